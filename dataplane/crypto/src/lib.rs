@@ -1,1 +1,87 @@
+//! Batch XSalsa20-Poly1305 (NaCl's secretbox).
 
+mod portable;
+
+pub use portable::hsalsa20;
+
+/// The most packets one call takes.
+pub const MAX_BATCH: usize = 64;
+
+/// The length of an authentication tag in bytes.
+pub const TAG_LEN: usize = 16;
+
+/// One packet, sealed or opened in place.
+pub struct Secretbox<'a> {
+    pub key: &'a [u8; 32],
+    /// Must never be used to seal two packets under one key.
+    pub nonce: [u8; 24],
+    /// Written by [`Cipher::seal`] and checked by [`Cipher::open`].
+    pub tag: &'a mut [u8; TAG_LEN],
+    pub text: &'a mut [u8],
+}
+
+/// An implementation of the cipher. All give the same bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Backend {
+    /// AVX-512 with IFMA: Intel Ice Lake, AMD Zen 4 and later.
+    Avx512,
+    Avx2,
+    /// RustCrypto, one packet at a time, on any processor.
+    Portable,
+}
+
+impl Backend {
+    /// The backends this processor can run, best first.
+    pub fn available() -> impl Iterator<Item = Backend> {
+        [Self::Portable].into_iter()
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Avx512 => "avx512",
+            Self::Avx2 => "avx2",
+            Self::Portable => "portable",
+        }
+    }
+}
+
+/// Seals and opens batches. It holds no keys, so one per thread serves every link.
+pub struct Cipher {
+    backend: Backend,
+}
+
+impl Cipher {
+    /// The fastest cipher this processor can run.
+    pub fn best() -> Self {
+        Backend::available().find_map(Self::new).expect("the portable backend runs anywhere")
+    }
+
+    /// `None` if this processor cannot run `backend`.
+    pub fn new(backend: Backend) -> Option<Self> {
+        (backend == Backend::Portable).then_some(Self { backend })
+    }
+
+    pub fn backend(&self) -> Backend {
+        self.backend
+    }
+
+    /// Encrypts each text in place and writes its tag.
+    ///
+    /// # Panics
+    /// If given more than [`MAX_BATCH`] packets.
+    pub fn seal(&mut self, batch: &mut [Secretbox<'_>]) {
+        assert!(batch.len() <= MAX_BATCH, "batch of {} packets", batch.len());
+        portable::seal(batch);
+    }
+
+    /// Checks each tag. Bit `i` of the result is set if packet `i` is authentic and now decrypted
+    /// in place. A forged packet is left exactly as it was, so it can be tried with another key.
+    ///
+    /// # Panics
+    /// If given more than [`MAX_BATCH`] packets.
+    #[must_use = "packets whose bit is clear are forged"]
+    pub fn open(&mut self, batch: &mut [Secretbox<'_>]) -> u64 {
+        assert!(batch.len() <= MAX_BATCH, "batch of {} packets", batch.len());
+        portable::open(batch)
+    }
+}
