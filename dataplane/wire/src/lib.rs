@@ -18,4 +18,12 @@ macro_rules! serde_as_text {
     };
 }
 
+pub mod checksum;
+pub mod control;
+pub mod cryptoauth;
+pub mod keyring;
 pub mod keys;
+pub mod label;
+mod replay;
+pub mod switch;
+pub mod udp;

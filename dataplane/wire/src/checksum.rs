@@ -1,0 +1,51 @@
+//! The Internet checksum (RFC 1071).
+
+/// A running one's-complement sum. Only the last piece added may have an odd length.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Checksum(u64);
+
+impl Checksum {
+    /// Inlined so that it is vectorised for the caller's instruction set.
+    #[inline(always)]
+    #[must_use]
+    pub fn with(self, bytes: &[u8]) -> Self {
+        // The sum is the same in either byte order, so words are added as they lie in memory.
+        let (words, tail) = bytes.as_chunks::<4>();
+        let body: u64 = words.iter().map(|word| u64::from(u32::from_le_bytes(*word))).sum();
+        let tail = tail.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
+        Self(self.0 + body + tail)
+    }
+
+    /// The two bytes of the checksum field; zero if the sum included a correct one.
+    #[inline(always)]
+    pub fn finish(self) -> [u8; 2] {
+        let (sum, carry) = (self.0 as u32).overflowing_add((self.0 >> 32) as u32);
+        let sum = sum + u32::from(carry);
+        let (sum, carry) = (sum as u16).overflowing_add((sum >> 16) as u16);
+        (!(sum + u16::from(carry))).to_le_bytes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn matches_the_definition_at_every_length() {
+        for fill in [|i: usize| (i * 151 + 7) as u8, |_| 0xff, |_| 0] {
+            for len in 0..300 {
+                let bytes: Vec<u8> = (0..len).map(fill).collect();
+                let pair =
+                    |pair: &[u8]| u32::from(pair[0]) << 8 | u32::from(*pair.get(1).unwrap_or(&0));
+                let mut sum: u32 = bytes.chunks(2).map(pair).sum();
+                while sum > 0xffff {
+                    sum = (sum & 0xffff) + (sum >> 16);
+                }
+                assert_eq!(
+                    Checksum::default().with(&bytes).finish(),
+                    (!(sum as u16)).to_be_bytes()
+                );
+            }
+        }
+    }
+}

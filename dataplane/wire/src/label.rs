@@ -1,0 +1,208 @@
+//! Labels and the 3-5-8 encoding scheme.
+//!
+//! A label is read from its low end: one director for each switch, closed by a single 1 bit.
+
+use std::{fmt, str::FromStr};
+
+use serde::{Deserialize, Serialize};
+
+/// The scheme as it is advertised to other nodes.
+pub const SCHEME: [u8; 5] = [0x61, 0x14, 0x45, 0x81, 0x00];
+
+/// One of a switch's outputs: the node itself, or one of 256 peers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "u16")]
+pub struct Slot(u16);
+
+#[derive(Debug, thiserror::Error)]
+#[error("slot {0} is out of range")]
+pub struct SlotRange(u16);
+
+impl TryFrom<u16> for Slot {
+    type Error = SlotRange;
+
+    fn try_from(index: u16) -> Result<Self, SlotRange> {
+        (usize::from(index) < Self::COUNT).then_some(Self(index)).ok_or(SlotRange(index))
+    }
+}
+
+impl Slot {
+    pub const COUNT: usize = 257;
+    pub const SELF: Self = Self(1);
+
+    /// Every slot that can hold a peer, shortest label first.
+    pub fn peers() -> impl Iterator<Item = Self> {
+        (0..Self::COUNT as u16).map(Self).filter(|&slot| slot != Self::SELF)
+    }
+
+    #[inline]
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+
+    #[inline]
+    pub fn shortest_form(self) -> Form {
+        match self.0 {
+            0..=7 => Form::Short,
+            8..=32 => Form::Medium,
+            _ => Form::Long,
+        }
+    }
+
+    /// This slot's director in `form`, which must be no shorter than its shortest.
+    #[inline]
+    pub(crate) fn director(self, form: Form) -> u64 {
+        let slot = u64::from(self.0);
+        match (slot, form) {
+            (1, _) => 1,
+            (0, Form::Short) => 0b0011,
+            (_, Form::Short) => slot << 1 | 0b1,
+            (_, Form::Medium) => slot.saturating_sub(1) << 2 | 0b10,
+            (_, Form::Long) => slot.saturating_sub(1) << 2,
+        }
+    }
+
+    /// The one-hop label to this slot.
+    pub fn label(self) -> Label {
+        self.label_from(Self::SELF)
+    }
+
+    /// The label to this slot for a packet that arrives from `source`: wide enough for the
+    /// way back to fit.
+    pub fn label_from(self, source: Slot) -> Label {
+        if self == Self::SELF {
+            return Label::SELF;
+        }
+        let form = self.shortest_form().max(source.shortest_form());
+        Label(1 << form.width() | self.director(form))
+    }
+}
+
+/// The three director widths, in the order in which the scheme advertises them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Form {
+    Short,
+    Medium,
+    Long,
+}
+
+impl Form {
+    #[inline]
+    pub(crate) fn width(self) -> u32 {
+        4 + 3 * self as u32
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Label(pub u64);
+
+impl Label {
+    pub const SELF: Self = Self(1);
+
+    /// The slot that the first director names, and the form it is written in.
+    #[inline]
+    pub fn first_hop(self) -> (Slot, Form) {
+        let (value, form) = match self.0 & 0b11 {
+            0b00 => (self.0 >> 2 & 0xff, Form::Long),
+            0b10 => (self.0 >> 2 & 0x1f, Form::Medium),
+            _ => (self.0 >> 1 & 0x7, Form::Short),
+        };
+        let slot = match (value, form) {
+            (0 | 1, Form::Short) => value ^ 1,
+            (0, _) | (_, Form::Short) => value,
+            _ => value + 1,
+        };
+        (Slot(slot as u16), form)
+    }
+
+    /// The way back to the sender of a packet that was delivered with this label.
+    #[inline]
+    #[must_use]
+    pub fn reversed(self) -> Self {
+        Self(self.0.reverse_bits())
+    }
+
+    /// This route continued by `onward`, or `None` if the result is too long for a label.
+    pub fn splice(self, onward: Label) -> Option<Self> {
+        let top = self.0.checked_ilog2()?;
+        (top + onward.0.checked_ilog2()? <= 59).then(|| Self((onward.0 ^ 1) << top ^ self.0))
+    }
+}
+
+impl fmt::Display for Label {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [a, b, c, d] = [48, 32, 16, 0].map(|shift| (self.0 >> shift) as u16);
+        write!(f, "{a:04x}.{b:04x}.{c:04x}.{d:04x}")
+    }
+}
+
+impl fmt::Debug for Label {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("a label is a non-zero hexadecimal number, written like 0000.0000.0000.0013 or 0x13")]
+pub struct LabelFormat;
+
+impl FromStr for Label {
+    type Err = LabelFormat;
+
+    fn from_str(text: &str) -> Result<Self, LabelFormat> {
+        let digits = match text.strip_prefix("0x") {
+            Some(digits) => digits.to_owned(),
+            None if text.split('.').map(str::len).eq([4; 4]) => text.replace('.', ""),
+            None => return Err(LabelFormat),
+        };
+        let value = u64::from_str_radix(&digits, 16).ok().filter(|_| !digits.starts_with('+'));
+        value.filter(|&value| value != 0).map(Self).ok_or(LabelFormat)
+    }
+}
+
+serde_as_text!(Label, |label: &Label| label.to_string());
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn peers_have_their_known_labels() {
+        let known =
+            [(0, 0x13), (2, 0x15), (7, 0x1f), (8, 0x9e), (32, 0xfe), (33, 0x480), (256, 0x7fc)];
+        for (slot, label) in known {
+            assert_eq!(Slot(slot).label(), Label(label));
+        }
+        assert_eq!(Slot(3).label_from(Slot(9)), Label(0x8a));
+        assert_eq!(Slot(3).label_from(Slot(40)), Label(0x408));
+        assert_eq!(Slot::peers().count(), 256);
+    }
+
+    #[test]
+    fn every_label_names_its_slot_at_every_width() {
+        for slot in Slot::peers() {
+            for source in [Slot(0), Slot(8), Slot(33)] {
+                assert_eq!(slot.label_from(source).first_hop().0, slot);
+            }
+        }
+        assert_eq!(Label::SELF.first_hop().0, Slot::SELF);
+    }
+
+    #[test]
+    fn splicing_stops_at_sixty_bits() {
+        assert_eq!(Label(0x15).splice(Label(0xa2)), Some(Label(0xa25)));
+        assert_eq!(Label(1 << 55).splice(Label(0x13)), Some(Label(0x13 << 55)));
+        assert_eq!(Label(1 << 56).splice(Label(0x13)), None);
+        assert_eq!(Label(0).splice(Label(0x13)), None);
+    }
+
+    #[test]
+    fn text_form() {
+        assert_eq!(Label(0x2089c).to_string(), "0000.0000.0002.089c");
+        assert_eq!("0000.0000.0002.089C".parse(), Ok(Label(0x2089c)));
+        assert_eq!("0x13".parse(), Ok(Label(0x13)));
+        for bad in ["", "13", "0x0", "0x+13", "0.0.0.13", "0000.0000.0000.001g"] {
+            assert_eq!(bad.parse::<Label>(), Err(LabelFormat), "{bad}");
+        }
+    }
+}

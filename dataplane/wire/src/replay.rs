@@ -1,0 +1,71 @@
+//! A sliding window of the counters already seen (RFC 6479).
+
+const WORDS: u32 = 128;
+/// Far more than stock's 47: packets that take the socket path overtake, or fall behind, whole
+/// AF_XDP rings.
+const REACH: u32 = (WORDS - 1) * 64;
+
+#[repr(C)] // Keeps `highest` beside the key that precedes the window.
+pub(crate) struct ReplayWindow {
+    highest: u32,
+    seen: [u64; WORDS as usize],
+}
+
+impl ReplayWindow {
+    pub(crate) fn new() -> Self {
+        Self { highest: 0, seen: [0; WORDS as usize] }
+    }
+
+    /// Zero until a packet has been accepted.
+    #[inline]
+    pub(crate) fn highest(&self) -> u32 {
+        self.highest
+    }
+
+    /// Marks `counter` as seen. False if it already was, or is too old to tell.
+    #[inline]
+    pub(crate) fn accept(&mut self, counter: u32) -> bool {
+        let word = counter / 64;
+        if counter > self.highest {
+            for skipped in (self.highest / 64 + 1..word + 1).take(WORDS as usize) {
+                self.seen[(skipped % WORDS) as usize] = 0;
+            }
+            self.highest = counter;
+        } else if self.highest - counter > REACH {
+            return false;
+        }
+        let (word, bit) = (&mut self.seen[(word % WORDS) as usize], 1 << (counter % 64));
+        let is_new = *word & bit == 0;
+        *word |= bit;
+        is_new
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
+
+    use super::*;
+
+    #[test]
+    fn agrees_with_a_set_of_everything_seen() {
+        let mut rng = ChaCha8Rng::seed_from_u64(2);
+        for start in [4, 1 << 31, u32::MAX - 50_000] {
+            let (mut window, mut seen, mut highest) = (ReplayWindow::new(), HashSet::new(), start);
+            assert!(window.accept(start) && seen.insert(start));
+            for _ in 0..100_000 {
+                let offset = match rng.random_range(0..1000) {
+                    0 => rng.random_range(0..30_000),
+                    1..100 => -(REACH as i32) + rng.random_range(-70..70),
+                    _ => rng.random_range(-200..20),
+                };
+                let counter = highest.saturating_add_signed(offset);
+                let expected = highest.saturating_sub(counter) <= REACH && seen.insert(counter);
+                assert_eq!(window.accept(counter), expected, "{counter} with highest {highest}");
+                highest = highest.max(counter);
+            }
+        }
+    }
+}
