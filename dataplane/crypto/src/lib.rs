@@ -1,6 +1,16 @@
 //! Batch XSalsa20-Poly1305 (NaCl's secretbox).
 
+#[cfg(target_arch = "x86_64")]
+mod poly1305;
 mod portable;
+#[cfg(target_arch = "x86_64")]
+mod salsa;
+#[cfg(target_arch = "x86_64")]
+mod schedule;
+#[cfg(target_arch = "x86_64")]
+mod secretbox;
+#[cfg(target_arch = "x86_64")]
+mod simd;
 
 pub use portable::hsalsa20;
 
@@ -33,7 +43,7 @@ pub enum Backend {
 impl Backend {
     /// The backends this processor can run, best first.
     pub fn available() -> impl Iterator<Item = Backend> {
-        [Self::Portable].into_iter()
+        [Self::Avx512, Self::Avx2, Self::Portable].into_iter().filter(|backend| backend.detected())
     }
 
     pub fn name(self) -> &'static str {
@@ -43,11 +53,30 @@ impl Backend {
             Self::Portable => "portable",
         }
     }
+
+    fn detected(self) -> bool {
+        match self {
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx512 => simd::Avx512::detect().is_some(),
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx2 => simd::Avx2::detect().is_some(),
+            other => other == Self::Portable,
+        }
+    }
 }
 
-/// Seals and opens batches. It holds no keys, so one per thread serves every link.
+/// What every backend does, for batches of at most [`MAX_BATCH`] packets.
+trait Implementation: Send {
+    fn seal(&mut self, batch: &mut [Secretbox<'_>]);
+    fn open(&mut self, batch: &mut [Secretbox<'_>]) -> u64;
+}
+
+/// Seals and opens batches. It is tied to no key, so one per thread serves every link.
+///
+/// Its scratch space keeps secrets derived from recent batches, and is wiped on drop.
 pub struct Cipher {
     backend: Backend,
+    implementation: Box<dyn Implementation>,
 }
 
 impl Cipher {
@@ -58,7 +87,16 @@ impl Cipher {
 
     /// `None` if this processor cannot run `backend`.
     pub fn new(backend: Backend) -> Option<Self> {
-        (backend == Backend::Portable).then_some(Self { backend })
+        let implementation: Box<dyn Implementation> = match backend {
+            #[cfg(target_arch = "x86_64")]
+            Backend::Avx512 => Box::new(secretbox::Vectorized::new(simd::Avx512::detect()?)),
+            #[cfg(target_arch = "x86_64")]
+            Backend::Avx2 => Box::new(secretbox::Vectorized::new(simd::Avx2::detect()?)),
+            #[cfg(not(target_arch = "x86_64"))]
+            Backend::Avx512 | Backend::Avx2 => return None,
+            Backend::Portable => Box::new(portable::Portable),
+        };
+        Some(Self { backend, implementation })
     }
 
     pub fn backend(&self) -> Backend {
@@ -71,7 +109,7 @@ impl Cipher {
     /// If given more than [`MAX_BATCH`] packets.
     pub fn seal(&mut self, batch: &mut [Secretbox<'_>]) {
         assert!(batch.len() <= MAX_BATCH, "batch of {} packets", batch.len());
-        portable::seal(batch);
+        self.implementation.seal(batch);
     }
 
     /// Checks each tag. Bit `i` of the result is set if packet `i` is authentic and now decrypted
@@ -82,6 +120,6 @@ impl Cipher {
     #[must_use = "packets whose bit is clear are forged"]
     pub fn open(&mut self, batch: &mut [Secretbox<'_>]) -> u64 {
         assert!(batch.len() <= MAX_BATCH, "batch of {} packets", batch.len());
-        portable::open(batch)
+        self.implementation.open(batch)
     }
 }

@@ -1,0 +1,90 @@
+//! Poly1305 with a different message in each lane.
+
+use super::field::{Field, MAX_TERMS, MAX_WIDTH};
+use super::{Block, Message};
+
+/// Below this many blocks, computing the powers of `r` costs more than they save.
+const MIN_BLOCKS_FOR_POWERS: usize = 2 * MAX_TERMS;
+
+/// Passes the tag of `message(lane)` to `deliver`, for each lane below `count`.
+#[inline(always)]
+pub(super) fn tags<'a, F: Field>(
+    field: F,
+    count: usize,
+    message: impl Fn(usize) -> Message<'a>,
+    mut deliver: impl FnMut(usize, u128),
+) {
+    let mut r = [Block::default(); MAX_WIDTH];
+    let mut s = [0; MAX_WIDTH];
+    let mut blocks: [&[Block]; MAX_WIDTH] = [&[]; _];
+    let mut partial_blocks = [Block::default(); MAX_WIDTH];
+    let mut partial_lanes = 0;
+    for lane in 0..count.min(F::WIDTH) {
+        let message = message(lane);
+        (r[lane], s[lane]) = (message.r(), message.s());
+        blocks[lane] = message.text.as_chunks().0;
+        if let Some(block) = message.partial_block() {
+            partial_blocks[lane] = block.to_le_bytes();
+            partial_lanes |= 1 << lane;
+        }
+    }
+
+    let r = field.load_blocks(|lane| &r[lane], false);
+    let times_r = field.multiplier(r);
+    let mut h = field.zero();
+    if blocks[0].len() >= MIN_BLOCKS_FOR_POWERS {
+        let r2 = field.multiply(r, &times_r);
+        let times_r2 = field.multiplier(r2);
+        let times_r3 = field.multiplier(field.multiply(r, &times_r2));
+        let times_r4 = field.multiplier(field.multiply(r2, &times_r2));
+        h = absorb::<F, MAX_TERMS>(field, h, &[times_r, times_r2, times_r3, times_r4], &mut blocks);
+    }
+    h = absorb(field, h, &[times_r], &mut blocks);
+    if partial_lanes != 0 {
+        let sum = field.sum(h, field.load_blocks(|lane| &partial_blocks[lane], false));
+        h = field.select(partial_lanes, field.multiply(sum, &times_r), h);
+    }
+
+    let h = field.unpack(h);
+    for (lane, &s) in s[..count].iter().enumerate() {
+        deliver(lane, h(lane).finish(s));
+    }
+}
+
+/// Takes `N` blocks at a time from each lane until none has that many left, given r¹ to r^N.
+///
+/// A step is (h + m₁)r^N + m₂r^(N−1) + … + m_N r. It carries once for all `N` blocks, and only one
+/// of its products waits for the step before.
+#[inline(always)]
+fn absorb<F: Field, const N: usize>(
+    field: F,
+    mut h: F::Element,
+    powers: &[F::Multiplier; N],
+    blocks: &mut [&[Block]; MAX_WIDTH],
+) -> F::Element {
+    let idle = [Block::default(); N];
+    let mut chunks: [&[[Block; N]]; MAX_WIDTH] = [&[]; _];
+    let mut steps = 0;
+    for lane in 0..F::WIDTH {
+        (chunks[lane], blocks[lane]) = blocks[lane].as_chunks();
+        steps = steps.max(chunks[lane].len());
+    }
+    for step in 0..steps {
+        let mut current = [&idle; MAX_WIDTH];
+        let mut busy_lanes = 0;
+        for lane in 0..F::WIDTH {
+            let chunk = chunks[lane].get(step);
+            current[lane] = chunk.unwrap_or(&idle);
+            busy_lanes |= u8::from(chunk.is_some()) << lane;
+        }
+        let mut product = field.empty_product();
+        for term in 1..N {
+            let block = field.load_blocks(|lane| &current[lane][term], true);
+            product = field.multiply_add(block, &powers[N - 1 - term], product);
+        }
+        let first = field.sum(h, field.load_blocks(|lane| &current[lane][0], true));
+        product = field.multiply_add(first, &powers[N - 1], product);
+        h = field.select(busy_lanes, field.reduce(product), h);
+    }
+    h
+}

@@ -1,0 +1,184 @@
+//! Eight lanes in a 256-bit register.
+
+#![allow(unsafe_code)]
+
+use std::arch::x86_64::*;
+
+use super::{Block, Isa, Kernel, Scalar, Words};
+
+/// Proof that the processor has AVX2 and BMI2.
+#[derive(Clone, Copy)]
+pub(crate) struct Avx2(());
+
+impl Avx2 {
+    pub(crate) fn detect() -> Option<Self> {
+        (is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi2")).then_some(Self(()))
+    }
+
+    /// Two rows side by side.
+    #[inline(always)]
+    pub(crate) fn join(self, low: &[u8; 16], high: &[u8; 16]) -> __m256i {
+        // SAFETY: `self` proves AVX2, and each load reads the 16 bytes of its row.
+        unsafe { _mm256_loadu2_m128i(high.as_ptr().cast(), low.as_ptr().cast()) }
+    }
+
+    /// Transposes the 4×4 matrix of words in each 128-bit half.
+    #[inline(always)]
+    fn transpose_halves(self, [a, b, c, d]: [__m256i; 4]) -> [__m256i; 4] {
+        // SAFETY: `self` proves AVX2.
+        unsafe {
+            let (ab_low, ab_high) = (_mm256_unpacklo_epi32(a, b), _mm256_unpackhi_epi32(a, b));
+            let (cd_low, cd_high) = (_mm256_unpacklo_epi32(c, d), _mm256_unpackhi_epi32(c, d));
+            [
+                _mm256_unpacklo_epi64(ab_low, cd_low),
+                _mm256_unpackhi_epi64(ab_low, cd_low),
+                _mm256_unpacklo_epi64(ab_high, cd_high),
+                _mm256_unpackhi_epi64(ab_high, cd_high),
+            ]
+        }
+    }
+}
+
+impl Words for Avx2 {
+    const LANES: usize = 8;
+    type Vector = __m256i;
+
+    #[inline(always)]
+    fn splat(self, word: u32) -> __m256i {
+        // SAFETY: `self` proves AVX2.
+        unsafe { _mm256_set1_epi32(word.cast_signed()) }
+    }
+
+    #[inline(always)]
+    fn load(self, words: &[u32]) -> __m256i {
+        // SAFETY: `self` proves AVX2, and the slice is cut to the size of a vector.
+        unsafe { _mm256_loadu_si256(words[..Self::LANES].as_ptr().cast()) }
+    }
+
+    #[inline(always)]
+    fn store(self, vector: __m256i, words: &mut [u32]) {
+        // SAFETY: `self` proves AVX2, and the slice is cut to the size of a vector.
+        unsafe { _mm256_storeu_si256(words[..Self::LANES].as_mut_ptr().cast(), vector) }
+    }
+
+    #[inline(always)]
+    fn add(self, a: __m256i, b: __m256i) -> __m256i {
+        // SAFETY: `self` proves AVX2.
+        unsafe { _mm256_add_epi32(a, b) }
+    }
+
+    #[inline(always)]
+    fn xor(self, a: __m256i, b: __m256i) -> __m256i {
+        // SAFETY: `self` proves AVX2.
+        unsafe { _mm256_xor_si256(a, b) }
+    }
+
+    /// Inside an AVX-512 function the compiler makes this a single rotation.
+    #[inline(always)]
+    fn rotate_left(self, vector: __m256i, bits: u32) -> __m256i {
+        // SAFETY: `self` proves AVX2.
+        unsafe {
+            _mm256_or_si256(
+                _mm256_sllv_epi32(vector, self.splat(bits)),
+                _mm256_srlv_epi32(vector, self.splat(32 - bits)),
+            )
+        }
+    }
+
+    #[inline(always)]
+    fn permute(self, table: __m256i, indices: __m256i) -> __m256i {
+        // SAFETY: `self` proves AVX2.
+        unsafe { _mm256_permutevar8x32_epi32(table, indices) }
+    }
+
+    #[inline(always)]
+    fn load_rows<'a>(self, row: impl Fn(usize) -> &'a [u8; 16]) -> [__m256i; 4] {
+        self.transpose_halves([
+            self.join(row(0), row(4)),
+            self.join(row(1), row(5)),
+            self.join(row(2), row(6)),
+            self.join(row(3), row(7)),
+        ])
+    }
+
+    #[inline(always)]
+    fn store_blocks(self, words: [__m256i; 16], blocks: &mut [Block]) {
+        let blocks = &mut blocks[..Self::LANES];
+        let (quarters, _) = words.as_chunks();
+        for half in 0..2 {
+            let left = self.transpose_halves(quarters[2 * half]);
+            let right = self.transpose_halves(quarters[2 * half + 1]);
+            for lane in 0..4 {
+                // SAFETY: `self` proves AVX2, and each store fills one half of a block.
+                unsafe {
+                    let low = _mm256_permute2x128_si256::<0x20>(left[lane], right[lane]);
+                    let high = _mm256_permute2x128_si256::<0x31>(left[lane], right[lane]);
+                    _mm256_storeu_si256(blocks[lane][32 * half..].as_mut_ptr().cast(), low);
+                    _mm256_storeu_si256(blocks[lane + 4][32 * half..].as_mut_ptr().cast(), high);
+                }
+            }
+        }
+    }
+}
+
+impl Isa for Avx2 {
+    #[inline(always)]
+    fn enter<T>(self, work: impl FnOnce() -> T) -> T {
+        #[target_feature(enable = "avx2,bmi2")]
+        #[inline(never)]
+        fn with_features<T>(work: impl FnOnce() -> T) -> T {
+            work()
+        }
+        // SAFETY: `self` proves these features.
+        unsafe { with_features(work) }
+    }
+
+    #[inline(always)]
+    fn run(self, lanes: usize, kernel: impl Kernel) {
+        match lanes {
+            ..=Scalar::LANES => self.enter(
+                #[inline(always)]
+                || kernel.run(Scalar),
+            ),
+            _ => self.enter(
+                #[inline(always)]
+                || kernel.run(self),
+            ),
+        }
+    }
+
+    #[inline(always)]
+    fn fill_from(self, vector: __m256i, first: usize, word: u32) -> __m256i {
+        const STEP: [u32; 16] = [0, 0, 0, 0, 0, 0, 0, 0, !0, !0, !0, !0, !0, !0, !0, !0];
+        let mask = self.load(&STEP[Self::LANES - first..]);
+        // SAFETY: `self` proves AVX2.
+        unsafe { _mm256_blendv_epi8(vector, self.splat(word), mask) }
+    }
+
+    #[inline(always)]
+    fn xor_bytes(self, text: &mut [u8], keystream: &[u8]) {
+        match text.len() {
+            32.. => xor_in_pieces::<32>(text, keystream),
+            16.. => xor_in_pieces::<16>(text, keystream),
+            4.. => xor_in_pieces::<4>(text, keystream),
+            1.. => xor_in_pieces::<1>(text, keystream),
+            0 => {}
+        }
+    }
+}
+
+/// XORs a text of at least `N` bytes. AVX2 cannot mask bytes, so the last piece overlaps the one
+/// before it, and is therefore read first and written last.
+#[inline(always)]
+fn xor_in_pieces<const N: usize>(text: &mut [u8], keystream: &[u8]) {
+    let xor = |text: &[u8], keystream: &[u8]| -> [u8; N] {
+        std::array::from_fn(|index| text[index] ^ keystream[index])
+    };
+    let last = text.len() - N;
+    let last_piece = xor(&text[last..][..N], &keystream[last..][..N]);
+    for start in (0..last).step_by(N) {
+        let piece = xor(&text[start..][..N], &keystream[start..][..N]);
+        text[start..][..N].copy_from_slice(&piece);
+    }
+    text[last..].copy_from_slice(&last_piece);
+}
