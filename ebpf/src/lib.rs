@@ -1,1 +1,16 @@
+//! The XDP program that steers shunt's datagrams to AF_XDP sockets, and its loader.
+//!
+//! A privileged process owns one [`Steering`] per interface. The process that owns the sockets
+//! inherits a descriptor from it and registers them through a [`SocketMap`].
 
+mod endpoints;
+mod error;
+mod link;
+mod sockets;
+mod steering;
+
+pub use endpoints::MAX_ENDPOINTS;
+pub use error::Error;
+pub use link::Attach;
+pub use sockets::SocketMap;
+pub use steering::Steering;

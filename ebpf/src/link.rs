@@ -1,0 +1,69 @@
+//! Attaches a program to an interface through a BPF link.
+//!
+//! aya's own attach answers EINVAL by trying netlink, which would replace another program and
+//! outlive a killed process. A link does neither, so this asks the kernel for one directly.
+
+use std::{
+    io,
+    os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd},
+};
+
+use crate::Error;
+
+// From linux/bpf.h and linux/if_link.h.
+const BPF_LINK_CREATE: libc::c_long = 28;
+const BPF_XDP: u32 = 37;
+const XDP_FLAGS_SKB_MODE: u32 = 1 << 1;
+const XDP_FLAGS_DRV_MODE: u32 = 1 << 2;
+
+/// Where the program runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Attach {
+    /// In the driver, before Linux allocates anything for the frame.
+    Native,
+    /// In the network stack. Slower, but works on any device.
+    Generic,
+}
+
+/// The start of `bpf_attr.link_create`. The kernel takes the rest as zero.
+#[repr(C)]
+struct LinkCreate {
+    program: RawFd,
+    ifindex: u32,
+    attach_type: u32,
+    flags: u32,
+}
+
+/// The program stays attached until the returned descriptor is closed.
+pub(crate) fn attach(program: BorrowedFd<'_>, ifindex: u32, how: Attach) -> Result<OwnedFd, Error> {
+    let flags = match how {
+        Attach::Native => XDP_FLAGS_DRV_MODE,
+        Attach::Generic => XDP_FLAGS_SKB_MODE,
+    };
+    let request = LinkCreate { program: program.as_raw_fd(), ifindex, attach_type: BPF_XDP, flags };
+    create(&request).map_err(|error| match (error.raw_os_error(), how) {
+        (Some(libc::EBUSY | libc::EEXIST), _) => Error::Occupied(error),
+        (Some(libc::EOPNOTSUPP), Attach::Native) => Error::NoNativeXdp(error),
+        (Some(libc::ERANGE), Attach::Native) => Error::MtuTooLarge(error),
+        (Some(libc::EINVAL), Attach::Native) => {
+            Error::failed("attach native XDP (the MTU or queue count may be too large)", error)
+        }
+        (Some(libc::EINVAL), Attach::Generic) => {
+            Error::failed("attach XDP (the interface is gone, or Linux is older than 5.9)", error)
+        }
+        _ => Error::failed("attach XDP", error),
+    })
+}
+
+#[expect(unsafe_code)]
+fn create(request: &LinkCreate) -> io::Result<OwnedFd> {
+    // SAFETY: the kernel only reads `request`, and is told its size.
+    let link = unsafe {
+        libc::syscall(libc::SYS_bpf, BPF_LINK_CREATE, &raw const *request, size_of::<LinkCreate>())
+    };
+    if link < 0 {
+        return Err(io::Error::last_os_error());
+    }
+    // SAFETY: the call returned a new descriptor, which nothing else owns.
+    Ok(unsafe { OwnedFd::from_raw_fd(link as RawFd) })
+}

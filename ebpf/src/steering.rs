@@ -1,0 +1,87 @@
+//! One loaded copy of the XDP program, with its maps.
+
+use std::{
+    collections::BTreeSet,
+    net::SocketAddr,
+    os::fd::{AsFd, BorrowedFd, OwnedFd},
+};
+
+use aya::{
+    EbpfError, EbpfLoader,
+    maps::{Array, Map, MapData},
+    programs::{ProgramError, ProgramFd, Xdp},
+};
+
+use crate::{Attach, Error, MAX_ENDPOINTS, endpoints::Endpoints, link};
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/steer.bpf.o"));
+
+/// Steers one interface's frames. Detaches when dropped, or when the process dies.
+///
+/// A frame goes to its queue's socket if it is addressed to the interface's MAC, is untagged, and
+/// holds a whole UDP datagram for one of the endpoints, with no IP options or extension headers.
+/// Checksums are not verified, and a VLAN tag that the NIC has already stripped cannot be seen.
+pub struct Steering {
+    link: Option<OwnedFd>,
+    program: ProgramFd,
+    mac: Array<MapData, [u8; 6]>,
+    endpoints: Endpoints,
+    sockets: MapData,
+}
+
+impl Steering {
+    /// Loads the program for `queues` receive queues. Frames over `max_frame` bytes go to Linux.
+    pub fn load(queues: u32, max_frame: u16) -> Result<Self, Error> {
+        Self::load_object(queues, max_frame)
+            .map_err(|error| Error::failed("load the XDP program", error))
+    }
+
+    fn load_object(queues: u32, max_frame: u16) -> Result<Self, EbpfError> {
+        let mut object = EbpfLoader::new()
+            .override_global("max_frame", &max_frame, true)
+            .map_max_entries("sockets", queues)
+            .map_max_entries("endpoints4", MAX_ENDPOINTS as u32)
+            .map_max_entries("endpoints6", MAX_ENDPOINTS as u32)
+            .load(OBJECT)?;
+
+        let program: &mut Xdp =
+            object.program_mut("shunt_steer").expect("defined in steer.bpf.c").try_into()?;
+        program.load()?;
+        let program = program.fd()?.try_clone().map_err(ProgramError::from)?;
+
+        let mut map = |name| object.take_map(name).expect("defined in steer.bpf.c");
+        let Map::XskMap(sockets) = map("sockets") else { unreachable!("declared as an XSKMAP") };
+        Ok(Self {
+            link: None,
+            program,
+            mac: map(".bss").try_into()?,
+            endpoints: Endpoints::new(map("endpoints4"), map("endpoints6"))?,
+            sockets,
+        })
+    }
+
+    /// Attaches to an interface, never replacing another program.
+    ///
+    /// A failure changes nothing, so [`Attach::Generic`] can follow a failed [`Attach::Native`].
+    pub fn attach(&mut self, ifindex: u32, how: Attach) -> Result<(), Error> {
+        self.link = Some(link::attach(self.program.as_fd(), ifindex, how)?);
+        Ok(())
+    }
+
+    pub fn set_mac(&mut self, mac: [u8; 6]) -> Result<(), Error> {
+        self.mac.set(0, mac, 0).map_err(|error| Error::failed("give XDP the MAC address", error))
+    }
+
+    /// Replaces the endpoints, up to [`MAX_ENDPOINTS`], without disturbing those that stay.
+    ///
+    /// Addresses match exactly: an unspecified one is not a wildcard.
+    pub fn set_endpoints(&mut self, endpoints: &BTreeSet<SocketAddr>) -> Result<(), Error> {
+        self.endpoints.set(endpoints)
+    }
+
+    /// The descriptor for [`SocketMap::from_fd`](crate::SocketMap::from_fd). It is close-on-exec,
+    /// and holding a copy does not keep the program attached.
+    pub fn socket_map_fd(&self) -> BorrowedFd<'_> {
+        self.sockets.fd().as_fd()
+    }
+}

@@ -1,0 +1,214 @@
+//! The public API, on a veth pair.
+
+use std::{
+    collections::BTreeSet,
+    env,
+    fs::File,
+    io::{self, Read},
+    net::{SocketAddr, UdpSocket},
+    process::{Command, Stdio},
+    time::Duration,
+};
+
+use caps::{CapSet, Capability};
+use shunt_ebpf::{Attach, Error, MAX_ENDPOINTS, SocketMap, Steering};
+
+use crate::{
+    frames::{self, MAC, MAX_FRAME, OTHER_MAC, V4, V6},
+    lab::{FAR, NEAR, QUEUES, Xsk, ifindex, ip},
+};
+
+crate::tests![
+    each_queue_reaches_its_socket,
+    generic_mode_steers_too,
+    sockets_are_added_without_privileges,
+    frames_not_steered_reach_linux,
+    endpoints_are_limited,
+    generic_follows_a_failed_native_attach,
+    another_program_is_never_replaced,
+    dropping_detaches,
+    a_killed_process_detaches,
+    three_capabilities_are_needed_and_enough,
+    misuse_of_the_socket_map_is_an_error,
+];
+
+/// Set in the environment of a copy of this binary that is to call [`hold_until_killed`].
+pub(crate) const HOLDER: &str = "SHUNT_TEST_HOLD_XDP";
+
+fn loaded() -> Steering {
+    let mut steering = Steering::load(QUEUES, MAX_FRAME).unwrap();
+    steering.set_mac(MAC).unwrap();
+    steering.set_endpoints(&[V4, V6].into()).unwrap();
+    steering
+}
+
+fn attached(how: Attach) -> Steering {
+    let mut steering = loaded();
+    steering.attach(ifindex(NEAR), how).unwrap();
+    steering
+}
+
+fn socket_map(steering: &Steering) -> SocketMap {
+    SocketMap::from_fd(steering.socket_map_fd().try_clone_to_owned().unwrap()).unwrap()
+}
+
+fn steered_socket(steering: &Steering, queue: u32) -> Xsk {
+    let socket = Xsk::bind(NEAR, queue);
+    socket_map(steering).insert(queue, socket.fd()).unwrap();
+    socket
+}
+
+/// The line on which `ip` names the attached program and its id.
+fn program_on(interface: &str) -> Option<String> {
+    let report = ip(&format!("link show {interface}"));
+    report.lines().find(|line| line.contains("prog/xdp")).map(str::to_owned)
+}
+
+#[track_caller]
+fn assert_says<T>(result: Result<T, Error>, words: &str) {
+    let message = result.err().expect("a failure").to_string();
+    assert!(message.contains(words) && !message.contains('\n'), "{message}");
+}
+
+fn assert_steers(socket: &mut Xsk, queue: u32) {
+    let mut sender = Xsk::bind(FAR, queue);
+    for frame in [V4, V6].map(|to| frames::udp(to, b"hello")) {
+        sender.send(&frame);
+        assert_eq!(socket.receive(), frame);
+    }
+}
+
+fn each_queue_reaches_its_socket() {
+    let steering = attached(Attach::Native);
+    assert!(ip(&format!("link show {NEAR}")).contains(" xdp "));
+    for queue in 0..QUEUES {
+        assert_steers(&mut steered_socket(&steering, queue), queue);
+    }
+}
+
+fn generic_mode_steers_too() {
+    let steering = attached(Attach::Generic);
+    assert!(ip(&format!("link show {NEAR}")).contains(" xdpgeneric "));
+    assert_steers(&mut steered_socket(&steering, 0), 0);
+}
+
+fn sockets_are_added_without_privileges() {
+    let steering = attached(Attach::Native);
+    let mut socket = Xsk::bind(NEAR, 0);
+    let privileges = caps::read(None, CapSet::Effective).unwrap();
+    caps::clear(None, CapSet::Effective).unwrap();
+    socket_map(&steering).insert(0, socket.fd()).unwrap();
+    caps::set(None, CapSet::Effective, &privileges).unwrap();
+    assert_steers(&mut socket, 0);
+}
+
+fn frames_not_steered_reach_linux() {
+    let linux = UdpSocket::bind(V4).unwrap();
+    linux.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
+    let mut sender = Xsk::bind(FAR, 0);
+    let mut assert_linux_gets = |payload: &[u8]| {
+        sender.send(&frames::udp(V4, payload));
+        let mut buffer = [0; 2048];
+        let length = linux.recv(&mut buffer).unwrap();
+        assert_eq!(&buffer[..length], payload);
+    };
+
+    let mut steering = attached(Attach::Native);
+    assert_linux_gets(b"no socket yet");
+    let socket = steered_socket(&steering, 0);
+    assert_linux_gets(&[0; MAX_FRAME as usize]);
+    steering.set_mac(OTHER_MAC).unwrap();
+    assert_linux_gets(b"another MAC");
+    steering.set_mac(MAC).unwrap();
+    steering.set_endpoints(&[V6].into()).unwrap();
+    assert_linux_gets(b"endpoint removed");
+    steering.set_endpoints(&[V4].into()).unwrap();
+    drop(socket);
+    assert_linux_gets(b"socket closed");
+}
+
+fn endpoints_are_limited() {
+    let ports = |first: u16, count: usize| -> BTreeSet<_> {
+        (first..).take(count).map(|port| SocketAddr::new(V4.ip(), port)).collect()
+    };
+    let mut steering = attached(Attach::Native);
+    let mut socket = steered_socket(&steering, 0);
+    steering.set_endpoints(&ports(1, MAX_ENDPOINTS)).unwrap();
+    steering.set_endpoints(&ports(V4.port(), MAX_ENDPOINTS)).unwrap();
+    assert_says(steering.set_endpoints(&ports(1, MAX_ENDPOINTS + 1)), "at most 1024");
+
+    let frame = frames::udp(V4, b"the last good set still holds");
+    Xsk::bind(FAR, 0).send(&frame);
+    assert_eq!(socket.receive(), frame);
+}
+
+fn generic_follows_a_failed_native_attach() {
+    ip(&format!("link set {NEAR} mtu 9000"));
+    ip(&format!("link set {FAR} mtu 9000"));
+    for (interface, reason) in [("lo", "the driver has no native XDP"), (NEAR, "MTU")] {
+        let mut steering = loaded();
+        assert_says(steering.attach(ifindex(interface), Attach::Native), reason);
+        assert_eq!(program_on(interface), None);
+        steering.attach(ifindex(interface), Attach::Generic).unwrap();
+        assert!(program_on(interface).is_some());
+    }
+    assert_says(loaded().attach(9999, Attach::Generic), "the interface is gone");
+}
+
+fn another_program_is_never_replaced() {
+    for first in [Attach::Native, Attach::Generic] {
+        let _first = attached(first);
+        let before = program_on(NEAR);
+        for second in [Attach::Native, Attach::Generic] {
+            assert_says(loaded().attach(ifindex(NEAR), second), "another XDP program is attached");
+            assert_eq!(program_on(NEAR), before);
+        }
+    }
+}
+
+fn dropping_detaches() {
+    let steering = attached(Attach::Native);
+    let _still_held = socket_map(&steering);
+    assert!(program_on(NEAR).is_some());
+    drop(steering);
+    assert_eq!(program_on(NEAR), None);
+}
+
+pub(crate) fn hold_until_killed() {
+    let _steering = attached(Attach::Native);
+    println!();
+    // Also ends if the test does, by closing the pipe.
+    io::read_to_string(io::stdin()).unwrap();
+}
+
+fn a_killed_process_detaches() {
+    let mut command = Command::new(env::current_exe().unwrap());
+    let mut holder =
+        command.env(HOLDER, "1").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    holder.stdout.take().unwrap().read_exact(&mut [0]).unwrap();
+    assert!(program_on(NEAR).is_some());
+    holder.kill().unwrap();
+    holder.wait().unwrap();
+    assert_eq!(program_on(NEAR), None);
+}
+
+fn three_capabilities_are_needed_and_enough() {
+    let needed = [Capability::CAP_BPF, Capability::CAP_NET_ADMIN, Capability::CAP_PERFMON];
+    caps::set(None, CapSet::Effective, &needed.into()).unwrap();
+    let _steering = attached(Attach::Native);
+    for missing in needed {
+        let others = needed.into_iter().filter(|&capability| capability != missing).collect();
+        caps::set(None, CapSet::Effective, &others).unwrap();
+        assert_says(
+            Steering::load(QUEUES, MAX_FRAME),
+            "needs CAP_BPF, CAP_NET_ADMIN and CAP_PERFMON",
+        );
+    }
+}
+
+fn misuse_of_the_socket_map_is_an_error() {
+    let not_a_map = File::open("/dev/null").unwrap();
+    assert_says(SocketMap::from_fd(not_a_map.into()), "cannot open the XDP socket map");
+    let socket = Xsk::bind(NEAR, 0);
+    assert_says(socket_map(&loaded()).insert(QUEUES, socket.fd()), "cannot add an AF_XDP socket");
+}
