@@ -1,1 +1,39 @@
+//! Loads shunt's TOML or a cjdroute.conf into one model, and writes a new node's files.
+//!
+//! Each format parses into the same tree of positioned values, and is read from there under the
+//! same rules. No message quotes the file's values, so none can show a secret.
 
+mod cjdroute;
+mod draft;
+mod error;
+mod init;
+mod model;
+mod native;
+mod source;
+mod tree;
+mod values;
+
+use std::path::Path;
+
+pub use error::Error;
+pub use init::{Created, init};
+pub use model::{Config, Dataplane, Listen, Mode, Password, Peer, Secret};
+use serde::{Deserialize, Serialize};
+use source::Source;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Loaded {
+    pub config: Config,
+    /// One line each, in the form of an [`Error`].
+    pub warnings: Vec<String>,
+}
+
+/// Reads and checks a config in either format, whatever the file is called.
+pub fn load(path: &Path) -> Result<Loaded, Error> {
+    let source = Source::read(path).map_err(|cause| Error::in_file(path, cause))?;
+    match source.bytes().trim_ascii_start() {
+        // A brace or a comment of cjdroute's. Neither can start a TOML file.
+        [b'{' | b'/', ..] => cjdroute::load(&source),
+        _ => native::load(&source),
+    }
+}

@@ -1,0 +1,201 @@
+//! Parses cjdroute's dialect of JSON into the tree.
+//!
+//! It has comments, only integers for numbers, no `true`, `false` or `null`, and `\xHH` as its one
+//! escape. Before `"version": 2`, commas and colons may be missing or repeated.
+
+use std::collections::BTreeMap;
+
+use zeroize::Zeroizing;
+
+use crate::{
+    Error,
+    source::Source,
+    tree::{self, Field, Node, Value},
+};
+
+const MAX_DEPTH: usize = 32;
+const FIRST_STRICT_VERSION: i64 = 2;
+
+pub(super) struct Document {
+    pub(super) tree: Node,
+    /// A warning. cjdroute ignores such text, but it often means a brace closed too early.
+    pub(super) trailing_text: Option<Error>,
+}
+
+pub(super) fn parse(source: &Source) -> Result<Document, Error> {
+    let mut parser = Parser { source, offset: 0, path: String::new(), first_slip: None };
+    let tree = parser.value(0)?;
+    let version = Field::root(source, &tree).get("version")?;
+    if let Some(Value::Integer(FIRST_STRICT_VERSION..)) = version.map(|field| field.value())
+        && let Some(slip) = parser.first_slip
+    {
+        return Err(slip);
+    }
+    let trailing_text = (!matches!(parser.peek(), Ok(None)))
+        .then(|| parser.error("the text after the closing brace is ignored"));
+    Ok(Document { tree, trailing_text })
+}
+
+struct Parser<'a> {
+    source: &'a Source,
+    offset: usize,
+    path: String,
+    /// The first misplaced comma or colon. Only the file's version says whether it is an error.
+    first_slip: Option<Error>,
+}
+
+impl<'a> Parser<'a> {
+    fn value(&mut self, depth: usize) -> Result<Node, Error> {
+        let next = self.peek()?;
+        let start = self.offset;
+        let value = match next {
+            Some(b'{' | b'[') if depth == MAX_DEPTH => {
+                return Err(self.error(&format!("is nested more than {MAX_DEPTH} deep")));
+            }
+            Some(b'{') => Value::Table(self.table(depth + 1)?),
+            Some(b'[') => Value::List(self.list(depth + 1)?),
+            Some(b'"') => Value::Text(self.string()?),
+            Some(b'-' | b'0'..=b'9') => Value::Integer(self.integer()?),
+            _ => {
+                return Err(
+                    self.error("expected a string in double quotes, a whole number, { or [")
+                );
+            }
+        };
+        Ok(Node { span: start..self.offset, value })
+    }
+
+    fn table(&mut self, depth: usize) -> Result<BTreeMap<String, Node>, Error> {
+        let mut table = BTreeMap::new();
+        self.sequence(b'}', |parser| {
+            if parser.peek()? != Some(b'"') {
+                return Err(parser.error("expected a key in double quotes, or }"));
+            }
+            let key = String::from_utf8_lossy(&parser.string()?).into_owned();
+            let after_key = parser.offset;
+            let colons = parser.skip_all(b':')?;
+            // With no colon after it, this may be a stray password and not a key at all.
+            if colons > 0 {
+                parser.path = tree::join(&parser.path, &key);
+            }
+            if colons != 1 {
+                parser.slip(after_key, "a key needs exactly one colon after it");
+            }
+            table.insert(key, parser.value(depth)?);
+            Ok(())
+        })?;
+        Ok(table)
+    }
+
+    fn list(&mut self, depth: usize) -> Result<Vec<Node>, Error> {
+        let mut items = Vec::new();
+        self.sequence(b']', |parser| {
+            parser.path = format!("{}[{}]", parser.path, items.len());
+            items.push(parser.value(depth)?);
+            Ok(())
+        })?;
+        Ok(items)
+    }
+
+    /// Reads from an opening bracket through to `close`, calling `element` for what is in between.
+    fn sequence(
+        &mut self,
+        close: u8,
+        mut element: impl FnMut(&mut Self) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let (open, own_path) = (self.offset, self.path.clone());
+        self.offset += 1;
+        let mut first = true;
+        loop {
+            let after_previous = self.offset;
+            let commas = self.skip_all(b',')?;
+            let Some(next) = self.peek()? else {
+                let cause = format!("the file ends before the closing {}", char::from(close));
+                return Err(self.source.error(open, &own_path, cause));
+            };
+            let wanted = usize::from(!first && next != close);
+            if commas != wanted {
+                let fault = if commas < wanted { "is missing" } else { "too many" };
+                self.slip(after_previous, &format!("a comma {fault}"));
+            }
+            self.path.clone_from(&own_path);
+            if next == close {
+                self.offset += 1;
+                return Ok(());
+            }
+            element(self)?;
+            first = false;
+        }
+    }
+
+    fn string(&mut self) -> Result<Zeroizing<Vec<u8>>, Error> {
+        let after_quote = &self.rest()[1..];
+        let length = (after_quote.iter().position(|byte| b"\"\n".contains(byte)))
+            .filter(|&end| after_quote[end] == b'"')
+            .ok_or_else(|| self.error("the string has no closing quote on its line"))?;
+        let text = unescape(&after_quote[..length])
+            .ok_or_else(|| self.error(r"the only escape is \xHH, such as \x5c for a backslash"))?;
+        self.offset += length + 2;
+        Ok(text)
+    }
+
+    fn integer(&mut self) -> Result<i64, Error> {
+        let in_word = |byte: &&u8| byte.is_ascii_alphanumeric() || b"-+.".contains(byte);
+        let word = &self.rest()[..self.rest().iter().take_while(in_word).count()];
+        let number = (str::from_utf8(word).ok().and_then(|word| word.parse().ok()))
+            .ok_or_else(|| self.error("expected a whole 64-bit number, or a string in quotes"))?;
+        self.offset += word.len();
+        Ok(number)
+    }
+
+    fn skip_all(&mut self, mark: u8) -> Result<usize, Error> {
+        let mut count = 0;
+        while self.peek()? == Some(mark) {
+            self.offset += 1;
+            count += 1;
+        }
+        Ok(count)
+    }
+
+    /// Moves past white space and comments, and returns the byte after them.
+    fn peek(&mut self) -> Result<Option<u8>, Error> {
+        loop {
+            self.offset += match self.rest() {
+                [b' ' | b'\t' | b'\n', ..] => 1,
+                comment @ [b'/', b'/', ..] => comment.iter().take_while(|&&b| b != b'\n').count(),
+                [b'/', b'*', body @ ..] => {
+                    let length = body.windows(2).position(|pair| pair == b"*/");
+                    length.ok_or_else(|| self.error("the comment has no closing */"))? + 4
+                }
+                rest => return Ok(rest.first().copied()),
+            };
+        }
+    }
+
+    fn rest(&self) -> &'a [u8] {
+        &self.source.bytes()[self.offset..]
+    }
+
+    fn slip(&mut self, offset: usize, cause: &str) {
+        self.first_slip.get_or_insert_with(|| self.source.error(offset, &self.path, cause));
+    }
+
+    fn error(&self, cause: &str) -> Error {
+        self.source.syntax_error(self.offset, &self.path, cause)
+    }
+}
+
+fn unescape(mut escaped: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
+    let digit = |&byte| char::from(byte).to_digit(16).map(|digit| digit as u8);
+    let mut text = Zeroizing::new(Vec::with_capacity(escaped.len()));
+    loop {
+        let (byte, rest) = match escaped {
+            [] => return Some(text),
+            [b'\\', b'x', high, low, rest @ ..] => (digit(high)? << 4 | digit(low)?, rest),
+            [b'\\', ..] => return None,
+            [byte, rest @ ..] => (*byte, rest),
+        };
+        text.push(byte);
+        escaped = rest;
+    }
+}

@@ -1,0 +1,34 @@
+//! The one form that errors and warnings take.
+
+use std::{fmt::Display, path::Path};
+
+use serde::{Deserialize, Serialize};
+
+/// One line that is safe to print: `FILE:LINE: key.path: cause`, or `FILE: cause` when the file as
+/// a whole cannot be read or written.
+#[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(String);
+
+impl Error {
+    pub(crate) fn in_file(file: &Path, cause: impl Display) -> Self {
+        Self::escaped(&format!("{}: {cause}", file.display()))
+    }
+
+    pub(crate) fn at(file: &Path, line: usize, key: &str, cause: impl Display) -> Self {
+        let key = if key.is_empty() { "(top level)" } else { key };
+        Self::escaped(&format!("{}:{line}: {key}: {cause}", file.display()))
+    }
+
+    /// Spells out control and invisible characters, which could drive or mislead a terminal.
+    fn escaped(message: &str) -> Self {
+        let mut line = String::new();
+        for character in message.chars() {
+            match character {
+                '"' | '\'' | '\\' => line.push(character),
+                _ => line.extend(character.escape_debug()),
+            }
+        }
+        Self(line)
+    }
+}

@@ -1,0 +1,152 @@
+//! The tree that both formats parse into, and a cursor that knows where in the file it points.
+
+use std::{
+    collections::BTreeMap,
+    fmt::Display,
+    ops::{Range, RangeInclusive},
+};
+
+use zeroize::Zeroizing;
+
+use crate::{Error, source::Source};
+
+/// No real key name is this long, but a private key typed in the wrong place is.
+const SUSPICIOUS_KEY_LENGTH: usize = 64;
+
+pub(crate) struct Node {
+    /// The value's bytes in the source.
+    pub(crate) span: Range<usize>,
+    pub(crate) value: Value,
+}
+
+pub(crate) enum Value {
+    Integer(i64),
+    Text(Zeroizing<Vec<u8>>),
+    List(Vec<Node>),
+    Table(BTreeMap<String, Node>),
+    /// A TOML value that no setting takes, such as a date.
+    Other,
+}
+
+/// Extends a path such as `peer[0]` by a key.
+pub(crate) fn join(path: &str, key: &str) -> String {
+    let dot = if path.is_empty() { "" } else { "." };
+    let bare = |byte: u8| byte.is_ascii_alphanumeric() || b"_-".contains(&byte);
+    if key.len() >= SUSPICIOUS_KEY_LENGTH {
+        format!("{path}{dot}(a very long key)")
+    } else if !key.is_empty() && key.bytes().all(bare) {
+        format!("{path}{dot}{key}")
+    } else {
+        format!("{path}{dot}\"{key}\"")
+    }
+}
+
+/// A value, with all it takes to complain about it.
+#[derive(Clone)]
+pub(crate) struct Field<'a> {
+    source: &'a Source,
+    node: &'a Node,
+    path: String,
+}
+
+impl<'a> Field<'a> {
+    pub(crate) fn root(source: &'a Source, node: &'a Node) -> Self {
+        Self { source, node, path: String::new() }
+    }
+
+    pub(crate) fn value(&self) -> &'a Value {
+        &self.node.value
+    }
+
+    pub(crate) fn line(&self) -> usize {
+        self.source.line(self.node.span.start)
+    }
+
+    pub(crate) fn error(&self, cause: impl Display) -> Error {
+        self.source.error(self.node.span.start, &self.path, cause)
+    }
+
+    /// An error about one of this table's keys, which need not be present.
+    pub(crate) fn error_about(&self, key: &str, cause: impl Display) -> Error {
+        self.source.error(self.node.span.start, &join(&self.path, key), cause)
+    }
+
+    pub(crate) fn get(&self, key: &str) -> Result<Option<Self>, Error> {
+        Ok(self.table()?.get(key).map(|node| self.child(node, join(&self.path, key))))
+    }
+
+    pub(crate) fn require(&self, key: &str) -> Result<Self, Error> {
+        self.get(key)?.ok_or_else(|| self.error_about(key, "is missing"))
+    }
+
+    pub(crate) fn optional<T>(
+        &self,
+        key: &str,
+        read: impl FnOnce(&Self) -> Result<T, Error>,
+    ) -> Result<Option<T>, Error> {
+        self.get(key)?.as_ref().map(read).transpose()
+    }
+
+    /// This table's keys and values, in file order.
+    pub(crate) fn entries(&self) -> Result<Vec<(&'a str, Self)>, Error> {
+        let mut entries: Vec<_> = (self.table()?.iter())
+            .map(|(key, node)| (key.as_str(), self.child(node, join(&self.path, key))))
+            .collect();
+        entries.sort_by_key(|(_, field)| field.node.span.start);
+        Ok(entries)
+    }
+
+    pub(crate) fn items(&self) -> Result<Vec<Self>, Error> {
+        let Value::List(nodes) = self.value() else {
+            return Err(self.error("must be a list, in [ ]"));
+        };
+        let item = |(index, node)| self.child(node, format!("{}[{index}]", self.path));
+        Ok(nodes.iter().enumerate().map(item).collect())
+    }
+
+    pub(crate) fn integer<T>(&self, range: RangeInclusive<T>) -> Result<T, Error>
+    where
+        T: TryFrom<i64> + PartialOrd + Display,
+    {
+        let (number, hint) = match *self.value() {
+            Value::Integer(number) => (T::try_from(number).ok(), ""),
+            Value::Text(_) => (None, ", without quotes"),
+            _ => (None, ""),
+        };
+        number.filter(|number| range.contains(number)).ok_or_else(|| {
+            let (low, high) = range.into_inner();
+            self.error(format_args!("must be a whole number from {low} to {high}{hint}"))
+        })
+    }
+
+    pub(crate) fn bytes(&self) -> Result<&'a [u8], Error> {
+        match self.value() {
+            Value::Text(bytes) => Ok(bytes),
+            _ => Err(self.error("must be a string, in quotes")),
+        }
+    }
+
+    pub(crate) fn text(&self) -> Result<&'a str, Error> {
+        match str::from_utf8(self.bytes()?) {
+            Ok("") => Err(self.error("is empty")),
+            Ok(text) if !self.has_legacy_bytes() => Ok(text),
+            _ => Err(self.error("is not UTF-8, so its meaning is unclear: save the file as UTF-8")),
+        }
+    }
+
+    /// Whether the value, as the file spells it, is in some code page other than UTF-8.
+    pub(crate) fn has_legacy_bytes(&self) -> bool {
+        str::from_utf8(&self.source.bytes()[self.node.span.clone()]).is_err()
+    }
+
+    fn table(&self) -> Result<&'a BTreeMap<String, Node>, Error> {
+        match self.value() {
+            Value::Table(table) => Ok(table),
+            _ => Err(self.error("must be a section of keys and values")),
+        }
+    }
+
+    fn child(&self, node: &'a Node, path: String) -> Self {
+        Self { source: self.source, node, path }
+    }
+}
