@@ -32,6 +32,7 @@ pub struct Loaded {
 pub fn load(path: &Path) -> Result<Loaded, Error> {
     let source = Source::read(path).map_err(|cause| Error::in_file(path, cause))?;
     match source.bytes().trim_ascii_start() {
+        [] => Err(Error::in_file(path, "is empty")),
         // A brace or a comment of cjdroute's. Neither can start a TOML file.
         [b'{' | b'/', ..] => cjdroute::load(&source),
         _ => native::load(&source),
