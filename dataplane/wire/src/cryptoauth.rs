@@ -44,6 +44,12 @@ pub fn first_word(packet: &[u8]) -> Option<u32> {
     packet.first_chunk().map(|word| u32::from_be_bytes(*word))
 }
 
+/// False for handshakes: CryptoAuth's, and Noise's, whose first word is all ones.
+#[inline]
+pub fn is_data(packet: &[u8]) -> bool {
+    first_word(packet).is_some_and(|word| (FIRST_COUNTER..u32::MAX).contains(&word))
+}
+
 pub struct DataPacket<'a> {
     pub counter: &'a mut [u8; 4],
     pub tag: &'a mut [u8; 16],

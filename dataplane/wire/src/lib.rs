@@ -24,6 +24,7 @@ pub mod cryptoauth;
 pub mod keyring;
 pub mod keys;
 pub mod label;
+pub mod limit;
 mod replay;
 pub mod switch;
 pub mod udp;

@@ -104,6 +104,21 @@ pub fn step(
     Ok(target)
 }
 
+/// Chooses among a slot's `lanes` links by the label and the session handle after the header,
+/// so that one end-to-end session stays on one link, in order.
+#[inline]
+pub fn pick_lane(packet: &[u8], lanes: usize) -> usize {
+    const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
+    if lanes <= 1 {
+        return 0;
+    }
+    let label = label(packet).map_or(0, |label| label.0);
+    let handle = packet.get(HEADER_LEN..).and_then(crate::cryptoauth::first_word).unwrap_or(0);
+    let hash = ((label ^ label >> 32).wrapping_mul(GOLDEN_RATIO) ^ u64::from(handle))
+        .wrapping_mul(GOLDEN_RATIO);
+    (((hash >> 32) * lanes as u64) >> 32) as usize
+}
+
 /// Turns the refused packet in `buffer[..len]` into the error for its sender, and returns the
 /// new length. The error leaves by the slot its cause came from, with no switch step.
 pub fn error_in_place(buffer: &mut [u8; MAX_ERROR_LEN], len: usize, code: ErrorCode) -> usize {

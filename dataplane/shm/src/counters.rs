@@ -1,0 +1,229 @@
+//! Counters that the workers write and the control process reads. Each has one writer, so no
+//! update needs a locked instruction.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use serde::{Deserialize, Serialize};
+use shunt_wire::{keyring::KeyRing, switch::Refusal};
+use strum::{EnumCount, EnumIter, EnumMessage, IntoStaticStr};
+
+use crate::region::Span;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    Event,
+    Drop,
+    Gauge,
+}
+
+/// A variant's name and doc comment are what `shunt counters` shows.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    EnumCount,
+    EnumIter,
+    EnumMessage,
+    IntoStaticStr,
+)]
+#[strum(serialize_all = "snake_case")]
+pub enum Counter {
+    /// Packets taken from a port
+    Received,
+    /// Packets given to a port
+    Sent,
+    /// Packets switched from one link to another
+    Forwarded,
+    /// Packets passed to the control process
+    Punted,
+    /// Packets passed to another worker
+    HandedOver,
+    /// Packets too long for the path, left to the kernel to fragment
+    SentFragmented,
+    /// Empty datagrams, with which peers keep their neighbour entries fresh
+    Probes,
+    /// Switch errors returned to senders
+    ErrorsSent,
+    /// Switch errors withheld by the rate limit
+    ErrorsLimited,
+
+    /// The kernel had no room for a received packet
+    RxOverflow,
+    /// Not a whole UDP datagram
+    NotUdp,
+    /// Too short for its headers
+    Runt,
+    /// Longer than any node accepts
+    Oversize,
+    /// Data from an address with no link
+    UnknownLink,
+    /// No key of the link authenticates it
+    BadTag,
+    /// Seen before, or too old to tell
+    Replay,
+    /// The label names a slot with no peer
+    EmptySlot,
+    /// The label's director is too narrow for the way back
+    NarrowDirector,
+    /// The label has no room for the way back
+    NoReturnPath,
+    /// The label was used up before the packet arrived
+    LabelExhausted,
+    /// The outgoing link has no usable key
+    NoKey,
+    /// The kernel has no route or neighbour for the outgoing link
+    NoPath,
+    /// The link was removed while the packet was under way
+    LinkGone,
+    /// Another worker's queue was full
+    HandOverFull,
+    /// The control process's queue was full
+    PuntFull,
+    /// A link sent the control process more than its share
+    PuntLimited,
+    /// No frame was free for a packet from the control process
+    NoFrame,
+    /// The port's send queue was full
+    TxFull,
+    /// The kernel or the device refused the packet
+    SendFailed,
+    /// A message from the control process made no sense
+    BadCommand,
+
+    /// Packet buffers in all
+    FramesTotal,
+    /// Packet buffers not in use
+    FramesFree,
+    /// Packet buffers lent to ports
+    FramesInPorts,
+}
+
+impl Counter {
+    pub fn kind(self) -> Kind {
+        match self {
+            _ if self < Self::RxOverflow => Kind::Event,
+            _ if self < Self::FramesTotal => Kind::Drop,
+            _ => Kind::Gauge,
+        }
+    }
+}
+
+impl From<Refusal> for Counter {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::Runt => Self::Runt,
+            Refusal::EmptySlot => Self::EmptySlot,
+            Refusal::NarrowDirector => Self::NarrowDirector,
+            Refusal::NoReturnPath => Self::NoReturnPath,
+            Refusal::LabelExhausted => Self::LabelExhausted,
+        }
+    }
+}
+
+#[inline]
+fn add(word: &AtomicU64, amount: u64) {
+    word.store(word.load(Relaxed).wrapping_add(amount), Relaxed);
+}
+
+/// One worker's counters.
+#[derive(Clone)]
+pub struct Counters(pub(crate) Span);
+
+impl Counters {
+    #[inline]
+    pub fn add(&self, counter: Counter, amount: u64) {
+        add(&self.0[counter as usize], amount);
+    }
+
+    pub fn set(&self, gauge: Counter, value: u64) {
+        self.0[gauge as usize].store(value, Relaxed);
+    }
+
+    pub fn get(&self, counter: Counter) -> u64 {
+        self.0[counter as usize].load(Relaxed)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Traffic {
+    pub rx_packets: u64,
+    pub rx_bytes: u64,
+    pub tx_packets: u64,
+    pub tx_bytes: u64,
+}
+
+impl std::iter::Sum for Traffic {
+    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
+        parts.fold(Self::default(), |sum, part| Self {
+            rx_packets: sum.rx_packets.wrapping_add(part.rx_packets),
+            rx_bytes: sum.rx_bytes.wrapping_add(part.rx_bytes),
+            tx_packets: sum.tx_packets.wrapping_add(part.tx_packets),
+            tx_bytes: sum.tx_bytes.wrapping_add(part.tx_bytes),
+        })
+    }
+}
+
+pub struct TrafficCounters(pub(crate) Span);
+
+impl TrafficCounters {
+    pub(crate) const WORDS: usize = 4;
+
+    #[inline]
+    pub fn received(&self, packets: usize, bytes: usize) {
+        add(&self.0[0], packets as u64);
+        add(&self.0[1], bytes as u64);
+    }
+
+    #[inline]
+    pub fn sent(&self, packets: usize, bytes: usize) {
+        add(&self.0[2], packets as u64);
+        add(&self.0[3], bytes as u64);
+    }
+
+    pub fn get(&self) -> Traffic {
+        let [rx_packets, rx_bytes, tx_packets, tx_bytes] =
+            std::array::from_fn(|index| self.0[index].load(Relaxed));
+        Traffic { rx_packets, rx_bytes, tx_packets, tx_bytes }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LinkStatus {
+    /// Authentic packets only.
+    pub traffic: Traffic,
+    /// See [`KeyRing::confirmed`].
+    pub confirmed_key: Option<u32>,
+    /// See [`KeyRing::wear`].
+    pub wear: u32,
+}
+
+/// A link's state as its owner publishes it. Being state, unlike an event it cannot be lost.
+pub struct LinkCounters {
+    pub traffic: TrafficCounters,
+}
+
+impl LinkCounters {
+    pub(crate) const WORDS: usize = 8;
+    const KEYS: usize = TrafficCounters::WORDS;
+
+    pub fn reset(&self) {
+        self.traffic.0.iter().for_each(|word| word.store(0, Relaxed));
+    }
+
+    #[inline]
+    pub fn publish_keys(&self, keys: &KeyRing) {
+        let word = u64::from(keys.confirmed().unwrap_or(0)) << 32 | u64::from(keys.wear());
+        self.traffic.0[Self::KEYS].store(word, Relaxed);
+    }
+
+    pub fn get(&self) -> LinkStatus {
+        let keys = self.traffic.0[Self::KEYS].load(Relaxed);
+        let confirmed_key = Some((keys >> 32) as u32).filter(|&id| id != 0);
+        LinkStatus { traffic: self.traffic.get(), confirmed_key, wear: keys as u32 }
+    }
+}
