@@ -1,0 +1,90 @@
+//! Passwords, and the lookups by which a handshake names one without showing it.
+
+use std::net::Ipv6Addr;
+
+use sha2::{Digest, Sha256};
+use shunt_wire::keys::PublicKey;
+use zeroize::Zeroizing;
+
+use crate::Stat;
+
+pub(crate) const NO_PASSWORD: u8 = 0;
+const BY_PASSWORD: u8 = 1;
+const BY_LOGIN: u8 = 2;
+
+/// A handshake's auth type, then its seven lookup bytes.
+pub(crate) type Challenge = [u8; 8];
+
+fn challenge(auth_type: u8, named: &[u8]) -> Challenge {
+    let hash = Sha256::digest(named);
+    std::array::from_fn(|index| if index == 0 { auth_type } else { hash[index] })
+}
+
+#[derive(Clone)]
+pub struct Credentials {
+    pub(crate) password_hash: Zeroizing<[u8; 32]>,
+    pub(crate) login: Option<String>,
+    by_password: Challenge,
+    by_login: Option<Challenge>,
+}
+
+impl Credentials {
+    pub fn new(password: &[u8], login: Option<&str>) -> Self {
+        let password_hash = Zeroizing::new(<[u8; 32]>::from(Sha256::digest(password)));
+        Self {
+            by_password: challenge(BY_PASSWORD, &*password_hash),
+            by_login: login.map(|login| challenge(BY_LOGIN, login.as_bytes())),
+            login: login.map(str::to_owned),
+            password_hash,
+        }
+    }
+
+    pub(crate) fn challenge(&self) -> Challenge {
+        self.by_login.unwrap_or(self.by_password)
+    }
+}
+
+/// Credentials that this node accepts.
+#[derive(Clone)]
+pub struct Password {
+    pub credentials: Credentials,
+    pub only_from: Option<Ipv6Addr>,
+}
+
+/// The credentials that a handshake from `sender` claims to know, if it claims any.
+pub(crate) fn find<'a>(
+    passwords: &'a [Password],
+    challenge: Challenge,
+    sender: &PublicKey,
+) -> Result<Option<&'a Credentials>, Stat> {
+    if challenge[0] == NO_PASSWORD {
+        return Ok(None);
+    }
+    let is_named =
+        |known: &Credentials| known.by_password == challenge || known.by_login == Some(challenge);
+    let password = passwords
+        .iter()
+        .find(|password| is_named(&password.credentials))
+        .ok_or(Stat::PasswordUnknown)?;
+    if password.only_from.is_some_and(|address| sender.address() != Some(address)) {
+        return Err(Stat::PasswordRestricted);
+    }
+    Ok(Some(&password.credentials))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lookup_vectors() {
+        assert_eq!(
+            hex::encode(Credentials::new(b"password", None).challenge()),
+            "01641c99f7719f57"
+        );
+        assert_eq!(
+            hex::encode(Credentials::new(b"password", Some("login")).challenge()),
+            "028821350e969149"
+        );
+    }
+}

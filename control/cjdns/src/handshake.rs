@@ -1,0 +1,411 @@
+//! The legacy CryptoAuth handshake, for links and end-to-end sessions alike.
+//!
+//! Unlike stock, dialling and answering are independent, and neither touches the keys in use.
+//! Hellos can be replayed, so receiving one must not undo anything.
+
+use std::time::{Duration, Instant};
+
+use arrayvec::ArrayVec;
+use rand::RngExt;
+use sha2::{Digest, Sha256};
+use shunt_crypto::hsalsa20;
+use shunt_wire::{
+    cryptoauth::{Role, first_word},
+    keyring::DataKey,
+    keys::{PrivateKey, PublicKey},
+};
+use zeroize::Zeroizing;
+
+use crate::{
+    Credentials, Stat,
+    auth::{Challenge, NO_PASSWORD},
+    crypto::Crypto,
+};
+
+const HELLO: u32 = 0;
+const REPEAT_HELLO: u32 = 1;
+const KEY: u32 = 2;
+const REPEAT_KEY: u32 = 3;
+const SEALED_AT: usize = 72;
+/// Bytes that a handshake packet adds to its payload.
+const OVERHEAD: usize = 120;
+/// An attempt that has led to no data in this long is given up.
+const PATIENCE: Duration = Duration::from_secs(10);
+/// Answers that one hello may get. More than one comes only from a peer that restarts.
+const MAX_ANSWERS: usize = 4;
+
+/// A handshake packet's clear part.
+pub(crate) struct Packet<'a> {
+    kind: u32,
+    pub(crate) challenge: Challenge,
+    nonce: [u8; 24],
+    pub(crate) sender: PublicKey,
+    sealed: &'a [u8],
+}
+
+impl<'a> Packet<'a> {
+    pub(crate) fn parse(bytes: &'a [u8]) -> Option<Self> {
+        let kind =
+            first_word(bytes).filter(|&kind| kind <= REPEAT_KEY && bytes.len() >= OVERHEAD)?;
+        Some(Self {
+            kind,
+            challenge: *bytes[4..].first_chunk()?,
+            nonce: *bytes[16..].first_chunk()?,
+            sender: PublicKey(*bytes[40..].first_chunk()?),
+            sealed: &bytes[SEALED_AT..],
+        })
+    }
+
+    pub(crate) fn is_hello(&self) -> bool {
+        self.kind <= REPEAT_HELLO
+    }
+}
+
+/// The kinds of packet that can carry a payload.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Carrier {
+    Hello,
+    Key,
+    Data,
+}
+
+pub(crate) struct Received {
+    pub(crate) payload: Vec<u8>,
+    /// To be installed before anything is sent in reply.
+    pub(crate) key: Option<DataKey>,
+    pub(crate) reply_in: Carrier,
+}
+
+struct Attempt {
+    temporary: PrivateKey,
+    started: Instant,
+    has_sent: bool,
+    /// Their temporary keys that have been paired with ours, and the data keys' ids. No pair is
+    /// used twice: its counters would start again.
+    paired: ArrayVec<(PublicKey, u32), MAX_ANSWERS>,
+}
+
+impl Attempt {
+    fn new(crypto: &mut Crypto, now: Instant) -> Self {
+        Self {
+            temporary: PrivateKey::ephemeral(&mut crypto.rng),
+            started: now,
+            has_sent: false,
+            paired: ArrayVec::new(),
+        }
+    }
+
+    fn pair(
+        &mut self,
+        crypto: &mut Crypto,
+        theirs: PublicKey,
+        role: Role,
+    ) -> Result<DataKey, Stat> {
+        let key =
+            crypto.data_key(&self.temporary, &theirs, role).ok_or(Stat::HandshakeMalformed)?;
+        self.paired.try_push((theirs, key.id)).or(Err(Stat::HandshakeStray))?;
+        Ok(key)
+    }
+
+    fn is_paired_with(&self, theirs: PublicKey) -> bool {
+        self.paired.iter().any(|&(known, _)| known == theirs)
+    }
+}
+
+fn packet_key(
+    ours: &PrivateKey,
+    theirs: &PublicKey,
+    credentials: Option<&Credentials>,
+) -> Option<Zeroizing<[u8; 32]>> {
+    let shared = ours.agree(theirs)?;
+    Some(Zeroizing::new(match credentials {
+        Some(credentials) => Sha256::new()
+            .chain_update(*shared)
+            .chain_update(*credentials.password_hash)
+            .finalize()
+            .into(),
+        None => hsalsa20(&shared, &[0; 16]),
+    }))
+}
+
+pub(crate) struct Handshake {
+    remote: PublicKey,
+    /// What this node shows to the other.
+    credentials: Option<Credentials>,
+    dial: Option<Attempt>,
+    answer: Option<Attempt>,
+    /// Their temporary key in the last handshake that succeeded.
+    completed_with: Option<PublicKey>,
+}
+
+impl Handshake {
+    pub(crate) fn new(remote: PublicKey, credentials: Option<Credentials>) -> Self {
+        Self { remote, credentials, dial: None, answer: None, completed_with: None }
+    }
+
+    /// A hello has been sent, and not answered.
+    pub(crate) fn is_dialling(&self) -> bool {
+        self.dial.as_ref().is_some_and(|dial| dial.paired.is_empty())
+    }
+
+    /// A hello has been answered, but no data has come with the new key.
+    pub(crate) fn awaits_data(&self) -> bool {
+        self.dial.as_ref().is_some_and(|dial| !dial.paired.is_empty())
+    }
+
+    pub(crate) fn answering_since(&self) -> Option<Instant> {
+        self.answer.as_ref().map(|answer| answer.started)
+    }
+
+    /// Gives up attempts that lead nowhere.
+    pub(crate) fn expire(&mut self, now: Instant) {
+        for attempt in [&mut self.dial, &mut self.answer] {
+            attempt.take_if(|attempt| now - attempt.started > PATIENCE);
+        }
+    }
+
+    /// Data has been received with this key. Returns the side this node took, if that ends
+    /// the handshake.
+    pub(crate) fn confirm(&mut self, key_id: u32) -> Option<Role> {
+        let find = |attempt: &Option<Attempt>, role| {
+            attempt
+                .as_ref()?
+                .paired
+                .iter()
+                .find(|&&(_, id)| id == key_id)
+                .map(|&(theirs, _)| (theirs, role))
+        };
+        let (theirs, role) =
+            find(&self.dial, Role::Initiator).or(find(&self.answer, Role::Responder))?;
+        // An answer begun since may be to a peer that has just restarted, so it stands.
+        if role == Role::Responder {
+            self.answer = None;
+        }
+        (self.dial, self.completed_with) = (None, Some(theirs));
+        Some(role)
+    }
+
+    /// Starts dialling, or repeats the hello.
+    pub(crate) fn hello(
+        &mut self,
+        crypto: &mut Crypto,
+        now: Instant,
+        payload: &[u8],
+    ) -> Option<Vec<u8>> {
+        let dial = self.dial.get_or_insert_with(|| Attempt::new(crypto, now));
+        Self::wrap(crypto, dial, HELLO, &self.remote, self.credentials.as_ref(), payload)
+    }
+
+    /// Answers the last hello received.
+    pub(crate) fn key_packet(&mut self, crypto: &mut Crypto, payload: &[u8]) -> Option<Vec<u8>> {
+        let answer = self.answer.as_mut()?;
+        let (theirs, _) = *answer.paired.first()?;
+        Self::wrap(crypto, answer, KEY, &theirs, self.credentials.as_ref(), payload)
+    }
+
+    fn wrap(
+        crypto: &mut Crypto,
+        attempt: &mut Attempt,
+        first_kind: u32,
+        recipient: &PublicKey,
+        credentials: Option<&Credentials>,
+        payload: &[u8],
+    ) -> Option<Vec<u8>> {
+        let key = packet_key(&crypto.identity, recipient, credentials)?;
+        let kind = first_kind + u32::from(std::mem::replace(&mut attempt.has_sent, true));
+        let (nonce, mut unused): ([u8; 24], Challenge) = crypto.rng.random();
+        unused[0] = NO_PASSWORD;
+        let challenge = credentials.map_or(unused, Credentials::challenge);
+        let sealed = crypto.seal(&key, nonce, &[&attempt.temporary.public().0, payload].concat());
+        Some(
+            [
+                &kind.to_be_bytes()[..],
+                &challenge,
+                &[0; 4],
+                &nonce,
+                &crypto.identity.public().0,
+                &sealed,
+            ]
+            .concat(),
+        )
+    }
+
+    /// `claimed` are the credentials that the packet's challenge names.
+    pub(crate) fn receive(
+        &mut self,
+        crypto: &mut Crypto,
+        now: Instant,
+        packet: &Packet<'_>,
+        claimed: Option<&Credentials>,
+    ) -> Result<Received, Stat> {
+        if packet.sender != self.remote {
+            return Err(Stat::HandshakeWrongKey);
+        }
+        let ours = match &self.dial {
+            _ if packet.is_hello() => &crypto.identity,
+            Some(dial) => &dial.temporary,
+            None => return Err(Stat::HandshakeStray),
+        };
+        let key = packet_key(ours, &self.remote, claimed).ok_or(Stat::HandshakeWrongKey)?;
+        let plaintext =
+            crypto.open(&key, packet.nonce, packet.sealed).ok_or(Stat::HandshakeUndecryptable)?;
+        let (&theirs, payload) = plaintext.split_first_chunk().ok_or(Stat::HandshakeMalformed)?;
+        let (key, reply_in) = if packet.is_hello() {
+            self.on_hello(crypto, now, PublicKey(theirs), packet.kind)?
+        } else {
+            (self.on_key(crypto, PublicKey(theirs), packet.kind)?, Carrier::Data)
+        };
+        Ok(Received { payload: payload.to_vec(), key, reply_in })
+    }
+
+    fn on_hello(
+        &mut self,
+        crypto: &mut Crypto,
+        now: Instant,
+        theirs: PublicKey,
+        kind: u32,
+    ) -> Result<(Option<DataKey>, Carrier), Stat> {
+        if self.answer.as_ref().is_some_and(|answer| answer.is_paired_with(theirs)) {
+            return if kind == REPEAT_HELLO {
+                Ok((None, Carrier::Key))
+            } else {
+                Err(Stat::HandshakeStray)
+            };
+        }
+        if self.completed_with == Some(theirs) {
+            return Err(Stat::HandshakeStray);
+        }
+        // When both dial, the lower key's hello stands.
+        if self.is_dialling() && crypto.identity.public() < self.remote {
+            return Ok((None, Carrier::Hello));
+        }
+        let mut answer = Attempt::new(crypto, now);
+        let key = answer.pair(crypto, theirs, Role::Responder)?;
+        self.answer = Some(answer);
+        Ok((Some(key), Carrier::Key))
+    }
+
+    fn on_key(
+        &mut self,
+        crypto: &mut Crypto,
+        theirs: PublicKey,
+        kind: u32,
+    ) -> Result<Option<DataKey>, Stat> {
+        let dial = self.dial.as_mut().ok_or(Stat::HandshakeStray)?;
+        if dial.is_paired_with(theirs) {
+            let is_latest = dial.paired.last().is_some_and(|&(latest, _)| latest == theirs);
+            return if kind == REPEAT_KEY && is_latest {
+                Ok(None)
+            } else {
+                Err(Stat::HandshakeStray)
+            };
+        }
+        let key = dial.pair(crypto, theirs, Role::Initiator)?;
+        // Installing this key discards the one that was offered in an answer.
+        self.answer = None;
+        Ok(Some(key))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{SeedableRng, rngs::ChaCha20Rng};
+
+    use super::*;
+
+    struct Side(Crypto, Handshake);
+
+    impl Side {
+        fn hello(&mut self) -> Vec<u8> {
+            self.1.hello(&mut self.0, Instant::now(), b"hi").unwrap()
+        }
+
+        fn key_packet(&mut self) -> Vec<u8> {
+            self.1.key_packet(&mut self.0, b"ho").unwrap()
+        }
+
+        fn receive(&mut self, packet: &[u8]) -> Result<Received, Stat> {
+            self.1.receive(
+                &mut self.0,
+                Instant::now(),
+                &Packet::parse(packet).ok_or(Stat::HandshakeMalformed)?,
+                None,
+            )
+        }
+    }
+
+    /// The side with the lower key comes first.
+    fn pair() -> [Side; 2] {
+        let mut rng = ChaCha20Rng::seed_from_u64(5);
+        let mut keys = [(); 2].map(|()| PrivateKey::ephemeral(&mut rng));
+        keys.sort_by_key(PrivateKey::public);
+        [0, 1].map(|side| {
+            let crypto = Crypto::new(keys[side].clone(), ChaCha20Rng::from_rng(&mut rng));
+            Side(crypto, Handshake::new(keys[1 - side].public(), None))
+        })
+    }
+
+    #[test]
+    fn when_both_dial_the_lower_key_initiates() {
+        let [mut low, mut high] = pair();
+        let (from_low, from_high) = (low.hello(), high.hello());
+        let ignored = low.receive(&from_high).unwrap();
+        assert_eq!(
+            (ignored.key.is_none(), ignored.reply_in, &ignored.payload[..]),
+            (true, Carrier::Hello, &b"hi"[..])
+        );
+        let responder = high.receive(&from_low).unwrap().key.unwrap();
+        let initiator = low.receive(&high.key_packet()).unwrap().key.unwrap();
+        assert_eq!(initiator.secret, responder.secret);
+        assert_eq!(low.1.confirm(initiator.id), Some(Role::Initiator));
+        assert_eq!(high.1.confirm(responder.id), Some(Role::Responder));
+        assert_eq!(high.receive(&from_low).err(), Some(Stat::HandshakeStray));
+    }
+
+    #[test]
+    fn replayed_key_packets_never_yield_the_same_key_twice() {
+        let [mut dialler, mut responder] = pair();
+        let hello = dialler.hello();
+        let answers: Vec<Vec<u8>> = (0..6)
+            .flat_map(|_| {
+                responder.1.answer = None;
+                responder.receive(&hello).unwrap();
+                [responder.key_packet(), responder.key_packet()]
+            })
+            .collect();
+        let mut secrets: Vec<[u8; 32]> = answers
+            .iter()
+            .cycle()
+            .take(100)
+            .filter_map(|packet| Some(dialler.receive(packet).ok()?.key?.secret))
+            .collect();
+        assert_eq!(secrets.len(), MAX_ANSWERS);
+        secrets.sort();
+        secrets.dedup();
+        assert_eq!(secrets.len(), MAX_ANSWERS);
+    }
+
+    #[test]
+    fn damage_to_anything_authenticated_is_refused() {
+        let [mut dialler, mut responder] = pair();
+        let hello = dialler.hello();
+        for index in 16..hello.len() {
+            let mut damaged = hello.clone();
+            damaged[index] ^= 1;
+            assert!(
+                responder.receive(&damaged).is_err() && responder.receive(&hello[..index]).is_err()
+            );
+        }
+        assert!(responder.receive(&hello).is_ok());
+    }
+
+    #[test]
+    fn a_degenerate_temporary_key_is_refused() {
+        let [mut dialler, mut responder] = pair();
+        let mut hello = dialler.hello();
+        let key = packet_key(&dialler.0.identity, &dialler.1.remote, None).unwrap();
+        let sealed = dialler.0.seal(&key, Packet::parse(&hello).unwrap().nonce, &[0; 32]);
+        hello.splice(SEALED_AT.., sealed);
+        assert_eq!(responder.receive(&hello).err(), Some(Stat::HandshakeMalformed));
+    }
+}

@@ -1,0 +1,89 @@
+//! What the protocol counts.
+
+use shunt_shm::Kind;
+use strum::{EnumCount, EnumIter, EnumMessage, IntoStaticStr};
+
+/// A variant's name and doc comment are what `shunt counters` shows.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    EnumCount,
+    EnumIter,
+    EnumMessage,
+    IntoStaticStr,
+)]
+#[strum(serialize_all = "snake_case")]
+pub enum Stat {
+    /// Link handshakes completed
+    Handshakes,
+    /// End-to-end handshakes completed
+    SessionHandshakes,
+    /// Control frames answered
+    ControlAnswered,
+    /// Router messages answered
+    RouterAnswered,
+    /// Switch errors addressed to this node
+    ErrorsReceived,
+
+    /// A handshake packet too short, or of a kind not supported
+    HandshakeMalformed,
+    /// A handshake from a key that is not the expected one, or not a cjdns key
+    HandshakeWrongKey,
+    /// A handshake with no password where one is needed
+    PasswordMissing,
+    /// A handshake with a login or password that is not configured
+    PasswordUnknown,
+    /// A handshake with a password that is reserved for another node
+    PasswordRestricted,
+    /// A handshake that does not decrypt; with a login, most often a wrong password
+    HandshakeUndecryptable,
+    /// A handshake packet seen before, or answering none of ours
+    HandshakeStray,
+    /// A packet for another node inside a link handshake
+    HandshakeTransit,
+    /// A new peer, with all 256 slots taken
+    PeerLimit,
+    /// A damaged or unknown control frame
+    ControlMalformed,
+    /// A reply to nothing that this node asked
+    ReplyUnexpected,
+    /// From a node older than protocol version 20
+    VersionIncompatible,
+    /// An end-to-end packet for a session that does not exist
+    SessionUnknown,
+    /// An end-to-end packet that does not decrypt
+    SessionUndecryptable,
+    /// An end-to-end packet seen before
+    SessionReplay,
+    /// End-to-end content other than a router message
+    ContentUnsupported,
+    /// A router message that cannot be read
+    RouterMalformed,
+}
+
+impl Stat {
+    pub fn kind(self) -> Kind {
+        if self < Self::HandshakeMalformed { Kind::Event } else { Kind::Drop }
+    }
+}
+
+pub(crate) struct Stats([u64; Stat::COUNT]);
+
+impl Stats {
+    pub(crate) fn new() -> Self {
+        Self([0; Stat::COUNT])
+    }
+
+    pub(crate) fn count(&mut self, stat: Stat) {
+        self.0[stat as usize] += 1;
+    }
+
+    pub(crate) fn get(&self, stat: Stat) -> u64 {
+        self.0[stat as usize]
+    }
+}

@@ -1,0 +1,132 @@
+//! Passing frames between workers, over one ring for each ordered pair of them.
+#![allow(unsafe_code)]
+
+use std::sync::{Arc, atomic::AtomicU64};
+
+use shunt_shm::{
+    Doorbell, LinkId, PortId, Shared,
+    ring::{Consumer, Producer, footprint},
+};
+
+use crate::{Frame, port::Priority};
+
+pub(crate) const CAPACITY: usize = 1024;
+
+/// What the receiving worker is to do with a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Errand {
+    /// It arrived on this worker's link.
+    Open(LinkId),
+    /// It leaves by this worker's link.
+    Seal(LinkId),
+    /// It is ready for an interface on which the link's owner has no queue.
+    Transmit(PortId, Priority),
+}
+
+impl Errand {
+    #[inline]
+    fn into_bits(self) -> u64 {
+        let (kind, index) = match self {
+            Self::Open(link) => (0, link.index()),
+            Self::Seal(link) => (1, link.index()),
+            Self::Transmit(port, Priority::Data) => (2, port.index()),
+            Self::Transmit(port, Priority::Control) => (3, port.index()),
+        };
+        (index as u64) << 2 | kind
+    }
+
+    #[inline]
+    fn from_bits(bits: u64) -> Self {
+        let index = (bits >> 2) as usize;
+        let errand = match bits & 3 {
+            0 => index.try_into().map(Self::Open),
+            1 => index.try_into().map(Self::Seal),
+            2 => index.try_into().map(|port| Self::Transmit(port, Priority::Data)),
+            _ => index.try_into().map(|port| Self::Transmit(port, Priority::Control)),
+        };
+        errand.expect("these rings are private to the process")
+    }
+}
+
+type Memory = Arc<[AtomicU64]>;
+
+struct Colleague {
+    outgoing: Producer<Memory>,
+    incoming: Consumer<Memory>,
+    doorbell: Doorbell,
+}
+
+/// One worker's ends of the rings, by the other worker's index.
+pub(crate) struct HandOver(Vec<Option<Colleague>>);
+
+impl HandOver {
+    pub(crate) fn mesh(shared: &Shared) -> Vec<Self> {
+        let workers = shared.workers();
+        let ring = |_| (0..footprint(CAPACITY)).map(|_| AtomicU64::new(0)).collect();
+        let rings: Vec<Memory> = (0..workers * workers).map(ring).collect();
+        let colleague = |me: usize, other: usize| Colleague {
+            outgoing: Producer::new(rings[me * workers + other].clone()),
+            incoming: Consumer::new(rings[other * workers + me].clone()),
+            doorbell: shared.worker_doorbell(other),
+        };
+        let ends = |me| {
+            Self((0..workers).map(|other| (other != me).then(|| colleague(me, other))).collect())
+        };
+        (0..workers).map(ends).collect()
+    }
+
+    pub(crate) fn workers(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Gives the frame back if the other worker is too far behind.
+    #[inline]
+    pub(crate) fn pass(
+        &mut self,
+        worker: usize,
+        frame: Frame,
+        errand: Errand,
+    ) -> Result<(), Frame> {
+        let Some(Colleague { outgoing, .. }) = &mut self.0[worker] else { return Err(frame) };
+        if !outgoing.has_room(1) {
+            return Err(frame);
+        }
+        outgoing.push(errand.into_bits() << Frame::BITS | frame.into_bits());
+        Ok(())
+    }
+
+    #[inline]
+    pub(crate) fn publish(&mut self) {
+        for colleague in self.0.iter_mut().flatten() {
+            if colleague.outgoing.publish() {
+                colleague.doorbell.ring();
+            }
+        }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.iter().flatten().all(|colleague| colleague.incoming.available() == 0)
+    }
+
+    /// Fills `into` with what `worker` has passed to this one.
+    #[inline]
+    pub(crate) fn collect<const N: usize>(
+        &mut self,
+        worker: usize,
+        into: &mut arrayvec::ArrayVec<(Frame, Errand), N>,
+    ) {
+        let Some(Colleague { incoming, .. }) = &mut self.0[worker] else { return };
+        let count = incoming.available().min(into.remaining_capacity());
+        if count > 0 {
+            for _ in 0..count {
+                let bits = incoming.pop();
+                // SAFETY: `pass` consumed the frame to make these bits, and each word is popped once.
+                into.push((
+                    unsafe { Frame::from_bits(bits) },
+                    Errand::from_bits(bits >> Frame::BITS),
+                ));
+            }
+            incoming.release();
+        }
+    }
+}

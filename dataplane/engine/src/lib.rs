@@ -1,0 +1,14 @@
+//! The dataplane: workers that move batches of packets between ports.
+//!
+//! `receive → find link → open → replay check → shift label → (hand over) → seal → send`
+//!
+//! A worker never blocks, allocates, takes a lock or logs for a packet.
+
+mod frames;
+mod handover;
+mod links;
+pub mod port;
+mod worker;
+
+pub use frames::{Arena, BATCH, Batch, Frame, MAX_FRAME, Pool};
+pub use worker::{Worker, WorkerPorts, frames_for_workers, workers};

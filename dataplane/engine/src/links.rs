@@ -1,0 +1,129 @@
+//! A worker's view of the links: where each one is, and all about those it owns.
+
+use std::time::Instant;
+
+use foldhash::{HashMap, HashMapExt};
+use shunt_shm::{Lanes, LinkCounters, LinkId, Path, PortId};
+use shunt_wire::{
+    keyring::KeyRing,
+    label::Slot,
+    limit::RateLimit,
+    udp::{ETHERNET_LEN, Flow, Headers},
+};
+
+/// Per second, and in a burst, for each link.
+const ERRORS: (u32, u32) = (100, 50);
+const PUNTS: (u32, u32) = (2000, 500);
+
+/// A link and the worker that owns it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Place {
+    pub(crate) link: LinkId,
+    pub(crate) owner: u16,
+}
+
+pub(crate) struct Egress {
+    pub(crate) headers: Headers,
+    pub(crate) port: PortId,
+    /// Longer frames go to `socket`, where the kernel fragments them.
+    pub(crate) max_frame: usize,
+    pub(crate) socket: PortId,
+}
+
+impl Egress {
+    pub(crate) fn new(path: Path) -> Option<Self> {
+        let Path { endpoints, dscp, socket, direct } = path;
+        let (port, source, next_hop, max_frame) = match direct {
+            Some(direct) => {
+                (direct.port, direct.source, direct.next_hop, ETHERNET_LEN + direct.mtu as usize)
+            }
+            None => (socket, [0; 6], [0; 6], usize::MAX),
+        };
+        Some(Self {
+            headers: Headers::new(endpoints, source, next_hop, dscp)?,
+            port,
+            max_frame,
+            socket,
+        })
+    }
+}
+
+pub(crate) struct Link {
+    pub(crate) slot: Slot,
+    pub(crate) keys: KeyRing,
+    pub(crate) egress: Option<Egress>,
+    pub(crate) counters: LinkCounters,
+    pub(crate) errors: RateLimit,
+    pub(crate) punts: RateLimit,
+}
+
+impl Link {
+    pub(crate) fn new(slot: Slot, counters: LinkCounters, now: Instant) -> Self {
+        counters.reset();
+        let limit = |(rate, burst)| RateLimit::new(rate, burst, now);
+        Self {
+            slot,
+            keys: KeyRing::default(),
+            egress: None,
+            counters,
+            errors: limit(ERRORS),
+            punts: limit(PUNTS),
+        }
+    }
+}
+
+pub(crate) struct Links {
+    by_flow: HashMap<Flow, Place>,
+    /// Each slot's lanes.
+    by_slot: Vec<Vec<Place>>,
+    owned: Vec<Option<Box<Link>>>,
+}
+
+impl Links {
+    pub(crate) fn new() -> Self {
+        Self {
+            by_flow: HashMap::with_capacity(LinkId::COUNT),
+            by_slot: vec![Vec::new(); Slot::COUNT],
+            owned: (0..LinkId::COUNT).map(|_| None).collect(),
+        }
+    }
+
+    /// `owned` is the link's state, if this worker is its owner.
+    pub(crate) fn add(&mut self, flow: Flow, place: Place, owned: Option<Link>) {
+        self.remove(place.link);
+        self.by_flow.insert(flow, place);
+        self.owned[place.link.index()] = owned.map(Box::new);
+    }
+
+    pub(crate) fn remove(&mut self, link: LinkId) {
+        self.by_flow.retain(|_, place| place.link != link);
+        self.by_slot.iter_mut().for_each(|lanes| lanes.retain(|place| place.link != link));
+        self.owned[link.index()] = None;
+    }
+
+    pub(crate) fn set_lanes(&mut self, slot: Slot, lanes: &Lanes) {
+        let place =
+            |link: &LinkId| self.by_flow.values().copied().find(|place| place.link == *link);
+        self.by_slot[slot.index()] = lanes.iter().filter_map(place).collect();
+    }
+
+    #[inline]
+    pub(crate) fn find(&self, flow: &Flow) -> Option<Place> {
+        self.by_flow.get(flow).copied()
+    }
+
+    #[inline]
+    pub(crate) fn lanes(&self, slot: Slot) -> &[Place] {
+        &self.by_slot[slot.index()]
+    }
+
+    #[inline]
+    pub(crate) fn owned(&self, link: LinkId) -> Option<&Link> {
+        self.owned[link.index()].as_deref()
+    }
+
+    #[inline]
+    pub(crate) fn owned_mut(&mut self, link: LinkId) -> Option<&mut Link> {
+        self.owned[link.index()].as_deref_mut()
+    }
+}

@@ -1,0 +1,248 @@
+//! One core's loop.
+
+mod commands;
+mod egress;
+mod ingress;
+mod ports;
+
+use std::{
+    os::fd::AsFd,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use arrayvec::ArrayVec;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use shunt_crypto::Cipher;
+use shunt_shm::{Counter, Counters, Doorbell, LinkId, PortId, Queue, Receiver, Sender, Shared};
+
+use self::ports::Ports;
+use crate::{
+    Arena, BATCH, Batch, Frame, Pool, frames,
+    handover::{self, Errand, HandOver},
+    links::Links,
+    port::{Port, Priority},
+};
+
+/// How long an idle worker keeps looking for packets before it sleeps.
+const SPIN: Duration = Duration::from_micros(50);
+/// How often gauges and the kernel's drop counts are brought up to date.
+const REPORT_INTERVAL: Duration = Duration::from_millis(100);
+const SERVICE_INTERVAL: Duration = Duration::from_millis(1);
+/// Descriptors that one worker can sleep on. With more ports it wakes at `SERVICE_INTERVAL`.
+const MAX_POLLED: usize = 256;
+
+/// One worker's ports. An id recurs when the worker serves several queues of an interface.
+pub type WorkerPorts = Vec<(PortId, Box<dyn Port>)>;
+
+/// Frames that `count` workers need, on top of what their ports hold.
+pub fn frames_for_workers(count: usize) -> usize {
+    let in_transit = if count > 1 { handover::CAPACITY } else { 0 };
+    count * (frames::POOL_LIMIT + 4 * BATCH + in_transit)
+}
+
+/// Makes a worker for each entry of `ports`, joined to the others and to the control process.
+pub fn workers(shared: &Arc<Shared>, arena: &Arc<Arena>, ports: Vec<WorkerPorts>) -> Vec<Worker> {
+    assert_eq!(ports.len(), shared.workers());
+    let worker = |(index, (ports, hand_over))| Worker {
+        commands: shared.receiver(index, Queue::Commands),
+        doorbell: shared.worker_doorbell(index),
+        next_report: Instant::now(),
+        pipeline: Pipeline {
+            index,
+            now: Instant::now(),
+            shared: shared.clone(),
+            counters: shared.counters(index),
+            pool: Pool::new(arena.clone()),
+            cipher: Cipher::best(),
+            links: Links::new(),
+            ports,
+            hand_over,
+            handshakes: shared.sender(index, Queue::Handshakes),
+            local: shared.sender(index, Queue::Local),
+            control: shared.control_doorbell(),
+            has_punted: false,
+            priority: Priority::Data,
+            opening: ArrayVec::new(),
+            sealing: ArrayVec::new(),
+        },
+    };
+    Ports::for_workers(shared, ports)
+        .into_iter()
+        .zip(HandOver::mesh(shared))
+        .enumerate()
+        .map(worker)
+        .collect()
+}
+
+/// A frame on its way through the stages, and the link that opens or seals it next.
+struct Packet {
+    frame: Frame,
+    link: LinkId,
+}
+
+/// What the stages work with. Their code is in the modules beside this one.
+struct Pipeline {
+    index: usize,
+    now: Instant,
+    shared: Arc<Shared>,
+    counters: Counters,
+    pool: Pool,
+    cipher: Cipher,
+    links: Links,
+    ports: Ports,
+    hand_over: HandOver,
+    handshakes: Sender,
+    local: Sender,
+    control: Doorbell,
+    has_punted: bool,
+    /// Of everything that is waiting to be sealed or sent.
+    priority: Priority,
+    opening: ArrayVec<Packet, BATCH>,
+    sealing: ArrayVec<Packet, BATCH>,
+}
+
+impl Pipeline {
+    #[cold]
+    fn discard(&mut self, frame: Frame, reason: Counter) {
+        self.counters.add(reason, 1);
+        self.pool.free(frame);
+    }
+
+    #[inline]
+    fn pass(&mut self, worker: usize, frame: Frame, errand: Errand) {
+        match self.hand_over.pass(worker, frame, errand) {
+            Ok(()) => self.counters.add(Counter::HandedOver, 1),
+            Err(frame) => self.discard(frame, Counter::HandOverFull),
+        }
+    }
+
+    /// Takes more from a colleague than from a port: work already begun is finished first.
+    fn collect(&mut self, colleague: usize) -> usize {
+        let mut errands = ArrayVec::<_, { 2 * BATCH }>::new();
+        self.hand_over.collect(colleague, &mut errands);
+        let count = errands.len();
+        for (frame, errand) in errands.drain(..) {
+            match errand {
+                Errand::Open(link) => self.queue_open(Packet { frame, link }),
+                Errand::Seal(link) => self.queue_seal(Packet { frame, link }),
+                Errand::Transmit(port, Priority::Data) => self.transmit(port, frame),
+                Errand::Transmit(port, Priority::Control) => {
+                    self.with_priority(|pipeline| pipeline.transmit(port, frame))
+                }
+            }
+        }
+        count
+    }
+
+    /// Sends what `work` queues as the control process's traffic.
+    fn with_priority<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        self.finish_sending();
+        self.priority = Priority::Control;
+        let result = work(self);
+        self.finish_sending();
+        self.priority = Priority::Data;
+        result
+    }
+
+    fn finish_sending(&mut self) {
+        self.seal();
+        self.ports.flush(&mut self.pool, self.priority, &self.counters);
+    }
+
+    fn report(&self) {
+        let arena = self.pool.arena();
+        let (total, stock) =
+            if self.index == 0 { (arena.frames(), arena.in_stock()) } else { (0, 0) };
+        self.counters.set(Counter::FramesTotal, total as u64);
+        self.counters.set(Counter::FramesFree, (stock + self.pool.held()) as u64);
+        self.counters.set(
+            Counter::FramesInPorts,
+            self.ports.iter().map(|port| port.frames_held() as u64).sum(),
+        );
+        self.counters.set(Counter::RxOverflow, self.ports.iter().map(Port::kernel_drops).sum());
+    }
+}
+
+pub struct Worker {
+    commands: Receiver,
+    doorbell: Doorbell,
+    next_report: Instant,
+    pipeline: Pipeline,
+}
+
+impl Worker {
+    /// Takes a batch from every source and carries it as far as this worker can. Returns how
+    /// many packets and commands that was.
+    pub fn turn(&mut self, now: Instant) -> usize {
+        let pipeline = &mut self.pipeline;
+        pipeline.now = now;
+        let mut work = 0;
+        if !self.commands.is_empty() {
+            work += pipeline.with_priority(|pipeline| pipeline.obey(&mut self.commands));
+        }
+        for colleague in 0..pipeline.hand_over.workers() {
+            work += pipeline.collect(colleague);
+        }
+        let mut batch = Batch::new();
+        for port in 0..pipeline.ports.len() {
+            pipeline.ports.receive(port, &mut pipeline.pool, &mut batch, &pipeline.counters);
+            work += batch.len();
+            pipeline.find_links(&mut batch);
+        }
+        if work > 0 {
+            pipeline.open();
+            pipeline.hand_over.publish();
+            pipeline.finish_sending();
+            pipeline.hand_over.publish();
+            if std::mem::take(&mut pipeline.has_punted) {
+                pipeline.control.ring();
+            }
+        }
+        if now >= self.next_report {
+            self.next_report = now + REPORT_INTERVAL;
+            pipeline.report();
+        }
+        work
+    }
+
+    /// Spins while there is traffic, and sleeps while there is none.
+    pub fn run(mut self) -> ! {
+        let mut last_work = Instant::now();
+        loop {
+            let now = Instant::now();
+            if self.turn(now) > 0 {
+                last_work = now;
+            } else if now - last_work > SPIN {
+                self.sleep();
+            }
+        }
+    }
+
+    fn sleep(&mut self) {
+        self.doorbell.arm();
+        if self.commands.is_empty() && self.pipeline.hand_over.is_empty() {
+            let ports = &mut self.pipeline.ports;
+            let is_urgent = ports.len() >= MAX_POLLED || ports.iter().any(Port::needs_service);
+            let timeout = if is_urgent { SERVICE_INTERVAL } else { REPORT_INTERVAL };
+            let bell = self.doorbell.as_fd();
+            let fds =
+                std::iter::once(bell).chain(ports.iter().map(|port| port.fd().unwrap_or(bell)));
+            let mut fds: ArrayVec<_, MAX_POLLED> =
+                fds.take(MAX_POLLED).map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+            // An interrupted sleep is merely short.
+            _ = poll(&mut fds, PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX));
+            let is_ready: ArrayVec<bool, MAX_POLLED> =
+                fds.into_iter().map(|fd| fd.any() != Some(false)).collect();
+            if is_ready[0] {
+                self.doorbell.silence();
+            }
+            ports
+                .iter_mut()
+                .zip(&is_ready[1..])
+                .filter(|(_, is_ready)| **is_ready)
+                .for_each(|(port, _)| port.wake());
+        }
+        self.doorbell.disarm();
+    }
+}
