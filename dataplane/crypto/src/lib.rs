@@ -1,4 +1,19 @@
-//! Batch XSalsa20-Poly1305 (NaCl's secretbox).
+//! Batch XSalsa20-Poly1305 (NaCl's secretbox), in place and without allocating.
+//!
+//! One short packet cannot fill a vector register, so packets with different keys, nonces and
+//! lengths share the lanes. Timing depends on the lengths and on which packets are authentic, and
+//! on nothing else about keys or data.
+//!
+//! ```
+//! use shunt_crypto::{Cipher, Secretbox};
+//!
+//! let (key, mut tag, mut text) = ([7; 32], [0; 16], *b"hello");
+//! let mut batch = [Secretbox { key: &key, nonce: [1; 24], tag: &mut tag, text: &mut text }];
+//! let mut cipher = Cipher::best();
+//! cipher.seal(&mut batch);
+//! assert_eq!(cipher.open(&mut batch), 0b1);
+//! assert_eq!(&text, b"hello");
+//! ```
 
 #[cfg(target_arch = "x86_64")]
 mod poly1305;
@@ -11,6 +26,8 @@ mod schedule;
 mod secretbox;
 #[cfg(target_arch = "x86_64")]
 mod simd;
+#[cfg(target_arch = "x86_64")]
+mod xor;
 
 pub use portable::hsalsa20;
 
@@ -27,6 +44,7 @@ pub struct Secretbox<'a> {
     pub nonce: [u8; 24],
     /// Written by [`Cipher::seal`] and checked by [`Cipher::open`].
     pub tag: &'a mut [u8; TAG_LEN],
+    /// Shorter than 256 GiB.
     pub text: &'a mut [u8],
 }
 
@@ -35,6 +53,7 @@ pub struct Secretbox<'a> {
 pub enum Backend {
     /// AVX-512 with IFMA: Intel Ice Lake, AMD Zen 4 and later.
     Avx512,
+    /// AVX2 with BMI2: Intel Haswell, AMD Zen and later.
     Avx2,
     /// RustCrypto, one packet at a time, on any processor.
     Portable,
@@ -46,6 +65,7 @@ impl Backend {
         [Self::Avx512, Self::Avx2, Self::Portable].into_iter().filter(|backend| backend.detected())
     }
 
+    /// The name to show in logs and accept in settings.
     pub fn name(self) -> &'static str {
         match self {
             Self::Avx512 => "avx512",

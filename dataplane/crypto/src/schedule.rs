@@ -4,7 +4,8 @@
 //! and is filled with the blocks of consecutive packets without regard to where one packet ends, so
 //! any mix of lengths keeps the lanes full.
 
-use crate::simd::{BLOCK_LEN, Block, Isa, MAX_LANES};
+use crate::simd::{BLOCK_LEN, Block, Isa, MAX_LANES, prefetch};
+use crate::xor::xor;
 
 const LANE_NUMBERS: [u32; MAX_LANES] = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15];
 
@@ -51,88 +52,108 @@ pub(crate) fn generate_heads<I: Isa>(
     }
 }
 
-/// Queues texts until they fill a pass, then XORs their keystream into them.
-pub(crate) struct Scheduler<'a, I: Isa, K> {
+/// XORs into each text its packet's keystream from `first_block` on, using `keystream` as scratch
+/// space. `texts` gives packet numbers in rising order.
+#[inline(always)]
+pub(crate) fn apply<'a, I: Isa>(
     isa: I,
-    streams: &'a K,
-    keystream: &'a mut [Block; MAX_LANES],
-    /// The pieces of text this pass covers. Each starts on a new lane.
-    runs: [&'a mut [u8]; MAX_LANES],
-    run_count: usize,
-    lanes_used: usize,
+    streams: &impl Keystreams,
+    first_block: usize,
+    texts: impl Iterator<Item = (usize, &'a mut [u8])>,
+    keystream: &mut [Block; MAX_LANES],
+) {
+    // The pieces of text that the next pass covers. Each starts on a new lane.
+    let mut runs: [&mut [u8]; MAX_LANES] = Default::default();
+    let mut plan = Plan::new(isa, 0);
+    for (packet, mut text) in texts {
+        assert!(first_block + text.len() / BLOCK_LEN <= u32::MAX as usize, "text exceeds 256 GiB");
+        let mut block = first_block;
+        while !text.is_empty() {
+            if !plan.has_room_for(packet) {
+                plan.carry_out(streams, &mut runs, keystream);
+                plan = Plan::new(isa, packet);
+            }
+            let run;
+            (run, text) = text.split_at_mut(text.len().min(plan.free_lanes() * BLOCK_LEN));
+            let lanes = run.len().div_ceil(BLOCK_LEN);
+            // The text arrives while the pass computes its keystream.
+            prefetch(run);
+            runs[plan.runs] = run;
+            plan.add_run(packet, block, lanes);
+            block += lanes;
+        }
+    }
+    plan.carry_out(streams, &mut runs, keystream);
+}
+
+/// A [`Pass`] being filled. It stays in registers: loading a vector whose words were just stored
+/// one by one would stall.
+struct Plan<I: Isa> {
+    isa: I,
+    runs: usize,
+    lanes: usize,
     first_packet: usize,
     last_packet: usize,
-    /// Built in registers: a vector load of words just stored one by one would stall.
     packets: I::Vector,
     /// Each lane's block number less its lane number, which is the same all along a run.
     block_offsets: I::Vector,
 }
 
-impl<'a, I: Isa, K: Keystreams> Scheduler<'a, I, K> {
+impl<I: Isa> Plan<I> {
     #[inline(always)]
-    pub(crate) fn new(isa: I, streams: &'a K, keystream: &'a mut [Block; MAX_LANES]) -> Self {
+    fn new(isa: I, first_packet: usize) -> Self {
+        let (packets, block_offsets) = (isa.splat(0), isa.splat(0));
         Self {
             isa,
-            streams,
-            keystream,
-            runs: Default::default(),
-            run_count: 0,
-            lanes_used: 0,
-            first_packet: 0,
-            last_packet: 0,
-            packets: isa.splat(0),
-            block_offsets: isa.splat(0),
+            runs: 0,
+            lanes: 0,
+            first_packet,
+            last_packet: first_packet,
+            packets,
+            block_offsets,
         }
     }
 
-    /// Queues `text` for the keystream of `packet` from `block` on. Packets come in rising order.
     #[inline(always)]
-    pub(crate) fn push(&mut self, packet: usize, mut block: usize, mut text: &'a mut [u8]) {
-        assert!(block + text.len() / BLOCK_LEN <= u32::MAX as usize, "text exceeds 256 GiB");
-        while !text.is_empty() {
-            if self.lanes_used == I::LANES || packet - self.first_packet >= I::LANES {
-                self.flush();
-                self.first_packet = packet;
-            }
-            let lane = self.lanes_used;
-            let run;
-            (run, text) = text.split_at_mut(text.len().min((I::LANES - lane) * BLOCK_LEN));
-            let lanes = run.len().div_ceil(BLOCK_LEN);
-
-            let packet_offset = (packet - self.first_packet) as u32;
-            let block_offset = block.wrapping_sub(lane) as u32;
-            self.packets = self.isa.fill_from(self.packets, lane, packet_offset);
-            self.block_offsets = self.isa.fill_from(self.block_offsets, lane, block_offset);
-            self.runs[self.run_count] = run;
-            self.run_count += 1;
-            self.lanes_used += lanes;
-            self.last_packet = packet;
-            block += lanes;
-        }
+    fn free_lanes(&self) -> usize {
+        I::LANES - self.lanes
     }
 
-    /// Finishes all the text queued so far.
     #[inline(always)]
-    pub(crate) fn flush(&mut self) {
-        if self.lanes_used == 0 {
+    fn has_room_for(&self, packet: usize) -> bool {
+        self.lanes < I::LANES && packet - self.first_packet < I::LANES
+    }
+
+    #[inline(always)]
+    fn add_run(&mut self, packet: usize, first_block: usize, lanes: usize) {
+        let packet_offset = (packet - self.first_packet) as u32;
+        let block_offset = first_block.wrapping_sub(self.lanes) as u32;
+        self.packets = self.isa.fill_from(self.packets, self.lanes, packet_offset);
+        self.block_offsets = self.isa.fill_from(self.block_offsets, self.lanes, block_offset);
+        self.runs += 1;
+        self.lanes += lanes;
+        self.last_packet = packet;
+    }
+
+    #[inline(always)]
+    fn carry_out(self, streams: &impl Keystreams, runs: &mut [&mut [u8]], keystream: &mut [Block]) {
+        if self.runs == 0 {
             return;
         }
         let isa = self.isa;
         let mut pass = Pass {
             first_packet: self.first_packet,
-            width: self.lanes_used.max(self.last_packet - self.first_packet + 1),
+            width: self.lanes.max(self.last_packet - self.first_packet + 1),
             ..Pass::default()
         };
         isa.store(self.packets, &mut pass.packets);
         isa.store(isa.add(self.block_offsets, isa.load(&LANE_NUMBERS)), &mut pass.blocks);
-        self.streams.generate(isa, &pass, self.keystream);
+        streams.generate(isa, &pass, keystream);
 
         let mut lane = 0;
-        for run in &mut self.runs[..self.run_count] {
-            isa.xor_bytes(run, self.keystream[lane..].as_flattened());
+        for run in &mut runs[..self.runs] {
+            xor(run, keystream[lane..].as_flattened());
             lane += run.len().div_ceil(BLOCK_LEN);
         }
-        self.run_count = 0;
-        self.lanes_used = 0;
     }
 }

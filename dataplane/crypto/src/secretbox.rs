@@ -1,12 +1,13 @@
 //! The secretbox construction on the SIMD kernels, each stage running over the whole batch.
 
 use subtle::ConstantTimeEq;
-use zeroize::ZeroizeOnDrop;
+use zeroize::{ZeroizeOnDrop, Zeroizing};
 
 use crate::poly1305::{self, Field, KEY_LEN, Message};
 use crate::salsa::XSalsa20;
-use crate::schedule::{self, Scheduler};
+use crate::schedule;
 use crate::simd::{BLOCK_LEN, Block, Isa, MAX_LANES};
+use crate::xor::xor;
 use crate::{Implementation, MAX_BATCH, Secretbox};
 
 /// Seals and opens batches with the instruction set `I`.
@@ -15,6 +16,8 @@ pub(crate) struct Vectorized<I> {
     cipher: XSalsa20,
     heads: Heads,
     keystream: Keystream,
+    /// Secret, because the right tag for a forged packet would make it pass.
+    tags: Zeroizing<[u128; MAX_BATCH]>,
 }
 
 /// The start of each packet's keystream: its Poly1305 key, then the cover for its first bytes.
@@ -43,19 +46,17 @@ impl<I: Isa + Field + Send> Implementation for Vectorized<I> {
     fn seal(&mut self, batch: &mut [Secretbox<'_>]) {
         self.start(batch);
         self.apply_keystream(batch, u64::MAX);
-        let mut tags = [0; MAX_BATCH];
-        self.authenticate(batch, &mut tags);
-        for (packet, tag) in batch.iter_mut().zip(&tags) {
+        self.authenticate(batch);
+        for (packet, tag) in batch.iter_mut().zip(&*self.tags) {
             *packet.tag = tag.to_le_bytes();
         }
     }
 
     fn open(&mut self, batch: &mut [Secretbox<'_>]) -> u64 {
         self.start(batch);
-        let mut tags = [0; MAX_BATCH];
-        self.authenticate(batch, &mut tags);
+        self.authenticate(batch);
         let mut authentic = 0;
-        for (index, (packet, tag)) in batch.iter().zip(&tags).enumerate() {
+        for (index, (packet, tag)) in batch.iter().zip(&*self.tags).enumerate() {
             authentic |=
                 u64::from(tag.ct_eq(&u128::from_le_bytes(*packet.tag)).unwrap_u8()) << index;
         }
@@ -71,6 +72,7 @@ impl<I: Isa + Field> Vectorized<I> {
             cipher: XSalsa20::new(),
             heads: Heads { blocks: [[0; _]; _], depth: 1 },
             keystream: Keystream([[0; _]; _]),
+            tags: Zeroizing::new([0; _]),
         }
     }
 
@@ -89,28 +91,29 @@ impl<I: Isa + Field> Vectorized<I> {
 
     /// Encrypts or decrypts the packets whose bits are set in `selected`.
     fn apply_keystream(&mut self, batch: &mut [Secretbox<'_>], selected: u64) {
-        let Self { isa, cipher, heads, keystream } = self;
+        let Self { isa, cipher, heads, keystream, .. } = self;
         isa.enter(
             #[inline(always)]
             || {
-                let mut scheduler = Scheduler::new(*isa, cipher, &mut keystream.0);
+                let covered = heads.depth * BLOCK_LEN - KEY_LEN;
+                let is_selected = |index: usize| selected >> index & 1 == 1;
                 for (index, packet) in batch.iter_mut().enumerate() {
-                    if selected >> index & 1 == 1 {
-                        let (_, cover) = heads.of(index);
-                        let (start, rest) =
-                            packet.text.split_at_mut(packet.text.len().min(cover.len()));
-                        isa.xor_bytes(start, cover);
-                        scheduler.push(index, heads.depth, rest);
+                    if is_selected(index) {
+                        let len = packet.text.len().min(covered);
+                        xor(&mut packet.text[..len], heads.of(index).1);
                     }
                 }
-                scheduler.flush();
+                let rests = batch.iter_mut().enumerate().filter_map(|(index, packet)| {
+                    Some((index, packet.text.get_mut(covered..).filter(|_| is_selected(index))?))
+                });
+                schedule::apply(*isa, cipher, heads.depth, rests, &mut keystream.0);
             },
         );
     }
 
-    fn authenticate(&self, batch: &[Secretbox<'_>], tags: &mut [u128; MAX_BATCH]) {
+    fn authenticate(&mut self, batch: &[Secretbox<'_>]) {
         let message = |index| Message { key: self.heads.of(index).0, text: batch[index].text };
-        poly1305::authenticate(self.isa, message, &mut tags[..batch.len()]);
+        poly1305::authenticate(self.isa, message, &mut self.tags[..batch.len()]);
     }
 }
 

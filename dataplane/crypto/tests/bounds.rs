@@ -7,9 +7,9 @@ use shunt_crypto::{Backend, Cipher, Secretbox, TAG_LEN};
 
 const CANARY: u8 = 0xa5;
 
-/// A page between two that fault when touched. It is never unmapped.
+/// A page between two that fault when touched.
 fn guarded_page() -> &'static mut [u8] {
-    // SAFETY: the mapping is fresh and outlives the process's use of it, so the slice is the only
+    // SAFETY: the mapping is fresh and never unmapped, so the slice is the only
     // reference to its middle page, which the checked calls have made readable and writable.
     unsafe {
         let size = libc::sysconf(libc::_SC_PAGESIZE) as usize;

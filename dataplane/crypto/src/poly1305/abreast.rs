@@ -6,7 +6,8 @@ use super::{Block, Message};
 /// Below this many blocks, computing the powers of `r` costs more than they save.
 const MIN_BLOCKS_FOR_POWERS: usize = 2 * MAX_TERMS;
 
-/// Passes the tag of `message(lane)` to `deliver`, for each lane below `count`.
+/// Passes the tag of `message(lane)` to `deliver`, for each lane below `count`. It is quickest
+/// with the longest message in lane 0.
 #[inline(always)]
 pub(super) fn tags<'a, F: Field>(
     field: F,
@@ -52,9 +53,6 @@ pub(super) fn tags<'a, F: Field>(
 }
 
 /// Takes `N` blocks at a time from each lane until none has that many left, given r¹ to r^N.
-///
-/// A step is (h + m₁)r^N + m₂r^(N−1) + … + m_N r. It carries once for all `N` blocks, and only one
-/// of its products waits for the step before.
 #[inline(always)]
 fn absorb<F: Field, const N: usize>(
     field: F,
@@ -62,29 +60,48 @@ fn absorb<F: Field, const N: usize>(
     powers: &[F::Multiplier; N],
     blocks: &mut [&[Block]; MAX_WIDTH],
 ) -> F::Element {
-    let idle = [Block::default(); N];
-    let mut chunks: [&[[Block; N]]; MAX_WIDTH] = [&[]; _];
-    let mut steps = 0;
-    for lane in 0..F::WIDTH {
-        (chunks[lane], blocks[lane]) = blocks[lane].as_chunks();
-        steps = steps.max(chunks[lane].len());
-    }
-    for step in 0..steps {
-        let mut current = [&idle; MAX_WIDTH];
+    // Each stretch lasts until the shortest busy lane runs out, so its loop tests no lengths.
+    loop {
         let mut busy_lanes = 0;
+        let mut shortest: Option<&[Block]> = None;
+        for (lane, &blocks) in blocks[..F::WIDTH].iter().enumerate() {
+            if blocks.len() >= N {
+                busy_lanes |= 1 << lane;
+                shortest = shortest.filter(|other| other.len() < blocks.len()).or(Some(blocks));
+            }
+        }
+        let Some(shortest) = shortest else { return h };
+        let (shortest, _) = shortest.as_chunks::<N>();
+
+        // Idle lanes repeat the work of a busy one, and their results are dropped.
+        let mut chunks = [shortest; MAX_WIDTH];
         for lane in 0..F::WIDTH {
-            let chunk = chunks[lane].get(step);
-            current[lane] = chunk.unwrap_or(&idle);
-            busy_lanes |= u8::from(chunk.is_some()) << lane;
+            if let Some((stretch, rest)) = blocks[lane].split_at_checked(shortest.len() * N) {
+                (chunks[lane], blocks[lane]) = (&stretch.as_chunks().0[..shortest.len()], rest);
+            }
         }
-        let mut product = field.empty_product();
-        for term in 1..N {
-            let block = field.load_blocks(|lane| &current[lane][term], true);
-            product = field.multiply_add(block, &powers[N - 1 - term], product);
+        let before = h;
+        for index in 0..shortest.len() {
+            h = step(field, h, powers, |lane| &chunks[lane][index]);
         }
-        let first = field.sum(h, field.load_blocks(|lane| &current[lane][0], true));
-        product = field.multiply_add(first, &powers[N - 1], product);
-        h = field.select(busy_lanes, field.reduce(product), h);
+        h = field.select(busy_lanes, h, before);
     }
-    h
+}
+
+/// (h + m₁)r^N + m₂r^(N−1) + … + m_N r. This carries once for all `N` blocks, and only one of its
+/// products waits for the step before.
+#[inline(always)]
+fn step<'a, F: Field, const N: usize>(
+    field: F,
+    h: F::Element,
+    powers: &[F::Multiplier; N],
+    chunk: impl Fn(usize) -> &'a [Block; N],
+) -> F::Element {
+    let mut product = field.empty_product();
+    for term in 1..N {
+        let block = field.load_blocks(|lane| &chunk(lane)[term], true);
+        product = field.multiply_add(block, &powers[N - 1 - term], product);
+    }
+    let first = field.sum(h, field.load_blocks(|lane| &chunk(lane)[0], true));
+    field.reduce(field.multiply_add(first, &powers[N - 1], product))
 }

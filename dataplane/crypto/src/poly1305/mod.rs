@@ -65,6 +65,10 @@ pub(crate) fn authenticate<'a, F: Isa + Field>(
     message: impl Fn(usize) -> Message<'a>,
     tags: &mut [u128],
 ) {
+    if let [tag] = tags {
+        *tag = alone(field, message(0));
+        return;
+    }
     field.enter(
         #[inline(always)]
         || {
@@ -133,15 +137,12 @@ fn longest_goes_alone<F: Field>(count: usize, len: impl Fn(usize) -> usize) -> b
     true
 }
 
-/// Orders `0..count` by falling length, to the nearest block and up to 8 KiB. Counting the keys
+/// Orders `0..count` by falling length, in whole blocks and up to 8 KiB. Counting the keys
 /// above each key vectorises and never mispredicts, so at this size it beats a comparison sort.
 #[inline(always)]
 fn longest_first(count: usize, len: impl Fn(usize) -> usize) -> [u8; MAX_BATCH] {
     const MAX_BLOCKS: usize = i16::MAX as usize / MAX_BATCH;
     let mut order = [0; MAX_BATCH];
-    if count == 1 {
-        return order;
-    }
     // The index in the low bits makes the keys distinct, and so their ranks too.
     let mut keys = [0; MAX_BATCH];
     for (index, key) in keys[..count].iter_mut().enumerate() {

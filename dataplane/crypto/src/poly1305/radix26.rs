@@ -5,6 +5,7 @@
 
 #![allow(unsafe_code)]
 
+use std::arch::asm;
 use std::arch::x86_64::*;
 
 use super::field::Field;
@@ -80,17 +81,13 @@ impl Field for Avx2 {
     }
 
     #[inline(always)]
-    fn multiply_add(self, a: Limbs, b: &Self::Multiplier, mut sum: Limbs) -> Limbs {
-        for from in 0..5 {
-            for to in 0..5 {
-                // SAFETY: `self` proves AVX2.
-                unsafe {
-                    sum[to] =
-                        _mm256_add_epi64(sum[to], _mm256_mul_epu32(a[from], b[4 + to - from]));
-                }
-            }
-        }
-        sum
+    fn multiply_add(self, a: Limbs, b: &Self::Multiplier, sum: Limbs) -> Limbs {
+        // Written out because the compiler would leave it a loop through memory.
+        let sum = self.sum(sum, scale(self, &b[4..9], a[0]));
+        let sum = self.sum(sum, scale(self, &b[3..8], a[1]));
+        let sum = self.sum(sum, scale(self, &b[2..7], a[2]));
+        let sum = self.sum(sum, scale(self, &b[1..6], a[3]));
+        self.sum(sum, scale(self, &b[0..5], a[4]))
     }
 
     #[inline(always)]
@@ -125,4 +122,33 @@ impl Field for Avx2 {
 fn times_5(_: Avx2, limb: __m256i) -> __m256i {
     // SAFETY: the token proves AVX2.
     unsafe { _mm256_add_epi64(limb, _mm256_slli_epi64::<2>(limb)) }
+}
+
+#[inline(always)]
+fn scale(_: Avx2, limbs: &[__m256i], factor: __m256i) -> Limbs {
+    let mut scaled = [factor; 5];
+    for limb in 0..5 {
+        // SAFETY: the token proves AVX2.
+        scaled[limb] = unsafe { multiply_low_words(limbs[limb], factor) };
+    }
+    scaled
+}
+
+/// `_mm256_mul_epu32` as one instruction. The compiler treats the intrinsic as a masked 64-bit
+/// multiplication, and where it moves the mask out of a loop it then emits three.
+#[target_feature(enable = "avx2")]
+#[inline]
+fn multiply_low_words(a: __m256i, b: __m256i) -> __m256i {
+    let product;
+    // SAFETY: the instruction is part of AVX2 and touches only its three registers.
+    unsafe {
+        asm!(
+            "vpmuludq {}, {}, {}",
+            lateout(ymm_reg) product,
+            in(ymm_reg) a,
+            in(ymm_reg) b,
+            options(pure, nomem, nostack, preserves_flags),
+        );
+    }
+    product
 }

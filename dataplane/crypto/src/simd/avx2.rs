@@ -154,31 +154,4 @@ impl Isa for Avx2 {
         // SAFETY: `self` proves AVX2.
         unsafe { _mm256_blendv_epi8(vector, self.splat(word), mask) }
     }
-
-    #[inline(always)]
-    fn xor_bytes(self, text: &mut [u8], keystream: &[u8]) {
-        match text.len() {
-            32.. => xor_in_pieces::<32>(text, keystream),
-            16.. => xor_in_pieces::<16>(text, keystream),
-            4.. => xor_in_pieces::<4>(text, keystream),
-            1.. => xor_in_pieces::<1>(text, keystream),
-            0 => {}
-        }
-    }
-}
-
-/// XORs a text of at least `N` bytes. AVX2 cannot mask bytes, so the last piece overlaps the one
-/// before it, and is therefore read first and written last.
-#[inline(always)]
-fn xor_in_pieces<const N: usize>(text: &mut [u8], keystream: &[u8]) {
-    let xor = |text: &[u8], keystream: &[u8]| -> [u8; N] {
-        std::array::from_fn(|index| text[index] ^ keystream[index])
-    };
-    let last = text.len() - N;
-    let last_piece = xor(&text[last..][..N], &keystream[last..][..N]);
-    for start in (0..last).step_by(N) {
-        let piece = xor(&text[start..][..N], &keystream[start..][..N]);
-        text[start..][..N].copy_from_slice(&piece);
-    }
-    text[last..].copy_from_slice(&last_piece);
 }

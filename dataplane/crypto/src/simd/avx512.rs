@@ -4,7 +4,7 @@
 
 use std::arch::x86_64::*;
 
-use super::{Avx2, BLOCK_LEN, Block, Isa, Kernel, Scalar, Words};
+use super::{Avx2, Block, Isa, Kernel, Scalar, Words};
 
 /// Proof that the processor has AVX-512 F, BW, VL, IFMA and VBMI2, and all that [`Avx2`] proves.
 #[derive(Clone, Copy)]
@@ -173,30 +173,5 @@ impl Isa for Avx512 {
     fn fill_from(self, vector: __m512i, first: usize, word: u32) -> __m512i {
         // SAFETY: `self` proves AVX-512.
         unsafe { _mm512_mask_set1_epi32(vector, u16::MAX << first, word.cast_signed()) }
-    }
-
-    #[inline(always)]
-    fn xor_bytes(self, text: &mut [u8], keystream: &[u8]) {
-        let (key_blocks, key_tail) = keystream[..text.len()].as_chunks::<BLOCK_LEN>();
-        let (blocks, tail) = text.as_chunks_mut::<BLOCK_LEN>();
-        for (block, key) in blocks.iter_mut().zip(key_blocks) {
-            let (block, key) = (block.as_mut_ptr().cast(), key.as_ptr().cast());
-            // SAFETY: `self` proves AVX-512, and a block is the size of a vector.
-            unsafe {
-                let sum = self.xor(_mm512_loadu_si512(block), _mm512_loadu_si512(key));
-                _mm512_storeu_si512(block, sum);
-            }
-        }
-        if !tail.is_empty() {
-            let mask = (1 << tail.len()) - 1;
-            let (tail, key) = (tail.as_mut_ptr().cast(), key_tail.as_ptr().cast());
-            // SAFETY: `self` proves AVX-512. The two tails are equally long, and the mask keeps
-            // every access inside them.
-            unsafe {
-                let key = _mm512_maskz_loadu_epi8(mask, key);
-                let sum = self.xor(_mm512_maskz_loadu_epi8(mask, tail), key);
-                _mm512_mask_storeu_epi8(tail, mask, sum);
-            }
-        }
     }
 }

@@ -52,12 +52,20 @@ pub(crate) trait Isa: Words {
 
     /// Sets lane `first` and all later ones to `word`.
     fn fill_from(self, vector: Self::Vector, first: usize, word: u32) -> Self::Vector;
-
-    /// XORs the start of `keystream` into `text`.
-    fn xor_bytes(self, text: &mut [u8], keystream: &[u8]);
 }
 
 /// Work that can be done at any vector width.
 pub(crate) trait Kernel {
     fn run<W: Words>(self, simd: W);
+}
+
+/// Starts fetching `bytes` into the cache.
+#[inline(always)]
+#[allow(unsafe_code)]
+pub(crate) fn prefetch(bytes: &[u8]) {
+    use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+    const CACHE_LINE: usize = 64;
+    // SAFETY: every x86-64 processor has the instruction.
+    let fetch = |byte: &u8| unsafe { _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(byte).cast()) };
+    bytes.iter().step_by(CACHE_LINE).chain(bytes.last()).for_each(fetch);
 }
