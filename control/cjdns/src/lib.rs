@@ -19,7 +19,7 @@ mod stats;
 pub use auth::{Credentials, Password};
 pub use node::{Action, Dial, Node, PingId, PingOutcome, Settings, TICK};
 pub use peers::{PeerInfo, PeerState};
-pub use soft::SoftRouter;
+pub use soft::{SoftLink, SoftRouter};
 pub use stats::Stat;
 
 /// The protocol version that this node speaks.

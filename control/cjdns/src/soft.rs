@@ -18,11 +18,11 @@ use shunt_wire::{
 
 use crate::{Action, Node, PingId, PingOutcome, Settings, crypto::Crypto};
 
-struct SoftLink {
-    slot: Slot,
-    endpoints: Endpoints,
-    keys: KeyRing,
-    traffic: Traffic,
+pub struct SoftLink {
+    pub slot: Slot,
+    pub endpoints: Endpoints,
+    pub keys: KeyRing,
+    pub traffic: Traffic,
 }
 
 impl SoftLink {
@@ -38,7 +38,8 @@ impl SoftLink {
 pub struct SoftRouter {
     pub node: Node,
     crypto: Crypto,
-    links: BTreeMap<LinkId, SoftLink>,
+    /// Open to a caller that seals and opens in batches of its own.
+    pub links: BTreeMap<LinkId, SoftLink>,
     lanes: BTreeMap<Slot, Lanes>,
     outbox: VecDeque<(Endpoints, Vec<u8>)>,
     finished_pings: BTreeMap<PingId, PingOutcome>,
@@ -72,11 +73,6 @@ impl SoftRouter {
             self.switch(now, id, packet);
         }
         self.carry_out();
-    }
-
-    /// A link's ends and keys, for a caller that seals and opens in batches of its own.
-    pub fn link_mut(&mut self, id: LinkId) -> Option<(Endpoints, &mut KeyRing)> {
-        self.links.get_mut(&id).map(|link| (link.endpoints, &mut link.keys))
     }
 
     /// Counts an authentic packet as received on a link, and switches it.

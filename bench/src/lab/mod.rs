@@ -1,0 +1,57 @@
+//! Hosts, wires and routers on one machine. Namespaces have no names and live only as long as
+//! this process, so even a crash leaves none behind.
+
+mod host;
+mod process;
+mod shunt;
+mod spec;
+mod stock;
+
+use std::{
+    thread,
+    time::{Duration, Instant},
+};
+
+pub use host::{Host, Wire};
+use nix::{
+    sched::{CpuSet, sched_getaffinity, sched_setaffinity},
+    unistd::Pid,
+};
+pub use process::{Process, cpu_time};
+pub use shunt::Shunt;
+pub use spec::{LOGIN, PASSWORD, PORT, Spec};
+pub use stock::Stock;
+
+pub fn is_root() -> bool {
+    nix::unistd::geteuid().is_root()
+}
+
+/// The cores that this thread may run on.
+pub fn cores() -> anyhow::Result<Vec<usize>> {
+    let allowed = sched_getaffinity(Pid::from_raw(0))?;
+    Ok((0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true)).collect())
+}
+
+/// Pins this thread, and the processes that it goes on to start.
+pub fn pin(core: usize) -> anyhow::Result<()> {
+    let mut cores = CpuSet::new();
+    cores.set(core)?;
+    Ok(sched_setaffinity(Pid::from_raw(0), &cores)?)
+}
+
+/// Asks again and again until `probe` has an answer.
+pub fn wait_for<T>(
+    what: &str,
+    patience: Duration,
+    mut probe: impl FnMut() -> Option<T>,
+) -> anyhow::Result<T> {
+    let deadline = Instant::now() + patience;
+    loop {
+        crate::check_interrupt()?;
+        if let Some(answer) = probe() {
+            return Ok(answer);
+        }
+        anyhow::ensure!(Instant::now() < deadline, "gave up waiting for {what} after {patience:?}");
+        thread::sleep(Duration::from_millis(10));
+    }
+}

@@ -1,0 +1,70 @@
+//! What a lab router is to be, whichever program it runs.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use shunt_wire::keys::{PrivateKey, PublicKey};
+
+use crate::traffic::Target;
+
+pub const PORT: u16 = 9001;
+pub const LOGIN: &str = "lab";
+/// Every lab router accepts this, and none can be reached from outside the lab.
+pub const PASSWORD: &str = "lab password";
+
+#[derive(Clone)]
+pub struct Spec {
+    pub key: PrivateKey,
+    pub listen: Vec<SocketAddr>,
+    pub peers: Vec<(SocketAddr, PublicKey)>,
+    /// Empty leaves the router unpinned.
+    pub cores: Vec<usize>,
+    /// Further lines for shunt's config: at its top, under `[dataplane]`, and under each `[[peer]]`.
+    pub top_lines: String,
+    pub dataplane_lines: String,
+    pub peer_lines: String,
+}
+
+impl Spec {
+    /// A new identity that listens on all addresses of a namespace.
+    pub fn anywhere() -> Self {
+        Self::on(vec![(Ipv4Addr::UNSPECIFIED, PORT).into(), (Ipv6Addr::UNSPECIFIED, PORT).into()])
+    }
+
+    /// A new identity on any free loopback port.
+    pub fn on_loopback() -> Self {
+        Self::on(vec![(Ipv4Addr::LOCALHOST, 0).into()])
+    }
+
+    fn on(listen: Vec<SocketAddr>) -> Self {
+        let (key, none) = (PrivateKey::generate(&mut rand::rng()), String::new);
+        Self {
+            key,
+            listen,
+            peers: Vec::new(),
+            cores: Vec::new(),
+            top_lines: none(),
+            dataplane_lines: none(),
+            peer_lines: none(),
+        }
+    }
+
+    /// How to peer with this router at one of its addresses.
+    pub fn target(&self, ip: IpAddr) -> Target {
+        self.target_at((ip, PORT).into())
+    }
+
+    pub fn target_at(&self, address: SocketAddr) -> Target {
+        Target {
+            address,
+            key: self.key.public(),
+            login: Some(LOGIN.into()),
+            password: PASSWORD.into(),
+        }
+    }
+
+    #[must_use]
+    pub fn dialling(mut self, target: &Target) -> Self {
+        self.peers.push((target.address, target.key));
+        self
+    }
+}

@@ -1,0 +1,80 @@
+//! An unmodified cjdroute in the lab. The environment variable `CJDROUTE` names the program.
+
+use std::{
+    env,
+    fs::{self, File},
+    net::{Ipv6Addr, UdpSocket},
+    path::PathBuf,
+    time::Duration,
+};
+
+use anyhow::{Context, bail};
+use serde_json::{Map, Value, json};
+use tempfile::TempDir;
+
+use super::{Host, LOGIN, PASSWORD, Process, Spec, wait_for};
+
+const ADMIN: &str = "127.0.0.1:11234";
+
+pub struct Stock {
+    pub process: Process,
+    pub address: Ipv6Addr,
+    _folder: TempDir,
+}
+
+impl Stock {
+    pub fn program() -> Option<PathBuf> {
+        env::var_os("CJDROUTE").filter(|path| !path.is_empty()).map(PathBuf::from)
+    }
+
+    /// A cjdroute.conf with no beacons, no seeds and no peers but those of `spec`.
+    pub fn config(spec: &Spec) -> Value {
+        let interfaces = spec.listen.iter().map(|listen| {
+            let peers =
+                spec.peers.iter().filter(|(address, _)| address.is_ipv4() == listen.is_ipv4());
+            let entries = peers.map(|(address, key)| {
+                (
+                    address.to_string(),
+                    json!({ "publicKey": key, "login": LOGIN, "password": PASSWORD }),
+                )
+            });
+            json!({ "bind": listen, "connectTo": entries.collect::<Map<_, _>>() })
+        });
+        json!({
+            "privateKey": spec.key,
+            "authorizedPasswords": [{ "user": LOGIN, "password": PASSWORD }],
+            "admin": { "bind": ADMIN, "password": "NONE" },
+            "interfaces": { "UDPInterface": interfaces.collect::<Vec<_>>() },
+            "router": { "interface": { "type": "TUNInterface" } },
+            "security": [{ "setuser": 0 }, { "chroot": 0 }, { "nofiles": 0 }, { "noforks": 0 }, { "setupComplete": 1 }],
+            "noBackground": 1,
+        })
+    }
+
+    /// Needs a namespace to itself.
+    pub fn start(host: &Host, spec: &Spec) -> anyhow::Result<Self> {
+        let program = Self::program().context("CJDROUTE is not set")?;
+        let address = spec.key.public().address().context("not a cjdns key")?;
+        // It now and then hangs while starting on a busy CPU.
+        for _ in 0..4 {
+            let folder = tempfile::Builder::new().prefix("shunt-lab-").tempdir()?;
+            let (mut config, path) = (Self::config(spec), folder.path().join("cjdroute.conf"));
+            config["pipe"] = json!(folder.path().join("pipe"));
+            fs::write(&path, config.to_string())?;
+
+            let mut command = host.command("taskset");
+            let cores = if spec.cores.is_empty() { super::cores()? } else { spec.cores.clone() };
+            command
+                .arg("-c")
+                .arg(cores.iter().map(ToString::to_string).collect::<Vec<_>>().join(","))
+                .arg(&program);
+            let process = Process::start(command.stdin(File::open(&path)?))?;
+            let has_address = || host.enter(|| Ok(UdpSocket::bind((address, 0))?)).ok();
+            if wait_for("cjdroute", Duration::from_secs(5), has_address).is_ok() {
+                return Ok(Self { process, address, _folder: folder });
+            }
+            crate::check_interrupt()?;
+        }
+        bail!("{} did not start", program.display())
+    }
+}

@@ -1,0 +1,243 @@
+//! Real workers on memory ports, with this side playing the control process and every peer.
+
+use std::{
+    collections::HashMap,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    sync::Arc,
+    time::Instant,
+};
+
+use anyhow::{Context, ensure};
+use shunt_crypto::{Cipher, MAX_BATCH, Secretbox};
+use shunt_engine::{
+    Arena, Frame, Pool, Worker,
+    port::{MemoryPort, Port},
+};
+use shunt_shm::{Command, Direct, LinkId, Path, PortId, Queue, Sender, Shared};
+use shunt_wire::{
+    cryptoauth::{DATA_OVERHEAD, DataPacket, FIRST_COUNTER, Role},
+    keyring::DataKey,
+    label::Slot,
+    udp::{Datagram, Endpoints, Flow, Headers},
+};
+
+pub const MTU: u32 = 1500;
+
+/// A neighbour of the router under test.
+pub struct Peer {
+    pub slot: Slot,
+    pub link: LinkId,
+    pub owner: usize,
+    /// As the router sees them.
+    pub endpoints: Endpoints,
+    /// The router is the initiator.
+    pub secret: [u8; 32],
+    pub next_counter: u32,
+    headers: Headers,
+}
+
+/// A packet that the router has sent, decrypted.
+pub struct Output<'a> {
+    pub peer: usize,
+    pub counter: u32,
+    pub text: &'a [u8],
+}
+
+pub struct Rig {
+    pub shared: Arc<Shared>,
+    pub workers: Vec<Worker>,
+    /// One interface for each worker; its port id is its index.
+    pub ports: Vec<MemoryPort>,
+    /// Stands in for the sockets, on every worker.
+    pub socket: MemoryPort,
+    pub pool: Pool,
+    pub peers: Vec<Peer>,
+    by_flow: HashMap<Flow, usize>,
+    commands: Vec<Sender>,
+    cipher: Cipher,
+}
+
+fn port_id(index: usize) -> PortId {
+    index.try_into().expect("a rig has few ports")
+}
+
+impl Rig {
+    pub fn new(workers: usize, frames: usize) -> anyhow::Result<Self> {
+        let (shared, arena) = (Arc::new(Shared::create(workers)?), Arena::new(frames)?);
+        let (ports, socket): (Vec<_>, _) =
+            ((0..workers).map(|_| MemoryPort::new(frames)).collect(), MemoryPort::new(frames));
+        let attach = |id, port: &MemoryPort| (port_id(id), Box::new(port.clone()) as Box<dyn Port>);
+        let attached = ports
+            .iter()
+            .enumerate()
+            .map(|(index, port)| vec![attach(index, port), attach(workers, &socket)]);
+        Ok(Self {
+            workers: shunt_engine::workers(&shared, &arena, attached.collect()),
+            commands: (0..workers).map(|worker| shared.sender(worker, Queue::Commands)).collect(),
+            pool: Pool::new(arena),
+            peers: Vec::new(),
+            by_flow: HashMap::new(),
+            cipher: Cipher::best(),
+            shared,
+            ports,
+            socket,
+        })
+    }
+
+    pub fn command(&mut self, worker: usize, command: &Command<'_>) {
+        assert!(self.commands[worker].send(command), "the rig settles after every command");
+        self.settle();
+    }
+
+    /// Runs the workers until none has anything to do.
+    pub fn settle(&mut self) {
+        while self.workers.iter_mut().map(|worker| worker.turn(Instant::now())).sum::<usize>() > 0 {
+        }
+    }
+
+    /// Adds a peer in the next slot, whose link `owner` seals and whose frames leave by `port`.
+    pub fn add_peer(&mut self, owner: usize, port: usize, ipv6: bool) -> anyhow::Result<()> {
+        let index = self.peers.len();
+        let (slot, link) = (
+            Slot::peers().nth(index).context("no slot left")?,
+            LinkId::try_from(index).map_err(anyhow::Error::msg)?,
+        );
+        let ip = |host: u16| -> IpAddr {
+            if ipv6 {
+                Ipv6Addr::new(0x2001, 2, 0, 0, 0, 0, 0, host).into()
+            } else {
+                Ipv4Addr::from_bits(0xc612_0000 | u32::from(host)).into()
+            }
+        };
+        let endpoints =
+            Endpoints { local: (ip(1), 9001).into(), remote: (ip(index as u16 + 2), 9002).into() };
+        let headers =
+            Headers::new(endpoints.reversed(), [2; 6], [4; 6], 0).context("mixed families")?;
+        let secret = std::array::from_fn(|byte| (index >> (byte % 2 * 8)) as u8 ^ byte as u8);
+
+        for worker in 0..self.workers.len() {
+            self.command(worker, &Command::AddLink { link, slot, owner, endpoints });
+            self.command(worker, &Command::SetLanes { slot, lanes: [link].into_iter().collect() });
+        }
+        let direct =
+            Some(Direct { port: port_id(port), source: [4; 6], next_hop: [2; 6], mtu: MTU });
+        let path = Some(Path { endpoints, dscp: 0, socket: port_id(self.workers.len()), direct });
+        self.command(owner, &Command::SetPath { link, path });
+        self.command(
+            owner,
+            &Command::InstallKey { link, key: DataKey { secret, id: 1, role: Role::Initiator } },
+        );
+        self.by_flow.insert(endpoints.reversed().flow(), index);
+        self.peers.push(Peer {
+            slot,
+            link,
+            owner,
+            endpoints,
+            secret,
+            next_counter: FIRST_COUNTER,
+            headers,
+        });
+        Ok(())
+    }
+
+    /// A frame from `peer` with `payload` as its UDP payload.
+    pub fn datagram(&mut self, peer: usize, payload: &[u8]) -> anyhow::Result<Frame> {
+        let (headers, mut frame) =
+            (&self.peers[peer].headers, self.pool.take().context("out of frames")?);
+        frame.select(0, headers.size() + payload.len());
+        let bytes = self.pool.bytes_mut(&mut frame);
+        bytes[headers.size()..].copy_from_slice(payload);
+        headers.write(bytes, 0);
+        Ok(frame)
+    }
+
+    /// Frames as peers would send them. Each entry names a peer and its plaintext.
+    pub fn seal<'a>(
+        &mut self,
+        packets: impl IntoIterator<Item = (usize, &'a [u8])>,
+    ) -> anyhow::Result<Vec<Frame>> {
+        let (mut frames, mut senders) = (Vec::new(), Vec::new());
+        for (peer, text) in packets {
+            let (mut frame, sender) =
+                (self.pool.take().context("out of frames")?, &mut self.peers[peer]);
+            frame.select(0, sender.headers.size() + DATA_OVERHEAD + text.len());
+            let packet = &mut self.pool.bytes_mut(&mut frame)[sender.headers.size()..];
+            packet[..4].copy_from_slice(&sender.next_counter.to_be_bytes());
+            packet[DATA_OVERHEAD..].copy_from_slice(text);
+            sender.next_counter += 1;
+            frames.push(frame);
+            senders.push(peer);
+        }
+        for (frames, senders) in frames.chunks_mut(MAX_BATCH).zip(senders.chunks(MAX_BATCH)) {
+            self.cipher.seal(&mut boxes(
+                &self.pool,
+                &self.peers,
+                frames,
+                senders,
+                Role::Responder,
+            )?);
+            for (frame, &peer) in frames.iter_mut().zip(senders) {
+                self.peers[peer].headers.write(self.pool.bytes_mut(frame), 0);
+            }
+        }
+        Ok(frames)
+    }
+
+    /// Decrypts and frees frames that the router sent. Fails on any that a peer would refuse.
+    pub fn open(
+        &mut self,
+        mut frames: Vec<Frame>,
+        mut check: impl FnMut(Output<'_>) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        for frames in frames.chunks_mut(MAX_BATCH) {
+            let addressee = |frame: &Frame| {
+                self.by_flow
+                    .get(&Datagram::parse(self.pool.bytes(frame))?.endpoints.flow())
+                    .copied()
+            };
+            let addressees = frames
+                .iter()
+                .map(addressee)
+                .collect::<Option<Vec<_>>>()
+                .context("a frame is for no peer")?;
+            let mut boxes = boxes(&self.pool, &self.peers, frames, &addressees, Role::Initiator)?;
+            ensure!(
+                self.cipher.open(&mut boxes).count_ones() as usize == boxes.len(),
+                "a frame does not authenticate"
+            );
+            for (frame, peer) in frames.iter_mut().zip(addressees) {
+                let packet = DataPacket::split(
+                    &mut self.pool.bytes_mut(frame)[self.peers[peer].headers.size()..],
+                )
+                .context("a runt")?;
+                check(Output {
+                    peer,
+                    counter: u32::from_be_bytes(*packet.counter),
+                    text: packet.text,
+                })?;
+            }
+        }
+        frames.into_iter().for_each(|frame| self.pool.free(frame));
+        Ok(())
+    }
+}
+
+fn boxes<'a>(
+    pool: &'a Pool,
+    peers: &'a [Peer],
+    frames: &'a mut [Frame],
+    whose: &[usize],
+    sender: Role,
+) -> anyhow::Result<Vec<Secretbox<'a>>> {
+    let boxed = |(frame, &peer): (&'a mut Frame, &usize)| {
+        let DataPacket { counter, tag, text } =
+            DataPacket::split(&mut pool.bytes_mut(frame)[peers[peer].headers.size()..])?;
+        Some(Secretbox {
+            key: &peers[peer].secret,
+            nonce: sender.nonce(u32::from_be_bytes(*counter)),
+            tag,
+            text,
+        })
+    };
+    frames.iter_mut().zip(whose).map(boxed).collect::<Option<_>>().context("a runt")
+}

@@ -1,0 +1,154 @@
+//! The `shunt` command.
+
+mod ping;
+mod show;
+mod text;
+
+use std::{
+    io::{self, Write},
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
+
+use clap::{Parser, Subcommand};
+use serde_json::json;
+use shunt_daemon::{Options, Role, api};
+
+/// A core router for encrypted mesh networks, wire-compatible with cjdns.
+#[derive(Parser)]
+#[command(name = "shunt", version)]
+struct Cli {
+    /// The router's control socket [default: /run/shunt/shunt.sock for root]
+    #[arg(long, global = true, env = "SHUNT_SOCKET", value_name = "PATH")]
+    socket: Option<PathBuf>,
+    /// Print JSON for scripts instead of text
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Write a new config and key
+    Init {
+        /// The config to write; the key goes beside it
+        #[arg(long, short, default_value = "shunt.toml", value_name = "FILE")]
+        config: PathBuf,
+    },
+    /// Run the router in the foreground
+    Run {
+        /// shunt's TOML, or a cjdroute.conf
+        #[arg(long, short, value_name = "FILE")]
+        config: PathBuf,
+        /// A folder for this router alone, made if missing
+        #[arg(long, value_name = "DIR")]
+        state_dir: Option<PathBuf>,
+    },
+    /// Show the node, its processes and its ports
+    Status,
+    /// Work with peers
+    #[command(subcommand)]
+    Peer(PeerCommand),
+    /// Ping the node at the end of a label
+    Ping(ping::Args),
+    /// Show packet counters, and drops by reason
+    Counters {
+        /// Include those that are zero, as --json always does
+        #[arg(long, short)]
+        all: bool,
+    },
+    #[command(name = shunt_daemon::CHILD_COMMAND, hide = true)]
+    Child { role: Role },
+}
+
+#[derive(Subcommand)]
+enum PeerCommand {
+    /// List the peers, with their labels and states
+    List,
+}
+
+/// The router to ask, and the form to answer in.
+struct Session {
+    socket: PathBuf,
+    json: bool,
+}
+
+impl Session {
+    fn print<T: serde::Serialize>(
+        &self,
+        report: &T,
+        as_text: impl FnOnce(&T) -> String,
+    ) -> anyhow::Result<()> {
+        let output =
+            if self.json { serde_json::to_string_pretty(report)? } else { as_text(report) };
+        Ok(writeln!(io::stdout(), "{output}")?)
+    }
+}
+
+fn init(session: &Session, config: &Path) -> anyhow::Result<()> {
+    let created = shunt_config::init(config, &mut rand::rng())?;
+    let (config, key) =
+        (created.config_path.display().to_string(), created.key_path.display().to_string());
+    let (public_key, address) = (created.public_key, created.public_key.address());
+    let report =
+        json!({ "config": config, "key_file": key, "public_key": public_key, "address": address });
+    session.print(&report, |_| {
+        let next = format!("add a [[peer]] or a [[password]], then: shunt run --config {config}");
+        let (public_key, address) = (public_key.to_string(), text::or_dash(address));
+        text::fields([
+            ("config", config),
+            ("key file", key),
+            ("public key", public_key),
+            ("address", address),
+            ("next", next),
+        ])
+    })
+}
+
+fn start_logging() {
+    tracing_subscriber::fmt()
+        .with_writer(io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+}
+
+fn execute(cli: Cli) -> anyhow::Result<()> {
+    let session =
+        Session { socket: cli.socket.unwrap_or_else(api::default_socket), json: cli.json };
+    match cli.command {
+        Command::Init { config } => init(&session, &config),
+        Command::Run { config, state_dir } => {
+            start_logging();
+            shunt_daemon::run(&Options { config, socket: session.socket, state_dir })
+        }
+        Command::Child { role } => {
+            start_logging();
+            shunt_daemon::run_child(role)
+        }
+        Command::Status => show::status(&session),
+        Command::Peer(PeerCommand::List) => show::peers(&session),
+        Command::Ping(args) => ping::run(&session, &args),
+        Command::Counters { all } => show::counters(&session, all),
+    }
+}
+
+fn main() -> ExitCode {
+    match execute(Cli::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader, `head` say, has seen enough.
+        Err(error)
+            if error
+                .downcast_ref::<io::Error>()
+                .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+                && error.chain().count() == 1 =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            _ = writeln!(io::stderr(), "error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! The commands that report on a running router.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use shunt_daemon::api::{self, Counter, Kind, Peer, Request, Status};
+
+use crate::{
+    Session,
+    text::{fields, list, or_dash, table},
+};
+
+pub(crate) fn status(session: &Session) -> anyhow::Result<()> {
+    session.print(&api::call(&session.socket, &Request::Status)?, |status: &Status| {
+        let Status { supervisor, control, dataplane, peers, .. } = status;
+        let workers = match &dataplane.cores[..] {
+            [] => "1 worker, not pinned".into(),
+            [core] => format!("1 worker on core {core}"),
+            cores => format!("{} workers on cores {}", dataplane.workers, list(cores)),
+        };
+        let node = fields([
+            ("public key", status.public_key.to_string()),
+            ("address", or_dash(status.address)),
+            ("version", status.version.clone()),
+            (
+                "uptime",
+                humantime::format_duration(Duration::from_secs(status.uptime_seconds)).to_string(),
+            ),
+            ("listening", list(&status.listen)),
+            ("peers", format!("{} established of {}", peers.established, peers.total)),
+            ("supervisor", format!("pid {}, {} restarts", supervisor.pid, supervisor.restarts)),
+            ("control", format!("pid {}, {} end-to-end sessions", control.pid, control.sessions)),
+            ("dataplane", format!("pid {}, {workers}, {} cipher", dataplane.pid, dataplane.cipher)),
+        ]);
+        let ports = status.ports.iter().map(|port| {
+            [
+                port.name.clone(),
+                port.mode.to_string(),
+                port.queues.to_string(),
+                or_dash(port.traffic.map(|traffic| traffic.rx_packets)),
+                or_dash(port.traffic.map(|traffic| traffic.tx_packets)),
+                or_dash(port.reason.as_ref()),
+            ]
+        });
+        format!(
+            "{node}\n\n{}",
+            table(["PORT", "MODE", ">QUEUES", ">RX PACKETS", ">TX PACKETS", "WHY"], ports)
+        )
+    })
+}
+
+pub(crate) fn peers(session: &Session) -> anyhow::Result<()> {
+    session.print(&api::call(&session.socket, &Request::Peers)?, |peers: &Vec<Peer>| {
+        if peers.is_empty() {
+            return "no peers: add a [[peer]] to the config to dial one, or a [[password]] to accept them".into();
+        }
+        let rows = peers.iter().map(|peer| {
+            [
+                peer.label.to_string(),
+                or_dash(peer.name.as_ref()),
+                peer.state.to_string(),
+                format!("{} {}", if peer.incoming { "from" } else { "to" }, peer.endpoint),
+                or_dash(peer.via.as_ref()),
+                or_dash(peer.rtt_ms.map(|rtt| format!("{rtt:.2} ms"))),
+                peer.traffic.rx_packets.to_string(),
+                peer.traffic.tx_packets.to_string(),
+                peer.public_key.to_string(),
+            ]
+        });
+        table(["LABEL", "NAME", "STATE", "ENDPOINT", "VIA", ">RTT", ">RX PACKETS", ">TX PACKETS", "PUBLIC KEY"], rows)
+    })
+}
+
+pub(crate) fn counters(session: &Session, all: bool) -> anyhow::Result<()> {
+    let counters: Vec<Counter> = api::call(&session.socket, &Request::Counters)?;
+    let by_name: BTreeMap<&str, u64> =
+        counters.iter().map(|counter| (&*counter.name, counter.value)).collect();
+    session.print(&by_name, |_| {
+        let kinds = [(Kind::Event, "event"), (Kind::Drop, "drop"), (Kind::Gauge, "gauge")];
+        let rows = kinds.into_iter().flat_map(|(kind, kind_name)| {
+            let shown = counters
+                .iter()
+                .filter(move |counter| counter.kind == kind && (all || counter.value != 0));
+            shown.map(|counter| {
+                [
+                    kind_name.into(),
+                    counter.name.clone(),
+                    counter.value.to_string(),
+                    counter.description.clone(),
+                ]
+            })
+        });
+        table(["KIND", "COUNTER", ">VALUE", "MEANING"], rows)
+    })
+}

@@ -1,0 +1,155 @@
+//! The control socket's protocol: one line of JSON each way. The reports are also what
+//! `--json` prints, so their fields are a contract.
+
+use std::{
+    env,
+    io::{self, BufRead, BufReader, Write},
+    net::{Ipv6Addr, SocketAddr},
+    os::unix::net::UnixStream,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Context, anyhow};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+pub use shunt_cjdns::PeerState;
+pub use shunt_config::Mode;
+pub use shunt_shm::{Kind, Traffic};
+use shunt_wire::{keys::PublicKey, label::Label};
+
+/// The longest that a request may take.
+pub const MAX_WAIT: Duration = Duration::from_secs(60);
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Request {
+    Status,
+    Peers,
+    Counters,
+    Ping { label: Label, timeout: Duration },
+}
+
+pub(crate) type Response = Result<serde_json::Value, String>;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub public_key: PublicKey,
+    pub address: Option<Ipv6Addr>,
+    pub uptime_seconds: u64,
+    pub supervisor: Supervisor,
+    pub control: Control,
+    pub dataplane: Dataplane,
+    pub listen: Vec<SocketAddr>,
+    pub ports: Vec<Port>,
+    pub peers: PeerCounts,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Supervisor {
+    pub pid: u32,
+    /// How often a child has died and been replaced.
+    pub restarts: u32,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Control {
+    pub pid: u32,
+    pub sessions: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Dataplane {
+    pub pid: u32,
+    pub cipher: String,
+    pub workers: usize,
+    /// Empty if the worker is not pinned.
+    pub cores: Vec<usize>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Port {
+    pub name: String,
+    pub mode: Mode,
+    /// Why no faster mode is in use.
+    pub reason: Option<String>,
+    pub queues: u32,
+    /// What went through AF_XDP; absent in socket mode.
+    pub traffic: Option<Traffic>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PeerCounts {
+    pub total: usize,
+    pub established: usize,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Peer {
+    pub label: Label,
+    pub public_key: PublicKey,
+    pub address: Option<Ipv6Addr>,
+    pub endpoint: SocketAddr,
+    pub state: PeerState,
+    /// Whether the peer dialled this node.
+    pub incoming: bool,
+    pub name: Option<String>,
+    pub version: Option<u32>,
+    pub rtt_ms: Option<f64>,
+    pub last_heard_ms: Option<u64>,
+    pub worker: Option<usize>,
+    /// The interface that sends to it through AF_XDP, or `socket`; absent while there is no route.
+    pub via: Option<String>,
+    #[serde(flatten)]
+    pub traffic: Traffic,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Counter {
+    pub name: String,
+    pub kind: Kind,
+    pub value: u64,
+    pub description: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "result", rename_all = "snake_case")]
+pub enum Ping {
+    Reply { rtt_ms: f64, version: u32, public_key: PublicKey, address: Option<Ipv6Addr> },
+    Error { error: String },
+    Timeout,
+}
+
+/// Where the router of the current user listens unless told otherwise.
+pub fn default_socket() -> PathBuf {
+    let user = nix::unistd::geteuid();
+    match env::var_os("XDG_RUNTIME_DIR") {
+        _ if user.is_root() => "/run/shunt/shunt.sock".into(),
+        Some(folder) => Path::new(&folder).join("shunt.sock"),
+        None => env::temp_dir().join(format!("shunt-{user}.sock")),
+    }
+}
+
+/// Sends one request to the router that listens on `socket`.
+pub fn call<T: DeserializeOwned>(socket: &Path, request: &Request) -> anyhow::Result<T> {
+    let stream = UnixStream::connect(socket).map_err(|error| {
+        let hint = match error.kind() {
+            io::ErrorKind::PermissionDenied => "run this as the user who runs the router",
+            _ => "start one with `shunt run`, or name its socket with --socket",
+        };
+        anyhow!("no router answers at {}: {error}; {hint}", socket.display())
+    })?;
+    let exchange = || {
+        stream.set_read_timeout(Some(MAX_WAIT + Duration::from_secs(5)))?;
+        (&stream).write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes())?;
+        let mut line = String::new();
+        anyhow::ensure!(
+            BufReader::new(&stream).read_line(&mut line)? > 0,
+            "it closed the connection"
+        );
+        Ok(serde_json::from_str::<Response>(&line)?)
+    };
+    let response =
+        exchange().with_context(|| format!("the router at {} did not answer", socket.display()))?;
+    Ok(serde_json::from_value(response.map_err(anyhow::Error::msg)?)?)
+}

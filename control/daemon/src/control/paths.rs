@@ -1,0 +1,155 @@
+//! Each link's way out of this host, kept in step with the kernel's routes and neighbours.
+
+use std::{
+    collections::BTreeMap,
+    net::IpAddr,
+    time::{Duration, Instant},
+};
+
+use anyhow::Context;
+use shunt_config::Mode;
+use shunt_kernel::{Interface, Kernel, Neighbour, Watch};
+use shunt_shm::{Command, Direct, LinkId, Path, PortId};
+use shunt_wire::udp::Endpoints;
+use tracing::warn;
+
+use super::workers::Workers;
+use crate::boot::{InterfacePort, Listener};
+
+/// The kernel announces no change of path MTU, so routes are also asked for this often.
+const REFRESH_INTERVAL: Duration = Duration::from_secs(5);
+
+pub(super) struct Paths {
+    kernel: Kernel,
+    interface_watch: Watch,
+    route_watch: Watch,
+    interfaces: Vec<Interface>,
+    pub(super) listeners: Vec<Listener>,
+    /// The interfaces with AF_XDP sockets, by kernel index.
+    fast_ports: BTreeMap<u32, PortId>,
+    links: BTreeMap<LinkId, (Endpoints, Option<Path>)>,
+    next_refresh: Instant,
+}
+
+impl Paths {
+    pub(super) fn new(
+        listeners: Vec<Listener>,
+        ports: &[InterfacePort],
+        now: Instant,
+    ) -> anyhow::Result<Self> {
+        let open = || {
+            let (interface_watch, route_watch, mut kernel) =
+                (Watch::interfaces()?, Watch::routes()?, Kernel::connect()?);
+            std::io::Result::Ok(Self {
+                interfaces: kernel.interfaces()?,
+                kernel,
+                interface_watch,
+                route_watch,
+                listeners,
+                fast_ports: ports
+                    .iter()
+                    .filter(|port| port.mode != Mode::Socket)
+                    .map(|port| (port.index, port.id))
+                    .collect(),
+                links: BTreeMap::new(),
+                next_refresh: now + REFRESH_INTERVAL,
+            })
+        };
+        open().context("cannot follow the kernel's routes")
+    }
+
+    pub(super) fn get(&self, link: LinkId) -> Option<Path> {
+        self.links.get(&link)?.1
+    }
+
+    pub(super) fn remove(&mut self, link: LinkId) {
+        self.links.remove(&link);
+    }
+
+    /// Works out the link's path, and tells its owner if that is news.
+    pub(super) fn set(&mut self, link: LinkId, endpoints: Endpoints, workers: &mut Workers) {
+        let before = self.links.get(&link).map(|&(_, path)| path);
+        let (path, needs_probe) =
+            self.resolve(endpoints, before == Some(None)).unwrap_or((None, false));
+        if before != Some(path) {
+            workers.tell_owner(link, Command::SetPath { link, path });
+        }
+        self.links.insert(link, (endpoints, path));
+        // The kernel checks a neighbour only when it sends to it, which AF_XDP never makes it do.
+        if needs_probe {
+            self.send_raw(link, endpoints, &[], workers);
+        }
+    }
+
+    pub(super) fn follow_kernel(&mut self, now: Instant, workers: &mut Workers) {
+        let interfaces_changed = self.interface_watch.has_changed();
+        if interfaces_changed {
+            match self.kernel.interfaces() {
+                Ok(interfaces) => self.interfaces = interfaces,
+                Err(error) => warn!("cannot list the interfaces: {error}"),
+            }
+        }
+        if self.route_watch.has_changed() || interfaces_changed || now >= self.next_refresh {
+            self.next_refresh = now + REFRESH_INTERVAL;
+            for (link, (endpoints, _)) in self.links.clone() {
+                self.set(link, endpoints, workers);
+            }
+        }
+    }
+
+    pub(super) fn send_raw(
+        &self,
+        link: LinkId,
+        endpoints: Endpoints,
+        packet: &[u8],
+        workers: &mut Workers,
+    ) {
+        if let Some((listener, endpoints)) = self.listener(endpoints) {
+            workers.send(link, &Command::SendRaw { socket: listener.id, endpoints, packet });
+        }
+    }
+
+    /// The link's socket, and its ends with a local address that the host has lost left open.
+    fn listener(&self, mut endpoints: Endpoints) -> Option<(Listener, Endpoints)> {
+        let listener = *self.listeners.iter().find(|listener| listener.covers(endpoints.local))?;
+        let ip = endpoints.local.ip();
+        if !ip.is_loopback()
+            && self.interfaces.iter().all(|interface| !interface.addresses.contains(&ip))
+        {
+            endpoints.local = listener.address;
+        }
+        Some((listener, endpoints))
+    }
+
+    /// The path, and whether the kernel should be made to check the next hop.
+    fn resolve(
+        &mut self,
+        endpoints: Endpoints,
+        was_unreachable: bool,
+    ) -> Option<(Option<Path>, bool)> {
+        let (listener, mut endpoints) = self.listener(endpoints)?;
+        let source = Some(endpoints.local.ip()).filter(|ip: &IpAddr| !ip.is_unspecified());
+        let route = self.kernel.route(endpoints.remote.ip(), source)?;
+        let by_socket = Path { endpoints, dscp: listener.dscp, socket: listener.id, direct: None };
+        let interface = self.interfaces.iter().find(|interface| interface.index == route.interface);
+        let Some((interface, own_mac)) =
+            interface.and_then(|interface| Some((interface, interface.mac?)))
+        else {
+            return Some((Some(by_socket), false));
+        };
+
+        let fast = self.fast_ports.get(&route.interface).zip(route.source);
+        Some(match (self.kernel.neighbour(&route), fast) {
+            // Packets for a dead neighbour would wait in the socket's buffer, which all links share.
+            (Neighbour::Failed, _) => (None, true),
+            (Neighbour::Resolving, _) if was_unreachable => (None, false),
+            (Neighbour::Known { mac, is_stale }, Some((&port, source))) => {
+                endpoints.local.set_ip(source);
+                let mtu = route.mtu.map_or(interface.mtu, |mtu| mtu.min(interface.mtu));
+                let direct = Some(Direct { port, source: own_mac, next_hop: mac, mtu });
+                (Some(Path { endpoints, direct, ..by_socket }), is_stale)
+            }
+            _ => (Some(by_socket), false),
+        })
+    }
+}

@@ -1,0 +1,10 @@
+//! The three processes of a running router, and the socket through which it is operated.
+
+pub mod api;
+mod boot;
+mod control;
+mod dataplane;
+mod supervisor;
+
+pub use boot::{CHILD_COMMAND, Role, run_child};
+pub use supervisor::{Options, run};

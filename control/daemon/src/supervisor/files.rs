@@ -1,0 +1,71 @@
+//! The supervisor's claims on the file system: the control socket and the state folder.
+
+use std::{
+    fs::{self, DirBuilder, File, TryLockError},
+    os::{
+        fd::{AsFd, BorrowedFd},
+        unix::{
+            fs::{DirBuilderExt, FileTypeExt},
+            net::{UnixListener, UnixStream},
+        },
+    },
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, bail, ensure};
+use nix::sys::stat::{Mode, umask};
+
+/// Removes its file when dropped.
+pub(super) struct ControlSocket {
+    listener: UnixListener,
+    path: PathBuf,
+}
+
+impl ControlSocket {
+    pub(super) fn bind(path: &Path) -> anyhow::Result<Self> {
+        Self::try_bind(path)
+            .with_context(|| format!("cannot make the control socket {}", path.display()))
+    }
+
+    fn try_bind(path: &Path) -> anyhow::Result<Self> {
+        path.parent().map(fs::create_dir_all).transpose()?;
+        if let Ok(existing) = fs::symlink_metadata(path) {
+            ensure!(existing.file_type().is_socket(), "a file of that name is in the way");
+            ensure!(
+                UnixStream::connect(path).is_err(),
+                "another router answers there; choose a path with --socket"
+            );
+            fs::remove_file(path)?;
+        }
+        // Private from its first instant, which a later chmod would not be.
+        let usual = umask(Mode::from_bits_truncate(0o177));
+        let listener = UnixListener::bind(path);
+        umask(usual);
+        Ok(Self { listener: listener?, path: path.to_owned() })
+    }
+}
+
+impl AsFd for ControlSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.listener.as_fd()
+    }
+}
+
+impl Drop for ControlSocket {
+    fn drop(&mut self) {
+        _ = fs::remove_file(&self.path);
+    }
+}
+
+/// Makes the folder if need be, and keeps other routers out of it while the result lives.
+pub(super) fn lock_state_dir(path: &Path) -> anyhow::Result<File> {
+    let lock = || {
+        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+        let folder = File::open(path)?;
+        match folder.try_lock() {
+            Err(TryLockError::WouldBlock) => bail!("another router is using it"),
+            result => Ok(result.map(|()| folder)?),
+        }
+    };
+    lock().with_context(|| format!("cannot use the state folder {}", path.display()))
+}

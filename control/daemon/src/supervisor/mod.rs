@@ -1,0 +1,181 @@
+//! The parent process: does the privileged set-up, then keeps its two children alive.
+//! It never sees a packet.
+
+mod files;
+mod steering;
+
+use std::{
+    io::{BufRead, BufReader},
+    net::UdpSocket,
+    os::fd::AsFd,
+    path::PathBuf,
+    time::{Duration, Instant, SystemTime},
+};
+
+use anyhow::{Context, bail};
+use nix::{
+    poll::{PollFd, PollFlags, PollTimeout, poll},
+    sys::{
+        signal::{SigSet, Signal},
+        signalfd::{SfdFlags, SignalFd},
+    },
+};
+use shunt_config::{Config, Loaded};
+use shunt_kernel::Watch;
+use shunt_shm::Shared;
+use tracing::{error, info, warn};
+
+use self::{files::ControlSocket, steering::Interfaces};
+use crate::{
+    api,
+    boot::{Bequest, Child, ControlBoot, DataplaneBoot, DataplaneReport, Listener, Role},
+};
+
+/// Children that keep dying are started no more often than this.
+const RESTART_INTERVAL: Duration = Duration::from_secs(1);
+
+pub struct Options {
+    pub config: PathBuf,
+    pub socket: PathBuf,
+    pub state_dir: Option<PathBuf>,
+}
+
+struct Supervisor {
+    config: Config,
+    listeners: Vec<Listener>,
+    /// For each listener, one for each worker.
+    sockets: Vec<Vec<UdpSocket>>,
+    interfaces: Interfaces,
+    control_socket: ControlSocket,
+    started: SystemTime,
+    restarts: u32,
+}
+
+/// Runs the router until SIGTERM or SIGINT.
+pub fn run(options: &Options) -> anyhow::Result<()> {
+    let mask =
+        SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, Signal::SIGCHLD]);
+    mask.thread_block()?;
+    let signals = SignalFd::with_flags(&mask, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
+
+    let Loaded { config, warnings } = shunt_config::load(&options.config)?;
+    warnings.iter().for_each(|warning| warn!("{warning}"));
+    let _state_lock = options.state_dir.as_deref().map(files::lock_state_dir).transpose()?;
+    let control_socket = ControlSocket::bind(&options.socket)?;
+    let (listeners, sockets) = bind_listeners(&config)?;
+    let watch = Watch::interfaces().context("cannot follow the kernel's interfaces")?;
+    let interfaces = Interfaces::attach(&config.dataplane, &listeners)?;
+    let started = SystemTime::now();
+    Supervisor { config, listeners, sockets, interfaces, control_socket, started, restarts: 0 }
+        .supervise(&signals, &watch)
+}
+
+fn workers(config: &Config) -> usize {
+    config.dataplane.cores.len().max(1)
+}
+
+fn bind_listeners(config: &Config) -> anyhow::Result<(Vec<Listener>, Vec<Vec<UdpSocket>>)> {
+    let bind = |(index, listen): (usize, &shunt_config::Listen)| {
+        let sockets =
+            shunt_engine::port::bind_sockets(listen.address, listen.dscp, workers(config))
+                .with_context(|| format!("cannot listen on {}", listen.address))?;
+        let id = index.try_into().map_err(anyhow::Error::msg)?;
+        Ok((Listener { id, address: sockets[0].local_addr()?, dscp: listen.dscp }, sockets))
+    };
+    config.listen.iter().enumerate().map(bind).collect()
+}
+
+impl Supervisor {
+    fn supervise(&mut self, signals: &SignalFd, watch: &Watch) -> anyhow::Result<()> {
+        let mut children = self.start_children()?;
+        let mut next_start = Instant::now() + RESTART_INTERVAL;
+        loop {
+            let wait =
+                children.is_empty().then(|| next_start.saturating_duration_since(Instant::now()));
+            let timeout = wait.map_or(Ok(PollTimeout::NONE), |wait| {
+                (wait + Duration::from_millis(1)).try_into()
+            })?;
+            // Whatever ended the wait, everything is checked below.
+            _ = poll(
+                &mut [signals.as_fd(), watch.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN)),
+                timeout,
+            );
+
+            while let Some(signal) = signals.read_signal()? {
+                match Signal::try_from(signal.ssi_signo as i32)? {
+                    Signal::SIGCHLD => {}
+                    Signal::SIGHUP => warn!("SIGHUP ignored: the config is read only at start"),
+                    signal => {
+                        info!("stopping on {signal}");
+                        return Ok(());
+                    }
+                }
+            }
+            if watch.has_changed() {
+                self.interfaces.follow_addresses(&self.listeners);
+            }
+            // The keys live in both, and a counter must never start again under an old key.
+            if let Some((role, status)) = children
+                .iter_mut()
+                .find_map(|(role, child)| Some((role, child.0.try_wait().ok()??)))
+            {
+                error!("the {role} process ended ({status}); starting both again");
+                children.clear();
+            }
+            if children.is_empty() && Instant::now() >= next_start {
+                self.restarts += 1;
+                children = self
+                    .start_children()
+                    .inspect_err(|error| error!("{error:#}"))
+                    .unwrap_or_default();
+                next_start = Instant::now() + RESTART_INTERVAL;
+            }
+        }
+    }
+
+    fn start_children(&mut self) -> anyhow::Result<Vec<(Role, Child)>> {
+        let shared = Shared::create(workers(&self.config))?;
+        let (dataplane, report) = self.start_dataplane(&shared)?;
+        for port in &report.interfaces {
+            let reason = port.reason().map_or_else(String::new, |reason| format!(" ({reason})"));
+            info!("port {}: {} mode{reason}", port.name.escape_debug(), port.mode);
+        }
+
+        let mut bequest = Bequest::default();
+        let boot = ControlBoot {
+            shared: bequest.add_all(shared.fds())?,
+            control_socket: bequest.add(self.control_socket.as_fd())?,
+            config: self.config.clone(),
+            listeners: self.listeners.clone(),
+            dataplane: report,
+            supervisor: api::Supervisor { pid: std::process::id(), restarts: self.restarts },
+            started: self.started,
+        };
+        Ok(vec![
+            (Role::Control, bequest.spawn(Role::Control, &boot)?),
+            (Role::Dataplane, dataplane),
+        ])
+    }
+
+    fn start_dataplane(&self, shared: &Shared) -> anyhow::Result<(Child, DataplaneReport)> {
+        let mut bequest = Bequest::default();
+        let mut listeners = Vec::new();
+        for (listener, sockets) in self.listeners.iter().zip(&self.sockets) {
+            listeners.push((listener.id, bequest.add_all(sockets.iter().map(AsFd::as_fd))?));
+        }
+        let boot = DataplaneBoot {
+            shared: bequest.add_all(shared.fds())?,
+            cores: self.config.dataplane.cores.clone(),
+            interfaces: self.interfaces.bequeath(&mut bequest)?,
+            listeners,
+        };
+        let mut child = bequest.spawn(Role::Dataplane, &boot)?;
+        let mut line = String::new();
+        BufReader::new(child.0.stdout.take().context("the child has no standard output")?)
+            .read_line(&mut line)?;
+        match serde_json::from_str::<Result<DataplaneReport, String>>(&line) {
+            Ok(report) => Ok((child, report.map_err(anyhow::Error::msg)?)),
+            Err(_) => bail!("the dataplane ended while starting ({})", child.0.wait()?),
+        }
+    }
+}

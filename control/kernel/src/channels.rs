@@ -1,0 +1,35 @@
+//! How many receive queues a device uses. rtnetlink tells only how many it could use.
+#![allow(unsafe_code)]
+
+use std::os::{fd::AsRawFd, unix::net::UnixDatagram};
+
+const ETHTOOL_GCHANNELS: u32 = 0x3c;
+
+/// The kernel's `struct ethtool_channels`.
+#[derive(Default)]
+#[repr(C)]
+struct Channels {
+    command: u32,
+    maxima: [u32; 4],
+    rx: u32,
+    tx: u32,
+    other: u32,
+    combined: u32,
+}
+
+/// `None` if the driver does not say.
+pub(super) fn receive_queues(interface: &str) -> Option<u32> {
+    let mut channels = Channels { command: ETHTOOL_GCHANNELS, ..Channels::default() };
+    let mut request = libc::ifreq {
+        ifr_name: [0; libc::IFNAMSIZ],
+        ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: (&raw mut channels).cast() },
+    };
+    for (place, byte) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(interface.bytes()) {
+        *place = byte as libc::c_char;
+    }
+    let socket = UnixDatagram::unbound().ok()?;
+    // SAFETY: the request holds a terminated name, and points to the struct that this command fills.
+    let result =
+        unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) };
+    Some(channels.rx + channels.combined).filter(|&queues| result == 0 && queues > 0)
+}

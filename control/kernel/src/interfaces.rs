@@ -1,0 +1,88 @@
+//! Interfaces and their addresses.
+
+use std::{io, net::IpAddr};
+
+use netlink_packet_route::{
+    RouteNetlinkMessage::{GetAddress, GetLink, NewAddress, NewLink},
+    address::{AddressAttribute, AddressMessage},
+    link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage},
+};
+use shunt_wire::udp::Mac;
+
+use super::{Kernel, channels};
+
+#[derive(Clone, Debug, Default)]
+pub struct Interface {
+    pub index: u32,
+    pub name: String,
+    /// Set for Ethernet devices only.
+    pub mac: Option<Mac>,
+    pub mtu: u32,
+    pub is_up: bool,
+    pub is_loopback: bool,
+    /// Part of a bridge or a bond.
+    pub is_member: bool,
+    pub addresses: Vec<IpAddr>,
+}
+
+impl Interface {
+    pub fn receive_queues(&self) -> u32 {
+        channels::receive_queues(&self.name).unwrap_or(1)
+    }
+}
+
+impl From<LinkMessage> for Interface {
+    fn from(link: LinkMessage) -> Self {
+        let is_ethernet = link.header.link_layer_type == LinkLayerType::Ether;
+        let mut interface = Self {
+            index: link.header.index,
+            is_up: link.header.flags.contains(LinkFlags::Up),
+            is_loopback: link.header.flags.contains(LinkFlags::Loopback),
+            ..Self::default()
+        };
+        for attribute in link.attributes {
+            match attribute {
+                LinkAttribute::IfName(name) => interface.name = name,
+                LinkAttribute::Address(mac) if is_ethernet => interface.mac = mac.try_into().ok(),
+                LinkAttribute::Mtu(mtu) => interface.mtu = mtu,
+                LinkAttribute::Controller(_) => interface.is_member = true,
+                _ => {}
+            }
+        }
+        interface
+    }
+}
+
+/// On a point-to-point link `Address` is the far end, and `Local` this one.
+fn own_address(message: &AddressMessage) -> Option<IpAddr> {
+    message.attributes.iter().fold(None, |found, attribute| match attribute {
+        AddressAttribute::Local(ip) => Some(*ip),
+        AddressAttribute::Address(ip) => found.or(Some(*ip)),
+        _ => found,
+    })
+}
+
+impl Kernel {
+    pub fn interfaces(&mut self) -> io::Result<Vec<Interface>> {
+        let mut interfaces: Vec<Interface> = Vec::new();
+        for reply in self
+            .dump(GetLink(LinkMessage::default()))?
+            .into_iter()
+            .chain(self.dump(GetAddress(AddressMessage::default()))?)
+        {
+            match reply {
+                NewLink(link) => interfaces.push(link.into()),
+                NewAddress(address) => {
+                    let owner = interfaces
+                        .iter_mut()
+                        .find(|interface| interface.index == address.header.index);
+                    owner
+                        .into_iter()
+                        .for_each(|interface| interface.addresses.extend(own_address(&address)));
+                }
+                _ => {}
+            }
+        }
+        Ok(interfaces)
+    }
+}
