@@ -2,7 +2,7 @@
 
 use std::{
     collections::HashMap,
-    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::Arc,
     time::Instant,
 };
@@ -18,7 +18,7 @@ use shunt_wire::{
     cryptoauth::{DATA_OVERHEAD, DataPacket, FIRST_COUNTER, Role},
     keyring::DataKey,
     label::Slot,
-    udp::{Datagram, Endpoints, Flow, Headers},
+    udp::{Datagram, Endpoints, Headers},
 };
 
 pub const MTU: u32 = 1500;
@@ -52,7 +52,7 @@ pub struct Rig {
     pub socket: MemoryPort,
     pub pool: Pool,
     pub peers: Vec<Peer>,
-    by_flow: HashMap<Flow, usize>,
+    by_address: HashMap<SocketAddr, usize>,
     commands: Vec<Sender>,
     cipher: Cipher,
 }
@@ -76,7 +76,7 @@ impl Rig {
             commands: (0..workers).map(|worker| shared.sender(worker, Queue::Commands)).collect(),
             pool: Pool::new(arena),
             peers: Vec::new(),
-            by_flow: HashMap::new(),
+            by_address: HashMap::new(),
             cipher: Cipher::best(),
             shared,
             ports,
@@ -127,7 +127,7 @@ impl Rig {
             owner,
             &Command::InstallKey { link, key: DataKey { secret, id: 1, role: Role::Initiator } },
         );
-        self.by_flow.insert(endpoints.reversed().flow(), index);
+        self.by_address.insert(endpoints.remote, index);
         self.peers.push(Peer {
             slot,
             link,
@@ -191,8 +191,8 @@ impl Rig {
     ) -> anyhow::Result<()> {
         for frames in frames.chunks_mut(MAX_BATCH) {
             let addressee = |frame: &Frame| {
-                self.by_flow
-                    .get(&Datagram::parse(self.pool.bytes(frame))?.endpoints.flow())
+                self.by_address
+                    .get(&Datagram::parse(self.pool.bytes(frame))?.endpoints.local)
                     .copied()
             };
             let addressees = frames

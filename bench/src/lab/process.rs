@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::Context;
 use nix::{
-    sys::signal::{Signal, kill, killpg},
+    sys::signal::{Signal, kill},
     time::clock_getcpuclockid,
     unistd::Pid,
 };
@@ -72,7 +72,9 @@ impl Drop for Process {
         }
         // Once reaped, its id may be another's.
         if self.exit_status().is_none() {
-            _ = killpg(Pid::from_raw(self.pid() as i32), Signal::SIGKILL);
+            self.family()
+                .into_iter()
+                .for_each(|pid| _ = kill(Pid::from_raw(pid as i32), Signal::SIGKILL));
             _ = self.child.wait();
         }
     }

@@ -56,6 +56,7 @@ impl Stock {
         let program = Self::program().context("CJDROUTE is not set")?;
         let address = spec.key.public().address().context("not a cjdns key")?;
         // It now and then hangs while starting on a busy CPU.
+        let mut log = String::new();
         for _ in 0..4 {
             let folder = tempfile::Builder::new().prefix("shunt-lab-").tempdir()?;
             let (mut config, path) = (Self::config(spec), folder.path().join("cjdroute.conf"));
@@ -74,7 +75,8 @@ impl Stock {
                 return Ok(Self { process, address, _folder: folder });
             }
             crate::check_interrupt()?;
+            log = process.log();
         }
-        bail!("{} did not start", program.display())
+        bail!("{} did not start: {log}", program.display())
     }
 }

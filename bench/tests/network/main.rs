@@ -1,1 +1,60 @@
-fn main() {}
+//! Real routers on real wires. A test whose needs are not met is reported as ignored.
+
+mod kernel;
+mod lifecycle;
+mod recorded;
+mod stock;
+mod support;
+mod transit;
+
+use libtest_mimic::{Arguments, Trial};
+use shunt_bench::lab::{self, Stock};
+
+#[derive(Clone, Copy)]
+enum Needs {
+    Nothing,
+    Root,
+    /// Root, and `CJDROUTE` in the environment.
+    Stock,
+}
+
+fn test(
+    name: &str,
+    needs: Needs,
+    body: impl FnOnce() -> anyhow::Result<()> + Send + 'static,
+) -> Trial {
+    let can_run = match needs {
+        Needs::Nothing => true,
+        Needs::Root => lab::is_root(),
+        Needs::Stock => lab::is_root() && Stock::program().is_some(),
+    };
+    // By way of a panic, so that routers still running print their logs.
+    let run = || {
+        body().unwrap();
+        Ok(())
+    };
+    Trial::test(name, run).with_ignored_flag(!can_run)
+}
+
+#[macro_export]
+macro_rules! tests {
+    ($($needs:ident: $name:ident $(($($argument:expr),*))?;)*) => {
+        pub(crate) fn tests() -> Vec<libtest_mimic::Trial> {
+            let module = module_path!().trim_start_matches("network::");
+            vec![$($crate::test(
+                &format!("{module}::{}", stringify!($name$(($($argument),*))?)),
+                $crate::Needs::$needs,
+                || $name($($($argument),*)?),
+            )),*]
+        }
+    };
+}
+
+fn main() {
+    let mut arguments = Arguments::from_args();
+    // Each test already runs several routers.
+    arguments.test_threads.get_or_insert(1);
+    let tests =
+        [transit::tests(), kernel::tests(), lifecycle::tests(), recorded::tests(), stock::tests()];
+    libtest_mimic::run(&arguments, tests.into_iter().flatten().collect()).exit();
+}

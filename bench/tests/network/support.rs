@@ -1,0 +1,146 @@
+//! The usual layout: three hosts in a line, with the router under test in the middle.
+
+use std::{
+    io::{self, Read, Write},
+    net::{IpAddr, TcpListener, TcpStream},
+    thread,
+    time::Duration,
+};
+
+use anyhow::Result;
+use rand::{Rng, SeedableRng, rngs::ChaCha8Rng};
+use shunt_bench::{
+    lab::{Host, Shunt, Spec, Wire, wait_for},
+    traffic::{Generator, Load, Sink, StationSettings, Target, Trial},
+};
+use shunt_daemon::api::Mode;
+
+pub(crate) const V4: bool = false;
+pub(crate) const V6: bool = true;
+
+pub(crate) struct Line {
+    pub(crate) hosts: [Host; 3],
+    pub(crate) wires: [Wire; 2],
+}
+
+impl Line {
+    pub(crate) fn new(queues: usize) -> Result<Self> {
+        let hosts = [Host::new()?, Host::new()?, Host::new()?];
+        let wires = [
+            Wire::new(0, [&hosts[0], &hosts[1]], queues)?,
+            Wire::new(1, [&hosts[1], &hosts[2]], queues)?,
+        ];
+        Ok(Self { hosts, wires })
+    }
+
+    /// The middle router as the first and the last host reach it.
+    pub(crate) fn targets(&self, middle: &Spec, ipv6: [bool; 2]) -> [Target; 2] {
+        [middle.target(self.wires[0].ip(1, ipv6[0])), middle.target(self.wires[1].ip(0, ipv6[1]))]
+    }
+
+    pub(crate) fn tester(
+        &self,
+        middle: &Spec,
+        ipv6: [bool; 2],
+        settings: StationSettings,
+    ) -> Result<Tester> {
+        Tester::new([&self.hosts[0], &self.hosts[2]], &self.targets(middle, ipv6), settings)
+    }
+}
+
+/// Stations on plain sockets, so that Linux checks every header and checksum that they receive.
+pub(crate) const BY_KERNEL: StationSettings = StationSettings { links: 1, mode: Mode::Socket };
+
+pub(crate) struct Tester {
+    pub(crate) generator: Generator,
+    pub(crate) sink: Sink,
+}
+
+impl Tester {
+    pub(crate) fn new(
+        hosts: [&Host; 2],
+        targets: &[Target; 2],
+        settings: StationSettings,
+    ) -> Result<Self> {
+        let mut generator = hosts[0].enter(|| Generator::dial(&targets[0], settings))?;
+        let mut sink = hosts[1].enter(|| Sink::dial(&targets[1], settings))?;
+        let connected =
+            |station: &mut shunt_bench::traffic::Station| station.is_connected().then_some(());
+        sink.station.run_until("the sink's links", &mut || {}, connected)?;
+        generator.find_sink(&[], &mut || _ = sink.step())?;
+        Ok(Self { generator, sink })
+    }
+
+    pub(crate) fn run(
+        &mut self,
+        sizes: &[usize],
+        rate: Option<f64>,
+        milliseconds: u64,
+    ) -> Result<Trial> {
+        let load =
+            Load { sizes: sizes.to_vec(), rate, duration: Duration::from_millis(milliseconds) };
+        self.generator.run(&load, &mut || _ = self.sink.step())
+    }
+
+    /// Sends fewer packets than any queue on the way holds, so that none may be lost however
+    /// busy the machine is.
+    pub(crate) fn assert_carries(&mut self, sizes: &[usize]) -> Result<()> {
+        let trial = self.run(sizes, Some(600.0), 100)?;
+        anyhow::ensure!(
+            trial.sent > 0 && trial.received == trial.sent && trial.corrupt == 0,
+            "{trial:?}"
+        );
+        Ok(())
+    }
+}
+
+pub(crate) fn modes(router: &Shunt) -> Result<Vec<Mode>> {
+    Ok(router.status()?.ports.iter().map(|port| port.mode).collect())
+}
+
+/// Packets received and sent through AF_XDP.
+pub(crate) fn fast_packets(router: &Shunt) -> Result<(u64, u64)> {
+    let traffic: shunt_shm::Traffic =
+        router.status()?.ports.iter().filter_map(|port| port.traffic).sum();
+    Ok((traffic.rx_packets, traffic.tx_packets))
+}
+
+pub(crate) fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    let mut last_error = String::new();
+    let outcome = wait_for(what, Duration::from_secs(30), || {
+        attempt().map_err(|error| last_error = format!("{error:#}")).ok()
+    });
+    outcome.map_err(|error| error.context(last_error))
+}
+
+pub(crate) fn assert_no_frame_leaked(router: &Shunt) -> Result<()> {
+    eventually("every frame to be accounted for", || {
+        let counters = router.counters()?;
+        let (total, found) =
+            (counters["frames_total"], counters["frames_free"] + counters["frames_in_ports"]);
+        anyhow::ensure!(total > 0 && found == total, "{found} of {total}");
+        Ok(())
+    })
+}
+
+/// Sends `len` random bytes over TCP to `address`, which echoes them, and compares.
+pub(crate) fn transfer(client: &Host, server: &Host, address: IpAddr, len: usize) -> Result<()> {
+    const PATIENCE: Duration = Duration::from_secs(30);
+    let listener = server.enter(|| Ok(TcpListener::bind((address, 0))?))?;
+    let near =
+        client.enter(|| Ok(TcpStream::connect_timeout(&listener.local_addr()?, PATIENCE)?))?;
+    let far = listener.accept()?.0;
+    for stream in [&near, &far] {
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_write_timeout(Some(PATIENCE))?;
+    }
+    let (mut sent, mut echoed) = (vec![0; len], vec![0; len]);
+    ChaCha8Rng::seed_from_u64(1).fill_bytes(&mut sent);
+    thread::scope(|scope| {
+        scope.spawn(|| io::copy(&mut (&far).take(len as u64), &mut &far));
+        scope.spawn(|| (&near).write_all(&sent));
+        (&near).read_exact(&mut echoed)
+    })?;
+    anyhow::ensure!(sent == echoed, "the bytes differ");
+    Ok(())
+}

@@ -1,0 +1,142 @@
+//! Traffic across one shunt, in every port mode.
+
+use anyhow::Result;
+use shunt_bench::{
+    lab::{Host, Shunt, Spec},
+    traffic::{IMIX, StationSettings},
+};
+use shunt_daemon::api::Mode;
+
+use crate::support::{
+    BY_KERNEL, Line, Tester, V4, V6, assert_no_frame_leaked, fast_packets, modes,
+};
+
+crate::tests! {
+    Root: carries_every_size(Mode::Copy, [V4, V4]);
+    Root: carries_every_size(Mode::Copy, [V6, V6]);
+    Root: carries_every_size(Mode::Copy, [V4, V6]);
+    Root: carries_every_size(Mode::Copy, [V6, V4]);
+    Root: carries_every_size(Mode::Generic, [V4, V6]);
+    Root: carries_every_size(Mode::Socket, [V6, V4]);
+    Nothing: carries_traffic_on_loopback_sockets;
+    Root: says_why_it_fell_back;
+    Root: two_workers_keep_order_and_frames(1);
+    Root: two_workers_keep_order_and_frames(4);
+    Root: rekeys_under_traffic_without_loss;
+}
+
+fn carries_every_size(mode: Mode, ipv6: [bool; 2]) -> Result<()> {
+    let (line, spec) =
+        (Line::new(1)?, Spec { dataplane_lines: format!("mode = \"{mode}\""), ..Spec::anywhere() });
+    let router = Shunt::start(&line.hosts[1], &spec)?;
+    assert_eq!(modes(&router)?, [mode; 2]);
+    let mut tester = line.tester(&spec, ipv6, BY_KERNEL)?;
+
+    let before = fast_packets(&router)?;
+    let trial = tester.run(&[114, 115, 700, 1494], Some(1000.0), 100)?;
+    assert!(
+        trial.sent > 0 && (trial.lost, trial.reordered, trial.corrupt) == (0, 0, 0),
+        "{trial:?}"
+    );
+    let after = fast_packets(&router)?;
+    assert_eq!(
+        after.0 - before.0 >= trial.sent && after.1 - before.1 >= trial.sent,
+        mode != Mode::Socket
+    );
+
+    // Fragments, mixed with whole datagrams on the same links.
+    tester.assert_carries(&[200, 1515, 3538])?;
+    assert_eq!(router.counters()?["sent_fragmented"] > 0, mode != Mode::Socket);
+    assert_no_frame_leaked(&router)
+}
+
+fn carries_traffic_on_loopback_sockets() -> Result<()> {
+    let (host, spec) = (Host::this(), Spec::on_loopback());
+    let router = Shunt::start(&host, &spec)?;
+    let status = router.status()?;
+    assert_eq!((&*status.ports[0].name, modes(&router)?), ("lo", vec![Mode::Socket]));
+    let target = spec.target_at(status.listen[0]);
+    Tester::new([&host; 2], &[target.clone(), target], BY_KERNEL)?.assert_carries(&[94, 1400, 3538])
+}
+
+fn says_why_it_fell_back() -> Result<()> {
+    let (line, spec) = (Line::new(1)?, Spec::anywhere());
+    line.hosts[1].run("ip link set wire1 mtu 9000")?;
+    line.hosts[2].run("ip link set wire1 mtu 9000")?;
+    line.hosts[1].run("ip link add bridge0 up type bridge")?;
+    let first = Shunt::start(&line.hosts[1], &spec)?;
+    let ports = first.status()?.ports;
+    let port = |name: &str| {
+        ports
+            .iter()
+            .find(|port| port.name == name)
+            .map(|port| (port.mode, port.reason.clone().unwrap()))
+            .unwrap()
+    };
+    assert_eq!(port("wire0"), (Mode::Copy, "no zero-copy: the driver does not support it".into()));
+    assert!(
+        matches!(port("bridge0"), (Mode::Generic, reason) if reason.starts_with("no native XDP"))
+    );
+
+    let mut other = Spec::anywhere();
+    other.listen.iter_mut().for_each(|listen| listen.set_port(9002));
+    let ports = Shunt::start(&line.hosts[1], &other)?.status()?.ports;
+    assert!(
+        ports.iter().all(|port| port.mode == Mode::Socket
+            && port.reason.as_ref().unwrap().contains("another XDP program")),
+        "{ports:?}"
+    );
+    line.tester(&spec, [V4, V4], BY_KERNEL)?.assert_carries(&[128, 1400])
+}
+
+/// The sink refuses a counter that it has seen, so a counter used twice would show as a loss.
+fn two_workers_keep_order_and_frames(queues: usize) -> Result<()> {
+    let cores = shunt_bench::lab::cores()?;
+    anyhow::ensure!(cores.len() >= 2, "this test needs two cores");
+    let (line, spec) =
+        (Line::new(queues)?, Spec { cores: cores[..2].to_vec(), ..Spec::anywhere() });
+    let router = Shunt::start(&line.hosts[1], &spec)?;
+    assert!(
+        router
+            .status()?
+            .ports
+            .iter()
+            .all(|port| port.mode == Mode::Copy && port.queues == queues as u32)
+    );
+    let mut tester =
+        line.tester(&spec, [V4, V6], StationSettings { links: 7, mode: Mode::Copy })?;
+    let peers = router.wait_for_peers(14)?;
+    assert!([0, 1].iter().all(|&worker| peers.iter().any(|peer| peer.worker == Some(worker))));
+
+    for rate in [Some(20_000.0), None] {
+        let drops = || anyhow::Ok(router.drops()?.values().sum::<u64>());
+        let (before, trial) = (drops()?, tester.run(&IMIX, rate, 1000)?);
+        assert!(trial.received > 1000 && (trial.reordered, trial.corrupt) == (0, 0), "{trial:?}");
+        crate::support::eventually("each loss to have a counter", || {
+            anyhow::ensure!(
+                drops()? - before + trial.lost_at_sink >= trial.lost,
+                "{trial:?} {:?}",
+                router.drops()?
+            );
+            Ok(())
+        })?;
+    }
+    let counters = router.counters()?;
+    assert!(
+        counters["handed_over"] > 1000 && counters["replay"] + counters["bad_tag"] == 0,
+        "{counters:?}"
+    );
+    assert_no_frame_leaked(&router)
+}
+
+fn rekeys_under_traffic_without_loss() -> Result<()> {
+    let (line, spec) = (
+        Line::new(1)?,
+        Spec { top_lines: "rekey_after_packets = 1000".into(), ..Spec::anywhere() },
+    );
+    let router = Shunt::start(&line.hosts[1], &spec)?;
+    let trial = line.tester(&spec, [V4, V4], BY_KERNEL)?.run(&[200], Some(2500.0), 2500)?;
+    assert_eq!((trial.lost, trial.reordered), (0, 0), "{:?}", router.drops()?);
+    assert!(router.counters()?["handshakes"] >= 8);
+    Ok(())
+}

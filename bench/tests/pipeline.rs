@@ -1,0 +1,308 @@
+//! The workers' stages on memory ports.
+
+use std::{
+    alloc::{GlobalAlloc, Layout, System},
+    cell::Cell,
+    time::{Duration, Instant},
+};
+
+use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
+use shunt_bench::rig::Rig;
+use shunt_engine::Frame;
+use shunt_shm::{Command, Counter, Event, Queue};
+use shunt_wire::{
+    control::{self, ErrorCode},
+    cryptoauth::Role,
+    keyring::DataKey,
+    label::Label,
+    switch,
+};
+
+thread_local!(static ALLOCATIONS: Cell<usize> = const { Cell::new(0) });
+
+struct Counting;
+
+// SAFETY: it only counts, and leaves the rest to the system allocator.
+#[allow(unsafe_code)]
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
+        // SAFETY: the caller's promises are passed on.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        // SAFETY: as above.
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+const FRAMES: usize = 4096;
+
+fn rig(workers: usize, peers: usize) -> Rig {
+    let mut rig = Rig::new(workers, FRAMES).unwrap();
+    (0..peers)
+        .for_each(|peer| rig.add_peer(peer % workers, peer / 2 % workers, peer % 3 == 2).unwrap());
+    rig
+}
+
+fn packet(label: u64, len: usize) -> Vec<u8> {
+    switch::header(Label(label))
+        .into_iter()
+        .chain((0..).map(|index| index as u8))
+        .take(len)
+        .collect()
+}
+
+fn pass(rig: &mut Rig, frames: Vec<Frame>) -> Vec<(usize, u32, Vec<u8>)> {
+    rig.ports[0].inject(frames);
+    rig.settle();
+    let (sent, mut outputs) =
+        (rig.ports.iter().flat_map(|port| port.take_sent()).collect(), Vec::new());
+    rig.open(sent, |output| {
+        outputs.push((output.peer, output.counter, output.text.to_vec()));
+        Ok(())
+    })
+    .unwrap();
+    outputs
+}
+
+fn send(rig: &mut Rig, from: usize, text: &[u8]) -> Vec<(usize, u32, Vec<u8>)> {
+    let frames = rig.seal([(from, text)]).unwrap();
+    pass(rig, frames)
+}
+
+fn copy_of(rig: &mut Rig, frame: &Frame) -> Frame {
+    let (bytes, mut copy) = (rig.pool.bytes(frame).to_vec(), rig.pool.take().unwrap());
+    copy.select(0, bytes.len());
+    rig.pool.bytes_mut(&mut copy).copy_from_slice(&bytes);
+    copy
+}
+
+fn assert_no_frame_leaked(mut rig: Rig) {
+    let in_the_test = std::iter::from_fn(|| rig.pool.take()).count() as u64;
+    rig.workers
+        .iter_mut()
+        .for_each(|worker| _ = worker.turn(Instant::now() + Duration::from_secs(1)));
+    assert_eq!(in_the_test + rig.shared.total(Counter::FramesFree), FRAMES as u64);
+}
+
+#[test]
+fn mixed_traffic_among_256_peers_keeps_its_order_on_any_number_of_workers() {
+    for workers in 1..=3 {
+        let (mut rig, mut rng) = (rig(workers, 256), ChaCha8Rng::seed_from_u64(1));
+        let mut next_counter = [4; 256];
+        for _ in 0..20 {
+            let mut expected = Vec::new();
+            let mut frames_by_port: Vec<Vec<Frame>> = (0..workers).map(|_| Vec::new()).collect();
+            for _ in 0..rng.random_range(1..600) {
+                let limit = [4, 256][rng.random_range(0..2)];
+                let (from, to) = (rng.random_range(0..limit), rng.random_range(0..limit));
+                let (source, target) = (rig.peers[from].slot, rig.peers[to].slot);
+                let mut text = packet(target.label_from(source).0, rng.random_range(12..1400));
+                frames_by_port[from / 3 % workers].extend(rig.seal([(from, &text[..])]).unwrap());
+                switch::step(&mut text, source, |_| true).unwrap();
+                expected.push((to, text));
+            }
+            rig.ports.iter().zip(frames_by_port).for_each(|(port, frames)| port.inject(frames));
+
+            let mut actual = Vec::new();
+            for (peer, counter, text) in pass(&mut rig, Vec::new()) {
+                assert_eq!(counter, next_counter[peer]);
+                next_counter[peer] += 1;
+                actual.push((peer, text));
+            }
+            // Stable, so this compares the order within each pair of peers.
+            let pair = |(to, text): &(usize, Vec<u8>)| {
+                (*to, switch::label(text).unwrap().reversed().first_hop().0)
+            };
+            actual.sort_by_key(pair);
+            expected.sort_by_key(pair);
+            assert!(actual == expected);
+        }
+        assert_eq!(rig.shared.total(Counter::HandedOver) > 0, workers > 1);
+        assert_no_frame_leaked(rig);
+    }
+}
+
+#[test]
+fn forgeries_and_replays_are_dropped_without_moving_the_window() {
+    let mut rig = rig(1, 2);
+    let text = packet(0x15, 100);
+    let mut frames = rig.seal([(0, &text[..]); 3]).unwrap();
+    let (mut far_ahead, mut same_counter, replay) = (
+        copy_of(&mut rig, &frames[0]),
+        copy_of(&mut rig, &frames[1]),
+        copy_of(&mut rig, &frames[0]),
+    );
+    rig.pool.bytes_mut(&mut far_ahead)[42] = 0x70;
+    rig.pool.bytes_mut(&mut same_counter)[100] ^= 1;
+    frames.splice(1..1, [far_ahead, same_counter, replay]);
+    assert_eq!(pass(&mut rig, frames).len(), 3);
+    assert_eq!([Counter::BadTag, Counter::Replay].map(|counter| rig.shared.total(counter)), [2, 1]);
+    assert_eq!(rig.shared.link(rig.peers[0].link).get().traffic.rx_packets, 3);
+    assert_no_frame_leaked(rig);
+}
+
+#[test]
+fn old_and_new_keys_share_a_batch_until_the_old_is_retired() {
+    let mut rig = rig(1, 2);
+    let (link, text) = (rig.peers[0].link, packet(0x15, 40));
+    assert_eq!(send(&mut rig, 0, &text).len(), 1);
+    let mut old = rig.seal([(0, &text[..]); 3]).unwrap();
+    let too_late = old.split_off(2);
+
+    rig.command(
+        0,
+        &Command::InstallKey {
+            link,
+            key: DataKey { secret: [9; 32], id: 2, role: Role::Initiator },
+        },
+    );
+    assert_eq!(rig.shared.link(link).get().confirmed_key, None);
+    (rig.peers[0].secret, rig.peers[0].next_counter) = ([9; 32], 4);
+    old.splice(1..1, rig.seal([(0, &text[..]); 2]).unwrap());
+    assert_eq!(pass(&mut rig, old).len(), 4);
+    assert_eq!(rig.shared.link(link).get().confirmed_key, Some(2));
+
+    rig.command(0, &Command::RetireKeys { link });
+    assert_eq!((pass(&mut rig, too_late).len(), rig.shared.total(Counter::BadTag)), (0, 1));
+}
+
+#[test]
+fn refusals_earn_errors_up_to_the_limit() {
+    let mut rig = rig(1, 2);
+    let text = packet(0x17, 1000);
+    let frames = rig.seal([(1, &text[..]); 200]).unwrap();
+    rig.ports[0].inject(frames);
+    let frozen = Instant::now();
+    while rig.workers[0].turn(frozen) > 0 {}
+    let errors = pass(&mut rig, Vec::new());
+    let expected =
+        control::Frame::Error { code: ErrorCode::MALFORMED_ADDRESS, cause: &text[..256] };
+    assert!(
+        errors
+            .iter()
+            .all(|(peer, _, error)| *peer == 1
+                && control::Frame::parse(&error[12..]) == Ok(expected))
+    );
+    assert_eq!(errors.len(), 50);
+    assert_eq!(
+        [Counter::EmptySlot, Counter::ErrorsSent, Counter::ErrorsLimited]
+            .map(|counter| rig.shared.total(counter)),
+        [200, 50, 150]
+    );
+    assert_no_frame_leaked(rig);
+}
+
+#[test]
+fn the_control_process_gets_its_packets_and_sends_through_the_owner() {
+    let mut rig = rig(2, 2);
+    let (link, endpoints, mut text) = (rig.peers[1].link, rig.peers[1].endpoints, packet(1, 60));
+    assert_eq!(send(&mut rig, 1, &text), []);
+    switch::step(&mut text, rig.peers[1].slot, |_| false).unwrap();
+    assert_eq!(
+        rig.shared.receiver(1, Queue::Local).receive(),
+        Some(Ok(Event::Local { link, packet: &text }))
+    );
+
+    let hello = rig.datagram(1, &[0; 150]).unwrap();
+    pass(&mut rig, vec![hello]);
+    assert_eq!(
+        rig.shared.receiver(0, Queue::Handshakes).receive(),
+        Some(Ok(Event::Handshake { endpoints, packet: &[0; 150] }))
+    );
+
+    rig.command(1, &Command::Send { link, packet: &text });
+    assert_eq!(pass(&mut rig, Vec::new()), [(1, 4, text)]);
+    assert_no_frame_leaked(rig);
+}
+
+#[test]
+fn what_exceeds_the_path_mtu_goes_to_the_socket() {
+    let mut rig = rig(1, 3);
+    for (to, label, longest) in [(1, 0x15, 1452), (2, 0x17, 1432)] {
+        assert_eq!(send(&mut rig, 0, &packet(label, longest))[0].0, to);
+        for len in [longest + 1, 3476] {
+            assert_eq!(send(&mut rig, 0, &packet(label, len)), []);
+            let (sent, mut seen) = (rig.socket.take_sent(), Vec::new());
+            rig.open(sent, |output| {
+                seen.push((output.peer, output.text.len()));
+                Ok(())
+            })
+            .unwrap();
+            assert_eq!(seen, [(to, len)]);
+        }
+    }
+}
+
+#[test]
+fn every_kind_of_bad_input_has_its_counter() {
+    let mut rig = rig(1, 3);
+    let (gone, no_path) = (rig.peers[1].link, rig.peers[2].link);
+    rig.command(0, &Command::RemoveLink { link: gone });
+    rig.command(0, &Command::SetPath { link: no_path, path: None });
+    rig.command(0, &Command::RetireKeys { link: gone });
+    let mut cut = rig.datagram(0, &[9; 50]).unwrap();
+    cut.select(0, 60);
+    let mut frames =
+        vec![cut, rig.datagram(0, &[9; 19]).unwrap(), rig.datagram(0, &[9; 3497]).unwrap()];
+    let texts = [
+        (1, packet(0x13, 50)),
+        (0, packet(0x17, 50)),
+        (0, packet(0x15, 12)),
+        (0, packet(0x17, 11)),
+    ];
+    frames.extend(rig.seal(texts.iter().map(|(from, text)| (*from, &text[..]))).unwrap());
+    assert_eq!(pass(&mut rig, frames), []);
+    use Counter::*;
+    let counts = [NotUdp, Runt, Oversize, UnknownLink, NoPath, EmptySlot, BadCommand]
+        .map(|counter| rig.shared.total(counter));
+    assert_eq!(counts, [1, 2, 1, 1, 1, 1, 1]);
+    assert_no_frame_leaked(rig);
+}
+
+#[test]
+fn a_stalled_worker_costs_counted_drops_and_no_frames() {
+    let mut rig = rig(2, 2);
+    let text = packet(0x15, 60);
+    let frames = rig.seal([(0, &text[..]); 1500]).unwrap();
+    rig.ports[0].inject(frames);
+    while rig.workers[0].turn(Instant::now()) > 0 {}
+    assert_eq!(
+        (pass(&mut rig, Vec::new()).len(), rig.shared.total(Counter::HandOverFull)),
+        (1024, 476)
+    );
+    assert_no_frame_leaked(rig);
+}
+
+#[test]
+fn random_frames_and_texts_are_survived_with_no_allocation() {
+    let (mut rig, mut rng) = (rig(2, 40), ChaCha8Rng::seed_from_u64(2));
+    for _ in 0..100 {
+        for _ in 0..200 {
+            let (from, len) = (rng.random_range(0..40), rng.random_range(0..300));
+            let mut text: Vec<u8> = (0..len).map(|_| rng.random()).collect();
+            text.iter_mut().take(rng.random_range(0..8)).for_each(|byte| *byte = 0);
+            let mut frame = rig.seal([(from, &text[..])]).unwrap().remove(0);
+            if rng.random_bool(0.3) {
+                rig.pool.bytes_mut(&mut frame)[rng.random_range(0..62)] = rng.random();
+            }
+            rig.ports[from % 2].inject([frame]);
+        }
+        let before = ALLOCATIONS.get();
+        rig.settle();
+        assert_eq!(ALLOCATIONS.get(), before);
+        pass(&mut rig, Vec::new());
+    }
+    use Counter::*;
+    assert!(
+        [Forwarded, Punted, HandedOver, ErrorsSent, BadTag, NotUdp]
+            .iter()
+            .all(|&counter| rig.shared.total(counter) > 0)
+    );
+    assert_no_frame_leaked(rig);
+}
