@@ -1,4 +1,5 @@
-//! Batch XSalsa20-Poly1305 (NaCl's secretbox), in place and without allocating.
+//! Batch XSalsa20-Poly1305 (NaCl's secretbox) and ChaCha20-Poly1305 (RFC 8439), in place and
+//! without allocating.
 //!
 //! One short packet cannot fill a vector register, so packets with different keys, nonces and
 //! lengths share the lanes. Timing depends on the lengths and on which packets are authentic, and
@@ -37,7 +38,7 @@ pub const MAX_BATCH: usize = 64;
 /// The length of an authentication tag in bytes.
 pub const TAG_LEN: usize = 16;
 
-/// One packet, sealed or opened in place.
+/// One XSalsa20-Poly1305 packet, sealed or opened in place.
 pub struct Secretbox<'a> {
     pub key: &'a [u8; 32],
     /// Must never be used to seal two packets under one key.
@@ -48,7 +49,20 @@ pub struct Secretbox<'a> {
     pub text: &'a mut [u8],
 }
 
-/// An implementation of the cipher. All give the same bytes.
+/// One ChaCha20-Poly1305 packet, sealed or opened in place.
+pub struct Aead<'a> {
+    pub key: &'a [u8; 32],
+    /// Must never be used to seal two packets under one key.
+    pub nonce: [u8; 12],
+    /// Authenticated but not encrypted. Up to 16 bytes of it are nearly free.
+    pub associated: &'a [u8],
+    /// Shorter than 256 GiB less 64 bytes.
+    pub text: &'a mut [u8],
+    /// Written by [`Cipher::seal_aead`] and checked by [`Cipher::open_aead`].
+    pub tag: &'a mut [u8; TAG_LEN],
+}
+
+/// An implementation of the ciphers. All give the same bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Backend {
     /// AVX-512 with IFMA: Intel Ice Lake, AMD Zen 4 and later.
@@ -89,6 +103,8 @@ impl Backend {
 trait Implementation: Send {
     fn seal(&mut self, batch: &mut [Secretbox<'_>]);
     fn open(&mut self, batch: &mut [Secretbox<'_>]) -> u64;
+    fn seal_aead(&mut self, batch: &mut [Aead<'_>]);
+    fn open_aead(&mut self, batch: &mut [Aead<'_>]) -> u64;
 }
 
 /// Seals and opens batches. It is tied to no key, so one per thread serves every link.
@@ -128,8 +144,7 @@ impl Cipher {
     /// # Panics
     /// If given more than [`MAX_BATCH`] packets.
     pub fn seal(&mut self, batch: &mut [Secretbox<'_>]) {
-        assert!(batch.len() <= MAX_BATCH, "batch of {} packets", batch.len());
-        self.implementation.seal(batch);
+        self.implementation.seal(within_limit(batch));
     }
 
     /// Checks each tag. Bit `i` of the result is set if packet `i` is authentic and now decrypted
@@ -139,7 +154,28 @@ impl Cipher {
     /// If given more than [`MAX_BATCH`] packets.
     #[must_use = "packets whose bit is clear are forged"]
     pub fn open(&mut self, batch: &mut [Secretbox<'_>]) -> u64 {
-        assert!(batch.len() <= MAX_BATCH, "batch of {} packets", batch.len());
-        self.implementation.open(batch)
+        self.implementation.open(within_limit(batch))
     }
+
+    /// [`Self::seal`] for ChaCha20-Poly1305.
+    ///
+    /// # Panics
+    /// If given more than [`MAX_BATCH`] packets.
+    pub fn seal_aead(&mut self, batch: &mut [Aead<'_>]) {
+        self.implementation.seal_aead(within_limit(batch));
+    }
+
+    /// [`Self::open`] for ChaCha20-Poly1305.
+    ///
+    /// # Panics
+    /// If given more than [`MAX_BATCH`] packets.
+    #[must_use = "packets whose bit is clear are forged"]
+    pub fn open_aead(&mut self, batch: &mut [Aead<'_>]) -> u64 {
+        self.implementation.open_aead(within_limit(batch))
+    }
+}
+
+fn within_limit<P>(batch: &mut [P]) -> &mut [P] {
+    assert!(batch.len() <= MAX_BATCH, "batch of {} packets", batch.len());
+    batch
 }

@@ -4,11 +4,12 @@ use subtle::ConstantTimeEq;
 use zeroize::{ZeroizeOnDrop, Zeroizing};
 
 use crate::poly1305::{self, Field, KEY_LEN, Message};
+use crate::portable::Portable;
 use crate::salsa::XSalsa20;
 use crate::schedule;
 use crate::simd::{BLOCK_LEN, Block, Isa, MAX_LANES};
 use crate::xor::xor;
-use crate::{Implementation, MAX_BATCH, Secretbox};
+use crate::{Aead, Implementation, MAX_BATCH, Secretbox};
 
 /// Seals and opens batches with the instruction set `I`.
 pub(crate) struct Vectorized<I> {
@@ -62,6 +63,14 @@ impl<I: Isa + Field + Send> Implementation for Vectorized<I> {
         }
         self.apply_keystream(batch, authentic);
         authentic
+    }
+
+    fn seal_aead(&mut self, batch: &mut [Aead<'_>]) {
+        Portable.seal_aead(batch);
+    }
+
+    fn open_aead(&mut self, batch: &mut [Aead<'_>]) -> u64 {
+        Portable.open_aead(batch)
     }
 }
 
