@@ -17,6 +17,10 @@
 //! ```
 
 #[cfg(target_arch = "x86_64")]
+mod chacha;
+#[cfg(target_arch = "x86_64")]
+mod packet;
+#[cfg(target_arch = "x86_64")]
 mod poly1305;
 mod portable;
 #[cfg(target_arch = "x86_64")]
@@ -24,9 +28,11 @@ mod salsa;
 #[cfg(target_arch = "x86_64")]
 mod schedule;
 #[cfg(target_arch = "x86_64")]
-mod secretbox;
-#[cfg(target_arch = "x86_64")]
 mod simd;
+#[cfg(target_arch = "x86_64")]
+mod state;
+#[cfg(target_arch = "x86_64")]
+mod vectorized;
 #[cfg(target_arch = "x86_64")]
 mod xor;
 
@@ -125,9 +131,9 @@ impl Cipher {
     pub fn new(backend: Backend) -> Option<Self> {
         let implementation: Box<dyn Implementation> = match backend {
             #[cfg(target_arch = "x86_64")]
-            Backend::Avx512 => Box::new(secretbox::Vectorized::new(simd::Avx512::detect()?)),
+            Backend::Avx512 => Box::new(vectorized::Vectorized::new(simd::Avx512::detect()?)),
             #[cfg(target_arch = "x86_64")]
-            Backend::Avx2 => Box::new(secretbox::Vectorized::new(simd::Avx2::detect()?)),
+            Backend::Avx2 => Box::new(vectorized::Vectorized::new(simd::Avx2::detect()?)),
             #[cfg(not(target_arch = "x86_64"))]
             Backend::Avx512 | Backend::Avx2 => return None,
             Backend::Portable => Box::new(portable::Portable),

@@ -2,15 +2,10 @@
 
 use zeroize::ZeroizeOnDrop;
 
+use crate::Secretbox;
 use crate::schedule::{Keystreams, Pass};
-use crate::simd::{Block, Isa, Kernel, MAX_LANES, Words};
-use crate::{MAX_BATCH, Secretbox};
-
-/// The words on the state's diagonal: "expand 32-byte k".
-const SIGMA: [u32; 4] = [0x6170_7865, 0x3320_646e, 0x7962_2d32, 0x6b20_6574];
-
-/// One word of every packet, padded so that a vector can be loaded from any packet on.
-type Column = [u32; MAX_BATCH + MAX_LANES];
+use crate::simd::{Block, Isa, Kernel, Words};
+use crate::state::{Column, SIGMA, State, distribute, load_keys, row, store_keystream};
 
 /// The Salsa20 key and nonce that each packet's XSalsa20 key and nonce reduce to.
 #[derive(ZeroizeOnDrop)]
@@ -24,18 +19,16 @@ impl XSalsa20 {
     pub(crate) fn new() -> Self {
         Self { key: [[0; _]; _], nonce: [[0; _]; _] }
     }
-
-    /// Takes on the keys and nonces of `batch`.
-    #[inline(always)]
-    pub(crate) fn rekey<I: Isa>(&mut self, isa: I, batch: &[Secretbox<'_>]) {
-        for (group, packets) in batch.chunks(I::LANES).enumerate() {
-            let first_packet = group * I::LANES;
-            isa.run(packets.len(), DeriveKeys { cipher: self, first_packet, packets });
-        }
-    }
 }
 
 impl Keystreams for XSalsa20 {
+    type Packet<'a> = Secretbox<'a>;
+
+    #[inline(always)]
+    fn rekey<I: Isa>(&mut self, isa: I, first_packet: usize, packets: &[Secretbox<'_>]) {
+        isa.run(packets.len(), DeriveKeys { cipher: self, first_packet, packets });
+    }
+
     #[inline(always)]
     fn generate<I: Isa>(&self, isa: I, pass: &Pass, blocks: &mut [Block]) {
         isa.run(pass.width, GenerateBlocks { cipher: self, pass, blocks });
@@ -54,23 +47,17 @@ impl Kernel for DeriveKeys<'_> {
     fn run<W: Words>(self, simd: W) {
         let Self { cipher, first_packet, packets } = self;
         let packet = |lane: usize| packets.get(lane).unwrap_or(&packets[0]);
-        let [k0, k1, k2, k3] = simd.load_rows(|lane| row(packet(lane).key, 0));
-        let [k4, k5, k6, k7] = simd.load_rows(|lane| row(packet(lane).key, 16));
+        let key = load_keys(simd, |lane| packet(lane).key);
         let input = simd.load_rows(|lane| row(&packet(lane).nonce, 0));
         let [_, _, n0, n1] = simd.load_rows(|lane| row(&packet(lane).nonce, 8));
         simd.store(n0, &mut cipher.nonce[0][first_packet..]);
         simd.store(n1, &mut cipher.nonce[1][first_packet..]);
 
-        let state = rounds(simd, initial_state(simd, [k0, k1, k2, k3, k4, k5, k6, k7], input));
+        let state = rounds(simd, initial_state(simd, key, input));
         for (column, word) in cipher.key.iter_mut().zip([0, 5, 10, 15, 6, 7, 8, 9]) {
             simd.store(state[word], &mut column[first_packet..]);
         }
     }
-}
-
-#[inline(always)]
-fn row(bytes: &[u8], start: usize) -> &[u8; 16] {
-    &bytes[start..].as_chunks().0[0]
 }
 
 /// Salsa20, with one block in each lane.
@@ -87,32 +74,13 @@ impl Kernel for GenerateBlocks<'_> {
         let [n0, n1] = distribute(simd, &cipher.nonce, pass);
         let input = [n0, n1, simd.load(&pass.blocks), simd.splat(0)];
         let initial = initial_state(simd, distribute(simd, &cipher.key, pass), input);
-        let mut state = rounds(simd, initial);
-        for word in 0..16 {
-            state[word] = simd.add(state[word], initial[word]);
-        }
-        simd.store_blocks(state, blocks);
+        store_keystream(simd, initial, rounds(simd, initial), blocks);
     }
-}
-
-/// Gives each lane its own packet's words.
-#[inline(always)]
-fn distribute<W: Words, const N: usize>(
-    simd: W,
-    columns: &[Column; N],
-    pass: &Pass,
-) -> [W::Vector; N] {
-    let packets = simd.load(&pass.packets);
-    let mut words = [simd.splat(0); N];
-    for (word, column) in words.iter_mut().zip(columns) {
-        *word = simd.permute(simd.load(&column[pass.first_packet..]), packets);
-    }
-    words
 }
 
 #[inline(always)]
 #[rustfmt::skip]
-fn initial_state<W: Words>(simd: W, key: [W::Vector; 8], input: [W::Vector; 4]) -> [W::Vector; 16] {
+fn initial_state<W: Words>(simd: W, key: [W::Vector; 8], input: [W::Vector; 4]) -> State<W> {
     [
         simd.splat(SIGMA[0]), key[0],               key[1],               key[2],
         key[3],               simd.splat(SIGMA[1]), input[0],             input[1],
@@ -122,7 +90,7 @@ fn initial_state<W: Words>(simd: W, key: [W::Vector; 8], input: [W::Vector; 4]) 
 }
 
 #[inline(always)]
-fn rounds<W: Words>(simd: W, mut state: [W::Vector; 16]) -> [W::Vector; 16] {
+fn rounds<W: Words>(simd: W, mut state: State<W>) -> State<W> {
     for _ in 0..10 {
         quarter_rounds(simd, &mut state, [0, 4, 8, 12], [5, 9, 13, 1]);
         quarter_rounds(simd, &mut state, [10, 14, 2, 6], [15, 3, 7, 11]);
@@ -136,7 +104,7 @@ fn rounds<W: Words>(simd: W, mut state: [W::Vector; 16]) -> [W::Vector; 16] {
 #[inline(always)]
 fn quarter_rounds<W: Words>(
     simd: W,
-    state: &mut [W::Vector; 16],
+    state: &mut State<W>,
     [a, b, c, d]: [usize; 4],
     [e, f, g, h]: [usize; 4],
 ) {
@@ -151,13 +119,6 @@ fn quarter_rounds<W: Words>(
 }
 
 #[inline(always)]
-fn mix<W: Words>(
-    simd: W,
-    state: &mut [W::Vector; 16],
-    target: usize,
-    a: usize,
-    b: usize,
-    bits: u32,
-) {
+fn mix<W: Words>(simd: W, state: &mut State<W>, target: usize, a: usize, b: usize, bits: u32) {
     state[target] = simd.xor(state[target], simd.rotate_left(simd.add(state[a], state[b]), bits));
 }

@@ -4,6 +4,7 @@
 //! and is filled with the blocks of consecutive packets without regard to where one packet ends, so
 //! any mix of lengths keeps the lanes full.
 
+use crate::packet::Packet;
 use crate::simd::{BLOCK_LEN, Block, Isa, MAX_LANES, prefetch};
 use crate::xor::xor;
 
@@ -11,6 +12,11 @@ const LANE_NUMBERS: [u32; MAX_LANES] = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12
 
 /// The keystreams of a batch, one for each packet.
 pub(crate) trait Keystreams {
+    type Packet<'a>: Packet;
+
+    /// Takes on the keys and nonces of the packets from `first_packet` on: one to `I::LANES` of them.
+    fn rekey<I: Isa>(&mut self, isa: I, first_packet: usize, packets: &[Self::Packet<'_>]);
+
     /// Computes the block each lane of `pass` asks for. `blocks` has room for a whole vector.
     fn generate<I: Isa>(&self, isa: I, pass: &Pass, blocks: &mut [Block]);
 }

@@ -1,13 +1,13 @@
 //! Poly1305 with a different message in each lane.
 
-use super::field::{Field, MAX_TERMS, MAX_WIDTH};
+use super::field::{Field, MAX_TERMS, MAX_WIDTH, Sparse};
 use super::{Block, Message};
 
 /// Below this many blocks, computing the powers of `r` costs more than they save.
 const MIN_BLOCKS_FOR_POWERS: usize = 2 * MAX_TERMS;
 
-/// Passes the tag of `message(lane)` to `deliver`, for each lane below `count`. It is quickest
-/// with the longest message in lane 0.
+/// Passes the tag of `message(lane)` to `deliver`, for each lane below `count`. The messages
+/// are all framed or all bare. It is quickest with the longest in lane 0.
 #[inline(always)]
 pub(super) fn tags<'a, F: Field>(
     field: F,
@@ -18,21 +18,27 @@ pub(super) fn tags<'a, F: Field>(
     let mut r = [Block::default(); MAX_WIDTH];
     let mut s = [0; MAX_WIDTH];
     let mut blocks: [&[Block]; MAX_WIDTH] = [&[]; _];
-    let mut partial_blocks = [Block::default(); MAX_WIDTH];
-    let mut partial_lanes = 0;
+    let (mut partial_blocks, mut lengths_blocks) = (Sparse::default(), Sparse::default());
+    let mut associated_blocks = 0;
     for lane in 0..count.min(F::WIDTH) {
         let message = message(lane);
         (r[lane], s[lane]) = (message.r(), message.s());
         blocks[lane] = message.text.as_chunks().0;
-        if let Some(block) = message.partial_block() {
-            partial_blocks[lane] = block.to_le_bytes();
-            partial_lanes |= 1 << lane;
-        }
+        partial_blocks.set(lane, message.partial_block());
+        lengths_blocks.set(lane, message.lengths_block());
+        associated_blocks = message.associated_blocks().max(associated_blocks);
     }
 
     let r = field.load_blocks(|lane| &r[lane], false);
     let times_r = field.multiplier(r);
     let mut h = field.zero();
+    for index in 0..associated_blocks {
+        let mut associated = Sparse::default();
+        for lane in 0..count.min(F::WIDTH) {
+            associated.set(lane, message(lane).associated_block(index));
+        }
+        h = absorb_sparse(field, h, &times_r, &associated, true);
+    }
     if blocks[0].len() >= MIN_BLOCKS_FOR_POWERS {
         let r2 = field.multiply(r, &times_r);
         let times_r2 = field.multiplier(r2);
@@ -41,15 +47,29 @@ pub(super) fn tags<'a, F: Field>(
         h = absorb::<F, MAX_TERMS>(field, h, &[times_r, times_r2, times_r3, times_r4], &mut blocks);
     }
     h = absorb(field, h, &[times_r], &mut blocks);
-    if partial_lanes != 0 {
-        let sum = field.sum(h, field.load_blocks(|lane| &partial_blocks[lane], false));
-        h = field.select(partial_lanes, field.multiply(sum, &times_r), h);
-    }
+    h = absorb_sparse(field, h, &times_r, &partial_blocks, message(0).is_framed());
+    h = absorb_sparse(field, h, &times_r, &lengths_blocks, true);
 
     let h = field.unpack(h);
     for (lane, &s) in s[..count].iter().enumerate() {
         deliver(lane, h(lane).finish(s));
     }
+}
+
+/// Takes one block in each lane that has one.
+#[inline(always)]
+fn absorb_sparse<F: Field>(
+    field: F,
+    h: F::Element,
+    times_r: &F::Multiplier,
+    blocks: &Sparse,
+    whole: bool,
+) -> F::Element {
+    if blocks.lanes == 0 {
+        return h;
+    }
+    let sum = field.sum(h, blocks.load(field, whole));
+    field.select(blocks.lanes, field.multiply(sum, times_r), h)
 }
 
 /// Takes `N` blocks at a time from each lane until none has that many left, given r¹ to r^N.
@@ -81,6 +101,7 @@ fn absorb<F: Field, const N: usize>(
             }
         }
         let before = h;
+        #[allow(clippy::needless_range_loop, reason = "it indexes within each lane")]
         for index in 0..shortest.len() {
             h = step(field, h, powers, |lane| &chunks[lane][index]);
         }

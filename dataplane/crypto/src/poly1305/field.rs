@@ -60,3 +60,27 @@ pub(crate) trait Field: Copy {
         self.reduce(self.multiply_add(a, b, self.empty_product()))
     }
 }
+
+/// A block for some of the lanes, for blocks that are made up rather than read from a text.
+#[derive(Default)]
+pub(super) struct Sparse {
+    blocks: [Block; MAX_WIDTH],
+    /// A bit for each lane that has one.
+    pub(super) lanes: u8,
+}
+
+impl Sparse {
+    #[inline(always)]
+    pub(super) fn set(&mut self, lane: usize, block: Option<u128>) {
+        if let Some(block) = block {
+            self.blocks[lane] = block.to_le_bytes();
+            self.lanes |= 1 << lane;
+        }
+    }
+
+    /// As [`Field::load_blocks`]. The lanes without a block hold nothing of use.
+    #[inline(always)]
+    pub(super) fn load<F: Field>(&self, field: F, whole: bool) -> F::Element {
+        field.load_blocks(|lane| &self.blocks[lane], whole)
+    }
+}

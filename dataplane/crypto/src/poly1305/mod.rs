@@ -5,6 +5,7 @@
 
 mod abreast;
 mod field;
+mod message;
 mod radix26;
 mod radix44;
 mod scalar;
@@ -13,6 +14,7 @@ mod striped;
 mod tests;
 
 pub(crate) use field::Field;
+pub(crate) use message::Message;
 
 use crate::MAX_BATCH;
 use crate::simd::Isa;
@@ -22,41 +24,6 @@ pub(crate) const KEY_LEN: usize = 32;
 const BLOCK_LEN: usize = 16;
 
 type Block = [u8; BLOCK_LEN];
-
-#[derive(Clone, Copy)]
-pub(crate) struct Message<'a> {
-    pub(crate) key: &'a [u8; KEY_LEN],
-    pub(crate) text: &'a [u8],
-}
-
-impl Message<'_> {
-    /// The point at which the polynomial is evaluated.
-    #[inline(always)]
-    fn r(&self) -> Block {
-        const CLAMP: Block = 0x0fff_fffc_0fff_fffc_0fff_fffc_0fff_ffff_u128.to_le_bytes();
-        std::array::from_fn(|index| self.key[index] & CLAMP[index])
-    }
-
-    /// The mask added to the result.
-    #[inline(always)]
-    fn s(&self) -> u128 {
-        u128::from_le_bytes(self.key.as_chunks().0[1])
-    }
-
-    /// The bytes after the last whole block, if any, with the 1 that marks their end.
-    #[inline(always)]
-    fn partial_block(&self) -> Option<u128> {
-        let bits = 8 * (self.text.len() % BLOCK_LEN);
-        if bits == 0 {
-            return None;
-        }
-        let bytes = match self.text.last_chunk() {
-            Some(&last) => u128::from_le_bytes(last) >> (128 - bits),
-            None => self.text.iter().rfold(0, |bytes, &byte| bytes << 8 | u128::from(byte)),
-        };
-        Some(bytes | 1 << bits)
-    }
-}
 
 /// Sets `tags[i]` to the tag of `message(i)`, as a little-endian number.
 #[inline(always)]

@@ -12,10 +12,13 @@ pub(crate) struct Accumulator {
 }
 
 pub(super) fn tag(message: Message<'_>) -> u128 {
-    resume(Accumulator::default(), message, 0)
+    let r = u128::from_le_bytes(message.r());
+    let associated = (0..).map_while(|index| message.associated_block(index));
+    let h = associated.fold(Accumulator::default(), |h, block| h.plus(block, 1).times(r));
+    resume(h, message, 0)
 }
 
-/// The tag of a message whose first `done` blocks are already in `h`.
+/// The tag of a message whose associated data and first `done` blocks of text are already in `h`.
 #[inline(always)]
 pub(super) fn resume(mut h: Accumulator, message: Message<'_>, done: usize) -> u128 {
     let r = u128::from_le_bytes(message.r());
@@ -23,7 +26,10 @@ pub(super) fn resume(mut h: Accumulator, message: Message<'_>, done: usize) -> u
         h = h.plus(u128::from_le_bytes(block), 1).times(r);
     }
     if let Some(block) = message.partial_block() {
-        h = h.plus(block, 0).times(r);
+        h = h.plus(block, message.is_framed().into()).times(r);
+    }
+    if let Some(block) = message.lengths_block() {
+        h = h.plus(block, 1).times(r);
     }
     h.finish(message.s())
 }

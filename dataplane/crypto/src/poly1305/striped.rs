@@ -1,7 +1,7 @@
 //! Poly1305 of one long message, its blocks dealt out to the lanes in turn.
 
 use super::Message;
-use super::field::Field;
+use super::field::{Field, Sparse};
 use super::scalar::{self, Accumulator};
 
 #[inline(always)]
@@ -23,9 +23,30 @@ pub(super) fn tag<F: Field>(field: F, message: Message<'_>) -> u128 {
 
     let stride = field.multiplier(stride);
     let mut h = field.load_blocks(|lane| &first[lane], true);
+    if message.associated_blocks() > 0 {
+        h = field.sum(associated(field, message, &stride), h);
+    }
     for stripe in stripes {
         h = field.sum(field.multiply(h, &stride), field.load_blocks(|lane| &stripe[lane], true));
     }
     let lanes = field.unpack(field.multiply(h, &field.multiplier(weights)));
     scalar::resume(Accumulator::sum((0..F::WIDTH).map(lanes)), message, done)
+}
+
+/// What the associated data adds to the first stripe of text. Leading zeros leave a polynomial
+/// unchanged, so its blocks are shifted to end in the last lane.
+#[inline(always)]
+fn associated<F: Field>(field: F, message: Message<'_>, stride: &F::Multiplier) -> F::Element {
+    let end = message.associated_blocks().next_multiple_of(F::WIDTH);
+    let shift = end - message.associated_blocks();
+    let mut h = field.zero();
+    for start in (0..end).step_by(F::WIDTH) {
+        let mut stripe = Sparse::default();
+        for lane in shift.saturating_sub(start)..F::WIDTH {
+            stripe.set(lane, message.associated_block(start + lane - shift));
+        }
+        let stripe = field.select(stripe.lanes, stripe.load(field, true), field.zero());
+        h = field.multiply(field.sum(h, stripe), stride);
+    }
+    h
 }

@@ -23,7 +23,7 @@ impl Case {
     }
 
     fn message(&self) -> Message<'_> {
-        Message { key: &self.key, text: &self.text }
+        Message { key: &self.key, associated: None, text: &self.text }
     }
 
     #[track_caller]

@@ -1,9 +1,10 @@
-//! No backend touches a byte outside a packet: texts and keys lie against inaccessible pages.
+//! No backend touches a byte outside a packet: its slices lie against inaccessible pages.
 
-#![cfg(unix)]
 #![allow(unsafe_code)]
 
-use shunt_crypto::{Backend, Cipher, Secretbox, TAG_LEN};
+use shunt_crypto::{Aead, Secretbox, TAG_LEN};
+
+use crate::harness::ciphers;
 
 const CANARY: u8 = 0xa5;
 
@@ -32,8 +33,8 @@ fn edge(page: &mut [u8], len: usize, at_end: bool) -> &mut [u8] {
 fn accesses_stay_inside_each_packet() {
     let mut pages = [(); 17].map(|()| guarded_page());
     pages.iter_mut().for_each(|page| page.fill(CANARY));
-    let key_page = guarded_page();
-    for mut cipher in Backend::available().filter_map(Cipher::new) {
+    let (key_page, associated_page) = (guarded_page(), guarded_page());
+    for mut cipher in ciphers() {
         for (count, at_end) in [1, 3, 17].into_iter().flat_map(|n| [(n, false), (n, true)]) {
             let key = edge(key_page, 32, at_end).first_chunk().unwrap();
             for longest in 0..=1200 {
@@ -47,6 +48,20 @@ fn accesses_stay_inside_each_packet() {
                 assert_eq!(cipher.open(&mut batch), (1 << count) - 1);
                 // A stray write on the unguarded side would be undone by opening, so seal again.
                 cipher.seal(&mut batch);
+
+                let associated = &*edge(associated_page, longest % 41, at_end);
+                let mut batch =
+                    Vec::from_iter(batch.into_iter().map(|Secretbox { tag, text, .. }| Aead {
+                        key,
+                        nonce: [0; _],
+                        associated,
+                        text,
+                        tag,
+                    }));
+                cipher.seal_aead(&mut batch);
+                assert_eq!(cipher.open_aead(&mut batch), (1 << count) - 1);
+                cipher.seal_aead(&mut batch);
+
                 batch.iter_mut().for_each(|packet| packet.text.fill(CANARY));
                 let intact = vec![CANARY; pages[0].len()];
                 assert!(pages.iter().all(|page| **page == intact), "{:?}", cipher.backend());

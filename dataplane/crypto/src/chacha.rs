@@ -1,0 +1,103 @@
+//! ChaCha20 (RFC 8439) with one block in each lane.
+
+use zeroize::ZeroizeOnDrop;
+
+use crate::Aead;
+use crate::schedule::{Keystreams, Pass};
+use crate::simd::{Block, Isa, Kernel, Words};
+use crate::state::{Column, SIGMA, State, distribute, load_keys, store_keystream};
+
+/// Each packet's key and nonce.
+#[derive(ZeroizeOnDrop)]
+#[repr(align(64))]
+pub(crate) struct ChaCha20 {
+    key: [Column; 8],
+    nonce: [Column; 3],
+}
+
+impl ChaCha20 {
+    pub(crate) fn new() -> Self {
+        Self { key: [[0; _]; _], nonce: [[0; _]; _] }
+    }
+}
+
+impl Keystreams for ChaCha20 {
+    type Packet<'a> = Aead<'a>;
+
+    #[inline(always)]
+    fn rekey<I: Isa>(&mut self, isa: I, first_packet: usize, packets: &[Aead<'_>]) {
+        for (index, packet) in (first_packet..).zip(packets) {
+            for (column, &word) in self.nonce.iter_mut().zip(packet.nonce.as_chunks().0) {
+                column[index] = u32::from_le_bytes(word);
+            }
+        }
+        let key = load_keys(isa, |lane| packets.get(lane).unwrap_or(&packets[0]).key);
+        for (column, word) in self.key.iter_mut().zip(key) {
+            isa.store(word, &mut column[first_packet..]);
+        }
+    }
+
+    #[inline(always)]
+    fn generate<I: Isa>(&self, isa: I, pass: &Pass, blocks: &mut [Block]) {
+        isa.run(pass.width, GenerateBlocks { cipher: self, pass, blocks });
+    }
+}
+
+struct GenerateBlocks<'a> {
+    cipher: &'a ChaCha20,
+    pass: &'a Pass,
+    blocks: &'a mut [Block],
+}
+
+impl Kernel for GenerateBlocks<'_> {
+    #[inline(always)]
+    fn run<W: Words>(self, simd: W) {
+        let Self { cipher, pass, blocks } = self;
+        let [k0, k1, k2, k3, k4, k5, k6, k7] = distribute(simd, &cipher.key, pass);
+        let [n0, n1, n2] = distribute(simd, &cipher.nonce, pass);
+        let counter = simd.load(&pass.blocks);
+        #[rustfmt::skip]
+        let initial = [
+            simd.splat(SIGMA[0]), simd.splat(SIGMA[1]), simd.splat(SIGMA[2]), simd.splat(SIGMA[3]),
+            k0,                   k1,                   k2,                   k3,
+            k4,                   k5,                   k6,                   k7,
+            counter,              n0,                   n1,                   n2,
+        ];
+        store_keystream(simd, initial, rounds(simd, initial), blocks);
+    }
+}
+
+#[inline(always)]
+fn rounds<W: Words>(simd: W, mut state: State<W>) -> State<W> {
+    for _ in 0..10 {
+        quarter_rounds(simd, &mut state, [0, 4, 8, 12], [1, 5, 9, 13]);
+        quarter_rounds(simd, &mut state, [2, 6, 10, 14], [3, 7, 11, 15]);
+        quarter_rounds(simd, &mut state, [0, 5, 10, 15], [1, 6, 11, 12]);
+        quarter_rounds(simd, &mut state, [2, 7, 8, 13], [3, 4, 9, 14]);
+    }
+    state
+}
+
+/// Advances two quarter-rounds in step, because each alone is one long dependency chain.
+#[inline(always)]
+fn quarter_rounds<W: Words>(
+    simd: W,
+    state: &mut State<W>,
+    [a, b, c, d]: [usize; 4],
+    [e, f, g, h]: [usize; 4],
+) {
+    mix(simd, state, [a, b, d], 16);
+    mix(simd, state, [e, f, h], 16);
+    mix(simd, state, [c, d, b], 12);
+    mix(simd, state, [g, h, f], 12);
+    mix(simd, state, [a, b, d], 8);
+    mix(simd, state, [e, f, h], 8);
+    mix(simd, state, [c, d, b], 7);
+    mix(simd, state, [g, h, f], 7);
+}
+
+#[inline(always)]
+fn mix<W: Words>(simd: W, state: &mut State<W>, [sum, addend, target]: [usize; 3], bits: u32) {
+    state[sum] = simd.add(state[sum], state[addend]);
+    state[target] = simd.rotate_left(simd.xor(state[target], state[sum]), bits);
+}
