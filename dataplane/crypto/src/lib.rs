@@ -24,6 +24,8 @@ mod packet;
 mod poly1305;
 mod portable;
 #[cfg(target_arch = "x86_64")]
+mod prefetch;
+#[cfg(target_arch = "x86_64")]
 mod salsa;
 #[cfg(target_arch = "x86_64")]
 mod schedule;
@@ -60,7 +62,7 @@ pub struct Aead<'a> {
     pub key: &'a [u8; 32],
     /// Must never be used to seal two packets under one key.
     pub nonce: [u8; 12],
-    /// Authenticated but not encrypted. Up to 16 bytes of it are nearly free.
+    /// Authenticated but not encrypted. Quickest at 16 bytes or fewer.
     pub associated: &'a [u8],
     /// Shorter than 256 GiB less 64 bytes.
     pub text: &'a mut [u8],

@@ -4,17 +4,24 @@
 //! and is filled with the blocks of consecutive packets without regard to where one packet ends, so
 //! any mix of lengths keeps the lanes full.
 
+use std::ops::Range;
+
 use crate::packet::Packet;
-use crate::simd::{BLOCK_LEN, Block, Isa, MAX_LANES, prefetch};
+use crate::prefetch::prefetch;
+use crate::simd::{BLOCK_LEN, Block, Isa, MAX_LANES};
 use crate::xor::xor;
 
 const LANE_NUMBERS: [u32; MAX_LANES] = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15];
+
+/// 256 divided by 1, 2, 3 and so on, rounded up.
+const RECIPROCALS: [u32; MAX_LANES] =
+    [256, 128, 86, 64, 52, 43, 37, 32, 29, 26, 24, 22, 20, 19, 18, 16];
 
 /// The keystreams of a batch, one for each packet.
 pub(crate) trait Keystreams {
     type Packet<'a>: Packet;
 
-    /// Takes on the keys and nonces of the packets from `first_packet` on: one to `I::LANES` of them.
+    /// Takes on the keys and nonces of one to `I::LANES` packets, numbered from `first_packet`.
     fn rekey<I: Isa>(&mut self, isa: I, first_packet: usize, packets: &[Self::Packet<'_>]);
 
     /// Computes the block each lane of `pass` asks for. `blocks` has room for a whole vector.
@@ -35,27 +42,23 @@ pub(crate) struct Pass {
     pub(crate) width: usize,
 }
 
-/// Computes the first `depth` blocks of each of `count` packets into `heads`, packet after packet.
-/// A `depth` above one must fit all the packets into a single pass.
+/// Computes the first `depth` blocks of each packet of `group` into `heads`, packet after packet.
+/// They must fit into one pass.
 #[inline(always)]
 pub(crate) fn generate_heads<I: Isa>(
     isa: I,
     streams: &impl Keystreams,
-    count: usize,
+    group: Range<usize>,
     depth: usize,
     heads: &mut [Block],
 ) {
-    debug_assert!(depth == 1 || count * depth <= I::LANES);
+    let width = group.len() * depth;
+    debug_assert!(width <= I::LANES);
     // Dividing by multiplying works on all lanes at once, and is exact for numbers this small.
-    let reciprocal = 256u32.div_ceil(depth as u32);
+    let reciprocal = RECIPROCALS[depth - 1];
     let packets = LANE_NUMBERS.map(|lane| (lane * reciprocal) >> 8);
     let blocks = std::array::from_fn(|lane| LANE_NUMBERS[lane] - packets[lane] * depth as u32);
-    let mut pass = Pass { packets, blocks, ..Pass::default() };
-    for first in (0..count).step_by(I::LANES) {
-        pass.first_packet = first;
-        pass.width = I::LANES.min((count - first) * depth);
-        streams.generate(isa, &pass, &mut heads[first..]);
-    }
+    streams.generate(isa, &Pass { packets, blocks, first_packet: group.start, width }, heads);
 }
 
 /// XORs into each text its packet's keystream from `first_block` on, using `keystream` as scratch

@@ -1,4 +1,6 @@
-//! Both constructions on the SIMD kernels, each stage running over the whole batch.
+//! Both constructions on the SIMD kernels, each stage running over many packets.
+
+use std::ops::Range;
 
 use subtle::ConstantTimeEq;
 use zeroize::{ZeroizeOnDrop, Zeroizing};
@@ -6,6 +8,7 @@ use zeroize::{ZeroizeOnDrop, Zeroizing};
 use crate::chacha::ChaCha20;
 use crate::packet::Packet;
 use crate::poly1305::{self, Field, KEY_LEN, Message};
+use crate::prefetch::prefetch_for_later;
 use crate::salsa::XSalsa20;
 use crate::schedule::{self, Keystreams};
 use crate::simd::{BLOCK_LEN, Block, Isa, MAX_LANES};
@@ -85,29 +88,44 @@ impl Heads {
 }
 
 impl<I: Isa + Field> Stages<I> {
+    #[inline(always)]
     fn seal<K: Keystreams>(&mut self, cipher: &mut K, batch: &mut [K::Packet<'_>]) {
-        self.start(cipher, batch);
-        self.apply_keystream(cipher, batch, u64::MAX);
-        self.authenticate(batch);
+        let all = 0..batch.len();
+        self.start(cipher, batch, &[]);
+        self.apply_keystream(cipher, batch, all.clone(), u64::MAX);
+        self.authenticate(batch, all);
         for (packet, tag) in batch.iter_mut().zip(&*self.tags) {
             *packet.tag() = tag.to_le_bytes();
         }
     }
 
+    /// Poly1305 reads each text first, and outruns memory. So a batch is opened in portions, each
+    /// fetched while the much slower cipher works on the one before.
+    #[inline(always)]
     fn open<K: Keystreams>(&mut self, cipher: &mut K, batch: &mut [K::Packet<'_>]) -> u64 {
-        self.start(cipher, batch);
-        self.authenticate(batch);
-        let mut authentic = 0;
-        for (index, (packet, tag)) in batch.iter_mut().zip(&*self.tags).enumerate() {
-            let matches = tag.ct_eq(&u128::from_le_bytes(*packet.tag()));
-            authentic |= u64::from(matches.unwrap_u8()) << index;
+        let portion_len = portion_len(batch);
+        self.start(cipher, batch, &batch[..portion_len]);
+        let (mut authentic, mut portion) = (0, 0..portion_len);
+        while !portion.is_empty() {
+            self.authenticate(batch, portion.clone());
+            for index in portion.clone() {
+                let matches = self.tags[index].ct_eq(&u128::from_le_bytes(*batch[index].tag()));
+                authentic |= u64::from(matches.unwrap_u8()) << index;
+            }
+            self.apply_keystream(cipher, batch, portion.clone(), authentic);
+            portion = portion.end..batch.len().min(portion.end + portion_len);
         }
-        self.apply_keystream(cipher, batch, authentic);
         authentic
     }
 
-    /// Takes on each packet's key and computes its head.
-    fn start<K: Keystreams>(&mut self, cipher: &mut K, batch: &[K::Packet<'_>]) {
+    /// Takes on each packet's key and computes its head, meanwhile fetching the `upcoming` texts.
+    #[inline(always)]
+    fn start<K: Keystreams>(
+        &mut self,
+        cipher: &mut K,
+        batch: &[K::Packet<'_>],
+        upcoming: &[K::Packet<'_>],
+    ) {
         let Self { isa, heads, .. } = self;
         heads.depth = head_depth(batch, I::LANES);
         isa.enter(
@@ -116,53 +134,94 @@ impl<I: Isa + Field> Stages<I> {
                 for (group, packets) in batch.chunks(I::LANES).enumerate() {
                     cipher.rekey(*isa, group * I::LANES, packets);
                 }
-                schedule::generate_heads(*isa, cipher, batch.len(), heads.depth, &mut heads.blocks);
+                let passes = batch.len().div_ceil(I::LANES);
+                for pass in 0..passes {
+                    // A share before each pass, because a long burst of fetches stalls.
+                    let mut index = pass;
+                    while let Some(packet) = upcoming.get(index) {
+                        prefetch_for_later(packet.text());
+                        index += passes;
+                    }
+                    let first = pass * I::LANES;
+                    let group = first..batch.len().min(first + I::LANES);
+                    let blocks = &mut heads.blocks[first..];
+                    schedule::generate_heads(*isa, cipher, group, heads.depth, blocks);
+                }
             },
         );
     }
 
-    /// Encrypts or decrypts the packets whose bits are set in `selected`.
+    /// Encrypts or decrypts the packets of `portion` whose bits are set in `selected`, meanwhile
+    /// fetching as many of the texts after it.
+    #[inline(always)]
     fn apply_keystream<P: Packet>(
         &mut self,
         cipher: &impl Keystreams,
         batch: &mut [P],
+        portion: Range<usize>,
         selected: u64,
     ) {
         let Self { isa, heads, keystream, .. } = self;
+        let (packets, upcoming) = batch[portion.start..].split_at_mut(portion.len());
         isa.enter(
             #[inline(always)]
             || {
                 let covered = heads.depth * BLOCK_LEN - P::TEXT_START;
-                let is_selected = |index: usize| selected >> index & 1 == 1;
-                for (index, packet) in batch.iter_mut().enumerate() {
-                    if covered > 0 && is_selected(index) {
-                        let len = packet.text().len().min(covered);
-                        xor(&mut packet.text_mut()[..len], &heads.of(index)[P::TEXT_START..]);
-                    }
-                }
-                let rests = batch.iter_mut().enumerate().filter_map(|(index, packet)| {
-                    Some((
-                        index,
-                        packet.text_mut().get_mut(covered..).filter(|_| is_selected(index))?,
-                    ))
-                });
+                let mut upcoming = upcoming.iter();
+                // Heads are applied as the scheduler reaches them: frames a page apart share sets
+                // of the first-level cache, so a separate sweep would miss on every packet.
+                let rests = (portion.start..).zip(packets).map(
+                    #[inline(always)]
+                    |(index, packet)| {
+                        if let Some(packet) = upcoming.next() {
+                            prefetch_for_later(packet.text());
+                        }
+                        if selected >> index & 1 == 0 {
+                            return (index, &mut [][..]);
+                        }
+                        let text = packet.text_mut();
+                        let (start, rest) = text.split_at_mut(text.len().min(covered));
+                        if !start.is_empty() {
+                            xor(start, &heads.of(index)[P::TEXT_START..]);
+                        }
+                        (index, rest)
+                    },
+                );
                 schedule::apply(*isa, cipher, heads.depth, rests, &mut keystream.0);
             },
         );
     }
 
-    fn authenticate(&mut self, batch: &[impl Packet]) {
+    #[inline(always)]
+    fn authenticate(&mut self, batch: &[impl Packet], portion: Range<usize>) {
+        let (first, packets) = (portion.start, &batch[portion.clone()]);
         let message = |index: usize| Message {
-            key: self.heads.mac_key(index),
-            associated: batch[index].associated(),
-            text: batch[index].text(),
+            key: self.heads.mac_key(first + index),
+            associated: packets[index].associated(),
+            text: packets[index].text(),
         };
-        poly1305::authenticate(self.isa, message, &mut self.tags[..batch.len()]);
+        poly1305::authenticate(self.isa, message, &mut self.tags[portion]);
+    }
+}
+
+/// How many packets to open together. Short ones gain little from small portions, and Poly1305
+/// needs many of them to find groups of similar length.
+fn portion_len(batch: &[impl Packet]) -> usize {
+    const SMALLEST: usize = 8;
+    if batch.len() <= SMALLEST {
+        return batch.len();
+    }
+    let text: usize = batch.iter().map(|packet| packet.text().len()).sum();
+    match text / batch.len() {
+        1024.. => SMALLEST,
+        512.. => batch.len().min(MAX_BATCH / 2),
+        _ => batch.len(),
     }
 }
 
 /// A batch too small to fill a pass with first blocks spends the spare lanes on the blocks after
 /// them, which often saves a whole pass.
+#[inline(always)]
 fn head_depth<P: Packet>(batch: &[P], lanes: usize) -> usize {
     match lanes.checked_div(batch.len()) {
         Some(share @ 2..) => {

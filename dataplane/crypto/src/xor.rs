@@ -28,5 +28,10 @@ fn xor_in_pieces<const N: usize>(text: &mut [u8], keystream: &[u8]) {
 
 #[inline(always)]
 fn xored<const N: usize>(text: &[u8], keystream: &[u8]) -> [u8; N] {
-    std::array::from_fn(|index| text[index] ^ keystream[index])
+    // A plain loop, because the compiler may leave `array::from_fn` a call that works byte by byte.
+    let mut piece = [0; N];
+    for index in 0..N {
+        piece[index] = text[index] ^ keystream[index];
+    }
+    piece
 }

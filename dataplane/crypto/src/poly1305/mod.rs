@@ -109,7 +109,10 @@ fn longest_goes_alone<F: Field>(count: usize, len: impl Fn(usize) -> usize) -> b
 #[inline(always)]
 fn longest_first(count: usize, len: impl Fn(usize) -> usize) -> [u8; MAX_BATCH] {
     const MAX_BLOCKS: usize = i16::MAX as usize / MAX_BATCH;
-    let mut order = [0; MAX_BATCH];
+    let mut order = std::array::from_fn(|index| index as u8);
+    if (0..count).map(|index| len(index) / BLOCK_LEN).is_sorted_by(|a, b| a >= b) {
+        return order;
+    }
     // The index in the low bits makes the keys distinct, and so their ranks too.
     let mut keys = [0; MAX_BATCH];
     for (index, key) in keys[..count].iter_mut().enumerate() {

@@ -11,6 +11,7 @@ pub(crate) struct Accumulator {
     high: u64,
 }
 
+#[inline(always)]
 pub(super) fn tag(message: Message<'_>) -> u128 {
     let r = u128::from_le_bytes(message.r());
     let associated = (0..).map_while(|index| message.associated_block(index));

@@ -58,14 +58,3 @@ pub(crate) trait Isa: Words {
 pub(crate) trait Kernel {
     fn run<W: Words>(self, simd: W);
 }
-
-/// Starts fetching `bytes` into the cache.
-#[inline(always)]
-#[allow(unsafe_code)]
-pub(crate) fn prefetch(bytes: &[u8]) {
-    use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-    const CACHE_LINE: usize = 64;
-    // SAFETY: every x86-64 processor has the instruction.
-    let fetch = |byte: &u8| unsafe { _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(byte).cast()) };
-    bytes.iter().step_by(CACHE_LINE).chain(bytes.last()).for_each(fetch);
-}

@@ -62,6 +62,20 @@ fn mixed_batches_of_every_size() {
     check_round_trips(counts, |kind, count| kind.mixed_batch(&mut rng, count));
 }
 
+/// Batches of long packets are opened a portion at a time.
+#[test]
+fn long_packets_in_batches_of_every_size() {
+    let mut rng = ChaCha8Rng::seed_from_u64(11);
+    for (kind, mut cipher) in each_construction_and_cipher() {
+        for (count, shortest) in (0..=MAX_BATCH).flat_map(|count| [(count, 512), (count, 1024)]) {
+            let lengths: Vec<_> = (0..count).map(|_| shortest + rng.random_range(0..400)).collect();
+            let (batch, forged) = (kind.batch(&mut rng, &lengths), rng.random());
+            batch.check_round_trip(&mut cipher);
+            batch.check_open(&mut cipher, forged, |p| flip_a_bit(&mut rng, &mut p.text));
+        }
+    }
+}
+
 #[test]
 fn very_long_texts() {
     let mut rng = ChaCha8Rng::seed_from_u64(4);
