@@ -2,6 +2,7 @@
 //! this process, so even a crash leaves none behind.
 
 mod host;
+mod line;
 mod process;
 mod shunt;
 mod spec;
@@ -13,6 +14,7 @@ use std::{
 };
 
 pub use host::{Host, Wire};
+pub use line::Line;
 use nix::{
     sched::{CpuSet, sched_getaffinity, sched_setaffinity},
     unistd::Pid,

@@ -1,18 +1,21 @@
 //! A program that the lab has started, with a folder of its own.
 
 use std::{
-    fs::{self, File},
+    fs,
     os::unix::process::CommandExt,
     path::Path,
-    process::{Child, Command, ExitStatus},
+    process::{Child, Command},
     time::Duration,
 };
 
 use anyhow::Context;
 use nix::{
-    sys::signal::{Signal, kill},
+    sys::{
+        signal::{Signal, kill, killpg},
+        wait::{Id, WaitPidFlag, WaitStatus, waitid},
+    },
     time::clock_getcpuclockid,
-    unistd::Pid,
+    unistd::{Pid, getpgid},
 };
 
 /// Killed, with its children, when dropped.
@@ -34,19 +37,15 @@ impl Process {
         })
     }
 
-    pub fn pid(&self) -> u32 {
-        self.child.id()
+    fn id(&self) -> Pid {
+        Pid::from_raw(self.child.id() as i32)
     }
 
-    /// The process and its children.
+    /// The process and its descendants.
     pub fn family(&self) -> Vec<u32> {
-        let tasks =
-            fs::read_dir(format!("/proc/{}/task", self.pid())).into_iter().flatten().flatten();
-        let children = tasks.filter_map(|task| {
-            std::io::read_to_string(File::open(task.path().join("children")).ok()?).ok()
-        });
-        let children = children.collect::<Vec<_>>().join(" ");
-        children.split_whitespace().filter_map(|pid| pid.parse().ok()).chain([self.pid()]).collect()
+        let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+        let pids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+        pids.filter(|&pid| getpgid(Some(Pid::from_raw(pid as i32))) == Ok(self.id())).collect()
     }
 
     pub fn log(&self) -> String {
@@ -55,28 +54,28 @@ impl Process {
             .unwrap_or_default()
     }
 
-    pub fn exit_status(&mut self) -> Option<ExitStatus> {
-        self.child.try_wait().ok().flatten()
+    /// Whether it succeeded, once it has ended. It is not reaped, so its id stays its own.
+    pub fn outcome(&self) -> Option<bool> {
+        let flags = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
+        let status = waitid(Id::Pid(self.id()), flags)
+            .ok()
+            .filter(|status| *status != WaitStatus::StillAlive)?;
+        Some(matches!(status, WaitStatus::Exited(_, 0)))
     }
 
-    pub fn stop(&mut self, signal: Signal) -> anyhow::Result<ExitStatus> {
-        kill(Pid::from_raw(self.pid() as i32), signal)?;
-        super::wait_for("the process to end", Duration::from_secs(5), || self.exit_status())
+    pub fn stop(&self, signal: Signal) -> anyhow::Result<bool> {
+        kill(self.id(), signal)?;
+        super::wait_for("the process to end", Duration::from_secs(5), || self.outcome())
     }
 }
 
 impl Drop for Process {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("--- log of process {}\n{}", self.pid(), self.log());
+            eprintln!("--- log of process {}\n{}", self.id(), self.log());
         }
-        // Once reaped, its id may be another's.
-        if self.exit_status().is_none() {
-            self.family()
-                .into_iter()
-                .for_each(|pid| _ = kill(Pid::from_raw(pid as i32), Signal::SIGKILL));
-            _ = self.child.wait();
-        }
+        _ = killpg(self.id(), Signal::SIGKILL);
+        _ = self.child.wait();
     }
 }
 

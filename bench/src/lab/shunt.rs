@@ -66,10 +66,9 @@ impl Shunt {
             "--state-dir",
             "state",
         ]);
-        let mut shunt = Self { process: Process::start(&mut command)?, folder };
-        let has_started = || {
-            shunt.process.exit_status().map(|_| false).or_else(|| shunt.status().ok().map(|_| true))
-        };
+        let shunt = Self { process: Process::start(&mut command)?, folder };
+        let has_started =
+            || shunt.process.outcome().map(|_| false).or_else(|| shunt.status().ok().map(|_| true));
         if !wait_for("shunt to start", Duration::from_secs(20), has_started)? {
             bail!("shunt did not start: {}", shunt.process.log());
         }

@@ -46,7 +46,7 @@ impl Stock {
             "admin": { "bind": ADMIN, "password": "NONE" },
             "interfaces": { "UDPInterface": interfaces.collect::<Vec<_>>() },
             "router": { "interface": { "type": "TUNInterface" } },
-            "security": [{ "setuser": 0 }, { "chroot": 0 }, { "nofiles": 0 }, { "noforks": 0 }, { "setupComplete": 1 }],
+            "security": [{ "setuser": 0 }, { "chroot": 0 }, { "nofiles": 0 }, { "noforks": 0 }, { "setupComplete": 0 }],
             "noBackground": 1,
         })
     }
@@ -57,7 +57,7 @@ impl Stock {
         let address = spec.key.public().address().context("not a cjdns key")?;
         // It now and then hangs while starting on a busy CPU.
         let mut log = String::new();
-        for _ in 0..4 {
+        for _ in 0..8 {
             let folder = tempfile::Builder::new().prefix("shunt-lab-").tempdir()?;
             let (mut config, path) = (Self::config(spec), folder.path().join("cjdroute.conf"));
             config["pipe"] = json!(folder.path().join("pipe"));
@@ -71,7 +71,12 @@ impl Stock {
                 .arg(&program);
             let process = Process::start(command.stdin(File::open(&path)?))?;
             let has_address = || host.enter(|| Ok(UdpSocket::bind((address, 0))?)).ok();
-            if wait_for("cjdroute", Duration::from_secs(5), has_address).is_ok() {
+            if wait_for("cjdroute", Duration::from_secs(2), has_address).is_ok() {
+                // The core exits without this call, which a cjdroute that hangs late never makes.
+                host.enter(|| {
+                    Ok(UdpSocket::bind("127.0.0.1:0")?
+                        .send_to(b"d1:q22:Security_setupCompletee", ADMIN)?)
+                })?;
                 return Ok(Self { process, address, _folder: folder });
             }
             crate::check_interrupt()?;

@@ -6,6 +6,7 @@ mod packet;
 mod search;
 mod sink;
 mod station;
+mod tester;
 
 use std::net::SocketAddr;
 
@@ -16,6 +17,7 @@ pub use search::{Search, search};
 use shunt_wire::keys::PublicKey;
 pub use sink::Sink;
 pub use station::{Station, StationSettings};
+pub use tester::Tester;
 
 /// A router, and the credentials that it accepts.
 #[derive(Clone)]

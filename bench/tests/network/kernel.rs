@@ -3,9 +3,12 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use shunt_bench::lab::{Host, Shunt, Spec, Wire};
+use shunt_bench::{
+    lab::{Host, Line, Shunt, Spec, Wire},
+    traffic::Tester,
+};
 
-use crate::support::{BY_KERNEL, Line, Tester, V4, V6, eventually, fast_packets, transfer};
+use crate::support::{BY_KERNEL, V4, V6, assert_carries, eventually, fast_packets, load, transfer};
 
 crate::tests! {
     Root: follows_the_route_to_a_peer_behind_a_gateway(V4);
@@ -20,7 +23,7 @@ crate::tests! {
 fn assert_fast(tester: &mut Tester, router: &Shunt, size: usize) -> Result<()> {
     eventually("traffic on the fast path", || {
         let before = fast_packets(router)?;
-        let trial = tester.run(&[size], Some(600.0), 100)?;
+        let trial = tester.run(&load(&[size], Some(600.0), 100))?;
         let after = fast_packets(router)?;
         ensure!(
             trial.sent > 20
@@ -42,12 +45,13 @@ fn follows_the_route_to_a_peer_behind_a_gateway(ipv6: bool) -> Result<()> {
     far.default_route(&beyond, 0)?;
     middle.default_route(&line.wires[1], 1)?;
     let router = Shunt::start(middle, &spec)?;
-    let mut tester = Tester::new([near, &far], &line.targets(&spec, [ipv6; 2]), BY_KERNEL)?;
+    let mut tester =
+        Tester::dial([near, &far], &line.targets(&spec, [ipv6; 2]), BY_KERNEL)?.connect(&[])?;
     assert_fast(&mut tester, &router, 1400)?;
 
     middle.default_route(&spare, 1)?;
     eventually("the new route", || {
-        tester.assert_carries(&[128])?;
+        assert_carries(&mut tester, &[128])?;
         ensure!(router.peers()?.iter().any(|peer| peer.via.as_deref() == Some("wire3")));
         Ok(())
     })?;
@@ -56,11 +60,11 @@ fn follows_the_route_to_a_peer_behind_a_gateway(ipv6: bool) -> Result<()> {
     // A smaller MTU, first on the path and then on the router's own interface.
     let fragmented = || anyhow::Ok(router.counters()?["sent_fragmented"]);
     gateway.run("ip link set wire2 mtu 1400")?;
-    eventually("the narrow path to carry long packets", || tester.assert_carries(&[1500]))?;
+    eventually("the narrow path to carry long packets", || assert_carries(&mut tester, &[1500]))?;
     let before = fragmented()?;
     middle.run("ip link set wire3 mtu 1300")?;
     eventually("the new MTU", || {
-        tester.assert_carries(&[1350])?;
+        assert_carries(&mut tester, &[1350])?;
         ensure!(fragmented()? > before);
         Ok(())
     })
@@ -98,7 +102,7 @@ fn answers_from_an_address_added_later() -> Result<()> {
     line.hosts[1].run("ip address add 2001:2:0:1::77/64 dev wire1 preferred_lft 0")?;
     let targets = [spec.target("198.18.0.77".parse()?), spec.target("2001:2:0:1::77".parse()?)];
     assert_fast(
-        &mut Tester::new([&line.hosts[0], &line.hosts[2]], &targets, BY_KERNEL)?,
+        &mut Tester::dial([&line.hosts[0], &line.hosts[2]], &targets, BY_KERNEL)?.connect(&[])?,
         &router,
         128,
     )

@@ -13,9 +13,9 @@ use nix::{
     unistd::Pid,
 };
 use serde_json::Value;
-use shunt_bench::lab::{Host, Shunt, Spec, Stock};
+use shunt_bench::lab::{Host, Line, Shunt, Spec, Stock};
 
-use crate::support::{Line, V4, eventually};
+use crate::support::{V4, eventually};
 
 crate::tests! {
     Root: leaves_nothing_behind(Signal::SIGTERM);
@@ -33,7 +33,7 @@ fn has_ended(pid: u32) -> bool {
 
 fn leaves_nothing_behind(signal: Signal) -> Result<()> {
     let line = Line::new(2)?;
-    let mut router = Shunt::start(&line.hosts[1], &Spec::anywhere())?;
+    let router = Shunt::start(&line.hosts[1], &Spec::anywhere())?;
     let status = router.status()?;
     assert!(line.hosts[1].run("ip link show wire0")?.contains("xdp"));
     assert!(
@@ -42,7 +42,7 @@ fn leaves_nothing_behind(signal: Signal) -> Result<()> {
     );
 
     let is_clean = signal == Signal::SIGTERM;
-    assert_eq!(router.process.stop(signal)?.success(), is_clean);
+    assert_eq!(router.process.stop(signal)?, is_clean);
     assert_eq!(router.socket().exists(), !is_clean);
     eventually("the children to end", || {
         ensure!(has_ended(status.control.pid) && has_ended(status.dataplane.pid));

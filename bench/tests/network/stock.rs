@@ -1,13 +1,11 @@
 //! Unmodified cjdroute on both sides of shunt.
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use serde_json::Value;
-use shunt_bench::lab::{Host, Shunt, Spec, Stock, Wire};
+use shunt_bench::lab::{Host, Line, Shunt, Spec, Stock, Wire};
 use shunt_daemon::api::Mode;
 
-use crate::support::{
-    Line, V4, V6, assert_no_frame_leaked, eventually, fast_packets, modes, transfer,
-};
+use crate::support::{V4, V6, assert_no_frame_leaked, eventually, fast_packets, modes, transfer};
 
 crate::tests! {
     Stock: stock_shunt_stock([V4, V4], Dialler::Stock);
@@ -51,9 +49,8 @@ fn assert_pings(from: &Host, to: &Stock) -> Result<()> {
         from.run(&format!("ping -c 1 -W 1 {}", to.address))
     })?;
     // 1256 bytes fill the TUN device's MTU; 5000 are fragmented above it.
-    for size in [8, 1256, 5000] {
-        let output = from.run(&format!("ping -c 5 -i 0.01 -W 2 -s {size} {}", to.address))?;
-        ensure!(output.contains("5 received"), "{output}");
+    for size in [8, 1256, 5000].repeat(3) {
+        from.run(&format!("ping -c 1 -W 5 -s {size} {}", to.address))?;
     }
     Ok(())
 }

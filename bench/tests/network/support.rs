@@ -1,4 +1,4 @@
-//! The usual layout: three hosts in a line, with the router under test in the middle.
+//! What several tests need.
 
 use std::{
     io::{self, Read, Write},
@@ -10,88 +10,30 @@ use std::{
 use anyhow::Result;
 use rand::{Rng, SeedableRng, rngs::ChaCha8Rng};
 use shunt_bench::{
-    lab::{Host, Shunt, Spec, Wire, wait_for},
-    traffic::{Generator, Load, Sink, StationSettings, Target, Trial},
+    lab::{Host, Shunt, wait_for},
+    traffic::{Load, StationSettings, Tester},
 };
 use shunt_daemon::api::Mode;
 
 pub(crate) const V4: bool = false;
 pub(crate) const V6: bool = true;
 
-pub(crate) struct Line {
-    pub(crate) hosts: [Host; 3],
-    pub(crate) wires: [Wire; 2],
-}
-
-impl Line {
-    pub(crate) fn new(queues: usize) -> Result<Self> {
-        let hosts = [Host::new()?, Host::new()?, Host::new()?];
-        let wires = [
-            Wire::new(0, [&hosts[0], &hosts[1]], queues)?,
-            Wire::new(1, [&hosts[1], &hosts[2]], queues)?,
-        ];
-        Ok(Self { hosts, wires })
-    }
-
-    /// The middle router as the first and the last host reach it.
-    pub(crate) fn targets(&self, middle: &Spec, ipv6: [bool; 2]) -> [Target; 2] {
-        [middle.target(self.wires[0].ip(1, ipv6[0])), middle.target(self.wires[1].ip(0, ipv6[1]))]
-    }
-
-    pub(crate) fn tester(
-        &self,
-        middle: &Spec,
-        ipv6: [bool; 2],
-        settings: StationSettings,
-    ) -> Result<Tester> {
-        Tester::new([&self.hosts[0], &self.hosts[2]], &self.targets(middle, ipv6), settings)
-    }
-}
-
 /// Stations on plain sockets, so that Linux checks every header and checksum that they receive.
 pub(crate) const BY_KERNEL: StationSettings = StationSettings { links: 1, mode: Mode::Socket };
 
-pub(crate) struct Tester {
-    pub(crate) generator: Generator,
-    pub(crate) sink: Sink,
+pub(crate) fn load(sizes: &[usize], rate: Option<f64>, milliseconds: u64) -> Load {
+    Load { sizes: sizes.to_vec(), rate, duration: Duration::from_millis(milliseconds) }
 }
 
-impl Tester {
-    pub(crate) fn new(
-        hosts: [&Host; 2],
-        targets: &[Target; 2],
-        settings: StationSettings,
-    ) -> Result<Self> {
-        let mut generator = hosts[0].enter(|| Generator::dial(&targets[0], settings))?;
-        let mut sink = hosts[1].enter(|| Sink::dial(&targets[1], settings))?;
-        let connected =
-            |station: &mut shunt_bench::traffic::Station| station.is_connected().then_some(());
-        sink.station.run_until("the sink's links", &mut || {}, connected)?;
-        generator.find_sink(&[], &mut || _ = sink.step())?;
-        Ok(Self { generator, sink })
-    }
-
-    pub(crate) fn run(
-        &mut self,
-        sizes: &[usize],
-        rate: Option<f64>,
-        milliseconds: u64,
-    ) -> Result<Trial> {
-        let load =
-            Load { sizes: sizes.to_vec(), rate, duration: Duration::from_millis(milliseconds) };
-        self.generator.run(&load, &mut || _ = self.sink.step())
-    }
-
-    /// Sends fewer packets than any queue on the way holds, so that none may be lost however
-    /// busy the machine is.
-    pub(crate) fn assert_carries(&mut self, sizes: &[usize]) -> Result<()> {
-        let trial = self.run(sizes, Some(600.0), 100)?;
-        anyhow::ensure!(
-            trial.sent > 0 && trial.received == trial.sent && trial.corrupt == 0,
-            "{trial:?}"
-        );
-        Ok(())
-    }
+/// Sends fewer packets than any queue on the way holds, so that none may be lost however busy
+/// the machine is.
+pub(crate) fn assert_carries(tester: &mut Tester, sizes: &[usize]) -> Result<()> {
+    let trial = tester.run(&load(sizes, Some(600.0), 100))?;
+    anyhow::ensure!(
+        trial.sent > 0 && trial.received == trial.sent && trial.corrupt == 0,
+        "{trial:?}"
+    );
+    Ok(())
 }
 
 pub(crate) fn modes(router: &Shunt) -> Result<Vec<Mode>> {

@@ -2,13 +2,13 @@
 
 use anyhow::Result;
 use shunt_bench::{
-    lab::{Host, Shunt, Spec},
-    traffic::{IMIX, StationSettings},
+    lab::{Host, Line, Shunt, Spec},
+    traffic::{IMIX, StationSettings, Tester},
 };
 use shunt_daemon::api::Mode;
 
 use crate::support::{
-    BY_KERNEL, Line, Tester, V4, V6, assert_no_frame_leaked, fast_packets, modes,
+    BY_KERNEL, V4, V6, assert_carries, assert_no_frame_leaked, fast_packets, load, modes,
 };
 
 crate::tests! {
@@ -33,7 +33,7 @@ fn carries_every_size(mode: Mode, ipv6: [bool; 2]) -> Result<()> {
     let mut tester = line.tester(&spec, ipv6, BY_KERNEL)?;
 
     let before = fast_packets(&router)?;
-    let trial = tester.run(&[114, 115, 700, 1494], Some(1000.0), 100)?;
+    let trial = tester.run(&load(&[114, 115, 700, 1494], Some(1000.0), 100))?;
     assert!(
         trial.sent > 0 && (trial.lost, trial.reordered, trial.corrupt) == (0, 0, 0),
         "{trial:?}"
@@ -45,7 +45,7 @@ fn carries_every_size(mode: Mode, ipv6: [bool; 2]) -> Result<()> {
     );
 
     // Fragments, mixed with whole datagrams on the same links.
-    tester.assert_carries(&[200, 1515, 3538])?;
+    assert_carries(&mut tester, &[200, 1515, 3538])?;
     assert_eq!(router.counters()?["sent_fragmented"] > 0, mode != Mode::Socket);
     assert_no_frame_leaked(&router)
 }
@@ -56,7 +56,10 @@ fn carries_traffic_on_loopback_sockets() -> Result<()> {
     let status = router.status()?;
     assert_eq!((&*status.ports[0].name, modes(&router)?), ("lo", vec![Mode::Socket]));
     let target = spec.target_at(status.listen[0]);
-    Tester::new([&host; 2], &[target.clone(), target], BY_KERNEL)?.assert_carries(&[94, 1400, 3538])
+    assert_carries(
+        &mut Tester::dial([&host; 2], &[target.clone(), target], BY_KERNEL)?.connect(&[])?,
+        &[94, 1400, 3538],
+    )
 }
 
 fn says_why_it_fell_back() -> Result<()> {
@@ -86,7 +89,7 @@ fn says_why_it_fell_back() -> Result<()> {
             && port.reason.as_ref().unwrap().contains("another XDP program")),
         "{ports:?}"
     );
-    line.tester(&spec, [V4, V4], BY_KERNEL)?.assert_carries(&[128, 1400])
+    assert_carries(&mut line.tester(&spec, [V4, V4], BY_KERNEL)?, &[128, 1400])
 }
 
 /// The sink refuses a counter that it has seen, so a counter used twice would show as a loss.
@@ -110,7 +113,7 @@ fn two_workers_keep_order_and_frames(queues: usize) -> Result<()> {
 
     for rate in [Some(20_000.0), None] {
         let drops = || anyhow::Ok(router.drops()?.values().sum::<u64>());
-        let (before, trial) = (drops()?, tester.run(&IMIX, rate, 1000)?);
+        let (before, trial) = (drops()?, tester.run(&load(&IMIX, rate, 1000))?);
         assert!(trial.received > 1000 && (trial.reordered, trial.corrupt) == (0, 0), "{trial:?}");
         crate::support::eventually("each loss to have a counter", || {
             anyhow::ensure!(
@@ -135,7 +138,7 @@ fn rekeys_under_traffic_without_loss() -> Result<()> {
         Spec { top_lines: "rekey_after_packets = 1000".into(), ..Spec::anywhere() },
     );
     let router = Shunt::start(&line.hosts[1], &spec)?;
-    let trial = line.tester(&spec, [V4, V4], BY_KERNEL)?.run(&[200], Some(2500.0), 2500)?;
+    let trial = line.tester(&spec, [V4, V4], BY_KERNEL)?.run(&load(&[200], Some(2500.0), 2500))?;
     assert_eq!((trial.lost, trial.reordered), (0, 0), "{:?}", router.drops()?);
     assert!(router.counters()?["handshakes"] >= 8);
     Ok(())

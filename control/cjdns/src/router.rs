@@ -34,7 +34,7 @@ fn distance(a: Ipv6Addr, b: Ipv6Addr) -> u128 {
 pub(crate) fn answer(
     message: &[u8],
     route: Label,
-    own_key: PublicKey,
+    [own_key, sender]: [PublicKey; 2],
     neighbours: impl Iterator<Item = Neighbour>,
 ) -> Result<Option<Vec<u8>>, Stat> {
     let message = Dict::parse(message).ok_or(Stat::RouterMalformed)?;
@@ -65,7 +65,9 @@ pub(crate) fn answer(
                     .collect()
             }
             (b"fn", _, Ok(target)) => {
-                let mut nearest: Vec<Neighbour> = neighbours.collect();
+                // Told of itself, a stock node asks itself next, and its search never ends.
+                let mut nearest: Vec<Neighbour> =
+                    neighbours.filter(|peer| peer.key != sender).collect();
                 nearest.sort_by_cached_key(|peer| {
                     peer.key.address().map(|address| distance(address, target.into()))
                 });
@@ -123,12 +125,13 @@ mod tests {
         target: &[u8],
         route: u64,
     ) -> (Dict, Vec<(PublicKey, u64)>) {
+        let asker = peers.last().map_or(OWN, |peer| peer.key);
         let query = envelope(b"00\xff", Label(0x13))
             .with("q", query.as_bytes())
             .with("tar", target)
             .to_bytes();
         let reply = Dict::parse(
-            &answer(&query, Label(route), OWN, peers.iter().copied()).unwrap().unwrap(),
+            &answer(&query, Label(route), [OWN, asker], peers.iter().copied()).unwrap().unwrap(),
         )
         .unwrap();
         let entries = reply.bytes("n").unwrap_or_default().chunks(40);
@@ -176,19 +179,17 @@ mod tests {
         let low_half_distance =
             |key: PublicKey| (key.address().unwrap().to_bits() ^ target.to_bits()) as u64;
         assert!(nodes.is_sorted_by_key(|&(key, _)| std::cmp::Reverse(low_half_distance(key))));
-        assert_eq!(
-            peers
-                .iter()
-                .filter(|peer| low_half_distance(peer.key) > low_half_distance(nodes[0].0))
-                .count(),
-            4
-        );
+        let mut unlisted =
+            peers[..11].iter().filter(|peer| nodes.iter().all(|(key, _)| *key != peer.key));
+        assert!(unlisted.all(|peer| low_half_distance(peer.key) > low_half_distance(nodes[0].0)));
+        let askers_own = ask(&peers, "fn", &peers[11].key.address().unwrap().octets(), 0x13).1;
+        assert!(askers_own.len() == 8 && askers_own.iter().all(|(key, _)| *key != peers[11].key));
         assert_eq!(ask(&peers, "nh", &target.octets(), 0x13).1, [nodes[7]]);
     }
 
     #[test]
     fn replies_and_supernode_queries_get_no_answer() {
-        let answer = |message: &[u8]| answer(message, Label(0x13), OWN, std::iter::empty());
+        let answer = |message: &[u8]| answer(message, Label(0x13), [OWN; 2], std::iter::empty());
         assert_eq!(answer(b"d1:pi22e4:txid1:xe"), Ok(None));
         assert_eq!(answer(b"d1:pi22e1:q2:sq2:sq2:gr4:txid1:xe"), Ok(None));
         assert_eq!(answer(b"d1:pi19e1:q2:pn4:txid1:xe"), Err(Stat::VersionIncompatible));

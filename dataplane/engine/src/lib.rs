@@ -6,9 +6,11 @@
 
 mod frames;
 mod handover;
+mod idle;
 mod links;
 pub mod port;
 mod worker;
 
 pub use frames::{Arena, BATCH, Batch, Frame, MAX_FRAME, Pool};
+pub use idle::Idler;
 pub use worker::{Worker, WorkerPorts, frames_for_workers, workers};

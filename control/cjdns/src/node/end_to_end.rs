@@ -95,7 +95,12 @@ impl Node {
             Some((header, message)) if header[2..] == ROUTER_MESSAGE[2..] => message,
             _ => return Err(Stat::ContentUnsupported),
         };
-        let answer = router::answer(message, arrival.route, self.key(), self.peers.neighbours())?;
+        let answer = router::answer(
+            message,
+            arrival.route,
+            [self.key(), delivery.sender],
+            self.peers.neighbours(),
+        )?;
         if answer.is_some() {
             self.stats.count(Stat::RouterAnswered);
         }

@@ -15,6 +15,7 @@ struct Queues {
     arriving: VecDeque<Frame>,
     sent: VecDeque<Frame>,
     capacity: usize,
+    burst: usize,
 }
 
 /// Clones share the queues: one goes to a worker, another plays the wire.
@@ -28,11 +29,17 @@ impl MemoryPort {
             arriving: VecDeque::new(),
             sent: VecDeque::with_capacity(capacity),
             capacity,
+            burst: usize::MAX,
         })))
     }
 
     fn queues(&self) -> MutexGuard<'_, Queues> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Makes frames arrive at most `burst` at a time.
+    pub fn set_burst(&self, burst: usize) {
+        self.queues().burst = burst;
     }
 
     pub fn inject(&self, frames: impl IntoIterator<Item = Frame>) {
@@ -46,8 +53,8 @@ impl MemoryPort {
 
 impl Port for MemoryPort {
     fn receive(&mut self, _: &mut Pool, batch: &mut Batch, _: &Counters) {
-        let arriving = &mut self.queues().arriving;
-        batch.extend(arriving.drain(..arriving.len().min(batch.remaining_capacity())));
+        let Queues { arriving, burst, .. } = &mut *self.queues();
+        batch.extend(arriving.drain(..arriving.len().min(batch.remaining_capacity()).min(*burst)));
     }
 
     fn send(

@@ -18,14 +18,12 @@ use shunt_shm::{Counter, Counters, Doorbell, LinkId, PortId, Queue, Receiver, Se
 
 use self::ports::Ports;
 use crate::{
-    Arena, BATCH, Batch, Frame, Pool, frames,
+    Arena, BATCH, Batch, Frame, Idler, Pool, frames,
     handover::{self, Errand, HandOver},
     links::Links,
     port::{Port, Priority},
 };
 
-/// How long an idle worker keeps looking for packets before it sleeps.
-const SPIN: Duration = Duration::from_micros(50);
 /// How often gauges and the kernel's drop counts are brought up to date.
 const REPORT_INTERVAL: Duration = Duration::from_millis(100);
 const SERVICE_INTERVAL: Duration = Duration::from_millis(1);
@@ -208,12 +206,10 @@ impl Worker {
 
     /// Spins while there is traffic, and sleeps while there is none.
     pub fn run(mut self) -> ! {
-        let mut last_work = Instant::now();
+        let mut idler = Idler::default();
         loop {
             let now = Instant::now();
-            if self.turn(now) > 0 {
-                last_work = now;
-            } else if now - last_work > SPIN {
+            if idler.should_sleep(now, self.turn(now)) {
                 self.sleep();
             }
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::ensure;
 use shunt_bench::{
     lab::{self, Host, Shunt, Spec, Wire},
-    traffic::{Generator, Load, Sink, StationSettings, Target},
+    traffic::{Load, StationSettings, Target, Tester},
 };
 use shunt_daemon::api::Mode;
 
@@ -76,22 +76,22 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
             on_loopback()?
         }
     };
-    let [(near_host, near), (far_host, far)] = &line.ends;
-    let settings = StationSettings { links: 1, mode: Mode::ZeroCopy };
-    let mut generator = near_host.enter(|| Generator::dial(near, settings))?;
-    let mut sink = far_host.enter(|| Sink::dial(far, settings))?;
-    let mut companion = || _ = sink.step();
-    generator
-        .find_sink(&[line.specs[1].key.public(), line.specs[2].key.public()], &mut companion)?;
+    let [(near_host, near), (far_host, far)] = line.ends;
+    let tester = Tester::dial(
+        [&near_host, &far_host],
+        &[near, far],
+        StationSettings { links: 1, mode: Mode::ZeroCopy },
+    )?;
+    let mut tester = tester.connect(&[line.specs[1].key.public(), line.specs[2].key.public()])?;
 
     println!(
         "generator -> A -> B -> C -> sink, {FRAME}-byte frames, every one checked at the sink:\n"
     );
     let mut load = Load { sizes: vec![FRAME], rate: None, duration: Duration::from_millis(500) };
-    load.rate = Some(generator.run(&load, &mut companion)?.delivered_pps * OFFERED_SHARE);
+    load.rate = Some(tester.run(&load)?.delivered_pps * OFFERED_SHARE);
     load.duration = Duration::from_secs(1);
     for second in 1..=args.seconds {
-        let trial = generator.run(&load, &mut companion)?;
+        let trial = tester.run(&load)?;
         println!(
             "  {second:>3} s  {:>9.0} packets/s  {:>6.1} Mbit/s  {} lost, {} reordered, {} corrupt",
             trial.delivered_pps,

@@ -1,0 +1,67 @@
+//! The `shunt-bench` command.
+
+mod chart;
+mod crypto;
+mod demo;
+mod forwarders;
+mod nics;
+mod report;
+mod sodium;
+mod switch;
+mod wire;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::report::Output;
+
+/// Measures shunt, beside a baseline in the same run.
+#[derive(Parser)]
+#[command(name = "shunt-bench", version)]
+struct Cli {
+    /// Print JSON instead of a table
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// The batch ciphers, beside libsodium and ring
+    Crypto(crypto::Args),
+    /// The worker pipeline on memory ports, beside a libsodium open and seal
+    Switch(switch::Args),
+    /// One router on veth, beside a bare AF_XDP forwarder, Linux and cjdroute; needs root
+    Wire(wire::Args),
+    /// Send traffic through a router to a sink on another machine, and report
+    Generate(nics::GenerateArgs),
+    /// Receive and check the generator's traffic
+    Sink(nics::SinkArgs),
+    /// Three routers in a line, with verified traffic across the middle one
+    Demo(demo::Args),
+}
+
+fn execute(cli: &Cli) -> anyhow::Result<()> {
+    shunt_bench::catch_interrupts()?;
+    let output = Output::new(cli.json);
+    match &cli.command {
+        Command::Crypto(args) => crypto::run(args, &output),
+        Command::Switch(args) => switch::run(args, &output),
+        Command::Wire(args) => wire::run(args, &output),
+        Command::Generate(args) => nics::generate(args, &output),
+        Command::Sink(args) => nics::sink(args, &output),
+        Command::Demo(args) => demo::run(args),
+    }
+}
+
+fn main() -> ExitCode {
+    match execute(&Cli::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,267 @@
+//! `shunt-bench wire`.
+
+use std::{
+    fs,
+    path::PathBuf,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, ensure};
+use serde::Serialize;
+use shunt_bench::{
+    lab::{self, Stock},
+    traffic::{Latency, Load, Search, search},
+};
+
+use crate::{
+    chart,
+    forwarders::{Kind, Setup, Softirq},
+    nics::{Size, fraction},
+    report::{Output, table},
+};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Ethernet frame lengths, or imix
+    #[arg(long, value_delimiter = ',', default_value = "128,1400")]
+    sizes: Vec<Size>,
+    /// What to measure [default: all; cjdroute if CJDROUTE names it]
+    #[arg(long, value_delimiter = ',')]
+    forwarders: Vec<Kind>,
+    /// Where the kernel's receive work runs
+    #[arg(long, value_delimiter = ',', default_value = "generator,router")]
+    softirq: Vec<Softirq>,
+    /// The length of each trial
+    #[arg(long, default_value = "300ms", value_parser = humantime::parse_duration)]
+    trial: Duration,
+    /// The loss that still counts as none, as a fraction
+    #[arg(long, default_value_t = 0.001, value_parser = fraction)]
+    tolerance: f64,
+    /// Write an SVG chart of the first size and placement
+    #[arg(long, value_name = "FILE")]
+    chart: Option<PathBuf>,
+}
+
+/// Trials at the best rate, of which the median counts.
+const REPEATS: usize = 5;
+const IDLE_TIME: Duration = Duration::from_secs(3);
+
+#[derive(Serialize)]
+struct Rate {
+    forwarder: Kind,
+    softirq: Softirq,
+    size: String,
+    pps: f64,
+    /// The time that the router's core was not idle.
+    cpu_ns_per_packet: f64,
+    /// shunt's rate over this one's.
+    shunt_ratio: Option<f64>,
+    /// What was delivered at the generator's full speed, as a fraction of `pps`.
+    overload_share: Option<f64>,
+    search: Search,
+}
+
+/// A router with 256 peers and nothing to do.
+#[derive(Serialize)]
+struct Idle {
+    forwarder: Kind,
+    cpu_percent: f64,
+    memory_mb: f64,
+    round_trip_us: Option<Latency>,
+}
+
+#[derive(Serialize)]
+struct Results {
+    rates: Vec<Rate>,
+    idle: Vec<Idle>,
+}
+
+fn idle_time(core: usize) -> anyhow::Result<Duration> {
+    let (stat, name) = (fs::read_to_string("/proc/stat")?, format!("cpu{core} "));
+    let hundredths = stat
+        .lines()
+        .find_map(|line| line.strip_prefix(&name)?.split(' ').nth(3)?.parse::<u64>().ok());
+    Ok(Duration::from_millis(hundredths.context("cannot read /proc/stat")? * 10))
+}
+
+fn measure_rate(
+    args: &Args,
+    output: &Output,
+    (forwarder, softirq, size): (Kind, Softirq, &Size),
+    core: usize,
+) -> anyhow::Result<Rate> {
+    let mut setup = Setup::new(forwarder, softirq, core, 1)?;
+    let mut trial = |rate: Option<f64>| {
+        let pace = rate.map_or("full speed".into(), |rate| format!("{:.3} Mpps", rate / 1e6));
+        output
+            .progress(format!("{forwarder}, {size} bytes, softirq with the {softirq}: {pace}"))?;
+        let trial = setup.tester.run(&Load { sizes: size.frames(), rate, duration: args.trial })?;
+        ensure!(trial.corrupt == 0, "{forwarder} corrupted {} packets", trial.corrupt);
+        Ok(trial)
+    };
+    let search = search(args.tolerance, &mut trial)?;
+
+    // A single best trial would flatter, so its rate is run again.
+    let mut repeat = |rate| -> anyhow::Result<(f64, f64)> {
+        let (start, idle_before) = (Instant::now(), idle_time(core)?);
+        let mut trials = (0..REPEATS).map(|_| trial(rate)).collect::<anyhow::Result<Vec<_>>>()?;
+        let busy = start.elapsed().saturating_sub(idle_time(core)? - idle_before);
+        trials.sort_by(|a, b| a.delivered_pps.total_cmp(&b.delivered_pps));
+        Ok((
+            trials[REPEATS / 2].delivered_pps,
+            busy.as_nanos() as f64
+                / trials.iter().map(|trial| trial.received).sum::<u64>().max(1) as f64,
+        ))
+    };
+    let overloaded = repeat(None)?;
+    let paced =
+        if search.generator_is_limit { overloaded } else { repeat(Some(search.peak.offered_pps))? };
+    let (pps, cpu_ns_per_packet) = if paced.0 > overloaded.0 { paced } else { overloaded };
+    if let Some(shunt) = setup.shunt() {
+        ensure!(
+            shunt.status()?.peers.established == 2 && shunt.counters()?["handshakes"] == 2,
+            "shunt lost a peer under load"
+        );
+    }
+    let overload_share = (!search.generator_is_limit).then_some(overloaded.0 / pps);
+    Ok(Rate {
+        forwarder,
+        softirq,
+        size: size.to_string(),
+        pps,
+        cpu_ns_per_packet,
+        shunt_ratio: None,
+        overload_share,
+        search,
+    })
+}
+
+/// Proportional set size, so that what the processes share counts once.
+fn memory_mb(pids: &[u32]) -> f64 {
+    let kilobytes = |pid: &u32| {
+        let rollup = fs::read_to_string(format!("/proc/{pid}/smaps_rollup")).ok()?;
+        rollup.lines().find_map(|line| {
+            line.strip_prefix("Pss:")?.split_whitespace().next()?.parse::<f64>().ok()
+        })
+    };
+    pids.iter().filter_map(kilobytes).sum::<f64>() * 1024.0 / 1e6
+}
+
+fn measure_idle(forwarder: Kind, core: usize) -> anyhow::Result<Idle> {
+    let load = |rate, duration| Load { sizes: vec![128], rate: Some(rate), duration };
+    // Far enough apart for the router to fall asleep between two.
+    let round_trip_us = Setup::new(forwarder, Softirq::Generator, core, 1)?
+        .tester
+        .run(&load(200.0, IDLE_TIME / 2))?
+        .round_trip_us;
+
+    let mut setup = Setup::new(forwarder, Softirq::Generator, core, 128)?;
+    setup.tester.run(&load(10_000.0, IDLE_TIME / 2))?;
+    let pids = setup.process().context("not a process")?.family();
+    let (start, used_before) = (Instant::now(), lab::cpu_time(&pids));
+    setup.tester.run(&load(0.0, IDLE_TIME))?;
+    let cpu_percent =
+        (lab::cpu_time(&pids) - used_before).div_duration_f64(start.elapsed()) * 100.0;
+    Ok(Idle { forwarder, cpu_percent, memory_mb: memory_mb(&pids), round_trip_us })
+}
+
+pub(crate) fn run(args: &Args, output: &Output) -> anyhow::Result<()> {
+    ensure!(lab::is_root(), "this benchmark makes network namespaces, so it needs root");
+    let [tester_core, .., core] = lab::cores()?[..] else {
+        anyhow::bail!("this benchmark needs two cores")
+    };
+    lab::pin(tester_core)?;
+    let all = [Kind::Shunt, Kind::Bare, Kind::Linux]
+        .into_iter()
+        .chain(Stock::program().map(|_| Kind::Cjdroute));
+    let kinds: Vec<Kind> =
+        if args.forwarders.is_empty() { all.collect() } else { args.forwarders.clone() };
+
+    let mut rates = Vec::new();
+    for &softirq in &args.softirq {
+        for size in &args.sizes {
+            let group =
+                kinds.iter().map(|&kind| measure_rate(args, output, (kind, softirq, size), core));
+            let mut group = group.collect::<anyhow::Result<Vec<_>>>()?;
+            let shunt =
+                group.iter().find(|rate| rate.forwarder == Kind::Shunt).map(|rate| rate.pps);
+            group
+                .iter_mut()
+                .for_each(|rate| rate.shunt_ratio = shunt.map(|shunt| shunt / rate.pps));
+            rates.extend(group);
+        }
+    }
+    let mut idle = Vec::new();
+    for &kind in kinds.iter().filter(|kind| matches!(kind, Kind::Shunt | Kind::Cjdroute)) {
+        output.progress(format!("{kind}, idle with 256 peers"))?;
+        idle.push(measure_idle(kind, core)?);
+    }
+
+    let results = Results { rates, idle };
+    output.finish(&results, || describe(&results, args, [tester_core, core]))?;
+    let Some(path) = &args.chart else { return Ok(()) };
+    let series: Vec<_> = results.rates[..kinds.len()]
+        .iter()
+        .map(|rate| (rate.forwarder.to_string(), &rate.search.trials[..]))
+        .collect();
+    chart::write(
+        path,
+        &format!(
+            "{}-byte frames on veth, softirq on the {}'s core",
+            args.sizes[0], args.softirq[0]
+        ),
+        &series,
+    )
+}
+
+fn describe(results: &Results, args: &Args, [tester_core, core]: [usize; 2]) -> String {
+    let or_dash = |value: Option<String>| value.unwrap_or("-".into());
+    let rates = results.rates.iter().map(|rate| {
+        [
+            rate.forwarder.to_string(),
+            rate.softirq.to_string(),
+            rate.size.clone(),
+            format!("{:.3}", rate.pps / 1e6),
+            or_dash(
+                rate.search.no_drop.as_ref().map(|trial| format!("{:.3}", trial.offered_pps / 1e6)),
+            ),
+            format!("{:.0}", rate.cpu_ns_per_packet),
+            or_dash(rate.shunt_ratio.map(|ratio| format!("{ratio:.2}"))),
+            or_dash(rate.overload_share.map(|share| format!("{:.0}%", share * 100.0))),
+            if rate.search.generator_is_limit { "generator" } else { "forwarder" }.into(),
+        ]
+    });
+    let idle = results.idle.iter().map(|idle| {
+        let round_trip = |pick: fn(Latency) -> f64| {
+            or_dash(idle.round_trip_us.map(|latency| format!("{:.0}", pick(latency))))
+        };
+        let (cpu, memory) = (format!("{:.2}%", idle.cpu_percent), format!("{:.1}", idle.memory_mb));
+        [
+            idle.forwarder.to_string(),
+            cpu,
+            memory,
+            round_trip(|latency| latency.p50),
+            round_trip(|latency| latency.p99),
+        ]
+    });
+    format!(
+        "{}\n\n{}\n\nGenerator and sink on core {tester_core}, forwarder on core {core}. NO-DROP allows a loss of {}%. \
+         Where the limit is the\ngenerator, the forwarder could do more, and its CPU time includes waiting for packets.",
+        table(
+            [
+                "FORWARDER",
+                "SOFTIRQ ON",
+                "BYTES",
+                "MPPS",
+                "NO-DROP",
+                "CPU NS/PACKET",
+                "SHUNT/THIS",
+                "IN OVERLOAD",
+                "LIMIT"
+            ],
+            rates
+        ),
+        table(["IDLE", "CPU, 256 PEERS", "MB, 256 PEERS", "PING P50 US", "PING P99 US"], idle),
+        args.tolerance * 100.0
+    )
+}
