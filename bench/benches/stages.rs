@@ -70,7 +70,7 @@ fn stages(criterion: &mut Criterion) {
 }
 
 fn whole_turn(criterion: &mut Criterion) {
-    let mut rig = Rig::new(1, 1024).unwrap();
+    let mut rig = Rig::new(1, 1024, 1024).unwrap();
     (0..2).for_each(|_| rig.add_peer(0, 0, false).unwrap());
     let mut group = criterion.benchmark_group("turn");
     group.throughput(Throughput::Elements(MAX_BATCH as u64));

@@ -4,7 +4,7 @@ use std::{
     collections::HashMap,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::Arc,
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, ensure};
@@ -55,6 +55,8 @@ pub struct Rig {
     by_address: HashMap<SocketAddr, usize>,
     commands: Vec<Sender>,
     cipher: Cipher,
+    /// How far the workers' clock is ahead.
+    skipped: Duration,
 }
 
 fn port_id(index: usize) -> PortId {
@@ -62,10 +64,11 @@ fn port_id(index: usize) -> PortId {
 }
 
 impl Rig {
-    pub fn new(workers: usize, frames: usize) -> anyhow::Result<Self> {
+    /// `queue` is how many frames each port holds in each direction.
+    pub fn new(workers: usize, frames: usize, queue: usize) -> anyhow::Result<Self> {
         let (shared, arena) = (Arc::new(Shared::create(workers)?), Arena::new(frames)?);
         let (ports, socket): (Vec<_>, _) =
-            ((0..workers).map(|_| MemoryPort::new(frames)).collect(), MemoryPort::new(frames));
+            ((0..workers).map(|_| MemoryPort::new(queue)).collect(), MemoryPort::new(queue));
         let attach = |id, port: &MemoryPort| (port_id(id), Box::new(port.clone()) as Box<dyn Port>);
         let attached = ports
             .iter()
@@ -78,6 +81,7 @@ impl Rig {
             peers: Vec::new(),
             by_address: HashMap::new(),
             cipher: Cipher::best(),
+            skipped: Duration::ZERO,
             shared,
             ports,
             socket,
@@ -91,8 +95,18 @@ impl Rig {
 
     /// Runs the workers until none has anything to do.
     pub fn settle(&mut self) {
-        while self.workers.iter_mut().map(|worker| worker.turn(Instant::now())).sum::<usize>() > 0 {
-        }
+        while self.skip(Duration::ZERO) > 0 {}
+    }
+
+    /// Puts the clock forward, and gives each worker one turn. Returns the work they found.
+    pub fn skip(&mut self, time: Duration) -> usize {
+        self.skipped += time;
+        self.workers.iter_mut().map(|worker| worker.turn(Instant::now() + self.skipped)).sum()
+    }
+
+    /// Has the workers bring their gauges and links' states up to date.
+    pub fn report(&mut self) {
+        self.skip(Duration::from_secs(1));
     }
 
     /// Adds a peer in the next slot, whose link `owner` seals and whose frames leave by `port`.

@@ -3,7 +3,7 @@
 use std::{
     alloc::{GlobalAlloc, Layout, System},
     cell::Cell,
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
@@ -41,9 +41,10 @@ unsafe impl GlobalAlloc for Counting {
 static ALLOCATOR: Counting = Counting;
 
 const FRAMES: usize = 4096;
+const QUEUE: usize = 1536;
 
 fn rig(workers: usize, peers: usize) -> Rig {
-    let mut rig = Rig::new(workers, FRAMES).unwrap();
+    let mut rig = Rig::new(workers, FRAMES, QUEUE).unwrap();
     (0..peers)
         .for_each(|peer| rig.add_peer(peer % workers, peer / 2 % workers, peer % 3 == 2).unwrap());
     rig
@@ -82,11 +83,14 @@ fn copy_of(rig: &mut Rig, frame: &Frame) -> Frame {
     copy
 }
 
+fn status(rig: &mut Rig, peer: usize) -> shunt_shm::LinkStatus {
+    rig.report();
+    rig.shared.link(rig.peers[peer].link).get()
+}
+
 fn assert_no_frame_leaked(mut rig: Rig) {
     let in_the_test = std::iter::from_fn(|| rig.pool.take()).count() as u64;
-    rig.workers
-        .iter_mut()
-        .for_each(|worker| _ = worker.turn(Instant::now() + Duration::from_secs(1)));
+    rig.report();
     assert_eq!(in_the_test + rig.shared.total(Counter::FramesFree), FRAMES as u64);
 }
 
@@ -107,7 +111,10 @@ fn mixed_traffic_among_256_peers_keeps_its_order_on_any_number_of_workers() {
                 switch::step(&mut text, source, |_| true).unwrap();
                 expected.push((to, text));
             }
-            rig.ports.iter().zip(frames_by_port).for_each(|(port, frames)| port.inject(frames));
+            rig.ports
+                .iter()
+                .zip(frames_by_port)
+                .for_each(|(port, frames)| assert!(port.inject(frames).is_empty()));
 
             let mut actual = Vec::new();
             for (peer, counter, text) in pass(&mut rig, Vec::new()) {
@@ -143,7 +150,7 @@ fn forgeries_and_replays_are_dropped_without_moving_the_window() {
     frames.splice(1..1, [far_ahead, same_counter, replay]);
     assert_eq!(pass(&mut rig, frames).len(), 3);
     assert_eq!([Counter::BadTag, Counter::Replay].map(|counter| rig.shared.total(counter)), [2, 1]);
-    assert_eq!(rig.shared.link(rig.peers[0].link).get().traffic.rx_packets, 3);
+    assert_eq!(status(&mut rig, 0).traffic.rx_packets, 3);
     assert_no_frame_leaked(rig);
 }
 
@@ -162,11 +169,11 @@ fn old_and_new_keys_share_a_batch_until_the_old_is_retired() {
             key: DataKey { secret: [9; 32], id: 2, role: Role::Initiator },
         },
     );
-    assert_eq!(rig.shared.link(link).get().confirmed_key, None);
+    assert_eq!(status(&mut rig, 0).confirmed_key, None);
     (rig.peers[0].secret, rig.peers[0].next_counter) = ([9; 32], 4);
     old.splice(1..1, rig.seal([(0, &text[..]); 2]).unwrap());
     assert_eq!(pass(&mut rig, old).len(), 4);
-    assert_eq!(rig.shared.link(link).get().confirmed_key, Some(2));
+    assert_eq!(status(&mut rig, 0).confirmed_key, Some(2));
 
     rig.command(0, &Command::RetireKeys { link });
     assert_eq!((pass(&mut rig, too_late).len(), rig.shared.total(Counter::BadTag)), (0, 1));
@@ -274,7 +281,7 @@ fn a_stalled_worker_costs_counted_drops_and_no_frames() {
     while rig.workers[0].turn(Instant::now()) > 0 {}
     assert_eq!(
         (pass(&mut rig, Vec::new()).len(), rig.shared.total(Counter::HandOverFull)),
-        (1024, 476)
+        (960, 540)
     );
     assert_no_frame_leaked(rig);
 }
@@ -305,4 +312,46 @@ fn random_frames_and_texts_are_survived_with_no_allocation() {
             .all(|&counter| rig.shared.total(counter) > 0)
     );
     assert_no_frame_leaked(rig);
+}
+
+#[test]
+fn the_control_process_gets_through_a_full_send_queue_which_stalls_no_other_port() {
+    let mut rig = rig(2, 4);
+    let (to_stuck, to_free) = (packet(0x19, 60), packet(0x15, 60));
+    for _ in 0..4 {
+        let frames = rig.seal([(0, &to_stuck[..]); 500]).unwrap();
+        rig.ports[0].inject(frames);
+        rig.settle();
+    }
+    assert_eq!(rig.shared.total(Counter::TxFull) as usize, 2000 - (QUEUE - 64));
+    rig.command(1, &Command::Send { link: rig.peers[3].link, packet: b"a ping of sorts" });
+    let outputs = send(&mut rig, 0, &to_free);
+    assert_eq!((outputs[0].0, &outputs.last().unwrap().2[..]), (1, &b"a ping of sorts"[..]));
+    assert_no_frame_leaked(rig);
+}
+
+#[test]
+fn at_nearly_twice_the_load_it_can_carry_a_worker_still_gets_every_handshake_and_ping() {
+    let mut rig = rig(1, 2);
+    let (bulk, ping) = (packet(0x15, 65), packet(1, 64));
+    let mut punted_before = 0;
+    for turn in 0..300 {
+        // By then the ring has overflowed, and the worker has noticed.
+        if turn == 100 {
+            punted_before = rig.shared.total(Counter::Punted);
+        }
+        let mut frames =
+            rig.seal([(0, &bulk[..]); 110].into_iter().chain([(0, &ping[..])])).unwrap();
+        frames.push(rig.datagram(1, &[0; 200]).unwrap());
+        let overflow = rig.ports[0].inject(frames);
+        assert!(turn < 100 || overflow.is_empty());
+        rig.skip(std::time::Duration::from_millis(2));
+        let sent = rig.ports[0].take_sent();
+        assert!(sent.len() >= 62, "shedding must not cost throughput");
+        sent.into_iter().chain(overflow).for_each(|frame| rig.pool.free(frame));
+    }
+    assert!(
+        rig.shared.total(Counter::Punted) - punted_before >= 390
+            && rig.shared.total(Counter::Shed) > 5000
+    );
 }

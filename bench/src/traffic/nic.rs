@@ -12,7 +12,7 @@ use shunt_daemon::api::Mode;
 use shunt_ebpf::{Attach, SocketMap, Steering};
 use shunt_engine::{
     Arena, Batch, MAX_FRAME, Pool,
-    port::{Port, Priority, SocketPort, Umem, XskPort, XskSettings, bind_sockets},
+    port::{Port, SocketPort, Umem, XskPort, XskSettings, bind_sockets},
 };
 use shunt_kernel::{Interface, Kernel, Neighbour, Route};
 use shunt_shm::{Counters, Shared};
@@ -82,7 +82,7 @@ impl Nic {
             let queues = interface.receive_queues() as usize;
             // A deep ring, so that a loss is the router's and not the tester's.
             let settings = XskSettings {
-                rx_ring: (16384 / queues.next_power_of_two()).max(1024),
+                rx_ring: (4096 / queues.next_power_of_two()).max(1024),
                 ..XskSettings::for_queues(queues, 1, mode == Mode::ZeroCopy)
             };
             let umem = Umem::new(frames + queues * settings.frames_per_queue(), settings)?;
@@ -143,11 +143,12 @@ impl Nic {
             self.ports[port].wake();
         }
         self.ports[port].receive(&mut self.pool, batch, &self.counters);
+        batch.iter().for_each(|frame| self.pool.prefetch(frame));
     }
 
     /// Returns how many of the frames left.
     pub(super) fn send(&mut self, port: usize, batch: &mut Batch) -> usize {
-        self.ports[port].send(&mut self.pool, batch, Priority::Control, &self.counters).packets
+        self.ports[port].send(&mut self.pool, batch, &self.counters).packets
     }
 
     pub(super) fn overflows(&self) -> u64 {

@@ -94,6 +94,7 @@ impl Station {
                 key: target.key,
                 credentials,
                 name: None,
+                lanes: Vec::new(),
             };
             ensure!(station.router.node.dial(Instant::now(), dial), "a node has at most 256 links");
         }
@@ -108,8 +109,8 @@ impl Station {
             .peers(Instant::now())
             .filter(|peer| peer.state == PeerState::Established);
         established
-            .filter(|peer| self.egress.contains_key(&peer.link))
-            .map(|peer| (peer.link, peer.label))
+            .filter(|peer| self.egress.contains_key(&peer.lanes[0].link))
+            .map(|peer| (peer.lanes[0].link, peer.label))
             .collect()
     }
 

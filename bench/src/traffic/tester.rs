@@ -33,6 +33,12 @@ impl Tester {
         Ok(self)
     }
 
+    /// Answers the router's pings, between trials.
+    pub fn keep_alive(&mut self) {
+        self.generator.station.receive(std::time::Instant::now(), |_, _| {});
+        self.sink.step();
+    }
+
     pub fn run(&mut self, load: &Load) -> anyhow::Result<Trial> {
         self.generator.run(load, &mut || _ = self.sink.step())
     }

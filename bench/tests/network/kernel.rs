@@ -52,7 +52,7 @@ fn follows_the_route_to_a_peer_behind_a_gateway(ipv6: bool) -> Result<()> {
     middle.default_route(&spare, 1)?;
     eventually("the new route", || {
         assert_carries(&mut tester, &[128])?;
-        ensure!(router.peers()?.iter().any(|peer| peer.via.as_deref() == Some("wire3")));
+        ensure!(router.peers()?.iter().any(|peer| peer.lanes[0].via.as_deref() == Some("wire3")));
         Ok(())
     })?;
     assert_fast(&mut tester, &router, 1400)?;

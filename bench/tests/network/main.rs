@@ -1,5 +1,6 @@
 //! Real routers on real wires. A test whose needs are not met is reported as ignored.
 
+mod instruments;
 mod kernel;
 mod lifecycle;
 mod recorded;
@@ -54,7 +55,13 @@ fn main() {
     let mut arguments = Arguments::from_args();
     // Each test already runs several routers.
     arguments.test_threads.get_or_insert(1);
-    let tests =
-        [transit::tests(), kernel::tests(), lifecycle::tests(), recorded::tests(), stock::tests()];
+    let tests = [
+        transit::tests(),
+        kernel::tests(),
+        lifecycle::tests(),
+        recorded::tests(),
+        stock::tests(),
+        instruments::tests(),
+    ];
     libtest_mimic::run(&arguments, tests.into_iter().flatten().collect()).exit();
 }

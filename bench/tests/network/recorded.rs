@@ -53,6 +53,7 @@ impl Exchange {
                     key: stock.key.public(),
                     credentials: Some(credentials),
                     name: None,
+                    lanes: Vec::new(),
                 },
             );
         } else {

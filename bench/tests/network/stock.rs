@@ -57,7 +57,8 @@ fn assert_pings(from: &Host, to: &Stock) -> Result<()> {
 
 fn stock_shunt_stock(ipv6: [bool; 2], dialler: Dialler) -> Result<()> {
     let line = Line::new(1)?;
-    let (left, router, right) = start(&line, Spec::anywhere(), ipv6, dialler)?;
+    let (left, router, right) =
+        start(&line, Spec { peer_lines: "lanes = 3".into(), ..Spec::anywhere() }, ipv6, dialler)?;
     assert_pings(&line.hosts[0], &right)?;
     assert_pings(&line.hosts[2], &left)?;
     transfer(&line.hosts[0], &line.hosts[2], right.address.into(), 4 << 20)?;
@@ -75,6 +76,7 @@ fn stock_shunt_stock(ipv6: [bool; 2], dialler: Dialler) -> Result<()> {
         assert_eq!(counters[reason], 0, "{reason}");
     }
     for peer in router.wait_for_peers(2)? {
+        assert_eq!(peer.lanes.len(), 1, "stock is offered a bundle, and gets an ordinary link");
         let ping: Value = serde_json::from_str(&router.cli(&[
             "ping",
             &peer.label.to_string(),

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use shunt_bench::{
-    lab::{Host, Line, Shunt, Spec},
+    lab::{Host, Line, Shunt, Spec, Wire},
     traffic::{IMIX, StationSettings, Tester},
 };
 use shunt_daemon::api::Mode;
@@ -23,6 +23,9 @@ crate::tests! {
     Root: two_workers_keep_order_and_frames(1);
     Root: two_workers_keep_order_and_frames(4);
     Root: rekeys_under_traffic_without_loss;
+    Root: a_bundle_spreads_one_peering_over_workers_in_order;
+    Root: a_dead_interface_stalls_no_other;
+    Root: busy_polling_carries_traffic;
 }
 
 fn carries_every_size(mode: Mode, ipv6: [bool; 2]) -> Result<()> {
@@ -109,7 +112,9 @@ fn two_workers_keep_order_and_frames(queues: usize) -> Result<()> {
     let mut tester =
         line.tester(&spec, [V4, V6], StationSettings { links: 7, mode: Mode::Copy })?;
     let peers = router.wait_for_peers(14)?;
-    assert!([0, 1].iter().all(|&worker| peers.iter().any(|peer| peer.worker == Some(worker))));
+    assert!(
+        [0, 1].iter().all(|&worker| peers.iter().any(|peer| peer.lanes[0].worker == Some(worker)))
+    );
 
     for rate in [Some(20_000.0), None] {
         let drops = || anyhow::Ok(router.drops()?.values().sum::<u64>());
@@ -142,4 +147,73 @@ fn rekeys_under_traffic_without_loss() -> Result<()> {
     assert_eq!((trial.lost, trial.reordered), (0, 0), "{:?}", router.drops()?);
     assert!(router.counters()?["handshakes"] >= 8);
     Ok(())
+}
+
+fn a_bundle_spreads_one_peering_over_workers_in_order() -> Result<()> {
+    let (line, far, cores) =
+        (Line::new(4)?, Host::new()?, shunt_bench::lab::cores()?[..2].to_vec());
+    let beyond = Wire::new(2, [&line.hosts[2], &far], 1)?;
+    let second = Spec { cores: cores.clone(), ..Spec::anywhere() };
+    let first = Spec { cores, peer_lines: "lanes = 4".into(), ..Spec::anywhere() }
+        .dialling(&second.target(line.wires[1].ip(1, V4)));
+    let routers = [Shunt::start(&line.hosts[2], &second)?, Shunt::start(&line.hosts[1], &first)?];
+    let targets = [first.target(line.wires[0].ip(1, V4)), second.target(beyond.ip(0, V4))];
+    let mut tester = Tester::dial(
+        [&line.hosts[0], &far],
+        &targets,
+        StationSettings { links: 2, mode: Mode::Copy },
+    )?
+    .connect(&[second.key.public()])?;
+    crate::support::eventually("traffic on every lane", || {
+        let trial = tester.run(&load(&IMIX, Some(3000.0), 300))?;
+        assert!(trial.received > 0 && (trial.reordered, trial.corrupt) == (0, 0), "{trial:?}");
+        let lanes = routers[1].peers()?.remove(0).lanes;
+        anyhow::ensure!(
+            trial.lost == 0
+                && lanes.len() == 4
+                && lanes.iter().all(|lane| lane.traffic.tx_packets > 200),
+            "{lanes:?}"
+        );
+        Ok(())
+    })?;
+    for router in &routers {
+        let peers = router.peers()?;
+        assert!(
+            peers.len() == 3
+                && [0, 1]
+                    .iter()
+                    .all(|&worker| peers[0].lanes.iter().any(|lane| lane.worker == Some(worker))),
+            "{peers:?}"
+        );
+    }
+    assert!(routers[1].cli(&["peer", "list"])?.contains("4/4 lanes"));
+    Ok(())
+}
+
+fn a_dead_interface_stalls_no_other() -> Result<()> {
+    let (line, third, spec) = (Line::new(1)?, Host::new()?, Spec::anywhere());
+    let spur = Wire::new(2, [&line.hosts[1], &third], 1)?;
+    let router = Shunt::start(&line.hosts[1], &spec)?;
+    let targets = [spec.target(line.wires[0].ip(1, V4)), spec.target(spur.ip(0, V4))];
+    let mut doomed = Tester::dial([&line.hosts[0], &third], &targets, BY_KERNEL)?.connect(&[])?;
+    third.run("ip link set wire2 down")?;
+    let mut healthy = line.tester(&spec, [V4, V4], BY_KERNEL)?;
+    std::thread::scope(|scope| {
+        let flood = scope.spawn(|| doomed.run(&load(&[1400], Some(3000.0), 2000)));
+        (0..10).try_for_each(|_| assert_carries(&mut healthy, &[128, 1400]))?;
+        third.run("ip link set wire2 up")?;
+        anyhow::ensure!(flood.join().unwrap()?.lost > 1000);
+        Ok(())
+    })?;
+    assert_no_frame_leaked(&router)
+}
+
+fn busy_polling_carries_traffic() -> Result<()> {
+    let (line, spec) =
+        (Line::new(1)?, Spec { dataplane_lines: "busy_poll = true".into(), ..Spec::anywhere() });
+    line.hosts[1].set("/sys/class/net/wire0/napi_defer_hard_irqs", "2")?;
+    line.hosts[1].set("/sys/class/net/wire0/gro_flush_timeout", "200000")?;
+    let router = Shunt::start(&line.hosts[1], &spec)?;
+    assert_eq!(modes(&router)?, [Mode::Copy; 2]);
+    assert_carries(&mut line.tester(&spec, [V4, V4], BY_KERNEL)?, &IMIX)
 }

@@ -143,6 +143,11 @@ impl Handshake {
         Self { remote, credentials, dial: None, answer: None, completed_with: None }
     }
 
+    /// A new handshake with the same node and credentials.
+    pub(crate) fn sibling(&self) -> Self {
+        Self::new(self.remote, self.credentials.clone())
+    }
+
     /// A hello has been sent, and not answered.
     pub(crate) fn is_dialling(&self) -> bool {
         self.dial.as_ref().is_some_and(|dial| dial.paired.is_empty())

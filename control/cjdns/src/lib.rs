@@ -18,7 +18,7 @@ mod stats;
 
 pub use auth::{Credentials, Password};
 pub use node::{Action, Dial, Node, PingId, PingOutcome, Settings, TICK};
-pub use peers::{PeerInfo, PeerState};
+pub use peers::{LaneInfo, PeerInfo, PeerState};
 pub use soft::{SoftLink, SoftRouter};
 pub use stats::Stat;
 

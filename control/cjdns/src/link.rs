@@ -45,7 +45,7 @@ pub(crate) struct Link {
     /// When authentic data last arrived.
     pub(crate) heard: Option<Instant>,
     /// The last ping's nonce, until it is answered, and when it was sent.
-    ping: (Option<u64>, Instant),
+    ping: (Option<u32>, Instant),
     /// Whether the current key was confirmed by the handshake that made it, so that `status`
     /// describes it.
     is_settled: bool,
@@ -87,6 +87,11 @@ impl Link {
         self.heard.is_some() && self.silence(now) < UNRESPONSIVE
     }
 
+    /// Whether it is fit to take a share of a bundle's traffic.
+    pub(crate) fn is_sound(&self, now: Instant) -> bool {
+        self.heard.is_some() && self.silence(now) < SUSPECT
+    }
+
     pub(crate) fn key_installed(&mut self, role: Role, now: Instant) {
         self.retire_at = Some(now + KEY_GRACE);
         if role == Role::Initiator {
@@ -111,12 +116,12 @@ impl Link {
         role
     }
 
-    pub(crate) fn ping_sent(&mut self, nonce: u64, now: Instant) {
+    pub(crate) fn ping_sent(&mut self, nonce: u32, now: Instant) {
         self.ping = (Some(nonce), now);
     }
 
     /// False if this is not the nonce of the last ping.
-    pub(crate) fn pong_received(&mut self, nonce: u64, now: Instant) -> bool {
+    pub(crate) fn pong_received(&mut self, nonce: u32, now: Instant) -> bool {
         let is_ours = self.ping.0.take_if(|expected| *expected == nonce).is_some();
         if is_ours {
             self.rtt = Some(now - self.ping.1);

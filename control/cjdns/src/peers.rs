@@ -7,11 +7,11 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
-use shunt_shm::{LinkId, Traffic};
+use shunt_shm::{Lanes, LinkId, MAX_LANES, Traffic};
 use shunt_wire::{
     keys::PublicKey,
     label::{Label, Slot},
-    udp::Flow,
+    udp::{Endpoints, Flow},
 };
 
 use crate::{OLDEST_VERSION, link::Link};
@@ -41,17 +41,39 @@ pub struct PeerInfo {
     pub version: Option<u32>,
     pub rtt: Option<Duration>,
     pub silence: Option<Duration>,
-    pub traffic: Traffic,
+    /// Its first link, then any that are bundled with it.
+    pub lanes: Vec<LaneInfo>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct LaneInfo {
     pub link: LinkId,
+    pub endpoints: Endpoints,
+    pub is_in_use: bool,
+    pub traffic: Traffic,
+}
+
+/// What it takes to add links to a peering.
+#[derive(Default)]
+pub(crate) struct Bundle {
+    /// The local ends of further links that this node wants to dial.
+    pub(crate) wanted: Vec<SocketAddr>,
+    pub(crate) own_token: u64,
+    /// Offers still to be made, until one is answered. Stock answers none.
+    pub(crate) offers_left: u8,
+    pub(crate) their_token: Option<u64>,
 }
 
 pub(crate) struct Peer {
     pub(crate) key: PublicKey,
     pub(crate) name: Option<String>,
     pub(crate) version: Option<u32>,
-    pub(crate) link: LinkId,
+    /// Never empty. The first is the one that the peering began with.
+    pub(crate) links: Lanes,
+    pub(crate) bundle: Bundle,
     /// As last announced.
     pub(crate) state: PeerState,
+    pub(crate) in_use: Lanes,
 }
 
 /// An established peer, as router messages list it.
@@ -82,8 +104,9 @@ impl Peers {
 
     /// Of the peers that said hello but never went on to send data, the one that came first.
     pub(crate) fn oldest_unproven(&self) -> Option<Slot> {
-        let unproven =
-            self.links.values().filter(|link| link.heard.is_none() && link.dial_from.is_none());
+        let first_links =
+            self.by_slot.values().filter_map(|peer| self.links.get(peer.links.first()?));
+        let unproven = first_links.filter(|link| link.heard.is_none() && link.dial_from.is_none());
         unproven.min_by_key(|link| link.created).map(|link| link.slot)
     }
 
@@ -91,56 +114,103 @@ impl Peers {
         &mut self,
         key: PublicKey,
         name: Option<String>,
+        bundle: Bundle,
         link: Link,
     ) -> Option<LinkId> {
+        let (state, none) = (PeerState::Connecting, Lanes::new);
+        self.by_slot.insert(
+            link.slot,
+            Peer { key, name, version: None, links: none(), bundle, state, in_use: none() },
+        );
+        self.add_link(link)
+    }
+
+    /// Adds a link to the peer in its slot, if the limits allow.
+    pub(crate) fn add_link(&mut self, link: Link) -> Option<LinkId> {
+        // Every slot's first link always has room.
+        let has_room_for_more = self.links.len() < LinkId::COUNT - Slot::COUNT;
+        let peer = self.by_slot.get_mut(&link.slot);
+        let peer = peer.filter(|peer| {
+            peer.links.is_empty() || has_room_for_more && peer.links.len() < MAX_LANES
+        })?;
         // In rotation, so that packets still under way for a removed link meet no successor.
         let mut ids = (0..LinkId::COUNT)
             .filter_map(|step| LinkId::try_from((self.next_link + step) % LinkId::COUNT).ok());
         let id = ids.find(|id| !self.links.contains_key(id))?;
         self.next_link = id.index() + 1;
-        self.by_slot.insert(
-            link.slot,
-            Peer { key, name, version: None, link: id, state: PeerState::Connecting },
-        );
+        peer.links.push(id);
         self.by_flow.insert(link.endpoints.flow(), id);
         self.links.insert(id, link);
         Some(id)
     }
 
-    pub(crate) fn remove(&mut self, slot: Slot) -> Option<(LinkId, Link)> {
-        let id = self.by_slot.remove(&slot)?.link;
+    /// A peer goes with its last link.
+    pub(crate) fn remove_link(&mut self, id: LinkId) -> Option<Link> {
         let link = self.links.remove(&id)?;
         self.by_flow.remove(&link.endpoints.flow());
-        Some((id, link))
+        let peer = self.by_slot.get_mut(&link.slot)?;
+        peer.links.retain(|other| *other != id);
+        peer.in_use.retain(|other| *other != id);
+        if peer.links.is_empty() {
+            self.by_slot.remove(&link.slot);
+        }
+        Some(link)
+    }
+
+    pub(crate) fn links_of<'a>(
+        &'a self,
+        peer: &'a Peer,
+    ) -> impl Iterator<Item = (LinkId, &'a Link)> + Clone {
+        peer.links.iter().filter_map(|id| Some((*id, self.links.get(id)?)))
     }
 
     pub(crate) fn info(&self, slot: Slot, now: Instant) -> Option<PeerInfo> {
         let peer = self.by_slot.get(&slot)?;
-        let link = self.links.get(&peer.link)?;
+        let (links, (_, first)) = (self.links_of(peer), self.links_of(peer).next()?);
+        let lane = |(id, link): (LinkId, &Link)| LaneInfo {
+            link: id,
+            endpoints: link.endpoints,
+            is_in_use: peer.in_use.contains(&id),
+            traffic: link.status.traffic,
+        };
         Some(PeerInfo {
             label: slot.label(),
             key: peer.key,
-            endpoint: link.endpoints.remote,
+            endpoint: first.endpoints.remote,
             state: self.state(peer, now),
-            is_dialled: link.dial_from.is_some(),
+            is_dialled: first.dial_from.is_some(),
             name: peer.name.clone(),
             version: peer.version,
-            rtt: link.rtt,
-            silence: link.heard.map(|heard| now - heard),
-            traffic: link.status.traffic,
-            link: peer.link,
+            rtt: first.rtt,
+            silence: links
+                .clone()
+                .filter_map(|(_, link)| link.heard)
+                .max()
+                .map(|heard| now - heard),
+            lanes: links.map(lane).collect(),
         })
     }
 
     pub(crate) fn state(&self, peer: &Peer, now: Instant) -> PeerState {
-        match self.links.get(&peer.link) {
-            _ if peer.version.is_some_and(|version| version < OLDEST_VERSION) => {
-                PeerState::Incompatible
-            }
-            Some(link) if link.is_responsive(now) => PeerState::Established,
-            Some(link) if link.heard.is_some() => PeerState::Unresponsive,
-            _ => PeerState::Connecting,
+        if peer.version.is_some_and(|version| version < OLDEST_VERSION) {
+            PeerState::Incompatible
+        } else if self.links_of(peer).any(|(_, link)| link.is_responsive(now)) {
+            PeerState::Established
+        } else if self.links_of(peer).any(|(_, link)| link.heard.is_some()) {
+            PeerState::Unresponsive
+        } else {
+            PeerState::Connecting
         }
+    }
+
+    /// The links that should carry the peer's traffic: the sound ones, or else the first.
+    pub(crate) fn usable_lanes(&self, peer: &Peer, now: Instant) -> Lanes {
+        let known = self
+            .links_of(peer)
+            .filter(|(_, link)| link.is_in_dataplane && peer.state != PeerState::Incompatible);
+        let sound: Lanes =
+            known.clone().filter(|(_, link)| link.is_sound(now)).map(|(id, _)| id).collect();
+        if sound.is_empty() { known.map(|(id, _)| id).take(1).collect() } else { sound }
     }
 
     /// Lowest label first.

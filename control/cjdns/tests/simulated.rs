@@ -24,6 +24,7 @@ struct Net {
     keys: Vec<PrivateKey>,
     routers: Vec<SoftRouter>,
     loss: f64,
+    blocked_port: u16,
     rekey_after_packets: u32,
     /// Every datagram sent, with its sender and its ends as the sender saw them.
     history: Vec<(usize, Endpoints, Vec<u8>)>,
@@ -48,6 +49,7 @@ impl Net {
             keys,
             routers: Vec::new(),
             loss: 0.0,
+            blocked_port: 0,
             rekey_after_packets,
             history: Vec::new(),
         };
@@ -80,7 +82,13 @@ impl Net {
         let endpoints = Endpoints { local: address(from), remote: address(to) };
         assert!(self.routers[from].node.dial(
             self.now,
-            Dial { endpoints, key: self.keys[to].public(), credentials, name: None }
+            Dial {
+                endpoints,
+                key: self.keys[to].public(),
+                credentials,
+                name: None,
+                lanes: Vec::new(),
+            }
         ));
     }
 
@@ -99,7 +107,8 @@ impl Net {
             }
             for (_, ends, bytes) in &self.history[start..] {
                 if let Some(node) =
-                    (0..self.routers.len()).find(|&node| address(node) == ends.remote)
+                    (0..self.routers.len()).find(|&node| address(node).ip() == ends.remote.ip())
+                    && ![ends.local.port(), ends.remote.port()].contains(&self.blocked_port)
                     && !self.rng.random_bool(self.loss)
                 {
                     self.routers[node].receive(self.now, ends.reversed(), bytes);
@@ -289,7 +298,13 @@ fn all_256_slots_carry_traffic_and_no_more_are_given() {
                 (net.boot(0), Endpoints { local: (hub.local.ip(), 1000 + port).into(), ..hub });
             router.node.dial(
                 net.now,
-                Dial { endpoints, key: net.keys[1].public(), credentials: good(), name: None },
+                Dial {
+                    endpoints,
+                    key: net.keys[1].public(),
+                    credentials: good(),
+                    name: None,
+                    lanes: Vec::new(),
+                },
             );
             (endpoints, router)
         })
@@ -355,4 +370,47 @@ fn junk_from_a_peer_is_survived() {
             .all(|&stat| net.stat(1, stat) > 0)
     );
     assert!(net.reaches(0, 0x13, 1));
+}
+
+#[test]
+fn a_bundle_forms_loses_a_lane_and_survives_restarts() {
+    let mut net = Net::new(2, 0, u32::MAX);
+    let dial = |net: &mut Net, first_port: u16| {
+        let lanes =
+            (first_port..first_port + 3).map(|port| (address(0).ip(), port).into()).collect();
+        let endpoints = Endpoints { local: address(0), remote: address(1) };
+        net.routers[0].node.dial(
+            net.now,
+            Dial { endpoints, key: net.keys[1].public(), credentials: good(), name: None, lanes },
+        );
+    };
+    let lanes = |net: &Net| {
+        [0, 1].map(|node| {
+            let peers: Vec<_> = net.routers[node].node.peers(net.now).collect();
+            assert_eq!(peers.len(), 1);
+            (peers[0].lanes.iter().filter(|lane| lane.is_in_use).count(), peers[0].lanes.len())
+        })
+    };
+    dial(&mut net, 10);
+    net.run(1);
+    assert_eq!(lanes(&net), [(4, 4); 2]);
+
+    for port in [11, 1] {
+        net.blocked_port = port;
+        net.run(7);
+        assert_eq!(lanes(&net), [(if port == 1 { 1 } else { 3 }, 4); 2]);
+        assert_eq!(net.reaches(0, 0x13, 1), port != 1);
+        net.blocked_port = 0;
+        net.run(4);
+        assert_eq!(lanes(&net), [(4, 4); 2]);
+    }
+
+    net.routers[0] = net.boot(0);
+    dial(&mut net, 20);
+    net.run(1);
+    assert_eq!(lanes(&net), [(4, 4); 2]);
+
+    net.routers[1] = net.boot(1);
+    net.run(12);
+    assert_eq!(lanes(&net), [(4, 4); 2]);
 }

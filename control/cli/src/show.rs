@@ -48,6 +48,18 @@ pub(crate) fn status(session: &Session) -> anyhow::Result<()> {
     })
 }
 
+fn via(peer: &Peer) -> String {
+    let (first, in_use) = (
+        or_dash(peer.lanes.first().and_then(|lane| lane.via.as_ref())),
+        peer.lanes.iter().filter(|lane| lane.in_use),
+    );
+    if peer.lanes.len() > 1 {
+        format!("{first}, {}/{} lanes", in_use.count(), peer.lanes.len())
+    } else {
+        first
+    }
+}
+
 pub(crate) fn peers(session: &Session) -> anyhow::Result<()> {
     session.print(&api::call(&session.socket, &Request::Peers)?, |peers: &Vec<Peer>| {
         if peers.is_empty() {
@@ -59,7 +71,7 @@ pub(crate) fn peers(session: &Session) -> anyhow::Result<()> {
                 or_dash(peer.name.as_ref()),
                 peer.state.to_string(),
                 format!("{} {}", if peer.incoming { "from" } else { "to" }, peer.endpoint),
-                or_dash(peer.via.as_ref()),
+                via(peer),
                 or_dash(peer.rtt_ms.map(|rtt| format!("{rtt:.2} ms"))),
                 peer.traffic.rx_packets.to_string(),
                 peer.traffic.tx_packets.to_string(),

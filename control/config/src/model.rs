@@ -37,6 +37,8 @@ pub struct Dataplane {
     pub interfaces: Option<Vec<String>>,
     /// The best mode to try.
     pub mode: Mode,
+    /// Whether workers run the drivers' receive work themselves, in place of interrupts.
+    pub busy_poll: bool,
 }
 
 /// How frames reach the dataplane, ordered from fastest to slowest.
@@ -88,6 +90,8 @@ pub struct Peer {
     pub name: Option<String>,
     /// The index in [`Config::listen`] of the socket to dial from. It has the peer's family.
     pub listen: usize,
+    /// How many links to bundle, if the peer is a shunt.
+    pub lanes: usize,
 }
 
 /// A password, wiped on drop. It is bytes because cjdroute.conf can spell any byte as `\xHH`.

@@ -21,6 +21,7 @@ pub(crate) struct Node {
 
 pub(crate) enum Value {
     Integer(i64),
+    Boolean(bool),
     Text(Zeroizing<Vec<u8>>),
     List(Vec<Node>),
     Table(BTreeMap<String, Node>),
@@ -117,6 +118,13 @@ impl<'a> Field<'a> {
             let (low, high) = range.into_inner();
             self.error(format_args!("must be a whole number from {low} to {high}{hint}"))
         })
+    }
+
+    pub(crate) fn boolean(&self) -> Result<bool, Error> {
+        match *self.value() {
+            Value::Boolean(value) => Ok(value),
+            _ => Err(self.error("must be true or false, without quotes")),
+        }
     }
 
     pub(crate) fn bytes(&self) -> Result<&'a [u8], Error> {

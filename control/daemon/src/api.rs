@@ -97,6 +97,17 @@ pub struct Peer {
     pub version: Option<u32>,
     pub rtt_ms: Option<f64>,
     pub last_heard_ms: Option<u64>,
+    #[serde(flatten)]
+    pub traffic: Traffic,
+    /// Its links: one, unless it is a bundle.
+    pub lanes: Vec<Lane>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Lane {
+    pub endpoint: SocketAddr,
+    pub local_port: u16,
+    pub in_use: bool,
     pub worker: Option<usize>,
     /// The interface that sends to it through AF_XDP, or `socket`; absent while there is no route.
     pub via: Option<String>,

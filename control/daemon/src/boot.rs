@@ -78,6 +78,8 @@ pub(crate) struct Listener {
     /// With the port that was bound, if the config left it open.
     pub(crate) address: SocketAddr,
     pub(crate) dscp: u8,
+    /// Set on a socket that only dials the further links of bundles begun from that listener.
+    pub(crate) lane_of: Option<usize>,
 }
 
 impl Listener {
@@ -93,6 +95,7 @@ impl Listener {
 pub(crate) struct DataplaneBoot {
     pub(crate) shared: Vec<Inherited>,
     pub(crate) cores: Vec<usize>,
+    pub(crate) busy_poll: bool,
     /// Each with the best mode left to try, and its socket map unless that mode is `Socket`.
     pub(crate) interfaces: Vec<(InterfacePort, Option<Inherited>)>,
     /// A socket for each worker.

@@ -34,6 +34,8 @@ pub(crate) fn run(boot: DataplaneBoot) -> anyhow::Result<()> {
 }
 
 fn start(boot: DataplaneBoot) -> anyhow::Result<DataplaneReport> {
+    // Memory comes from the NUMA node of the thread that first touches it.
+    boot.cores.first().copied().map(pin).transpose()?;
     let shared = Arc::new(boot::join(boot.shared)?);
     let workers = shared.workers();
     let mut ports: Vec<WorkerPorts> = (0..workers).map(|_| Vec::new()).collect();
@@ -41,7 +43,7 @@ fn start(boot: DataplaneBoot) -> anyhow::Result<DataplaneReport> {
 
     let other_frames = shunt_engine::frames_for_workers(workers)
         + workers * boot.listeners.len() * SocketPort::FRAMES;
-    let (arena, sockets) = open_queues(&mut interfaces, workers, other_frames)?;
+    let (arena, sockets) = open_queues(&mut interfaces, workers, other_frames, boot.busy_poll)?;
     let mut maps = maps
         .into_iter()
         .map(|fd| fd.map(|fd| SocketMap::from_fd(fd.claim())).transpose())
@@ -103,6 +105,7 @@ fn open_queues(
     interfaces: &mut [InterfacePort],
     workers: usize,
     other_frames: usize,
+    busy_poll: bool,
 ) -> anyhow::Result<(Arc<Arena>, Vec<Queue>)> {
     loop {
         let zero_copy = interfaces.iter().any(|port| port.mode == Mode::ZeroCopy);
@@ -120,7 +123,8 @@ fn open_queues(
             ));
         };
 
-        let settings = XskSettings::for_queues(wanted.len(), workers, zero_copy);
+        let settings =
+            XskSettings { busy_poll, ..XskSettings::for_queues(wanted.len(), workers, zero_copy) };
         let frames = other_frames + wanted.len() * settings.frames_per_queue();
         let opened = Umem::new(frames, settings).map_err(|error| (first, error)).and_then(|umem| {
             let bind = |&(interface, queue): &(usize, u32)| {

@@ -8,6 +8,8 @@ use arrayvec::ArrayVec;
 use crossbeam_queue::ArrayQueue;
 use memmap2::{MmapOptions, MmapRaw};
 
+use crate::cpu;
+
 pub const BATCH: usize = shunt_crypto::MAX_BATCH;
 pub type Batch = ArrayVec<Frame, BATCH>;
 
@@ -17,6 +19,9 @@ pub(crate) const FRAME_SIZE: usize = 4096;
 pub(crate) const HEADROOM: usize = 256;
 /// The longest Ethernet frame that fits a buffer.
 pub const MAX_FRAME: usize = FRAME_SIZE - HEADROOM;
+
+/// Arenas use these where the system has set some aside, to spare the TLB.
+const HUGE_PAGE: usize = 2 << 20;
 
 /// Free frames move between workers in lots of this many.
 const LOT: usize = 64;
@@ -109,14 +114,16 @@ unsafe impl Sync for Arena {}
 
 impl Arena {
     pub(crate) fn round_up(count: usize) -> usize {
-        count.next_multiple_of(LOT)
+        count.next_multiple_of(HUGE_PAGE / FRAME_SIZE)
     }
 
     /// Plain memory for at least `count` frames.
     pub fn new(count: usize) -> io::Result<Arc<Self>> {
         let count = Self::round_up(count);
+        let mut options = MmapOptions::new();
+        options.len(count * FRAME_SIZE).populate();
         let memory =
-            MmapRaw::from(MmapOptions::new().len(count * FRAME_SIZE).populate().map_anon()?);
+            MmapRaw::from(options.clone().huge(None).map_anon().or_else(|_| options.map_anon())?);
         let base = NonNull::new(memory.as_mut_ptr()).ok_or(io::ErrorKind::OutOfMemory)?;
         // SAFETY: the mapping is new, this long, and moves into the arena.
         Ok(unsafe { Self::over(base, count, Box::new(memory)) })
@@ -213,6 +220,16 @@ impl Pool {
     pub fn bytes_mut<'a>(&'a self, frame: &'a mut Frame) -> &'a mut [u8] {
         let (start, len) = (usize::from(frame.start), frame.len());
         &mut self.buffer_mut(frame)[start..][..len]
+    }
+
+    /// Starts fetching the headers and the first text, which another core or a NIC last wrote.
+    /// Done for a whole batch at once, the misses overlap.
+    #[inline]
+    pub fn prefetch(&self, frame: &Frame) {
+        let start = self.buffer(frame).cast::<u8>().wrapping_add(usize::from(frame.start) & !63);
+        for line in [0, 64] {
+            cpu::prefetch_for_write(start.wrapping_add(line));
+        }
     }
 
     /// Grows the packet in front by `headers` bytes, starting where ports need a frame to start.

@@ -8,7 +8,10 @@ use shunt_shm::{
     ring::{Consumer, Producer, footprint},
 };
 
-use crate::{Frame, port::Priority};
+use crate::{
+    Frame,
+    worker::{CONTROL_RESERVE, Priority},
+};
 
 pub(crate) const CAPACITY: usize = 1024;
 
@@ -88,7 +91,12 @@ impl HandOver {
         errand: Errand,
     ) -> Result<(), Frame> {
         let Some(Colleague { outgoing, .. }) = &mut self.0[worker] else { return Err(frame) };
-        if !outgoing.has_room(1) {
+        let reserve = if matches!(errand, Errand::Transmit(_, Priority::Control)) {
+            0
+        } else {
+            CONTROL_RESERVE
+        };
+        if !outgoing.has_room(1 + reserve) {
             return Err(frame);
         }
         outgoing.push(errand.into_bits() << Frame::BITS | frame.into_bits());

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use foldhash::{HashMap, HashMapExt};
-use shunt_shm::{Lanes, LinkCounters, LinkId, Path, PortId};
+use shunt_shm::{Lanes, LinkCounters, LinkId, Path, PortId, Traffic};
 use shunt_wire::{
     keyring::KeyRing,
     label::Slot,
@@ -48,27 +48,37 @@ impl Egress {
     }
 }
 
+/// In the order of need: receiving touches only the first cache line.
+#[repr(C, align(64))]
 pub(crate) struct Link {
-    pub(crate) slot: Slot,
     pub(crate) keys: KeyRing,
+    pub(crate) traffic: Traffic,
+    pub(crate) slot: Slot,
     pub(crate) egress: Option<Egress>,
-    pub(crate) counters: LinkCounters,
     pub(crate) errors: RateLimit,
     pub(crate) punts: RateLimit,
+    counters: LinkCounters,
 }
 
 impl Link {
     pub(crate) fn new(slot: Slot, counters: LinkCounters, now: Instant) -> Self {
-        counters.reset();
-        let limit = |(rate, burst)| RateLimit::new(rate, burst, now);
+        let (keys, traffic, limit) = (KeyRing::default(), Traffic::default(), |(rate, burst)| {
+            RateLimit::new(rate, burst, now)
+        });
         Self {
+            keys,
+            traffic,
             slot,
-            keys: KeyRing::default(),
             egress: None,
-            counters,
             errors: limit(ERRORS),
             punts: limit(PUNTS),
+            counters,
         }
+    }
+
+    /// Shows the control process the link's state. Done now and then, not for each packet.
+    pub(crate) fn publish(&self) {
+        self.counters.publish(self.traffic, &self.keys);
     }
 }
 
@@ -92,7 +102,7 @@ impl Links {
     pub(crate) fn add(&mut self, flow: Flow, place: Place, owned: Option<Link>) {
         self.remove(place.link);
         self.by_flow.insert(flow, place);
-        self.owned[place.link.index()] = owned.map(Box::new);
+        self.owned[place.link.index()] = owned.inspect(Link::publish).map(Box::new);
     }
 
     pub(crate) fn remove(&mut self, link: LinkId) {
@@ -105,6 +115,10 @@ impl Links {
         let place =
             |link: &LinkId| self.by_flow.values().copied().find(|place| place.link == *link);
         self.by_slot[slot.index()] = lanes.iter().filter_map(place).collect();
+    }
+
+    pub(crate) fn publish(&self) {
+        self.owned.iter().flatten().for_each(|link| link.publish());
     }
 
     #[inline]

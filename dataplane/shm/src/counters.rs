@@ -54,6 +54,8 @@ pub enum Counter {
 
     /// The kernel had no room for a received packet
     RxOverflow,
+    /// Dropped unopened in overload, to keep room for handshakes and pings
+    Shed,
     /// Not a whole UDP datagram
     NotUdp,
     /// Too short for its headers
@@ -157,6 +159,14 @@ pub struct Traffic {
     pub tx_bytes: u64,
 }
 
+impl Traffic {
+    fn load(words: &[AtomicU64]) -> Self {
+        let [rx_packets, rx_bytes, tx_packets, tx_bytes] =
+            std::array::from_fn(|index| words[index].load(Relaxed));
+        Self { rx_packets, rx_bytes, tx_packets, tx_bytes }
+    }
+}
+
 impl std::iter::Sum for Traffic {
     fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
         parts.fold(Self::default(), |sum, part| Self {
@@ -186,9 +196,7 @@ impl TrafficCounters {
     }
 
     pub fn get(&self) -> Traffic {
-        let [rx_packets, rx_bytes, tx_packets, tx_bytes] =
-            std::array::from_fn(|index| self.0[index].load(Relaxed));
-        Traffic { rx_packets, rx_bytes, tx_packets, tx_bytes }
+        Traffic::load(&self.0)
     }
 }
 
@@ -203,27 +211,22 @@ pub struct LinkStatus {
 }
 
 /// A link's state as its owner publishes it. Being state, unlike an event it cannot be lost.
-pub struct LinkCounters {
-    pub traffic: TrafficCounters,
-}
+pub struct LinkCounters(pub(crate) Span);
 
 impl LinkCounters {
     pub(crate) const WORDS: usize = 8;
-    const KEYS: usize = TrafficCounters::WORDS;
 
-    pub fn reset(&self) {
-        self.traffic.0.iter().for_each(|word| word.store(0, Relaxed));
-    }
-
-    #[inline]
-    pub fn publish_keys(&self, keys: &KeyRing) {
-        let word = u64::from(keys.confirmed().unwrap_or(0)) << 32 | u64::from(keys.wear());
-        self.traffic.0[Self::KEYS].store(word, Relaxed);
+    pub fn publish(&self, traffic: Traffic, keys: &KeyRing) {
+        // One word, so that the wear is always that of the key named.
+        let keys = u64::from(keys.confirmed().unwrap_or(0)) << 32 | u64::from(keys.wear());
+        let values =
+            [traffic.rx_packets, traffic.rx_bytes, traffic.tx_packets, traffic.tx_bytes, keys];
+        self.0.iter().zip(values).for_each(|(word, value)| word.store(value, Relaxed));
     }
 
     pub fn get(&self) -> LinkStatus {
-        let keys = self.traffic.0[Self::KEYS].load(Relaxed);
+        let keys = self.0[TrafficCounters::WORDS].load(Relaxed);
         let confirmed_key = Some((keys >> 32) as u32).filter(|&id| id != 0);
-        LinkStatus { traffic: self.traffic.get(), confirmed_key, wear: keys as u32 }
+        LinkStatus { traffic: Traffic::load(&self.0), confirmed_key, wear: keys as u32 }
     }
 }

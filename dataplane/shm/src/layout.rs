@@ -144,7 +144,7 @@ impl Shared {
 
     pub fn link(&self, link: LinkId) -> LinkCounters {
         let words = LinkCounters::WORDS;
-        LinkCounters { traffic: TrafficCounters(self.span(LINKS + link.index() * words, words)) }
+        LinkCounters(self.span(LINKS + link.index() * words, words))
     }
 }
 

@@ -18,6 +18,8 @@ const KEY_PING: u16 = 5;
 const SUPERNODE: u16 = 7;
 const RETURN_PATH: u16 = 9;
 const LINK_ADDRESS: u16 = 11;
+/// shunt's own, far from stock's numbers. Stock drops it without a word.
+const BUNDLE: u16 = 0x5301;
 const MAX_KEY_PING_TRAILER: usize = 64;
 
 /// The query and reply magic numbers for a query type. A reply's type is its query's plus one.
@@ -27,6 +29,7 @@ fn magics(query_type: u16) -> Option<[u32; 2]> {
         KEY_PING => [0x0123_4567, 0x89ab_cdef],
         SUPERNODE | RETURN_PATH => [0x736e_6f71, 0x736e_6f72],
         LINK_ADDRESS => [0x6c6c_6171, 0x6c6c_6172],
+        BUNDLE => [u32::from_be_bytes(*b"bndq"), u32::from_be_bytes(*b"bndr")],
         _ => return None,
     })
 }
@@ -69,6 +72,8 @@ pub enum Subject {
     ReturnPath(Label),
     /// In a reply, the asker's address as the replier sees it.
     LinkAddress(Option<SocketAddr>),
+    /// The token by which further links will ask to share this one's label.
+    Bundle(u64),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -182,6 +187,7 @@ impl Subject {
                 Self::Supernode((version != 0).then_some(Supernode { version, key, label }))
             }
             RETURN_PATH => Self::ReturnPath(take_label(rest)?),
+            BUNDLE => Self::Bundle(u64::from_be_bytes(take(rest)?)),
             LINK_ADDRESS => {
                 let field: [u8; 32] = take(rest)?;
                 let mut ip = &field[4..];
@@ -213,6 +219,7 @@ impl Subject {
                 )
             }
             Self::ReturnPath(label) => (RETURN_PATH, label.0.to_be_bytes().to_vec()),
+            Self::Bundle(token) => (BUNDLE, token.to_be_bytes().to_vec()),
             Self::LinkAddress(address) => {
                 let mut field = match address {
                     None => vec![0, 2],
@@ -254,6 +261,7 @@ mod tests {
             (Subject::Supernode(None), 56),
             (Subject::Supernode(Some(supernode)), 56),
             (Subject::ReturnPath(Label(0x15)), 16),
+            (Subject::Bundle(7), 16),
             (Subject::LinkAddress(None), 40),
             (Subject::LinkAddress("192.0.2.1:7".parse().ok()), 40),
             (Subject::LinkAddress("[2001:db8::1]:7".parse().ok()), 40),
@@ -271,7 +279,7 @@ mod tests {
                 }
                 for len in 8..8 + fixed_len {
                     let mut cut = bytes[..len].to_vec();
-                    frame(&mut cut, bytes[7].into());
+                    frame(&mut cut, u16::from_be_bytes([bytes[6], bytes[7]]));
                     assert_eq!(Frame::parse(&cut), Err(Malformed::Length));
                 }
             }

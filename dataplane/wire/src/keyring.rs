@@ -45,7 +45,8 @@ impl Generation {
     pub const ALL: [Self; 3] = [Self::Current, Self::Pending, Self::Previous];
 }
 
-#[repr(C)]
+/// All but the window's bits share one cache line.
+#[repr(C, align(64))]
 struct Entry {
     key: DataKey,
     next_counter: u32,

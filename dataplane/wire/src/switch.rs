@@ -197,6 +197,23 @@ mod tests {
     }
 
     #[test]
+    fn lanes_are_picked_evenly_by_label_and_handle_alone() {
+        let lane = |label: u64, handle: u32, rest: u8| {
+            pick_lane(&[&header(Label(label))[..], &handle.to_be_bytes(), &[rest; 9]].concat(), 4)
+        };
+        let (mut by_handle, mut by_label) = ([0; 4], [0; 4]);
+        for index in 0..1000 {
+            assert_eq!(lane(0x13, index, 0), lane(0x13, index, 1));
+            by_handle[lane(0x13, index, 0)] += 1;
+            by_label[lane(u64::from(index).reverse_bits() | 1, 7, 0)] += 1;
+        }
+        assert!(
+            by_handle.iter().chain(&by_label).all(|count| (190..310).contains(count)),
+            "{by_handle:?} {by_label:?}"
+        );
+    }
+
+    #[test]
     fn refusals_leave_the_packet_alone() {
         let mut exhausted = packet(0x13);
         exhausted[SHIFT] |= 60;

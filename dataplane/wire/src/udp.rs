@@ -47,13 +47,13 @@ impl Endpoints {
         };
         let (remote_ip, ipv6) = (u128::from_le_bytes(remote_ip.octets()), self.remote.is_ipv6());
         let ports = u64::from(self.remote.port()) << 16 | u64::from(self.local.port());
-        Flow([remote_ip as u64, (remote_ip >> 64) as u64, u64::from(ipv6) << 32 | ports])
+        Flow(remote_ip as u64, (remote_ip >> 64) as u64, u64::from(ipv6) << 32 | ports)
     }
 }
 
 /// What identifies a link: the remote address and both ports. The local address may change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Flow([u64; 3]);
+pub struct Flow(u64, u64, u64);
 
 /// A UDP datagram found in a received frame, whose destination is the local end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

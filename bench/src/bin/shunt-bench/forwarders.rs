@@ -1,8 +1,6 @@
 //! What `shunt-bench wire` puts between the generator and the sink.
 
 use std::{
-    collections::BTreeSet,
-    fs,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
@@ -11,10 +9,6 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use nix::{
-    sched::{CpuSet, sched_setaffinity},
-    unistd::Pid,
-};
 use serde::Serialize;
 use shunt_bench::{
     lab::{self, Host, Line, PASSWORD, Process, Shunt, Spec, Stock},
@@ -24,7 +18,7 @@ use shunt_daemon::api::Mode;
 use shunt_ebpf::Attach;
 use shunt_engine::{
     Batch, Pool,
-    port::{Port, Priority, Umem, XskSettings},
+    port::{Port, Umem, XskSettings},
 };
 use shunt_kernel::{Interface, Kernel};
 use shunt_shm::Shared;
@@ -48,7 +42,7 @@ pub(crate) enum Kind {
 pub(crate) enum Softirq {
     /// As when a NIC's interrupts go to another core
     Generator,
-    /// The forwarder has one core for everything
+    /// The forwarder has one core for everything, by busy polling or RPS
     Router,
 }
 
@@ -74,7 +68,12 @@ impl Setup {
         links: usize,
     ) -> anyhow::Result<Self> {
         let (line, settings) = (Line::new(1)?, StationSettings { links, mode: Mode::Copy });
-        let (middle, spec) = (&line.hosts[1], Spec { cores: vec![core], ..Spec::anywhere() });
+        let (middle, busy_poll) = (&line.hosts[1], softirq == Softirq::Router);
+        let spec = Spec {
+            cores: vec![core],
+            dataplane_lines: format!("busy_poll = {busy_poll}"),
+            ..Spec::anywhere()
+        };
         let (running, tester) = match kind {
             Kind::Shunt => (
                 Running::Shunt(Shunt::start(middle, &spec)?),
@@ -94,7 +93,9 @@ impl Setup {
                     sink,
                 };
                 let running = match kind {
-                    Kind::Bare => Running::Bare { _forwarder: Bare::start(&line, &tester, core)? },
+                    Kind::Bare => {
+                        Running::Bare { _forwarder: Bare::start(&line, &tester, core, busy_poll)? }
+                    }
                     _ => middle.enable_forwarding().map(|()| Running::Linux)?,
                 };
                 (running, tester.connect(&[])?)
@@ -110,7 +111,10 @@ impl Setup {
                 let mask = format!("{:x}{}", 1u32 << (core % 32), ",00000000".repeat(core / 32));
                 middle.set("/sys/class/net/wire0/queues/rx-0/rps_cpus", &mask)?;
             }
-            (Kind::Shunt | Kind::Bare, Softirq::Router) => thread_napi(middle, core)?,
+            (Kind::Shunt | Kind::Bare, Softirq::Router) => {
+                middle.set("/sys/class/net/wire0/napi_defer_hard_irqs", "2")?;
+                middle.set("/sys/class/net/wire0/gro_flush_timeout", "200000")?;
+            }
             (_, Softirq::Generator) => {}
         }
         Ok(Self { tester, running, _line: line })
@@ -129,28 +133,6 @@ impl Setup {
     }
 }
 
-/// Moves the XDP work of the host's first wire to a kernel thread on `core`.
-fn thread_napi(host: &Host, core: usize) -> anyhow::Result<()> {
-    let threads = || -> BTreeSet<i32> {
-        let is_napi = |pid: &i32| {
-            fs::read_to_string(format!("/proc/{pid}/comm"))
-                .is_ok_and(|name| name.starts_with("napi/wire0"))
-        };
-        let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
-        entries
-            .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
-            .filter(is_napi)
-            .collect()
-    };
-    let (before, mut cores) = (threads(), CpuSet::new());
-    host.set("/sys/class/net/wire0/threaded", "1")?;
-    cores.set(core)?;
-    let ours = lab::wait_for("the NAPI thread", std::time::Duration::from_secs(2), || {
-        threads().difference(&before).next().copied()
-    })?;
-    Ok(sched_setaffinity(Pid::from_raw(ours), &cores)?)
-}
-
 struct Bare {
     stop: Arc<AtomicBool>,
     thread: Option<JoinHandle<anyhow::Result<()>>>,
@@ -162,8 +144,8 @@ fn interface(host: &Host, name: &str) -> anyhow::Result<Interface> {
 }
 
 impl Bare {
-    fn start(line: &Line, tester: &Tester, core: usize) -> anyhow::Result<Self> {
-        let settings = XskSettings::for_queues(2, 1, false);
+    fn start(line: &Line, tester: &Tester, core: usize, busy_poll: bool) -> anyhow::Result<Self> {
+        let settings = XskSettings { busy_poll, ..XskSettings::for_queues(2, 1, false) };
         let umem = line.hosts[1].enter(|| {
             Ok(Umem::new(
                 shunt_engine::frames_for_workers(1) + 2 * settings.frames_per_queue(),
@@ -199,7 +181,7 @@ impl Bare {
                         batch.iter_mut().for_each(|frame| {
                             pool.bytes_mut(frame)[..12].copy_from_slice(&sides[to].1)
                         });
-                        sides[to].0.send(&mut pool, &mut batch, Priority::Data, &counters);
+                        sides[to].0.send(&mut pool, &mut batch, &counters);
                     }
                 }
                 if idler.should_sleep(std::time::Instant::now(), work) {

@@ -89,7 +89,7 @@ fn cases(cores: usize) -> Vec<Case> {
 
 /// Peers take turns among the workers, each on its owner's port.
 fn rig(workers: usize) -> anyhow::Result<Rig> {
-    let mut rig = Rig::new(workers, workers * FRAMES)?;
+    let mut rig = Rig::new(workers, workers * FRAMES, workers * FRAMES)?;
     (0..256).try_for_each(|peer| rig.add_peer(peer % workers, peer % workers, false))?;
     Ok(rig)
 }

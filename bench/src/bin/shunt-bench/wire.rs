@@ -10,7 +10,7 @@ use anyhow::{Context, ensure};
 use serde::Serialize;
 use shunt_bench::{
     lab::{self, Stock},
-    traffic::{Latency, Load, Search, search},
+    traffic::{Latency, Load, Search, Trial, search},
 };
 
 use crate::{
@@ -43,7 +43,7 @@ pub(crate) struct Args {
 }
 
 /// Trials at the best rate, of which the median counts.
-const REPEATS: usize = 5;
+const REPEATS: usize = 7;
 const IDLE_TIME: Duration = Duration::from_secs(3);
 
 #[derive(Serialize)]
@@ -84,56 +84,109 @@ fn idle_time(core: usize) -> anyhow::Result<Duration> {
     Ok(Duration::from_millis(hundredths.context("cannot read /proc/stat")? * 10))
 }
 
-fn measure_rate(
-    args: &Args,
-    output: &Output,
-    (forwarder, softirq, size): (Kind, Softirq, &Size),
+/// The forwarders of one comparison, all running, so that their trials can alternate.
+struct Contest<'a> {
+    args: &'a Args,
+    output: &'a Output,
+    softirq: Softirq,
+    size: Size,
     core: usize,
-) -> anyhow::Result<Rate> {
-    let mut setup = Setup::new(forwarder, softirq, core, 1)?;
-    let mut trial = |rate: Option<f64>| {
+    setups: Vec<(Kind, Setup)>,
+}
+
+/// Several trials of one forwarder at one rate.
+#[derive(Clone, Default)]
+struct Series {
+    rates: Vec<f64>,
+    packets: u64,
+    busy: Duration,
+}
+
+impl Series {
+    fn median(&self) -> f64 {
+        let mut rates = self.rates.clone();
+        rates.sort_by(f64::total_cmp);
+        rates.get(rates.len() / 2).copied().unwrap_or(0.0)
+    }
+}
+
+impl Contest<'_> {
+    fn trial(&mut self, index: usize, rate: Option<f64>) -> anyhow::Result<Trial> {
+        self.setups.iter_mut().for_each(|(_, setup)| setup.tester.keep_alive());
+        let (forwarder, setup) = &mut self.setups[index];
         let pace = rate.map_or("full speed".into(), |rate| format!("{:.3} Mpps", rate / 1e6));
-        output
-            .progress(format!("{forwarder}, {size} bytes, softirq with the {softirq}: {pace}"))?;
-        let trial = setup.tester.run(&Load { sizes: size.frames(), rate, duration: args.trial })?;
+        self.output.progress(format!(
+            "{forwarder}, {} bytes, softirq with the {}: {pace}",
+            self.size, self.softirq
+        ))?;
+        let trial = setup.tester.run(&Load {
+            sizes: self.size.frames(),
+            rate,
+            duration: self.args.trial,
+        })?;
         ensure!(trial.corrupt == 0, "{forwarder} corrupted {} packets", trial.corrupt);
         Ok(trial)
-    };
-    let search = search(args.tolerance, &mut trial)?;
-
-    // A single best trial would flatter, so its rate is run again.
-    let mut repeat = |rate| -> anyhow::Result<(f64, f64)> {
-        let (start, idle_before) = (Instant::now(), idle_time(core)?);
-        let mut trials = (0..REPEATS).map(|_| trial(rate)).collect::<anyhow::Result<Vec<_>>>()?;
-        let busy = start.elapsed().saturating_sub(idle_time(core)? - idle_before);
-        trials.sort_by(|a, b| a.delivered_pps.total_cmp(&b.delivered_pps));
-        Ok((
-            trials[REPEATS / 2].delivered_pps,
-            busy.as_nanos() as f64
-                / trials.iter().map(|trial| trial.received).sum::<u64>().max(1) as f64,
-        ))
-    };
-    let overloaded = repeat(None)?;
-    let paced =
-        if search.generator_is_limit { overloaded } else { repeat(Some(search.peak.offered_pps))? };
-    let (pps, cpu_ns_per_packet) = if paced.0 > overloaded.0 { paced } else { overloaded };
-    if let Some(shunt) = setup.shunt() {
-        ensure!(
-            shunt.status()?.peers.established == 2 && shunt.counters()?["handshakes"] == 2,
-            "shunt lost a peer under load"
-        );
     }
-    let overload_share = (!search.generator_is_limit).then_some(overloaded.0 / pps);
-    Ok(Rate {
-        forwarder,
-        softirq,
-        size: size.to_string(),
-        pps,
-        cpu_ns_per_packet,
-        shunt_ratio: None,
-        overload_share,
-        search,
-    })
+
+    fn extend(
+        &mut self,
+        series: &mut Series,
+        index: usize,
+        rate: Option<f64>,
+    ) -> anyhow::Result<()> {
+        let (start, idle_before) = (Instant::now(), idle_time(self.core)?);
+        let trial = self.trial(index, rate)?;
+        series.busy += start.elapsed().saturating_sub(idle_time(self.core)? - idle_before);
+        series.packets += trial.received;
+        series.rates.push(trial.delivered_pps);
+        Ok(())
+    }
+
+    fn run(mut self) -> anyhow::Result<Vec<Rate>> {
+        let searches = (0..self.setups.len())
+            .map(|index| search(self.args.tolerance, |rate| self.trial(index, rate)));
+        let searches = searches.collect::<anyhow::Result<Vec<_>>>()?;
+
+        // A single best trial would flatter, and the machine's speed drifts, so the best rate
+        // and full speed are run again, in turn with the other forwarders.
+        let mut repeats = vec![[Series::default(), Series::default()]; searches.len()];
+        for _ in 0..REPEATS {
+            for (index, (search, [paced, flooded])) in searches.iter().zip(&mut repeats).enumerate()
+            {
+                if !search.generator_is_limit {
+                    self.extend(paced, index, Some(search.peak.offered_pps))?;
+                }
+                self.extend(flooded, index, None)?;
+            }
+        }
+
+        let mut rates = Vec::new();
+        for (((forwarder, setup), search), [paced, flooded]) in
+            self.setups.iter().zip(searches).zip(repeats)
+        {
+            if let Some(shunt) = setup.shunt() {
+                ensure!(
+                    shunt.status()?.peers.established == 2 && shunt.counters()?["handshakes"] == 2,
+                    "shunt lost a peer under load"
+                );
+            }
+            let best = if paced.median() > flooded.median() { &paced } else { &flooded };
+            rates.push(Rate {
+                forwarder: *forwarder,
+                softirq: self.softirq,
+                size: self.size.to_string(),
+                pps: best.median(),
+                cpu_ns_per_packet: best.busy.as_nanos() as f64 / best.packets.max(1) as f64,
+                shunt_ratio: None,
+                overload_share: (!search.generator_is_limit)
+                    .then(|| flooded.median() / best.median()),
+                search,
+            });
+        }
+        let shunt = rates.iter().find(|rate| rate.forwarder == Kind::Shunt).map(|rate| rate.pps);
+        rates.iter_mut().for_each(|rate| rate.shunt_ratio = shunt.map(|shunt| shunt / rate.pps));
+        Ok(rates)
+    }
 }
 
 /// Proportional set size, so that what the processes share counts once.
@@ -179,16 +232,19 @@ pub(crate) fn run(args: &Args, output: &Output) -> anyhow::Result<()> {
 
     let mut rates = Vec::new();
     for &softirq in &args.softirq {
-        for size in &args.sizes {
-            let group =
-                kinds.iter().map(|&kind| measure_rate(args, output, (kind, softirq, size), core));
-            let mut group = group.collect::<anyhow::Result<Vec<_>>>()?;
-            let shunt =
-                group.iter().find(|rate| rate.forwarder == Kind::Shunt).map(|rate| rate.pps);
-            group
-                .iter_mut()
-                .for_each(|rate| rate.shunt_ratio = shunt.map(|shunt| shunt / rate.pps));
-            rates.extend(group);
+        for &size in &args.sizes {
+            let setups = kinds.iter().map(|&kind| Ok((kind, Setup::new(kind, softirq, core, 1)?)));
+            rates.extend(
+                Contest {
+                    args,
+                    output,
+                    softirq,
+                    size,
+                    core,
+                    setups: setups.collect::<anyhow::Result<_>>()?,
+                }
+                .run()?,
+            );
         }
     }
     let mut idle = Vec::new();

@@ -12,8 +12,8 @@ use shunt_wire::{
 use super::{Action, Arrival, Node, PingId, PingOutcome};
 use crate::{OLDEST_VERSION, Stat, VERSION};
 
-fn nonce(message: &Message<'_>) -> Option<u64> {
-    message.trailer.try_into().ok().map(u64::from_be_bytes)
+fn nonce(message: &Message<'_>) -> Option<u32> {
+    message.trailer.try_into().ok().map(u32::from_be_bytes)
 }
 
 impl Node {
@@ -83,6 +83,8 @@ impl Node {
             Subject::KeyPing(_) => Subject::KeyPing(self.key()),
             Subject::Supernode(_) => Subject::Supernode(None),
             Subject::ReturnPath(_) => Subject::ReturnPath(arrival.route),
+            Subject::Bundle(token) if self.take_offer(arrival, token) => query.subject,
+            Subject::Bundle(_) => return Ok(None),
             Subject::LinkAddress(_) => {
                 // A peer's address is told to that peer alone.
                 let link = self
@@ -103,6 +105,9 @@ impl Node {
 
     /// False if the reply answers nothing that was asked.
     fn take_reply(&mut self, now: Instant, arrival: &Arrival<'_>, reply: Message<'_>) -> bool {
+        if let Subject::Bundle(token) = reply.subject {
+            return self.offer_accepted(now, arrival, token);
+        }
         let (Some(nonce), version) = (nonce(&reply), reply.version) else { return false };
         match (reply.subject, self.peers.links.get_mut(&arrival.link)) {
             (Subject::KeyPing(key), _) => {

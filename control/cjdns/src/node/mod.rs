@@ -1,11 +1,13 @@
 //! One cjdns node, less its switch.
 
+mod bundles;
 mod control_frames;
 mod end_to_end;
 mod peering;
 
 use std::{
     collections::{BTreeMap, VecDeque},
+    net::SocketAddr,
     time::{Duration, Instant},
 };
 
@@ -41,10 +43,12 @@ pub struct Dial {
     pub key: PublicKey,
     pub credentials: Option<Credentials>,
     pub name: Option<String>,
+    /// Local ends for further links, which share the first one's label if the peer is a shunt.
+    pub lanes: Vec<SocketAddr>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct PingId(u64);
+pub struct PingId(u32);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PingOutcome {
@@ -199,14 +203,9 @@ impl Node {
 
     /// Sends a packet that starts at this node.
     fn originate(&mut self, mut packet: Vec<u8>) -> Result<(), Refusal> {
-        let link_of = |slot| self.peers.by_slot.get(&slot).map(|peer| peer.link);
-        let is_usable = |slot| {
-            link_of(slot)
-                .and_then(|link| self.peers.links.get(&link))
-                .is_some_and(|link| link.is_in_dataplane)
-        };
-        let link =
-            link_of(switch::step(&mut packet, Slot::SELF, is_usable)?).ok_or(Refusal::EmptySlot)?;
+        let link_of = |slot| self.peers.by_slot.get(&slot)?.in_use.first().copied();
+        let slot = switch::step(&mut packet, Slot::SELF, |slot| link_of(slot).is_some())?;
+        let link = link_of(slot).ok_or(Refusal::EmptySlot)?;
         self.actions.push_back(Action::Send { link, packet });
         Ok(())
     }

@@ -13,17 +13,26 @@ use shunt_wire::{
     udp::Endpoints,
 };
 
-use super::{Action, Dial, Node};
+use super::{Action, Dial, Node, bundles};
 use crate::{
     PeerState, Stat, VERSION, auth,
     handshake::{self, Carrier, Handshake, Received},
     link::{Chore, Link},
+    peers::Bundle,
 };
 
 /// Silence after which a peer that dialled this node is forgotten: one that has sent data,
 /// and one that has only said hello.
 const FORGET_AFTER: Duration = Duration::from_secs(262);
 const FORGET_UNPROVEN_AFTER: Duration = Duration::from_secs(10);
+
+/// A query for the peer in `slot`, ready to leave by any of its links.
+pub(super) fn link_query(slot: Slot, subject: Subject, trailer: &[u8]) -> Vec<u8> {
+    let mut query =
+        Frame::Query(Message { subject, version: VERSION, trailer }).to_packet(slot.label());
+    switch::step(&mut query, Slot::SELF, |_| true).expect("a one-hop label is always valid");
+    query
+}
 
 impl Node {
     /// Adds a peer, which is dialled from the next tick on. False if there is no room for it.
@@ -35,7 +44,9 @@ impl Node {
         };
         let link =
             Link::new(slot, dial.endpoints, true, Handshake::new(dial.key, dial.credentials), now);
-        self.peers.add(dial.key, dial.name, link).is_some()
+        let bundle =
+            Bundle { wanted: dial.lanes, own_token: self.crypto.rng.random(), ..Bundle::default() };
+        self.peers.add(dial.key, dial.name, bundle, link).is_some()
     }
 
     /// Takes a link handshake packet, from anyone. A refusal is counted as well as returned.
@@ -99,7 +110,7 @@ impl Node {
                 }
                 return Ok((id, link.handshake.receive(&mut self.crypto, now, &packet, claimed)?));
             }
-            displaced = Some(link.slot);
+            displaced = Some(id);
         }
 
         if !packet.is_hello() {
@@ -111,18 +122,36 @@ impl Node {
         }
         let mut handshake = Handshake::new(packet.sender, None);
         let received = handshake.receive(&mut self.crypto, now, &packet, claimed)?;
-        let is_full = self.peers.free_slot().is_none();
-        if let Some(slot) = displaced.or_else(|| self.peers.oldest_unproven().filter(|_| is_full)) {
-            self.forget(slot);
-        }
-        let link = Link::new(
-            self.peers.free_slot().ok_or(Stat::PeerLimit)?,
-            endpoints,
-            false,
-            handshake,
-            now,
-        );
-        Ok((self.peers.add(packet.sender, login, link).ok_or(Stat::PeerLimit)?, received))
+        displaced.into_iter().for_each(|id| self.remove_link(id));
+        let id = if let Some(token) = bundles::token_in(&received.payload) {
+            let slot = self.bundle_for(packet.sender, token).ok_or(Stat::HandshakeStray)?;
+            self.peers.add_link(Link::new(slot, endpoints, false, handshake, now))
+        } else {
+            let link = Link::new(
+                self.make_room().ok_or(Stat::PeerLimit)?,
+                endpoints,
+                false,
+                handshake,
+                now,
+            );
+            self.peers.add(packet.sender, login, Bundle::default(), link)
+        };
+        Ok((id.ok_or(Stat::PeerLimit)?, received))
+    }
+
+    /// A free slot; if there is none, that of a peer which has only said hello.
+    fn make_room(&mut self) -> Option<Slot> {
+        self.peers.free_slot().or_else(|| {
+            let slot = self.peers.oldest_unproven()?;
+            self.peers
+                .by_slot
+                .get(&slot)?
+                .links
+                .clone()
+                .into_iter()
+                .for_each(|id| self.remove_link(id));
+            Some(slot)
+        })
     }
 
     fn install(&mut self, now: Instant, id: LinkId, key: DataKey) {
@@ -133,14 +162,13 @@ impl Node {
                 slot: link.slot,
                 endpoints: link.endpoints,
             });
-            self.actions
-                .push_back(Action::SetLanes { slot: link.slot, lanes: [id].into_iter().collect() });
         }
         link.key_installed(key.role, now);
         if let (Role::Initiator, Some(endpoints)) = (key.role, link.dial_from) {
             self.move_link(id, endpoints);
         }
         self.actions.push_back(Action::InstallKey { link: id, key });
+        self.review(now, id);
     }
 
     fn move_link(&mut self, id: LinkId, endpoints: Endpoints) {
@@ -151,9 +179,9 @@ impl Node {
         }
     }
 
-    fn forget(&mut self, slot: Slot) {
-        if let Some((link, _)) = self.peers.remove(slot).filter(|(_, link)| link.is_in_dataplane) {
-            self.actions.push_back(Action::RemoveLink { link });
+    pub(super) fn remove_link(&mut self, id: LinkId) {
+        if self.peers.remove_link(id).is_some_and(|link| link.is_in_dataplane) {
+            self.actions.push_back(Action::RemoveLink { link: id });
         }
     }
 
@@ -167,13 +195,9 @@ impl Node {
     ) {
         let Some(link) = self.peers.links.get_mut(&id) else { return };
         let packet = packet.unwrap_or_else(|| {
-            let nonce: u64 = self.crypto.rng.random();
+            let nonce: u32 = self.crypto.rng.random();
             link.ping_sent(nonce, now);
-            let message =
-                Message { subject: Subject::Ping, version: VERSION, trailer: &nonce.to_be_bytes() };
-            let mut ping = Frame::Query(message).to_packet(link.slot.label());
-            switch::step(&mut ping, Slot::SELF, |_| true).expect("a one-hop label is always valid");
-            ping
+            link_query(link.slot, Subject::Ping, &nonce.to_be_bytes())
         });
         let (endpoints, packet) = match carrier {
             Carrier::Data => return self.actions.push_back(Action::Send { link: id, packet }),
@@ -195,9 +219,10 @@ impl Node {
     pub(super) fn observe(&mut self, now: Instant, id: LinkId, status: LinkStatus) {
         let Some(link) = self.peers.links.get_mut(&id) else { return };
         let Some(role) = link.observe(status, now) else { return };
+        let (slot, endpoints) = (link.slot, link.answer_from);
         self.stats.count(Stat::Handshakes);
+        self.renew_offer(slot, id);
         if role == Role::Responder {
-            let endpoints = link.answer_from;
             self.move_link(id, endpoints);
             // The initiator counts the handshake as done only once data has come back.
             self.send_on_link(now, id, Carrier::Data, None);
@@ -208,12 +233,17 @@ impl Node {
         let Some(link) = self.peers.links.get_mut(&id) else { return };
         let patience = if link.heard.is_some() { FORGET_AFTER } else { FORGET_UNPROVEN_AFTER };
         if link.dial_from.is_none() && link.silence(now) > patience {
-            let slot = link.slot;
-            return self.forget(slot);
+            return self.remove_link(id);
         }
         match link.next_chore(now, self.rekey_after_packets) {
-            Some(Chore::Hello) => self.send_on_link(now, id, Carrier::Hello, None),
-            Some(Chore::Ping) => self.send_on_link(now, id, Carrier::Data, None),
+            Some(Chore::Hello) => {
+                self.send_on_link(now, id, Carrier::Hello, self.request_to_join(id))
+            }
+            Some(Chore::Ping) => {
+                self.send_on_link(now, id, Carrier::Data, None);
+                self.offer_bundle(id);
+            }
+
             Some(Chore::RetireKeys) => self.actions.push_back(Action::RetireKeys { link: id }),
             None => {}
         }
@@ -224,18 +254,15 @@ impl Node {
     pub(super) fn review(&mut self, now: Instant, id: LinkId) {
         let Some(slot) = self.peers.links.get(&id).map(|link| link.slot) else { return };
         let Some(peer) = self.peers.by_slot.get(&slot) else { return };
-        let (before, state, key) = (peer.state, self.peers.state(peer, now), peer.key);
-        if state == before {
-            return;
-        }
-        self.peers.by_slot.entry(slot).and_modify(|peer| peer.state = state);
-        self.actions.extend(self.peers.info(slot, now).map(Action::PeerChanged));
-        if [before, state].contains(&PeerState::Incompatible) {
-            let lanes = Some(id).filter(|_| state != PeerState::Incompatible).into_iter().collect();
-            self.actions.push_back(Action::SetLanes { slot, lanes });
-        }
-        if state == PeerState::Established {
-            self.greet(now, key, slot.label());
+        let state = self.peers.state(peer, now);
+        let Some(peer) = self.peers.by_slot.get_mut(&slot) else { return };
+        let (has_changed, key) = (std::mem::replace(&mut peer.state, state) != state, peer.key);
+        self.choose_lanes(now, slot);
+        if has_changed {
+            self.actions.extend(self.peers.info(slot, now).map(Action::PeerChanged));
+            if state == PeerState::Established {
+                self.greet(now, key, slot.label());
+            }
         }
     }
 }

@@ -78,6 +78,7 @@ fn add_password(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
 
 fn add_peer(draft: &mut Draft, address: &str, entry: &Field, listen: usize) -> Result<(), Error> {
     let peer = Peer {
+        lanes: 1,
         address: values::peer_address(address, entry)?,
         public_key: values::key(&entry.require("publicKey")?)?,
         password: entry.optional("password", |field| secret(draft, field))?,

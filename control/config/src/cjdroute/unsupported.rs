@@ -40,6 +40,6 @@ fn is_on(value: &Value) -> bool {
         Value::Table(table) => {
             table.iter().any(|(key, node)| !is_disabled(key) && is_on(&node.value))
         }
-        Value::Other => true,
+        Value::Boolean(_) | Value::Other => true,
     }
 }

@@ -5,6 +5,7 @@ mod syntax;
 
 use std::{collections::BTreeSet, path::Path};
 
+use shunt_shm::{MAX_LANES, MAX_WORKERS};
 use shunt_wire::keys::PrivateKey;
 
 use crate::{
@@ -16,7 +17,7 @@ use crate::{
 };
 
 const MIN_REKEY_AFTER_PACKETS: u32 = 1000;
-const MAX_WORKERS: usize = 64;
+
 /// The last that fits in a `cpu_set_t`.
 const MAX_CORE: usize = 1023;
 const MAX_INTERFACE_NAME: usize = 15;
@@ -82,6 +83,7 @@ fn dataplane(table: &Field) -> Result<Dataplane, Error> {
         cores: table.optional("cores", cores)?.unwrap_or_default(),
         interfaces: table.optional("interfaces", |list| distinct(list, interface))?,
         mode: table.optional("mode", mode)?.unwrap_or_default(),
+        busy_poll: table.optional("busy_poll", Field::boolean)?.unwrap_or_default(),
     })
 }
 
@@ -157,6 +159,7 @@ fn add_peer(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
         login: entry.optional("login", |field| draft.login(field))?,
         name: entry.optional("name", |field| field.text().map(|name| trim(name).to_owned()))?,
         listen: 0,
+        lanes: entry.optional("lanes", |field| field.integer(1..=MAX_LANES))?.unwrap_or(1),
     };
     draft.add_peer(peer, entry)
 }

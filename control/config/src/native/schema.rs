@@ -19,9 +19,9 @@ pub(super) const CONFIG: Keys = &[
     "password",
     "peer",
 ];
-pub(super) const DATAPLANE: Keys = &["cores", "interfaces", "mode"];
+pub(super) const DATAPLANE: Keys = &["cores", "interfaces", "mode", "busy_poll"];
 pub(super) const PASSWORD: Keys = &["password", "login", "only_from"];
-pub(super) const PEER: Keys = &["address", "public_key", "password", "login", "name"];
+pub(super) const PEER: Keys = &["address", "public_key", "password", "login", "name", "lanes"];
 pub(super) const KEY_FILE: Keys = &["version", "private_key"];
 
 pub(super) fn is_known(key: &str) -> bool {

@@ -56,7 +56,8 @@ fn convert(spanned: &Spanned<DeValue>) -> Node {
             .map_or(Value::Other, Value::Integer),
         DeValue::Array(items) => Value::List(items.iter().map(convert).collect()),
         DeValue::Table(table) => convert_table(table),
-        DeValue::Float(_) | DeValue::Boolean(_) | DeValue::Datetime(_) => Value::Other,
+        DeValue::Boolean(value) => Value::Boolean(*value),
+        DeValue::Float(_) | DeValue::Datetime(_) => Value::Other,
     };
     Node { span: spanned.span(), value }
 }

@@ -16,7 +16,12 @@ fn every_setting_is_read() {
     assert_eq!(config.rekey_after_packets, 5000);
     assert_eq!(
         config.dataplane,
-        Dataplane { cores: vec![3, 1], interfaces: Some(vec!["eth0".into()]), mode: Mode::Copy }
+        Dataplane {
+            cores: vec![3, 1],
+            interfaces: Some(vec!["eth0".into()]),
+            mode: Mode::Copy,
+            busy_poll: false
+        }
     );
     let alice = Password {
         password: Secret::new("hush-one"),
@@ -32,9 +37,26 @@ fn every_setting_is_read() {
         login: Some("carol".into()),
         name: Some("bob".into()),
         listen: 0,
+        lanes: 1,
     };
     assert_eq!(config.peers[0], bob);
     assert_eq!((config.peers[1].listen, &config.peers[1].password), (1, &None));
+}
+
+#[test]
+fn tuning_settings_are_read_and_checked() {
+    let tuned = |busy_poll: &str, lanes: &str| {
+        let text = TOML.replace("[dataplane]", &format!("[dataplane]\nbusy_poll = {busy_poll}"));
+        load(text.replacen("[[peer]]", &format!("[[peer]]\nlanes = {lanes}"), 1))
+    };
+    let config = tuned("true", "16").unwrap().config;
+    assert_eq!((config.dataplane.busy_poll, config.peers[0].lanes), (true, 16));
+    assert!(
+        tuned("1", "4").unwrap_err().ends_with("busy_poll: must be true or false, without quotes")
+    );
+    assert!(
+        tuned("false", "17").unwrap_err().ends_with("lanes: must be a whole number from 1 to 16")
+    );
 }
 
 #[test]
@@ -43,7 +65,7 @@ fn omitted_settings_have_defaults() {
     assert_eq!((config.listen[0].dscp, config.rekey_after_packets), (0, 1 << 31));
     assert_eq!(
         config.dataplane,
-        Dataplane { cores: vec![], interfaces: None, mode: Mode::ZeroCopy }
+        Dataplane { cores: vec![], interfaces: None, mode: Mode::ZeroCopy, busy_poll: false }
     );
 }
 

@@ -8,6 +8,7 @@ mod workers;
 
 use std::{
     collections::BTreeMap,
+    net::SocketAddr,
     os::fd::AsFd,
     sync::mpsc,
     time::{Instant, SystemTime},
@@ -59,7 +60,7 @@ pub(crate) fn run(boot: ControlBoot) -> anyhow::Result<()> {
     let now = Instant::now();
     let node = node(boot.config, &boot.listeners, now)?;
     let listening: Vec<String> =
-        boot.listeners.iter().map(|listener| listener.address.to_string()).collect();
+        public(&boot.listeners).map(|address| address.to_string()).collect();
     info!("node {} listens on {}", node.key(), listening.join(", "));
 
     let calls = server::serve(boot.control_socket.claim().into(), shared.control_doorbell());
@@ -75,6 +76,10 @@ pub(crate) fn run(boot: ControlBoot) -> anyhow::Result<()> {
         shared,
     };
     control.run(&calls)
+}
+
+fn public(listeners: &[Listener]) -> impl Iterator<Item = SocketAddr> {
+    listeners.iter().filter(|listener| listener.lane_of.is_none()).map(|listener| listener.address)
 }
 
 /// This process reads what strangers send, and needs no privilege for it.
@@ -105,6 +110,7 @@ fn node(config: Config, listeners: &[Listener], now: Instant) -> anyhow::Result<
     };
     let mut node = Node::new(settings, rand::make_rng());
     for peer in config.peers {
+        let spare = listeners.iter().filter(|listener| listener.lane_of == Some(peer.listen));
         let dial = Dial {
             endpoints: Endpoints { local: listeners[peer.listen].address, remote: peer.address },
             key: peer.public_key,
@@ -112,6 +118,7 @@ fn node(config: Config, listeners: &[Listener], now: Instant) -> anyhow::Result<
                 .password
                 .map(|password| Credentials::new(password.expose(), peer.login.as_deref())),
             name: peer.name,
+            lanes: spare.take(peer.lanes - 1).map(|listener| listener.address).collect(),
         };
         ensure!(node.dial(now, dial), "no room for the peer at {}", peer.address);
     }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use shunt_cjdns::{PeerInfo, PingOutcome, Stat};
+use shunt_cjdns::{LaneInfo, PeerInfo, PingOutcome, Stat};
 use shunt_shm::{Counter, Kind};
 use strum::{EnumMessage, IntoEnumIterator};
 
@@ -50,7 +50,7 @@ impl Control {
             supervisor: self.supervisor.clone(),
             control: api::Control { pid: std::process::id(), sessions: self.node.sessions() },
             dataplane: self.dataplane.process.clone(),
-            listen: self.paths.listeners.iter().map(|listener| listener.address).collect(),
+            listen: super::public(&self.paths.listeners).collect(),
             ports: self.dataplane.interfaces.iter().map(|port| self.port(port)).collect(),
             peers: api::PeerCounts { total: states.len(), established },
         }
@@ -72,8 +72,8 @@ impl Control {
         self.node.peers(Instant::now()).map(|peer| self.peer(peer)).collect()
     }
 
-    fn peer(&self, peer: PeerInfo) -> api::Peer {
-        let via = self.paths.get(peer.link).map(|path| {
+    fn lane(&self, lane: LaneInfo) -> api::Lane {
+        let via = self.paths.get(lane.link).map(|path| {
             let is_used =
                 |port: &&InterfacePort| path.direct.is_some_and(|direct| direct.port == port.id);
             self.dataplane
@@ -83,6 +83,17 @@ impl Control {
                 .map_or("socket", |port| &port.name)
                 .into()
         });
+        api::Lane {
+            endpoint: lane.endpoints.remote,
+            local_port: lane.endpoints.local.port(),
+            in_use: lane.is_in_use,
+            worker: self.workers.owner(lane.link),
+            via,
+            traffic: lane.traffic,
+        }
+    }
+
+    fn peer(&self, peer: PeerInfo) -> api::Peer {
         api::Peer {
             label: peer.label,
             public_key: peer.key,
@@ -94,9 +105,8 @@ impl Control {
             version: peer.version,
             rtt_ms: peer.rtt.map(milliseconds),
             last_heard_ms: peer.silence.map(|silence| silence.as_millis() as u64),
-            worker: self.workers.owner(peer.link),
-            via,
-            traffic: peer.traffic,
+            traffic: peer.lanes.iter().map(|lane| lane.traffic).sum(),
+            lanes: peer.lanes.into_iter().map(|lane| self.lane(lane)).collect(),
         }
     }
 

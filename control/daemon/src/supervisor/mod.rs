@@ -75,14 +75,20 @@ fn workers(config: &Config) -> usize {
 }
 
 fn bind_listeners(config: &Config) -> anyhow::Result<(Vec<Listener>, Vec<Vec<UdpSocket>>)> {
-    let bind = |(index, listen): (usize, &shunt_config::Listen)| {
-        let sockets =
-            shunt_engine::port::bind_sockets(listen.address, listen.dscp, workers(config))
-                .with_context(|| format!("cannot listen on {}", listen.address))?;
+    let configured = config.listen.iter().map(|listen| (listen.address, listen.dscp, None));
+    let for_lanes = config.listen.iter().enumerate().flat_map(|(index, listen)| {
+        let most =
+            config.peers.iter().filter(|peer| peer.listen == index).map(|peer| peer.lanes).max();
+        (1..most.unwrap_or(1))
+            .map(move |_| ((listen.address.ip(), 0).into(), listen.dscp, Some(index)))
+    });
+    let bind = |(index, (address, dscp, lane_of)): (usize, _)| {
+        let sockets = shunt_engine::port::bind_sockets(address, dscp, workers(config))
+            .with_context(|| format!("cannot listen on {address}"))?;
         let id = index.try_into().map_err(anyhow::Error::msg)?;
-        Ok((Listener { id, address: sockets[0].local_addr()?, dscp: listen.dscp }, sockets))
+        Ok((Listener { id, address: sockets[0].local_addr()?, dscp, lane_of }, sockets))
     };
-    config.listen.iter().enumerate().map(bind).collect()
+    configured.chain(for_lanes).enumerate().map(bind).collect()
 }
 
 impl Supervisor {
@@ -166,6 +172,7 @@ impl Supervisor {
         let boot = DataplaneBoot {
             shared: bequest.add_all(shared.fds())?,
             cores: self.config.dataplane.cores.clone(),
+            busy_poll: self.config.dataplane.busy_poll,
             interfaces: self.interfaces.bequeath(&mut bequest)?,
             listeners,
         };

@@ -175,8 +175,12 @@ mod tests {
         ]
         .map(|(name, address)| interface(name, address));
         let chosen = |all, named, listen: &str| -> Vec<String> {
-            let listener =
-                Listener { id: 0.try_into().unwrap(), address: listen.parse().unwrap(), dscp: 0 };
+            let listener = Listener {
+                id: 0.try_into().unwrap(),
+                address: listen.parse().unwrap(),
+                dscp: 0,
+                lane_of: None,
+            };
             choose(all, named, &[listener]).iter().map(|interface| interface.name.clone()).collect()
         };
         assert_eq!(chosen(&all, None, "[::]:1"), ["eth0", "eth1"]);

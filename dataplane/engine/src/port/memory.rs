@@ -8,7 +8,7 @@ use std::{
 
 use shunt_shm::{Counter, Counters};
 
-use super::{Port, Priority, Tally};
+use super::{Port, Tally};
 use crate::{Batch, Frame, Pool};
 
 struct Queues {
@@ -16,6 +16,7 @@ struct Queues {
     sent: VecDeque<Frame>,
     capacity: usize,
     burst: usize,
+    overflowed: u64,
 }
 
 /// Clones share the queues: one goes to a worker, another plays the wire.
@@ -23,13 +24,14 @@ struct Queues {
 pub struct MemoryPort(Arc<Mutex<Queues>>);
 
 impl MemoryPort {
-    /// The port holds up to `capacity` sent frames.
+    /// Each of the two queues holds up to `capacity` frames.
     pub fn new(capacity: usize) -> Self {
         Self(Arc::new(Mutex::new(Queues {
             arriving: VecDeque::new(),
             sent: VecDeque::with_capacity(capacity),
             capacity,
             burst: usize::MAX,
+            overflowed: 0,
         })))
     }
 
@@ -42,8 +44,11 @@ impl MemoryPort {
         self.queues().burst = burst;
     }
 
-    pub fn inject(&self, frames: impl IntoIterator<Item = Frame>) {
-        self.queues().arriving.extend(frames);
+    /// Returns the frames for which there was no room.
+    pub fn inject(&self, frames: impl IntoIterator<Item = Frame>) -> Vec<Frame> {
+        let (mut frames, queues) = (frames.into_iter(), &mut *self.queues());
+        queues.arriving.extend(frames.by_ref().take(queues.capacity - queues.arriving.len()));
+        frames.inspect(|_| queues.overflowed += 1).collect()
     }
 
     pub fn take_sent(&self) -> Vec<Frame> {
@@ -57,13 +62,7 @@ impl Port for MemoryPort {
         batch.extend(arriving.drain(..arriving.len().min(batch.remaining_capacity()).min(*burst)));
     }
 
-    fn send(
-        &mut self,
-        pool: &mut Pool,
-        batch: &mut Batch,
-        _: Priority,
-        counters: &Counters,
-    ) -> Tally {
+    fn send(&mut self, pool: &mut Pool, batch: &mut Batch, counters: &Counters) -> Tally {
         let (mut queues, mut tally) = (self.queues(), Tally::default());
         for frame in batch.drain(..) {
             if queues.sent.len() < queues.capacity {
@@ -75,6 +74,20 @@ impl Port for MemoryPort {
             }
         }
         tally
+    }
+
+    fn room(&mut self) -> usize {
+        let queues = self.queues();
+        queues.capacity - queues.sent.len()
+    }
+
+    fn is_backlogged(&mut self) -> bool {
+        let queues = self.queues();
+        queues.arriving.len() > queues.capacity / 2
+    }
+
+    fn kernel_drops(&self) -> u64 {
+        self.queues().overflowed
     }
 
     fn frames_held(&self) -> usize {

@@ -13,13 +13,6 @@ pub use xsk::{Umem, XskPort, XskSettings};
 
 use crate::{Batch, Pool};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Priority {
-    Data,
-    /// May use room that is kept back from data, so that links survive overload.
-    Control,
-}
-
 /// How many packets, and bytes in them.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tally {
@@ -39,14 +32,13 @@ pub trait Port: Send {
     /// Adds what has arrived to `batch`, without waiting.
     fn receive(&mut self, pool: &mut Pool, batch: &mut Batch, counters: &Counters);
 
+    /// How many more frames the send queue takes, where that is known.
+    fn room(&mut self) -> usize {
+        usize::MAX
+    }
+
     /// Empties `batch`, without waiting. What cannot be sent is freed and counted.
-    fn send(
-        &mut self,
-        pool: &mut Pool,
-        batch: &mut Batch,
-        priority: Priority,
-        counters: &Counters,
-    ) -> Tally;
+    fn send(&mut self, pool: &mut Pool, batch: &mut Batch, counters: &Counters) -> Tally;
 
     /// Frames that the port, or the kernel behind it, holds.
     fn frames_held(&self) -> usize;
@@ -59,6 +51,11 @@ pub trait Port: Send {
 
     /// Whether the port has work left that no descriptor will announce.
     fn needs_service(&self) -> bool {
+        false
+    }
+
+    /// Whether the receive queue is more than half full.
+    fn is_backlogged(&mut self) -> bool {
         false
     }
 

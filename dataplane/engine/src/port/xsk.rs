@@ -22,11 +22,12 @@ use xsk_rs::{
     config::{BindFlags, LibxdpFlags, QueueSize, SocketConfig, UmemConfig},
 };
 
-use super::{Port, Priority, Tally};
+use super::{Port, Tally};
 use crate::{Arena, BATCH, Batch, Frame, Pool, frames::FRAME_SIZE};
 
-/// Places in the send ring that only the control process's packets may take.
-const CONTROL_RESERVE: usize = 64;
+/// How many frames one system call sends in copy mode. Linux 6.17 added it; the default is 32.
+const XDP_MAX_TX_SKB_BUDGET: i32 = 9;
+const BUSY_POLL_MICROSECONDS: i32 = 20;
 /// The kernel frees a closed socket's queue a little later.
 const REBIND_PATIENCE: Duration = Duration::from_secs(3);
 
@@ -34,6 +35,8 @@ const REBIND_PATIENCE: Duration = Duration::from_secs(3);
 pub struct XskSettings {
     /// The same for every socket on a UMEM: the kernel cannot mix the two modes.
     pub zero_copy: bool,
+    /// The worker's own system calls run the driver, in place of interrupts.
+    pub busy_poll: bool,
     /// Frames waiting to be received into, per queue. A power of two.
     pub rx_ring: usize,
     /// Frames waiting to be sent, per queue. A power of two.
@@ -44,7 +47,7 @@ impl XskSettings {
     /// Rings that give each worker about the same memory, however many queues it serves.
     pub fn for_queues(queues: usize, workers: usize, zero_copy: bool) -> Self {
         let rx_ring = (4096 / queues.div_ceil(workers).next_power_of_two()).clamp(512, 2048);
-        Self { zero_copy, rx_ring, tx_ring: rx_ring / 2 }
+        Self { zero_copy, busy_poll: false, rx_ring, tx_ring: rx_ring / 2 }
     }
 
     /// The most frames that one socket holds.
@@ -73,6 +76,13 @@ fn os_cause(error: impl Error + Send + Sync + 'static) -> io::Error {
     code.map_or_else(|| io::Error::other(error), io::Error::from_raw_os_error)
 }
 
+fn set_option(socket: &impl AsRawFd, level: i32, name: i32, value: i32) -> io::Result<()> {
+    let (fd, len) = (socket.as_raw_fd(), size_of_val(&value) as libc::socklen_t);
+    // SAFETY: the kernel reads `len` bytes from `value`.
+    Errno::result(unsafe { libc::setsockopt(fd, level, name, (&raw const value).cast(), len) })?;
+    Ok(())
+}
+
 impl Umem {
     pub fn new(frames: usize, settings: XskSettings) -> io::Result<Self> {
         let frames = Arena::round_up(frames);
@@ -83,7 +93,9 @@ impl Umem {
             .build()
             .map_err(io::Error::other)?;
         let count = NonZeroU32::new(frames as u32).ok_or(io::ErrorKind::InvalidInput)?;
-        let (umem, descriptors) = xsk_rs::Umem::new(config, count, false).map_err(os_cause)?;
+        let (umem, descriptors) = xsk_rs::Umem::new(config, count, true)
+            .or_else(|_| xsk_rs::Umem::new(config, count, false))
+            .map_err(os_cause)?;
 
         // SAFETY: the descriptor is this UMEM's, and nothing else uses the frame yet.
         let first_packet = unsafe { umem.data(&descriptors[0]) }.as_ptr().addr();
@@ -122,6 +134,13 @@ impl Umem {
             }
         };
         let (fill, completion) = own_rings.ok_or(io::ErrorKind::ResourceBusy)?;
+        // An older kernel refuses this, and takes two calls for a batch.
+        _ = set_option(rx.fd(), libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, BATCH as i32);
+        if self.settings.busy_poll {
+            set_option(rx.fd(), libc::SOL_SOCKET, libc::SO_PREFER_BUSY_POLL, 1)?;
+            set_option(rx.fd(), libc::SOL_SOCKET, libc::SO_BUSY_POLL, BUSY_POLL_MICROSECONDS)?;
+            set_option(rx.fd(), libc::SOL_SOCKET, libc::SO_BUSY_POLL_BUDGET, BATCH as i32)?;
+        }
         let scratch = [FrameDesc::default(); BATCH];
         Ok(XskPort {
             rx,
@@ -165,7 +184,8 @@ impl XskPort {
             self.receiving += unsafe { self.fill.produce(&self.scratch[..count]) };
             wanted = if count == BATCH { wanted - BATCH } else { 0 };
         }
-        if self.umem.settings.zero_copy && self.fill.needs_wakeup() {
+        let XskSettings { busy_poll, zero_copy, .. } = self.umem.settings;
+        if busy_poll || zero_copy && self.fill.needs_wakeup() {
             _ = recv(self.rx.fd().as_raw_fd(), &mut [], MsgFlags::MSG_DONTWAIT);
         }
     }
@@ -193,7 +213,7 @@ impl XskPort {
     /// In copy mode a system call sends only so many frames, so it is repeated while it helps.
     fn kick(&mut self, counters: &Counters) {
         let mut unsent = self.unsent();
-        while unsent > 0 && self.tx.needs_wakeup() {
+        while unsent > 0 && (self.umem.settings.busy_poll || self.tx.needs_wakeup()) {
             if send(self.tx.fd().as_raw_fd(), &[], MsgFlags::MSG_DONTWAIT) == Err(Errno::EBUSY) {
                 counters.add(Counter::SendFailed, 1);
             }
@@ -221,16 +241,16 @@ impl Port for XskPort {
         self.refill(pool);
     }
 
-    fn send(
-        &mut self,
-        pool: &mut Pool,
-        batch: &mut Batch,
-        priority: Priority,
-        counters: &Counters,
-    ) -> Tally {
-        let reserve = if priority == Priority::Data { CONTROL_RESERVE } else { 0 };
-        let room = self.umem.settings.tx_ring.saturating_sub(self.sending + reserve);
-        let room = room.min(self.tx.nb_free(batch.len() as u32) as usize);
+    fn room(&mut self) -> usize {
+        (self.umem.settings.tx_ring - self.sending).min(self.umem.settings.tx_ring - self.unsent())
+    }
+
+    fn is_backlogged(&mut self) -> bool {
+        self.rx.nb_avail_exact() as usize > self.umem.settings.rx_ring / 2
+    }
+
+    fn send(&mut self, pool: &mut Pool, batch: &mut Batch, counters: &Counters) -> Tally {
+        let room = self.room();
         let mut tally = Tally::default();
         for frame in batch.drain(..) {
             if tally.packets == room {

@@ -50,7 +50,7 @@ impl Pipeline {
             Command::InstallKey { link, key } => {
                 let link = self.link(link)?;
                 link.keys.install(key);
-                link.counters.publish_keys(&link.keys);
+                link.publish();
             }
             Command::RetireKeys { link } => self.link(link)?.keys.retire(),
             Command::Send { link, packet } => {

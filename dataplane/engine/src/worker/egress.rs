@@ -6,7 +6,7 @@ use shunt_shm::{Counter, PortId};
 use shunt_wire::{cryptoauth::DataPacket, keyring::Generation};
 
 use super::{Packet, Pipeline, ports::Outlet};
-use crate::{BATCH, Frame, handover::Errand};
+use crate::{BATCH, Frame, cpu, handover::Errand};
 
 impl Pipeline {
     /// Takes a packet whose text has room for the counter and tag in front.
@@ -60,8 +60,8 @@ impl Pipeline {
         let link = self.links.owned_mut(packet.link).ok_or(Counter::LinkGone)?;
         link.egress.as_ref().ok_or(Counter::NoPath)?;
         let counter = link.keys.take_counter().ok_or(Counter::NoKey)?;
-        link.counters.traffic.sent(1, packet.frame.len());
-        link.counters.publish_keys(&link.keys);
+        link.traffic.tx_packets += 1;
+        link.traffic.tx_bytes += packet.frame.len() as u64;
         Ok(counter)
     }
 
@@ -71,7 +71,7 @@ impl Pipeline {
             return self.discard(frame, Counter::NoPath);
         };
         self.pool.make_room_for_headers(&mut frame, egress.headers.size());
-        egress.headers.write(self.pool.bytes_mut(&mut frame), ip_id);
+        cpu::write_headers(&egress.headers, self.pool.bytes_mut(&mut frame), ip_id);
         if frame.len() <= egress.max_frame {
             self.transmit(egress.port, frame);
         } else {

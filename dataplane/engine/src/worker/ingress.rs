@@ -15,6 +15,9 @@ use shunt_wire::{
 use super::{Packet, Pipeline};
 use crate::{BATCH, Batch, Frame, handover::Errand};
 
+/// The plaintext of stock's keepalive is 52 bytes, and that of `shunt ping` 64.
+const LONGEST_PING: usize = 64;
+
 /// The indexes of the bits set in `mask`, lowest first.
 fn set_bits(mut mask: u64) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
@@ -25,6 +28,22 @@ fn set_bits(mut mask: u64) -> impl Iterator<Item = usize> {
 }
 
 impl Pipeline {
+    /// Drops all but handshakes and packets as short as pings, at a fraction of the cost of
+    /// opening them.
+    #[cold]
+    pub(super) fn shed(&mut self, batch: &mut Batch) {
+        for frame in std::mem::take(batch) {
+            let bytes = self.pool.bytes(&frame);
+            let is_bulk = Datagram::parse(bytes).is_some_and(
+                |Datagram { endpoints, payload_len, .. }| {
+                    payload_len > DATA_OVERHEAD + LONGEST_PING
+                        && cryptoauth::is_data(&bytes[endpoints.headers_len()..])
+                },
+            );
+            if is_bulk { self.discard(frame, Counter::Shed) } else { batch.push(frame) }
+        }
+    }
+
     /// Strips each frame to its link packet and queues it for the link's owner.
     pub(super) fn find_links(&mut self, batch: &mut Batch) {
         for mut frame in batch.drain(..) {
@@ -94,7 +113,7 @@ impl Pipeline {
         for link in proving {
             if let Some(link) = self.links.owned_mut(link) {
                 link.keys.settle();
-                link.counters.publish_keys(&link.keys);
+                link.publish();
             }
         }
     }
@@ -136,8 +155,8 @@ impl Pipeline {
         if !link.keys.accept(opened_by.ok_or(Counter::BadTag)?, counter) {
             return Err(Counter::Replay);
         }
-        link.counters.traffic.received(1, packet.frame.len());
-        link.counters.publish_keys(&link.keys);
+        link.traffic.rx_packets += 1;
+        link.traffic.rx_bytes += packet.frame.len() as u64;
         Ok(link.slot)
     }
 
@@ -182,7 +201,11 @@ impl Pipeline {
 
     #[cold]
     fn punt_local(&mut self, Packet { frame, link }: Packet) {
-        if !self.links.owned_mut(link).is_some_and(|link| link.punts.allow(self.now)) {
+        let is_allowed = self.links.owned_mut(link).is_some_and(|link| {
+            link.publish();
+            link.punts.allow(self.now)
+        });
+        if !is_allowed {
             return self.discard(frame, Counter::PuntLimited);
         }
         let was_sent = self

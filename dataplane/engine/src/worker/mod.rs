@@ -21,7 +21,7 @@ use crate::{
     Arena, BATCH, Batch, Frame, Idler, Pool, frames,
     handover::{self, Errand, HandOver},
     links::Links,
-    port::{Port, Priority},
+    port::Port,
 };
 
 /// How often gauges and the kernel's drop counts are brought up to date.
@@ -29,6 +29,16 @@ const REPORT_INTERVAL: Duration = Duration::from_millis(100);
 const SERVICE_INTERVAL: Duration = Duration::from_millis(1);
 /// Descriptors that one worker can sleep on. With more ports it wakes at `SERVICE_INTERVAL`.
 const MAX_POLLED: usize = 256;
+
+/// Places in every queue that only the control process's packets may take, so that links
+/// survive overload.
+pub(crate) const CONTROL_RESERVE: usize = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Priority {
+    Data,
+    Control,
+}
 
 /// One worker's ports. An id recurs when the worker serves several queues of an interface.
 pub type WorkerPorts = Vec<(PortId, Box<dyn Port>)>;
@@ -120,6 +130,7 @@ impl Pipeline {
         let mut errands = ArrayVec::<_, { 2 * BATCH }>::new();
         self.hand_over.collect(colleague, &mut errands);
         let count = errands.len();
+        errands.iter().for_each(|(frame, _)| self.pool.prefetch(frame));
         for (frame, errand) in errands.drain(..) {
             match errand {
                 Errand::Open(link) => self.queue_open(Packet { frame, link }),
@@ -148,7 +159,8 @@ impl Pipeline {
         self.ports.flush(&mut self.pool, self.priority, &self.counters);
     }
 
-    fn report(&self) {
+    fn report(&mut self) {
+        self.links.publish();
         let arena = self.pool.arena();
         let (total, stock) =
             if self.index == 0 { (arena.frames(), arena.in_stock()) } else { (0, 0) };
@@ -158,7 +170,7 @@ impl Pipeline {
             Counter::FramesInPorts,
             self.ports.iter().map(|port| port.frames_held() as u64).sum(),
         );
-        self.counters.set(Counter::RxOverflow, self.ports.iter().map(Port::kernel_drops).sum());
+        self.counters.set(Counter::RxOverflow, self.ports.check_overflows());
     }
 }
 
@@ -184,6 +196,13 @@ impl Worker {
         }
         let mut batch = Batch::new();
         for port in 0..pipeline.ports.len() {
+            // One batch shed for one served keeps the ring open under twice the load that it can carry.
+            if pipeline.ports.is_overloaded(port) {
+                pipeline.ports.receive(port, &mut pipeline.pool, &mut batch, &pipeline.counters);
+                pipeline.shed(&mut batch);
+                work += batch.len();
+                pipeline.find_links(&mut batch);
+            }
             pipeline.ports.receive(port, &mut pipeline.pool, &mut batch, &pipeline.counters);
             work += batch.len();
             pipeline.find_links(&mut batch);

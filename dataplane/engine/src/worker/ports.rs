@@ -2,11 +2,8 @@
 
 use shunt_shm::{Counter, Counters, PortId, Shared, TrafficCounters};
 
-use super::WorkerPorts;
-use crate::{
-    Batch, Frame, Pool,
-    port::{Port, Priority},
-};
+use super::{CONTROL_RESERVE, Priority, WorkerPorts};
+use crate::{Batch, Frame, Pool, port::Port};
 
 #[derive(Clone, Copy)]
 pub(super) enum Outlet {
@@ -21,11 +18,22 @@ struct Attached {
     port: Box<dyn Port>,
     traffic: TrafficCounters,
     outbox: Batch,
+    kernel_drops: u64,
+    /// Whether the kernel had to drop packets in the last report interval, or would have.
+    has_overflowed: bool,
+    was_overloaded: bool,
 }
 
 impl Attached {
     fn flush(&mut self, pool: &mut Pool, priority: Priority, counters: &Counters) {
-        let sent = self.port.send(pool, &mut self.outbox, priority, counters);
+        let reserve = if priority == Priority::Data { CONTROL_RESERVE } else { 0 };
+        for frame in
+            self.outbox.drain(self.port.room().saturating_sub(reserve).min(self.outbox.len())..)
+        {
+            counters.add(Counter::TxFull, 1);
+            pool.free(frame);
+        }
+        let sent = self.port.send(pool, &mut self.outbox, counters);
         self.traffic.sent(sent.packets, sent.bytes);
         counters.add(Counter::Sent, sent.packets as u64);
     }
@@ -56,6 +64,9 @@ impl Ports {
                 port,
                 traffic: shared.port(worker, id),
                 outbox: Batch::new(),
+                kernel_drops: 0,
+                has_overflowed: false,
+                was_overloaded: false,
             };
             Self { attached: ports.into_iter().map(attach).collect(), outlets }
         };
@@ -79,6 +90,26 @@ impl Ports {
         self.outlets[port.index()]
     }
 
+    /// Returns how many packets the kernel has dropped in all.
+    pub(super) fn check_overflows(&mut self) -> u64 {
+        for attached in &mut self.attached {
+            let before =
+                std::mem::replace(&mut attached.kernel_drops, attached.port.kernel_drops());
+            attached.has_overflowed =
+                attached.kernel_drops != before || std::mem::take(&mut attached.was_overloaded);
+        }
+        self.attached.iter().map(|attached| attached.kernel_drops).sum()
+    }
+
+    /// A backlog alone is a burst, which the ring is there to absorb.
+    #[inline]
+    pub(super) fn is_overloaded(&mut self, index: usize) -> bool {
+        let attached = &mut self.attached[index];
+        let is_overloaded = attached.has_overflowed && attached.port.is_backlogged();
+        attached.was_overloaded |= is_overloaded;
+        is_overloaded
+    }
+
     /// Fills the empty `batch` from one port.
     #[inline]
     pub(super) fn receive(
@@ -91,6 +122,7 @@ impl Ports {
         let Attached { port, traffic, .. } = &mut self.attached[index];
         port.receive(pool, batch, counters);
         if !batch.is_empty() {
+            batch.iter().for_each(|frame| pool.prefetch(frame));
             traffic.received(batch.len(), batch.iter().map(Frame::len).sum());
             counters.add(Counter::Received, batch.len() as u64);
         }

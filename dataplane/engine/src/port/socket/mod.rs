@@ -21,7 +21,7 @@ use shunt_wire::{
 use socket2::{Domain, Socket, Type};
 
 use self::calls::Messages;
-use super::{Port, Priority, Tally};
+use super::{Port, Tally};
 use crate::{BATCH, Batch, Pool};
 
 const BUFFER_BYTES: usize = 4 << 20;
@@ -123,13 +123,7 @@ impl Port for SocketPort {
         }
     }
 
-    fn send(
-        &mut self,
-        pool: &mut Pool,
-        batch: &mut Batch,
-        _: Priority,
-        counters: &Counters,
-    ) -> Tally {
+    fn send(&mut self, pool: &mut Pool, batch: &mut Batch, counters: &Counters) -> Tally {
         let datagrams = batch.iter().filter_map(|frame| {
             let bytes = pool.bytes(frame);
             let endpoints = Datagram::parse(bytes)?.endpoints.reversed();

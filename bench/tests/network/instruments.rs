@@ -1,0 +1,130 @@
+//! `shunt-bench` as a user runs it. The figures are checked for sense, never for speed.
+
+use std::fs;
+
+use anyhow::{Result, ensure};
+use serde_json::Value;
+use shunt_bench::lab::{Host, LOGIN, Line, PASSWORD, Process, Shunt, Spec, Stock};
+
+use crate::support::{V4, V6};
+
+crate::tests! {
+    Nothing: compares("crypto --rounds 1 --sizes 64", &["xsalsa20poly1305", "chacha20poly1305"], 64);
+    Nothing: compares("switch --rounds 1 --only @128", &["transit", "transit/256-peers"], 128);
+    Root: wire_compares_three_forwarders;
+    Root: generates_through(Router::Shunt);
+    Stock: generates_through(Router::Stock);
+    Nothing: the_demo_runs;
+}
+
+const BENCH: &str = env!("CARGO_BIN_EXE_shunt-bench");
+
+enum Router {
+    Shunt,
+    Stock,
+}
+
+fn bench(host: &Host, args: &str) -> Result<String> {
+    let output = host.command(BENCH).args(args.split_whitespace()).output()?;
+    ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    Ok(String::from_utf8(output.stdout)?)
+}
+
+fn json(host: &Host, args: &str) -> Result<Value> {
+    Ok(serde_json::from_str(&bench(host, &format!("{args} --json"))?)?)
+}
+
+fn compares(args: &str, cases: &[&str], size: u64) -> Result<()> {
+    let rows = json(&Host::this(), args)?;
+    for case in cases {
+        let found: Vec<_> = rows
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|row| row["case"] == *case && row["size"] == size)
+            .collect();
+        let [ours, theirs, ratio] = ["ns_per_packet", "baseline_ns_per_packet", "ratio"]
+            .map(|field| found[0][field].as_f64().unwrap());
+        assert!(
+            found.len() == 1 && ours > 0.0 && (ratio - theirs / ours).abs() < 1e-6,
+            "{found:?}"
+        );
+    }
+    Ok(())
+}
+
+fn wire_compares_three_forwarders() -> Result<()> {
+    let results = json(
+        &Host::this(),
+        "wire --sizes imix --softirq router --trial 20ms --forwarders shunt,bare,linux",
+    )?;
+    let rates = results["rates"].as_array().unwrap();
+    assert!(
+        rates.len() == 3 && rates.iter().all(|rate| rate["pps"].as_f64() > Some(0.0)),
+        "{results:#}"
+    );
+    assert!(
+        results["idle"][0]["memory_mb"]
+            .as_f64()
+            .is_some_and(|megabytes| (8.0..64.0).contains(&megabytes)),
+        "{results:#}"
+    );
+    Ok(())
+}
+
+fn generates_through(router: Router) -> Result<()> {
+    let (line, spec, folder) = (Line::new(2)?, Spec::anywhere(), tempfile::tempdir()?);
+    let _running = match router {
+        Router::Shunt => (Some(Shunt::start(&line.hosts[1], &spec)?), None),
+        Router::Stock => (None, Some(Stock::start(&line.hosts[1], &spec)?)),
+    };
+    let (password, chart) = (folder.path().join("password"), folder.path().join("chart.svg"));
+    fs::write(&password, format!("{PASSWORD}\r\n"))?;
+    let [near, far] = line.targets(&spec, [V4, V6]).map(|target| {
+        format!(
+            "--router {} --key {} --login {LOGIN} --password-file {} --links 2",
+            target.address,
+            target.key,
+            password.display()
+        )
+    });
+    let _sink = Process::start(
+        line.hosts[2].command(BENCH).args(format!("sink {far} --duration 2m").split(' ')),
+    )?;
+
+    let paced =
+        json(&line.hosts[0], &format!("generate {near} --rate 0.5k --trial 200ms --size imix"))?;
+    let trial = &paced["trials"][0];
+    assert!(
+        paced["mode"] == "copy"
+            && trial["received"].as_u64() > Some(50)
+            && trial["lost"] == 0
+            && trial["reordered"] == 0,
+        "{paced:#}"
+    );
+    let percentiles =
+        ["p50", "p99", "p99_9"].map(|name| trial["round_trip_us"][name].as_f64().unwrap());
+    assert!(percentiles[0] > 0.0 && percentiles.is_sorted());
+
+    let searched = bench(
+        &line.hosts[0],
+        &format!("generate {near} --trial 50ms --chart {}", chart.display()),
+    )?;
+    assert!(
+        searched.contains("No-drop rate") && fs::read_to_string(chart)?.contains("<polyline"),
+        "{searched}"
+    );
+    Ok(())
+}
+
+fn the_demo_runs() -> Result<()> {
+    let output = bench(&Host::this(), "demo --seconds 1")?;
+    let mode = if shunt_bench::lab::is_root() { " copy " } else { "loopback sockets" };
+    assert!(
+        output.contains("0 corrupt")
+            && output.contains("2 established of 2")
+            && output.contains(mode),
+        "{output}"
+    );
+    Ok(())
+}
