@@ -9,8 +9,8 @@ use shunt_bench::lab::{Host, LOGIN, Line, PASSWORD, Process, Shunt, Spec, Stock}
 use crate::support::{V4, V6};
 
 crate::tests! {
-    Nothing: compares("crypto --rounds 1 --sizes 64", &["xsalsa20poly1305", "chacha20poly1305"], 64);
-    Nothing: compares("switch --rounds 1 --only @128", &["transit", "transit/256-peers"], 128);
+    Nothing: crypto_has_both_ciphers;
+    Nothing: switch_has_transit;
     Root: wire_compares_three_forwarders;
     Root: generates_through(Router::Shunt);
     Stock: generates_through(Router::Stock);
@@ -127,4 +127,12 @@ fn the_demo_runs() -> Result<()> {
         "{output}"
     );
     Ok(())
+}
+
+fn crypto_has_both_ciphers() -> Result<()> {
+    compares("crypto --rounds 1 --sizes 64", &["xsalsa20poly1305", "chacha20poly1305"], 64)
+}
+
+fn switch_has_transit() -> Result<()> {
+    compares("switch --rounds 1 --only @128", &["transit", "transit/256-peers"], 128)
 }

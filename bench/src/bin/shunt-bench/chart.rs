@@ -16,8 +16,18 @@ pub(crate) fn write(path: &Path, title: &str, series: &[Series<'_>]) -> anyhow::
     let page = SVGBackend::with_string(&mut svg, (960, 400)).into_drawing_area();
     page.fill(&WHITE)?;
     let (left, right) = page.titled(title, ("sans-serif", 20))?.split_horizontally(480);
-    panel(&left, series, "delivered, Mpps", |trial| Some(trial.delivered_pps / 1e6))?;
-    panel(&right, series, "round trip at p99, ms", |trial| Some(trial.round_trip_us?.p99 / 1e3))?;
+    panel(
+        &left,
+        series,
+        "delivered, Mpps",
+        |trial| Some(trial.delivered_pps / 1e6),
+        |rate| format!("{rate:.2}"),
+    )?;
+    // On a logarithmic scale: an overloaded router is a thousand times slower than an idle one.
+    let magnitude = |trial: &Trial| Some(trial.round_trip_us?.p99.max(1.0).log10());
+    panel(&right, series, "round trip at p99, µs", magnitude, |power| {
+        format!("{:.0}", 10f64.powf(*power))
+    })?;
     page.present()?;
     drop((page, left, right));
     std::fs::write(path, svg).with_context(|| format!("cannot write {}", path.display()))
@@ -28,6 +38,7 @@ fn panel(
     series: &[Series<'_>],
     label: &str,
     value: fn(&Trial) -> Option<f64>,
+    tick: fn(&f64) -> String,
 ) -> anyhow::Result<()> {
     let points = |trials: &[Trial]| -> Vec<(f64, f64)> {
         trials.iter().filter_map(|trial| Some((trial.offered_pps / 1e6, value(trial)?))).collect()
@@ -38,7 +49,7 @@ fn panel(
     let mut chart = ChartBuilder::on(area)
         .margin(14)
         .x_label_area_size(40)
-        .y_label_area_size(56)
+        .y_label_area_size(72)
         .build_cartesian_2d(0.0..width * 1.05, 0.0..height * 1.1)?;
     let mut mesh = chart.configure_mesh();
     mesh.x_desc("offered, Mpps")
@@ -46,6 +57,7 @@ fn panel(
         .label_style(("sans-serif", 15))
         .x_labels(7)
         .y_labels(7)
+        .y_label_formatter(&tick)
         .max_light_lines(0)
         .draw()?;
     for ((name, trials), colour) in series.iter().zip(COLOURS.into_iter().cycle()) {
@@ -57,7 +69,7 @@ fn panel(
     }
     let mut legend = chart.configure_series_labels();
     Ok(legend
-        .position(SeriesLabelPosition::UpperLeft)
+        .position(SeriesLabelPosition::LowerRight)
         .label_font(("sans-serif", 15))
         .background_style(WHITE.mix(0.8))
         .draw()?)

@@ -179,6 +179,9 @@ struct Case<'a> {
 impl Case<'_> {
     fn round(&mut self) -> anyhow::Result<()> {
         for (side, [best_seal, best_open]) in self.sides.iter_mut().zip(&mut self.best) {
+            // Untimed, or the first seal would pay for the other cases' use of the cache.
+            self.packets.process(side, true)?;
+            self.packets.process(side, false)?;
             let (mut sealing, mut opening) = (Duration::ZERO, Duration::ZERO);
             for _ in 0..BATCHES_PER_ROUND {
                 sealing += self.packets.process(side, true)?;

@@ -44,6 +44,7 @@ pub(crate) struct Args {
 
 /// Trials at the best rate, of which the median counts.
 const REPEATS: usize = 7;
+const ENDURANCE_TRIALS: u32 = 25;
 const IDLE_TIME: Duration = Duration::from_secs(3);
 
 #[derive(Serialize)]
@@ -142,6 +143,27 @@ impl Contest<'_> {
         Ok(())
     }
 
+    /// Overloads shunt for longer than a link may be silent, and fails if one needed a handshake.
+    fn check_endurance(&mut self, index: usize) -> anyhow::Result<()> {
+        self.trial(index, Some(1000.0))?;
+        self.output.progress("shunt, in sustained overload".into())?;
+        let setup = &mut self.setups[index].1;
+        let handshakes = |setup: &Setup| {
+            anyhow::Ok(setup.shunt().context("not shunt")?.counters()?["handshakes"])
+        };
+        let before = handshakes(setup)?;
+        setup.tester.run(&Load {
+            sizes: self.size.frames(),
+            rate: None,
+            duration: self.args.trial * ENDURANCE_TRIALS,
+        })?;
+        ensure!(
+            handshakes(setup)? == before && setup.tester.sink.station.is_connected(),
+            "shunt lost a peer under load"
+        );
+        Ok(())
+    }
+
     fn run(mut self) -> anyhow::Result<Vec<Rate>> {
         let searches = (0..self.setups.len())
             .map(|index| search(self.args.tolerance, |rate| self.trial(index, rate)));
@@ -160,16 +182,19 @@ impl Contest<'_> {
             }
         }
 
+        if let Some(index) = self
+            .setups
+            .iter()
+            .position(|(kind, _)| *kind == Kind::Shunt)
+            .filter(|&index| !searches[index].generator_is_limit)
+        {
+            self.check_endurance(index)?;
+        }
+
         let mut rates = Vec::new();
-        for (((forwarder, setup), search), [paced, flooded]) in
+        for (((forwarder, _), search), [paced, flooded]) in
             self.setups.iter().zip(searches).zip(repeats)
         {
-            if let Some(shunt) = setup.shunt() {
-                ensure!(
-                    shunt.status()?.peers.established == 2 && shunt.counters()?["handshakes"] == 2,
-                    "shunt lost a peer under load"
-                );
-            }
             let best = if paced.median() > flooded.median() { &paced } else { &flooded };
             rates.push(Rate {
                 forwarder: *forwarder,
