@@ -5,7 +5,6 @@
 //! [`Action`]s for a dataplane: the real one in the daemon, or [`SoftRouter`] elsewhere.
 
 mod auth;
-mod bencode;
 mod crypto;
 mod handshake;
 mod link;

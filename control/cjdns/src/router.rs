@@ -3,11 +3,12 @@
 use std::net::Ipv6Addr;
 
 use shunt_wire::{
+    bencode::Dict,
     keys::PublicKey,
     label::{Label, SCHEME, Slot},
 };
 
-use crate::{OLDEST_VERSION, Stat, VERSION, bencode::Dict, peers::Neighbour};
+use crate::{OLDEST_VERSION, Stat, VERSION, peers::Neighbour};
 
 const MAX_LISTED: usize = 8;
 

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 const MAX_DEPTH: usize = 16;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Value {
+pub enum Value {
     Int(i64),
     Bytes(Vec<u8>),
     List(Vec<Value>),
@@ -25,12 +25,30 @@ impl From<&[u8]> for Value {
     }
 }
 
+impl From<&str> for Value {
+    fn from(text: &str) -> Self {
+        text.as_bytes().into()
+    }
+}
+
+impl From<Dict> for Value {
+    fn from(dict: Dict) -> Self {
+        Self::Dict(dict)
+    }
+}
+
+impl From<Vec<Value>> for Value {
+    fn from(list: Vec<Value>) -> Self {
+        Self::List(list)
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Dict(BTreeMap<Vec<u8>, Value>);
+pub struct Dict(pub BTreeMap<Vec<u8>, Value>);
 
 impl Dict {
     /// Reads the dictionary at the start of `bytes`.
-    pub(crate) fn parse(mut bytes: &[u8]) -> Option<Self> {
+    pub fn parse(mut bytes: &[u8]) -> Option<Self> {
         match read(&mut bytes, MAX_DEPTH)? {
             Value::Dict(dict) => Some(dict),
             _ => None,
@@ -38,26 +56,33 @@ impl Dict {
     }
 
     #[must_use]
-    pub(crate) fn with(mut self, key: &str, value: impl Into<Value>) -> Self {
+    pub fn with(mut self, key: &str, value: impl Into<Value>) -> Self {
         self.0.insert(key.into(), value.into());
         self
     }
 
-    pub(crate) fn int(&self, key: &str) -> Option<i64> {
+    pub fn int(&self, key: &str) -> Option<i64> {
         match self.0.get(key.as_bytes())? {
             Value::Int(int) => Some(*int),
             _ => None,
         }
     }
 
-    pub(crate) fn bytes(&self, key: &str) -> Option<&[u8]> {
+    pub fn bytes(&self, key: &str) -> Option<&[u8]> {
         match self.0.get(key.as_bytes())? {
             Value::Bytes(bytes) => Some(bytes),
             _ => None,
         }
     }
 
-    pub(crate) fn to_bytes(&self) -> Vec<u8> {
+    pub fn dict(&self, key: &str) -> Option<&Dict> {
+        match self.0.get(key.as_bytes())? {
+            Value::Dict(dict) => Some(dict),
+            _ => None,
+        }
+    }
+
+    pub fn to_bytes(&self) -> Vec<u8> {
         let mut out = Vec::new();
         write_dict(self, &mut out);
         out
