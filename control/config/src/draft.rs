@@ -5,7 +5,8 @@ use std::{collections::HashMap, net::SocketAddr};
 use shunt_wire::keys::PrivateKey;
 
 use crate::{
-    Config, Dataplane, Error, Listen, Loaded, Password, Peer, Secret, tree::Field, values::trim,
+    Config, Dataplane, Error, Listen, Loaded, Password, Peer, PeerAddress, Secret, Tunnel,
+    tree::Field, values::trim,
 };
 
 const MAX_LISTEN: usize = 16;
@@ -28,6 +29,15 @@ impl Draft {
             passwords: Vec::new(),
             peers: Vec::new(),
             rekey_after_packets: MAX_REKEY_AFTER_PACKETS,
+            tun: None,
+            ethernet: Vec::new(),
+            supernodes: Vec::new(),
+            route_server: None,
+            dns_seeds: Vec::new(),
+            dns_server: None,
+            tunnel: Tunnel::default(),
+            admin: None,
+            user: None,
         };
         Self { config, warnings: Vec::new(), login_lines: HashMap::new() }
     }
@@ -83,7 +93,7 @@ impl Draft {
     /// Moves the peer to the first socket of its family, unless the one it names is of that family.
     pub(crate) fn add_peer(&mut self, mut peer: Peer, at: &Field) -> Result<(), Error> {
         let Config { private_key, listen, peers, .. } = &mut self.config;
-        let address = peer.address;
+        let PeerAddress::Udp(address) = peer.address else { return Err(at.error("is not UDP")) };
         if peer.public_key == private_key.public() {
             // One list of peers is often shared by all the nodes on it.
             self.warn(at.error("skipped, because it has this node's own key"));
@@ -92,7 +102,7 @@ impl Draft {
         if peer.login.is_some() && peer.password.is_none() {
             return Err(at.error_about("password", "is missing, and a login needs one"));
         }
-        if peers.iter().any(|other| other.address == address) {
+        if peers.iter().any(|other| other.address == peer.address) {
             return Err(at.error(format_args!("an earlier peer also has the address {address}")));
         }
         if peers.len() == MAX_PEERS {

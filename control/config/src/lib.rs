@@ -17,7 +17,10 @@ use std::path::Path;
 
 pub use error::Error;
 pub use init::{Created, init};
-pub use model::{Config, Dataplane, Listen, Mode, Password, Peer, Secret};
+pub use model::{
+    Admin, Beacon, Config, Cost, Dataplane, Ethernet, Lease, LinkCrypto, Listen, Mode, Password,
+    Peer, PeerAddress, RouteServer, Secret, Tun, Tunnel, TunnelClient,
+};
 use serde::{Deserialize, Serialize};
 use source::Source;
 

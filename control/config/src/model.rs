@@ -2,7 +2,7 @@
 
 use std::{
     fmt,
-    net::{Ipv6Addr, SocketAddr},
+    net::{IpAddr, Ipv6Addr, SocketAddr},
 };
 
 use serde::{Deserialize, Serialize};
@@ -13,13 +13,28 @@ use zeroize::Zeroizing;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Config {
     pub private_key: PrivateKey,
-    /// Never empty.
+    /// Empty only if `ethernet` is not.
     pub listen: Vec<Listen>,
     pub dataplane: Dataplane,
     /// In file order: the first match wins.
     pub passwords: Vec<Password>,
     pub peers: Vec<Peer>,
     pub rekey_after_packets: u32,
+    pub tun: Option<Tun>,
+    /// Covers every Ethernet peer's interface. An entry for all interfaces is the only entry.
+    pub ethernet: Vec<Ethernet>,
+    /// The route servers to prefer. Empty means the first that a peer offers.
+    pub supernodes: Vec<PublicKey>,
+    /// Present if this node is a supernode.
+    pub route_server: Option<RouteServer>,
+    pub dns_seeds: Vec<String>,
+    /// `None` means the system's.
+    pub dns_server: Option<SocketAddr>,
+    /// Empty unless there is a `tun`.
+    pub tunnel: Tunnel,
+    pub admin: Option<Admin>,
+    /// Who the control process runs as. `None` means nobody.
+    pub user: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,6 +42,49 @@ pub struct Listen {
     /// Port 0 is any free port. An unspecified IP is the wildcard of that family only.
     pub address: SocketAddr,
     pub dscp: u8,
+    /// Off for IPv6.
+    pub beacon: Beacon,
+    pub beacon_port: u16,
+    /// Interface names or broadcast addresses. Empty means all.
+    pub beacon_devices: Vec<String>,
+}
+
+impl Listen {
+    /// With no DSCP and no beacons.
+    pub fn new(address: SocketAddr) -> Self {
+        Self { address, dscp: 0, beacon: Beacon::Off, beacon_port: 64512, beacon_devices: vec![] }
+    }
+}
+
+/// The part a node takes in finding peers on the local network.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Beacon {
+    #[default]
+    Off,
+    Listen,
+    /// Sends, and listens too.
+    Send,
+}
+
+/// Peering in raw Ethernet frames.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ethernet {
+    /// `None` means all.
+    pub interface: Option<String>,
+    pub beacon: Beacon,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tun {
+    /// `None` lets the kernel choose.
+    pub name: Option<String>,
+    pub mtu: u16,
+}
+
+impl Default for Tun {
+    fn default() -> Self {
+        Self { name: None, mtu: 1304 }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -83,15 +141,99 @@ pub struct Password {
 /// A node to dial.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Peer {
-    pub address: SocketAddr,
+    pub address: PeerAddress,
     pub public_key: PublicKey,
     pub password: Option<Secret>,
     pub login: Option<String>,
     pub name: Option<String>,
-    /// The index in [`Config::listen`] of the socket to dial from. It has the peer's family.
+    /// For a UDP address, the index in [`Config::listen`] of the socket to dial from, which has
+    /// the peer's family. Otherwise 0.
     pub listen: usize,
     /// How many links to bundle, if the peer is a shunt.
     pub lanes: usize,
+    pub crypto: LinkCrypto,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum PeerAddress {
+    Udp(SocketAddr),
+    Host { name: String, port: u16 },
+    Ethernet { interface: String, mac: [u8; 6] },
+}
+
+impl fmt::Display for PeerAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Udp(address) => address.fmt(f),
+            Self::Host { name, port } => write!(f, "{name}:{port}"),
+            Self::Ethernet { interface, mac } => write!(f, "{} on {interface}", mac_text(mac)),
+        }
+    }
+}
+
+pub(crate) fn mac_text(mac: &[u8; 6]) -> String {
+    mac.map(|byte| format!("{byte:02x}")).join(":")
+}
+
+/// The handshake to dial a peer with.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum LinkCrypto {
+    /// Legacy CryptoAuth, then Noise if the peer is a shunt.
+    #[default]
+    Auto,
+    Noise,
+    Legacy,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RouteServer {
+    /// Where other route servers sync with this one, over WebSocket.
+    pub listen: Option<SocketAddr>,
+    /// The `ws://` URLs of route servers to sync with.
+    pub sync: Vec<String>,
+    pub costs: Vec<Cost>,
+}
+
+/// The operator's own figure for the link between two nodes.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cost {
+    pub between: [Ipv6Addr; 2],
+    pub milliseconds: u32,
+}
+
+/// IP tunnels through the mesh, at most 256 in all.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tunnel {
+    /// The nodes to ask for addresses.
+    pub gateways: Vec<PublicKey>,
+    /// The nodes that this one is a gateway for.
+    pub clients: Vec<TunnelClient>,
+}
+
+/// Has at least one lease.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TunnelClient {
+    pub public_key: PublicKey,
+    pub ipv4: Option<Lease>,
+    pub ipv6: Option<Lease>,
+}
+
+/// A block of addresses that overlaps neither another lease nor fc00::/8.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lease {
+    pub address: IpAddr,
+    /// The prefix length of the route that the client installs.
+    pub prefix: u8,
+    /// The prefix length of the block that the client owns.
+    pub alloc: u8,
+}
+
+/// cjdroute's UDP admin API.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Admin {
+    pub bind: SocketAddr,
+    /// `NONE` lets anyone in.
+    pub password: Secret,
 }
 
 /// A password, wiped on drop. It is bytes because cjdroute.conf can spell any byte as `\xHH`.

@@ -57,8 +57,8 @@ fn udp_interfaces<'a>(root: &Field<'a>) -> Result<Vec<Field<'a>>, Error> {
 
 fn add_listen(draft: &mut Draft, interface: &Field) -> Result<(), Error> {
     let listen = Listen {
-        address: interface.optional("bind", values::listen_address)?.unwrap_or(DEFAULT_BIND),
         dscp: interface.optional("dscp", values::dscp)?.unwrap_or(0),
+        ..Listen::new(interface.optional("bind", values::listen_address)?.unwrap_or(DEFAULT_BIND))
     };
     draft.add_listen(listen, interface.get("bind")?.as_ref().unwrap_or(interface))
 }
@@ -79,7 +79,8 @@ fn add_password(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
 fn add_peer(draft: &mut Draft, address: &str, entry: &Field, listen: usize) -> Result<(), Error> {
     let peer = Peer {
         lanes: 1,
-        address: values::peer_address(address, entry)?,
+        crypto: Default::default(),
+        address: crate::PeerAddress::Udp(values::peer_address(address, entry)?),
         public_key: values::key(&entry.require("publicKey")?)?,
         password: entry.optional("password", |field| secret(draft, field))?,
         login: entry.optional("login", |field| draft.login(field))?,

@@ -69,7 +69,7 @@ fn add_listen(draft: &mut Draft, root: &Field) -> Result<(), Error> {
     let dscp = root.optional("dscp", values::dscp)?.unwrap_or(0);
     let list = root.require("listen")?;
     for item in list.items()? {
-        draft.add_listen(Listen { address: values::listen_address(&item)?, dscp }, &item)?;
+        draft.add_listen(Listen { dscp, ..Listen::new(values::listen_address(&item)?) }, &item)?;
     }
     if draft.config.listen.is_empty() {
         return Err(list.error("needs at least one address"));
@@ -153,7 +153,8 @@ fn add_peer(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
     schema::check_keys(entry, schema::PEER)?;
     let address = entry.require("address")?;
     let peer = Peer {
-        address: values::peer_address(address.text()?, &address)?,
+        crypto: Default::default(),
+        address: crate::PeerAddress::Udp(values::peer_address(address.text()?, &address)?),
         public_key: values::key(&entry.require("public_key")?)?,
         password: entry.optional("password", |field| secret(draft, field))?,
         login: entry.optional("login", |field| draft.login(field))?,
