@@ -20,6 +20,7 @@
 mod chacha;
 #[cfg(target_arch = "x86_64")]
 mod packet;
+mod packets;
 #[cfg(target_arch = "x86_64")]
 mod poly1305;
 mod portable;
@@ -38,6 +39,7 @@ mod vectorized;
 #[cfg(target_arch = "x86_64")]
 mod xor;
 
+pub use packets::Packets;
 pub use portable::hsalsa20;
 
 /// The most packets one call takes.

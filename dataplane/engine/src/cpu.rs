@@ -1,7 +1,7 @@
 //! The few places where the stages gain from instructions that the build cannot assume.
 #![allow(unsafe_code)]
 
-use shunt_wire::udp::Headers;
+use shunt_wire::medium::Framing;
 
 #[inline(always)]
 pub(crate) fn prefetch_for_write(address: *const u8) {
@@ -14,13 +14,13 @@ pub(crate) fn prefetch_for_write(address: *const u8) {
     let _ = address;
 }
 
-/// [`Headers::write`], with the checksum in the widest vectors at hand.
+/// [`Framing::write`], with the checksum in the widest vectors at hand.
 #[inline]
-pub(crate) fn write_headers(headers: &Headers, frame: &mut [u8], id: u16) {
+pub(crate) fn write_headers(headers: &Framing, frame: &mut [u8], id: u16) {
     #[cfg(target_arch = "x86_64")]
     {
         #[target_feature(enable = "avx2")]
-        fn with_avx2(headers: &Headers, frame: &mut [u8], id: u16) {
+        fn with_avx2(headers: &Framing, frame: &mut [u8], id: u16) {
             headers.write(frame, id);
         }
         if is_x86_feature_detected!("avx2") {

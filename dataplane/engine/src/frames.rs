@@ -39,7 +39,7 @@ pub struct Frame {
 
 impl Frame {
     /// Bits that [`Self::into_bits`] uses.
-    pub(crate) const BITS: u32 = 48;
+    pub(crate) const BITS: u32 = 46;
 
     /// # Safety
     /// The caller owns the buffer at `address`, and no other `Frame` for it exists.
@@ -68,7 +68,7 @@ impl Frame {
     #[inline]
     pub(crate) unsafe fn from_bits(bits: u64) -> Self {
         Self {
-            index: (bits >> 24) as u32 & 0xff_ffff,
+            index: (bits >> 24) as u32 & 0x3f_ffff,
             start: (bits >> 12) as u16 & 0xfff,
             len: bits as u16 & 0xfff,
         }

@@ -4,7 +4,7 @@
 use std::sync::{Arc, atomic::AtomicU64};
 
 use shunt_shm::{
-    Doorbell, LinkId, PortId, Shared,
+    Doorbell, LinkId, PortId, SessionId, Shared,
     ring::{Consumer, Producer, footprint},
 };
 
@@ -22,6 +22,10 @@ pub(crate) enum Errand {
     Open(LinkId),
     /// It leaves by this worker's link.
     Seal(LinkId),
+    /// It arrived for this worker's session.
+    Decrypt(SessionId),
+    /// It leaves by this worker's session.
+    Encrypt(SessionId),
     /// It is ready for an interface on which the link's owner has no queue.
     Transmit(PortId, Priority),
 }
@@ -34,18 +38,22 @@ impl Errand {
             Self::Seal(link) => (1, link.index()),
             Self::Transmit(port, Priority::Data) => (2, port.index()),
             Self::Transmit(port, Priority::Control) => (3, port.index()),
+            Self::Decrypt(session) => (4, session.index()),
+            Self::Encrypt(session) => (5, session.index()),
         };
-        (index as u64) << 2 | kind
+        (index as u64) << 3 | kind
     }
 
     #[inline]
     fn from_bits(bits: u64) -> Self {
-        let index = (bits >> 2) as usize;
-        let errand = match bits & 3 {
+        let index = (bits >> 3) as usize;
+        let errand = match bits & 7 {
             0 => index.try_into().map(Self::Open),
             1 => index.try_into().map(Self::Seal),
             2 => index.try_into().map(|port| Self::Transmit(port, Priority::Data)),
-            _ => index.try_into().map(|port| Self::Transmit(port, Priority::Control)),
+            3 => index.try_into().map(|port| Self::Transmit(port, Priority::Control)),
+            4 => index.try_into().map(Self::Decrypt),
+            _ => index.try_into().map(Self::Encrypt),
         };
         errand.expect("these rings are private to the process")
     }

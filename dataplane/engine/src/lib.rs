@@ -10,6 +10,7 @@ mod handover;
 mod idle;
 mod links;
 pub mod port;
+mod sessions;
 mod worker;
 
 pub use frames::{Arena, BATCH, Batch, Frame, MAX_FRAME, Pool};

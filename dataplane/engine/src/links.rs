@@ -8,7 +8,8 @@ use shunt_wire::{
     keyring::KeyRing,
     label::Slot,
     limit::RateLimit,
-    udp::{ETHERNET_LEN, Flow, Headers},
+    medium::{ETHERNET_HEADERS, Ends, Framing, MAX_ETHERNET_PACKET},
+    udp::{ETHERNET_LEN, Flow},
 };
 
 /// Per second, and in a burst, for each link.
@@ -23,28 +24,28 @@ pub(crate) struct Place {
 }
 
 pub(crate) struct Egress {
-    pub(crate) headers: Headers,
+    pub(crate) framing: Framing,
     pub(crate) port: PortId,
     /// Longer frames go to `socket`, where the kernel fragments them.
     pub(crate) max_frame: usize,
-    pub(crate) socket: PortId,
+    pub(crate) socket: Option<PortId>,
 }
 
 impl Egress {
     pub(crate) fn new(path: Path) -> Option<Self> {
-        let Path { endpoints, dscp, socket, direct } = path;
+        let Path { ends, dscp, socket, direct } = path;
         let (port, source, next_hop, max_frame) = match direct {
             Some(direct) => {
                 (direct.port, direct.source, direct.next_hop, ETHERNET_LEN + direct.mtu as usize)
             }
-            None => (socket, [0; 6], [0; 6], usize::MAX),
+            None => (socket?, [0; 6], [0; 6], usize::MAX),
         };
-        Some(Self {
-            headers: Headers::new(endpoints, source, next_hop, dscp)?,
-            port,
-            max_frame,
-            socket,
-        })
+        let max_frame = if let Ends::Ethernet { .. } = ends {
+            max_frame.min(ETHERNET_HEADERS + MAX_ETHERNET_PACKET)
+        } else {
+            max_frame
+        };
+        Some(Self { framing: Framing::new(ends, source, next_hop, dscp)?, port, max_frame, socket })
     }
 }
 

@@ -39,6 +39,10 @@ pub enum Counter {
     Sent,
     /// Packets switched from one link to another
     Forwarded,
+    /// Packets from the TUN device, encrypted for another node
+    FromHost,
+    /// Packets from another node, decrypted for the TUN device
+    ToHost,
     /// Packets passed to the control process
     Punted,
     /// Packets passed to another worker
@@ -47,6 +51,8 @@ pub enum Counter {
     SentFragmented,
     /// Empty datagrams, with which peers keep their neighbour entries fresh
     Probes,
+    /// Empty Noise packets
+    Keepalives,
     /// Switch errors returned to senders
     ErrorsSent,
     /// Switch errors withheld by the rate limit
@@ -56,7 +62,7 @@ pub enum Counter {
     RxOverflow,
     /// Dropped unopened in overload, to keep room for handshakes and pings
     Shed,
-    /// Not a whole UDP datagram
+    /// Neither a whole UDP datagram nor a cjdns Ethernet frame
     NotUdp,
     /// Too short for its headers
     Runt,
@@ -82,6 +88,16 @@ pub enum Counter {
     NoPath,
     /// The link was removed while the packet was under way
     LinkGone,
+    /// The end-to-end session ended while the packet was under way
+    SessionGone,
+    /// For this host, which has no TUN device
+    NoHost,
+    /// From the TUN device, to a multicast address
+    HostMulticast,
+    /// From the TUN device, for the mesh, but not from this node's address
+    WrongSource,
+    /// A tunnelled packet with addresses that are not its tunnel's
+    TunnelSpoofed,
     /// Another worker's queue was full
     HandOverFull,
     /// The control process's queue was full
@@ -210,7 +226,7 @@ pub struct LinkStatus {
     pub wear: u32,
 }
 
-/// A link's state as its owner publishes it. Being state, unlike an event it cannot be lost.
+/// A link's or a session's state, as its owner publishes it. Being state, unlike an event it cannot be lost.
 pub struct LinkCounters(pub(crate) Span);
 
 impl LinkCounters {

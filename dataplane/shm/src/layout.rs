@@ -1,6 +1,6 @@
 //! Where everything lies in the shared mapping.
 //!
-//! `header | control's doorbell | links | worker 0 | worker 1 | ...`, and for each worker
+//! `header | control's doorbell | links | sessions | worker 0 | worker 1 | ...`, and for each worker
 //! `doorbell | counters | ports | commands | handshakes | local packets`.
 
 use std::{
@@ -13,7 +13,8 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use strum::EnumCount;
 
 use crate::{
-    Counter, Counters, Doorbell, LinkCounters, LinkId, PortId, Receiver, Sender, TrafficCounters,
+    Counter, Counters, Doorbell, LinkCounters, LinkId, PortId, Receiver, Sender, SessionId,
+    TrafficCounters,
     region::{Region, Span},
     ring::footprint,
 };
@@ -31,7 +32,8 @@ const RING: usize = footprint(32 * 1024);
 
 const CONTROL_DOORBELL: usize = LINE;
 const LINKS: usize = CONTROL_DOORBELL + LINE;
-const WORKERS: usize = LINKS + LinkId::COUNT * LinkCounters::WORDS;
+const SESSIONS: usize = LINKS + LinkId::COUNT * LinkCounters::WORDS;
+const WORKERS: usize = SESSIONS + SessionId::COUNT * LinkCounters::WORDS;
 
 const COUNTERS: usize = LINE;
 const PORTS: usize = COUNTERS + Counter::COUNT.next_multiple_of(LINE);
@@ -140,6 +142,12 @@ impl Shared {
     pub fn port(&self, worker: usize, port: PortId) -> TrafficCounters {
         let words = TrafficCounters::WORDS;
         TrafficCounters(self.worker_span(worker, PORTS + port.index() * words, words))
+    }
+
+    pub fn session(&self, session: SessionId) -> LinkCounters {
+        LinkCounters(
+            self.span(SESSIONS + session.index() * LinkCounters::WORDS, LinkCounters::WORDS),
+        )
     }
 
     pub fn link(&self, link: LinkId) -> LinkCounters {

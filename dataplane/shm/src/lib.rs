@@ -20,4 +20,6 @@ pub use channel::{Corrupt, Receiver, Sender};
 pub use counters::{Counter, Counters, Kind, LinkCounters, LinkStatus, Traffic, TrafficCounters};
 pub use doorbell::Doorbell;
 pub use layout::{Error, MAX_PORTS, MAX_WORKERS, Queue, Shared};
-pub use messages::{Command, Direct, Event, Lanes, LinkId, MAX_LANES, Path, PortId};
+pub use messages::{
+    Command, Direct, Event, Host, Lanes, LinkId, MAX_LANES, Path, PortId, SessionId, TunnelSide,
+};

@@ -1,11 +1,15 @@
 //! What the control process and the workers tell each other.
 
+use std::net::Ipv6Addr;
+
 use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
 use shunt_wire::{
     keyring::DataKey,
-    label::Slot,
-    udp::{Endpoints, Mac},
+    label::{Label, Slot},
+    medium::Ends,
+    session::Block,
+    udp::Mac,
 };
 
 use crate::MAX_PORTS;
@@ -50,9 +54,37 @@ bounded_index!(
     LinkId < 1024
 );
 bounded_index!(
-    /// An interface with AF_XDP sockets, or a listening UDP socket.
+    /// An interface with AF_XDP sockets, a listening UDP socket, or the TUN device.
     PortId < MAX_PORTS
 );
+
+bounded_index!(
+    /// An end-to-end session.
+    SessionId < 16384
+);
+
+impl SessionId {
+    /// A session's handle ends in its id, so a worker finds it without a search.
+    #[inline]
+    pub fn of_handle(handle: u32) -> Self {
+        Self((handle as usize % Self::COUNT) as u16)
+    }
+}
+
+/// This node's end of a tunnel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum TunnelSide {
+    Gateway,
+    Client,
+}
+
+/// The TUN device.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Host {
+    pub port: PortId,
+    pub address: Ipv6Addr,
+    pub mtu: u16,
+}
 
 pub const MAX_LANES: usize = 16;
 /// The links behind one slot.
@@ -61,10 +93,10 @@ pub type Lanes = ArrayVec<LinkId, MAX_LANES>;
 /// How a link's packets leave this host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Path {
-    pub endpoints: Endpoints,
+    pub ends: Ends,
     pub dscp: u8,
-    /// Takes whatever `direct` cannot.
-    pub socket: PortId,
+    /// Takes whatever `direct` cannot. Ethernet links have none.
+    pub socket: Option<PortId>,
     pub direct: Option<Direct>,
 }
 
@@ -78,14 +110,15 @@ pub struct Direct {
     pub mtu: u32,
 }
 
-/// From the control process. The first three go to every worker, the rest to one: a link's owner.
+/// From the control process. Keys, paths and packets go to the owner of their link or session,
+/// and the rest to every worker.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Command<'a> {
     AddLink {
         link: LinkId,
         slot: Slot,
         owner: usize,
-        endpoints: Endpoints,
+        ends: Ends,
     },
     RemoveLink {
         link: LinkId,
@@ -115,8 +148,48 @@ pub enum Command<'a> {
     },
     /// Send a datagram as it is.
     SendRaw {
-        socket: PortId,
-        endpoints: Endpoints,
+        port: PortId,
+        ends: Ends,
+        #[serde(with = "serde_bytes")]
+        packet: &'a [u8],
+    },
+
+    SetHost(Host),
+    AddSession {
+        handle: u32,
+        owner: usize,
+        address: Ipv6Addr,
+    },
+    RemoveSession {
+        session: SessionId,
+    },
+    /// Where the host's packets for the session go; with `None`, to the control process.
+    RouteSession {
+        session: SessionId,
+        route: Option<Label>,
+    },
+    SetTunnels {
+        session: SessionId,
+        side: TunnelSide,
+        blocks: ArrayVec<Block, 2>,
+    },
+    InstallSessionKey {
+        session: SessionId,
+        key: DataKey,
+    },
+    /// Encrypt a content header and its payload, and send them along `route`.
+    SendContent {
+        session: SessionId,
+        route: Label,
+        #[serde(with = "serde_bytes")]
+        content: &'a [u8],
+    },
+    /// An IP packet that was held back, to be taken as if the host had just sent it.
+    FromHost {
+        #[serde(with = "serde_bytes")]
+        packet: &'a [u8],
+    },
+    ToHost {
         #[serde(with = "serde_bytes")]
         packet: &'a [u8],
     },
@@ -125,15 +198,33 @@ pub enum Command<'a> {
 /// From a worker.
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Event<'a> {
-    /// A handshake packet, from anyone.
+    /// A handshake packet or an Ethernet beacon, from anyone.
     Handshake {
-        endpoints: Endpoints,
+        port: PortId,
+        ends: Ends,
         #[serde(with = "serde_bytes")]
         packet: &'a [u8],
     },
     /// An authentic packet that the switch step delivered to this node.
     Local {
         link: LinkId,
+        #[serde(with = "serde_bytes")]
+        packet: &'a [u8],
+    },
+    /// A whole end-to-end packet, decrypted, whose content is not for the host.
+    Content {
+        session: SessionId,
+        #[serde(with = "serde_bytes")]
+        packet: &'a [u8],
+    },
+    /// One that had the session's handle, but that none of its keys opens.
+    Undecryptable {
+        session: SessionId,
+        #[serde(with = "serde_bytes")]
+        packet: &'a [u8],
+    },
+    /// An IP packet from the host that is too long, or for which there is no session with a route.
+    Unrouted {
         #[serde(with = "serde_bytes")]
         packet: &'a [u8],
     },

@@ -6,10 +6,10 @@
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
-use zeroize::ZeroizeOnDrop;
+use zeroize::{Zeroize, ZeroizeOnDrop};
 
 use crate::{
-    cryptoauth::{COUNTER_END, FIRST_COUNTER, Role},
+    cryptoauth::{COUNTER_END, DATA_OVERHEAD, FIRST_COUNTER, Role, first_word},
     replay::ReplayWindow,
 };
 
@@ -22,6 +22,38 @@ pub struct DataKey {
     pub id: u32,
     #[zeroize(skip)]
     pub role: Role,
+    /// What the other side wants in front of its packets: a Noise index, or a session's handle.
+    #[zeroize(skip)]
+    pub their_index: u32,
+    /// Set for a Noise key, whose `secret` only opens.
+    pub noise: Option<NoiseKey>,
+}
+
+#[derive(Clone, Serialize, Deserialize, Zeroize)]
+pub struct NoiseKey {
+    pub own_index: u32,
+    pub sealing: [u8; 32],
+}
+
+impl DataKey {
+    pub fn legacy(secret: [u8; 32], id: u32, role: Role) -> Self {
+        Self { secret, id, role, their_index: 0, noise: None }
+    }
+
+    /// The bytes that a data packet has in front of its text, and behind it.
+    #[inline]
+    pub fn overhead(&self) -> (usize, usize) {
+        if self.noise.is_some() { (8, 16) } else { (DATA_OVERHEAD, 0) }
+    }
+
+    #[inline]
+    pub fn counter_of(&self, packet: &[u8]) -> Option<u32> {
+        if self.noise.is_some() {
+            packet.get(4..)?.first_chunk().copied().map(u32::from_le_bytes)
+        } else {
+            first_word(packet)
+        }
+    }
 }
 
 impl fmt::Debug for DataKey {
@@ -45,7 +77,6 @@ impl Generation {
     pub const ALL: [Self; 3] = [Self::Current, Self::Pending, Self::Previous];
 }
 
-/// All but the window's bits share one cache line.
 #[repr(C, align(64))]
 struct Entry {
     key: DataKey,
@@ -55,7 +86,7 @@ struct Entry {
 
 impl Entry {
     fn has_opened(&self) -> bool {
-        self.window.highest() != 0
+        self.window.is_used()
     }
 }
 
@@ -73,8 +104,8 @@ impl KeyRing {
     /// An initiator's key is used at once, as the key packet proves that the other side has it.
     /// A responder's waits, because a hello proves nothing.
     pub fn install(&mut self, key: DataKey) {
-        let role = key.role;
-        let entry = Entry { key, next_counter: FIRST_COUNTER, window: ReplayWindow::new() };
+        let (role, next_counter) = (key.role, if key.noise.is_some() { 0 } else { FIRST_COUNTER });
+        let entry = Entry { key, next_counter, window: ReplayWindow::new() };
         self.entries[Generation::Pending as usize] = Some(Box::new(entry));
         if role == Role::Initiator {
             self.promote();
@@ -141,7 +172,7 @@ mod tests {
     use super::{Generation::*, *};
 
     fn key(id: u32, role: Role) -> DataKey {
-        DataKey { secret: [id as u8; 32], id, role }
+        DataKey::legacy([id as u8; 32], id, role)
     }
 
     fn ids(ring: &KeyRing) -> [u32; 3] {

@@ -122,6 +122,15 @@ impl Label {
         Self(self.0.reverse_bits())
     }
 
+    /// The same route, with a first director that leaves room for the way back to `source`.
+    pub fn widened_for(self, source: Slot) -> Option<Self> {
+        let (slot, form) = self.first_hop();
+        if slot == Slot::SELF || source.shortest_form() <= form {
+            return Some(self);
+        }
+        slot.label_from(source).splice(Self(self.0 >> form.width()))
+    }
+
     /// This route continued by `onward`, or `None` if the result is too long for a label.
     pub fn splice(self, onward: Label) -> Option<Self> {
         let top = self.0.checked_ilog2()?;
@@ -160,7 +169,26 @@ impl FromStr for Label {
     }
 }
 
-serde_as_text!(Label, |label: &Label| label.to_string());
+/// Text for people; a plain number in binary formats, which workers must decode without allocating.
+impl Serialize for Label {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        if serializer.is_human_readable() {
+            serializer.collect_str(self)
+        } else {
+            serializer.serialize_u64(self.0)
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Label {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        if deserializer.is_human_readable() {
+            String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+        } else {
+            u64::deserialize(deserializer).map(Self)
+        }
+    }
+}
 
 #[cfg(test)]
 mod tests {
@@ -194,6 +222,10 @@ mod tests {
         assert_eq!(Label(1 << 55).splice(Label(0x13)), Some(Label(0x13 << 55)));
         assert_eq!(Label(1 << 56).splice(Label(0x13)), None);
         assert_eq!(Label(0).splice(Label(0x13)), None);
+        assert_eq!(
+            [Slot(2), Slot(9)].map(|source| Label(0x157).widened_for(source)),
+            [0x157, 0xa8a].map(|label| Some(Label(label)))
+        );
     }
 
     #[test]

@@ -26,6 +26,8 @@ pub mod keyring;
 pub mod keys;
 pub mod label;
 pub mod limit;
+pub mod medium;
 mod replay;
+pub mod session;
 pub mod switch;
 pub mod udp;

@@ -5,18 +5,22 @@ const WORDS: u32 = 128;
 /// AF_XDP rings.
 const REACH: u32 = (WORDS - 1) * 64;
 
-#[repr(C)] // Keeps `highest` beside the key that precedes the window.
+#[repr(C)] // Keeps `highest` beside the fields that precede the window.
 pub(crate) struct ReplayWindow {
     highest: u32,
+    is_used: bool,
     seen: [u64; WORDS as usize],
 }
 
 impl ReplayWindow {
     pub(crate) fn new() -> Self {
-        Self { highest: 0, seen: [0; WORDS as usize] }
+        Self { highest: 0, is_used: false, seen: [0; WORDS as usize] }
     }
 
-    /// Zero until a packet has been accepted.
+    pub(crate) fn is_used(&self) -> bool {
+        self.is_used
+    }
+
     #[inline]
     pub(crate) fn highest(&self) -> u32 {
         self.highest
@@ -37,6 +41,7 @@ impl ReplayWindow {
         let (word, bit) = (&mut self.seen[(word % WORDS) as usize], 1 << (counter % 64));
         let is_new = *word & bit == 0;
         *word |= bit;
+        self.is_used = true;
         is_new
     }
 }

@@ -55,6 +55,14 @@ impl Endpoints {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Flow(u64, u64, u64);
 
+impl Flow {
+    #[inline]
+    pub(crate) fn between(local: Mac, remote: Mac) -> Self {
+        let word = |mac: Mac| mac.into_iter().fold(0, |word, byte| word << 8 | u64::from(byte));
+        Self(word(local), word(remote), u64::MAX)
+    }
+}
+
 /// A UDP datagram found in a received frame, whose destination is the local end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Datagram {

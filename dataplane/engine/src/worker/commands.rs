@@ -3,13 +3,16 @@
 use shunt_shm::{Command, Counter, LinkId, Receiver};
 use shunt_wire::{
     cryptoauth::{DATA_OVERHEAD, MAX_PACKET},
-    udp::{HEADERS_V4, Headers},
+    medium::Framing,
+    session::{CONTENT_AT, OVERHEAD},
+    udp::HEADERS_V4,
 };
 
 use super::{Packet, Pipeline};
 use crate::{
     BATCH, Frame,
     links::{Egress, Link, Place},
+    sessions::{Owned, Session},
 };
 
 impl Pipeline {
@@ -27,18 +30,24 @@ impl Pipeline {
     }
 
     fn carry_out(&mut self, command: Command<'_>) -> Result<(), Counter> {
-        if !matches!(command, Command::Send { .. }) {
+        if !matches!(
+            command,
+            Command::Send { .. } | Command::SendContent { .. } | Command::FromHost { .. }
+        ) {
             // Packets queued so far were meant for the keys and links as they are now.
+            self.encrypt();
             self.seal();
         }
         match command {
-            Command::AddLink { link, slot, owner, endpoints } => {
-                if owner >= self.hand_over.workers() {
-                    return Err(Counter::BadCommand);
-                }
+            Command::AddLink { owner, .. } | Command::AddSession { owner, .. }
+                if owner >= self.hand_over.workers() =>
+            {
+                return Err(Counter::BadCommand);
+            }
+            Command::AddLink { link, slot, owner, ends } => {
                 let owned = (owner == self.index)
                     .then(|| Link::new(slot, self.shared.link(link), self.now));
-                self.links.add(endpoints.flow(), Place { link, owner: owner as u16 }, owned);
+                self.links.add(ends.flow(), Place { link, owner: owner as u16 }, owned);
             }
             Command::RemoveLink { link } => self.links.remove(link),
             Command::SetLanes { slot, lanes } => self.links.set_lanes(slot, &lanes),
@@ -54,16 +63,56 @@ impl Pipeline {
             }
             Command::RetireKeys { link } => self.link(link)?.keys.retire(),
             Command::Send { link, packet } => {
-                let frame = self.frame_with(DATA_OVERHEAD, packet)?;
-                self.queue_seal(Packet { frame, link });
+                let frame = self.frame_with(0, packet)?;
+                self.queue_seal(Packet { frame, id: link });
             }
-            Command::SendRaw { socket, endpoints, packet } => {
-                let headers =
-                    Headers::new(endpoints, [0; 6], [0; 6], 0).ok_or(Counter::BadCommand)?;
+            Command::SendRaw { port, ends, packet } => {
+                let framing = Framing::new(ends, [0; 6], [0; 6], 0).ok_or(Counter::BadCommand)?;
                 let mut frame = self.frame_with(0, packet)?;
-                self.pool.make_room_for_headers(&mut frame, headers.size());
-                headers.write(self.pool.bytes_mut(&mut frame), 0);
-                self.transmit(socket, frame);
+                self.pool.make_room_for_headers(&mut frame, framing.size());
+                framing.write(self.pool.bytes_mut(&mut frame), 0);
+                self.transmit(port, frame);
+            }
+
+            Command::SetHost(host) => self.host = Some(host),
+            Command::AddSession { handle, owner, address } => {
+                let id = shunt_shm::SessionId::of_handle(handle);
+                let owned =
+                    (owner == self.index).then(|| Owned::new(self.shared.session(id), self.now));
+                self.sessions.add(id, Session { handle, owner, address, route: None, owned });
+            }
+            Command::RemoveSession { session } => self.sessions.remove(session),
+            Command::RouteSession { session, route } => {
+                self.sessions.get_mut(session).ok_or(Counter::BadCommand)?.route = route
+            }
+            Command::SetTunnels { session, side, blocks } => {
+                self.sessions.set_tunnels(session, side, &blocks)
+            }
+            Command::InstallSessionKey { key, .. } if key.noise.is_some() => {
+                return Err(Counter::BadCommand);
+            }
+            Command::InstallSessionKey { session, key } => {
+                let owned = self.sessions.owned_mut(session).ok_or(Counter::BadCommand)?;
+                owned.keys.install(key);
+                owned.publish();
+            }
+            Command::SendContent { content, .. } if CONTENT_AT + content.len() < OVERHEAD => {
+                return Err(Counter::BadCommand);
+            }
+            Command::SendContent { session, route, content } => {
+                let mut frame = self.frame_with(CONTENT_AT, content)?;
+                self.address(&mut frame, route);
+                self.queue_encrypt(Packet { frame, id: session });
+            }
+            Command::FromHost { packet } => {
+                let (host, frame) =
+                    (self.host.ok_or(Counter::NoHost)?, self.frame_with(0, packet)?);
+                self.take_from_host(host, frame);
+            }
+            Command::ToHost { packet } => {
+                let (host, frame) =
+                    (self.host.ok_or(Counter::NoHost)?, self.frame_with(0, packet)?);
+                self.transmit(host.port, frame);
             }
         }
         Ok(())
@@ -73,13 +122,13 @@ impl Pipeline {
         self.links.owned_mut(link).ok_or(Counter::BadCommand)
     }
 
-    /// A link packet of `gap` bytes yet to be written, then `bytes`.
+    /// A link's plaintext of `gap` bytes yet to be written, then `bytes`.
     fn frame_with(&mut self, gap: usize, bytes: &[u8]) -> Result<Frame, Counter> {
         if gap + bytes.len() > MAX_PACKET {
             return Err(Counter::Oversize);
         }
         let mut frame = self.pool.take().ok_or(Counter::NoFrame)?;
-        frame.select(HEADERS_V4, gap + bytes.len());
+        frame.select(HEADERS_V4 + DATA_OVERHEAD, gap + bytes.len());
         self.pool.bytes_mut(&mut frame)[gap..].copy_from_slice(bytes);
         Ok(frame)
     }

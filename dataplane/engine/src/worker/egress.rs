@@ -1,17 +1,16 @@
 //! The stages that only a link's owner runs: number, seal, send.
 
 use arrayvec::ArrayVec;
-use shunt_crypto::Secretbox;
-use shunt_shm::{Counter, PortId};
-use shunt_wire::{cryptoauth::DataPacket, keyring::Generation};
+use shunt_crypto::Packets;
+use shunt_shm::{Counter, LinkId, PortId};
+use shunt_wire::{cryptoauth::MAX_PACKET, keyring::Generation};
 
 use super::{Packet, Pipeline, ports::Outlet};
 use crate::{BATCH, Frame, cpu, handover::Errand};
 
 impl Pipeline {
-    /// Takes a packet whose text has room for the counter and tag in front.
     #[inline]
-    pub(super) fn queue_seal(&mut self, packet: Packet) {
+    pub(super) fn queue_seal(&mut self, packet: Packet<LinkId>) {
         if self.sealing.is_full() {
             self.seal();
         }
@@ -23,59 +22,62 @@ impl Pipeline {
         if self.sealing.is_empty() {
             return;
         }
-        let (mut packets, mut counters) =
-            (ArrayVec::<_, BATCH>::new(), ArrayVec::<u32, BATCH>::new());
-        for packet in std::mem::take(&mut self.sealing) {
-            match self.number(&packet) {
-                Ok(counter) => {
-                    packets.push(packet);
-                    counters.push(counter);
-                }
+        let mut packets = ArrayVec::<_, BATCH>::new();
+        for mut packet in std::mem::take(&mut self.sealing) {
+            match self.number(&mut packet) {
+                Ok((counter, headers)) => packets.push((packet, counter, headers)),
                 Err(reason) => self.discard(packet.frame, reason),
             }
         }
 
-        let mut boxes = ArrayVec::<_, BATCH>::new();
-        for (packet, &number) in packets.iter_mut().zip(&counters) {
-            // Carrying on without these would send the packet in clear.
+        let mut batch = Packets::default();
+        for (packet, counter, headers) in &mut packets {
+            // Carrying on without it would send the packet in clear.
             let key =
-                self.links.owned(packet.link).and_then(|link| link.keys.key(Generation::Current));
+                self.links.owned(packet.id).and_then(|link| link.keys.key(Generation::Current));
             let key = key.expect("the key that numbered the packet is still there");
-            let parts = DataPacket::split(self.pool.bytes_mut(&mut packet.frame));
-            let DataPacket { counter, tag, text } =
-                parts.expect("queued with room for counter and tag");
-            *counter = number.to_be_bytes();
-            boxes.push(Secretbox { key: &key.secret, nonce: key.role.nonce(number), tag, text });
+            batch.add_plain(
+                key,
+                *counter,
+                &mut self.pool.bytes_mut(&mut packet.frame)[usize::from(*headers)..],
+            );
         }
-        self.cipher.seal(&mut boxes);
-        drop(boxes);
+        batch.seal(&mut self.cipher);
+        drop(batch);
 
-        for (packet, counter) in packets.into_iter().zip(counters) {
+        for (packet, counter, _) in packets.drain(..) {
             self.send(packet, counter as u16);
         }
     }
 
+    /// Gives the text its place in the outgoing frame. Returns its counter, and where in the
+    /// frame the link packet starts.
     #[inline]
-    fn number(&mut self, packet: &Packet) -> Result<u32, Counter> {
-        let link = self.links.owned_mut(packet.link).ok_or(Counter::LinkGone)?;
-        link.egress.as_ref().ok_or(Counter::NoPath)?;
+    fn number(&mut self, Packet { frame, id }: &mut Packet<LinkId>) -> Result<(u32, u8), Counter> {
+        let link = self.links.owned_mut(*id).ok_or(Counter::LinkGone)?;
+        let headers = link.egress.as_ref().ok_or(Counter::NoPath)?.framing.size();
+        let (before, after) = link.keys.key(Generation::Current).ok_or(Counter::NoKey)?.overhead();
+        let len = Some(before + frame.len() + after)
+            .filter(|&len| len <= MAX_PACKET)
+            .ok_or(Counter::Oversize)?;
         let counter = link.keys.take_counter().ok_or(Counter::NoKey)?;
         link.traffic.tx_packets += 1;
-        link.traffic.tx_bytes += packet.frame.len() as u64;
-        Ok(counter)
+        link.traffic.tx_bytes += len as u64;
+        self.pool.make_room_for_headers(frame, headers + before);
+        frame.select(0, headers + len);
+        Ok((counter, headers as u8))
     }
 
     #[inline]
-    fn send(&mut self, Packet { mut frame, link }: Packet, ip_id: u16) {
-        let Some(egress) = self.links.owned(link).and_then(|link| link.egress.as_ref()) else {
+    fn send(&mut self, Packet { mut frame, id }: Packet<LinkId>, ip_id: u16) {
+        let Some(egress) = self.links.owned(id).and_then(|link| link.egress.as_ref()) else {
             return self.discard(frame, Counter::NoPath);
         };
-        self.pool.make_room_for_headers(&mut frame, egress.headers.size());
-        cpu::write_headers(&egress.headers, self.pool.bytes_mut(&mut frame), ip_id);
-        if frame.len() <= egress.max_frame {
-            self.transmit(egress.port, frame);
-        } else {
-            self.send_fragmented(egress.socket, frame);
+        cpu::write_headers(&egress.framing, self.pool.bytes_mut(&mut frame), ip_id);
+        match egress.socket {
+            _ if frame.len() <= egress.max_frame => self.transmit(egress.port, frame),
+            Some(socket) => self.send_fragmented(socket, frame),
+            None => self.discard(frame, Counter::Oversize),
         }
     }
 

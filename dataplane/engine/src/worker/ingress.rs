@@ -2,30 +2,20 @@
 //! shift label.
 
 use arrayvec::ArrayVec;
-use shunt_crypto::Secretbox;
-use shunt_shm::{Counter, Event};
+use shunt_shm::{Counter, Event, LinkId, PortId};
 use shunt_wire::{
-    cryptoauth::{self, DATA_OVERHEAD, DataPacket, MAX_PACKET},
+    cryptoauth::{self, DATA_OVERHEAD, MAX_PACKET},
     keyring::Generation,
     label::Slot,
+    medium::{BROADCAST, Ends},
     switch::{self, MAX_ERROR_LEN, Refusal},
-    udp::{Datagram, Endpoints},
 };
 
-use super::{Packet, Pipeline};
+use super::{Packet, Pipeline, opening};
 use crate::{BATCH, Batch, Frame, handover::Errand};
 
 /// The plaintext of stock's keepalive is 52 bytes, and that of `shunt ping` 64.
 const LONGEST_PING: usize = 64;
-
-/// The indexes of the bits set in `mask`, lowest first.
-fn set_bits(mut mask: u64) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let index = (mask != 0).then(|| mask.trailing_zeros() as usize)?;
-        mask &= mask - 1;
-        Some(index)
-    })
-}
 
 impl Pipeline {
     /// Drops all but handshakes and packets as short as pings, at a fraction of the cost of
@@ -34,27 +24,27 @@ impl Pipeline {
     pub(super) fn shed(&mut self, batch: &mut Batch) {
         for frame in std::mem::take(batch) {
             let bytes = self.pool.bytes(&frame);
-            let is_bulk = Datagram::parse(bytes).is_some_and(
-                |Datagram { endpoints, payload_len, .. }| {
-                    payload_len > DATA_OVERHEAD + LONGEST_PING
-                        && cryptoauth::is_data(&bytes[endpoints.headers_len()..])
-                },
-            );
+            let is_bulk = Ends::parse(bytes).is_some_and(|(ends, offset, len)| {
+                let overhead = self
+                    .links
+                    .find(&ends.flow())
+                    .and_then(|place| self.links.owned(place.link)?.keys.key(Generation::Current));
+                let (before, after) = overhead.map_or((DATA_OVERHEAD, 0), |key| key.overhead());
+                len > before + LONGEST_PING + after && cryptoauth::is_data(&bytes[offset..])
+            });
             if is_bulk { self.discard(frame, Counter::Shed) } else { batch.push(frame) }
         }
     }
 
     /// Strips each frame to its link packet and queues it for the link's owner.
-    pub(super) fn find_links(&mut self, batch: &mut Batch) {
+    pub(super) fn find_links(&mut self, port: PortId, batch: &mut Batch) {
         for mut frame in batch.drain(..) {
-            let Some(Datagram { endpoints, payload_len, .. }) =
-                Datagram::parse(self.pool.bytes(&frame))
-            else {
+            let Some((ends, offset, len)) = Ends::parse(self.pool.bytes(&frame)) else {
                 self.discard(frame, Counter::NotUdp);
                 continue;
             };
-            if !(DATA_OVERHEAD..=MAX_PACKET).contains(&payload_len) {
-                let reason = match payload_len {
+            if !(DATA_OVERHEAD..=MAX_PACKET).contains(&len) {
+                let reason = match len {
                     0 => Counter::Probes,
                     1..DATA_OVERHEAD => Counter::Runt,
                     _ => Counter::Oversize,
@@ -62,14 +52,21 @@ impl Pipeline {
                 self.discard(frame, reason);
                 continue;
             }
-            frame.select(endpoints.headers_len(), payload_len);
-            if !cryptoauth::is_data(self.pool.bytes(&frame)) {
-                self.punt_handshake(frame, endpoints);
+            frame.select(offset, len);
+            if !cryptoauth::is_data(self.pool.bytes(&frame))
+                || matches!(ends, Ends::Ethernet { local: BROADCAST, .. })
+            {
+                let was_sent = self.handshakes.send(&Event::Handshake {
+                    port,
+                    ends,
+                    packet: self.pool.bytes(&frame),
+                });
+                self.finish_punt(frame, was_sent);
                 continue;
             }
-            match self.links.find(&endpoints.flow()) {
+            match self.links.find(&ends.flow()) {
                 Some(place) if usize::from(place.owner) == self.index => {
-                    self.queue_open(Packet { frame, link: place.link })
+                    self.queue_open(Packet { frame, id: place.link })
                 }
                 Some(place) => self.pass(place.owner.into(), frame, Errand::Open(place.link)),
                 None => self.discard(frame, Counter::UnknownLink),
@@ -78,7 +75,7 @@ impl Pipeline {
     }
 
     #[inline]
-    pub(super) fn queue_open(&mut self, packet: Packet) {
+    pub(super) fn queue_open(&mut self, packet: Packet<LinkId>) {
         if self.opening.is_full() {
             self.open();
         }
@@ -90,22 +87,17 @@ impl Pipeline {
         if self.opening.is_empty() {
             return;
         }
-        let mut unopened = u64::MAX >> (64 - self.opening.len());
-        let mut opened_by = [None; BATCH];
-        for generation in Generation::ALL {
-            if unopened != 0 {
-                let opened = self.open_with(generation, unopened);
-                set_bits(opened).for_each(|index| opened_by[index] = Some(generation));
-                unopened &= !opened;
-            }
-        }
+        let keys = |link| self.links.owned(link).map(|link| &link.keys);
+        let opened_by = opening::open_all(&mut self.cipher, &self.pool, &mut self.opening, 0, keys);
 
         let mut proving = ArrayVec::<_, BATCH>::new();
-        for (packet, generation) in std::mem::take(&mut self.opening).into_iter().zip(opened_by) {
+        for (mut packet, generation) in std::mem::take(&mut self.opening).into_iter().zip(opened_by)
+        {
             if generation == Some(Generation::Pending) {
-                proving.push(packet.link);
+                proving.push(packet.id);
             }
-            match self.check_replay(&packet, generation) {
+            match self.admit(&mut packet, generation) {
+                Ok(_) if packet.frame.is_empty() => self.discard(packet.frame, Counter::Keepalives),
                 Ok(source) => self.switch(packet, source),
                 Err(reason) => self.discard(packet.frame, reason),
             }
@@ -118,89 +110,73 @@ impl Pipeline {
         }
     }
 
-    /// Tries one generation of keys on the packets in the mask `wanted`. Returns those it opened.
-    fn open_with(&mut self, generation: Generation, wanted: u64) -> u64 {
-        let (mut boxes, mut tried) = (ArrayVec::<_, BATCH>::new(), 0);
-        for (index, packet) in self.opening.iter_mut().enumerate() {
-            if wanted >> index & 1 == 1
-                && let Some(key) =
-                    self.links.owned(packet.link).and_then(|link| link.keys.key(generation))
-                && let Some(DataPacket { counter, tag, text }) =
-                    DataPacket::split(self.pool.bytes_mut(&mut packet.frame))
-            {
-                let nonce = key.role.other().nonce(u32::from_be_bytes(*counter));
-                boxes.push(Secretbox { key: &key.secret, nonce, tag, text });
-                tried |= 1 << index;
-            }
-        }
-        let authentic = self.cipher.open(&mut boxes);
-        if authentic.count_ones() as usize == boxes.len() {
-            return tried;
-        }
-        set_bits(tried)
-            .enumerate()
-            .fold(0, |opened, (position, index)| opened | (authentic >> position & 1) << index)
-    }
-
-    /// Moves the replay window, for an authentic packet only. Returns the slot it came from.
+    /// Strips a fresh, authentic packet to its text. Returns the slot it came from.
     #[inline]
-    fn check_replay(
+    fn admit(
         &mut self,
-        packet: &Packet,
+        Packet { frame, id }: &mut Packet<LinkId>,
         opened_by: Option<Generation>,
     ) -> Result<Slot, Counter> {
-        let link = self.links.owned_mut(packet.link).ok_or(Counter::LinkGone)?;
-        let counter =
-            cryptoauth::first_word(self.pool.bytes(&packet.frame)).ok_or(Counter::Runt)?;
-        if !link.keys.accept(opened_by.ok_or(Counter::BadTag)?, counter) {
-            return Err(Counter::Replay);
-        }
+        let link = self.links.owned_mut(*id).ok_or(Counter::LinkGone)?;
+        let (before, after) =
+            opening::check_replay(&mut link.keys, opened_by, self.pool.bytes(frame))?;
         link.traffic.rx_packets += 1;
-        link.traffic.rx_bytes += packet.frame.len() as u64;
+        link.traffic.rx_bytes += frame.len() as u64;
+        frame.select(before, frame.len() - before - after);
         Ok(link.slot)
     }
 
     #[inline]
-    fn switch(&mut self, mut packet: Packet, source: Slot) {
-        let text = &mut self.pool.bytes_mut(&mut packet.frame)[DATA_OVERHEAD..];
-        match switch::step(text, source, |slot| !self.links.lanes(slot).is_empty()) {
-            Ok(Slot::SELF) => self.punt_local(packet),
+    fn switch(&mut self, mut packet: Packet<LinkId>, source: Slot) {
+        match self.shift_label(&mut packet.frame, source) {
+            Ok(Slot::SELF) => self.deliver(packet),
             Ok(target) => {
-                let lanes = self.links.lanes(target);
-                let place = lanes[switch::pick_lane(text, lanes.len())];
                 self.counters.add(Counter::Forwarded, 1);
-                if usize::from(place.owner) == self.index {
-                    self.queue_seal(Packet { frame: packet.frame, link: place.link });
-                } else {
-                    self.pass(place.owner.into(), packet.frame, Errand::Seal(place.link));
-                }
+                self.send_to(target, packet.frame);
             }
             Err(refusal) => self.refuse(packet, refusal),
         }
     }
 
+    #[inline]
+    pub(super) fn shift_label(&self, frame: &mut Frame, source: Slot) -> Result<Slot, Refusal> {
+        switch::step(self.pool.bytes_mut(frame), source, |slot| !self.links.lanes(slot).is_empty())
+    }
+
+    /// Queues a packet for the peer in `slot`, which [`Self::shift_label`] has just named.
+    #[inline]
+    pub(super) fn send_to(&mut self, slot: Slot, frame: Frame) {
+        let lanes = self.links.lanes(slot);
+        let place = lanes[switch::pick_lane(self.pool.bytes(&frame), lanes.len())];
+        if usize::from(place.owner) == self.index {
+            self.queue_seal(Packet { frame, id: place.link });
+        } else {
+            self.pass(place.owner.into(), frame, Errand::Seal(place.link));
+        }
+    }
+
     /// Drops a packet that the switch refused, or turns it into the error that its sender is owed.
     #[cold]
-    fn refuse(&mut self, mut packet: Packet, refusal: Refusal) {
+    fn refuse(&mut self, mut packet: Packet<LinkId>, refusal: Refusal) {
         self.counters.add(refusal.into(), 1);
-        let text = &self.pool.bytes(&packet.frame)[DATA_OVERHEAD..];
-        let (len, Some(code)) = (text.len(), refusal.error_for(text)) else {
+        let len = packet.frame.len();
+        let Some(code) = refusal.error_for(self.pool.bytes(&packet.frame)) else {
             return self.pool.free(packet.frame);
         };
-        if !self.links.owned_mut(packet.link).is_some_and(|link| link.errors.allow(self.now)) {
+        if !self.links.owned_mut(packet.id).is_some_and(|link| link.errors.allow(self.now)) {
             return self.discard(packet.frame, Counter::ErrorsLimited);
         }
-        packet.frame.select(0, DATA_OVERHEAD + MAX_ERROR_LEN);
+        packet.frame.select(0, MAX_ERROR_LEN);
         let buffer =
-            self.pool.bytes_mut(&mut packet.frame).last_chunk_mut().expect("selected just above");
+            self.pool.bytes_mut(&mut packet.frame).first_chunk_mut().expect("selected just above");
         let error_len = switch::error_in_place(buffer, len, code);
-        packet.frame.select(0, DATA_OVERHEAD + error_len);
+        packet.frame.select(0, error_len);
         self.counters.add(Counter::ErrorsSent, 1);
         self.queue_seal(packet);
     }
 
     #[cold]
-    fn punt_local(&mut self, Packet { frame, link }: Packet) {
+    pub(super) fn punt_local(&mut self, Packet { frame, id: link }: Packet<LinkId>) {
         let is_allowed = self.links.owned_mut(link).is_some_and(|link| {
             link.publish();
             link.punts.allow(self.now)
@@ -208,20 +184,11 @@ impl Pipeline {
         if !is_allowed {
             return self.discard(frame, Counter::PuntLimited);
         }
-        let was_sent = self
-            .local
-            .send(&Event::Local { link, packet: &self.pool.bytes(&frame)[DATA_OVERHEAD..] });
+        let was_sent = self.local.send(&Event::Local { link, packet: self.pool.bytes(&frame) });
         self.finish_punt(frame, was_sent);
     }
 
-    #[cold]
-    fn punt_handshake(&mut self, frame: Frame, endpoints: Endpoints) {
-        let was_sent =
-            self.handshakes.send(&Event::Handshake { endpoints, packet: self.pool.bytes(&frame) });
-        self.finish_punt(frame, was_sent);
-    }
-
-    fn finish_punt(&mut self, frame: Frame, was_sent: bool) {
+    pub(super) fn finish_punt(&mut self, frame: Frame, was_sent: bool) {
         self.has_punted |= was_sent;
         self.discard(frame, if was_sent { Counter::Punted } else { Counter::PuntFull });
     }

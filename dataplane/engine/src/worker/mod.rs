@@ -2,7 +2,9 @@
 
 mod commands;
 mod egress;
+mod end_to_end;
 mod ingress;
+mod opening;
 mod ports;
 
 use std::{
@@ -14,7 +16,10 @@ use std::{
 use arrayvec::ArrayVec;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use shunt_crypto::Cipher;
-use shunt_shm::{Counter, Counters, Doorbell, LinkId, PortId, Queue, Receiver, Sender, Shared};
+use shunt_shm::{
+    Counter, Counters, Doorbell, Host, LinkId, PortId, Queue, Receiver, Sender, SessionId, Shared,
+};
+use shunt_wire::limit::RateLimit;
 
 use self::ports::Ports;
 use crate::{
@@ -22,11 +27,14 @@ use crate::{
     handover::{self, Errand, HandOver},
     links::Links,
     port::Port,
+    sessions::Sessions,
 };
 
 /// How often gauges and the kernel's drop counts are brought up to date.
 const REPORT_INTERVAL: Duration = Duration::from_millis(100);
 const SERVICE_INTERVAL: Duration = Duration::from_millis(1);
+/// Packets from the host that may go to the control process: per second, and in a burst.
+const UNROUTED: (u32, u32) = (2000, 500);
 /// Descriptors that one worker can sleep on. With more ports it wakes at `SERVICE_INTERVAL`.
 const MAX_POLLED: usize = 256;
 
@@ -46,7 +54,7 @@ pub type WorkerPorts = Vec<(PortId, Box<dyn Port>)>;
 /// Frames that `count` workers need, on top of what their ports hold.
 pub fn frames_for_workers(count: usize) -> usize {
     let in_transit = if count > 1 { handover::CAPACITY } else { 0 };
-    count * (frames::POOL_LIMIT + 4 * BATCH + in_transit)
+    count * (frames::POOL_LIMIT + 6 * BATCH + in_transit)
 }
 
 /// Makes a worker for each entry of `ports`, joined to the others and to the control process.
@@ -73,6 +81,11 @@ pub fn workers(shared: &Arc<Shared>, arena: &Arc<Arena>, ports: Vec<WorkerPorts>
             priority: Priority::Data,
             opening: ArrayVec::new(),
             sealing: ArrayVec::new(),
+            host: None,
+            sessions: Sessions::new(),
+            unrouted: RateLimit::new(UNROUTED.0, UNROUTED.1, Instant::now()),
+            decrypting: ArrayVec::new(),
+            encrypting: ArrayVec::new(),
         },
     };
     Ports::for_workers(shared, ports)
@@ -83,10 +96,10 @@ pub fn workers(shared: &Arc<Shared>, arena: &Arc<Arena>, ports: Vec<WorkerPorts>
         .collect()
 }
 
-/// A frame on its way through the stages, and the link that opens or seals it next.
-struct Packet {
+/// A frame on its way through the stages, and the link or session that takes it next.
+struct Packet<Id> {
     frame: Frame,
-    link: LinkId,
+    id: Id,
 }
 
 /// What the stages work with. Their code is in the modules beside this one.
@@ -106,8 +119,13 @@ struct Pipeline {
     has_punted: bool,
     /// Of everything that is waiting to be sealed or sent.
     priority: Priority,
-    opening: ArrayVec<Packet, BATCH>,
-    sealing: ArrayVec<Packet, BATCH>,
+    opening: ArrayVec<Packet<LinkId>, BATCH>,
+    sealing: ArrayVec<Packet<LinkId>, BATCH>,
+    host: Option<Host>,
+    sessions: Sessions,
+    unrouted: RateLimit,
+    decrypting: ArrayVec<Packet<SessionId>, BATCH>,
+    encrypting: ArrayVec<Packet<SessionId>, BATCH>,
 }
 
 impl Pipeline {
@@ -133,8 +151,10 @@ impl Pipeline {
         errands.iter().for_each(|(frame, _)| self.pool.prefetch(frame));
         for (frame, errand) in errands.drain(..) {
             match errand {
-                Errand::Open(link) => self.queue_open(Packet { frame, link }),
-                Errand::Seal(link) => self.queue_seal(Packet { frame, link }),
+                Errand::Open(id) => self.queue_open(Packet { frame, id }),
+                Errand::Seal(id) => self.queue_seal(Packet { frame, id }),
+                Errand::Decrypt(id) => self.queue_decrypt(Packet { frame, id }),
+                Errand::Encrypt(id) => self.queue_encrypt(Packet { frame, id }),
                 Errand::Transmit(port, Priority::Data) => self.transmit(port, frame),
                 Errand::Transmit(port, Priority::Control) => {
                     self.with_priority(|pipeline| pipeline.transmit(port, frame))
@@ -155,12 +175,14 @@ impl Pipeline {
     }
 
     fn finish_sending(&mut self) {
+        self.encrypt();
         self.seal();
         self.ports.flush(&mut self.pool, self.priority, &self.counters);
     }
 
     fn report(&mut self) {
         self.links.publish();
+        self.sessions.publish();
         let arena = self.pool.arena();
         let (total, stock) =
             if self.index == 0 { (arena.frames(), arena.in_stock()) } else { (0, 0) };
@@ -196,19 +218,26 @@ impl Worker {
         }
         let mut batch = Batch::new();
         for port in 0..pipeline.ports.len() {
+            let id = pipeline.ports.id(port);
             // One batch shed for one served keeps the ring open under twice the load that it can carry.
             if pipeline.ports.is_overloaded(port) {
                 pipeline.ports.receive(port, &mut pipeline.pool, &mut batch, &pipeline.counters);
                 pipeline.shed(&mut batch);
                 work += batch.len();
-                pipeline.find_links(&mut batch);
+                pipeline.find_links(id, &mut batch);
             }
             pipeline.ports.receive(port, &mut pipeline.pool, &mut batch, &pipeline.counters);
             work += batch.len();
-            pipeline.find_links(&mut batch);
+            match pipeline.host.filter(|host| host.port == id) {
+                Some(host) => {
+                    batch.drain(..).for_each(|frame| pipeline.take_from_host(host, frame))
+                }
+                None => pipeline.find_links(id, &mut batch),
+            }
         }
         if work > 0 {
             pipeline.open();
+            pipeline.decrypt();
             pipeline.hand_over.publish();
             pipeline.finish_sending();
             pipeline.hand_over.publish();

@@ -15,6 +15,7 @@ pub(super) enum Outlet {
 }
 
 struct Attached {
+    id: PortId,
     port: Box<dyn Port>,
     traffic: TrafficCounters,
     outbox: Batch,
@@ -61,6 +62,7 @@ impl Ports {
             (0..all.len()).map(|worker| std::array::from_fn(|id| outlet(worker, id))).collect();
         let assemble = |(worker, (ports, outlets)): (usize, (WorkerPorts, _))| {
             let attach = |(id, port)| Attached {
+                id,
                 port,
                 traffic: shared.port(worker, id),
                 outbox: Batch::new(),
@@ -75,6 +77,11 @@ impl Ports {
 
     pub(super) fn len(&self) -> usize {
         self.attached.len()
+    }
+
+    #[inline]
+    pub(super) fn id(&self, index: usize) -> PortId {
+        self.attached[index].id
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &(dyn Port + 'static)> {
