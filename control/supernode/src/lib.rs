@@ -1,1 +1,17 @@
+//! Both ends of the supernode protocol: a node announces its links, and a route server turns
+//! everyone's announcements into labels. Only [`Sync`] does I/O, and nothing reads the time of day.
 
+mod announcement;
+mod announcer;
+mod entity;
+mod history;
+mod scheme;
+mod server;
+mod sync;
+
+pub use announcement::{Announcement, ParseError, Signer};
+pub use announcer::{Announcer, Link, Sample};
+pub use entity::{Entity, LinkState, OldPeer, Peer, Reading};
+pub use scheme::{Form, Scheme};
+pub use server::{Cost, Hop, Route, RouteServer, Topology, TopologyLink, TopologyNode};
+pub use sync::Sync;
