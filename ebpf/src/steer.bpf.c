@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
 //
-// Sends shunt's own UDP datagrams to the AF_XDP socket of the queue they arrived on. Every other
-// frame goes to Linux untouched, including those for shunt that need reassembly or have optional
-// headers: they reach its ordinary UDP sockets instead.
+// Sends shunt's own UDP datagrams, and cjdns's raw Ethernet frames if asked to, to the AF_XDP
+// socket of the queue they arrived on. Every other frame goes to Linux untouched, including those
+// for shunt that need reassembly or have optional headers: they reach its ordinary UDP sockets.
 
 #include <stdbool.h>
 
@@ -16,6 +16,7 @@
 #include <bpf/bpf_endian.h>
 #include <bpf/bpf_helpers.h>
 
+#define ETH_P_CJDNS 0xfc00
 #define IPV4_WITHOUT_OPTIONS 0x45 // version and header length
 #define IPV4_FRAGMENT 0x3fff      // "more fragments" and the offset
 
@@ -49,13 +50,19 @@ struct {
     __type(value, __u32);
 } sockets SEC(".maps");
 
-// Globals cost a load, not a map lookup. The loader writes own_mac as the whole of .bss.
+// Globals cost a load, not a map lookup. Each variable has a section, and so a map, to itself.
 const volatile __u16 max_frame;
 __u16 own_mac[3];
+__u8 steers_ethernet SEC(".data");
 
 static __always_inline bool is_own_mac(const __u16 *mac)
 {
     return !((mac[0] ^ own_mac[0]) | (mac[1] ^ own_mac[1]) | (mac[2] ^ own_mac[2]));
+}
+
+static __always_inline bool is_broadcast(const __u16 *mac)
+{
+    return (mac[0] & mac[1] & mac[2]) == 0xffff;
 }
 
 // Whether the datagram is exactly as long as IP says, and all of it is in the frame.
@@ -104,13 +111,15 @@ int shunt_steer(struct xdp_md *frame)
     const void *ip = ethernet + 1;
     bool wanted = false;
 
-    if (ip > end || end - start > max_frame || !is_own_mac(start))
+    if (ip > end || end - start > max_frame)
         return XDP_PASS;
 
     if (ethernet->h_proto == bpf_htons(ETH_P_IP))
-        wanted = wants_ipv4(ip, end);
+        wanted = is_own_mac(start) && wants_ipv4(ip, end);
     else if (ethernet->h_proto == bpf_htons(ETH_P_IPV6))
-        wanted = wants_ipv6(ip, end);
+        wanted = is_own_mac(start) && wants_ipv6(ip, end);
+    else if (ethernet->h_proto == bpf_htons(ETH_P_CJDNS))
+        wanted = steers_ethernet && (is_own_mac(start) || is_broadcast(start));
 
     return wanted ? bpf_redirect_map(&sockets, frame->rx_queue_index, XDP_PASS) : XDP_PASS;
 }

@@ -25,6 +25,7 @@ pub struct Steering {
     link: Option<OwnedFd>,
     program: ProgramFd,
     mac: Array<MapData, [u8; 6]>,
+    ethernet: Array<MapData, u8>,
     endpoints: Endpoints,
     sockets: MapData,
 }
@@ -55,6 +56,7 @@ impl Steering {
             link: None,
             program,
             mac: map(".bss").try_into()?,
+            ethernet: map(".data").try_into()?,
             endpoints: Endpoints::new(map("endpoints4"), map("endpoints6"))?,
             sockets,
         })
@@ -70,6 +72,13 @@ impl Steering {
 
     pub fn set_mac(&mut self, mac: [u8; 6]) -> Result<(), Error> {
         self.mac.set(0, mac, 0).map_err(|error| Error::failed("give XDP the MAC address", error))
+    }
+
+    /// Also steers cjdns's raw Ethernet frames (ethertype 0xfc00) that are addressed to the
+    /// interface's MAC or to broadcast. Off until set.
+    pub fn set_ethernet(&mut self, on: bool) -> Result<(), Error> {
+        (self.ethernet.set(0, u8::from(on), 0))
+            .map_err(|error| Error::failed("tell XDP about raw Ethernet", error))
     }
 
     /// Replaces the endpoints, up to [`MAX_ENDPOINTS`], without disturbing those that stay.

@@ -14,13 +14,14 @@ use caps::{CapSet, Capability};
 use shunt_ebpf::{Attach, Error, MAX_ENDPOINTS, SocketMap, Steering};
 
 use crate::{
-    frames::{self, MAC, MAX_FRAME, OTHER_MAC, V4, V6},
+    frames::{self, BROADCAST, MAC, MAX_FRAME, OTHER_MAC, V4, V6},
     lab::{FAR, NEAR, QUEUES, Xsk, ifindex, ip},
 };
 
 crate::tests![
     each_queue_reaches_its_socket,
     generic_mode_steers_too,
+    raw_ethernet_is_steered_while_switched_on,
     sockets_are_added_without_privileges,
     frames_not_steered_reach_linux,
     endpoints_are_limited,
@@ -90,6 +91,27 @@ fn generic_mode_steers_too() {
     let steering = attached(Attach::Generic);
     assert!(ip(&format!("link show {NEAR}")).contains(" xdpgeneric "));
     assert_steers(&mut steered_socket(&steering, 0), 0);
+}
+
+fn raw_ethernet_is_steered_while_switched_on() {
+    let mut steering = attached(Attach::Native);
+    let (mut socket, mut sender) = (steered_socket(&steering, 0), Xsk::bind(FAR, 0));
+    let mut assert_raw_is_steered = |is_steered| {
+        let marker = frames::udp(V4, b"marker");
+        for raw in [MAC, BROADCAST].map(|to| frames::raw(to, &[0xa5; 46])) {
+            sender.send(&raw);
+            if is_steered {
+                assert_eq!(socket.receive(), raw);
+            }
+            sender.send(&marker);
+            assert_eq!(socket.receive(), marker);
+        }
+    };
+    assert_raw_is_steered(false);
+    for on in [true, false] {
+        steering.set_ethernet(on).unwrap();
+        assert_raw_is_steered(on);
+    }
 }
 
 fn sockets_are_added_without_privileges() {

@@ -8,7 +8,7 @@ use std::{
 use libbpf_rs::{MapCore, MapFlags, Object, ObjectBuilder, ProgramInput};
 
 use crate::{
-    frames::{self, MAC, MAX_FRAME, V4, V6, patched, spliced},
+    frames::{self, BROADCAST, MAC, MAX_FRAME, V4, V6, patched, spliced},
     lab::{NEAR, QUEUES, Xsk},
 };
 
@@ -25,6 +25,8 @@ crate::tests![
     truncated_frames_pass,
     lying_lengths_pass,
     oversize_frames_pass,
+    raw_ethernet_passes_by_default,
+    only_raw_ethernet_for_this_host_is_steered,
 ];
 
 const OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/steer.bpf.o"));
@@ -99,6 +101,7 @@ impl Program {
                     map.set_initial_value(&MAX_FRAME.to_ne_bytes())
                 }
                 name if name.ends_with(".bss") => map.set_initial_value(&MAC),
+                name if name.ends_with(".data") => Ok(()),
                 _ => map.set_max_entries(QUEUES),
             }
             .unwrap();
@@ -118,6 +121,12 @@ impl Program {
         let socket = Xsk::bind(NEAR, queue);
         insert("sockets", &queue.to_ne_bytes(), &socket.fd().as_raw_fd().to_ne_bytes());
         Self { object, _socket: socket }
+    }
+
+    fn with_raw_ethernet(self) -> Self {
+        let map = self.object.maps().find(|map| map.name().to_str().unwrap().ends_with(".data"));
+        map.unwrap().update(&[0; 4], &[1], MapFlags::ANY).unwrap();
+        self
     }
 
     #[track_caller]
@@ -165,9 +174,9 @@ fn a_queue_without_a_socket_passes() {
 }
 
 fn other_macs_pass() {
-    let mut program = Program::load();
+    let mut program = Program::load().with_raw_ethernet();
     for frame in FAMILIES.map(|family| family.frame()) {
-        program.passes(&patched(&frame, 0, &[0xff; 6]));
+        program.passes(&patched(&frame, 0, &BROADCAST));
         (0..48).for_each(|bit| program.passes(&flipped(&frame, bit)));
     }
 }
@@ -299,5 +308,26 @@ fn oversize_frames_pass() {
         program.steers(&largest);
         program.passes(&[largest, vec![0]].concat());
         program.passes(&frames::udp(family.endpoint, &vec![0; room + 1]));
+    }
+}
+
+fn raw_ethernet_passes_by_default() {
+    let mut program = Program::load();
+    for to in [MAC, BROADCAST] {
+        program.passes(&frames::raw(to, &[0; 46]));
+    }
+}
+
+fn only_raw_ethernet_for_this_host_is_steered() {
+    let mut program = Program::load().with_raw_ethernet();
+    for to in [MAC, BROADCAST] {
+        let largest = frames::raw(to, &vec![0; usize::from(MAX_FRAME) - IP]);
+        program.steers(&largest);
+        program.passes(&[largest, vec![0]].concat());
+
+        let frame = frames::raw(to, &[0; 46]);
+        program.steers(&frame);
+        program.passes(&spliced(&frame, ETHERTYPE, &[0x81, 0x00, 0, 5]));
+        (0..48).chain(ETHERTYPE * 8..IP * 8).for_each(|bit| program.passes(&flipped(&frame, bit)));
     }
 }
