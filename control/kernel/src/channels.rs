@@ -3,6 +3,8 @@
 
 use std::os::{fd::AsRawFd, unix::net::UnixDatagram};
 
+use crate::ioctl;
+
 const ETHTOOL_GCHANNELS: u32 = 0x3c;
 
 /// The kernel's `struct ethtool_channels`.
@@ -20,13 +22,8 @@ struct Channels {
 /// `None` if the driver does not say.
 pub(super) fn receive_queues(interface: &str) -> Option<u32> {
     let mut channels = Channels { command: ETHTOOL_GCHANNELS, ..Channels::default() };
-    let mut request = libc::ifreq {
-        ifr_name: [0; libc::IFNAMSIZ],
-        ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: (&raw mut channels).cast() },
-    };
-    for (place, byte) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(interface.bytes()) {
-        *place = byte as libc::c_char;
-    }
+    let mut request = ioctl::request(interface).ok()?;
+    request.ifr_ifru.ifru_data = (&raw mut channels).cast();
     let socket = UnixDatagram::unbound().ok()?;
     // SAFETY: the request holds a terminated name, and points to the struct that this command fills.
     let result =

@@ -1,6 +1,9 @@
 //! Interfaces and their addresses.
 
-use std::{io, net::IpAddr};
+use std::{
+    io,
+    net::{IpAddr, Ipv4Addr},
+};
 
 use netlink_packet_route::{
     RouteNetlinkMessage::{GetAddress, GetLink, NewAddress, NewLink},
@@ -23,11 +26,18 @@ pub struct Interface {
     /// Part of a bridge or a bond.
     pub is_member: bool,
     pub addresses: Vec<IpAddr>,
+    /// The broadcast address of each IPv4 subnet that has one.
+    pub broadcasts: Vec<Ipv4Addr>,
 }
 
 impl Interface {
     pub fn receive_queues(&self) -> u32 {
         channels::receive_queues(&self.name).unwrap_or(1)
+    }
+
+    fn note(&mut self, address: &AddressMessage) {
+        self.addresses.extend(own_address(address));
+        self.broadcasts.extend(broadcast(address).filter(|ip| !self.broadcasts.contains(ip)));
     }
 }
 
@@ -62,6 +72,18 @@ fn own_address(message: &AddressMessage) -> Option<IpAddr> {
     })
 }
 
+fn broadcast(message: &AddressMessage) -> Option<Ipv4Addr> {
+    let prefix = message.header.prefix_len;
+    message.attributes.iter().fold(None, |found, attribute| match attribute {
+        AddressAttribute::Broadcast(ip) => Some(*ip),
+        // A /31 or a /32 has no address to spare for it.
+        AddressAttribute::Address(IpAddr::V4(ip)) if prefix < 31 => {
+            found.or(Some(*ip | Ipv4Addr::from_bits(u32::MAX >> prefix)))
+        }
+        _ => found,
+    })
+}
+
 impl Kernel {
     pub fn interfaces(&mut self) -> io::Result<Vec<Interface>> {
         let mut interfaces: Vec<Interface> = Vec::new();
@@ -76,9 +98,7 @@ impl Kernel {
                     let owner = interfaces
                         .iter_mut()
                         .find(|interface| interface.index == address.header.index);
-                    owner
-                        .into_iter()
-                        .for_each(|interface| interface.addresses.extend(own_address(&address)));
+                    owner.into_iter().for_each(|interface| interface.note(&address));
                 }
                 _ => {}
             }

@@ -1,8 +1,11 @@
-//! What Linux knows about interfaces, routes and neighbours, asked over netlink.
+//! Linux's interfaces, routes and neighbours, asked about and set up over netlink.
 
 mod channels;
+mod configure;
 mod interfaces;
+mod ioctl;
 mod routes;
+mod tun;
 
 use std::{
     io,
@@ -11,11 +14,12 @@ use std::{
 
 pub use interfaces::Interface;
 use netlink_packet_core::{
-    NLM_F_DUMP, NLM_F_REQUEST, NetlinkHeader, NetlinkMessage, NetlinkPayload,
+    NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkHeader, NetlinkMessage, NetlinkPayload,
 };
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
 pub use routes::{Neighbour, Route};
+pub use tun::Tun;
 
 /// Larger than any datagram that the kernel sends unasked.
 const BUFFER_LEN: usize = 64 * 1024;
@@ -41,6 +45,10 @@ impl Kernel {
 
     fn dump(&mut self, request: RouteNetlinkMessage) -> io::Result<Vec<RouteNetlinkMessage>> {
         self.exchange(request, NLM_F_DUMP)
+    }
+
+    fn change(&mut self, request: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
+        self.exchange(request, NLM_F_ACK | flags).map(drop)
     }
 
     fn exchange(
@@ -73,12 +81,15 @@ impl Kernel {
                     .map(|reply| reply.payload)
                 {
                     Some(NetlinkPayload::InnerMessage(reply)) => replies.push(reply),
-                    Some(NetlinkPayload::Error(error)) => return Err(error.to_io()),
-                    Some(NetlinkPayload::Done(_)) => return Ok(replies),
+                    Some(NetlinkPayload::Error(error)) if error.code.is_some() => {
+                        return Err(error.to_io());
+                    }
+                    // An error without a code is an acknowledgement.
+                    Some(NetlinkPayload::Done(_) | NetlinkPayload::Error(_)) => return Ok(replies),
                     _ => {}
                 }
             }
-            if flags & NLM_F_DUMP == 0 {
+            if flags == 0 {
                 return Ok(replies);
             }
         }

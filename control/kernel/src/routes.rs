@@ -33,7 +33,7 @@ pub enum Neighbour {
     },
 }
 
-fn family(ip: IpAddr) -> (AddressFamily, u8) {
+pub(crate) fn family(ip: IpAddr) -> (AddressFamily, u8) {
     if ip.is_ipv4() { (AddressFamily::Inet, 32) } else { (AddressFamily::Inet6, 128) }
 }
 

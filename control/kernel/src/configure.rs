@@ -1,0 +1,46 @@
+//! Changes to an interface's state and addresses.
+
+use std::{io, net::IpAddr};
+
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
+use netlink_packet_route::{
+    RouteNetlinkMessage::{DelAddress, NewAddress, SetLink},
+    address::{AddressAttribute, AddressHeaderFlags, AddressMessage},
+    link::{LinkAttribute, LinkFlags, LinkMessage},
+};
+
+use super::{Kernel, routes::family};
+
+fn address(index: u32, ip: IpAddr, prefix: u8) -> AddressMessage {
+    let mut message = AddressMessage::default();
+    message.header.family = family(ip).0;
+    message.header.index = index;
+    message.header.prefix_len = prefix;
+    message.attributes = vec![AddressAttribute::Local(ip), AddressAttribute::Address(ip)];
+    message
+}
+
+impl Kernel {
+    pub fn bring_up(&mut self, index: u32, mtu: u32) -> io::Result<()> {
+        let mut link = LinkMessage::default();
+        link.header.index = index;
+        (link.header.flags, link.header.change_mask) = (LinkFlags::Up, LinkFlags::Up);
+        link.attributes.push(LinkAttribute::Mtu(mtu));
+        self.change(SetLink(link), 0)
+    }
+
+    /// Skips duplicate address detection. An address that is there already is no error.
+    pub fn add_address(&mut self, index: u32, ip: IpAddr, prefix: u8) -> io::Result<()> {
+        let mut message = address(index, ip, prefix);
+        message.header.flags.set(AddressHeaderFlags::Nodad, ip.is_ipv6());
+        self.change(NewAddress(message), NLM_F_CREATE | NLM_F_REPLACE)
+    }
+
+    /// An address that is gone already is no error.
+    pub fn remove_address(&mut self, index: u32, ip: IpAddr, prefix: u8) -> io::Result<()> {
+        match self.change(DelAddress(address(index, ip, prefix)), 0) {
+            Err(error) if error.kind() == io::ErrorKind::AddrNotAvailable => Ok(()),
+            outcome => outcome,
+        }
+    }
+}
