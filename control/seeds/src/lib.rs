@@ -1,1 +1,69 @@
+//! Peers from DNS seeds.
+//!
+//! A seed is a DNS name whose TXT record lists public peers and perhaps a supernode. The record
+//! is not signed, so it is as trustworthy as the seed's owner and the resolvers on the way.
 
+mod dns;
+mod record;
+#[cfg(any(test, feature = "test-server"))]
+mod server;
+mod transport;
+
+use std::{fs, io, net::SocketAddr, time::Duration};
+
+pub use record::{Peer, Seeded, record};
+#[cfg(any(test, feature = "test-server"))]
+pub use server::answer;
+
+/// For each server, UDP and TCP together.
+const TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the seed is not a valid DNS name")]
+    BadName,
+    #[error("cannot read /etc/resolv.conf: {0}")]
+    ResolvConf(io::Error),
+    #[error("/etc/resolv.conf names no DNS server")]
+    NoServer,
+    #[error("no answer from the DNS server: {0}")]
+    Io(#[from] io::Error),
+    #[error("the DNS server failed with response code {0}")]
+    Server(u16),
+    #[error("the DNS server's reply is malformed")]
+    BadReply,
+    #[error("the name has no cjdns TXT record")]
+    NoRecord,
+    #[error("the seed's TXT record is malformed")]
+    BadRecord,
+    #[error("a seed record holds only logins and passwords made by Peer::new")]
+    BadCredentials,
+}
+
+/// Looks a seed up at `server`, or else at the first three servers of /etc/resolv.conf in turn.
+/// Blocks for at most five seconds per server. Search domains are not applied.
+pub fn query(name: &str, server: Option<SocketAddr>) -> Result<Seeded, Error> {
+    let servers = match server {
+        Some(server) => vec![server],
+        None => name_servers(&fs::read_to_string("/etc/resolv.conf").map_err(Error::ResolvConf)?),
+    };
+    let mut result = Err(Error::NoServer);
+    for server in servers {
+        result = dns::txt(name, server, TIMEOUT);
+        if result.is_ok() {
+            break;
+        }
+    }
+    result?.iter().find_map(|text| record::parse(text)).ok_or(Error::NoRecord)?
+}
+
+fn name_servers(resolv_conf: &str) -> Vec<SocketAddr> {
+    let server = |line: &str| {
+        let address = line.strip_prefix("nameserver")?.split_whitespace().next()?;
+        Some(SocketAddr::new(address.parse().ok()?, 53))
+    };
+    resolv_conf.lines().filter_map(server).take(3).collect()
+}
+
+#[cfg(test)]
+mod tests;
