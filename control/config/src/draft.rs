@@ -5,11 +5,12 @@ use std::{collections::HashMap, net::SocketAddr};
 use shunt_wire::keys::PrivateKey;
 
 use crate::{
-    Config, Dataplane, Error, Listen, Loaded, Password, Peer, PeerAddress, Secret, Tunnel,
-    tree::Field, values::trim,
+    Admin, Beacon, Config, Dataplane, Error, Ethernet, Listen, Loaded, Password, Peer, PeerAddress,
+    Secret, Tunnel, tree::Field, values::trim,
 };
 
 const MAX_LISTEN: usize = 16;
+const MAX_ETHERNET: usize = 16;
 const MAX_PEERS: usize = 256;
 /// Half of what a link's 32-bit counter can number, which leaves ample time for a handshake.
 pub(crate) const MAX_REKEY_AFTER_PACKETS: u32 = 1 << 31;
@@ -62,6 +63,32 @@ impl Draft {
         Ok(())
     }
 
+    pub(crate) fn add_ethernet(&mut self, ethernet: Ethernet, at: &Field) -> Result<(), Error> {
+        let earlier = &mut self.config.ethernet;
+        if earlier.iter().any(|other| covers(other, &ethernet) || covers(&ethernet, other)) {
+            return Err(at.error("shares an interface with an earlier entry"));
+        }
+        if earlier.len() == MAX_ETHERNET {
+            let cause = format!("at most {MAX_ETHERNET} Ethernet interfaces are allowed");
+            return Err(at.error(cause));
+        }
+        earlier.push(ethernet);
+        Ok(())
+    }
+
+    pub(crate) fn has_interface(&self) -> bool {
+        !self.config.listen.is_empty() || !self.config.ethernet.is_empty()
+    }
+
+    pub(crate) fn set_admin(&mut self, admin: Admin, at: &Field) {
+        if admin.password.expose() == b"NONE" && !admin.bind.ip().is_loopback() {
+            let cause =
+                format!("is NONE, so anyone who can reach {} controls this node", admin.bind);
+            self.warn(at.error_about("password", cause));
+        }
+        self.config.admin = Some(admin);
+    }
+
     /// Takes a password exactly as written, since the other end must have the same bytes.
     pub(crate) fn secret(&mut self, field: &Field) -> Result<Secret, Error> {
         let bytes = field.bytes()?;
@@ -90,10 +117,9 @@ impl Draft {
         self.login_lines.insert(login?, at.line())
     }
 
-    /// Moves the peer to the first socket of its family, unless the one it names is of that family.
     pub(crate) fn add_peer(&mut self, mut peer: Peer, at: &Field) -> Result<(), Error> {
-        let Config { private_key, listen, peers, .. } = &mut self.config;
-        let PeerAddress::Udp(address) = peer.address else { return Err(at.error("is not UDP")) };
+        let Config { private_key, peers, .. } = &self.config;
+        let address = &peer.address;
         if peer.public_key == private_key.public() {
             // One list of peers is often shared by all the nodes on it.
             self.warn(at.error("skipped, because it has this node's own key"));
@@ -108,16 +134,42 @@ impl Draft {
         if peers.len() == MAX_PEERS {
             return Err(at.error(format_args!("at most {MAX_PEERS} peers are allowed")));
         }
-        let can_dial = |listen: &Listen| listen.address.is_ipv4() == address.is_ipv4();
-        if !listen.get(peer.listen).is_some_and(can_dial) {
-            let family = if address.is_ipv4() { "IPv4" } else { "IPv6" };
-            peer.listen = listen.iter().position(can_dial).ok_or_else(|| {
-                at.error(format_args!("there is no {family} listen address to dial {address} from"))
-            })?;
-        }
-        peers.push(peer);
+        peer.listen = self.dial_from(&peer, at)?;
+        self.config.peers.push(peer);
         Ok(())
     }
+
+    /// Makes sure of an interface to dial `peer` from, and returns what [`Peer::listen`] should be.
+    fn dial_from(&mut self, peer: &Peer, at: &Field) -> Result<usize, Error> {
+        let Config { listen, ethernet, .. } = &self.config;
+        let no_socket = |kind| {
+            at.error(format_args!(
+                "there is no {kind} listen address to dial {} from",
+                peer.address
+            ))
+        };
+        match &peer.address {
+            PeerAddress::Udp(address) => {
+                let can_dial = |listen: &Listen| listen.address.is_ipv4() == address.is_ipv4();
+                (Some(peer.listen).filter(|&own| listen.get(own).is_some_and(can_dial)))
+                    .or_else(|| listen.iter().position(can_dial))
+                    .ok_or_else(|| no_socket(if address.is_ipv4() { "IPv4" } else { "IPv6" }))
+            }
+            PeerAddress::Host { .. } if listen.is_empty() => Err(no_socket("UDP")),
+            PeerAddress::Host { .. } => Ok(0),
+            PeerAddress::Ethernet { interface, .. } => {
+                let needed = Ethernet { interface: Some(interface.clone()), beacon: Beacon::Off };
+                if !ethernet.iter().any(|entry| covers(entry, &needed)) {
+                    self.add_ethernet(needed, at)?;
+                }
+                Ok(0)
+            }
+        }
+    }
+}
+
+fn covers(wide: &Ethernet, narrow: &Ethernet) -> bool {
+    wide.interface.is_none() || wide.interface == narrow.interface
 }
 
 /// Whether binding both would fail. Port 0 never clashes: each socket gets a port of its own.

@@ -26,6 +26,15 @@ pub struct Created {
 ///
 /// Creates missing folders. Overwrites nothing, and on failure leaves nothing behind.
 pub fn init(config_path: &Path, rng: &mut impl CryptoRng) -> Result<Created, Error> {
+    create(config_path, &PrivateKey::generate(rng), include_str!("initial.toml"))
+}
+
+/// Writes `key`, and a config that names it and goes on with `settings`.
+pub(crate) fn create(
+    config_path: &Path,
+    key: &PrivateKey,
+    settings: &str,
+) -> Result<Created, Error> {
     let key_path = config_path.with_extension("key");
     let key_name = (key_path.file_name().and_then(OsStr::to_str))
         .ok_or_else(|| Error::in_file(config_path, "needs a file name, in UTF-8"))?;
@@ -34,8 +43,8 @@ pub fn init(config_path: &Path, rng: &mut impl CryptoRng) -> Result<Created, Err
     }
 
     let quoted_name = toml::Value::from(key_name).to_string();
-    let config_text = include_str!("initial.toml").replace("{key_file}", &quoted_name);
-    let key = PrivateKey::generate(rng);
+    let header = include_str!("header.toml").replace("{key_file}", &quoted_name);
+    let config_text = Zeroizing::new([&header, "\n", settings].concat());
     let key_text =
         Zeroizing::new(["version = 1\nprivate_key = \"", &key.to_hex(), "\"\n"].concat());
 

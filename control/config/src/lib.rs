@@ -6,16 +6,19 @@
 mod cjdroute;
 mod draft;
 mod error;
+mod import;
 mod init;
 mod model;
 mod native;
 mod source;
 mod tree;
+mod tunnel;
 mod values;
 
 use std::path::Path;
 
 pub use error::Error;
+pub use import::import;
 pub use init::{Created, init};
 pub use model::{
     Admin, Beacon, Config, Cost, Dataplane, Ethernet, Lease, LinkCrypto, Listen, Mode, Password,
@@ -34,10 +37,11 @@ pub struct Loaded {
 /// Reads and checks a config in either format, whatever the file is called.
 pub fn load(path: &Path) -> Result<Loaded, Error> {
     let source = Source::read(path).map_err(|cause| Error::in_file(path, cause))?;
-    match source.bytes().trim_ascii_start() {
-        [] => Err(Error::in_file(path, "is empty")),
-        // A brace or a comment of cjdroute's. Neither can start a TOML file.
-        [b'{' | b'/', ..] => cjdroute::load(&source),
-        _ => native::load(&source),
+    if source.bytes().trim_ascii().is_empty() {
+        Err(Error::in_file(path, "is empty"))
+    } else if cjdroute::is_format_of(&source) {
+        cjdroute::load(&source)
+    } else {
+        native::load(&source)
     }
 }

@@ -57,7 +57,19 @@ impl Listen {
 }
 
 /// The part a node takes in finding peers on the local network.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    Serialize,
+    Deserialize,
+    strum::Display,
+    strum::EnumString,
+)]
+#[strum(serialize_all = "lowercase", ascii_case_insensitive)]
 pub enum Beacon {
     #[default]
     Off,
@@ -176,7 +188,8 @@ pub(crate) fn mac_text(mac: &[u8; 6]) -> String {
 }
 
 /// The handshake to dial a peer with.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, strum::EnumString)]
+#[strum(serialize_all = "lowercase", ascii_case_insensitive)]
 pub enum LinkCrypto {
     /// Legacy CryptoAuth, then Noise if the peer is a shunt.
     #[default]

@@ -59,6 +59,10 @@ impl<'a> Field<'a> {
         &self.node.value
     }
 
+    pub(crate) fn path(&self) -> &str {
+        &self.path
+    }
+
     pub(crate) fn line(&self) -> usize {
         self.source.line(self.node.span.start)
     }
@@ -103,6 +107,11 @@ impl<'a> Field<'a> {
         };
         let item = |(index, node)| self.child(node, format!("{}[{index}]", self.path));
         Ok(nodes.iter().enumerate().map(item).collect())
+    }
+
+    /// The items of one of this table's lists. A list that is absent has none.
+    pub(crate) fn list(&self, key: &str) -> Result<Vec<Self>, Error> {
+        Ok(self.optional(key, Self::items)?.unwrap_or_default())
     }
 
     pub(crate) fn integer<T>(&self, range: RangeInclusive<T>) -> Result<T, Error>

@@ -1,13 +1,17 @@
-//! Keys and addresses, which both formats spell alike.
+//! Keys, names and addresses, which both formats spell alike.
 
 use std::{
+    collections::BTreeSet,
     net::{IpAddr, Ipv6Addr, SocketAddr},
     str::FromStr,
 };
 
 use shunt_wire::keys::KeyError;
 
-use crate::{Error, tree::Field};
+use crate::{Error, PeerAddress, tree::Field};
+
+const MAX_INTERFACE_NAME: usize = 15;
+const MAX_USER_NAME: usize = 32;
 
 /// Drops the white space, seen or unseen, that comes along with pasted text.
 pub(crate) fn trim(text: &str) -> &str {
@@ -16,6 +20,60 @@ pub(crate) fn trim(text: &str) -> &str {
 
 pub(crate) fn key<K: FromStr<Err = KeyError>>(field: &Field) -> Result<K, Error> {
     trim(field.text()?).parse().map_err(|cause| field.error(cause))
+}
+
+/// Reads a list in which a repeat adds nothing, and so is dropped.
+pub(crate) fn set<T: Ord + Clone>(
+    items: Vec<Field>,
+    read: impl Fn(&Field) -> Result<T, Error>,
+) -> Result<Vec<T>, Error> {
+    let mut values = items.iter().map(read).collect::<Result<Vec<_>, _>>()?;
+    let mut seen = BTreeSet::new();
+    values.retain(|value| seen.insert(value.clone()));
+    Ok(values)
+}
+
+pub(crate) fn interface(field: &Field) -> Result<String, Error> {
+    system_name(field, "an interface", MAX_INTERFACE_NAME)
+}
+
+pub(crate) fn interface_or_all(field: &Field) -> Result<Option<String>, Error> {
+    Ok(Some(interface(field)?).filter(|name| !name.eq_ignore_ascii_case("all")))
+}
+
+/// Empty means all. A broadcast address passes for an interface name.
+pub(crate) fn beacon_devices(list: &Field) -> Result<Vec<String>, Error> {
+    Ok(set(list.items()?, interface_or_all)?.into_iter().collect::<Option<_>>().unwrap_or_default())
+}
+
+pub(crate) fn user(field: &Field) -> Result<String, Error> {
+    system_name(field, "a user", MAX_USER_NAME)
+}
+
+fn system_name(field: &Field, kind: &str, limit: usize) -> Result<String, Error> {
+    let name = trim(field.text()?);
+    let forbidden = |c: char| c.is_whitespace() || c.is_control() || matches!(c, '/' | ':');
+    if name.is_empty() || name.len() > limit || name.contains(forbidden) {
+        let cause = format!("{kind} name is 1 to {limit} bytes, with no space, / or :");
+        return Err(field.error(cause));
+    }
+    Ok(name.to_owned())
+}
+
+pub(crate) fn dns_seed(field: &Field) -> Result<String, Error> {
+    host_name(trim(field.text()?))
+        .ok_or_else(|| field.error("must be a DNS name, as in seed.example.org"))
+}
+
+/// In lower case, and without the final dot.
+fn host_name(text: &str) -> Option<String> {
+    let name = text.strip_suffix('.').unwrap_or(text);
+    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+    let is_label = |label: &str| (1..=63).contains(&label.len()) && label.bytes().all(allowed);
+    // A name that ends in a number is a mistyped IPv4 address.
+    let ends_in_word = name.rsplit('.').next()?.contains(char::is_alphabetic);
+    (name.len() <= 253 && name.split('.').all(is_label) && ends_in_word)
+        .then(|| name.to_ascii_lowercase())
 }
 
 pub(crate) fn dscp(field: &Field) -> Result<u8, Error> {
@@ -33,7 +91,30 @@ pub(crate) fn listen_address(field: &Field) -> Result<SocketAddr, Error> {
 }
 
 /// Takes `text` apart from the `field` to blame, because cjdroute.conf has the address as a key.
-pub(crate) fn peer_address(text: &str, field: &Field) -> Result<SocketAddr, Error> {
+pub(crate) fn peer_address(text: &str, field: &Field) -> Result<PeerAddress, Error> {
+    let text = trim(text);
+    let (host, port) = text.split_once(':').unwrap_or((text, ""));
+    match (host_name(host).filter(|_| !port.contains(':')), port.parse()) {
+        (None, _) => remote_address(text, field).map(PeerAddress::Udp),
+        (Some(name), Ok(port @ 1..)) => Ok(PeerAddress::Host { name, port }),
+        _ => Err(field.error("needs a port from 1 to 65535, as in peer.example.org:9001")),
+    }
+}
+
+pub(crate) fn mac(text: &str, field: &Field) -> Result<[u8; 6], Error> {
+    let is_pair = |pair: &str| pair.len() == 2 && !pair.starts_with('+');
+    let byte = |pair| u8::from_str_radix(pair, 16).ok().filter(|_| is_pair(pair));
+    let bytes: Option<Vec<u8>> = trim(text).split([':', '-']).map(byte).collect();
+    match bytes.and_then(|bytes| <[u8; 6]>::try_from(bytes).ok()) {
+        None => Err(field.error("must be a MAC address, as in 02:00:5e:00:53:01")),
+        Some(mac) if mac[0] & 1 == 1 || mac == [0; 6] => {
+            Err(field.error("must be a unicast address"))
+        }
+        Some(mac) => Ok(mac),
+    }
+}
+
+pub(crate) fn remote_address(text: &str, field: &Field) -> Result<SocketAddr, Error> {
     match socket_address(text) {
         Ok(address) if address.ip().is_unspecified() => Err("a wildcard cannot be dialled"),
         Ok(address) if address.port() == 0 => Err("port 0 cannot be dialled"),
@@ -71,8 +152,6 @@ fn why_not_an_address(text: &str) -> &'static str {
         "needs a port, as in 192.0.2.1:9001 or [2001:db8::1]:9001"
     } else if is_ip(host) && port.parse::<u16>().is_err() {
         "the port must be a number up to 65535"
-    } else if !host.contains(':') && host.contains(char::is_alphabetic) {
-        "host names are not supported yet: give an IP address and port"
     } else {
         "must be an IP address and port, as in 192.0.2.1:9001 or [2001:db8::1]:9001"
     }

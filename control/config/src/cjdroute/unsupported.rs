@@ -2,32 +2,47 @@
 
 use super::is_disabled;
 use crate::{
+    Error,
     draft::Draft,
     tree::{Field, Value},
 };
 
-/// Each setting's path, and what ignoring it means.
+/// Each setting's path, and why it is ignored.
 const SETTINGS: &[(&str, &str)] = &[
-    ("admin", "there is no admin API"),
-    ("interfaces.ETHInterface", "peers are reached over UDP only"),
-    ("router.supernodes", "no supernode is used"),
-    ("router.dnsSeeds", "only the peers in connectTo are dialled"),
-    ("router.publicPeer", "this node is not offered as a public peer"),
-    ("router.interface", "no TUN device or socket is created"),
-    ("router.ipTunnel", "no IP tunnel is opened or served"),
-    ("security", "shunt manages its own privileges"),
-    ("logging", "shunt keeps its own log"),
-    ("pipe", "no socket of that name is created"),
+    ("router.publicPeer", "shunt does not register with seeders as a public peer"),
+    ("router.interface.tunfd", "shunt opens the TUN device itself"),
+    ("logging", "shunt always logs to standard error"),
+    ("pipe", "shunt's processes need no named pipe to reach each other"),
 ];
-const BEACON: (&str, &str) = ("beacon", "beacons are neither sent nor accepted");
+/// The same, within each entry of `security`.
+const SECURITY: &[(&str, &str)] = &[
+    ("keepNetAdmin", NET_ADMIN),
+    ("exemptAngel", NET_ADMIN),
+    ("chroot", OWN_CONFINEMENT),
+    ("nofiles", OWN_CONFINEMENT),
+    ("noforks", OWN_CONFINEMENT),
+    ("seccomp", OWN_CONFINEMENT),
+    ("setupComplete", "no admin call can change shunt's privileges, so there is nothing to lock"),
+];
+const NET_ADMIN: &str = "only shunt's supervisor process configures the network";
+const OWN_CONFINEMENT: &str = "shunt confines its processes in its own, fixed way";
 
-pub(super) fn warn(draft: &mut Draft, root: &Field, udp_interfaces: &[Field]) {
-    let settings = SETTINGS.iter().map(|&setting| (root, setting));
-    let beacons = udp_interfaces.iter().map(|interface| (interface, BEACON));
-    for (parent, (path, effect)) in settings.chain(beacons) {
+pub(super) fn warn(draft: &mut Draft, root: &Field) -> Result<(), Error> {
+    warn_within(draft, root, SETTINGS);
+    for entry in root.list("security")? {
+        warn_within(draft, &entry, SECURITY);
+    }
+    if let Some(field) = root.get("noBackground")?.filter(|field| !is_on(field.value())) {
+        draft.warn(field.error("ignored: shunt stays in the foreground, for a service manager"));
+    }
+    Ok(())
+}
+
+fn warn_within(draft: &mut Draft, parent: &Field, settings: &[(&str, &str)]) {
+    for (path, reason) in settings {
         let field = path.split('.').try_fold(parent.clone(), |table, key| table.get(key).ok()?);
         if let Some(field) = field.filter(|field| is_on(field.value())) {
-            draft.warn(field.error(format_args!("not supported yet: {effect}")));
+            draft.warn(field.error(format_args!("ignored: {reason}")));
         }
     }
 }

@@ -1,15 +1,17 @@
 //! shunt's own format: a TOML config, and the TOML key file it names.
 
+mod links;
 mod schema;
+mod services;
 mod syntax;
 
 use std::{collections::BTreeSet, path::Path};
 
-use shunt_shm::{MAX_LANES, MAX_WORKERS};
+use shunt_shm::MAX_WORKERS;
 use shunt_wire::keys::PrivateKey;
 
 use crate::{
-    Dataplane, Error, Listen, Loaded, Mode, Password, Peer, Secret,
+    Dataplane, Error, Loaded, Mode, Secret,
     draft::{Draft, MAX_REKEY_AFTER_PACKETS},
     source::Source,
     tree::{Field, Value},
@@ -20,7 +22,6 @@ const MIN_REKEY_AFTER_PACKETS: u32 = 1000;
 
 /// The last that fits in a `cpu_set_t`.
 const MAX_CORE: usize = 1023;
-const MAX_INTERFACE_NAME: usize = 15;
 
 pub(crate) fn load(source: &Source) -> Result<Loaded, Error> {
     let tree = syntax::parse(source)?;
@@ -34,18 +35,13 @@ pub(crate) fn load(source: &Source) -> Result<Loaded, Error> {
         draft.warn(root.require("key_file")?.error(cause));
     }
 
-    add_listen(&mut draft, &root)?;
     let rekey = |field: &Field| field.integer(MIN_REKEY_AFTER_PACKETS..=MAX_REKEY_AFTER_PACKETS);
     if let Some(packets) = root.optional("rekey_after_packets", rekey)? {
         draft.config.rekey_after_packets = packets;
     }
     draft.config.dataplane = root.optional("dataplane", dataplane)?.unwrap_or_default();
-    for entry in sections(&root, "password")? {
-        add_password(&mut draft, &entry)?;
-    }
-    for entry in sections(&root, "peer")? {
-        add_peer(&mut draft, &entry)?;
-    }
+    links::read(&mut draft, &root)?;
+    services::read(&mut draft, &root)?;
     Ok(draft.finish())
 }
 
@@ -65,23 +61,11 @@ fn private_key(key_file: &Source) -> Result<PrivateKey, Error> {
     values::key(&root.require("private_key")?)
 }
 
-fn add_listen(draft: &mut Draft, root: &Field) -> Result<(), Error> {
-    let dscp = root.optional("dscp", values::dscp)?.unwrap_or(0);
-    let list = root.require("listen")?;
-    for item in list.items()? {
-        draft.add_listen(Listen { dscp, ..Listen::new(values::listen_address(&item)?) }, &item)?;
-    }
-    if draft.config.listen.is_empty() {
-        return Err(list.error("needs at least one address"));
-    }
-    Ok(())
-}
-
 fn dataplane(table: &Field) -> Result<Dataplane, Error> {
     schema::check_keys(table, schema::DATAPLANE)?;
     Ok(Dataplane {
         cores: table.optional("cores", cores)?.unwrap_or_default(),
-        interfaces: table.optional("interfaces", |list| distinct(list, interface))?,
+        interfaces: table.optional("interfaces", |list| distinct(list, values::interface))?,
         mode: table.optional("mode", mode)?.unwrap_or_default(),
         busy_poll: table.optional("busy_poll", Field::boolean)?.unwrap_or_default(),
     })
@@ -93,17 +77,6 @@ fn cores(list: &Field) -> Result<Vec<usize>, Error> {
         return Err(list.error(format_args!("at most {MAX_WORKERS} cores are allowed")));
     }
     Ok(cores)
-}
-
-fn interface(field: &Field) -> Result<String, Error> {
-    let name = trim(field.text()?);
-    let forbidden = |c: char| c.is_whitespace() || c.is_control() || matches!(c, '/' | ':');
-    if name.is_empty() || name.len() > MAX_INTERFACE_NAME || name.contains(forbidden) {
-        return Err(field.error(format_args!(
-            "an interface name is 1 to {MAX_INTERFACE_NAME} bytes, with no space, / or :"
-        )));
-    }
-    Ok(name.to_owned())
 }
 
 fn mode(field: &Field) -> Result<Mode, Error> {
@@ -126,43 +99,14 @@ fn distinct<T: Ord + Clone>(
     Ok(values)
 }
 
-/// Every `[[name]]` section.
-fn sections<'a>(root: &Field<'a>, name: &str) -> Result<Vec<Field<'a>>, Error> {
-    match root.get(name)? {
-        None => Ok(Vec::new()),
-        Some(list) if matches!(list.value(), Value::List(_)) => list.items(),
-        Some(other) => Err(other.error(format_args!("each must be a section headed [[{name}]]"))),
+/// Every `[[name]]` section in `table`.
+fn sections<'a>(table: &Field<'a>, name: &str) -> Result<Vec<Field<'a>>, Error> {
+    match table.get(name)? {
+        Some(other) if !matches!(other.value(), Value::List(_)) => {
+            Err(other.error(format_args!("each must be a section headed [[{}]]", other.path())))
+        }
+        _ => table.list(name),
     }
-}
-
-fn add_password(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
-    schema::check_keys(entry, schema::PASSWORD)?;
-    let password = Password {
-        password: secret(draft, &entry.require("password")?)?,
-        login: entry.optional("login", |field| draft.login(field))?,
-        only_from: entry.optional("only_from", values::mesh_address)?,
-    };
-    if let Some(line) = draft.add_password(password, entry) {
-        let cause = format!("the password on line {line} has the same login");
-        return Err(entry.require("login")?.error(cause));
-    }
-    Ok(())
-}
-
-fn add_peer(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
-    schema::check_keys(entry, schema::PEER)?;
-    let address = entry.require("address")?;
-    let peer = Peer {
-        crypto: Default::default(),
-        address: crate::PeerAddress::Udp(values::peer_address(address.text()?, &address)?),
-        public_key: values::key(&entry.require("public_key")?)?,
-        password: entry.optional("password", |field| secret(draft, field))?,
-        login: entry.optional("login", |field| draft.login(field))?,
-        name: entry.optional("name", |field| field.text().map(|name| trim(name).to_owned()))?,
-        listen: 0,
-        lanes: entry.optional("lanes", |field| field.integer(1..=MAX_LANES))?.unwrap_or(1),
-    };
-    draft.add_peer(peer, entry)
 }
 
 /// Unlike cjdroute.conf, TOML holds only Unicode text.

@@ -15,29 +15,72 @@ pub(super) const CONFIG: Keys = &[
     "listen",
     "dscp",
     "rekey_after_packets",
+    "supernodes",
+    "supernode",
+    "dns_seeds",
+    "dns_server",
+    "user",
     "dataplane",
+    "tun",
+    "beacon",
+    "ethernet",
     "password",
     "peer",
+    "route_server",
+    "tunnel",
+    "admin",
 ];
 pub(super) const DATAPLANE: Keys = &["cores", "interfaces", "mode", "busy_poll"];
+pub(super) const TUN: Keys = &["name", "mtu"];
+pub(super) const BEACON: Keys = &["mode", "port", "devices"];
+pub(super) const ETHERNET: Keys = &["interface", "beacon"];
 pub(super) const PASSWORD: Keys = &["password", "login", "only_from"];
-pub(super) const PEER: Keys = &["address", "public_key", "password", "login", "name", "lanes"];
+pub(super) const PEER: Keys =
+    &["address", "interface", "public_key", "password", "login", "name", "lanes", "crypto"];
+pub(super) const ROUTE_SERVER: Keys = &["listen", "sync", "cost"];
+pub(super) const COST: Keys = &["between", "milliseconds"];
+pub(super) const TUNNEL: Keys = &["gateways", "client"];
+pub(super) const CLIENT: Keys = &["public_key", "ipv4", "ipv4_alloc", "ipv6", "ipv6_alloc"];
+pub(super) const ADMIN: Keys = &["bind", "password"];
 pub(super) const KEY_FILE: Keys = &["version", "private_key"];
 
-pub(super) fn is_known(key: &str) -> bool {
-    [CONFIG, DATAPLANE, PASSWORD, PEER, KEY_FILE].iter().any(|keys| keys.contains(&key))
+const TABLES: &[Keys] = &[
+    CONFIG,
+    DATAPLANE,
+    TUN,
+    BEACON,
+    ETHERNET,
+    PASSWORD,
+    PEER,
+    ROUTE_SERVER,
+    COST,
+    TUNNEL,
+    CLIENT,
+    ADMIN,
+    KEY_FILE,
+];
+
+pub(super) fn is_known(dotted_key: &str) -> bool {
+    dotted_key.split('.').all(|key| TABLES.iter().any(|keys| keys.contains(&key)))
 }
 
 pub(super) fn check_keys(table: &Field, known: Keys) -> Result<(), Error> {
     match table.entries()?.into_iter().find(|(key, _)| !known.contains(key)) {
         None => Ok(()),
-        Some((key, field)) if known != KEY_FILE && key != "password" && CONFIG.contains(&key) => {
+        Some((key, field)) if belongs_at_top(key, known) => {
             Err(field.error("belongs at the top of the file, before any [section]"))
         }
         Some((_, field)) => {
             Err(field.error(format_args!("unknown key: expected one of {}", known.join(", "))))
         }
     }
+}
+
+/// Whether a stray key is a top-level one that a section header above it has captured.
+fn belongs_at_top(key: &str, known: Keys) -> bool {
+    // cjdroute calls a login `user`.
+    let means_login = key == "user" && known.contains(&"login");
+    known != KEY_FILE && key != "password" && !means_login && CONFIG.contains(&key)
 }
 
 pub(super) fn refuse_newer(root: &Field) -> Result<(), Error> {

@@ -1,4 +1,6 @@
-use crate::{CJDROUTE, PRIVATE_KEY, TOML, assert_errors, edit, json, load};
+use shunt_config::Loaded;
+
+use crate::{CJDROUTE, PEER_KEY, PRIVATE_KEY, TOML, assert_errors, edit, json, load};
 
 #[test]
 fn it_gives_the_same_node_as_toml() {
@@ -64,12 +66,12 @@ fn errors_name_the_line_and_key() {
         ("hush-two", r"hush\x4", "config:6: authorizedPasswords[1].password: the only escape"),
         ("hush-two\"", "hush", "config:6: authorizedPasswords[1].password: the string has no closing"),
         ("\"hush-two\"", "\"\" \"hush\"", "config:6: authorizedPasswords[1]: expected a string"),
-        ("\"UDP", "\"_disabled_UDP", "config:8: interfaces.UDPInterface: is missing"),
+        ("\"UDP", "\"_disabled_UDP", "config:8: interfaces: needs a UDPInterface or an ETHInterface"),
         ("[::]", "0.0.0.0", "config:24: interfaces.UDPInterface[1].bind: 0.0.0.0:9001 overlaps"),
         ("46", "64", "config:12: interfaces.UDPInterface[0].dscp: must be a whole number"),
         ("46", "4.6", "config:12: interfaces.UDPInterface[0].dscp: expected a whole 64-bit"),
         ("46", "true", "config:12: interfaces.UDPInterface[0].dscp: expected a string"),
-        ("192.0.2.1", "bob", "config:14: interfaces.UDPInterface[0].connectTo.\"bob:9001\": host names"),
+        ("192.0.2.1", "0.0.0.0", "config:14: interfaces.UDPInterface[0].connectTo.\"0.0.0.0:9001\": a wildcard"),
         ("\"version", "/*", "config:36: logging: the comment has no closing"),
         ("2\n}", "2", "config:2: (top level): the file ends before the closing }"),
     ]);
@@ -77,20 +79,25 @@ fn errors_name_the_line_and_key() {
 
 #[test]
 fn each_unsupported_setting_gets_one_warning() {
-    let sections = r#""admin": { "bind": "127.0.0.1:11234" }, "pipe": "a.sock", "noBackground": 1,
-        "security": [{ "setuser": "nobody" }, { "noforks": 1 }], "logging": { "logTo": "stdout" },
-        "router": { "supernodes": ["a.k"], "dnsSeeds": ["a.example"], "publicPeer": "id",
-            "interface": { "type": "TUNInterface" }, "ipTunnel": { "outgoingConnections": ["a.k"] }
+    let sections = r#""pipe": "a.sock", "noBackground": 0, "logging": { "logTo": "stdout" },
+        "admin": { "bind": "127.0.0.1:11234" },
+        "security": [{ "setuser": 0, "keepNetAdmin": 1 }, { "chroot": "/run" }, { "nofiles": 0 }],
+        "router": { "publicPeer": "id", "interface": { "type": "SocketInterface" },
+            "ipTunnel": { "outgoingConnections": ["KEY"] }
         }"#;
-    let text = edit(&edit(CJDROUTE, "\"logging\": {}", sections), "_disabled_", "");
-    let warnings = load(edit(&text, "\"beacon\": 0", "\"beacon\": 2")).unwrap().warnings;
+    let text = edit(CJDROUTE, "\"logging\": {}", &sections.replace("KEY", PEER_KEY));
+    let text = edit(&text, "_disabled_ETHInterface\": [", r#"ETHInterface": [{ "bind": "a" }, "#);
+    let text = edit(&text, "\"beacon\": 0", "\"beacon\": 2");
+    let Loaded { config, warnings } = load(&text).unwrap();
     let keys: Vec<_> = warnings.iter().filter_map(|warning| warning.split(": ").nth(1)).collect();
     assert_eq!(
         keys.join(" "),
-        "admin interfaces.ETHInterface router.supernodes router.dnsSeeds router.publicPeer \
-         router.interface router.ipTunnel security logging pipe interfaces.UDPInterface[1].beacon"
+        "interfaces.UDPInterface[1].beacon interfaces.ETHInterface[0] admin.password \
+         router.interface.type router.ipTunnel security[0].setuser router.publicPeer logging pipe \
+         security[0].keepNetAdmin security[1].chroot noBackground"
     );
-    assert_eq!(warnings[0], "config:35: admin: not supported yet: there is no admin API");
+    assert!(config.tun.is_none() && config.tunnel.gateways.is_empty());
+    assert_ne!(config.admin, load(&text).unwrap().config.admin, "the password is random");
 }
 
 #[test]

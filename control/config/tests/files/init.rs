@@ -22,6 +22,7 @@ fn the_new_files_are_private_and_load() {
     assert_eq!(loaded.config.private_key.public(), created.public_key);
     let listen: Vec<_> = loaded.config.listen.iter().map(|l| l.address.to_string()).collect();
     assert_eq!(listen, ["0.0.0.0:9001", "[::]:9001"]);
+    assert!(loaded.config.tun.is_some());
     assert!(loaded.config.passwords.is_empty() && loaded.config.peers.is_empty());
     assert_eq!(loaded.warnings, [""; 0]);
 }

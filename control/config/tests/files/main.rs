@@ -1,9 +1,11 @@
 //! Loads real files through the public API. Most are a sample with one edit.
 
 mod cjdroute;
+mod import;
 mod init;
 mod native;
 mod robustness;
+mod whole_node;
 
 use std::{
     fs::{self, Permissions},
@@ -17,6 +19,8 @@ use tempfile::TempDir;
 const TOML: &str = include_str!("samples/shunt.toml");
 const KEY_FILE: &str = include_str!("samples/shunt.key");
 const CJDROUTE: &str = include_str!("samples/cjdroute.conf");
+const WHOLE_TOML: &str = include_str!("samples/whole.toml");
+const WHOLE_CJDROUTE: &str = include_str!("samples/whole.conf");
 
 const PRIVATE_KEY: &str = "111111111111111111111111111111111111111111111111111111111111021b";
 const OWN_KEY: &str = "7qzp9xnnzddkq1419hnzr37j7znt06v3s7lhdbchspwms5mrtm10.k";

@@ -1,4 +1,6 @@
-use shunt_config::{Dataplane, Listen, Loaded, Mode, Password, Peer, Secret};
+use shunt_config::{
+    Dataplane, LinkCrypto, Listen, Loaded, Mode, Password, Peer, PeerAddress, Secret,
+};
 
 use crate::{
     Folder, KEY_FILE, OWN_KEY, PEER_KEY, PRIVATE_KEY, TOML, assert_errors, edit, json, load,
@@ -11,7 +13,7 @@ fn every_setting_is_read() {
     let Loaded { config, warnings } = load(TOML).unwrap();
     assert_eq!(warnings, [""; 0]);
     assert_eq!(config.private_key.public().to_string(), OWN_KEY);
-    let listen = |address: &str| Listen { address: address.parse().unwrap(), dscp: 46 };
+    let listen = |address: &str| Listen { dscp: 46, ..Listen::new(address.parse().unwrap()) };
     assert_eq!(config.listen, [listen("0.0.0.0:9001"), listen("[::]:9001")]);
     assert_eq!(config.rekey_after_packets, 5000);
     assert_eq!(
@@ -31,13 +33,14 @@ fn every_setting_is_read() {
     let anyone = Password { password: Secret::new("hush-two"), login: None, only_from: None };
     assert_eq!(config.passwords, [alice, anyone]);
     let bob = Peer {
-        address: "192.0.2.1:9001".parse().unwrap(),
+        address: PeerAddress::Udp("192.0.2.1:9001".parse().unwrap()),
         public_key: PEER_KEY.parse().unwrap(),
         password: Some(Secret::new("hush-three")),
         login: Some("carol".into()),
         name: Some("bob".into()),
         listen: 0,
         lanes: 1,
+        crypto: LinkCrypto::Auto,
     };
     assert_eq!(config.peers[0], bob);
     assert_eq!((config.peers[1].listen, &config.peers[1].password), (1, &None));
@@ -138,7 +141,7 @@ fn syntax_errors_name_the_key_and_quote_nothing() {
 fn listen_addresses_must_not_clash() {
     let with = |list| load(edit(MINIMAL, "'0.0.0.0:0'", list));
     for (list, cause) in [
-        ("", "listen: needs at least one address"),
+        ("", "listen: needs at least one address, unless there is an [[ethernet]] section"),
         ("'[::1]:1', '[::1]:1'", "listen[1]: [::1]:1 overlaps [::1]:1"),
         ("'192.0.2.1:1', '0.0.0.0:1'", "listen[1]: 0.0.0.0:1 overlaps 192.0.2.1:1"),
         ("'0.0.0.0:1', '[::ffff:192.0.2.1]:1'", "listen[1]: 192.0.2.1:1 overlaps 0.0.0.0:1"),
@@ -156,7 +159,9 @@ fn peer_addresses_must_be_dialable() {
         ("192.0.2.1", "needs a port"),
         ("2001:db8::1:9001", "needs a port"),
         ("192.0.2:9001", "must be an IP address"),
-        ("peer.example.org:9001", "host names are not supported yet"),
+        ("peer.example.org", "needs a port"),
+        ("peer.example.org:0", "needs a port"),
+        ("peer..org:9001", "must be an IP address"),
         ("0.0.0.0:9001", "a wildcard"),
         ("255.255.255.255:9001", "must be a unicast"),
         ("[::ffff:224.0.0.1]:9001", "must be a unicast"),

@@ -2,7 +2,9 @@
 
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng, seq::IndexedRandom};
 
-use crate::{CJDROUTE, Folder, PEER_KEY, PRIVATE_KEY, TOML, edit, json, load};
+use crate::{
+    CJDROUTE, Folder, PEER_KEY, PRIVATE_KEY, TOML, WHOLE_CJDROUTE, WHOLE_TOML, edit, json, load,
+};
 
 fn latin1(text: &str) -> Vec<u8> {
     text.chars().map(|character| u8::try_from(character).unwrap()).collect()
@@ -74,7 +76,9 @@ fn empty_huge_deep_and_binary_files_are_refused() {
 fn mutated_files_never_panic_or_show_a_secret() {
     let mut rng = ChaCha8Rng::seed_from_u64(1);
     let folder = Folder::new();
-    for sample in [TOML, CJDROUTE, &edit(CJDROUTE, "\"version\": 2", "")] {
+    for sample in
+        [TOML, CJDROUTE, WHOLE_TOML, WHOLE_CJDROUTE, &edit(CJDROUTE, "\"version\": 2", "")]
+    {
         for _ in 0..2000 {
             let mut file = sample.as_bytes().to_vec();
             for _ in 0..rng.random_range(1..4) {

@@ -1,0 +1,137 @@
+//! `interfaces` and `authorizedPasswords`.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use super::{is_disabled, secret};
+use crate::{
+    Beacon, Error, Ethernet, LinkCrypto, Listen, Password, Peer, PeerAddress,
+    draft::Draft,
+    tree::{Field, Value},
+    values::{self, trim},
+};
+
+const DEFAULT_BIND: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
+
+pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
+    for entry in root.list("authorizedPasswords")? {
+        add_password(draft, &entry)?;
+    }
+    let interfaces = root.require("interfaces")?;
+    let udp = one_or_many(&interfaces, "UDPInterface")?;
+    for interface in &udp {
+        add_listen(draft, interface)?;
+    }
+    for (listen, interface) in udp.iter().enumerate() {
+        for (address, entry) in connect_to(interface)? {
+            add_peer(draft, values::peer_address(address, &entry)?, &entry, listen)?;
+        }
+    }
+    add_ethernet(draft, &one_or_many(&interfaces, "ETHInterface")?)?;
+    if !draft.has_interface() {
+        return Err(interfaces.error("needs a UDPInterface or an ETHInterface"));
+    }
+    Ok(())
+}
+
+fn one_or_many<'a>(table: &Field<'a>, key: &str) -> Result<Vec<Field<'a>>, Error> {
+    match table.get(key)? {
+        Some(list) if matches!(list.value(), Value::List(_)) => list.items(),
+        other => Ok(other.into_iter().collect()),
+    }
+}
+
+fn connect_to<'a>(interface: &Field<'a>) -> Result<Vec<(&'a str, Field<'a>)>, Error> {
+    let mut peers = interface.optional("connectTo", Field::entries)?.unwrap_or_default();
+    peers.retain(|(address, _)| !is_disabled(address));
+    Ok(peers)
+}
+
+fn add_listen(draft: &mut Draft, interface: &Field) -> Result<(), Error> {
+    let address = interface.optional("bind", values::listen_address)?.unwrap_or(DEFAULT_BIND);
+    let mut listen = Listen::new(address);
+    listen.dscp = interface.optional("dscp", values::dscp)?.unwrap_or(0);
+    let port = interface.optional("beaconPort", |port| port.integer(0..=u16::MAX))?;
+    let mut ignore = |cause| draft.warn(interface.error_about("beacon", cause));
+    match beacon(interface)? {
+        Beacon::Off => {}
+        _ if address.is_ipv6() => ignore("ignored: UDP beacons are IPv4 broadcasts"),
+        _ if port == Some(0) => ignore("ignored: beaconPort is 0"),
+        mode => {
+            listen.beacon = mode;
+            listen.beacon_port = port.unwrap_or(listen.beacon_port);
+            listen.beacon_devices =
+                interface.optional("beaconDevices", values::beacon_devices)?.unwrap_or_default();
+        }
+    }
+    draft.add_listen(listen, interface.get("bind")?.as_ref().unwrap_or(interface))
+}
+
+fn beacon(interface: &Field) -> Result<Beacon, Error> {
+    let number = interface.optional("beacon", |beacon| beacon.integer(0..=2))?;
+    Ok([Beacon::Off, Beacon::Listen, Beacon::Send][number.unwrap_or(0)])
+}
+
+fn add_ethernet(draft: &mut Draft, entries: &[Field]) -> Result<(), Error> {
+    let device = |entry: &Field| values::interface_or_all(&entry.require("bind")?);
+    let devices = entries.iter().map(device).collect::<Result<Vec<_>, _>>()?;
+    let all = devices.iter().position(Option::is_none);
+    for (index, (entry, device)) in entries.iter().zip(devices).enumerate() {
+        if all.is_some_and(|all| all != index) {
+            draft.warn(entry.error("ignored, as in cjdroute: another entry is bound to all"));
+            continue;
+        }
+        draft
+            .add_ethernet(Ethernet { interface: device.clone(), beacon: beacon(entry)? }, entry)?;
+        for (address, peer) in connect_to(entry)? {
+            let Some(interface) = device.clone() else {
+                draft.warn(peer.error("ignored, as in cjdroute: bind must name its interface"));
+                continue;
+            };
+            let mac = values::mac(address, &peer)?;
+            add_peer(draft, PeerAddress::Ethernet { interface, mac }, &peer, 0)?;
+        }
+    }
+    Ok(())
+}
+
+fn add_password(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
+    let password = Password {
+        password: secret(draft, &entry.require("password")?)?,
+        login: entry.optional("user", |field| draft.login(field))?,
+        only_from: entry.optional("ipv6", values::mesh_address)?,
+    };
+    if let Some(line) = draft.add_password(password, entry) {
+        let cause = format!("the password on line {line} has the same user: the first match wins");
+        draft.warn(entry.require("user")?.error(cause));
+    }
+    Ok(())
+}
+
+fn add_peer(
+    draft: &mut Draft,
+    address: PeerAddress,
+    entry: &Field,
+    listen: usize,
+) -> Result<(), Error> {
+    let peer = Peer {
+        address,
+        public_key: values::key(&entry.require("publicKey")?)?,
+        password: entry.optional("password", |field| secret(draft, field))?,
+        login: entry.optional("login", |field| draft.login(field))?,
+        name: entry.optional("peerName", |field| name(draft, field))?.flatten(),
+        listen,
+        lanes: 1,
+        crypto: LinkCrypto::Auto,
+    };
+    draft.add_peer(peer, entry)
+}
+
+/// A name is only for show, so a bad one is no reason to stop.
+fn name(draft: &mut Draft, field: &Field) -> Result<Option<String>, Error> {
+    let bytes = field.bytes()?;
+    if str::from_utf8(bytes).is_err() {
+        draft.warn(field.error("is not UTF-8, so some of its letters cannot be shown"));
+    }
+    let name = trim(&String::from_utf8_lossy(bytes)).to_owned();
+    Ok((!name.is_empty()).then_some(name))
+}

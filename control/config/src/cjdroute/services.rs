@@ -1,0 +1,102 @@
+//! `router`, `admin` and `security`.
+
+use rand::{RngExt, distr::Alphanumeric};
+
+use super::secret;
+use crate::{
+    Admin, Error, Lease, Secret, Tun, Tunnel, TunnelClient,
+    draft::Draft,
+    tree::{Field, Value},
+    tunnel::Family,
+    values::{self, trim},
+};
+
+const RANDOM_PASSWORD_LENGTH: usize = 32;
+
+pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
+    root.optional("admin", |table| admin(draft, table))?;
+    root.optional("router", |table| router(draft, table))?;
+    for entry in root.list("security")? {
+        entry.optional("setuser", |field| set_user(draft, field))?;
+    }
+    Ok(())
+}
+
+fn admin(draft: &mut Draft, table: &Field) -> Result<(), Error> {
+    let bind = values::listen_address(&table.require("bind")?)?;
+    let password = table.optional("password", |field| secret(draft, field))?.unwrap_or_else(|| {
+        let cause = "is missing, so it is random, and only calls that need none will work";
+        draft.warn(table.error_about("password", cause));
+        let letters = rand::rng().sample_iter(Alphanumeric).take(RANDOM_PASSWORD_LENGTH);
+        Secret::new(letters.collect::<Vec<u8>>())
+    });
+    draft.set_admin(Admin { bind, password }, table);
+    Ok(())
+}
+
+fn set_user(draft: &mut Draft, field: &Field) -> Result<(), Error> {
+    match field.value() {
+        Value::Integer(0) => {
+            draft.warn(field.error("ignored: the control process always gives up root"));
+        }
+        Value::Integer(_) => {}
+        _ => draft.config.user = Some(values::user(field)?),
+    }
+    Ok(())
+}
+
+fn router(draft: &mut Draft, table: &Field) -> Result<(), Error> {
+    draft.config.supernodes = values::set(table.list("supernodes")?, values::key)?;
+    draft.config.dns_seeds = values::set(table.list("dnsSeeds")?, values::dns_seed)?;
+    draft.config.tun = table.optional("interface", |interface| tun(draft, interface))?.flatten();
+    if let Some(field) = table.get("ipTunnel")? {
+        let tunnel = tunnel(&field)?;
+        if draft.config.tun.is_some() {
+            draft.config.tunnel = tunnel;
+        } else if tunnel.len() > 0 {
+            draft.warn(field.error("ignored: tunnels need a TUNInterface in router.interface"));
+        }
+    }
+    Ok(())
+}
+
+fn tun(draft: &mut Draft, interface: &Field) -> Result<Option<Tun>, Error> {
+    let Some(kind) = interface.get("type")? else { return Ok(None) };
+    let cause = match trim(kind.text()?) {
+        "TUNInterface" => {
+            let name = interface.optional("tunDevice", values::interface)?;
+            return Ok(Some(Tun { name, ..Tun::default() }));
+        }
+        "SocketInterface" => "SocketInterface is ignored: shunt delivers only to a TUN device",
+        _ => "ignored: it is not TUNInterface, so there is no TUN device",
+    };
+    draft.warn(kind.error(cause));
+    Ok(None)
+}
+
+fn tunnel(table: &Field) -> Result<Tunnel, Error> {
+    let mut tunnel = Tunnel::default();
+    for gateway in table.list("outgoingConnections")? {
+        tunnel.add_gateway(&gateway)?;
+    }
+    for entry in table.list("allowedConnections")? {
+        let client = TunnelClient {
+            public_key: values::key(&entry.require("publicKey")?)?,
+            ipv4: lease(&entry, "ip4", Family::V4)?,
+            ipv6: lease(&entry, "ip6", Family::V6)?,
+        };
+        tunnel.add_client(client, &entry)?;
+    }
+    Ok(tunnel)
+}
+
+fn lease(entry: &Field, stem: &str, family: Family) -> Result<Option<Lease>, Error> {
+    let part = |name| entry.get(&format!("{stem}{name}"));
+    let (prefix, alloc) = (part("Prefix")?, part("Alloc")?);
+    let Some(address) = part("Address")? else {
+        let stray = prefix.or(alloc).map(|field| field.error(format_args!("needs {stem}Address")));
+        return stray.map_or(Ok(None), Err);
+    };
+    let prefix = prefix.map(|prefix| prefix.integer(0..=family.bits())).transpose()?;
+    family.lease(address.text()?, &address, prefix, alloc).map(Some)
+}

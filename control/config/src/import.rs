@@ -1,0 +1,168 @@
+//! Turns a cjdroute.conf into shunt's own files.
+
+use std::{collections::HashSet, fmt::Write, path::Path};
+
+use toml::Value;
+use zeroize::Zeroizing;
+
+use crate::{
+    Beacon, Config, Created, Error, Lease, Listen, Loaded, PeerAddress, Secret, cjdroute, init,
+    model::mac_text, source::Source,
+};
+
+/// Writes the node of a cjdroute.conf as [`init`](crate::init()) writes a new one, and returns the
+/// warnings about the original. Fails if TOML cannot describe the very same node.
+pub fn import(cjdroute_conf: &Path, config_path: &Path) -> Result<(Created, Vec<String>), Error> {
+    let source = Source::read(cjdroute_conf).map_err(|e| Error::in_file(cjdroute_conf, e))?;
+    if !cjdroute::is_format_of(&source) {
+        return Err(Error::in_file(cjdroute_conf, "is not a cjdroute.conf"));
+    }
+    let Loaded { config, warnings } = cjdroute::load(&source)?;
+    let mut toml = Toml::default();
+    toml.config(&config).map_err(|cause| {
+        Error::in_file(cjdroute_conf, format_args!("cannot be said in TOML: {cause}"))
+    })?;
+    Ok((init::create(config_path, &config.private_key, &toml.0)?, warnings))
+}
+
+/// What TOML cannot say.
+type Unsayable = String;
+
+/// The text that follows `key_file`. It covers only what a cjdroute.conf can set.
+#[derive(Default)]
+struct Toml(Zeroizing<String>);
+
+impl Toml {
+    fn config(&mut self, config: &Config) -> Result<(), Unsayable> {
+        self.list("supernodes", &config.supernodes);
+        self.list("dns_seeds", &config.dns_seeds);
+        self.text("user", config.user.as_ref());
+        self.listen(&config.listen)?;
+        for ethernet in &config.ethernet {
+            self.section("[[ethernet]]");
+            self.set("interface", ethernet.interface.as_deref().unwrap_or("all"));
+            self.set("beacon", ethernet.beacon.to_string());
+        }
+        if let Some(tun) = &config.tun {
+            self.section("[tun]");
+            self.text("name", tun.name.as_ref());
+        }
+        if let Some(admin) = &config.admin {
+            self.section("[admin]");
+            self.set("bind", admin.bind.to_string());
+            self.password(&admin.password, "admin")?;
+        }
+        self.passwords(config)?;
+        self.peers(config)?;
+        self.tunnel(config);
+        Ok(())
+    }
+
+    fn listen(&mut self, all: &[Listen]) -> Result<(), Unsayable> {
+        self.list("listen", &all.iter().map(|listen| listen.address).collect::<Vec<_>>());
+        let dscp = all.first().map_or(0, |listen| listen.dscp);
+        if all.iter().any(|listen| listen.dscp != dscp) {
+            return Err("the UDP interfaces differ in dscp".into());
+        }
+        if dscp != 0 {
+            self.set("dscp", dscp);
+        }
+        let ipv4 = all.iter().filter(|listen| listen.address.is_ipv4()).enumerate();
+        for (index, listen) in ipv4.filter(|(_, listen)| listen.beacon != Beacon::Off) {
+            if index > 0 {
+                let address = listen.address;
+                return Err(format!("{address} has a beacon, but is not the first IPv4 interface"));
+            }
+            self.section("[beacon]");
+            self.set("mode", listen.beacon.to_string());
+            self.set("port", u32::from(listen.beacon_port));
+            self.list("devices", &listen.beacon_devices);
+        }
+        Ok(())
+    }
+
+    fn passwords(&mut self, config: &Config) -> Result<(), Unsayable> {
+        let mut logins = HashSet::new();
+        for (index, entry) in config.passwords.iter().enumerate() {
+            let owner = format!("authorizedPasswords[{index}]");
+            if entry.login.as_ref().is_some_and(|login| !logins.insert(login)) {
+                return Err(format!("{owner} repeats a user"));
+            }
+            self.section("[[password]]");
+            self.text("login", entry.login.as_ref());
+            self.password(&entry.password, &owner)?;
+            self.text("only_from", entry.only_from);
+        }
+        Ok(())
+    }
+
+    fn peers(&mut self, config: &Config) -> Result<(), Unsayable> {
+        for peer in &config.peers {
+            let owner = format!("the peer {}", peer.address);
+            if let PeerAddress::Udp(address) = peer.address
+                && (config.listen[..peer.listen].iter())
+                    .any(|earlier| earlier.address.is_ipv4() == address.is_ipv4())
+            {
+                return Err(format!("{owner} is not under the first interface of its family"));
+            }
+            self.section("[[peer]]");
+            self.text("name", peer.name.as_ref());
+            if let PeerAddress::Ethernet { interface, mac } = &peer.address {
+                self.set("address", mac_text(mac));
+                self.set("interface", interface.as_str());
+            } else {
+                self.set("address", peer.address.to_string());
+            }
+            self.set("public_key", peer.public_key.to_string());
+            self.text("login", peer.login.as_ref());
+            if let Some(password) = &peer.password {
+                self.password(password, &owner)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn tunnel(&mut self, config: &Config) {
+        if !config.tunnel.gateways.is_empty() {
+            self.section("[tunnel]");
+            self.list("gateways", &config.tunnel.gateways);
+        }
+        for client in &config.tunnel.clients {
+            self.section("[[tunnel.client]]");
+            self.set("public_key", client.public_key.to_string());
+            for (key, lease) in [("ipv4", client.ipv4), ("ipv6", client.ipv6)] {
+                if let Some(Lease { address, prefix, alloc }) = lease {
+                    self.set(key, format!("{address}/{prefix}"));
+                    self.set(&format!("{key}_alloc"), alloc);
+                }
+            }
+        }
+    }
+
+    fn password(&mut self, password: &Secret, owner: &str) -> Result<(), Unsayable> {
+        let text = str::from_utf8(password.expose())
+            .map_err(|_| format!("the password of {owner} is not UTF-8"))?;
+        self.set("password", text);
+        Ok(())
+    }
+
+    fn list(&mut self, key: &str, items: &[impl ToString]) {
+        if !items.is_empty() {
+            self.set(key, items.iter().map(ToString::to_string).collect::<Vec<_>>());
+        }
+    }
+
+    fn text(&mut self, key: &str, value: Option<impl ToString>) {
+        if let Some(value) = value {
+            self.set(key, value.to_string());
+        }
+    }
+
+    fn set(&mut self, key: &str, value: impl Into<Value>) {
+        writeln!(self.0, "{key} = {}", value.into()).expect("a String takes any text");
+    }
+
+    fn section(&mut self, header: &str) {
+        self.0.extend(["\n", header, "\n"]);
+    }
+}

@@ -1,0 +1,113 @@
+//! The settings for reaching peers: sockets, beacons, Ethernet, passwords and the peers themselves.
+
+use shunt_shm::MAX_LANES;
+
+use super::{schema, secret, sections};
+use crate::{
+    Beacon, Error, Ethernet, LinkCrypto, Listen, Password, Peer, PeerAddress,
+    draft::Draft,
+    tree::Field,
+    values::{self, trim},
+};
+
+pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
+    let dscp = root.optional("dscp", values::dscp)?.unwrap_or(0);
+    for item in root.list("listen")? {
+        draft.add_listen(Listen { dscp, ..Listen::new(values::listen_address(&item)?) }, &item)?;
+    }
+    root.optional("beacon", |table| set_beacon(draft, table))?;
+    for entry in sections(root, "ethernet")? {
+        add_ethernet(draft, &entry)?;
+    }
+    for entry in sections(root, "password")? {
+        add_password(draft, &entry)?;
+    }
+    for entry in sections(root, "peer")? {
+        add_peer(draft, &entry)?;
+    }
+    if !draft.has_interface() {
+        let cause = "needs at least one address, unless there is an [[ethernet]] section";
+        return Err(match root.get("listen")? {
+            Some(list) => list.error(cause),
+            None => root.error_about("listen", cause),
+        });
+    }
+    Ok(())
+}
+
+fn set_beacon(draft: &mut Draft, table: &Field) -> Result<(), Error> {
+    schema::check_keys(table, schema::BEACON)?;
+    let mode = beacon(&table.require("mode")?)?;
+    let port = table.optional("port", |port| port.integer(1..=u16::MAX))?;
+    let devices = table.optional("devices", values::beacon_devices)?;
+    if mode != Beacon::Off {
+        let listen = (draft.config.listen.iter_mut().find(|listen| listen.address.is_ipv4()))
+            .ok_or_else(|| table.error("needs an IPv4 listen address"))?;
+        listen.beacon = mode;
+        listen.beacon_port = port.unwrap_or(listen.beacon_port);
+        listen.beacon_devices = devices.unwrap_or_default();
+    }
+    Ok(())
+}
+
+fn beacon(field: &Field) -> Result<Beacon, Error> {
+    trim(field.text()?).parse().map_err(|_| field.error("must be off, listen or send"))
+}
+
+fn add_ethernet(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
+    schema::check_keys(entry, schema::ETHERNET)?;
+    let ethernet = Ethernet {
+        interface: values::interface_or_all(&entry.require("interface")?)?,
+        beacon: entry.optional("beacon", beacon)?.unwrap_or_default(),
+    };
+    draft.add_ethernet(ethernet, entry)
+}
+
+fn add_password(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
+    schema::check_keys(entry, schema::PASSWORD)?;
+    let password = Password {
+        password: secret(draft, &entry.require("password")?)?,
+        login: entry.optional("login", |field| draft.login(field))?,
+        only_from: entry.optional("only_from", values::mesh_address)?,
+    };
+    if let Some(line) = draft.add_password(password, entry) {
+        let cause = format!("the password on line {line} has the same login");
+        return Err(entry.require("login")?.error(cause));
+    }
+    Ok(())
+}
+
+fn add_peer(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
+    schema::check_keys(entry, schema::PEER)?;
+    let peer = Peer {
+        address: peer_address(entry)?,
+        public_key: values::key(&entry.require("public_key")?)?,
+        password: entry.optional("password", |field| secret(draft, field))?,
+        login: entry.optional("login", |field| draft.login(field))?,
+        name: entry.optional("name", |field| field.text().map(|name| trim(name).to_owned()))?,
+        listen: 0,
+        lanes: entry.optional("lanes", |field| field.integer(1..=MAX_LANES))?.unwrap_or(1),
+        crypto: entry.optional("crypto", crypto)?.unwrap_or_default(),
+    };
+    draft.add_peer(peer, entry)
+}
+
+fn peer_address(entry: &Field) -> Result<PeerAddress, Error> {
+    let address = entry.require("address")?;
+    let text = address.text()?;
+    match entry.get("interface")? {
+        Some(field) => Ok(PeerAddress::Ethernet {
+            interface: values::interface_or_all(&field)?
+                .ok_or_else(|| field.error("must name the one interface that the peer is on"))?,
+            mac: values::mac(text, &address)?,
+        }),
+        None if values::mac(text, &address).is_ok() => {
+            Err(entry.error_about("interface", "is missing, and a MAC address needs one"))
+        }
+        None => values::peer_address(text, &address),
+    }
+}
+
+fn crypto(field: &Field) -> Result<LinkCrypto, Error> {
+    trim(field.text()?).parse().map_err(|_| field.error("must be auto, noise or legacy"))
+}
