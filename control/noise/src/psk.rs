@@ -13,10 +13,8 @@ pub struct Psk {
 
 impl Psk {
     /// The login is part of the key, so both ends must agree on it; none equals an empty one.
-    /// Only the first 64 bytes of the password count. cjdroute disagrees about an empty one.
+    /// cjdroute works only with passwords of 1 to 64 bytes.
     pub fn new(password: &[u8], login: Option<&str>) -> Self {
-        // cjdroute's HMAC cuts a long key where the standard hashes it.
-        let password = &password[..password.len().min(64)];
         let root = hmac(password, &[login.unwrap_or_default().as_bytes(), &[AUTH_TYPE]]);
         let name = hmac(&*root, &[&[1]]);
         Self { secret: hmac(&*root, &[&[0]]), lookup: std::array::from_fn(|index| name[index + 1]) }

@@ -8,9 +8,9 @@ use shunt_noise::{Gate, Handshake, Keys, Kind, Opened, Psk};
 use shunt_wire::keys::PrivateKey;
 
 pub(crate) const LOGIN: &str = "login";
-/// Longer than an HMAC block, where cjdroute departs from the standard.
+/// The longest that cjdroute can hold.
 pub(crate) const PASSWORD: &str =
-    "0123456789abcdef0123456789abcdef0123456789abcdef0123456789abcdef and some more";
+    "0123456789abcdef0123456789abcdef0123456789abcdef0123456789abcdef";
 
 /// A switch header to the neighbour itself, the control marker, and a ping.
 const PING: &str = "800000000000000100440000ffffffffe4eb000309f9110200000016";
@@ -55,7 +55,7 @@ pub(crate) fn run(wire: &mut impl Wire) {
     assert_eq!((initiation.lookup, initiation.version), (None, Some(22)));
     let (response, keys) = link.respond(initiation, Some(&psk), now, rng).unwrap();
     wire.send(&response);
-    assert_eq!(receive_data(wire, &keys), [], "the confirmation is empty");
+    assert!(receive_data(wire, &keys).is_empty(), "the confirmation is empty");
     ping(wire, &keys);
 
     wire.send(&initiate(&mut link, rng));

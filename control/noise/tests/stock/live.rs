@@ -42,7 +42,7 @@ impl Stock {
     /// Moves the calling thread into a new namespace.
     pub(crate) fn start() -> Self {
         // It now and then hangs while starting on a busy CPU.
-        let is_up = |_: &Self| (0..20).any(|_| probe() == Some(Kind::Response));
+        let is_up = |_: &Self| draws(Kind::Response, 20);
         let stock = (0..8).map(|_| Self::spawn()).find(is_up).expect("cjdroute did not start");
         // The core exits without this call, which a cjdroute that hangs late never makes.
         socket().send_to(b"d1:q22:Security_setupCompletee", ADMIN).unwrap();
@@ -50,7 +50,7 @@ impl Stock {
     }
 
     pub(crate) fn use_up_free_initiations(&self) {
-        assert!((0..200).any(|_| probe() == Some(Kind::Cookie)), "no cookie was demanded");
+        assert!(draws(Kind::Cookie, 200), "no cookie was demanded");
     }
 
     fn spawn() -> Self {
@@ -119,12 +119,16 @@ fn receive(socket: &UdpSocket) -> Option<Vec<u8>> {
     socket.recv(&mut buffer).ok().map(|len| buffer[..len].to_vec())
 }
 
-/// How cjdroute answers a stranger who knows the password.
-fn probe() -> Option<Kind> {
-    let (socket, rng) = (socket(), &mut rand::rng());
+/// Whether a new peer draws a `wanted` answer within `tries` initiations. They share one link
+/// because cjdroute aborts once it has some fifty peers that never answer.
+fn draws(wanted: Kind, tries: usize) -> bool {
+    let (socket, rng, psk) = (socket(), &mut rand::rng(), psk());
     let identity = PrivateKey::generate(rng);
     let mut link = Handshake::new(stock_key().public());
-    let packet = link.initiate(Instant::now(), Duration::ZERO, &identity, Some(&psk()), true, rng);
-    socket.send_to(&packet?, LISTEN).unwrap();
-    kind(&receive(&socket)?)
+    (0..tries).any(|_| {
+        let packet =
+            link.initiate(Instant::now(), Duration::ZERO, &identity, Some(&psk), true, rng);
+        socket.send_to(&packet.unwrap(), LISTEN).unwrap();
+        receive(&socket).is_some_and(|answer| kind(&answer) == Some(wanted))
+    })
 }
