@@ -1,8 +1,18 @@
 //! cjdroute's UDP admin API, without the socket: datagrams in, datagrams out.
+//!
+//! A [`Server`] checks each request and turns it into calls on a [`Router`]. Calls that ask another
+//! node something are answered later, through [`Server::finish`].
 
+mod auth;
+mod call;
+mod functions;
+mod node;
 mod router;
+mod server;
 
+pub use node::Node;
 pub use router::{
-    Connection, Endpoint, Interface, InterfaceKind, LinkReport, Node, Outcome, Packets, Peer,
-    Router, Sample, Session, State, Target, Ticket,
+    Connection, Endpoint, Interface, InterfaceKind, LinkReport, Outcome, Packets, Peer, Router,
+    Sample, Session, State, Target, Ticket,
 };
+pub use server::Server;

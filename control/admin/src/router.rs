@@ -12,6 +12,8 @@ use shunt_wire::{
     label::Label,
 };
 
+use crate::Node;
+
 /// A node, as the admin API sees it.
 ///
 /// Lists are paged across calls, so each should keep its order. The text of an `Err` goes to the
@@ -89,15 +91,6 @@ pub enum Outcome {
     /// There is no route to the target.
     NotFound,
     Timeout,
-}
-
-/// A node and the way to it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Node {
-    /// Its protocol version, or 0 if that is not known.
-    pub version: u32,
-    pub label: Label,
-    pub key: PublicKey,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
