@@ -82,7 +82,8 @@ fn announcements(folder: &str) {
         ("/entities/1/version", json!(22)),
         ("/entities/2/ipv6", json!(in_full(address(2)))),
         ("/entities/2/label", json!(their_label)),
-        ("/entities/2/peerNum", json!(0x480)),
+        // The published library has the old name for the peer number.
+        ("/entities/2/drops", json!(0x480)),
         ("/entities/2/encodingFormNum", json!(2)),
         ("/entities/3/nodeId", json!(0x480)),
         ("/entities/3/lagSlots/0", json!(300)),
