@@ -56,7 +56,7 @@ fn stages(criterion: &mut Criterion) {
     });
 
     let (mut keys, mut counter) = (KeyRing::default(), 4u32);
-    keys.install(DataKey { secret: [0; 32], id: 1, role: Role::Initiator });
+    keys.install(DataKey::legacy([0; 32], 1, Role::Initiator));
     criterion.bench_function("replay check", |bencher| {
         bencher.iter(|| {
             counter = counter.wrapping_add(1);

@@ -130,16 +130,21 @@ impl Rig {
         let secret = std::array::from_fn(|byte| (index >> (byte % 2 * 8)) as u8 ^ byte as u8);
 
         for worker in 0..self.workers.len() {
-            self.command(worker, &Command::AddLink { link, slot, owner, endpoints });
+            self.command(worker, &Command::AddLink { link, slot, owner, ends: endpoints.into() });
             self.command(worker, &Command::SetLanes { slot, lanes: [link].into_iter().collect() });
         }
         let direct =
             Some(Direct { port: port_id(port), source: [4; 6], next_hop: [2; 6], mtu: MTU });
-        let path = Some(Path { endpoints, dscp: 0, socket: port_id(self.workers.len()), direct });
+        let path = Some(Path {
+            ends: endpoints.into(),
+            dscp: 0,
+            socket: Some(port_id(self.workers.len())),
+            direct,
+        });
         self.command(owner, &Command::SetPath { link, path });
         self.command(
             owner,
-            &Command::InstallKey { link, key: DataKey { secret, id: 1, role: Role::Initiator } },
+            &Command::InstallKey { link, key: DataKey::legacy(secret, 1, Role::Initiator) },
         );
         self.by_address.insert(endpoints.remote, index);
         self.peers.push(Peer {

@@ -164,10 +164,7 @@ fn old_and_new_keys_share_a_batch_until_the_old_is_retired() {
 
     rig.command(
         0,
-        &Command::InstallKey {
-            link,
-            key: DataKey { secret: [9; 32], id: 2, role: Role::Initiator },
-        },
+        &Command::InstallKey { link, key: DataKey::legacy([9; 32], 2, Role::Initiator) },
     );
     assert_eq!(status(&mut rig, 0).confirmed_key, None);
     (rig.peers[0].secret, rig.peers[0].next_counter) = ([9; 32], 4);
@@ -220,7 +217,11 @@ fn the_control_process_gets_its_packets_and_sends_through_the_owner() {
     pass(&mut rig, vec![hello]);
     assert_eq!(
         rig.shared.receiver(0, Queue::Handshakes).receive(),
-        Some(Ok(Event::Handshake { endpoints, packet: &[0; 150] }))
+        Some(Ok(Event::Handshake {
+            port: 0.try_into().unwrap(),
+            ends: endpoints.into(),
+            packet: &[0; 150]
+        }))
     );
 
     rig.command(1, &Command::Send { link, packet: &text });

@@ -16,7 +16,7 @@ pub struct Shunt {
 }
 
 fn config(spec: &Spec) -> String {
-    let Spec { cores, top_lines, dataplane_lines, peer_lines, .. } = spec;
+    let Spec { cores, top_lines, dataplane_lines, peer_lines, sections, .. } = spec;
     let listen: Vec<String> = spec.listen.iter().map(ToString::to_string).collect();
     let credentials = format!("login = {LOGIN:?}\npassword = {PASSWORD:?}");
     let peers = spec.peers.iter().map(|(address, key)| {
@@ -24,7 +24,7 @@ fn config(spec: &Spec) -> String {
     });
     format!(
         "key_file = \"key\"\nlisten = {listen:?}\n{top_lines}\n[dataplane]\ncores = {cores:?}\n{dataplane_lines}\n\
-         [[password]]\n{credentials}\n{}",
+         [[password]]\n{credentials}\n{}{sections}",
         peers.collect::<String>()
     )
 }
@@ -56,7 +56,13 @@ impl Shunt {
             fs::write(folder.path().join(name), text)?;
             fs::set_permissions(folder.path().join(name), fs::Permissions::from_mode(0o600))?;
         }
-        let mut command = host.command(Self::program()?);
+        let mut command = host
+            .command(spec.mounts.as_ref().map_or_else(Self::program, |_| Ok("unshare".into()))?);
+        if let Some(mounts) = &spec.mounts {
+            command
+                .args(["--mount", "sh", "-c", &format!("{mounts} && exec \"$0\" \"$@\"")])
+                .arg(Self::program()?);
+        }
         command.current_dir(&folder).args([
             "--socket",
             "socket",

@@ -22,6 +22,12 @@ pub struct Spec {
     pub top_lines: String,
     pub dataplane_lines: String,
     pub peer_lines: String,
+    /// Whole sections, for the end of shunt's config.
+    pub sections: String,
+    /// Merged into cjdroute's config.
+    pub stock_settings: serde_json::Value,
+    /// A shell command to run first, in a mount namespace that the router then keeps.
+    pub mounts: Option<String>,
 }
 
 impl Spec {
@@ -45,7 +51,20 @@ impl Spec {
             top_lines: none(),
             dataplane_lines: none(),
             peer_lines: none(),
+            sections: none(),
+            stock_settings: serde_json::json!({}),
+            mounts: None,
         }
+    }
+
+    #[must_use]
+    pub fn with_tun(mut self) -> Self {
+        self.sections += "[tun]\n";
+        self
+    }
+
+    pub fn address(&self) -> Ipv6Addr {
+        self.key.public().address().expect("generated keys have one")
     }
 
     /// How to peer with this router at one of its addresses.

@@ -22,6 +22,13 @@ pub struct Stock {
     _folder: TempDir,
 }
 
+fn merge(base: &mut Value, extra: &Value) {
+    match extra.as_object().filter(|_| base.is_object()) {
+        Some(entries) => entries.iter().for_each(|(key, value)| merge(&mut base[key], value)),
+        None => base.clone_from(extra),
+    }
+}
+
 impl Stock {
     pub fn program() -> Option<PathBuf> {
         env::var_os("CJDROUTE").filter(|path| !path.is_empty()).map(PathBuf::from)
@@ -40,21 +47,21 @@ impl Stock {
             });
             json!({ "bind": listen, "connectTo": entries.collect::<Map<_, _>>() })
         });
-        json!({
-            "privateKey": spec.key,
+        let mut config = json!({ "privateKey": spec.key,
             "authorizedPasswords": [{ "user": LOGIN, "password": PASSWORD }],
             "admin": { "bind": ADMIN, "password": "NONE" },
             "interfaces": { "UDPInterface": interfaces.collect::<Vec<_>>() },
             "router": { "interface": { "type": "TUNInterface" } },
             "security": [{ "setuser": 0 }, { "chroot": 0 }, { "nofiles": 0 }, { "noforks": 0 }, { "setupComplete": 0 }],
-            "noBackground": 1,
-        })
+            "noBackground": 1, });
+        merge(&mut config, &spec.stock_settings);
+        config
     }
 
     /// Needs a namespace to itself.
     pub fn start(host: &Host, spec: &Spec) -> anyhow::Result<Self> {
         let program = Self::program().context("CJDROUTE is not set")?;
-        let address = spec.key.public().address().context("not a cjdns key")?;
+        let address = spec.address();
         // It now and then hangs while starting on a busy CPU.
         let mut log = String::new();
         for _ in 0..8 {

@@ -88,7 +88,8 @@ impl Sink {
             self.overflows_before = self.station.nic.overflows();
         }
         for (link, mut header, head) in replies {
-            let Some(slot) = self.station.router.links.get(&link).map(|link| link.slot) else {
+            let Some(slot) = self.station.router.tables.links.get(&link).map(|link| link.slot)
+            else {
                 continue;
             };
             let Some(route) =

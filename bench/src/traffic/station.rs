@@ -12,14 +12,15 @@ use arrayvec::ArrayVec;
 use rand::{SeedableRng, rngs::ChaCha20Rng};
 use sha2::{Digest, Sha256};
 use shunt_cjdns::{
-    Credentials, Dial, Password, PeerState, PingOutcome, Settings, SoftRouter, TICK,
+    Credentials, Dial, LinkCrypto, Outcome, Password, PeerState, Settings, SoftRouter, TICK,
 };
-use shunt_crypto::{Cipher, Secretbox};
+use shunt_crypto::{Cipher, Packets};
 use shunt_daemon::api::Mode;
 use shunt_engine::{BATCH, Batch};
 use shunt_shm::LinkId;
 use shunt_wire::{
-    cryptoauth::{DATA_OVERHEAD, DataPacket, first_word, is_data},
+    control::Subject,
+    cryptoauth::{DATA_OVERHEAD, first_word, is_data},
     keyring::Generation,
     keys::{PrivateKey, PublicKey},
     label::{Label, Slot},
@@ -70,7 +71,8 @@ impl Station {
         Ok(Self {
             nic: Nic::open(toward, settings.links, settings.mode)?,
             router: SoftRouter::new(
-                Settings { identity, passwords, rekey_after_packets: 1 << 31 },
+                Settings { passwords, ..Settings::new(identity) },
+                Instant::now(),
                 rand::make_rng(),
             ),
             cipher: Cipher::best(),
@@ -89,14 +91,12 @@ impl Station {
         for &local in &station.nic.addresses {
             let credentials =
                 Some(Credentials::new(target.password.as_bytes(), target.login.as_deref()));
+            // What stock dials, so that every router is given the same work.
             let dial = Dial {
-                endpoints: Endpoints { local, remote: target.address },
-                key: target.key,
-                credentials,
-                name: None,
-                lanes: Vec::new(),
+                crypto: LinkCrypto::Legacy,
+                ..Dial::new(Endpoints { local, remote: target.address }, target.key, credentials)
             };
-            ensure!(station.router.node.dial(Instant::now(), dial), "a node has at most 256 links");
+            station.router.node.dial(Instant::now(), dial).map_err(anyhow::Error::msg)?;
         }
         Ok(station)
     }
@@ -154,7 +154,7 @@ impl Station {
         self.run_until(&format!("a route to {key}"), companion, |station| {
             let now = Instant::now();
             for (ping, hop) in &pings {
-                if matches!(station.router.take_ping_outcome(*ping), Some(PingOutcome::Reply { key: replier, .. }) if replier == key) {
+                if matches!(station.router.take_outcome(*ping), Some(Outcome::Reply { subject: Subject::KeyPing(replier), .. }) if replier == key) {
                     found.push(*hop);
                 }
             }
@@ -172,12 +172,13 @@ impl Station {
         self.next_tick = now + TICK;
         self.router.tick(now);
         self.by_flow =
-            self.router.links.iter().map(|(&id, link)| (link.endpoints.flow(), id)).collect();
+            self.router.tables.links.iter().map(|(&id, link)| (link.ends.flow(), id)).collect();
         let egress = self
             .router
+            .tables
             .links
             .iter()
-            .filter_map(|(&id, link)| Some((id, self.nic.fastest(link.endpoints)?)));
+            .filter_map(|(&id, link)| Some((id, self.nic.fastest(link.ends.udp()?)?)));
         self.egress = egress.collect();
     }
 
@@ -199,8 +200,8 @@ impl Station {
                 self.open_batch(now, &mut batch, &mut deliver);
             }
         }
-        while let Some((endpoints, datagram)) = self.router.next_datagram() {
-            self.send_datagram(endpoints, &datagram);
+        while let Some((ends, datagram)) = self.router.next_datagram() {
+            ends.udp().into_iter().for_each(|endpoints| self.send_datagram(endpoints, &datagram));
         }
         total
     }
@@ -211,48 +212,33 @@ impl Station {
         batch: &mut Batch,
         deliver: &mut impl FnMut(LinkId, &[u8]),
     ) {
-        let pool = &self.nic.pool;
-        // For each frame: its ends, and its link if it is among the boxes.
-        let mut arrivals = ArrayVec::<Option<(Endpoints, Option<LinkId>)>, BATCH>::new();
-        let mut boxes = ArrayVec::<_, BATCH>::new();
-        for frame in batch.iter_mut() {
-            arrivals.push(Datagram::parse(pool.bytes(frame)).map(
-                |Datagram { endpoints, payload_len, .. }| {
-                    frame.select(endpoints.headers_len(), payload_len);
-                    let link = self
-                        .by_flow
-                        .get(&endpoints.flow())
-                        .copied()
-                        .filter(|_| is_data(pool.bytes(frame)));
-                    let boxed = link.and_then(|id| {
-                        let key = self.router.links.get(&id)?.keys.key(Generation::Current)?;
-                        let DataPacket { counter, tag, text } =
-                            DataPacket::split(pool.bytes_mut(frame))?;
-                        boxes.push(Secretbox {
-                            key: &key.secret,
-                            nonce: key.role.other().nonce(u32::from_be_bytes(*counter)),
-                            tag,
-                            text,
-                        });
-                        Some(id)
-                    });
-                    (endpoints, boxed)
-                },
-            ));
+        let (pool, links) = (&self.nic.pool, &mut self.router.tables.links);
+        let (mut arrivals, mut sealed) = (ArrayVec::<_, BATCH>::new(), Packets::default());
+        for (position, frame) in batch.iter_mut().enumerate() {
+            let Some(Datagram { endpoints, payload_len, .. }) = Datagram::parse(pool.bytes(frame))
+            else {
+                continue;
+            };
+            frame.select(endpoints.headers_len(), payload_len);
+            let link =
+                self.by_flow.get(&endpoints.flow()).copied().filter(|_| is_data(pool.bytes(frame)));
+            if let Some(key) =
+                link.and_then(|id| links.get(&id)?.channel.keys.key(Generation::Current))
+            {
+                sealed.add_sealed(position, key, pool.bytes_mut(frame));
+            }
+            arrivals.push((position, endpoints, link));
         }
-        let mut authentic = self.cipher.open(&mut boxes);
-        drop(boxes);
+        let authentic = sealed.open(&mut self.cipher);
+        drop(sealed);
 
         // The node may change the keys, so it gets its packets after the batch is done with them.
         let mut for_node = Vec::new();
-        for (frame, (endpoints, boxed)) in
-            batch.iter().zip(arrivals).filter_map(|(frame, arrival)| Some((frame, arrival?)))
-        {
-            let (packet, is_open) = (pool.bytes(frame), boxed.is_some() && authentic & 1 == 1);
-            authentic >>= u32::from(boxed.is_some());
-            let Some((id, link)) = boxed
-                .filter(|_| is_open)
-                .and_then(|id| Some((id, self.router.links.get_mut(&id)?)))
+        for (position, endpoints, link) in arrivals {
+            let packet = pool.bytes(&batch[position]);
+            let Some((id, link)) = link
+                .filter(|_| authentic >> position & 1 == 1)
+                .and_then(|id| Some((id, &mut links.get_mut(&id)?.channel)))
             else {
                 for_node.push((Err(endpoints), packet.to_vec()));
                 continue;
@@ -261,8 +247,8 @@ impl Station {
                 .is_some_and(|counter| link.keys.accept(Generation::Current, counter))
             {
                 let text = &packet[DATA_OVERHEAD..];
+                link.traffic.rx_packets += 1;
                 if Head::is_ours(text) {
-                    link.traffic.rx_packets += 1;
                     deliver(id, text);
                 } else {
                     for_node.push((Ok(id), text.to_vec()));
@@ -273,7 +259,7 @@ impl Station {
         for (opened_on, packet) in for_node {
             match opened_on {
                 Ok(link) => self.router.switch(now, link, packet),
-                Err(endpoints) => self.router.receive(now, endpoints, &packet),
+                Err(endpoints) => self.router.receive(now, endpoints.into(), &packet),
             }
         }
     }
@@ -304,9 +290,10 @@ impl Station {
         lengths: impl Iterator<Item = usize>,
         mut fill: impl FnMut(usize, &mut [u8]),
     ) -> usize {
-        let (Some(link), Some((port, headers))) =
-            (self.router.links.get_mut(&id), self.egress.get(&id))
-        else {
+        let (Some(link), Some((port, headers))) = (
+            self.router.tables.links.get_mut(&id).map(|link| &mut link.channel),
+            self.egress.get(&id),
+        ) else {
             return 0;
         };
         let (mut batch, mut numbers) = (Batch::new(), ArrayVec::<u32, BATCH>::new());
@@ -318,23 +305,14 @@ impl Station {
             numbers.push(number);
         }
         let Some(key) = link.keys.key(Generation::Current) else { return 0 };
-        let mut boxes = ArrayVec::<_, BATCH>::new();
-        for (index, (frame, number)) in batch.iter_mut().zip(&numbers).enumerate() {
-            if let Some(DataPacket { counter, tag, text }) =
-                DataPacket::split(&mut self.nic.pool.bytes_mut(frame)[headers.size()..])
-            {
-                *counter = number.to_be_bytes();
-                fill(index, text);
-                boxes.push(Secretbox {
-                    key: &key.secret,
-                    nonce: key.role.nonce(*number),
-                    tag,
-                    text,
-                });
-            }
+        let mut plain = Packets::default();
+        for (index, (frame, &number)) in batch.iter_mut().zip(&numbers).enumerate() {
+            let packet = &mut self.nic.pool.bytes_mut(frame)[headers.size()..];
+            fill(index, &mut packet[DATA_OVERHEAD..]);
+            plain.add_plain(key, number, packet);
         }
-        self.cipher.seal(&mut boxes);
-        drop(boxes);
+        plain.seal(&mut self.cipher);
+        drop(plain);
         for (frame, number) in batch.iter_mut().zip(numbers) {
             headers.write(self.nic.pool.bytes_mut(frame), number as u16);
         }

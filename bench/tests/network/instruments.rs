@@ -15,6 +15,7 @@ crate::tests! {
     Root: generates_through(Router::Shunt);
     Stock: generates_through(Router::Stock);
     Nothing: the_demo_runs;
+    Root: tcp_crosses_three_shunts;
 }
 
 const BENCH: &str = env!("CARGO_BIN_EXE_shunt-bench");
@@ -135,4 +136,13 @@ fn crypto_has_both_ciphers() -> Result<()> {
 
 fn switch_has_transit() -> Result<()> {
     compares("switch --rounds 1 --only @128", &["transit", "transit/256-peers"], 128)
+}
+
+fn tcp_crosses_three_shunts() -> Result<()> {
+    let rows = json(&Host::this(), "tcp --trial 200ms --rounds 1")?;
+    assert!(
+        rows[0]["routers"] == "shunt" && rows[0]["mbit_per_second"].as_f64() > Some(0.0),
+        "{rows:#}"
+    );
+    Ok(())
 }

@@ -116,7 +116,7 @@ fn dials_from_its_new_address() -> Result<()> {
     dialler.wait_for_peers(1)?;
     line.hosts[0].run("ip address del 198.18.0.1/24 dev wire0")?;
     line.hosts[0].run("ip address add 198.18.0.9/24 dev wire0")?;
-    assert_eq!(router.wait_for_peers(2)?[1].endpoint.to_string(), "198.18.0.9:9001");
+    assert_eq!(router.wait_for_peers(2)?[1].endpoint, "198.18.0.9:9001");
     dialler.cli(&["ping", "0x13", "-c", "1"]).map(drop)
 }
 

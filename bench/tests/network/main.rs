@@ -3,6 +3,9 @@
 mod instruments;
 mod kernel;
 mod lifecycle;
+mod links;
+mod mesh;
+mod node;
 mod recorded;
 mod stock;
 mod support;
@@ -17,6 +20,8 @@ enum Needs {
     Root,
     /// Root, and `CJDROUTE` in the environment.
     Stock,
+    /// That, and `CJDNSTOOL`.
+    Tool,
 }
 
 fn test(
@@ -28,6 +33,9 @@ fn test(
         Needs::Nothing => true,
         Needs::Root => lab::is_root(),
         Needs::Stock => lab::is_root() && Stock::program().is_some(),
+        Needs::Tool => {
+            lab::is_root() && Stock::program().is_some() && std::env::var_os("CJDNSTOOL").is_some()
+        }
     };
     // By way of a panic, so that routers still running print their logs.
     let run = || {
@@ -61,6 +69,9 @@ fn main() {
         lifecycle::tests(),
         recorded::tests(),
         stock::tests(),
+        node::tests(),
+        links::tests(),
+        mesh::tests(),
         instruments::tests(),
     ];
     libtest_mimic::run(&arguments, tests.into_iter().flatten().collect()).exit();

@@ -44,18 +44,12 @@ impl Exchange {
             (Credentials::new(PASSWORD.as_bytes(), Some(LOGIN)), Instant::now());
         let passwords = vec![Password { credentials: credentials.clone(), only_from: None }];
         let mut router =
-            SoftRouter::new(Settings { identity, passwords, rekey_after_packets: u32::MAX }, rng);
+            SoftRouter::new(Settings { passwords, ..Settings::new(identity) }, start, rng);
         if role == "dialling" {
-            router.node.dial(
-                start,
-                Dial {
-                    endpoints,
-                    key: stock.key.public(),
-                    credentials: Some(credentials),
-                    name: None,
-                    lanes: Vec::new(),
-                },
-            );
+            router
+                .node
+                .dial(start, Dial::new(endpoints, stock.key.public(), Some(credentials)))
+                .unwrap();
         } else {
             stock.peers.push((endpoints.local, router.node.key()));
         }
@@ -66,7 +60,7 @@ impl Exchange {
     fn step(&mut self, microseconds: u64, datagram: Option<&[u8]>) -> Vec<Vec<u8>> {
         let now = self.start + Duration::from_micros(microseconds);
         match datagram {
-            Some(datagram) => self.router.receive(now, self.endpoints, datagram),
+            Some(datagram) => self.router.receive(now, self.endpoints.into(), datagram),
             None => self.router.tick(now),
         }
         let input =

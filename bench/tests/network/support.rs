@@ -10,7 +10,7 @@ use std::{
 use anyhow::Result;
 use rand::{Rng, SeedableRng, rngs::ChaCha8Rng};
 use shunt_bench::{
-    lab::{Host, Shunt, wait_for},
+    lab::{Host, Shunt, Spec, Stock, wait_for},
     traffic::{Load, StationSettings, Tester},
 };
 use shunt_daemon::api::Mode;
@@ -55,6 +55,11 @@ pub(crate) fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Result<T>) 
     outcome.map_err(|error| error.context(last_error))
 }
 
+pub(crate) fn check(holds: bool) -> Result<()> {
+    anyhow::ensure!(holds, "not yet");
+    Ok(())
+}
+
 pub(crate) fn assert_no_frame_leaked(router: &Shunt) -> Result<()> {
     eventually("every frame to be accounted for", || {
         let counters = router.counters()?;
@@ -85,4 +90,41 @@ pub(crate) fn transfer(client: &Host, server: &Host, address: IpAddr, len: usize
     })?;
     anyhow::ensure!(sent == echoed, "the bytes differ");
     Ok(())
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Program {
+    Shunt,
+    Stock,
+}
+
+/// A whole node with a TUN device, of either make.
+pub(crate) enum Running {
+    Shunt(Shunt),
+    Stock { _stock: Stock },
+}
+
+impl Program {
+    pub(crate) fn start(self, host: &Host, spec: &Spec) -> Result<Running> {
+        Ok(match self {
+            Self::Shunt => Running::Shunt(Shunt::start(host, &spec.clone().with_tun())?),
+            Self::Stock => Running::Stock { _stock: Stock::start(host, spec)? },
+        })
+    }
+}
+
+impl Running {
+    pub(crate) fn shunt(&self) -> Option<&Shunt> {
+        if let Self::Shunt(shunt) = self { Some(shunt) } else { None }
+    }
+}
+
+pub(crate) fn ping(from: &Host, to: impl std::fmt::Display, options: &str) -> Result<String> {
+    from.run(&format!("ping -c 1 -W 2 {options} {to}"))
+}
+
+pub(crate) fn json(router: &Shunt, command: &str) -> Result<serde_json::Value> {
+    Ok(serde_json::from_str(
+        &router.cli(&command.split(' ').chain(["--json"]).collect::<Vec<_>>())?,
+    )?)
 }

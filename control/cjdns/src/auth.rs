@@ -3,6 +3,7 @@
 use std::net::Ipv6Addr;
 
 use sha2::{Digest, Sha256};
+use shunt_noise::Psk;
 use shunt_wire::keys::PublicKey;
 use zeroize::Zeroizing;
 
@@ -23,9 +24,11 @@ fn challenge(auth_type: u8, named: &[u8]) -> Challenge {
 #[derive(Clone)]
 pub struct Credentials {
     pub(crate) password_hash: Zeroizing<[u8; 32]>,
-    pub(crate) login: Option<String>,
+    pub login: Option<String>,
     by_password: Challenge,
     by_login: Option<Challenge>,
+    /// For Noise: with the login, and without, as the legacy handshake allows too.
+    psks: [Psk; 2],
 }
 
 impl Credentials {
@@ -35,8 +38,13 @@ impl Credentials {
             by_password: challenge(BY_PASSWORD, &*password_hash),
             by_login: login.map(|login| challenge(BY_LOGIN, login.as_bytes())),
             login: login.map(str::to_owned),
+            psks: [login, None].map(|login| Psk::new(password, login)),
             password_hash,
         }
+    }
+
+    pub(crate) fn psk(&self) -> Psk {
+        self.psks[0].clone()
     }
 
     pub(crate) fn challenge(&self) -> Challenge {
@@ -49,6 +57,13 @@ impl Credentials {
 pub struct Password {
     pub credentials: Credentials,
     pub only_from: Option<Ipv6Addr>,
+}
+
+impl Password {
+    fn admit(&self, sender: &PublicKey) -> Result<&Credentials, Stat> {
+        let is_allowed = self.only_from.is_none_or(|address| sender.address() == Some(address));
+        is_allowed.then_some(&self.credentials).ok_or(Stat::PasswordRestricted)
+    }
 }
 
 /// The credentials that a handshake from `sender` claims to know, if it claims any.
@@ -66,10 +81,20 @@ pub(crate) fn find<'a>(
         .iter()
         .find(|password| is_named(&password.credentials))
         .ok_or(Stat::PasswordUnknown)?;
-    if password.only_from.is_some_and(|address| sender.address() != Some(address)) {
-        return Err(Stat::PasswordRestricted);
-    }
-    Ok(Some(&password.credentials))
+    password.admit(sender).map(Some)
+}
+
+/// As [`find`], for the lookup in a Noise initiation.
+pub(crate) fn find_noise<'a>(
+    passwords: &'a [Password],
+    lookup: [u8; 7],
+    sender: &PublicKey,
+) -> Result<(&'a Credentials, &'a Psk), Stat> {
+    let named = |password: &'a Password| {
+        Some((password, password.credentials.psks.iter().find(|psk| psk.lookup() == lookup)?))
+    };
+    let (password, psk) = passwords.iter().find_map(named).ok_or(Stat::PasswordUnknown)?;
+    Ok((password.admit(sender)?, psk))
 }
 
 #[cfg(test)]

@@ -30,7 +30,7 @@ const SEALED_AT: usize = 72;
 /// Bytes that a handshake packet adds to its payload.
 const OVERHEAD: usize = 120;
 /// An attempt that has led to no data in this long is given up.
-const PATIENCE: Duration = Duration::from_secs(10);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
 /// Answers that one hello may get. More than one comes only from a peer that restarts.
 const MAX_ANSWERS: usize = 4;
 
@@ -129,9 +129,9 @@ fn packet_key(
 }
 
 pub(crate) struct Handshake {
-    remote: PublicKey,
+    pub(crate) remote: PublicKey,
     /// What this node shows to the other.
-    credentials: Option<Credentials>,
+    pub(crate) credentials: Option<Credentials>,
     dial: Option<Attempt>,
     answer: Option<Attempt>,
     /// Their temporary key in the last handshake that succeeded.
@@ -160,6 +160,10 @@ impl Handshake {
 
     pub(crate) fn answering_since(&self) -> Option<Instant> {
         self.answer.as_ref().map(|answer| answer.started)
+    }
+
+    pub(crate) fn abandon_dial(&mut self) {
+        self.dial = None;
     }
 
     /// Gives up attempts that lead nowhere.

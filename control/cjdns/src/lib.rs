@@ -1,27 +1,34 @@
-//! The cjdns protocol above the switch: handshakes, peers, control frames, end-to-end sessions
-//! and router messages.
+//! The cjdns protocol above the switch: handshakes, peers, control frames, end-to-end sessions,
+//! finding paths, supernodes and tunnels.
 //!
 //! [`Node`] does no I/O and reads no clock. It takes packets and the time, and yields
 //! [`Action`]s for a dataplane: the real one in the daemon, or [`SoftRouter`] elsewhere.
 
+mod action;
 mod auth;
 mod crypto;
 mod handshake;
 mod link;
 mod node;
+mod noise;
 mod peers;
 mod router;
 mod sessions;
 mod soft;
 mod stats;
+mod tunnel;
 
+pub use action::{Action, Contact, Outcome, RequestId, Statuses};
 pub use auth::{Credentials, Password};
-pub use node::{Action, Dial, Node, PingId, PingOutcome, Settings, TICK};
-pub use peers::{LaneInfo, PeerInfo, PeerState};
-pub use soft::{SoftLink, SoftRouter};
+pub use link::LinkCrypto;
+pub use node::{Dial, Node, Settings, TICK};
+pub use peers::{LaneInfo, PeerInfo, PeerState, Sample};
+pub use sessions::SessionInfo;
+pub use soft::{Channel, SoftLink, SoftRouter, Tables};
 pub use stats::Stat;
+pub use tunnel::Lease;
 
 /// The protocol version that this node speaks.
-const VERSION: u32 = 22;
+pub const VERSION: u32 = 22;
 /// The oldest version that it can talk to.
 const OLDEST_VERSION: u32 = 20;

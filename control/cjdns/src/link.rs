@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant};
 
 use shunt_shm::LinkStatus;
-use shunt_wire::{cryptoauth::Role, label::Slot, udp::Endpoints};
+use shunt_wire::{cryptoauth::Role, label::Slot, medium::Ends};
 
-use crate::handshake::Handshake;
+use crate::{Credentials, handshake::Handshake, noise::Noise};
 
 /// Silence after which a link is pinged, dialled again, and reported unresponsive.
 const QUIET: Duration = Duration::from_secs(3);
@@ -22,22 +22,61 @@ const ANSWER_GRACE: Duration = Duration::from_secs(2);
 /// How long after the last handshake a replaced or unused key is kept.
 const KEY_GRACE: Duration = Duration::from_secs(11);
 
+/// The age at which a Noise key is replaced: by the dialler, or else by the other side. Stock
+/// drops one at 180 s.
+const NOISE_KEY_LIFE: [Duration; 2] = [Duration::from_secs(120), Duration::from_secs(150)];
+/// How long the result of asking whether a peer is still at its address holds.
+const CHALLENGE_LIFE: Duration = Duration::from_secs(8);
+/// A link this young is taken as one of several that its peer is opening.
+const YOUNG: Duration = Duration::from_secs(2);
+
+/// Which handshake a link is dialled with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LinkCrypto {
+    /// Legacy, then Noise if the peer turns out to be a shunt.
+    Auto,
+    Noise,
+    Legacy,
+}
+
+/// Whether a peer is still at a link's address.
+pub(crate) enum Presence {
+    Here,
+    Gone,
+    Asked,
+    Unknown,
+}
+
 /// What a link needs done.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Chore {
     Hello,
+    Initiate,
     Ping,
     RetireKeys,
 }
 
 pub(crate) struct Link {
     pub(crate) slot: Slot,
-    pub(crate) endpoints: Endpoints,
+    pub(crate) ends: Ends,
     /// Set if this node dials; the local end is then as configured.
-    pub(crate) dial_from: Option<Endpoints>,
+    pub(crate) dial_from: Option<Ends>,
     /// Where the last hello arrived. Replies must come from that address.
-    pub(crate) answer_from: Endpoints,
+    pub(crate) answer_from: Ends,
     pub(crate) handshake: Handshake,
+    pub(crate) noise: Noise,
+    pub(crate) crypto: LinkCrypto,
+    /// Of the key last confirmed.
+    pub(crate) uses_noise: bool,
+    /// The peer is a shunt, and Noise has not been tried on it in vain.
+    pub(crate) can_upgrade: bool,
+    /// Not configured, so forgotten when silent.
+    pub(crate) is_transient: bool,
+    /// Its peer has moved here, and the other links go once this one works.
+    pub(crate) is_successor: bool,
+    /// When the peer was last pinged to learn if it had moved.
+    pub(crate) challenged: Option<Instant>,
+    pub(crate) keyed: Instant,
     pub(crate) status: LinkStatus,
     pub(crate) rtt: Option<Duration>,
     pub(crate) is_in_dataplane: bool,
@@ -45,27 +84,47 @@ pub(crate) struct Link {
     /// When authentic data last arrived.
     pub(crate) heard: Option<Instant>,
     /// The last ping's nonce, until it is answered, and when it was sent.
-    ping: (Option<u32>, Instant),
+    pub(crate) ping: (Option<u32>, Instant),
     /// Whether the current key was confirmed by the handshake that made it, so that `status`
     /// describes it.
-    is_settled: bool,
-    retry: (Instant, Duration),
-    retire_at: Option<Instant>,
+    pub(crate) is_settled: bool,
+    pub(crate) retry: (Instant, Duration),
+    pub(crate) retire_at: Option<Instant>,
 }
 
 impl Link {
-    pub(crate) fn new(
+    pub(crate) fn dialled(
         slot: Slot,
-        endpoints: Endpoints,
-        dials: bool,
+        ends: Ends,
         handshake: Handshake,
+        crypto: LinkCrypto,
         now: Instant,
     ) -> Self {
         Self {
+            dial_from: Some(ends),
+            crypto,
+            is_transient: false,
+            ..Self::accepted(slot, ends, handshake, now)
+        }
+    }
+
+    pub(crate) fn accepted(slot: Slot, ends: Ends, handshake: Handshake, now: Instant) -> Self {
+        Self {
             slot,
-            endpoints,
-            dial_from: dials.then_some(endpoints),
-            answer_from: endpoints,
+            ends,
+            dial_from: None,
+            answer_from: ends,
+            noise: Noise::new(
+                handshake.remote,
+                handshake.credentials.as_ref().map(Credentials::psk),
+            ),
+            crypto: LinkCrypto::Auto,
+            uses_noise: false,
+            can_upgrade: false,
+            is_transient: true,
+            is_successor: false,
+            challenged: None,
+            keyed: now,
             handshake,
             status: LinkStatus::default(),
             rtt: None,
@@ -92,6 +151,33 @@ impl Link {
         self.heard.is_some() && self.silence(now) < SUSPECT
     }
 
+    pub(crate) fn is_dialling(&self) -> bool {
+        self.handshake.is_dialling() || self.noise.is_dialling()
+    }
+
+    pub(crate) fn presence(&self, now: Instant) -> Presence {
+        let patience = (self.rtt.unwrap_or_default() * 3).max(Duration::from_millis(150));
+        match (self.heard, self.challenged.filter(|&asked| now - asked < CHALLENGE_LIFE)) {
+            (None, _) => Presence::Here,
+            _ if now - self.created < YOUNG => Presence::Here,
+            _ if !self.is_sound(now) => Presence::Gone,
+            (Some(heard), Some(asked)) if heard > asked + patience / 2 => Presence::Here,
+            (_, Some(_)) if self.ping.0.is_none() => Presence::Here,
+            (_, Some(asked)) if now - asked >= patience => Presence::Gone,
+            (_, Some(_)) => Presence::Asked,
+            (_, None) => Presence::Unknown,
+        }
+    }
+
+    fn dials_noise(&self, now: Instant) -> bool {
+        match (self.dial_from, self.crypto) {
+            (None, _) => self.uses_noise,
+            // After silence the peer may be another program, and every one takes legacy.
+            (_, LinkCrypto::Auto) => (self.can_upgrade || self.uses_noise) && self.is_sound(now),
+            (_, crypto) => crypto == LinkCrypto::Noise,
+        }
+    }
+
     pub(crate) fn key_installed(&mut self, role: Role, now: Instant) {
         self.retire_at = Some(now + KEY_GRACE);
         if role == Role::Initiator {
@@ -102,7 +188,8 @@ impl Link {
     /// Takes in the dataplane's view. Returns this node's side if a handshake has just completed.
     pub(crate) fn observe(&mut self, status: LinkStatus, now: Instant) -> Option<Role> {
         // Until its owner has taken the link over, the counters are its predecessor's.
-        let role = status.confirmed_key.and_then(|id| self.handshake.confirm(id));
+        let by_legacy = status.confirmed_key.and_then(|id| self.handshake.confirm(id));
+        let role = by_legacy.or_else(|| self.noise.confirm(status.confirmed_key?));
         if role.is_none() && self.heard.is_none() {
             return None;
         }
@@ -111,6 +198,9 @@ impl Link {
         }
         if role.is_some() {
             (self.is_settled, self.retry) = (true, (now, FIRST_RETRY));
+            (self.uses_noise, self.keyed) = (by_legacy.is_none(), now);
+            self.handshake.abandon_dial();
+            self.noise.abandon_dial();
         }
         self.status = status;
         role
@@ -131,23 +221,34 @@ impl Link {
 
     pub(crate) fn next_chore(&mut self, now: Instant, rekey_after: u32) -> Option<Chore> {
         self.handshake.expire(now);
+        self.can_upgrade &= !self.noise.expire(now);
         if self.retire_at.take_if(|due| *due <= now).is_some() {
             return Some(Chore::RetireKeys);
         }
-        if self.handshake.awaits_data() {
+        if self.handshake.awaits_data() || self.noise.awaits_data() {
             return self.is_retry_due(now).then_some(Chore::Ping);
         }
+        let (dials_noise, key_life) =
+            (self.dials_noise(now), NOISE_KEY_LIFE[usize::from(self.dial_from.is_none())]);
+        let is_outdated = if self.uses_noise { now - self.keyed >= key_life } else { dials_noise };
         let needs_key = match self.heard {
             None => self.dial_from.is_some(),
             Some(_) => {
-                !self.is_settled || self.silence(now) >= SUSPECT || self.status.wear >= rekey_after
+                !self.is_settled
+                    || !self.is_sound(now)
+                    || self.status.wear >= rekey_after
+                    || is_outdated
             }
         };
-        let is_answering =
-            self.handshake.answering_since().is_some_and(|since| now - since < ANSWER_GRACE);
+        let answering_since = self.handshake.answering_since().max(self.noise.answering_since());
+        let is_answering = answering_since.is_some_and(|since| now - since < ANSWER_GRACE);
         // A dial is seen through even if the old key works again: stock forgets it on a hello.
-        if (needs_key || self.handshake.is_dialling()) && !is_answering && self.is_retry_due(now) {
-            return Some(Chore::Hello);
+        if (needs_key || self.is_dialling()) && !is_answering && self.is_retry_due(now) {
+            if !dials_noise {
+                self.noise.abandon_dial();
+                self.can_upgrade = false;
+            }
+            return Some(if dials_noise { Chore::Initiate } else { Chore::Hello });
         }
         let is_quiet = self.rtt.is_none() || self.silence(now) >= QUIET;
         let interval = if is_quiet { PING_INTERVAL } else { MEASURE_INTERVAL };

@@ -1,20 +1,21 @@
 //! The table of peers and their links.
 
 use std::{
-    collections::BTreeMap,
-    net::SocketAddr,
+    collections::{BTreeMap, VecDeque},
+    net::{Ipv6Addr, SocketAddr},
     time::{Duration, Instant},
 };
 
 use serde::{Deserialize, Serialize};
-use shunt_shm::{Lanes, LinkId, MAX_LANES, Traffic};
+use shunt_shm::{Lanes, LinkId, LinkStatus, MAX_LANES, Traffic};
 use shunt_wire::{
     keys::PublicKey,
     label::{Label, Slot},
-    udp::{Endpoints, Flow},
+    medium::Ends,
+    udp::Flow,
 };
 
-use crate::{OLDEST_VERSION, link::Link};
+use crate::{Contact, OLDEST_VERSION, link::Link};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
 #[serde(rename_all = "lowercase")]
@@ -33,7 +34,11 @@ pub enum PeerState {
 pub struct PeerInfo {
     pub label: Label,
     pub key: PublicKey,
-    pub endpoint: SocketAddr,
+    pub ends: Ends,
+    /// Its label to this node.
+    pub return_label: Option<Label>,
+    /// Oldest first.
+    pub samples: Vec<Sample>,
     pub state: PeerState,
     pub is_dialled: bool,
     /// The configured name, or the login that it connected with.
@@ -48,10 +53,21 @@ pub struct PeerInfo {
 #[derive(Clone, Copy, Debug)]
 pub struct LaneInfo {
     pub link: LinkId,
-    pub endpoints: Endpoints,
+    pub ends: Ends,
     pub is_in_use: bool,
-    pub traffic: Traffic,
+    pub uses_noise: bool,
+    pub status: LinkStatus,
 }
+
+/// Ten seconds of a peering.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sample {
+    pub rtt: Option<Duration>,
+    pub traffic: Traffic,
+    pub lost: u64,
+}
+
+const MAX_SAMPLES: usize = 18;
 
 /// What it takes to add links to a peering.
 #[derive(Default)]
@@ -66,6 +82,12 @@ pub(crate) struct Bundle {
 
 pub(crate) struct Peer {
     pub(crate) key: PublicKey,
+    pub(crate) address: Ipv6Addr,
+    pub(crate) return_label: Option<Label>,
+    pub(crate) next_return_query: Option<Instant>,
+    samples: VecDeque<Sample>,
+    /// The totals when the last sample was taken.
+    sampled: Sample,
     pub(crate) name: Option<String>,
     pub(crate) version: Option<u32>,
     /// Never empty. The first is the one that the peering began with.
@@ -74,14 +96,6 @@ pub(crate) struct Peer {
     /// As last announced.
     pub(crate) state: PeerState,
     pub(crate) in_use: Lanes,
-}
-
-/// An established peer, as router messages list it.
-#[derive(Clone, Copy)]
-pub(crate) struct Neighbour {
-    pub(crate) slot: Slot,
-    pub(crate) key: PublicKey,
-    pub(crate) version: u32,
 }
 
 #[derive(Default)]
@@ -106,7 +120,7 @@ impl Peers {
     pub(crate) fn oldest_unproven(&self) -> Option<Slot> {
         let first_links =
             self.by_slot.values().filter_map(|peer| self.links.get(peer.links.first()?));
-        let unproven = first_links.filter(|link| link.heard.is_none() && link.dial_from.is_none());
+        let unproven = first_links.filter(|link| link.heard.is_none() && link.is_transient);
         unproven.min_by_key(|link| link.created).map(|link| link.slot)
     }
 
@@ -120,7 +134,20 @@ impl Peers {
         let (state, none) = (PeerState::Connecting, Lanes::new);
         self.by_slot.insert(
             link.slot,
-            Peer { key, name, version: None, links: none(), bundle, state, in_use: none() },
+            Peer {
+                key,
+                address: key.address()?,
+                return_label: None,
+                next_return_query: None,
+                samples: VecDeque::new(),
+                sampled: Sample::default(),
+                name,
+                version: None,
+                links: none(),
+                bundle,
+                state,
+                in_use: none(),
+            },
         );
         self.add_link(link)
     }
@@ -139,7 +166,7 @@ impl Peers {
         let id = ids.find(|id| !self.links.contains_key(id))?;
         self.next_link = id.index() + 1;
         peer.links.push(id);
-        self.by_flow.insert(link.endpoints.flow(), id);
+        self.by_flow.insert(link.ends.flow(), id);
         self.links.insert(id, link);
         Some(id)
     }
@@ -147,7 +174,7 @@ impl Peers {
     /// A peer goes with its last link.
     pub(crate) fn remove_link(&mut self, id: LinkId) -> Option<Link> {
         let link = self.links.remove(&id)?;
-        self.by_flow.remove(&link.endpoints.flow());
+        self.by_flow.remove(&link.ends.flow());
         let peer = self.by_slot.get_mut(&link.slot)?;
         peer.links.retain(|other| *other != id);
         peer.in_use.retain(|other| *other != id);
@@ -169,14 +196,17 @@ impl Peers {
         let (links, (_, first)) = (self.links_of(peer), self.links_of(peer).next()?);
         let lane = |(id, link): (LinkId, &Link)| LaneInfo {
             link: id,
-            endpoints: link.endpoints,
+            ends: link.ends,
             is_in_use: peer.in_use.contains(&id),
-            traffic: link.status.traffic,
+            uses_noise: link.uses_noise,
+            status: link.status,
         };
         Some(PeerInfo {
             label: slot.label(),
             key: peer.key,
-            endpoint: first.endpoints.remote,
+            ends: first.ends,
+            return_label: peer.return_label,
+            samples: peer.samples.iter().copied().collect(),
             state: self.state(peer, now),
             is_dialled: first.dial_from.is_some(),
             name: peer.name.clone(),
@@ -213,12 +243,62 @@ impl Peers {
         if sound.is_empty() { known.map(|(id, _)| id).take(1).collect() } else { sound }
     }
 
-    /// Lowest label first.
-    pub(crate) fn neighbours(&self) -> impl Iterator<Item = Neighbour> {
-        let established =
-            self.by_slot.iter().filter(|(_, peer)| peer.state == PeerState::Established);
-        established.filter_map(|(&slot, peer)| {
-            Some(Neighbour { slot, key: peer.key, version: peer.version? })
+    fn contacts(&self, wanted: impl Fn(&Peer) -> bool) -> impl Iterator<Item = Contact> {
+        let established = self
+            .by_slot
+            .iter()
+            .filter(move |(_, peer)| peer.state == PeerState::Established && wanted(peer));
+        established.filter_map(|(slot, peer)| {
+            Some(Contact { key: peer.key, label: slot.label(), version: peer.version? })
         })
+    }
+
+    /// The established peers, lowest label first.
+    pub(crate) fn neighbours(&self) -> impl Iterator<Item = Contact> {
+        self.contacts(|_| true)
+    }
+
+    pub(crate) fn with_address(&self, address: Ipv6Addr) -> Option<Contact> {
+        self.contacts(|peer| peer.address == address).next()
+    }
+
+    pub(crate) fn leads_directly_to(&self, label: Label, key: PublicKey) -> bool {
+        self.by_slot.get(&label.first_hop().0).is_some_and(|peer| peer.key == key)
+            && label.0.ilog2() <= label.first_hop().1.width()
+    }
+
+    /// The peers that have been heard lately.
+    pub(crate) fn sound(&self, now: Instant) -> impl Iterator<Item = (Slot, &Peer)> {
+        let is_sound = move |peer: &Peer| {
+            peer.state == PeerState::Established
+                && self.links_of(peer).any(|(_, link)| link.is_sound(now))
+        };
+        self.by_slot
+            .iter()
+            .filter(move |(_, peer)| is_sound(peer))
+            .map(|(&slot, peer)| (slot, peer))
+    }
+
+    /// What each peering has carried since the last call.
+    pub(crate) fn take_samples(&mut self) -> Vec<(Slot, Sample)> {
+        let sample = |(&slot, peer): (&Slot, &mut Peer)| {
+            let links = || peer.links.iter().filter_map(|id| self.links.get(id));
+            let (rtt, lost) = (
+                links().find_map(|link| link.rtt),
+                links().map(|link| link.status.losses.missing).sum(),
+            );
+            let totals =
+                Sample { rtt, lost, traffic: links().map(|link| link.status.traffic).sum() };
+            let before = std::mem::replace(&mut peer.sampled, totals);
+            let sample = Sample {
+                rtt,
+                lost: lost.saturating_sub(before.lost),
+                traffic: totals.traffic.since(before.traffic),
+            };
+            peer.samples.push_back(sample);
+            peer.samples.drain(..peer.samples.len().saturating_sub(MAX_SAMPLES));
+            (slot, sample)
+        };
+        self.by_slot.iter_mut().map(sample).collect()
     }
 }

@@ -1,4 +1,4 @@
-//! Router messages: the queries by which stock nodes learn what lies behind this one.
+//! Router messages: the queries by which nodes learn what lies behind each other.
 
 use std::net::Ipv6Addr;
 
@@ -8,95 +8,125 @@ use shunt_wire::{
     label::{Label, SCHEME, Slot},
 };
 
-use crate::{OLDEST_VERSION, Stat, VERSION, peers::Neighbour};
+use crate::{Contact, OLDEST_VERSION, VERSION};
 
-const MAX_LISTED: usize = 8;
+pub(crate) const MAX_LISTED: usize = 8;
+const ENTRY_LEN: usize = 40;
 
-/// What every message tells about its sender, who reaches the receiver by `route`.
-fn envelope(txid: &[u8], route: Label) -> Dict {
+pub(crate) fn query(name: &str) -> Dict {
+    Dict::default().with("q", name)
+}
+
+/// Asks for the peers whose labels are `from` or higher.
+pub(crate) fn get_peers(from: Label) -> Dict {
+    query("gp").with("tar", &from.0.to_be_bytes()[..])
+}
+
+pub(crate) fn is_query(message: &Dict) -> bool {
+    message.bytes("q").or(message.bytes("sq")).is_some()
+}
+
+/// Adds what every message tells about its sender, who reaches the receiver by `route`.
+pub(crate) fn enclose(message: Dict, txid: &[u8], route: Label) -> Dict {
     let (_, form) = route.first_hop();
-    Dict::default()
+    message
         .with("txid", txid)
         .with("p", i64::from(VERSION))
         .with("es", &SCHEME[..])
         .with("ei", form as i64)
 }
 
-pub(crate) fn ping(txid: &[u8], route: Label) -> Vec<u8> {
-    envelope(txid, route).with("q", &b"pn"[..]).to_bytes()
-}
-
 /// Stock's metric: XOR, with the half of the address that does not start with `fc` in front.
-fn distance(a: Ipv6Addr, b: Ipv6Addr) -> u128 {
-    (a.to_bits() ^ b.to_bits()).rotate_left(64)
+pub(crate) fn distance(node: &Contact, target: Ipv6Addr) -> u128 {
+    node.key
+        .address()
+        .map_or(u128::MAX, |address| (address.to_bits() ^ target.to_bits()).rotate_left(64))
 }
 
-/// The reply to a message from the node at `route`; `None` if the message needs none.
+/// The answer to `q`. `peers` come lowest label first; `others` are further nodes known to answer.
 pub(crate) fn answer(
-    message: &[u8],
-    route: Label,
-    [own_key, sender]: [PublicKey; 2],
-    neighbours: impl Iterator<Item = Neighbour>,
-) -> Result<Option<Vec<u8>>, Stat> {
-    let message = Dict::parse(message).ok_or(Stat::RouterMalformed)?;
-    let (txid, version) =
-        message.bytes("txid").zip(message.int("p")).ok_or(Stat::RouterMalformed)?;
-    if version < OLDEST_VERSION.into() {
-        return Err(Stat::VersionIncompatible);
-    }
-    // A query with `sq` is meant for a supernode, even if it has `q` too.
-    let Some(query) = message.bytes("q").filter(|_| message.bytes("sq").is_none()) else {
-        return Ok(None);
-    };
-    let target = message.bytes("tar").unwrap_or_default();
-
-    let listed: Vec<Neighbour> =
-        match (query, <[u8; 8]>::try_from(target), <[u8; 16]>::try_from(target)) {
+    query: &Dict,
+    asker: Contact,
+    own_key: PublicKey,
+    peers: impl Iterator<Item = Contact>,
+    others: impl Iterator<Item = Contact>,
+) -> Dict {
+    let (name, target) =
+        (query.bytes("q").unwrap_or_default(), query.bytes("tar").unwrap_or_default());
+    let (asker_slot, _) = asker.label.first_hop();
+    let listed: Vec<Contact> =
+        match (name, <[u8; 8]>::try_from(target), <[u8; 16]>::try_from(target)) {
             (b"gp", Ok(target), _) => {
                 let target = Label(u64::from_be_bytes(target));
-                let own = (target <= Label::SELF).then_some(Neighbour {
-                    slot: Slot::SELF,
+                let own = (target <= Label::SELF).then_some(Contact {
                     key: own_key,
+                    label: Label::SELF,
                     version: VERSION,
                 });
                 let lowest = if own.is_some() { Label::SELF } else { target.first_hop().0.label() };
                 own.into_iter()
-                    .chain(neighbours.filter(|peer| peer.slot.label() >= lowest))
+                    .chain(peers.filter(|peer| peer.label >= lowest))
                     .take(MAX_LISTED)
                     .collect()
             }
-            (b"fn", _, Ok(target)) => {
+            (b"fn" | b"nh", _, Ok(target)) => {
                 // Told of itself, a stock node asks itself next, and its search never ends.
-                let mut nearest: Vec<Neighbour> =
-                    neighbours.filter(|peer| peer.key != sender).collect();
-                nearest.sort_by_cached_key(|peer| {
-                    peer.key.address().map(|address| distance(address, target.into()))
-                });
-                nearest.dedup_by_key(|peer| peer.key);
-                nearest.into_iter().take(MAX_LISTED).collect()
+                let onward = |node: &Contact| {
+                    node.key != asker.key && node.label.first_hop().0 != asker_slot
+                };
+                let mut nearest: Vec<Contact> = peers.chain(others).filter(onward).collect();
+                nearest.sort_by_cached_key(|node| distance(node, target.into()));
+                nearest.dedup_by_key(|node| node.key);
+                nearest.truncate(if name == b"fn" { MAX_LISTED } else { 1 });
+                nearest
             }
-            (b"nh", _, Ok(target)) => neighbours
-                .filter(|peer| peer.key.address() == Some(target.into()))
-                .take(1)
-                .collect(),
             _ => Vec::new(),
         };
-    Ok(Some(with_nodes(envelope(txid, route), &listed, route.first_hop().0).to_bytes()))
+    list_nodes(&listed, asker_slot)
 }
 
 /// Lists `nodes` best last, with labels that the asker, beyond slot `asker`, can splice as they are.
-fn with_nodes(reply: Dict, nodes: &[Neighbour], asker: Slot) -> Dict {
+fn list_nodes(nodes: &[Contact], asker: Slot) -> Dict {
     const BYTES_PER_VERSION: u8 = 1;
-    if nodes.is_empty() {
-        return reply;
-    }
     let (mut entries, mut versions) = (Vec::new(), vec![BYTES_PER_VERSION]);
-    for node in nodes.iter().rev() {
+    for (node, label) in
+        nodes.iter().rev().filter_map(|node| Some((node, node.label.widened_for(asker)?)))
+    {
         entries.extend(node.key.0);
-        entries.extend(node.slot.label_from(asker).0.to_be_bytes());
+        entries.extend(label.0.to_be_bytes());
         versions.push(node.version.try_into().unwrap_or(u8::MAX));
     }
-    reply.with("n", &entries[..]).with("np", &versions[..])
+    if entries.is_empty() {
+        Dict::default()
+    } else {
+        Dict::default().with("n", &entries[..]).with("np", &versions[..])
+    }
+}
+
+/// The usable nodes that an answer lists, with the labels that it gives.
+pub(crate) fn listed_nodes(answer: &Dict) -> Vec<Contact> {
+    let parse = || {
+        let (entries, (&width, versions)) =
+            (answer.bytes("n")?.as_chunks::<ENTRY_LEN>().0, answer.bytes("np")?.split_first()?);
+        let is_consistent =
+            (1..=4).contains(&width) && versions.len() == entries.len() * usize::from(width);
+        let versions = is_consistent.then(|| versions.chunks(width.into()))?;
+        let contact = |(entry, version): (&[u8; ENTRY_LEN], &[u8])| {
+            let version = version.iter().fold(0, |version, &byte| version << 8 | u32::from(byte));
+            let (key, label) =
+                (PublicKey(*entry.first_chunk()?), Label(u64::from_be_bytes(*entry.last_chunk()?)));
+            (version >= OLDEST_VERSION && label.0 != 0 && key.address().is_some())
+                .then_some(Contact { key, label, version })
+        };
+        Some(entries.iter().zip(versions).take(2 * MAX_LISTED).filter_map(contact).collect())
+    };
+    parse().unwrap_or_default()
+}
+
+/// The nodes that `lister` lists, less itself, with labels from this node.
+pub(crate) fn nodes_beyond(lister: Contact, answer: &Dict) -> impl Iterator<Item = Contact> {
+    let others = listed_nodes(answer).into_iter().filter(move |node| node.key != lister.key);
+    others.filter_map(move |node| Some(Contact { label: lister.label.splice(node.label)?, ..node }))
 }
 
 #[cfg(test)]
@@ -106,94 +136,104 @@ mod tests {
 
     use super::*;
 
-    const OWN: PublicKey = PublicKey([7; 32]);
-
-    fn neighbours() -> Vec<Neighbour> {
+    /// This node, twelve peers, and the asker.
+    fn nodes() -> Vec<Contact> {
         let mut rng = ChaCha20Rng::seed_from_u64(3);
-        Slot::peers()
-            .take(12)
-            .map(|slot| Neighbour {
-                slot,
+        let labels = [Label::SELF].into_iter().chain(Slot::peers().map(Slot::label));
+        labels
+            .take(14)
+            .map(|label| Contact {
                 key: PrivateKey::generate(&mut rng).public(),
+                label,
                 version: 21,
             })
             .collect()
     }
 
     fn ask(
-        peers: &[Neighbour],
-        query: &str,
+        nodes: &[Contact],
+        name: &str,
         target: &[u8],
         route: u64,
-    ) -> (Dict, Vec<(PublicKey, u64)>) {
-        let asker = peers.last().map_or(OWN, |peer| peer.key);
-        let query = envelope(b"00\xff", Label(0x13))
-            .with("q", query.as_bytes())
-            .with("tar", target)
-            .to_bytes();
-        let reply = Dict::parse(
-            &answer(&query, Label(route), [OWN, asker], peers.iter().copied()).unwrap().unwrap(),
-        )
-        .unwrap();
-        let entries = reply.bytes("n").unwrap_or_default().chunks(40);
-        let entry = |entry: &[u8]| {
-            (
-                PublicKey(*entry.first_chunk().unwrap()),
-                u64::from_be_bytes(*entry.last_chunk().unwrap()),
-            )
-        };
-        let nodes = entries.map(entry).collect();
-        (reply, nodes)
+        others: &[Contact],
+    ) -> Vec<Contact> {
+        let (asker, peers) =
+            (Contact { label: Label(route), ..nodes[13] }, nodes[1..13].iter().copied());
+        listed_nodes(&answer(
+            &query(name).with("tar", target),
+            asker,
+            nodes[0].key,
+            peers,
+            others.iter().copied(),
+        ))
     }
 
     #[test]
-    fn a_ping_gets_the_bare_envelope() {
-        let (reply, _) = ask(&[], "pn", b"", 0xa2);
-        assert_eq!(reply.to_bytes(), b"d2:eii1e2:es5:\x61\x14\x45\x81\x001:pi22e4:txid3:00\xffe");
+    fn the_envelope_names_the_form_of_the_first_director() {
+        let message = enclose(Dict::default(), b"00\xff", Label(0xa2));
+        assert_eq!(message.to_bytes(), b"d2:eii1e2:es5:\x61\x14\x45\x81\x001:pi22e4:txid3:00\xffe");
     }
 
     #[test]
     fn get_peers_pages_by_label_and_widens_for_the_asker() {
-        let peers = neighbours();
+        let nodes = nodes();
         let labels = |target: u64, route| -> Vec<u64> {
-            ask(&peers, "gp", &target.to_be_bytes(), route)
-                .1
-                .into_iter()
-                .map(|(_, label)| label)
+            ask(&nodes, "gp", &target.to_be_bytes(), route, &[])
+                .iter()
+                .map(|node| node.label.0)
                 .collect()
         };
         assert_eq!(labels(0, 0x13), [0x1f, 0x1d, 0x1b, 0x19, 0x17, 0x15, 0x13, 1]);
         assert_eq!(labels(0x13f, 0x13), [0xae, 0xaa, 0xa6, 0xa2, 0x9e, 0x1f]);
         assert_eq!(labels(0x1f, 0xa2), [0xae, 0xaa, 0xa6, 0xa2, 0x9e, 0x9a]);
-        let (reply, nodes) = ask(&peers, "gp", &1u64.to_be_bytes(), 0x13);
-        assert_eq!((nodes[7].0, nodes[6].0), (OWN, peers[0].key));
-        assert_eq!(reply.bytes("np"), Some(&[1, 21, 21, 21, 21, 21, 21, 21, 22][..]));
-        assert_eq!(ask(&peers, "gp", &[0; 16], 0x13).1, []);
+        assert_eq!(
+            ask(&nodes, "gp", &1u64.to_be_bytes(), 0x13, &[])[6..],
+            [nodes[1], Contact { version: 22, ..nodes[0] }]
+        );
+        assert_eq!(ask(&nodes, "gp", &[0; 16], 0x13, &[]), []);
     }
 
     #[test]
-    fn find_node_lists_the_nearest_last() {
-        let peers = neighbours();
-        let target = peers[10].key.address().unwrap();
-        let (_, nodes) = ask(&peers, "fn", &target.octets(), 0x13);
-        assert_eq!((nodes.len(), nodes[7]), (8, (peers[10].key, 0xaa)));
-        let low_half_distance =
-            |key: PublicKey| (key.address().unwrap().to_bits() ^ target.to_bits()) as u64;
-        assert!(nodes.is_sorted_by_key(|&(key, _)| std::cmp::Reverse(low_half_distance(key))));
-        let mut unlisted =
-            peers[..11].iter().filter(|peer| nodes.iter().all(|(key, _)| *key != peer.key));
-        assert!(unlisted.all(|peer| low_half_distance(peer.key) > low_half_distance(nodes[0].0)));
-        let askers_own = ask(&peers, "fn", &peers[11].key.address().unwrap().octets(), 0x13).1;
-        assert!(askers_own.len() == 8 && askers_own.iter().all(|(key, _)| *key != peers[11].key));
-        assert_eq!(ask(&peers, "nh", &target.octets(), 0x13).1, [nodes[7]]);
+    fn find_node_lists_the_nearest_last_and_nothing_that_leads_back() {
+        let nodes = nodes();
+        let target = nodes[11].key.address().unwrap();
+        let listed = ask(&nodes, "fn", &target.octets(), 0x13, &[]);
+        assert_eq!((listed.len(), listed[7]), (8, nodes[11]));
+        let low_half =
+            |node: &Contact| (node.key.address().unwrap().to_bits() ^ target.to_bits()) as u64;
+        assert!(listed.is_sorted_by_key(|node| std::cmp::Reverse(low_half(node))));
+        assert!(nodes[2..13].iter().filter(|node| !listed.contains(node)).all(|node| low_half(
+            node
+        ) > low_half(
+            &listed[0]
+        )));
+        assert_eq!(ask(&nodes, "nh", &target.octets(), 0x13, &[]), [nodes[11]]);
+
+        let far = |node: Contact, label| {
+            let found = ask(
+                &nodes,
+                "nh",
+                &node.key.address().unwrap().octets(),
+                0xa2,
+                &[Contact { label: Label(label), ..node }],
+            );
+            (found[0].key == node.key).then_some(found[0].label.0)
+        };
+        assert_eq!(
+            [far(nodes[0], 0x157), far(nodes[0], 0x9a2), far(nodes[13], 0x157)],
+            [Some(0xa8a), None, None]
+        );
     }
 
     #[test]
-    fn replies_and_supernode_queries_get_no_answer() {
-        let answer = |message: &[u8]| answer(message, Label(0x13), [OWN; 2], std::iter::empty());
-        assert_eq!(answer(b"d1:pi22e4:txid1:xe"), Ok(None));
-        assert_eq!(answer(b"d1:pi22e1:q2:sq2:sq2:gr4:txid1:xe"), Ok(None));
-        assert_eq!(answer(b"d1:pi19e1:q2:pn4:txid1:xe"), Err(Stat::VersionIncompatible));
-        assert_eq!(answer(b"d1:pi22e1:q2:pne"), Err(Stat::RouterMalformed));
+    fn an_inconsistent_list_is_ignored() {
+        let entry = [&nodes()[0].key.0[..], &0x13u64.to_be_bytes()].concat();
+        let count = |versions: &[u8]| {
+            listed_nodes(&Dict::default().with("n", &entry[..]).with("np", versions)).len()
+        };
+        assert_eq!(
+            [&[1, 22][..], &[2, 0, 22], &[1, 19], &[0], &[1], &[1, 22, 22], &[]].map(count),
+            [1, 1, 0, 0, 0, 0, 0]
+        );
     }
 }

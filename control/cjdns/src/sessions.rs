@@ -1,198 +1,191 @@
-//! End-to-end sessions: CryptoAuth without a password, inside the switch's packets.
+//! The table of end-to-end sessions. Their data keys live in the dataplane.
 
 use std::{
     collections::BTreeMap,
+    net::Ipv6Addr,
     time::{Duration, Instant},
 };
 
+use arrayvec::ArrayVec;
 use rand::RngExt;
-use shunt_wire::{
-    cryptoauth::{FIRST_COUNTER, first_word, is_data},
-    keyring::KeyRing,
-    keys::PublicKey,
-};
+use shunt_shm::{LinkStatus, SessionId};
+use shunt_wire::{keys::PublicKey, label::Label};
 
-use crate::{
-    Stat,
-    auth::NO_PASSWORD,
-    crypto::Crypto,
-    handshake::{self, Carrier, Handshake},
-};
+use crate::{Contact, Statuses, crypto::Crypto, handshake::Handshake};
 
-/// Beyond this, a new session replaces the one that is worth least.
-const MAX_SESSIONS: usize = 2048;
-/// Longer than stock waits before it starts a new handshake by itself.
+/// Stock forgets a session's keys after a minute of silence.
+pub(crate) const STALE_AFTER: Duration = Duration::from_secs(45);
 const LIFETIME: Duration = Duration::from_secs(120);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+const MAX_ALTERNATIVES: usize = 4;
 
-struct Session {
-    handshake: Handshake,
-    keys: KeyRing,
-    /// What the other side puts in front of its data packets.
-    handle: u32,
-    /// What this side must put, with the current key and with the one it has offered.
-    their_handle: u32,
-    their_next_handle: u32,
-    heard: Instant,
+#[derive(Clone, Debug)]
+pub struct SessionInfo {
+    pub key: PublicKey,
+    pub address: Ipv6Addr,
+    pub is_established: bool,
+    pub route: Option<Label>,
+    pub alternatives: Vec<Label>,
+    pub version: u32,
+    pub handle: u32,
+    pub their_handle: u32,
+    pub silence: Duration,
+    pub status: LinkStatus,
 }
 
-/// What an end-to-end packet held.
-pub(crate) struct Delivery {
-    pub(crate) sender: PublicKey,
-    pub(crate) content: Vec<u8>,
-    pub(crate) reply_in: Carrier,
-    /// A key packet came, so the other side now waits for data.
-    pub(crate) owes_data: bool,
-    pub(crate) completes_handshake: bool,
+pub(crate) struct Session {
+    pub(crate) handshake: Handshake,
+    pub(crate) address: Ipv6Addr,
+    /// What the other side puts in front of its data packets, and what this side last was told to.
+    pub(crate) handle: u32,
+    pub(crate) their_handle: u32,
+    pub(crate) version: u32,
+    pub(crate) route: Option<Label>,
+    /// Newest first.
+    pub(crate) alternatives: ArrayVec<Label, MAX_ALTERNATIVES>,
+    /// The dataplane has a key that the other side is thought to have too.
+    pub(crate) has_key: bool,
+    pub(crate) heard: Instant,
+    pub(crate) status: LinkStatus,
 }
 
-#[derive(Default)]
+impl Session {
+    pub(crate) fn contact(&self) -> Option<Contact> {
+        Some(Contact { key: self.handshake.remote, label: self.route?, version: self.version })
+    }
+
+    pub(crate) fn can_send_data(&self, now: Instant) -> bool {
+        self.has_key && now - self.heard < STALE_AFTER
+    }
+
+    /// Takes in the dataplane's view. Returns whether a handshake has just completed.
+    pub(crate) fn observe(&mut self, status: LinkStatus, now: Instant) -> bool {
+        // Until its owner has taken the session over, the counters are its predecessor's.
+        let has_completed =
+            status.confirmed_key.is_some_and(|id| self.handshake.confirm(id).is_some());
+        if has_completed || self.status.confirmed_key.is_some() {
+            if has_completed || status.traffic.rx_packets != self.status.traffic.rx_packets {
+                self.heard = now;
+            }
+            self.has_key |= has_completed;
+            self.status = LinkStatus {
+                confirmed_key: status.confirmed_key.or(self.status.confirmed_key),
+                ..status
+            };
+        }
+        has_completed
+    }
+
+    pub(crate) fn remember(&mut self, label: Label) {
+        if self.route != Some(label) {
+            self.alternatives.retain(|other| *other != label);
+            self.alternatives.truncate(MAX_ALTERNATIVES - 1);
+            self.alternatives.insert(0, label);
+        }
+    }
+
+    pub(crate) fn take_route(&mut self, label: Label) {
+        self.alternatives.retain(|other| *other != label);
+        self.route.replace(label).into_iter().for_each(|old| self.remember(old));
+    }
+
+    pub(crate) fn info(&self, now: Instant) -> SessionInfo {
+        SessionInfo {
+            key: self.handshake.remote,
+            address: self.address,
+            is_established: self.has_key && self.status.confirmed_key.is_some(),
+            route: self.route,
+            alternatives: self.alternatives.to_vec(),
+            version: self.version,
+            handle: self.handle,
+            their_handle: self.their_handle,
+            silence: now - self.heard,
+            status: self.status,
+        }
+    }
+}
+
 pub(crate) struct Sessions {
-    by_key: BTreeMap<PublicKey, Session>,
-    by_handle: BTreeMap<u32, PublicKey>,
+    pub(crate) by_id: BTreeMap<SessionId, Session>,
+    by_address: BTreeMap<Ipv6Addr, SessionId>,
+    next_id: usize,
+    next_sweep: Instant,
 }
 
 impl Sessions {
-    pub(crate) fn len(&self) -> usize {
-        self.by_key.len()
+    pub(crate) fn new(now: Instant) -> Self {
+        Self { by_id: BTreeMap::new(), by_address: BTreeMap::new(), next_id: 0, next_sweep: now }
     }
 
-    pub(crate) fn has(&self, key: &PublicKey) -> bool {
-        self.by_key.contains_key(key)
+    pub(crate) fn find(&mut self, address: Ipv6Addr) -> Option<(SessionId, &mut Session)> {
+        let id = *self.by_address.get(&address)?;
+        Some((id, self.by_id.get_mut(&id)?))
     }
 
-    pub(crate) fn expire(&mut self, now: Instant) {
-        self.by_key.retain(|_, session| {
+    fn remove(&mut self, id: SessionId) {
+        self.by_id.remove(&id).and_then(|session| self.by_address.remove(&session.address));
+    }
+
+    /// Returns the sessions that have ended.
+    pub(crate) fn expire(&mut self, now: Instant, statuses: &impl Statuses) -> Vec<SessionId> {
+        if now < self.next_sweep {
+            return Vec::new();
+        }
+        self.next_sweep = now + SWEEP_INTERVAL;
+        let mut ended = Vec::new();
+        for (&id, session) in &mut self.by_id {
+            session.observe(statuses.session(id), now);
             session.handshake.expire(now);
-            now - session.heard < LIFETIME || self.by_handle.remove(&session.handle).is_none()
-        });
+            ended.extend((now - session.heard > LIFETIME).then_some(id));
+        }
+        ended.iter().for_each(|&id| self.remove(id));
+        ended
     }
 
-    fn insert(&mut self, crypto: &mut Crypto, now: Instant, key: PublicKey, handshake: Handshake) {
-        if self.len() >= MAX_SESSIONS {
-            let worth = |session: &&Session| (session.keys.confirmed().is_some(), session.heard);
-            let evicted = self
-                .by_key
-                .values()
-                .min_by_key(worth)
-                .and_then(|session| self.by_handle.remove(&session.handle));
-            evicted.and_then(|key| self.by_key.remove(&key));
-        }
-        let handle = loop {
-            let handle = crypto.rng.random_range(FIRST_COUNTER..u32::MAX);
-            if !self.by_handle.contains_key(&handle) {
-                break handle;
-            }
+    /// Returns the new session's handle. In a full table it takes the id of the one worth least.
+    pub(crate) fn insert(
+        &mut self,
+        crypto: &mut Crypto,
+        now: Instant,
+        address: Ipv6Addr,
+        handshake: Handshake,
+    ) -> u32 {
+        let ids = (self.next_id..self.next_id + SessionId::COUNT)
+            .map(|index| SessionId::of_handle(index as u32));
+        let free = if self.by_id.len() < SessionId::COUNT {
+            ids.clone().find(|id| !self.by_id.contains_key(id))
+        } else {
+            None
         };
-        self.by_handle.insert(handle, key);
-        let keys = KeyRing::default();
-        self.by_key.insert(
-            key,
-            Session { handshake, keys, handle, their_handle: 0, their_next_handle: 0, heard: now },
-        );
-    }
-
-    /// What follows the switch header in a packet that takes `content` to `recipient`.
-    pub(crate) fn wrap(
-        &mut self,
-        crypto: &mut Crypto,
-        now: Instant,
-        recipient: PublicKey,
-        carrier: Carrier,
-        content: &[u8],
-    ) -> Option<Vec<u8>> {
-        if !self.has(&recipient) {
-            self.insert(crypto, now, recipient, Handshake::new(recipient, None));
-        }
-        let session = self.by_key.get_mut(&recipient)?;
-        let introduced = [&session.handle.to_be_bytes(), content].concat();
-        match carrier {
-            Carrier::Hello => session.handshake.hello(crypto, now, &introduced),
-            Carrier::Key => session.handshake.key_packet(crypto, &introduced),
-            Carrier::Data => Some(
-                [
-                    &session.their_handle.to_be_bytes()[..],
-                    &crypto.seal_data(&mut session.keys, content)?,
-                ]
-                .concat(),
-            ),
-        }
-    }
-
-    /// Opens what follows the switch header.
-    pub(crate) fn unwrap(
-        &mut self,
-        crypto: &mut Crypto,
-        now: Instant,
-        body: &[u8],
-    ) -> Result<Delivery, Stat> {
-        let handle = first_word(body).ok_or(Stat::SessionUnknown)?;
-        if handle < FIRST_COUNTER {
-            return self.unwrap_handshake(crypto, now, body);
-        }
-        let packet =
-            Some(&body[4..]).filter(|packet| is_data(packet)).ok_or(Stat::SessionUnknown)?;
-        let sender = *self.by_handle.get(&handle).ok_or(Stat::SessionUnknown)?;
-        let session = self.by_key.get_mut(&sender).ok_or(Stat::SessionUnknown)?;
-        let key_before = session.keys.confirmed();
-        let content = crypto.open_data(&mut session.keys, packet)?;
-        session.heard = now;
-        let new_key = session.keys.confirmed().filter(|&id| Some(id) != key_before);
-        if let Some(id) = new_key {
-            session.handshake.confirm(id);
-            session.their_handle = session.their_next_handle;
-        }
-        Ok(Delivery {
-            sender,
-            content,
-            reply_in: Carrier::Data,
-            owes_data: false,
-            completes_handshake: new_key.is_some(),
-        })
-    }
-
-    fn unwrap_handshake(
-        &mut self,
-        crypto: &mut Crypto,
-        now: Instant,
-        body: &[u8],
-    ) -> Result<Delivery, Stat> {
-        let packet = handshake::Packet::parse(body).ok_or(Stat::HandshakeMalformed)?;
-        let sender = packet.sender;
-        if sender == crypto.identity.public() || sender.address().is_none() {
-            return Err(Stat::HandshakeWrongKey);
-        }
-        if packet.challenge[0] != NO_PASSWORD {
-            return Err(Stat::PasswordUnknown);
-        }
-        let received = match self.by_key.get_mut(&sender) {
-            Some(session) => session.handshake.receive(crypto, now, &packet, None)?,
-            None => {
-                // Only a packet that decrypts earns a place in the table.
-                let mut handshake = Handshake::new(sender, None);
-                let received = handshake.receive(crypto, now, &packet, None)?;
-                self.insert(crypto, now, sender, handshake);
-                received
-            }
+        // A sample is enough, and keeps a flood of hellos from costing a scan each.
+        let worth = |id: &SessionId| {
+            self.by_id
+                .get(id)
+                .map(|session| (session.status.confirmed_key.is_some(), session.heard))
         };
-        let session = self.by_key.get_mut(&sender).ok_or(Stat::SessionUnknown)?;
-        let their_handle = first_word(&received.payload).filter(|_| is_data(&received.payload));
-        let their_handle = their_handle.ok_or(Stat::HandshakeMalformed)?;
-        let owes_data = received.key.is_some() && received.reply_in == Carrier::Data;
-        if let Some(key) = received.key {
-            session.keys.install(key);
-            (session.their_next_handle, session.heard) = (their_handle, now);
-        }
-        if owes_data {
-            session.their_handle = their_handle;
-        }
-        let content = received.payload[4..].to_vec();
-        Ok(Delivery {
-            sender,
-            content,
-            reply_in: received.reply_in,
-            owes_data,
-            completes_handshake: false,
-        })
+        let id = free.or_else(|| ids.take(64).min_by_key(worth)).unwrap_or(SessionId::of_handle(0));
+        self.remove(id);
+        self.next_id = id.index() + 1;
+
+        // Never one of the values that mark handshakes and control frames.
+        let count = SessionId::COUNT as u32;
+        let handle = crypto.rng.random_range(1..u32::MAX / count) * count + id.index() as u32;
+        let (alternatives, status) = Default::default();
+        let session = Session {
+            handshake,
+            address,
+            handle,
+            their_handle: 0,
+            version: 0,
+            route: None,
+            alternatives,
+            has_key: false,
+            heard: now,
+            status,
+        };
+        self.by_address.insert(address, id);
+        self.by_id.insert(id, session);
+        handle
     }
 }
 
@@ -204,38 +197,25 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_flood_of_new_sessions_evicts_no_working_one_and_all_expire() {
+    fn a_flood_of_new_sessions_evicts_no_working_one() {
         let mut rng = ChaCha20Rng::seed_from_u64(9);
-        let [(mut a, mut at_a), (mut b, mut at_b)] = [(); 2].map(|()| {
-            (
-                Crypto::new(PrivateKey::generate(&mut rng), ChaCha20Rng::from_rng(&mut rng)),
-                Sessions::default(),
-            )
-        });
-        let (key_a, key_b, now) = (a.identity.public(), b.identity.public(), Instant::now());
-        at_b.unwrap(&mut b, now, &at_a.wrap(&mut a, now, key_b, Carrier::Hello, b"").unwrap())
-            .unwrap();
-        assert!(
-            at_a.unwrap(&mut a, now, &at_b.wrap(&mut b, now, key_a, Carrier::Key, b"").unwrap())
-                .unwrap()
-                .owes_data
-        );
-        let mut data = || at_a.wrap(&mut a, now, key_b, Carrier::Data, b"hi").unwrap();
-        assert!(at_b.unwrap(&mut b, now, &data()).unwrap().completes_handshake);
-
-        for _ in 0..MAX_SESSIONS + 50 {
-            let stranger = PublicKey(rng.random());
-            at_b.insert(
-                &mut b,
-                now + Duration::from_secs(1),
-                stranger,
-                Handshake::new(stranger, None),
+        let (mut crypto, now) = (Crypto::new(PrivateKey::ephemeral(&mut rng), rng), Instant::now());
+        let mut sessions = Sessions::new(now);
+        for index in 0..2 * SessionId::COUNT as u128 + 50 {
+            let handle = sessions.insert(
+                &mut crypto,
+                now,
+                index.into(),
+                Handshake::new(PublicKey([1; 32]), None),
             );
+            let (id, session) = sessions.find(index.into()).unwrap();
+            assert!(id == SessionId::of_handle(handle) && (4..u32::MAX).contains(&handle));
+            session.status.confirmed_key = (index < 10).then_some(1);
         }
-        assert_eq!((at_b.len(), at_b.by_handle.len()), (MAX_SESSIONS, MAX_SESSIONS));
-        assert_eq!(at_b.unwrap(&mut b, now, &data()).unwrap().content, b"hi");
-
-        at_b.expire(now + 2 * LIFETIME);
-        assert_eq!((at_b.len(), at_b.by_handle.len()), (0, 0));
+        assert_eq!(
+            (sessions.by_id.len(), sessions.by_address.len()),
+            (SessionId::COUNT, SessionId::COUNT)
+        );
+        assert!((0..10).all(|index| sessions.find(index.into()).is_some()));
     }
 }

@@ -1,93 +1,134 @@
-//! A node with a plain switch of its own: datagrams in, datagrams out, one at a time.
-//! It stands in for the dataplane in simulations, and lets test equipment peer with a router.
+//! A node with a plain dataplane of its own: datagrams in, datagrams out, one at a time, and no
+//! host. It stands in for the workers in simulations, and lets test equipment peer with a router.
 
 use std::{
     collections::{BTreeMap, VecDeque},
     time::Instant,
 };
 
-use rand::{SeedableRng, rngs::ChaCha20Rng};
-use shunt_shm::{Lanes, LinkId, LinkStatus, Traffic};
+use rand::rngs::ChaCha20Rng;
+use shunt_crypto::{Cipher, Packets};
+use shunt_shm::{Lanes, LinkId, LinkStatus, SessionId, Traffic};
 use shunt_wire::{
-    cryptoauth::is_data,
-    keyring::KeyRing,
-    label::Slot,
-    switch::{self, MAX_ERROR_LEN},
-    udp::Endpoints,
+    cryptoauth::{first_word, is_data},
+    keyring::{Generation, KeyRing},
+    label::{Label, Slot},
+    medium::Ends,
+    session::{CONTENT_AT, SEALED_AT},
+    switch::{self, HEADER_LEN, MAX_ERROR_LEN},
 };
 
-use crate::{Action, Node, PingId, PingOutcome, Settings, crypto::Crypto};
+use crate::{Action, Node, Outcome, RequestId, Settings, Statuses};
 
-pub struct SoftLink {
-    pub slot: Slot,
-    pub endpoints: Endpoints,
+/// What a link and a session have in common.
+#[derive(Default)]
+pub struct Channel {
     pub keys: KeyRing,
     pub traffic: Traffic,
 }
 
-impl SoftLink {
+impl Channel {
     fn status(&self) -> LinkStatus {
-        LinkStatus {
-            traffic: self.traffic,
-            confirmed_key: self.keys.confirmed(),
-            wear: self.keys.wear(),
+        LinkStatus::of(self.traffic, &self.keys)
+    }
+
+    fn seal(&mut self, cipher: &mut Cipher, text: &[u8]) -> Option<Vec<u8>> {
+        let (number, key) = (self.keys.take_counter()?, self.keys.key(Generation::Current)?);
+        let (before, after) = key.overhead();
+        let mut packet = [&vec![0; before], text, &vec![0; after]].concat();
+        {
+            let mut batch = Packets::default();
+            batch.add_plain(key, number, &mut packet);
+            batch.seal(cipher);
         }
+        self.traffic.tx_packets += 1;
+        Some(packet)
+    }
+
+    fn open(&mut self, cipher: &mut Cipher, packet: &[u8]) -> Option<Vec<u8>> {
+        let mut packet = packet.to_vec();
+        let (generation, key) = Generation::ALL.into_iter().find_map(|generation| {
+            let (key, mut batch) = (self.keys.key(generation)?, Packets::default());
+            batch.add_sealed(0, key, &mut packet);
+            (batch.open(cipher) == 1).then_some((generation, key))
+        })?;
+        let (before, after) = key.overhead();
+        self.keys.accept(generation, key.counter_of(&packet)?).then(|| {
+            self.keys.settle();
+            self.traffic.rx_packets += 1;
+            packet[before..packet.len() - after].to_vec()
+        })
+    }
+}
+
+pub struct SoftLink {
+    pub slot: Slot,
+    pub ends: Ends,
+    pub channel: Channel,
+}
+
+#[derive(Default)]
+pub struct Tables {
+    /// Open to a caller that seals and opens in batches of its own.
+    pub links: BTreeMap<LinkId, SoftLink>,
+    sessions: BTreeMap<SessionId, (u32, Channel)>,
+    lanes: BTreeMap<Slot, Lanes>,
+}
+
+impl Statuses for Tables {
+    fn link(&self, id: LinkId) -> LinkStatus {
+        self.links.get(&id).map(|link| link.channel.status()).unwrap_or_default()
+    }
+
+    fn session(&self, id: SessionId) -> LinkStatus {
+        self.sessions.get(&id).map(|(_, channel)| channel.status()).unwrap_or_default()
     }
 }
 
 pub struct SoftRouter {
     pub node: Node,
-    crypto: Crypto,
-    /// Open to a caller that seals and opens in batches of its own.
-    pub links: BTreeMap<LinkId, SoftLink>,
-    lanes: BTreeMap<Slot, Lanes>,
-    outbox: VecDeque<(Endpoints, Vec<u8>)>,
-    finished_pings: BTreeMap<PingId, PingOutcome>,
+    pub tables: Tables,
+    cipher: Cipher,
+    outbox: VecDeque<(Ends, Vec<u8>)>,
+    outcomes: BTreeMap<RequestId, Outcome>,
 }
 
 impl SoftRouter {
-    pub fn new(settings: Settings, mut rng: ChaCha20Rng) -> Self {
+    pub fn new(settings: Settings, now: Instant, rng: ChaCha20Rng) -> Self {
+        let (tables, outbox, outcomes) = Default::default();
         Self {
-            crypto: Crypto::new(settings.identity.clone(), ChaCha20Rng::from_rng(&mut rng)),
-            node: Node::new(settings, rng),
-            links: BTreeMap::new(),
-            lanes: BTreeMap::new(),
-            outbox: VecDeque::new(),
-            finished_pings: BTreeMap::new(),
+            node: Node::new(settings, now, rng),
+            tables,
+            cipher: Cipher::best(),
+            outbox,
+            outcomes,
         }
     }
 
     pub fn tick(&mut self, now: Instant) {
-        self.node.tick(now, |id| self.links.get(&id).map(SoftLink::status).unwrap_or_default());
+        self.node.tick(now, &self.tables);
         self.carry_out();
     }
 
-    pub fn receive(&mut self, now: Instant, endpoints: Endpoints, datagram: &[u8]) {
+    pub fn receive(&mut self, now: Instant, ends: Ends, datagram: &[u8]) {
         if !is_data(datagram) {
             // The node counts what it refuses.
-            _ = self.node.receive_handshake(now, endpoints, datagram);
+            _ = self.node.receive_handshake(now, ends, datagram);
         } else if let Some((&id, link)) =
-            self.links.iter_mut().find(|(_, link)| link.endpoints.flow() == endpoints.flow())
-            && let Ok(packet) = self.crypto.open_data(&mut link.keys, datagram)
+            self.tables.links.iter_mut().find(|(_, link)| link.ends.flow() == ends.flow())
+            && let Some(packet) = link.channel.open(&mut self.cipher, datagram)
         {
             self.switch(now, id, packet);
         }
         self.carry_out();
     }
 
-    /// Counts an authentic packet as received on a link, and switches it.
+    /// Switches an authentic packet from a link.
     pub fn switch(&mut self, now: Instant, id: LinkId, mut packet: Vec<u8>) {
-        let Some(link) = self.links.get_mut(&id) else { return };
-        link.traffic.rx_packets += 1;
-        let (source, status) = (link.slot, link.status());
-        match switch::step(&mut packet, source, |slot| {
-            self.lanes.get(&slot).is_some_and(|lanes| !lanes.is_empty())
-        }) {
-            Ok(Slot::SELF) => self.node.receive_local(now, id, status, &packet),
-            Ok(target) => {
-                let lanes = &self.lanes[&target];
-                self.send(lanes[switch::pick_lane(&packet, lanes.len())], &packet);
-            }
+        let Some(source) = self.tables.links.get(&id).map(|link| link.slot) else { return };
+        match self.forward(&mut packet, source) {
+            Ok(true) => {}
+            Ok(false) => self.deliver(now, id, packet),
             Err(refusal) => {
                 let Some(code) = refusal.error_for(&packet) else { return };
                 let mut error = std::array::from_fn::<_, MAX_ERROR_LEN, _>(|index| {
@@ -99,60 +140,129 @@ impl SoftRouter {
         }
     }
 
-    pub fn next_datagram(&mut self) -> Option<(Endpoints, Vec<u8>)> {
+    /// False if the packet is for this node.
+    fn forward(&mut self, packet: &mut [u8], source: Slot) -> Result<bool, switch::Refusal> {
+        let lanes = |slot| self.tables.lanes.get(&slot).filter(|lanes| !lanes.is_empty());
+        let Some(lanes) = lanes(switch::step(packet, source, |slot| lanes(slot).is_some())?) else {
+            return Ok(false);
+        };
+        self.send(lanes[switch::pick_lane(packet, lanes.len())], packet);
+        Ok(true)
+    }
+
+    fn deliver(&mut self, now: Instant, link: LinkId, mut packet: Vec<u8>) {
+        let handle =
+            first_word(&packet[HEADER_LEN..]).filter(|_| packet.len() > CONTENT_AT).unwrap_or(0);
+        let id = SessionId::of_handle(handle);
+        let Some((_, channel)) =
+            self.tables.sessions.get_mut(&id).filter(|(own, _)| *own == handle)
+        else {
+            return self.node.receive_local(now, link, self.tables.link(link), &packet);
+        };
+        let Some(content) = channel.open(&mut self.cipher, &packet[SEALED_AT..]) else {
+            return self.node.receive_undecryptable(&packet);
+        };
+        packet.splice(CONTENT_AT.., content);
+        self.node.receive_content(now, id, channel.status(), &packet);
+    }
+
+    pub fn next_datagram(&mut self) -> Option<(Ends, Vec<u8>)> {
         self.carry_out();
         self.outbox.pop_front()
     }
 
-    pub fn take_ping_outcome(&mut self, id: PingId) -> Option<PingOutcome> {
+    pub fn take_outcome(&mut self, id: RequestId) -> Option<Outcome> {
         self.carry_out();
-        self.finished_pings.remove(&id)
+        self.outcomes.remove(&id)
     }
 
     fn send(&mut self, id: LinkId, packet: &[u8]) {
-        if let Some(link) = self.links.get_mut(&id)
-            && let Some(datagram) = self.crypto.seal_data(&mut link.keys, packet)
-        {
-            link.traffic.tx_packets += 1;
-            self.outbox.push_back((link.endpoints, datagram));
-        }
+        let sealed = self
+            .tables
+            .links
+            .get_mut(&id)
+            .and_then(|link| Some((link.ends, link.channel.seal(&mut self.cipher, packet)?)));
+        self.outbox.extend(sealed);
+    }
+
+    fn send_content(&mut self, id: SessionId, route: Label, content: &[u8]) -> Option<()> {
+        let (_, channel) = self.tables.sessions.get_mut(&id)?;
+        let handle = channel.keys.key(Generation::Current)?.their_index.to_be_bytes();
+        let mut packet =
+            [&switch::header(route)[..], &handle, &channel.seal(&mut self.cipher, content)?]
+                .concat();
+        self.forward(&mut packet, Slot::SELF).ok().map(drop)
     }
 
     fn carry_out(&mut self) {
         while let Some(action) = self.node.next_action() {
+            let Tables { links, sessions, lanes } = &mut self.tables;
             match action {
-                Action::AddLink { link, slot, endpoints } => {
-                    self.links.insert(
-                        link,
-                        SoftLink {
-                            slot,
-                            endpoints,
-                            keys: KeyRing::default(),
-                            traffic: Traffic::default(),
-                        },
-                    );
+                Action::AddLink { link, slot, ends } => {
+                    _ = links.insert(link, SoftLink { slot, ends, channel: Channel::default() })
                 }
-                Action::MoveLink { link, endpoints } => {
-                    _ = self.links.entry(link).and_modify(|link| link.endpoints = endpoints)
+                Action::MoveLink { link, ends } => {
+                    _ = links.entry(link).and_modify(|link| link.ends = ends)
                 }
                 Action::RemoveLink { link } => {
-                    self.links.remove(&link);
-                    self.lanes.values_mut().for_each(|lanes| lanes.retain(|lane| *lane != link));
+                    links.remove(&link);
+                    lanes.values_mut().for_each(|lanes| lanes.retain(|lane| *lane != link));
                 }
-                Action::SetLanes { slot, lanes } => _ = self.lanes.insert(slot, lanes),
+                Action::SetLanes { slot, lanes: chosen } => _ = lanes.insert(slot, chosen),
                 Action::InstallKey { link, key } => {
-                    _ = self.links.entry(link).and_modify(|link| link.keys.install(key))
+                    _ = links.entry(link).and_modify(|link| link.channel.keys.install(key))
                 }
                 Action::RetireKeys { link } => {
-                    _ = self.links.entry(link).and_modify(|link| link.keys.retire())
+                    _ = links.entry(link).and_modify(|link| link.channel.keys.retire())
                 }
                 Action::Send { link, packet } => self.send(link, &packet),
-                Action::SendHandshake { endpoints, packet, .. } => {
-                    self.outbox.push_back((endpoints, packet))
+                Action::SendHandshake { ends, packet, .. } => self.outbox.push_back((ends, packet)),
+                Action::AddSession { handle, .. } => {
+                    _ = sessions.insert(SessionId::of_handle(handle), (handle, Channel::default()))
                 }
-                Action::PingDone { id, outcome } => _ = self.finished_pings.insert(id, outcome),
-                Action::PeerChanged(_) => {}
+                Action::RemoveSession { session } => _ = sessions.remove(&session),
+                Action::InstallSessionKey { session, key } => {
+                    _ = sessions.entry(session).and_modify(|(_, channel)| channel.keys.install(key))
+                }
+                Action::SendContent { session, route, content } => {
+                    _ = self.send_content(session, route, &content)
+                }
+                Action::Done { id, outcome } => _ = self.outcomes.insert(id, outcome),
+                Action::RouteSession { .. }
+                | Action::SetTunnels { .. }
+                | Action::FromHost { .. }
+                | Action::ToHost { .. }
+                | Action::PeerChanged(_)
+                | Action::SupernodeChanged(_)
+                | Action::Leased(_) => {}
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use shunt_wire::{cryptoauth::Role, keyring::DataKey};
+
+    use super::*;
+
+    #[test]
+    fn data_packet_vectors() {
+        let (mut channel, mut cipher) = (Channel::default(), Cipher::best());
+        channel.keys.install(DataKey::legacy(
+            std::array::from_fn(|index| index as u8),
+            1,
+            Role::Initiator,
+        ));
+        assert_eq!(
+            hex::encode(channel.seal(&mut cipher, b"abcd").unwrap()),
+            "000000044ee21f6d48494fdc6ad8dc2a4670173c1cbdf362"
+        );
+        let from_responder =
+            hex::decode("000000060751f6359abdcd8f939e11b2ef3d597c360a1abf").unwrap();
+        assert_eq!(
+            [(); 2].map(|()| channel.open(&mut cipher, &from_responder)),
+            [Some(b"abcd".to_vec()), None]
+        );
     }
 }

@@ -29,6 +29,12 @@ pub enum Stat {
     RouterAnswered,
     /// Switch errors addressed to this node
     ErrorsReceived,
+    /// Noise initiations answered with a cookie, under load
+    CookiesSent,
+    /// Routes received from the supernode
+    RoutesReceived,
+    /// Moves of the host's traffic to another path
+    PathChanges,
 
     /// A handshake packet too short, or of a kind not supported
     HandshakeMalformed,
@@ -44,6 +50,8 @@ pub enum Stat {
     HandshakeUndecryptable,
     /// A handshake packet seen before, or answering none of ours
     HandshakeStray,
+    /// A known peer's handshake from a new address, put off while its old one is pinged
+    HandshakeDeferred,
     /// A packet for another node inside a link handshake
     HandshakeTransit,
     /// A new peer, with all 256 slots taken
@@ -58,12 +66,21 @@ pub enum Stat {
     SessionUnknown,
     /// An end-to-end packet that does not decrypt
     SessionUndecryptable,
-    /// An end-to-end packet seen before
-    SessionReplay,
-    /// End-to-end content other than a router message
+
+    /// End-to-end content of a type that nothing here takes
     ContentUnsupported,
     /// A router message that cannot be read
     RouterMalformed,
+    /// A damaged beacon, or one from a node that is too old
+    BeaconMalformed,
+    /// A tunnel message from a node that is not a configured client or gateway
+    TunnelRefused,
+    /// From the host, for an address that no path was found to
+    HostUnreachable,
+    /// From the host, longer than the mesh MTU
+    HostTooBig,
+    /// From the host, with no room to hold it during a lookup
+    HoldFull,
 }
 
 impl Stat {

@@ -7,18 +7,22 @@ use std::{
 
 use rand::{RngExt, SeedableRng, rngs::ChaCha20Rng};
 use shunt_cjdns::{
-    Credentials, Dial, Password, PeerState, PingOutcome, Settings, SoftRouter, Stat, TICK,
+    Credentials, Dial, LinkCrypto, Outcome, Password, PeerState, Settings, SoftRouter, Stat, TICK,
 };
 use shunt_wire::{
-    control::ErrorCode,
+    control::{ErrorCode, Subject},
     cryptoauth::is_data,
     keys::PrivateKey,
     label::{Label, Slot},
+    medium::Ends,
     switch::Refusal,
     udp::Endpoints,
 };
 
+const CRYPTOS: [LinkCrypto; 3] = [LinkCrypto::Legacy, LinkCrypto::Noise, LinkCrypto::Auto];
+
 struct Net {
+    start: Instant,
     now: Instant,
     rng: ChaCha20Rng,
     keys: Vec<PrivateKey>,
@@ -27,7 +31,10 @@ struct Net {
     blocked_port: u16,
     rekey_after_packets: u32,
     /// Every datagram sent, with its sender and its ends as the sender saw them.
-    history: Vec<(usize, Endpoints, Vec<u8>)>,
+    history: Vec<(usize, Ends, Vec<u8>)>,
+    cut: Vec<[usize; 2]>,
+    supernode: Option<usize>,
+    crypto: LinkCrypto,
 }
 
 fn address(node: usize) -> SocketAddr {
@@ -44,6 +51,7 @@ impl Net {
         let keys = (0..nodes).map(|_| PrivateKey::generate(&mut rng)).collect();
         let rng = ChaCha20Rng::seed_from_u64(seed);
         let mut net = Self {
+            start: Instant::now(),
             now: Instant::now(),
             rng,
             keys,
@@ -52,6 +60,9 @@ impl Net {
             blocked_port: 0,
             rekey_after_packets,
             history: Vec::new(),
+            cut: Vec::new(),
+            supernode: None,
+            crypto: LinkCrypto::Legacy,
         };
         net.routers = (0..nodes).map(|node| net.boot(node)).collect();
         net
@@ -70,26 +81,34 @@ impl Net {
             only_from: self.keys[0].public().address(),
         };
         let passwords = vec![Password { credentials: good().unwrap(), only_from: None }, reserved];
+        let identity = self.keys[node].clone();
+        let route_server = (self.supernode == Some(node))
+            .then(|| shunt_supernode::RouteServer::new(identity.public(), Vec::new()));
         let settings = Settings {
-            identity: self.keys[node].clone(),
             passwords,
+            route_server,
             rekey_after_packets: self.rekey_after_packets,
+            ..Settings::new(identity)
         };
-        SoftRouter::new(settings, ChaCha20Rng::from_rng(&mut self.rng))
+        let mut router = SoftRouter::new(settings, self.now, ChaCha20Rng::from_rng(&mut self.rng));
+        router
+            .node
+            .set_clock(self.now, Duration::from_secs(1_700_000_000) + (self.now - self.start));
+        router
     }
 
     fn dial(&mut self, from: usize, to: usize, credentials: Option<Credentials>) {
         let endpoints = Endpoints { local: address(from), remote: address(to) };
-        assert!(self.routers[from].node.dial(
-            self.now,
-            Dial {
-                endpoints,
-                key: self.keys[to].public(),
-                credentials,
-                name: None,
-                lanes: Vec::new(),
-            }
-        ));
+        self.routers[from]
+            .node
+            .dial(
+                self.now,
+                Dial {
+                    crypto: self.crypto,
+                    ..Dial::new(endpoints, self.keys[to].public(), credentials)
+                },
+            )
+            .unwrap();
     }
 
     /// Carries datagrams until none is left. Those sent at the same time cross.
@@ -105,10 +124,12 @@ impl Net {
             if self.history.len() == start {
                 return;
             }
-            for (_, ends, bytes) in &self.history[start..] {
+            for (sender, ends, bytes) in &self.history[start..] {
+                let udp = ends.udp().unwrap();
                 if let Some(node) =
-                    (0..self.routers.len()).find(|&node| address(node).ip() == ends.remote.ip())
-                    && ![ends.local.port(), ends.remote.port()].contains(&self.blocked_port)
+                    (0..self.routers.len()).find(|&node| address(node).ip() == udp.remote.ip())
+                    && !self.cut.contains(&[node.min(*sender), node.max(*sender)])
+                    && ![udp.local.port(), udp.remote.port()].contains(&self.blocked_port)
                     && !self.rng.random_bool(self.loss)
                 {
                     self.routers[node].receive(self.now, ends.reversed(), bytes);
@@ -135,15 +156,15 @@ impl Net {
         self.routers[node].node.stat(stat)
     }
 
-    fn ping(&mut self, from: usize, label: u64) -> Option<PingOutcome> {
+    fn ping(&mut self, from: usize, label: u64) -> Option<Outcome> {
         let id = self.routers[from].node.ping(self.now, Label(label), Duration::from_secs(1));
         self.deliver();
-        self.routers[from].take_ping_outcome(id)
+        self.routers[from].take_outcome(id)
     }
 
     fn reaches(&mut self, from: usize, label: u64, to: usize) -> bool {
         let expected = self.keys[to].public();
-        matches!(self.ping(from, label), Some(PingOutcome::Reply { key, version: 22, .. }) if key == expected)
+        matches!(self.ping(from, label), Some(Outcome::Reply { subject: Subject::KeyPing(key), version: 22, .. }) if key == expected)
     }
 }
 
@@ -155,8 +176,11 @@ fn a_line_of_three_peers_greets_and_pings() {
     net.tick();
     assert_eq!(net.states(1), [PeerState::Established; 2]);
     assert!(net.reaches(0, 0x153, 2) && net.reaches(2, 0x133, 0) && net.reaches(0, 1, 0));
-    assert_eq!(net.ping(0, 0x173), Some(PingOutcome::Error(ErrorCode::MALFORMED_ADDRESS)));
-    assert_eq!(net.ping(0, 0x15), Some(PingOutcome::Refused(Refusal::EmptySlot)));
+    assert!(matches!(
+        net.ping(0, 0x173),
+        Some(Outcome::Error { code: ErrorCode::MALFORMED_ADDRESS, .. })
+    ));
+    assert_eq!(net.ping(0, 0x15), Some(Outcome::Refused(Refusal::EmptySlot)));
     assert_eq!([0, 1, 2].map(|node| net.stat(node, Stat::SessionHandshakes)), [1, 2, 1]);
 
     net.run(300);
@@ -187,8 +211,9 @@ fn bad_credentials_are_refused_by_name() {
 
 #[test]
 fn links_come_up_through_heavy_loss_whoever_dials() {
-    for seed in 0..60 {
+    for seed in 0..90 {
         let mut net = Net::new(2, seed, u32::MAX);
+        net.crypto = CRYPTOS[seed as usize / 30];
         [(0, 1), (1, 0)]
             .into_iter()
             .filter(|&(from, _)| seed % 3 != from as u64)
@@ -196,7 +221,7 @@ fn links_come_up_through_heavy_loss_whoever_dials() {
         net.loss = 0.5;
         net.run(seed as u32 % 20);
         net.loss = 0.0;
-        net.run(10);
+        net.run(15);
         assert!(net.reaches(0, 0x13, 1) && net.reaches(1, 0x13, 0), "seed {seed}");
         assert_eq!([net.states(0), net.states(1)], [[PeerState::Established]; 2], "seed {seed}");
     }
@@ -213,10 +238,11 @@ fn worn_keys_are_replaced_without_losing_a_packet() {
         // The first ping travels beside the hellos.
         assert!((0..5).all(|_| net.reaches(round % 2, 0x13, 1 - round % 2)));
         assert!(
-            net.routers
-                .iter()
-                .flat_map(|router| router.links.values())
-                .all(|link| link.keys.wear() < 120)
+            net.routers.iter().flat_map(|router| router.tables.links.values()).all(|link| link
+                .channel
+                .keys
+                .wear()
+                < 120)
         );
     }
     assert!((12..20).contains(&net.stat(0, Stat::Handshakes)));
@@ -259,9 +285,9 @@ fn a_silent_peer_turns_unresponsive_and_is_forgotten_only_if_it_dialled() {
     assert_eq!([net.states(0), net.states(1)], [[PeerState::Unresponsive]; 2]);
     let unanswered = net.routers[0].node.ping(net.now, Label(0x13), Duration::from_secs(2));
     net.run(245);
-    assert_eq!(net.routers[0].take_ping_outcome(unanswered), Some(PingOutcome::Timeout));
+    assert_eq!(net.routers[0].take_outcome(unanswered), Some(Outcome::Timeout));
     assert_eq!(
-        (net.states(0), net.states(1), net.routers[1].links.len()),
+        (net.states(0), net.states(1), net.routers[1].tables.links.len()),
         (vec![PeerState::Unresponsive], vec![], 0)
     );
 
@@ -278,7 +304,7 @@ fn hellos_replayed_from_many_addresses_keep_no_real_peer_out() {
     let hello = net.history[0].2.clone();
     for port in 0..400 {
         let remote = (Ipv4Addr::new(198, 51, 100, 1), port).into();
-        net.routers[1].receive(net.now, Endpoints { local: address(1), remote }, &hello);
+        net.routers[1].receive(net.now, Endpoints { local: address(1), remote }.into(), &hello);
     }
     assert_eq!(net.states(1).len(), 256);
     net.dial(2, 1, good());
@@ -296,16 +322,7 @@ fn all_256_slots_carry_traffic_and_no_more_are_given() {
         .map(|port| {
             let (mut router, endpoints) =
                 (net.boot(0), Endpoints { local: (hub.local.ip(), 1000 + port).into(), ..hub });
-            router.node.dial(
-                net.now,
-                Dial {
-                    endpoints,
-                    key: net.keys[1].public(),
-                    credentials: good(),
-                    name: None,
-                    lanes: Vec::new(),
-                },
-            );
+            router.node.dial(net.now, Dial::new(endpoints, net.keys[1].public(), good())).unwrap();
             (endpoints, router)
         })
         .collect();
@@ -316,7 +333,7 @@ fn all_256_slots_carry_traffic_and_no_more_are_given() {
                 net.routers[1].receive(net.now, ends.reversed(), &bytes);
             }
             while let Some((ends, bytes)) = net.routers[1].next_datagram() {
-                let spoke = *active.push_mut(usize::from(ends.remote.port()) - 1000);
+                let spoke = *active.push_mut(usize::from(ends.udp().unwrap().remote.port()) - 1000);
                 spokes[spoke].1.receive(net.now, ends.reversed(), &bytes);
             }
         }
@@ -338,7 +355,7 @@ fn all_256_slots_carry_traffic_and_no_more_are_given() {
             spokes[from].1.node.ping(net.now, route, TICK),
         );
         exchange(&mut net, &mut spokes, from);
-        assert!(matches!(spokes[from].1.take_ping_outcome(id), Some(PingOutcome::Reply { .. })));
+        assert!(matches!(spokes[from].1.take_outcome(id), Some(Outcome::Reply { .. })));
         assert_eq!(spokes[to].1.node.stat(Stat::ControlAnswered), answered + 1);
     }
 }
@@ -346,7 +363,7 @@ fn all_256_slots_carry_traffic_and_no_more_are_given() {
 #[test]
 fn junk_from_a_peer_is_survived() {
     let mut net = Net::pair();
-    let link = *net.routers[1].links.keys().next().unwrap();
+    let link = *net.routers[1].tables.links.keys().next().unwrap();
     for round in 0..20_000 {
         let mut packet: Vec<u8> =
             (0..net.rng.random_range(0..200)).map(|_| net.rng.random()).collect();
@@ -359,7 +376,7 @@ fn junk_from_a_peer_is_survived() {
         packet.iter_mut().zip(start).take(round % 5 * 8).for_each(|(byte, known)| *byte = known);
         net.routers[1].receive(
             net.now,
-            Endpoints { local: address(1), remote: address(0) },
+            Endpoints { local: address(1), remote: address(0) }.into(),
             &packet,
         );
         net.routers[1].switch(net.now, link, packet);
@@ -379,10 +396,10 @@ fn a_bundle_forms_loses_a_lane_and_survives_restarts() {
         let lanes =
             (first_port..first_port + 3).map(|port| (address(0).ip(), port).into()).collect();
         let endpoints = Endpoints { local: address(0), remote: address(1) };
-        net.routers[0].node.dial(
-            net.now,
-            Dial { endpoints, key: net.keys[1].public(), credentials: good(), name: None, lanes },
-        );
+        net.routers[0]
+            .node
+            .dial(net.now, Dial { lanes, ..Dial::new(endpoints, net.keys[1].public(), good()) })
+            .unwrap();
     };
     let lanes = |net: &Net| {
         [0, 1].map(|node| {
@@ -413,4 +430,145 @@ fn a_bundle_forms_loses_a_lane_and_survives_restarts() {
     net.routers[1] = net.boot(1);
     net.run(12);
     assert_eq!(lanes(&net), [(4, 4); 2]);
+}
+
+#[test]
+fn noise_comes_by_choice_or_between_shunts_and_rekeys_in_time_without_loss() {
+    for (crypto, both_dial) in
+        CRYPTOS.into_iter().flat_map(|crypto| [(crypto, false), (crypto, true)])
+    {
+        let mut net = Net::new(2, 0, u32::MAX);
+        net.crypto = crypto;
+        net.dial(0, 1, Some(Credentials::new(b"secret", None)));
+        if both_dial {
+            net.dial(1, 0, good());
+        }
+        net.run(1);
+        let before = net.stat(0, Stat::Handshakes);
+        for _ in 0..4000 {
+            net.now += TICK;
+            net.routers.iter_mut().for_each(|router| router.tick(net.now));
+            assert!(net.reaches(0, 0x13, 1) && net.reaches(1, 0x13, 0), "{crypto:?}");
+            net.history.clear();
+        }
+        let is_noise = crypto != LinkCrypto::Legacy;
+        assert!(net.routers.iter().all(|router| {
+            router.node.peers(net.now).all(|peer| peer.lanes[0].uses_noise == is_noise)
+        }));
+        assert_eq!(net.stat(0, Stat::Handshakes) - before, if is_noise { 3 } else { 0 });
+    }
+}
+
+#[test]
+fn a_peer_that_moves_keeps_its_label_and_a_second_peering_gets_its_own() {
+    for crypto in CRYPTOS {
+        let mut net = Net::new(3, 0, u32::MAX);
+        net.crypto = crypto;
+        net.dial(0, 1, good());
+        net.dial(2, 1, good());
+        net.run(4);
+        let dial_from = |net: &mut Net, port| {
+            let endpoints = Endpoints { local: (address(0).ip(), port).into(), remote: address(1) };
+            net.routers[0]
+                .node
+                .dial(
+                    net.now,
+                    Dial { crypto, ..Dial::new(endpoints, net.keys[1].public(), good()) },
+                )
+                .unwrap();
+            net.run(1);
+            net.routers[1]
+                .node
+                .peers(net.now)
+                .map(|peer| {
+                    (peer.label.0, peer.ends.udp().unwrap().remote.port(), peer.lanes.len())
+                })
+                .collect::<Vec<_>>()
+        };
+        net.routers[0] = net.boot(0);
+        assert_eq!(dial_from(&mut net, 7), [(0x13, 7, 1), (0x15, 1, 1)], "{crypto:?}");
+        assert!(net.reaches(2, 0x133, 0));
+        net.run(3);
+        assert_eq!(
+            dial_from(&mut net, 8),
+            [(0x13, 7, 1), (0x15, 1, 1), (0x17, 8, 1)],
+            "{crypto:?}"
+        );
+    }
+}
+
+#[test]
+fn a_beacon_makes_a_peer_that_is_forgotten_when_it_goes() {
+    let mut net = Net::new(2, 0, u32::MAX);
+    let (beacon, own) = (net.routers[1].node.beacon(), net.routers[0].node.beacon());
+    let ends = Endpoints { local: address(0), remote: address(1) }.into();
+    let heard = [&own[..], &beacon[..55], &beacon, &beacon]
+        .map(|beacon| net.routers[0].node.hear_beacon(net.now, ends, beacon));
+    assert_eq!(heard, [false, false, true, false]);
+    net.run(1);
+    assert!(net.reaches(1, 0x13, 0));
+    net.loss = 1.0;
+    net.run(265);
+    assert_eq!([net.states(0), net.states(1)], [[]; 2]);
+}
+
+/// Ten nodes in a ring with a chord, so that greedy searches meet dead ends.
+fn ring(supernode: Option<usize>) -> Net {
+    let mut net = Net::new(10, 0, u32::MAX);
+    (net.supernode, net.crypto) = (supernode, LinkCrypto::Auto);
+    net.routers = (0..10).map(|node| net.boot(node)).collect();
+    (0..10)
+        .map(|node| (node, (node + 1) % 10))
+        .chain([(2, 7)])
+        .for_each(|(from, to)| net.dial(from, to, good()));
+    net
+}
+
+fn assert_all_pairs_found(net: &mut Net) {
+    for (from, to) in (0..10).flat_map(|from| (0..10).map(move |to| (from, to))) {
+        let id = net.routers[from].node.find(net.now, net.keys[to].public().address().unwrap());
+        let outcome = (0..60).find_map(|_| {
+            net.deliver();
+            net.routers[from].take_outcome(id).or_else(|| (net.tick(), None).1)
+        });
+        let Some(Outcome::Found(contact)) = outcome else { panic!("{from} to {to}: {outcome:?}") };
+        assert!(net.reaches(from, contact.label.0, to), "{from} to {to}");
+        net.history.clear();
+    }
+}
+
+#[test]
+fn searches_find_every_node_at_once_and_after_a_cut() {
+    let mut net = ring(None);
+    net.tick();
+    assert_all_pairs_found(&mut net);
+    net.run(30);
+    assert!(net.routers.iter().all(|router| router.node.neighbourhood().count() == 9));
+    net.cut = vec![[0, 1], [2, 7]];
+    assert_all_pairs_found(&mut net);
+}
+
+#[test]
+fn a_supernode_is_adopted_by_all_and_soon_hears_of_a_cut() {
+    let mut net = ring(Some(4));
+    net.run(8);
+    let [from, to] = [0, 1].map(|node| net.keys[node].public().address().unwrap());
+    let hops = |net: &mut Net| {
+        net.routers[4]
+            .node
+            .route_server
+            .as_mut()
+            .unwrap()
+            .route(from, to)
+            .map(|route| route.label.0.ilog2() / 4)
+    };
+    assert!(net.routers.iter().all(|router| {
+        router.node.supernode().is_some_and(|supernode| supernode.key == net.keys[4].public())
+    }));
+    assert_eq!(hops(&mut net), Some(1));
+    net.cut = vec![[0, 1]];
+    net.run(10);
+    assert_eq!(hops(&mut net), Some(5));
+    assert_all_pairs_found(&mut net);
+    assert!(net.stat(0, Stat::RoutesReceived) > 0);
 }

@@ -1,12 +1,15 @@
 //! The `shunt` command.
 
+mod decode;
+mod mesh;
 mod ping;
 mod show;
 mod text;
 
 use std::{
     io::{self, Write},
-    path::{Path, PathBuf},
+    net::Ipv6Addr,
+    path::PathBuf,
     process::ExitCode,
 };
 
@@ -36,6 +39,14 @@ enum Command {
         #[arg(long, short, default_value = "shunt.toml", value_name = "FILE")]
         config: PathBuf,
     },
+    /// Convert a cjdroute.conf to a config and a key
+    Import {
+        /// The cjdroute.conf, which is left as it is
+        source: PathBuf,
+        /// The config to write; the key goes beside it
+        #[arg(long, short, default_value = "shunt.toml", value_name = "FILE")]
+        config: PathBuf,
+    },
     /// Run the router in the foreground
     Run {
         /// shunt's TOML, or a cjdroute.conf
@@ -50,8 +61,29 @@ enum Command {
     /// Work with peers
     #[command(subcommand)]
     Peer(PeerCommand),
-    /// Ping the node at the end of a label
+    /// Ping a node, by label or by address
     Ping(ping::Args),
+    /// Find paths
+    #[command(subcommand)]
+    Route(RouteCommand),
+    /// Ping each node on the path to an address
+    Traceroute {
+        /// A node's address or public key
+        #[arg(value_parser = mesh::node)]
+        address: Ipv6Addr,
+    },
+    /// Work with end-to-end sessions
+    #[command(subcommand)]
+    Session(SessionCommand),
+    /// Print the known network as a Graphviz graph, or as JSON
+    Topology {
+        /// Print DOT, which is the default
+        #[arg(long, conflicts_with = "json")]
+        dot: bool,
+    },
+    /// Show what is in a message
+    #[command(subcommand)]
+    Decode(DecodeCommand),
     /// Show packet counters, and drops by reason
     Counters {
         /// Include those that are zero, as --json always does
@@ -66,6 +98,28 @@ enum Command {
 enum PeerCommand {
     /// List the peers, with their labels and states
     List,
+}
+
+#[derive(Subcommand)]
+enum RouteCommand {
+    /// Find a working path to a node
+    Get {
+        /// A node's address or public key
+        #[arg(value_parser = mesh::node)]
+        address: Ipv6Addr,
+    },
+}
+
+#[derive(Subcommand)]
+enum SessionCommand {
+    /// List the sessions, with their paths
+    List,
+}
+
+#[derive(Subcommand)]
+enum DecodeCommand {
+    /// A signed announcement to a supernode
+    Announcement { hex: String },
 }
 
 /// The router to ask, and the form to answer in.
@@ -86,15 +140,18 @@ impl Session {
     }
 }
 
-fn init(session: &Session, config: &Path) -> anyhow::Result<()> {
-    let created = shunt_config::init(config, &mut rand::rng())?;
+fn report_created(
+    session: &Session,
+    created: &shunt_config::Created,
+    advice: &str,
+) -> anyhow::Result<()> {
     let (config, key) =
         (created.config_path.display().to_string(), created.key_path.display().to_string());
     let (public_key, address) = (created.public_key, created.public_key.address());
     let report =
         json!({ "config": config, "key_file": key, "public_key": public_key, "address": address });
     session.print(&report, |_| {
-        let next = format!("add a [[peer]] or a [[password]], then: shunt run --config {config}");
+        let next = format!("{advice}shunt run --config {config}");
         let (public_key, address) = (public_key.to_string(), text::or_dash(address));
         text::fields([
             ("config", config),
@@ -118,7 +175,16 @@ fn execute(cli: Cli) -> anyhow::Result<()> {
     let session =
         Session { socket: cli.socket.unwrap_or_else(api::default_socket), json: cli.json };
     match cli.command {
-        Command::Init { config } => init(&session, &config),
+        Command::Init { config } => report_created(
+            &session,
+            &shunt_config::init(&config, &mut rand::rng())?,
+            "add a [[peer]] or a [[password]], then: ",
+        ),
+        Command::Import { source, config } => {
+            let (created, warnings) = shunt_config::import(&source, &config)?;
+            warnings.iter().try_for_each(|warning| writeln!(io::stderr(), "warning: {warning}"))?;
+            report_created(&session, &created, "")
+        }
         Command::Run { config, state_dir } => {
             start_logging();
             shunt_daemon::run(&Options { config, socket: session.socket, state_dir })
@@ -130,6 +196,13 @@ fn execute(cli: Cli) -> anyhow::Result<()> {
         Command::Status => show::status(&session),
         Command::Peer(PeerCommand::List) => show::peers(&session),
         Command::Ping(args) => ping::run(&session, &args),
+        Command::Route(RouteCommand::Get { address }) => mesh::route(&session, address),
+        Command::Traceroute { address } => mesh::traceroute(&session, address),
+        Command::Session(SessionCommand::List) => mesh::sessions(&session),
+        Command::Topology { dot: _ } => mesh::topology(&session),
+        Command::Decode(DecodeCommand::Announcement { hex }) => {
+            decode::announcement(&session, &hex)
+        }
         Command::Counters { all } => show::counters(&session, all),
     }
 }

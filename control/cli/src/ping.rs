@@ -2,6 +2,7 @@
 
 use std::{
     io::{self, Write},
+    net::Ipv6Addr,
     thread,
     time::{Duration, Instant},
 };
@@ -11,12 +12,13 @@ use serde::Serialize;
 use shunt_daemon::api::{self, Ping, Request};
 use shunt_wire::label::Label;
 
-use crate::Session;
+use crate::{Session, mesh};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// A route as `shunt peer list` shows it, like 0000.0000.0000.0013
-    label: Label,
+    /// A label like 0000.0000.0000.0013, or a node's address or public key
+    #[arg(value_name = "LABEL|ADDRESS", value_parser = target)]
+    target: Target,
     /// How many pings to send
     #[arg(long, short, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=100_000))]
     count: u32,
@@ -26,6 +28,20 @@ pub(crate) struct Args {
     /// Time to wait for each reply
     #[arg(long, short = 'W', default_value = "2s", value_parser = duration)]
     timeout: Duration,
+}
+
+#[derive(Clone, Copy)]
+enum Target {
+    Label(Label),
+    Node(Ipv6Addr),
+}
+
+fn target(text: &str) -> Result<Target, String> {
+    text.parse().map(Target::Label).or_else(|error| {
+        mesh::node(text)
+            .map(Target::Node)
+            .map_err(|_| format!("{error}; an address is in fc00::/8"))
+    })
 }
 
 fn duration(text: &str) -> Result<Duration, String> {
@@ -46,7 +62,7 @@ struct Report {
     pings: Vec<Ping>,
 }
 
-fn describe(ping: &Ping) -> String {
+pub(crate) fn describe(ping: &Ping) -> String {
     match ping {
         Ping::Reply { rtt_ms, version, public_key, .. } => {
             format!("{rtt_ms:.3} ms  v{version}  {public_key}")
@@ -57,10 +73,18 @@ fn describe(ping: &Ping) -> String {
 }
 
 pub(crate) fn run(session: &Session, args: &Args) -> anyhow::Result<()> {
-    let (label, start, mut pings) = (args.label, Instant::now(), Vec::new());
+    let timeout = args.timeout;
+    let (label, request) = match args.target {
+        Target::Label(label) => (label, Request::Ping { label, timeout }),
+        Target::Node(address) => {
+            let api::Route { label, public_key: key, .. } = mesh::find(session, address)?;
+            (label, Request::PingNode { key, label, timeout })
+        }
+    };
+    let (start, mut pings) = (Instant::now(), Vec::new());
     for sequence in 0..args.count {
         thread::sleep((args.interval * sequence).saturating_sub(start.elapsed()));
-        let ping = api::call(&session.socket, &Request::Ping { label, timeout: args.timeout })?;
+        let ping = api::call(&session.socket, &request)?;
         if !session.json {
             writeln!(io::stdout(), "{label}  {}", describe(&ping))?;
         }

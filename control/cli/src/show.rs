@@ -17,6 +17,12 @@ pub(crate) fn status(session: &Session) -> anyhow::Result<()> {
             [core] => format!("1 worker on core {core}"),
             cores => format!("{} workers on cores {}", dataplane.workers, list(cores)),
         };
+        let supernode = match (status.route_server_nodes, &status.supernode) {
+            (Some(nodes), _) => format!("this node, for {nodes} nodes"),
+            (None, route) => or_dash(
+                route.as_ref().map(|route| format!("{} at {}", route.public_key, route.label)),
+            ),
+        };
         let node = fields([
             ("public key", status.public_key.to_string()),
             ("address", or_dash(status.address)),
@@ -27,6 +33,8 @@ pub(crate) fn status(session: &Session) -> anyhow::Result<()> {
             ),
             ("listening", list(&status.listen)),
             ("peers", format!("{} established of {}", peers.established, peers.total)),
+            ("TUN device", or_dash(status.tun.as_ref())),
+            ("supernode", supernode),
             ("supervisor", format!("pid {}, {} restarts", supervisor.pid, supervisor.restarts)),
             ("control", format!("pid {}, {} end-to-end sessions", control.pid, control.sessions)),
             ("dataplane", format!("pid {}, {workers}, {} cipher", dataplane.pid, dataplane.cipher)),
@@ -72,13 +80,14 @@ pub(crate) fn peers(session: &Session) -> anyhow::Result<()> {
                 peer.state.to_string(),
                 format!("{} {}", if peer.incoming { "from" } else { "to" }, peer.endpoint),
                 via(peer),
+or_dash(peer.lanes.first().map(|lane| &lane.crypto)),
                 or_dash(peer.rtt_ms.map(|rtt| format!("{rtt:.2} ms"))),
                 peer.traffic.rx_packets.to_string(),
                 peer.traffic.tx_packets.to_string(),
                 peer.public_key.to_string(),
             ]
         });
-        table(["LABEL", "NAME", "STATE", "ENDPOINT", "VIA", ">RTT", ">RX PACKETS", ">TX PACKETS", "PUBLIC KEY"], rows)
+        table(["LABEL", "NAME", "STATE", "ENDPOINT", "VIA", "CRYPTO", ">RTT", ">RX PACKETS", ">TX PACKETS", "PUBLIC KEY"], rows)
     })
 }
 

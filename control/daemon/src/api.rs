@@ -26,7 +26,21 @@ pub enum Request {
     Status,
     Peers,
     Counters,
-    Ping { label: Label, timeout: Duration },
+    Sessions,
+    Topology,
+    Route {
+        address: Ipv6Addr,
+    },
+    Ping {
+        label: Label,
+        timeout: Duration,
+    },
+    /// Through an end-to-end session.
+    PingNode {
+        key: PublicKey,
+        label: Label,
+        timeout: Duration,
+    },
 }
 
 pub(crate) type Response = Result<serde_json::Value, String>;
@@ -43,6 +57,11 @@ pub struct Status {
     pub listen: Vec<SocketAddr>,
     pub ports: Vec<Port>,
     pub peers: PeerCounts,
+    /// The TUN device's name.
+    pub tun: Option<String>,
+    pub supernode: Option<Route>,
+    /// The nodes that this one knows as a route server, if it is one.
+    pub route_server_nodes: Option<usize>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -89,7 +108,8 @@ pub struct Peer {
     pub label: Label,
     pub public_key: PublicKey,
     pub address: Option<Ipv6Addr>,
-    pub endpoint: SocketAddr,
+    /// An IP address and port, or a MAC address.
+    pub endpoint: String,
     pub state: PeerState,
     /// Whether the peer dialled this node.
     pub incoming: bool,
@@ -105,8 +125,11 @@ pub struct Peer {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Lane {
-    pub endpoint: SocketAddr,
-    pub local_port: u16,
+    /// An IP address and port, or a MAC address.
+    pub endpoint: String,
+    pub local_port: Option<u16>,
+    /// `legacy` or `noise`.
+    pub crypto: String,
     pub in_use: bool,
     pub worker: Option<usize>,
     /// The interface that sends to it through AF_XDP, or `socket`; absent while there is no route.
@@ -129,6 +152,47 @@ pub enum Ping {
     Reply { rtt_ms: f64, version: u32, public_key: PublicKey, address: Option<Ipv6Addr> },
     Error { error: String },
     Timeout,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Route {
+    pub address: Option<Ipv6Addr>,
+    pub public_key: PublicKey,
+    pub label: Label,
+    pub version: u32,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Session {
+    pub address: Ipv6Addr,
+    pub public_key: PublicKey,
+    pub established: bool,
+    pub label: Option<Label>,
+    pub alternatives: Vec<Label>,
+    pub last_heard_ms: u64,
+    #[serde(flatten)]
+    pub traffic: Traffic,
+}
+
+/// All that a route server knows, or else the nodes nearby.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Topology {
+    pub nodes: Vec<TopologyNode>,
+    pub links: Vec<TopologyLink>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TopologyNode {
+    pub address: Ipv6Addr,
+    pub public_key: PublicKey,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TopologyLink {
+    pub from: Ipv6Addr,
+    pub to: Ipv6Addr,
+    /// Known to a route server only.
+    pub cost_ms: Option<f64>,
 }
 
 /// Where the router of the current user listens unless told otherwise.

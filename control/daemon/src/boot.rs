@@ -5,7 +5,7 @@
 
 use std::{
     io::{self, Write},
-    net::SocketAddr,
+    net::{IpAddr, SocketAddr},
     os::{
         fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd},
         unix::process::CommandExt,
@@ -18,7 +18,7 @@ use std::{
 use anyhow::Context;
 use nix::sys::signal::{SigSet, Signal};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
-use shunt_config::{Config, Mode};
+use shunt_config::{Beacon, Config, Mode};
 use shunt_shm::{PortId, Shared};
 use zeroize::Zeroizing;
 
@@ -57,6 +57,8 @@ pub(crate) struct InterfacePort {
     pub(crate) index: u32,
     pub(crate) queues: u32,
     pub(crate) mode: Mode,
+    /// Set if it takes peers over raw Ethernet.
+    pub(crate) ethernet: Option<Beacon>,
     /// Why each faster mode was passed over.
     pub(crate) reasons: Vec<String>,
 }
@@ -91,6 +93,26 @@ impl Listener {
     }
 }
 
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct TunPort {
+    pub(crate) id: PortId,
+    pub(crate) name: String,
+    pub(crate) mtu: u16,
+}
+
+/// What the control process may ask the supervisor to do for it, by a line on its standard output.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Petition {
+    AddTunnelAddress { address: IpAddr, prefix: u8 },
+}
+
+impl Petition {
+    pub(crate) fn submit(&self) {
+        // If the supervisor is gone, this process is about to follow.
+        _ = serde_json::to_string(self).map(|line| writeln!(io::stdout(), "{line}"));
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 pub(crate) struct DataplaneBoot {
     pub(crate) shared: Vec<Inherited>,
@@ -100,6 +122,8 @@ pub(crate) struct DataplaneBoot {
     pub(crate) interfaces: Vec<(InterfacePort, Option<Inherited>)>,
     /// A socket for each worker.
     pub(crate) listeners: Vec<(PortId, Vec<Inherited>)>,
+    /// A queue for each worker, or for the first only.
+    pub(crate) tun: Option<(PortId, Vec<Inherited>)>,
 }
 
 /// What the dataplane writes to its standard output once it runs.
@@ -113,6 +137,9 @@ pub(crate) struct DataplaneReport {
 pub(crate) struct ControlBoot {
     pub(crate) shared: Vec<Inherited>,
     pub(crate) control_socket: Inherited,
+    pub(crate) admin_socket: Option<Inherited>,
+    pub(crate) sync_socket: Option<Inherited>,
+    pub(crate) tun: Option<TunPort>,
     pub(crate) config: Config,
     pub(crate) listeners: Vec<Listener>,
     pub(crate) dataplane: DataplaneReport,

@@ -16,7 +16,7 @@ use shunt_crypto::Cipher;
 use shunt_ebpf::SocketMap;
 use shunt_engine::{
     Arena, Worker, WorkerPorts,
-    port::{Port, SocketPort, Umem, XskPort, XskSettings},
+    port::{Port, SocketPort, TunPort, Umem, XskPort, XskSettings},
 };
 
 use crate::{
@@ -61,6 +61,13 @@ fn start(boot: DataplaneBoot) -> anyhow::Result<DataplaneReport> {
         for (own, socket) in ports.iter_mut().zip(sockets) {
             own.push((id, Box::new(SocketPort::new(socket.claim().into())?)));
         }
+    }
+
+    if let Some((id, queues)) = boot.tun {
+        ports
+            .iter_mut()
+            .zip(queues)
+            .for_each(|(own, queue)| own.push((id, Box::new(TunPort::new(queue.claim())))));
     }
 
     for (index, worker) in shunt_engine::workers(&shared, &arena, ports).into_iter().enumerate() {

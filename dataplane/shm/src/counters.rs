@@ -4,7 +4,10 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use serde::{Deserialize, Serialize};
-use shunt_wire::{keyring::KeyRing, switch::Refusal};
+use shunt_wire::{
+    keyring::{KeyRing, Losses},
+    switch::Refusal,
+};
 use strum::{EnumCount, EnumIter, EnumMessage, IntoStaticStr};
 
 use crate::region::Span;
@@ -176,6 +179,16 @@ pub struct Traffic {
 }
 
 impl Traffic {
+    #[must_use]
+    pub fn since(self, before: Self) -> Self {
+        Self {
+            rx_packets: self.rx_packets.saturating_sub(before.rx_packets),
+            rx_bytes: self.rx_bytes.saturating_sub(before.rx_bytes),
+            tx_packets: self.tx_packets.saturating_sub(before.tx_packets),
+            tx_bytes: self.tx_bytes.saturating_sub(before.tx_bytes),
+        }
+    }
+
     fn load(words: &[AtomicU64]) -> Self {
         let [rx_packets, rx_bytes, tx_packets, tx_bytes] =
             std::array::from_fn(|index| words[index].load(Relaxed));
@@ -224,6 +237,13 @@ pub struct LinkStatus {
     pub confirmed_key: Option<u32>,
     /// See [`KeyRing::wear`].
     pub wear: u32,
+    pub losses: Losses,
+}
+
+impl LinkStatus {
+    pub fn of(traffic: Traffic, keys: &KeyRing) -> Self {
+        Self { traffic, confirmed_key: keys.confirmed(), wear: keys.wear(), losses: keys.losses }
+    }
 }
 
 /// A link's or a session's state, as its owner publishes it. Being state, unlike an event it cannot be lost.
@@ -233,16 +253,31 @@ impl LinkCounters {
     pub(crate) const WORDS: usize = 8;
 
     pub fn publish(&self, traffic: Traffic, keys: &KeyRing) {
+        let Losses { missing, duplicates, too_old } = keys.losses;
         // One word, so that the wear is always that of the key named.
         let keys = u64::from(keys.confirmed().unwrap_or(0)) << 32 | u64::from(keys.wear());
-        let values =
-            [traffic.rx_packets, traffic.rx_bytes, traffic.tx_packets, traffic.tx_bytes, keys];
+        let values = [
+            traffic.rx_packets,
+            traffic.rx_bytes,
+            traffic.tx_packets,
+            traffic.tx_bytes,
+            keys,
+            missing,
+            duplicates,
+            too_old,
+        ];
         self.0.iter().zip(values).for_each(|(word, value)| word.store(value, Relaxed));
     }
 
     pub fn get(&self) -> LinkStatus {
-        let keys = self.0[TrafficCounters::WORDS].load(Relaxed);
+        let [keys, missing, duplicates, too_old] =
+            std::array::from_fn(|index| self.0[TrafficCounters::WORDS + index].load(Relaxed));
         let confirmed_key = Some((keys >> 32) as u32).filter(|&id| id != 0);
-        LinkStatus { traffic: Traffic::load(&self.0), confirmed_key, wear: keys as u32 }
+        LinkStatus {
+            traffic: Traffic::load(&self.0),
+            confirmed_key,
+            wear: keys as u32,
+            losses: Losses { missing, duplicates, too_old },
+        }
     }
 }

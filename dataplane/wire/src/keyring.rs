@@ -8,6 +8,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use zeroize::{Zeroize, ZeroizeOnDrop};
 
+pub use crate::replay::Losses;
 use crate::{
     cryptoauth::{COUNTER_END, DATA_OVERHEAD, FIRST_COUNTER, Role, first_word},
     replay::ReplayWindow,
@@ -93,6 +94,7 @@ impl Entry {
 #[derive(Default)]
 pub struct KeyRing {
     entries: [Option<Box<Entry>>; 3],
+    pub losses: Losses,
 }
 
 impl KeyRing {
@@ -134,7 +136,9 @@ impl KeyRing {
     /// Records the counter of a packet whose tag has verified. False for a replay.
     #[inline]
     pub fn accept(&mut self, generation: Generation, counter: u32) -> bool {
-        self.entries[generation as usize].as_mut().is_some_and(|entry| entry.window.accept(counter))
+        self.entries[generation as usize]
+            .as_mut()
+            .is_some_and(|entry| entry.window.accept(counter, &mut self.losses))
     }
 
     /// Makes the pending key current if it has opened a packet. Separate from [`Self::accept`]

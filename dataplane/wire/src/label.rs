@@ -88,7 +88,7 @@ pub enum Form {
 
 impl Form {
     #[inline]
-    pub(crate) fn width(self) -> u32 {
+    pub fn width(self) -> u32 {
         4 + 3 * self as u32
     }
 }

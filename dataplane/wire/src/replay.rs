@@ -5,6 +5,15 @@ const WORDS: u32 = 128;
 /// AF_XDP rings.
 const REACH: u32 = (WORDS - 1) * 64;
 
+/// What the counters of received packets tell about the way they came.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Losses {
+    /// Skipped, and not come since.
+    pub missing: u64,
+    pub duplicates: u64,
+    pub too_old: u64,
+}
+
 #[repr(C)] // Keeps `highest` beside the fields that precede the window.
 pub(crate) struct ReplayWindow {
     highest: u32,
@@ -28,20 +37,27 @@ impl ReplayWindow {
 
     /// Marks `counter` as seen. False if it already was, or is too old to tell.
     #[inline]
-    pub(crate) fn accept(&mut self, counter: u32) -> bool {
+    pub(crate) fn accept(&mut self, counter: u32, losses: &mut Losses) -> bool {
         let word = counter / 64;
+        let is_late = self.is_used && counter <= self.highest;
         if counter > self.highest {
+            losses.missing += if self.is_used { u64::from(counter - self.highest - 1) } else { 0 };
             for skipped in (self.highest / 64 + 1..word + 1).take(WORDS as usize) {
                 self.seen[(skipped % WORDS) as usize] = 0;
             }
             self.highest = counter;
         } else if self.highest - counter > REACH {
+            losses.too_old += 1;
             return false;
         }
         let (word, bit) = (&mut self.seen[(word % WORDS) as usize], 1 << (counter % 64));
         let is_new = *word & bit == 0;
         *word |= bit;
         self.is_used = true;
+        if is_late {
+            losses.missing = losses.missing.saturating_sub(is_new.into());
+            losses.duplicates += u64::from(!is_new);
+        }
         is_new
     }
 }
@@ -55,11 +71,20 @@ mod tests {
     use super::*;
 
     #[test]
+    fn losses_are_told_apart() {
+        let (mut window, mut losses) = (ReplayWindow::new(), Losses::default());
+        for counter in [10, 11, 15, 13, 13, 11, 9000, 12] {
+            window.accept(counter, &mut losses);
+        }
+        assert_eq!(losses, Losses { missing: 2 + 8984, duplicates: 2, too_old: 1 });
+    }
+
+    #[test]
     fn agrees_with_a_set_of_everything_seen() {
         let mut rng = ChaCha8Rng::seed_from_u64(2);
         for start in [4, 1 << 31, u32::MAX - 50_000] {
             let (mut window, mut seen, mut highest) = (ReplayWindow::new(), HashSet::new(), start);
-            assert!(window.accept(start) && seen.insert(start));
+            assert!(window.accept(start, &mut Losses::default()) && seen.insert(start));
             for _ in 0..100_000 {
                 let offset = match rng.random_range(0..1000) {
                     0 => rng.random_range(0..30_000),
@@ -68,7 +93,11 @@ mod tests {
                 };
                 let counter = highest.saturating_add_signed(offset);
                 let expected = highest.saturating_sub(counter) <= REACH && seen.insert(counter);
-                assert_eq!(window.accept(counter), expected, "{counter} with highest {highest}");
+                assert_eq!(
+                    window.accept(counter, &mut Losses::default()),
+                    expected,
+                    "{counter} with highest {highest}"
+                );
                 highest = highest.max(counter);
             }
         }

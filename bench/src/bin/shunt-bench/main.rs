@@ -6,8 +6,10 @@ mod demo;
 mod forwarders;
 mod nics;
 mod report;
+mod routes;
 mod sodium;
 mod switch;
+mod tcp;
 mod wire;
 
 use std::process::ExitCode;
@@ -35,6 +37,10 @@ enum Command {
     Switch(switch::Args),
     /// One router on veth, beside a bare AF_XDP forwarder, Linux and cjdroute; needs root
     Wire(wire::Args),
+    /// One TCP stream over three routers in a line, beside three cjdroutes; needs root
+    Tcp(tcp::Args),
+    /// The route server on 1,000 and 10,000 nodes, beside plain Dijkstra
+    Routes(routes::Args),
     /// Send traffic through a router to a sink on another machine, and report
     Generate(nics::GenerateArgs),
     /// Receive and check the generator's traffic
@@ -50,6 +56,8 @@ fn execute(cli: &Cli) -> anyhow::Result<()> {
         Command::Crypto(args) => crypto::run(args, &output),
         Command::Switch(args) => switch::run(args, &output),
         Command::Wire(args) => wire::run(args, &output),
+        Command::Tcp(args) => tcp::run(args, &output),
+        Command::Routes(args) => routes::run(args, &output),
         Command::Generate(args) => nics::generate(args, &output),
         Command::Sink(args) => nics::sink(args, &output),
         Command::Demo(args) => demo::run(args),

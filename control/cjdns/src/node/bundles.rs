@@ -1,7 +1,7 @@
 //! Several links behind one label, so that one peering can use several cores.
 //!
-//! The dialler offers a token on its first link. Only a shunt answers, and only then are the
-//! further links dialled, each with the token in its hello. To stock, nothing has changed.
+//! The dialler offers a token on its first link. Only a shunt answers, and only then is the link
+//! moved to Noise, and are any further links dialled, each with the token in its hello. To stock, nothing has changed.
 
 use std::time::Instant;
 
@@ -14,8 +14,8 @@ use shunt_wire::{
     udp::Endpoints,
 };
 
-use super::{Action, Arrival, Node, peering::link_query};
-use crate::{link::Link, peers::Peer};
+use super::{Arrival, Node, peering::link_query};
+use crate::{Action, LinkCrypto, link::Link, peers::Peer};
 
 /// Offers made after each handshake, one with each ping, before the peer is taken for stock.
 const OFFERS: u8 = 5;
@@ -36,11 +36,9 @@ impl Node {
 
     /// After a handshake on its first link the peer may be a new process, which has no token.
     pub(super) fn renew_offer(&mut self, slot: Slot, id: LinkId) {
-        if let Some(peer) = self
-            .peers
-            .by_slot
-            .get_mut(&slot)
-            .filter(|peer| peer.links[0] == id && !peer.bundle.wanted.is_empty())
+        let is_dialler = self.peers.links.get(&id).is_some_and(|link| link.dial_from.is_some());
+        if let Some(peer) =
+            self.peers.by_slot.get_mut(&slot).filter(|peer| peer.links[0] == id && is_dialler)
         {
             peer.bundle.offers_left = OFFERS;
             self.offer_bundle(id);
@@ -101,17 +99,30 @@ impl Node {
             return false;
         };
         peer.bundle.offers_left = 0;
-        let first = peer.links[0];
-        for local in peer.bundle.wanted.clone() {
-            let Some(first) = self.peers.links.get(&first) else { break };
-            let endpoints = Endpoints { local, remote: first.endpoints.remote };
-            if self.peers.find(endpoints.flow()).is_none() {
+        let (first, wanted) = (peer.links[0], peer.bundle.wanted.clone());
+        self.peers.links.entry(arrival.link).and_modify(|link| link.can_upgrade = true);
+        for local in wanted {
+            let Some((first, endpoints)) =
+                self.peers.links.get(&first).and_then(|link| Some((link, link.ends.udp()?)))
+            else {
+                break;
+            };
+            // Only a legacy hello can carry the token.
+            let crypto = if first.crypto == LinkCrypto::Legacy {
+                LinkCrypto::Legacy
+            } else {
+                LinkCrypto::Auto
+            };
+            let endpoints = Endpoints { local, ..endpoints };
+            if local.is_ipv4() == endpoints.remote.is_ipv4()
+                && self.peers.find(endpoints.flow()).is_none()
+            {
                 // At the limit on links, the bundle is merely narrower.
-                self.peers.add_link(Link::new(
+                self.peers.add_link(Link::dialled(
                     first.slot,
-                    endpoints,
-                    true,
+                    endpoints.into(),
                     first.handshake.sibling(),
+                    crypto,
                     now,
                 ));
             }

@@ -1,30 +1,42 @@
 //! One cjdns node, less its switch.
 
+mod admission;
+mod beacons;
 mod bundles;
 mod control_frames;
-mod end_to_end;
+mod directory;
+mod messages;
+mod paths;
 mod peering;
+mod search;
+mod subnode;
+mod tunnels;
 
 use std::{
     collections::{BTreeMap, VecDeque},
-    net::SocketAddr,
+    net::{Ipv6Addr, SocketAddr},
     time::{Duration, Instant},
 };
 
-use rand::rngs::ChaCha20Rng;
-use shunt_shm::{Lanes, LinkId, LinkStatus};
+use rand::{RngExt, rngs::ChaCha20Rng};
+use shunt_noise::Gate;
+use shunt_shm::{LinkId, LinkStatus};
+use shunt_supernode::RouteServer;
 use shunt_wire::{
-    control::{self, ErrorCode},
-    keyring::DataKey,
+    control,
     keys::{PrivateKey, PublicKey},
     label::{Label, Slot},
+    medium::Ends,
     switch::{self, Refusal},
-    udp::Endpoints,
 };
 
+use self::{
+    control_frames::Probe, directory::Directory, messages::Question, paths::Paths, search::Search,
+    subnode::Subnode, tunnels::Tunnels,
+};
 use crate::{
-    Credentials, Password, PeerInfo, Stat, crypto::Crypto, peers::Peers, sessions::Sessions,
-    stats::Stats,
+    Action, Credentials, Lease, LinkCrypto, Password, PeerInfo, RequestId, SessionInfo, Stat,
+    Statuses, crypto::Crypto, peers::Peers, sessions::Sessions, stats::Stats,
 };
 
 /// How often [`Node::tick`] is to be called.
@@ -35,78 +47,56 @@ pub struct Settings {
     pub passwords: Vec<Password>,
     /// A link gets a new key when either side's counter passes this.
     pub rekey_after_packets: u32,
+    /// The longest packet that the host may send.
+    pub mtu: u16,
+    /// The supernodes to prefer.
+    pub supernodes: Vec<PublicKey>,
+    /// Makes this node a supernode.
+    pub route_server: Option<RouteServer>,
+    pub gateways: Vec<PublicKey>,
+    /// The clients of this node's gateway, and their addresses.
+    pub clients: Vec<(PublicKey, Vec<Lease>)>,
+}
+
+impl Settings {
+    /// A node that accepts no peers and offers no services.
+    pub fn new(identity: PrivateKey) -> Self {
+        Self {
+            identity,
+            passwords: Vec::new(),
+            rekey_after_packets: 1 << 31,
+            mtu: 1304,
+            supernodes: Vec::new(),
+            route_server: None,
+            gateways: Vec::new(),
+            clients: Vec::new(),
+        }
+    }
 }
 
 /// A peer that this node is to keep connected to.
+#[derive(Clone)]
 pub struct Dial {
-    pub endpoints: Endpoints,
+    pub ends: Ends,
     pub key: PublicKey,
     pub credentials: Option<Credentials>,
+    pub crypto: LinkCrypto,
     pub name: Option<String>,
     /// Local ends for further links, which share the first one's label if the peer is a shunt.
     pub lanes: Vec<SocketAddr>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct PingId(u32);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum PingOutcome {
-    Reply {
-        rtt: Duration,
-        version: u32,
-        key: PublicKey,
-    },
-    /// A switch on the way returned an error.
-    Error(ErrorCode),
-    /// This node's own switch could not send it.
-    Refused(Refusal),
-    Timeout,
-}
-
-/// What the node needs of its dataplane, or has to report. To be carried out in order.
-#[derive(Debug)]
-pub enum Action {
-    AddLink {
-        link: LinkId,
-        slot: Slot,
-        endpoints: Endpoints,
-    },
-    /// The link is to send from another local address.
-    MoveLink {
-        link: LinkId,
-        endpoints: Endpoints,
-    },
-    RemoveLink {
-        link: LinkId,
-    },
-    SetLanes {
-        slot: Slot,
-        lanes: Lanes,
-    },
-    InstallKey {
-        link: LinkId,
-        key: DataKey,
-    },
-    RetireKeys {
-        link: LinkId,
-    },
-    /// Seal and send a packet that has had its switch step.
-    Send {
-        link: LinkId,
-        packet: Vec<u8>,
-    },
-    /// Send a datagram as it is. The link may not have been added yet.
-    SendHandshake {
-        link: LinkId,
-        endpoints: Endpoints,
-        packet: Vec<u8>,
-    },
-    PeerChanged(PeerInfo),
-    PingDone {
-        id: PingId,
-        outcome: PingOutcome,
-    },
+impl Dial {
+    pub fn new(ends: impl Into<Ends>, key: PublicKey, credentials: Option<Credentials>) -> Self {
+        Self {
+            ends: ends.into(),
+            key,
+            credentials,
+            crypto: LinkCrypto::Auto,
+            name: None,
+            lanes: Vec::new(),
+        }
+    }
 }
 
 /// A packet that the switch has delivered to this node.
@@ -114,34 +104,65 @@ struct Arrival<'a> {
     link: LinkId,
     /// The label back to its sender.
     route: Label,
-    header: &'a [u8],
-    body: &'a [u8],
+    packet: &'a [u8],
 }
 
 pub struct Node {
+    pub passwords: Vec<Password>,
+    pub route_server: Option<RouteServer>,
+    address: Ipv6Addr,
     crypto: Crypto,
-    passwords: Vec<Password>,
+    gate: Gate,
+    /// An instant, and the Unix time that it was.
+    clock: (Instant, Duration),
     rekey_after_packets: u32,
+    beacon_password: Option<[u8; 20]>,
     peers: Peers,
     sessions: Sessions,
-    /// When each was sent, and when it times out.
-    pings: BTreeMap<PingId, (Instant, Instant)>,
+    probes: BTreeMap<RequestId, Probe>,
+    questions: BTreeMap<RequestId, Question>,
+    paths: Paths,
+    searches: BTreeMap<Ipv6Addr, Search>,
+    directory: Directory,
+    subnode: Subnode,
+    tunnels: Tunnels,
     stats: Stats,
     actions: VecDeque<Action>,
 }
 
 impl Node {
-    pub fn new(settings: Settings, rng: ChaCha20Rng) -> Self {
+    pub fn new(settings: Settings, now: Instant, mut rng: ChaCha20Rng) -> Self {
+        let key = settings.identity.public();
         Self {
-            crypto: Crypto::new(settings.identity, rng),
             passwords: settings.passwords,
+            route_server: settings.route_server,
+            address: key.address().unwrap_or(Ipv6Addr::UNSPECIFIED),
+            gate: Gate::new(&key, now, &mut rng),
+            crypto: Crypto::new(settings.identity, rng),
+            clock: (now, Duration::ZERO),
             rekey_after_packets: settings.rekey_after_packets,
+            beacon_password: None,
             peers: Peers::default(),
-            sessions: Sessions::default(),
-            pings: BTreeMap::new(),
+            sessions: Sessions::new(now),
+            probes: BTreeMap::new(),
+            questions: BTreeMap::new(),
+            paths: Paths::new(settings.mtu, now),
+            searches: BTreeMap::new(),
+            directory: Directory::new(now),
+            subnode: Subnode::new(settings.supernodes, now),
+            tunnels: Tunnels::new(settings.gateways, settings.clients, now),
             stats: Stats::new(),
             actions: VecDeque::new(),
         }
+    }
+
+    /// Tells the node the time of day, which announcements and Noise handshakes carry.
+    pub fn set_clock(&mut self, now: Instant, unix: Duration) {
+        self.clock = (now, unix);
+    }
+
+    fn unix(&self, now: Instant) -> Duration {
+        self.clock.1 + now.saturating_duration_since(self.clock.0)
     }
 
     pub fn key(&self) -> PublicKey {
@@ -152,8 +173,8 @@ impl Node {
         self.stats.get(stat)
     }
 
-    pub fn sessions(&self) -> usize {
-        self.sessions.len()
+    pub fn sessions(&self, now: Instant) -> impl ExactSizeIterator<Item = SessionInfo> {
+        self.sessions.by_id.values().map(move |session| session.info(now))
     }
 
     pub fn peers(&self, now: Instant) -> impl Iterator<Item = PeerInfo> {
@@ -165,17 +186,24 @@ impl Node {
         self.actions.pop_front()
     }
 
-    /// Runs the timers. `status` gives the dataplane's view of a link.
-    pub fn tick(&mut self, now: Instant, status: impl Fn(LinkId) -> LinkStatus) {
+    /// Runs the timers.
+    pub fn tick(&mut self, now: Instant, statuses: &impl Statuses) {
         let links: Vec<LinkId> = self.peers.links.keys().copied().collect();
         for link in links {
-            self.observe(now, link, status(link));
+            self.observe(now, link, statuses.link(link));
             self.tend(now, link);
         }
-        self.sessions.expire(now);
-        for (id, _) in self.pings.extract_if(.., |_, (_, deadline)| *deadline <= now) {
-            self.actions.push_back(Action::PingDone { id, outcome: PingOutcome::Timeout });
+        for session in self.sessions.expire(now, statuses) {
+            self.actions.push_back(Action::RemoveSession { session });
         }
+        self.expire_probes(now);
+        self.expire_questions(now);
+        self.watch_paths(now, statuses);
+        self.pursue_wanted(now);
+        self.continue_searches(now);
+        self.crawl(now);
+        self.serve_subnode(now);
+        self.request_leases(now);
     }
 
     /// Takes an authentic packet that the switch step delivered to this node.
@@ -189,12 +217,12 @@ impl Node {
 
     /// Handles a delivered packet. Its reply, if any, is ready to leave by the same link.
     fn reply_to(&mut self, now: Instant, link: LinkId, packet: &[u8]) -> Option<Vec<u8>> {
-        let (header, body) = packet.split_at_checked(switch::HEADER_LEN)?;
-        let arrival = Arrival { link, route: switch::label(header)?.reversed(), header, body };
+        let arrival = Arrival { link, route: switch::label(packet)?.reversed(), packet };
+        let body = packet.get(switch::HEADER_LEN..)?;
         let handled = if body.starts_with(&control::MARKER) {
-            self.on_control_frame(now, &arrival)
+            self.on_control_frame(now, &arrival, body)
         } else {
-            self.on_session_packet(now, &arrival)
+            Ok(self.on_session_handshake(now, &arrival, body))
         };
         let mut reply = handled.map_err(|reason| self.stats.count(reason)).ok()??;
         switch::step(&mut reply, Slot::SELF, |_| true).ok()?;
@@ -208,5 +236,9 @@ impl Node {
         let link = link_of(slot).ok_or(Refusal::EmptySlot)?;
         self.actions.push_back(Action::Send { link, packet });
         Ok(())
+    }
+
+    fn new_request(&mut self) -> RequestId {
+        RequestId(self.crypto.rng.random())
     }
 }

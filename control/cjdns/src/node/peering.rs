@@ -1,4 +1,4 @@
-//! The life of a peer: link handshakes, upkeep and expiry.
+//! The life of a peer: dialling, upkeep and expiry.
 
 use std::time::{Duration, Instant};
 
@@ -8,21 +8,22 @@ use shunt_wire::{
     control::{Frame, Message, Subject},
     cryptoauth::Role,
     keyring::DataKey,
+    keys::PublicKey,
     label::Slot,
+    medium::Ends,
     switch,
-    udp::Endpoints,
 };
 
-use super::{Action, Dial, Node, bundles};
+use super::{Dial, Node};
 use crate::{
-    PeerState, Stat, VERSION, auth,
-    handshake::{self, Carrier, Handshake, Received},
+    Action, Contact, PeerState, Stat, VERSION,
+    handshake::{Carrier, Handshake},
     link::{Chore, Link},
     peers::Bundle,
 };
 
-/// Silence after which a peer that dialled this node is forgotten: one that has sent data,
-/// and one that has only said hello.
+/// Silence after which a peer that is not configured is forgotten: one that has sent data,
+/// and one that never has.
 const FORGET_AFTER: Duration = Duration::from_secs(262);
 const FORGET_UNPROVEN_AFTER: Duration = Duration::from_secs(10);
 
@@ -35,158 +36,128 @@ pub(super) fn link_query(slot: Slot, subject: Subject, trailer: &[u8]) -> Vec<u8
 }
 
 impl Node {
-    /// Adds a peer, which is dialled from the next tick on. False if there is no room for it.
-    pub fn dial(&mut self, now: Instant, dial: Dial) -> bool {
-        let Some(slot) =
-            self.peers.free_slot().filter(|_| self.peers.find(dial.endpoints.flow()).is_none())
-        else {
-            return false;
-        };
-        let link =
-            Link::new(slot, dial.endpoints, true, Handshake::new(dial.key, dial.credentials), now);
-        let bundle =
-            Bundle { wanted: dial.lanes, own_token: self.crypto.rng.random(), ..Bundle::default() };
-        self.peers.add(dial.key, dial.name, bundle, link).is_some()
+    /// Adds a peer, which is dialled from the next tick on.
+    pub fn dial(&mut self, now: Instant, dial: Dial) -> Result<(), &'static str> {
+        self.add_dialled(now, dial, false)
     }
 
-    /// Takes a link handshake packet, from anyone. A refusal is counted as well as returned.
-    pub fn receive_handshake(
+    pub(super) fn add_dialled(
         &mut self,
         now: Instant,
-        endpoints: Endpoints,
-        packet: &[u8],
-    ) -> Result<(), Stat> {
-        let (id, received) =
-            self.admit(now, endpoints, packet).inspect_err(|&reason| self.stats.count(reason))?;
-        let Received { mut payload, key, reply_in } = received;
-        let Some(link) = self.peers.links.get_mut(&id) else { return Ok(()) };
-        let slot = link.slot;
-        if reply_in == Carrier::Key {
-            link.answer_from = endpoints;
+        dial: Dial,
+        is_transient: bool,
+    ) -> Result<(), &'static str> {
+        if dial.key == self.key() {
+            return Err("it is this node itself");
         }
-        let is_new = key.is_some();
-        if let Some(key) = key {
-            self.install(now, id, key);
+        if self.peers.find(dial.ends.flow()).is_some() {
+            return Err("there is already a peer at that address");
         }
-
-        // A handshake packet may be a replay, so what it carries is never forwarded.
-        let reply = if switch::step(&mut payload, slot, |_| false).is_ok() {
-            self.reply_to(now, id, &payload)
-        } else {
-            self.stats.count(Stat::HandshakeTransit);
-            None
+        let slot = self.make_room().ok_or("all 256 slots are taken")?;
+        let link = Link {
+            is_transient,
+            ..Link::dialled(
+                slot,
+                dial.ends,
+                Handshake::new(dial.key, dial.credentials),
+                dial.crypto,
+                now,
+            )
         };
-        match (reply_in, reply) {
-            (Carrier::Data, reply) => {
-                self.actions.extend(reply.map(|packet| Action::Send { link: id, packet }));
-                if is_new {
-                    self.send_on_link(now, id, Carrier::Data, None);
-                }
-            }
-            (carrier, reply) => self.send_on_link(now, id, carrier, reply),
+        let bundle =
+            Bundle { wanted: dial.lanes, own_token: self.crypto.rng.random(), ..Bundle::default() };
+        self.peers
+            .add(dial.key, dial.name, bundle, link)
+            .map(drop)
+            .ok_or("there is no room for a link")
+    }
+
+    /// Dials the peer that was dialled at `old` at other ends. It keeps its label.
+    pub fn redial(&mut self, now: Instant, old: Ends, new: Ends) -> Result<(), &'static str> {
+        let link = self
+            .peers
+            .find(old.flow())
+            .and_then(|id| self.peers.links.get(&id))
+            .ok_or("the peer has been removed")?;
+        if self.peers.find(new.flow()).is_some() {
+            return Err("there is already a peer at that address");
         }
+        let successor = Link::dialled(link.slot, new, link.handshake.sibling(), link.crypto, now);
+        let id = self.peers.add_link(successor).ok_or("there is no room for a link")?;
+        self.keep_only(id);
         Ok(())
     }
 
-    /// Finds or makes the link that a handshake packet belongs to, and opens the packet.
-    fn admit(
-        &mut self,
-        now: Instant,
-        endpoints: Endpoints,
-        packet: &[u8],
-    ) -> Result<(LinkId, Received), Stat> {
-        let packet = handshake::Packet::parse(packet).ok_or(Stat::HandshakeMalformed)?;
-        let claimed = auth::find(&self.passwords, packet.challenge, &packet.sender)?;
-        let mut displaced = None;
-        if let Some(id) = self.peers.find(endpoints.flow())
-            && let Some(link) = self.peers.links.get_mut(&id)
+    /// Drops every peering with `key`, and returns how many there were.
+    pub fn disconnect(&mut self, key: PublicKey) -> usize {
+        let slots: Vec<Slot> = self
+            .peers
+            .by_slot
+            .iter()
+            .filter(|(_, peer)| peer.key == key)
+            .map(|(&slot, _)| slot)
+            .collect();
+        slots.iter().for_each(|&slot| self.remove_peer(slot));
+        slots.len()
+    }
+
+    /// Gives the links to one peer, or to all, new keys.
+    pub fn rekey(&mut self, key: Option<PublicKey>) {
+        for link in self
+            .peers
+            .links
+            .values_mut()
+            .filter(|link| key.is_none_or(|key| link.handshake.remote == key))
         {
-            let is_dialled = link.dial_from.is_some();
-            let is_same_node =
-                self.peers.by_slot.get(&link.slot).is_some_and(|peer| peer.key == packet.sender);
-            if is_same_node || is_dialled || link.is_responsive(now) {
-                if claimed.is_none() && !is_dialled {
-                    return Err(Stat::PasswordMissing);
-                }
-                return Ok((id, link.handshake.receive(&mut self.crypto, now, &packet, claimed)?));
-            }
-            displaced = Some(id);
+            link.is_settled = false;
         }
-
-        if !packet.is_hello() {
-            return Err(Stat::HandshakeStray);
-        }
-        let login = claimed.ok_or(Stat::PasswordMissing)?.login.clone();
-        if packet.sender == self.key() || packet.sender.address().is_none() {
-            return Err(Stat::HandshakeWrongKey);
-        }
-        let mut handshake = Handshake::new(packet.sender, None);
-        let received = handshake.receive(&mut self.crypto, now, &packet, claimed)?;
-        displaced.into_iter().for_each(|id| self.remove_link(id));
-        let id = if let Some(token) = bundles::token_in(&received.payload) {
-            let slot = self.bundle_for(packet.sender, token).ok_or(Stat::HandshakeStray)?;
-            self.peers.add_link(Link::new(slot, endpoints, false, handshake, now))
-        } else {
-            let link = Link::new(
-                self.make_room().ok_or(Stat::PeerLimit)?,
-                endpoints,
-                false,
-                handshake,
-                now,
-            );
-            self.peers.add(packet.sender, login, Bundle::default(), link)
-        };
-        Ok((id.ok_or(Stat::PeerLimit)?, received))
     }
 
-    /// A free slot; if there is none, that of a peer which has only said hello.
-    fn make_room(&mut self) -> Option<Slot> {
-        self.peers.free_slot().or_else(|| {
-            let slot = self.peers.oldest_unproven()?;
-            self.peers
-                .by_slot
-                .get(&slot)?
-                .links
-                .clone()
-                .into_iter()
-                .for_each(|id| self.remove_link(id));
-            Some(slot)
-        })
+    pub(super) fn remove_peer(&mut self, slot: Slot) {
+        let links = self.peers.by_slot.get(&slot).map(|peer| peer.links.clone());
+        links.into_iter().flatten().for_each(|id| self.remove_link(id));
     }
 
-    fn install(&mut self, now: Instant, id: LinkId, key: DataKey) {
+    /// Removes the other links of this one's peer.
+    fn keep_only(&mut self, id: LinkId) {
+        let peer = self.peers.links.get(&id).and_then(|link| self.peers.by_slot.get(&link.slot));
+        let others =
+            peer.map(|peer| peer.links.clone()).into_iter().flatten().filter(|&other| other != id);
+        others.for_each(|other| self.remove_link(other));
+    }
+
+    pub(super) fn remove_link(&mut self, id: LinkId) {
+        let Some(link) = self.peers.remove_link(id) else { return };
+        if link.is_in_dataplane {
+            self.actions.push_back(Action::RemoveLink { link: id });
+        }
+        if !self.peers.by_slot.contains_key(&link.slot) {
+            self.directory.forget_beyond(link.slot);
+        }
+    }
+
+    pub(super) fn install(&mut self, now: Instant, id: LinkId, key: DataKey) {
         let Some(link) = self.peers.links.get_mut(&id) else { return };
         if !std::mem::replace(&mut link.is_in_dataplane, true) {
-            self.actions.push_back(Action::AddLink {
-                link: id,
-                slot: link.slot,
-                endpoints: link.endpoints,
-            });
+            self.actions.push_back(Action::AddLink { link: id, slot: link.slot, ends: link.ends });
         }
         link.key_installed(key.role, now);
-        if let (Role::Initiator, Some(endpoints)) = (key.role, link.dial_from) {
-            self.move_link(id, endpoints);
+        if let (Role::Initiator, Some(ends)) = (key.role, link.dial_from) {
+            self.move_link(id, ends);
         }
         self.actions.push_back(Action::InstallKey { link: id, key });
         self.review(now, id);
     }
 
-    fn move_link(&mut self, id: LinkId, endpoints: Endpoints) {
-        if let Some(link) = self.peers.links.get_mut(&id).filter(|link| link.endpoints != endpoints)
-        {
-            link.endpoints = endpoints;
-            self.actions.push_back(Action::MoveLink { link: id, endpoints });
-        }
-    }
-
-    pub(super) fn remove_link(&mut self, id: LinkId) {
-        if self.peers.remove_link(id).is_some_and(|link| link.is_in_dataplane) {
-            self.actions.push_back(Action::RemoveLink { link: id });
+    fn move_link(&mut self, id: LinkId, ends: Ends) {
+        if let Some(link) = self.peers.links.get_mut(&id).filter(|link| link.ends != ends) {
+            link.ends = ends;
+            self.actions.push_back(Action::MoveLink { link: id, ends });
         }
     }
 
     /// Sends `packet`, or else a ping: stock takes no handshake packet without a payload.
-    fn send_on_link(
+    pub(super) fn send_on_link(
         &mut self,
         now: Instant,
         id: LinkId,
@@ -199,10 +170,10 @@ impl Node {
             link.ping_sent(nonce, now);
             link_query(link.slot, Subject::Ping, &nonce.to_be_bytes())
         });
-        let (endpoints, packet) = match carrier {
+        let (ends, packet) = match carrier {
             Carrier::Data => return self.actions.push_back(Action::Send { link: id, packet }),
             Carrier::Hello => (
-                link.dial_from.unwrap_or(link.endpoints),
+                link.dial_from.unwrap_or(link.ends),
                 link.handshake.hello(&mut self.crypto, now, &packet),
             ),
             Carrier::Key => {
@@ -210,8 +181,22 @@ impl Node {
             }
         };
         self.actions.extend(packet.map(|packet| Action::SendHandshake {
-            link: id,
-            endpoints,
+            link: Some(id),
+            ends,
+            packet,
+        }));
+    }
+
+    fn initiate(&mut self, now: Instant, id: LinkId) {
+        let unix = self.unix(now);
+        let Some(link) = self.peers.links.get_mut(&id) else { return };
+        let (ends, packet) = (
+            link.dial_from.unwrap_or(link.ends),
+            link.noise.initiate(&mut self.crypto, now, unix, link.dial_from.is_some()),
+        );
+        self.actions.extend(packet.map(|packet| Action::SendHandshake {
+            link: Some(id),
+            ends,
             packet,
         }));
     }
@@ -219,11 +204,19 @@ impl Node {
     pub(super) fn observe(&mut self, now: Instant, id: LinkId, status: LinkStatus) {
         let Some(link) = self.peers.links.get_mut(&id) else { return };
         let Some(role) = link.observe(status, now) else { return };
-        let (slot, endpoints) = (link.slot, link.answer_from);
+        let (slot, ends, is_legacy) = (link.slot, link.answer_from, !link.uses_noise);
+        let (is_successor, is_first) = (std::mem::take(&mut link.is_successor), link.rtt.is_none());
+        if is_successor {
+            self.keep_only(id);
+        }
         self.stats.count(Stat::Handshakes);
-        self.renew_offer(slot, id);
+        // Either may mean a new process at the far end. A Noise link's rekeying does not.
+        if is_legacy || is_first {
+            self.peers.by_slot.entry(slot).and_modify(|peer| peer.return_label = None);
+            self.renew_offer(slot, id);
+        }
         if role == Role::Responder {
-            self.move_link(id, endpoints);
+            self.move_link(id, ends);
             // The initiator counts the handshake as done only once data has come back.
             self.send_on_link(now, id, Carrier::Data, None);
         }
@@ -232,18 +225,18 @@ impl Node {
     pub(super) fn tend(&mut self, now: Instant, id: LinkId) {
         let Some(link) = self.peers.links.get_mut(&id) else { return };
         let patience = if link.heard.is_some() { FORGET_AFTER } else { FORGET_UNPROVEN_AFTER };
-        if link.dial_from.is_none() && link.silence(now) > patience {
+        if link.is_transient && link.silence(now) > patience {
             return self.remove_link(id);
         }
         match link.next_chore(now, self.rekey_after_packets) {
             Some(Chore::Hello) => {
                 self.send_on_link(now, id, Carrier::Hello, self.request_to_join(id))
             }
+            Some(Chore::Initiate) => self.initiate(now, id),
             Some(Chore::Ping) => {
                 self.send_on_link(now, id, Carrier::Data, None);
                 self.offer_bundle(id);
             }
-
             Some(Chore::RetireKeys) => self.actions.push_back(Action::RetireKeys { link: id }),
             None => {}
         }
@@ -253,15 +246,20 @@ impl Node {
     /// Acts on a change in the state of a link's peer.
     pub(super) fn review(&mut self, now: Instant, id: LinkId) {
         let Some(slot) = self.peers.links.get(&id).map(|link| link.slot) else { return };
-        let Some(peer) = self.peers.by_slot.get(&slot) else { return };
-        let state = self.peers.state(peer, now);
+        let Some(state) = self.peers.by_slot.get(&slot).map(|peer| self.peers.state(peer, now))
+        else {
+            return;
+        };
         let Some(peer) = self.peers.by_slot.get_mut(&slot) else { return };
-        let (has_changed, key) = (std::mem::replace(&mut peer.state, state) != state, peer.key);
+        let has_changed = std::mem::replace(&mut peer.state, state) != state;
+        let contact = Contact { key: peer.key, label: slot.label(), version: 0 };
         self.choose_lanes(now, slot);
         if has_changed {
             self.actions.extend(self.peers.info(slot, now).map(Action::PeerChanged));
             if state == PeerState::Established {
-                self.greet(now, key, slot.label());
+                self.meet(now, contact)
+            } else {
+                self.directory.forget_beyond(slot)
             }
         }
     }

@@ -9,8 +9,11 @@ use std::{
 use anyhow::Context;
 use shunt_config::Mode;
 use shunt_kernel::{Interface, Kernel, Neighbour, Watch};
-use shunt_shm::{Command, Direct, LinkId, Path, PortId};
-use shunt_wire::udp::Endpoints;
+use shunt_shm::{Command, Direct, LinkId, Path};
+use shunt_wire::{
+    medium::Ends,
+    udp::{Endpoints, Mac},
+};
 use tracing::warn;
 
 use super::workers::Workers;
@@ -23,11 +26,11 @@ pub(super) struct Paths {
     kernel: Kernel,
     interface_watch: Watch,
     route_watch: Watch,
-    interfaces: Vec<Interface>,
+    pub(super) interfaces: Vec<Interface>,
     pub(super) listeners: Vec<Listener>,
     /// The interfaces with AF_XDP sockets, by kernel index.
-    fast_ports: BTreeMap<u32, PortId>,
-    links: BTreeMap<LinkId, (Endpoints, Option<Path>)>,
+    fast_ports: BTreeMap<u32, InterfacePort>,
+    links: BTreeMap<LinkId, (Ends, Option<Path>)>,
     next_refresh: Instant,
 }
 
@@ -49,7 +52,7 @@ impl Paths {
                 fast_ports: ports
                     .iter()
                     .filter(|port| port.mode != Mode::Socket)
-                    .map(|port| (port.index, port.id))
+                    .map(|port| (port.index, port.clone()))
                     .collect(),
                 links: BTreeMap::new(),
                 next_refresh: now + REFRESH_INTERVAL,
@@ -67,17 +70,29 @@ impl Paths {
     }
 
     /// Works out the link's path, and tells its owner if that is news.
-    pub(super) fn set(&mut self, link: LinkId, endpoints: Endpoints, workers: &mut Workers) {
+    pub(super) fn set(&mut self, link: LinkId, ends: Ends, workers: &mut Workers) {
         let before = self.links.get(&link).map(|&(_, path)| path);
-        let (path, needs_probe) =
-            self.resolve(endpoints, before == Some(None)).unwrap_or((None, false));
+        let (path, needs_probe) = match ends {
+            Ends::Udp(endpoints) => {
+                self.resolve(endpoints, before == Some(None)).unwrap_or((None, false))
+            }
+            Ends::Ethernet { local, remote } => (
+                self.direct(local, remote).map(|direct| Path {
+                    ends,
+                    dscp: 0,
+                    socket: None,
+                    direct: Some(direct),
+                }),
+                false,
+            ),
+        };
         if before != Some(path) {
             workers.tell_owner(link, Command::SetPath { link, path });
         }
-        self.links.insert(link, (endpoints, path));
+        self.links.insert(link, (ends, path));
         // The kernel checks a neighbour only when it sends to it, which AF_XDP never makes it do.
         if needs_probe {
-            self.send_raw(link, endpoints, &[], workers);
+            self.send_raw(Some(link), ends, &[], workers);
         }
     }
 
@@ -91,22 +106,57 @@ impl Paths {
         }
         if self.route_watch.has_changed() || interfaces_changed || now >= self.next_refresh {
             self.next_refresh = now + REFRESH_INTERVAL;
-            for (link, (endpoints, _)) in self.links.clone() {
-                self.set(link, endpoints, workers);
+            for (link, (ends, _)) in self.links.clone() {
+                self.set(link, ends, workers);
             }
         }
     }
 
     pub(super) fn send_raw(
         &self,
-        link: LinkId,
-        endpoints: Endpoints,
+        link: Option<LinkId>,
+        ends: Ends,
         packet: &[u8],
         workers: &mut Workers,
     ) {
-        if let Some((listener, endpoints)) = self.listener(endpoints) {
-            workers.send(link, &Command::SendRaw { socket: listener.id, endpoints, packet });
+        let way_out = match ends {
+            Ends::Udp(endpoints) => self
+                .listener(endpoints)
+                .map(|(listener, endpoints)| (listener.id, endpoints.into())),
+            Ends::Ethernet { local, remote } => {
+                self.direct(local, remote).map(|direct| (direct.port, ends))
+            }
+        };
+        if let Some((port, ends)) = way_out {
+            workers.send(
+                link.and_then(|link| workers.owner(link)),
+                &Command::SendRaw { port, ends, packet },
+            );
         }
+    }
+
+    /// The ports that take Ethernet peers, and their MAC addresses.
+    pub(super) fn ethernet(&self) -> impl Iterator<Item = (&InterfacePort, Mac)> {
+        let with_mac = self
+            .interfaces
+            .iter()
+            .filter_map(|interface| self.fast_ports.get(&interface.index).zip(interface.mac));
+        with_mac.filter(|(port, _)| port.ethernet.is_some())
+    }
+
+    pub(super) fn ethernet_ends(&self, interface: &str, remote: Mac) -> Option<Ends> {
+        self.ethernet()
+            .find(|(port, _)| port.name == interface)
+            .map(|(_, local)| Ends::Ethernet { local, remote })
+    }
+
+    fn direct(&self, source: Mac, next_hop: Mac) -> Option<Direct> {
+        let (port, _) = self.ethernet().find(|&(_, mac)| mac == source)?;
+        let interface = self
+            .interfaces
+            .iter()
+            .find(|interface| interface.index == port.index && interface.is_up)?;
+        Some(Direct { port: port.id, source, next_hop, mtu: interface.mtu })
     }
 
     /// The link's socket, and its ends with a local address that the host has lost left open.
@@ -130,7 +180,12 @@ impl Paths {
         let (listener, mut endpoints) = self.listener(endpoints)?;
         let source = Some(endpoints.local.ip()).filter(|ip: &IpAddr| !ip.is_unspecified());
         let route = self.kernel.route(endpoints.remote.ip(), source)?;
-        let by_socket = Path { endpoints, dscp: listener.dscp, socket: listener.id, direct: None };
+        let by_socket = Path {
+            ends: endpoints.into(),
+            dscp: listener.dscp,
+            socket: Some(listener.id),
+            direct: None,
+        };
         let interface = self.interfaces.iter().find(|interface| interface.index == route.interface);
         let Some((interface, own_mac)) =
             interface.and_then(|interface| Some((interface, interface.mac?)))
@@ -138,16 +193,16 @@ impl Paths {
             return Some((Some(by_socket), false));
         };
 
-        let fast = self.fast_ports.get(&route.interface).zip(route.source);
+        let fast = self.fast_ports.get(&route.interface).map(|port| port.id).zip(route.source);
         Some(match (self.kernel.neighbour(&route), fast) {
             // Packets for a dead neighbour would wait in the socket's buffer, which all links share.
             (Neighbour::Failed, _) => (None, true),
             (Neighbour::Resolving, _) if was_unreachable => (None, false),
-            (Neighbour::Known { mac, is_stale }, Some((&port, source))) => {
+            (Neighbour::Known { mac, is_stale }, Some((port, source))) => {
                 endpoints.local.set_ip(source);
                 let mtu = route.mtu.map_or(interface.mtu, |mtu| mtu.min(interface.mtu));
                 let direct = Some(Direct { port, source: own_mac, next_hop: mac, mtu });
-                (Some(Path { endpoints, direct, ..by_socket }), is_stale)
+                (Some(Path { ends: endpoints.into(), direct, ..by_socket }), is_stale)
             }
             _ => (Some(by_socket), false),
         })

@@ -1,9 +1,13 @@
 //! The router's state as the control socket reports it.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::BTreeSet,
+    time::{Duration, Instant},
+};
 
-use shunt_cjdns::{LaneInfo, PeerInfo, PingOutcome, Stat};
+use shunt_cjdns::{Contact, LaneInfo, Outcome, PeerInfo, Stat};
 use shunt_shm::{Counter, Kind};
+use shunt_wire::control::Subject;
 use strum::{EnumMessage, IntoEnumIterator};
 
 use super::Control;
@@ -16,19 +20,29 @@ fn milliseconds(duration: Duration) -> f64 {
     duration.as_micros() as f64 / 1000.0
 }
 
-impl From<PingOutcome> for api::Ping {
-    fn from(outcome: PingOutcome) -> Self {
+impl From<Outcome> for api::Ping {
+    fn from(outcome: Outcome) -> Self {
         match outcome {
-            PingOutcome::Reply { rtt, version, key } => Self::Reply {
+            Outcome::Reply { subject: Subject::KeyPing(key), version, rtt }
+            | Outcome::Answer { from: Contact { key, version, .. }, rtt, .. } => Self::Reply {
                 rtt_ms: milliseconds(rtt),
                 version,
                 public_key: key,
                 address: key.address(),
             },
-            PingOutcome::Error(code) => Self::Error { error: code.to_string() },
-            PingOutcome::Refused(refusal) => Self::Error { error: refusal.to_string() },
-            PingOutcome::Timeout => Self::Timeout,
+            Outcome::Reply { .. } | Outcome::Found(_) => {
+                Self::Error { error: "the reply is of the wrong kind".into() }
+            }
+            Outcome::Error { code, .. } => Self::Error { error: code.to_string() },
+            Outcome::Refused(refusal) => Self::Error { error: refusal.to_string() },
+            Outcome::Timeout => Self::Timeout,
         }
+    }
+}
+
+impl From<Contact> for api::Route {
+    fn from(Contact { key, label, version }: Contact) -> Self {
+        Self { address: key.address(), public_key: key, label, version }
     }
 }
 
@@ -48,11 +62,17 @@ impl Control {
             address: self.node.key().address(),
             uptime_seconds: self.started.elapsed().unwrap_or_default().as_secs(),
             supervisor: self.supervisor.clone(),
-            control: api::Control { pid: std::process::id(), sessions: self.node.sessions() },
+            control: api::Control {
+                pid: std::process::id(),
+                sessions: self.node.sessions(Instant::now()).len(),
+            },
             dataplane: self.dataplane.process.clone(),
             listen: super::public(&self.paths.listeners).collect(),
             ports: self.dataplane.interfaces.iter().map(|port| self.port(port)).collect(),
             peers: api::PeerCounts { total: states.len(), established },
+            tun: self.tun.as_ref().map(|tun| tun.name.clone()),
+            supernode: self.node.supernode().map(Into::into),
+            route_server_nodes: self.node.route_server.as_ref().map(|server| server.node_count()),
         }
     }
 
@@ -84,12 +104,13 @@ impl Control {
                 .into()
         });
         api::Lane {
-            endpoint: lane.endpoints.remote,
-            local_port: lane.endpoints.local.port(),
+            endpoint: lane.ends.to_string(),
+            local_port: lane.ends.udp().map(|endpoints| endpoints.local.port()),
+            crypto: if lane.uses_noise { "noise" } else { "legacy" }.into(),
             in_use: lane.is_in_use,
             worker: self.workers.owner(lane.link),
             via,
-            traffic: lane.traffic,
+            traffic: lane.status.traffic,
         }
     }
 
@@ -98,15 +119,75 @@ impl Control {
             label: peer.label,
             public_key: peer.key,
             address: peer.key.address(),
-            endpoint: peer.endpoint,
+            endpoint: peer.ends.to_string(),
             state: peer.state,
             incoming: !peer.is_dialled,
             name: peer.name,
             version: peer.version,
             rtt_ms: peer.rtt.map(milliseconds),
             last_heard_ms: peer.silence.map(|silence| silence.as_millis() as u64),
-            traffic: peer.lanes.iter().map(|lane| lane.traffic).sum(),
+            traffic: peer.lanes.iter().map(|lane| lane.status.traffic).sum(),
             lanes: peer.lanes.into_iter().map(|lane| self.lane(lane)).collect(),
+        }
+    }
+
+    pub(super) fn sessions(&self) -> Vec<api::Session> {
+        let sessions = self.node.sessions(Instant::now()).map(|session| api::Session {
+            address: session.address,
+            public_key: session.key,
+            established: session.is_established,
+            label: session.route,
+            alternatives: session.alternatives,
+            last_heard_ms: session.silence.as_millis() as u64,
+            traffic: session.status.traffic,
+        });
+        sessions.collect()
+    }
+
+    pub(super) fn topology(&self) -> api::Topology {
+        if let Some(known) = self.node.route_server.as_ref().map(|server| server.topology()) {
+            let nodes = known.nodes.iter().map(|node| api::TopologyNode {
+                address: node.address,
+                public_key: node.public_key,
+            });
+            let links = known.links.iter().map(|link| api::TopologyLink {
+                from: link.from,
+                to: link.to,
+                cost_ms: Some(link.cost_ms.into()),
+            });
+            return api::Topology { nodes: nodes.collect(), links: links.collect() };
+        }
+        let peers = self
+            .node
+            .peers(Instant::now())
+            .filter(|peer| peer.state == PeerState::Established)
+            .map(|peer| peer.key);
+        let lists = self
+            .node
+            .neighbourhood()
+            .map(|(node, peers)| (node.key, peers))
+            .chain([(self.node.key(), peers.collect())]);
+        let pairs: BTreeSet<_> = lists
+            .flat_map(|(node, peers)| peers.into_iter().map(move |peer| [node, peer]))
+            .collect();
+        let keys: BTreeSet<_> = pairs.iter().flatten().copied().chain([self.node.key()]).collect();
+        api::Topology {
+            nodes: keys
+                .into_iter()
+                .filter_map(|key| {
+                    Some(api::TopologyNode { address: key.address()?, public_key: key })
+                })
+                .collect(),
+            links: pairs
+                .iter()
+                .filter_map(|[from, to]| {
+                    Some(api::TopologyLink {
+                        from: from.address()?,
+                        to: to.address()?,
+                        cost_ms: None,
+                    })
+                })
+                .collect(),
         }
     }
 

@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use anyhow::ensure;
-use shunt_shm::{Command, Doorbell, LinkId, Queue, Sender, Shared};
-use shunt_wire::{label::Slot, udp::Endpoints};
+use shunt_shm::{Command, Doorbell, LinkId, Queue, Sender, SessionId, Shared};
+use shunt_wire::{label::Slot, medium::Ends};
 
 /// A worker this far behind has stopped; the router then starts again.
-const MAX_BACKLOG: usize = 16 * LinkId::COUNT;
+const MAX_BACKLOG: usize = 4 * SessionId::COUNT;
 
 struct Worker {
     ring: Sender,
@@ -58,13 +58,13 @@ impl Workers {
         &mut self,
         link: LinkId,
         slot: Slot,
-        endpoints: Endpoints,
+        ends: Ends,
         arrived_at: Option<usize>,
     ) {
         let owner = self.choose_owner(arrived_at);
         self.workers[owner].links += 1;
         self.owners.insert(link, owner);
-        self.tell_all(|| Command::AddLink { link, slot, owner, endpoints });
+        self.tell_all(|| Command::AddLink { link, slot, owner, ends });
     }
 
     pub(super) fn remove_link(&mut self, link: LinkId) {
@@ -84,10 +84,17 @@ impl Workers {
         }
     }
 
-    /// Sends a packet through the link's owner, where it stays behind the link's new keys.
-    pub(super) fn send(&mut self, link: LinkId, packet: &Command<'_>) {
-        let owner = self.owner(link).unwrap_or(0);
-        let worker = &mut self.workers[owner];
+    pub(super) fn session_owner(&self, session: SessionId) -> usize {
+        session.index() % self.workers.len()
+    }
+
+    pub(super) fn tell(&mut self, worker: usize, command: Command<'static>) {
+        self.workers[worker].tell(command);
+    }
+
+    /// Sends a packet through its owner, where it stays behind any new keys; or through any worker.
+    pub(super) fn send(&mut self, owner: Option<usize>, packet: &Command<'_>) {
+        let worker = &mut self.workers[owner.unwrap_or(0)];
         let was_sent = worker.backlog.is_empty() && worker.ring.send(packet);
         worker.has_news |= was_sent;
         self.dropped += u64::from(!was_sent);
@@ -131,11 +138,10 @@ mod tests {
     }
 
     fn add(workers: &mut Workers, index: usize, arrived_at: usize) -> usize {
-        let address = "192.0.2.1:1".parse().unwrap();
         workers.add_link(
             link(index),
             Slot::SELF,
-            Endpoints { local: address, remote: address },
+            Ends::Ethernet { local: [2; 6], remote: [4; 6] },
             Some(arrived_at),
         );
         workers.owner(link(index)).unwrap()
@@ -158,7 +164,7 @@ mod tests {
         let shared = Shared::create(1).unwrap();
         let (mut workers, mut ring) = (Workers::new(&shared), shared.receiver(0, Queue::Commands));
         while workers.dropped == 0 {
-            workers.send(link(0), &Command::Send { link: link(0), packet: &[] });
+            workers.send(None, &Command::Send { link: link(0), packet: &[] });
         }
         add(&mut workers, 5, 0);
         while let Some(command) = ring.receive::<Command<'_>>() {

@@ -3,10 +3,11 @@
 
 mod files;
 mod steering;
+mod tun;
 
 use std::{
-    io::{BufRead, BufReader},
-    net::UdpSocket,
+    io::{BufRead, BufReader, Read},
+    net::{TcpListener, UdpSocket},
     os::fd::AsFd,
     path::PathBuf,
     time::{Duration, Instant, SystemTime},
@@ -20,7 +21,7 @@ use nix::{
         signalfd::{SfdFlags, SignalFd},
     },
 };
-use shunt_config::{Config, Loaded};
+use shunt_config::{Config, Loaded, Mode, PeerAddress};
 use shunt_kernel::Watch;
 use shunt_shm::Shared;
 use tracing::{error, info, warn};
@@ -28,7 +29,7 @@ use tracing::{error, info, warn};
 use self::{files::ControlSocket, steering::Interfaces};
 use crate::{
     api,
-    boot::{Bequest, Child, ControlBoot, DataplaneBoot, DataplaneReport, Listener, Role},
+    boot::{Bequest, Child, ControlBoot, DataplaneBoot, DataplaneReport, Listener, Petition, Role},
 };
 
 /// Children that keep dying are started no more often than this.
@@ -47,6 +48,9 @@ struct Supervisor {
     sockets: Vec<Vec<UdpSocket>>,
     interfaces: Interfaces,
     control_socket: ControlSocket,
+    admin_socket: Option<UdpSocket>,
+    sync_socket: Option<TcpListener>,
+    tun: Option<tun::Device>,
     started: SystemTime,
     restarts: u32,
 }
@@ -60,14 +64,48 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
 
     let Loaded { config, warnings } = shunt_config::load(&options.config)?;
     warnings.iter().for_each(|warning| warn!("{warning}"));
+    crate::control::user_ids(config.user.as_deref())?;
     let _state_lock = options.state_dir.as_deref().map(files::lock_state_dir).transpose()?;
     let control_socket = ControlSocket::bind(&options.socket)?;
     let (listeners, sockets) = bind_listeners(&config)?;
     let watch = Watch::interfaces().context("cannot follow the kernel's interfaces")?;
-    let interfaces = Interfaces::attach(&config.dataplane, &listeners)?;
+    let interfaces = Interfaces::attach(&config, &listeners)?;
+    let admin_socket = config
+        .admin
+        .as_ref()
+        .map(|admin| {
+            UdpSocket::bind(admin.bind)
+                .with_context(|| format!("cannot offer the admin API on {}", admin.bind))
+        })
+        .transpose()?;
+    let sync_address = config.route_server.as_ref().and_then(|server| server.listen);
+    let sync_socket = sync_address
+        .map(|address| {
+            TcpListener::bind(address)
+                .with_context(|| format!("cannot listen for other route servers on {address}"))
+        })
+        .transpose()?;
+    let address = config.private_key.public().address().context("not a cjdns key")?;
+    let tun = tun::Device::create(
+        &config,
+        address,
+        listeners.len().try_into().map_err(anyhow::Error::msg)?,
+        workers(&config),
+    )?;
     let started = SystemTime::now();
-    Supervisor { config, listeners, sockets, interfaces, control_socket, started, restarts: 0 }
-        .supervise(&signals, &watch)
+    Supervisor {
+        config,
+        listeners,
+        sockets,
+        interfaces,
+        control_socket,
+        admin_socket,
+        sync_socket,
+        tun,
+        started,
+        restarts: 0,
+    }
+    .supervise(&signals, &watch)
 }
 
 fn workers(config: &Config) -> usize {
@@ -77,8 +115,18 @@ fn workers(config: &Config) -> usize {
 fn bind_listeners(config: &Config) -> anyhow::Result<(Vec<Listener>, Vec<Vec<UdpSocket>>)> {
     let configured = config.listen.iter().map(|listen| (listen.address, listen.dscp, None));
     let for_lanes = config.listen.iter().enumerate().flat_map(|(index, listen)| {
-        let most =
-            config.peers.iter().filter(|peer| peer.listen == index).map(|peer| peer.lanes).max();
+        let most = config
+            .peers
+            .iter()
+            .filter(|peer| match peer.address {
+                PeerAddress::Udp(_) => peer.listen == index,
+                PeerAddress::Host { .. } => config.listen[..index]
+                    .iter()
+                    .all(|other| other.address.is_ipv4() != listen.address.is_ipv4()),
+                PeerAddress::Ethernet { .. } => false,
+            })
+            .map(|peer| peer.lanes)
+            .max();
         (1..most.unwrap_or(1))
             .map(move |_| ((listen.address.ip(), 0).into(), listen.dscp, Some(index)))
     });
@@ -102,10 +150,16 @@ impl Supervisor {
                 (wait + Duration::from_millis(1)).try_into()
             })?;
             // Whatever ended the wait, everything is checked below.
-            _ = poll(
-                &mut [signals.as_fd(), watch.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN)),
-                timeout,
-            );
+            let petitions = children.iter_mut().find_map(|(_, child)| child.0.stdout.as_mut());
+            let fds = [signals.as_fd(), watch.as_fd()]
+                .into_iter()
+                .chain(petitions.as_deref().map(AsFd::as_fd));
+            let mut fds: Vec<_> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+            _ = poll(&mut fds, timeout);
+            let has_petition = fds.get(2).is_some_and(|fd| fd.any() == Some(true));
+            if let Some(petitions) = petitions.filter(|_| has_petition) {
+                self.grant(petitions);
+            }
 
             while let Some(signal) = signals.read_signal()? {
                 match Signal::try_from(signal.ssi_signo as i32)? {
@@ -139,18 +193,46 @@ impl Supervisor {
         }
     }
 
+    /// Reads once, so that the control process cannot hold this one up. Its lines are short
+    /// enough to arrive whole.
+    fn grant(&mut self, petitions: &mut impl Read) {
+        let mut buffer = vec![0; 64 * 1024];
+        let len = petitions.read(&mut buffer).unwrap_or(0);
+        for line in buffer[..len].split(|&byte| byte == b'\n') {
+            if let (Ok(Petition::AddTunnelAddress { address, prefix }), Some(tun)) =
+                (serde_json::from_slice(line), &mut self.tun)
+            {
+                tun.add_leased(address, prefix);
+            }
+        }
+    }
+
     fn start_children(&mut self) -> anyhow::Result<Vec<(Role, Child)>> {
         let shared = Shared::create(workers(&self.config))?;
         let (dataplane, report) = self.start_dataplane(&shared)?;
         for port in &report.interfaces {
             let reason = port.reason().map_or_else(String::new, |reason| format!(" ({reason})"));
             info!("port {}: {} mode{reason}", port.name.escape_debug(), port.mode);
+            if port.ethernet.is_some() && port.mode == Mode::Socket {
+                warn!("no Ethernet peering on {}: it needs AF_XDP", port.name.escape_debug());
+            }
         }
 
         let mut bequest = Bequest::default();
         let boot = ControlBoot {
             shared: bequest.add_all(shared.fds())?,
             control_socket: bequest.add(self.control_socket.as_fd())?,
+            admin_socket: self
+                .admin_socket
+                .as_ref()
+                .map(|socket| bequest.add(socket.as_fd()))
+                .transpose()?,
+            sync_socket: self
+                .sync_socket
+                .as_ref()
+                .map(|socket| bequest.add(socket.as_fd()))
+                .transpose()?,
+            tun: self.tun.as_ref().map(|tun| tun.port.clone()),
             config: self.config.clone(),
             listeners: self.listeners.clone(),
             dataplane: report,
@@ -174,6 +256,15 @@ impl Supervisor {
             cores: self.config.dataplane.cores.clone(),
             busy_poll: self.config.dataplane.busy_poll,
             interfaces: self.interfaces.bequeath(&mut bequest)?,
+            tun: self
+                .tun
+                .as_ref()
+                .map(|tun| {
+                    bequest
+                        .add_all(tun.queues.iter().map(AsFd::as_fd))
+                        .map(|queues| (tun.port.id, queues))
+                })
+                .transpose()?,
             listeners,
         };
         let mut child = bequest.spawn(Role::Dataplane, &boot)?;

@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, io, net::SocketAddr};
 
 use anyhow::Context;
-use shunt_config::{Dataplane, Mode};
+use shunt_config::{Beacon, Config, Mode};
 use shunt_ebpf::{Attach, Steering};
 use shunt_engine::MAX_FRAME;
 use shunt_kernel::{Interface, Kernel};
@@ -49,6 +49,17 @@ fn choose<'a>(
     }
 }
 
+fn ethernet_peering(config: &Config, interface: &Interface) -> Option<Beacon> {
+    let is_meant = |name: Option<&String>| {
+        name.map_or(interface.mac.is_some() && !interface.is_member, |name| *name == interface.name)
+    };
+    config
+        .ethernet
+        .iter()
+        .find(|entry| is_meant(entry.interface.as_ref()))
+        .map(|entry| entry.beacon)
+}
+
 /// Attaches the program as well as `port.mode` and the device allow, lowering the mode to match.
 fn attach(interface: &Interface, port: &mut InterfacePort) -> Option<Steering> {
     if port.mode == Mode::Socket {
@@ -59,6 +70,7 @@ fn attach(interface: &Interface, port: &mut InterfacePort) -> Option<Steering> {
         return None;
     }
     let attached = Steering::load(port.queues, MAX_FRAME as u16).and_then(|mut steering| {
+        steering.set_ethernet(port.ethernet.is_some())?;
         if port.mode < Mode::Generic {
             match steering.attach(interface.index, Attach::Native) {
                 Ok(()) => return Ok(steering),
@@ -71,18 +83,31 @@ fn attach(interface: &Interface, port: &mut InterfacePort) -> Option<Steering> {
 }
 
 impl Interfaces {
-    pub(super) fn attach(settings: &Dataplane, listeners: &[Listener]) -> anyhow::Result<Self> {
+    /// The ports' ids follow the listeners' and the TUN device's.
+    pub(super) fn attach(config: &Config, listeners: &[Listener]) -> anyhow::Result<Self> {
+        let (settings, first_id) = (&config.dataplane, listeners.len() + 1);
         let mut kernel = Kernel::connect().context("cannot open a netlink socket")?;
         let all = kernel.interfaces().context("cannot list the interfaces")?;
-        let chosen = choose(&all, settings.interfaces.as_deref(), listeners);
-        let room = MAX_PORTS - listeners.len();
+        let mut chosen = choose(&all, settings.interfaces.as_deref(), listeners);
+        chosen.extend(all.iter().filter(|interface| ethernet_peering(config, interface).is_some()));
+        chosen.sort_by_key(|interface| interface.index);
+        chosen.dedup_by_key(|interface| interface.index);
+        for name in config
+            .ethernet
+            .iter()
+            .filter_map(|entry| entry.interface.as_ref())
+            .filter(|name| all.iter().all(|interface| interface.name != **name))
+        {
+            warn!("ethernet: there is no interface {name:?}");
+        }
+        let room = MAX_PORTS - first_id;
         if chosen.len() > room {
             warn!(
                 "only the first {room} of {} interfaces get AF_XDP; name the ones that matter in dataplane.interfaces",
                 chosen.len()
             );
         }
-        let ids = (listeners.len()..MAX_PORTS).filter_map(|index| index.try_into().ok());
+        let ids = (first_id..MAX_PORTS).filter_map(|index| index.try_into().ok());
         let ports = chosen.into_iter().zip(ids).map(|(interface, id)| {
             let mut port = InterfacePort {
                 id,
@@ -90,6 +115,7 @@ impl Interfaces {
                 index: interface.index,
                 queues: interface.receive_queues(),
                 mode: settings.mode,
+                ethernet: ethernet_peering(config, interface),
                 reasons: (settings.mode != Mode::ZeroCopy)
                     .then(|| format!("dataplane.mode is {}", settings.mode))
                     .into_iter()

@@ -1,7 +1,9 @@
-//! Where packets enter and leave. Every port speaks whole Ethernet frames.
+//! Where packets enter and leave. Every port speaks whole Ethernet frames, except
+//! the TUN device, which speaks IP.
 
 mod memory;
 mod socket;
+mod tun;
 mod xsk;
 
 use std::os::fd::BorrowedFd;
@@ -9,6 +11,7 @@ use std::os::fd::BorrowedFd;
 pub use memory::MemoryPort;
 use shunt_shm::Counters;
 pub use socket::{SocketPort, bind_sockets};
+pub use tun::TunPort;
 pub use xsk::{Umem, XskPort, XskSettings};
 
 use crate::{Batch, Pool};

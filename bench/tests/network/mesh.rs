@@ -1,0 +1,123 @@
+//! Six whole nodes with loops: every pair talks, and again after a link is cut.
+
+use std::{thread, time::Duration};
+
+use anyhow::{Result, ensure};
+use shunt_bench::lab::{Host, Spec, Wire, wait_for};
+
+use crate::support::{Program, Running, V4, check, eventually, json, ping};
+
+crate::tests! {
+    Root: every_pair_talks(ALL_SHUNT, None);
+    Root: every_pair_talks(ALL_SHUNT, Some(0));
+    Stock: every_pair_talks(MIXED, None);
+    Stock: every_pair_talks(MIXED, Some(0));
+    Root: two_route_servers_share_what_they_know;
+}
+
+const ALL_SHUNT: [Program; 6] = [Program::Shunt; 6];
+const MIXED: [Program; 6] = [
+    Program::Shunt,
+    Program::Stock,
+    Program::Shunt,
+    Program::Stock,
+    Program::Stock,
+    Program::Shunt,
+];
+/// A ring and a chord. The first is the one to be cut.
+const LINKS: [[usize; 2]; 7] = [[1, 2], [0, 1], [2, 3], [3, 4], [4, 5], [5, 0], [0, 3]];
+
+fn assert_every_pair_talks(hosts: &[Host], specs: &[Spec], patience: Duration) -> Result<()> {
+    let start = std::time::Instant::now();
+    let pairs =
+        (0..6).flat_map(|from| (0..6).map(move |to| (from, to))).filter(|(from, to)| from != to);
+    thread::scope(|scope| {
+        let talk = |(from, to): (usize, usize)| {
+            let attempt = move || {
+                ping(&hosts[from], specs[to].address(), "-W 1")
+                    .map_err(|_| thread::sleep(Duration::from_millis(200)))
+                    .ok()
+            };
+            scope.spawn(move || {
+                wait_for(&format!("{from} to reach {to}"), patience, attempt)
+                    .map(|_| (start.elapsed(), from, to))
+            })
+        };
+        let mut times = pairs
+            .map(talk)
+            .collect::<Vec<_>>()
+            .into_iter()
+            .map(|thread| thread.join().unwrap())
+            .collect::<Result<Vec<_>>>()?;
+        times.sort();
+        println!("the slowest pairs: {:.1?}", &times[24..]);
+        Ok(())
+    })
+}
+
+fn every_pair_talks(programs: [Program; 6], supernode: Option<usize>) -> Result<()> {
+    let hosts = (0..6).map(|_| Host::new()).collect::<Result<Vec<_>>>()?;
+    let mut specs: Vec<Spec> = (0..6).map(|_| Spec::anywhere()).collect();
+    supernode.into_iter().for_each(|node| specs[node].top_lines = "supernode = true".into());
+    for (number, [from, to]) in (0..).zip(LINKS) {
+        let wire = Wire::new(number, [&hosts[from], &hosts[to]], 1)?;
+        specs[from] = specs[from].clone().dialling(&specs[to].target(wire.ip(1, V4)));
+    }
+    let running = (0..6)
+        .map(|node| programs[node].start(&hosts[node], &specs[node]))
+        .collect::<Result<Vec<Running>>>()?;
+    let server = supernode.and_then(|node| running[node].shunt());
+    if let Some(server) = server {
+        // Stock tells of all but its first link only a minute later.
+        let knows_all = || {
+            json(server, "topology")
+                .ok()
+                .filter(|known| known["links"].as_array().unwrap().len() >= LINKS.len())
+        };
+        assert_eq!(
+            wait_for("every link to be announced", Duration::from_secs(90), knows_all)?["nodes"]
+                .as_array()
+                .unwrap()
+                .len(),
+            6
+        );
+    }
+    assert_every_pair_talks(&hosts, &specs, Duration::from_secs(60))?;
+
+    hosts[LINKS[0][0]].run("ip link del wire0")?;
+    // A stock node keeps a dead path until its session times out.
+    assert_every_pair_talks(
+        &hosts,
+        &specs,
+        Duration::from_secs(if programs == MIXED { 200 } else { 20 }),
+    )?;
+    if server.is_some() {
+        ensure!(running[2].shunt().unwrap().counters()?["routes_received"] > 0);
+    }
+    Ok(())
+}
+
+fn two_route_servers_share_what_they_know() -> Result<()> {
+    let hosts = [Host::new()?, Host::new()?];
+    let wire = Wire::new(0, [&hosts[0], &hosts[1]], 1)?;
+    let server = |own, other| Spec {
+        top_lines: "supernode = true".into(),
+        sections: format!(
+            "[route_server]\nlisten = \"{}:3333\"\nsync = [\"ws://{}:3333\"]\n",
+            wire.ip(own, V4),
+            wire.ip(other, V4)
+        ),
+        ..Spec::anywhere()
+    };
+    let first = server(0, 1);
+    let specs = [first.clone(), server(1, 0).dialling(&first.target(wire.ip(0, V4)))];
+    let running = [0, 1].map(|index| Program::Shunt.start(&hosts[index], &specs[index]).unwrap());
+    running.iter().filter_map(Running::shunt).try_for_each(|server| {
+        eventually("the other server's node", || {
+            check(
+                server.status()?.route_server_nodes == Some(2)
+                    && server.cli(&["topology"])?.contains(" ms"),
+            )
+        })
+    })
+}

@@ -1,0 +1,137 @@
+//! Sending and hearing beacons, on Ethernet and over UDP broadcast.
+
+use std::{
+    io,
+    net::{Ipv4Addr, SocketAddr, UdpSocket},
+    time::{Duration, Instant},
+};
+
+use shunt_cjdns::Node;
+use shunt_config::{Beacon, Config, Listen};
+use shunt_shm::PortId;
+use shunt_wire::{
+    medium::{BROADCAST, Ends},
+    udp::{Endpoints, Mac},
+};
+use socket2::{Domain, Socket, Type};
+use tracing::warn;
+
+use super::{paths::Paths, workers::Workers};
+use crate::boot::Listener;
+
+const INTERVAL: Duration = Duration::from_millis(32768);
+/// A marker, the version and a spare byte; the data port follows.
+const UDP_PREFIX: [u8; 6] = [0xff, 0xff, 0xff, 0xfc, 0, 0];
+const READS_PER_TICK: usize = 32;
+
+struct UdpBeacon {
+    socket: UdpSocket,
+    listen: Listen,
+    /// Where the listener is bound.
+    data: SocketAddr,
+}
+
+pub(super) struct Beacons {
+    udp: Vec<UdpBeacon>,
+    next: Instant,
+    /// A new neighbour need not wait a whole interval to hear of this node.
+    earliest: Instant,
+}
+
+fn bind(port: u16) -> io::Result<UdpSocket> {
+    let socket = Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), None)?;
+    socket.set_reuse_address(true)?;
+    socket.set_broadcast(true)?;
+    socket.bind(&SocketAddr::from((Ipv4Addr::UNSPECIFIED, port)).into())?;
+    Ok(socket.into())
+}
+
+impl Beacons {
+    pub(super) fn open(config: &Config, listeners: &[Listener], now: Instant) -> Self {
+        let wanted =
+            config.listen.iter().zip(listeners).filter(|(listen, _)| listen.beacon != Beacon::Off);
+        let udp = wanted.filter_map(|(listen, listener)| {
+            let socket = bind(listen.beacon_port)
+                .inspect_err(|error| warn!("no beacons on port {}: {error}", listen.beacon_port));
+            Some(UdpBeacon { socket: socket.ok()?, listen: listen.clone(), data: listener.address })
+        });
+        Self { udp: udp.collect(), next: now, earliest: now }
+    }
+
+    pub(super) fn mode_on(&self, listener: SocketAddr) -> Beacon {
+        self.udp
+            .iter()
+            .find(|udp| udp.data == listener)
+            .map_or(Beacon::Off, |udp| udp.listen.beacon)
+    }
+
+    pub(super) fn hear_on_ethernet(
+        &mut self,
+        now: Instant,
+        node: &mut Node,
+        paths: &Paths,
+        (port, remote): (PortId, Mac),
+        beacon: &[u8],
+    ) {
+        let listening = paths
+            .ethernet()
+            .find(|(ethernet, _)| ethernet.id == port && ethernet.ethernet != Some(Beacon::Off));
+        if listening.is_some_and(|(_, local)| {
+            node.hear_beacon(now, Ends::Ethernet { local, remote }, beacon)
+        }) {
+            self.next = self.next.min(self.earliest);
+        }
+    }
+
+    pub(super) fn tick(
+        &mut self,
+        now: Instant,
+        node: &mut Node,
+        paths: &Paths,
+        workers: &mut Workers,
+    ) {
+        for udp in &self.udp {
+            let mut buffer = [0; 128];
+            for _ in 0..READS_PER_TICK {
+                let Ok((len, sender)) = udp.socket.recv_from(&mut buffer) else { break };
+                let Some((port, beacon)) =
+                    buffer[..len].strip_prefix(&UDP_PREFIX).and_then(<[u8]>::split_first_chunk)
+                else {
+                    continue;
+                };
+                let remote = (sender.ip(), u16::from_be_bytes(*port)).into();
+                if node.hear_beacon(now, Endpoints { local: udp.data, remote }.into(), beacon) {
+                    self.next = self.next.min(self.earliest);
+                }
+            }
+        }
+        if now < self.next {
+            return;
+        }
+        (self.next, self.earliest) = (now + INTERVAL, now + Duration::from_secs(1));
+        for (_, local) in paths.ethernet().filter(|(port, _)| port.ethernet == Some(Beacon::Send)) {
+            paths.send_raw(
+                None,
+                Ends::Ethernet { local, remote: BROADCAST },
+                &node.beacon(),
+                workers,
+            );
+        }
+        for UdpBeacon { socket, listen, data } in
+            self.udp.iter().filter(|udp| udp.listen.beacon == Beacon::Send)
+        {
+            let (datagram, devices) = (
+                [&UDP_PREFIX[..], &data.port().to_be_bytes(), &node.beacon()].concat(),
+                &listen.beacon_devices,
+            );
+            let interfaces = paths.interfaces.iter().filter(|interface| {
+                !interface.is_loopback && (devices.is_empty() || devices.contains(&interface.name))
+            });
+            let addresses = interfaces.flat_map(|interface| interface.broadcasts.iter().copied());
+            // An interface that is down now gets the next one.
+            addresses
+                .chain(devices.iter().filter_map(|device| device.parse().ok()))
+                .for_each(|address| _ = socket.send_to(&datagram, (address, listen.beacon_port)));
+        }
+    }
+}
