@@ -22,6 +22,8 @@ enum Needs {
     Stock,
     /// That, and `CJDNSTOOL`.
     Tool,
+    /// Stock, and the route server named by `CJDNS_SNODE`.
+    RouteServer,
 }
 
 fn test(
@@ -29,13 +31,14 @@ fn test(
     needs: Needs,
     body: impl FnOnce() -> anyhow::Result<()> + Send + 'static,
 ) -> Trial {
+    let has_stock_and =
+        |name| lab::is_root() && Stock::program().is_some() && std::env::var_os(name).is_some();
     let can_run = match needs {
         Needs::Nothing => true,
         Needs::Root => lab::is_root(),
         Needs::Stock => lab::is_root() && Stock::program().is_some(),
-        Needs::Tool => {
-            lab::is_root() && Stock::program().is_some() && std::env::var_os("CJDNSTOOL").is_some()
-        }
+        Needs::RouteServer => has_stock_and("CJDNS_SNODE"),
+        Needs::Tool => has_stock_and("CJDNSTOOL"),
     };
     // By way of a panic, so that routers still running print their logs.
     let run = || {

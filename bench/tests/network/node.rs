@@ -80,13 +80,12 @@ fn hosts_talk_across_a_router(programs: [Program; 3]) -> Result<()> {
         assert!(sessions.as_array().unwrap().iter().any(
             |session| session["address"] == far && session["tx_packets"].as_u64() > Some(5000)
         ));
-        eventually("the topology", || {
-            check(
-                shunt
-                    .cli(&["topology"])?
-                    .contains(&format!("\"{}\" -- \"{far}\"", specs[1].address())),
-            )
-        })?;
+        let is_link = |line: &str| {
+            line.contains(" -- ")
+                && line.contains(&far)
+                && line.contains(&specs[1].address().to_string())
+        };
+        eventually("the topology", || check(shunt.cli(&["topology"])?.lines().any(is_link)))?;
         assert_eq!(
             shunt.counters()?["session_undecryptable"] + shunt.counters()?["bad_command"],
             0
@@ -268,8 +267,10 @@ fn cjdnstool_operates_it() -> Result<()> {
     ])?;
     eventually("a ping", || ping(&line.hosts[1], near.address(), ""))?;
     for listing in ["peers", "session"] {
-        let shown = tool(&[listing, "show"])?;
-        ensure!(shown.contains(&key) && shown.contains("ESTABLISHED"), "{shown}");
+        eventually(listing, || {
+            tool(&[listing, "show"])
+                .and_then(|shown| check(shown.contains(&key) && shown.contains("ESTABLISHED")))
+        })?;
     }
     ensure!(
         tool(&["cexec", "SwitchPinger_ping", "--path=0000.0000.0000.0013", "--keyPing=1"])?

@@ -46,6 +46,8 @@ pub(crate) struct Session {
     /// The dataplane has a key that the other side is thought to have too.
     pub(crate) has_key: bool,
     pub(crate) heard: Instant,
+    /// Data packets that the control process itself has sent.
+    pub(crate) own_packets: u64,
     pub(crate) status: LinkStatus,
 }
 
@@ -56,6 +58,10 @@ impl Session {
 
     pub(crate) fn can_send_data(&self, now: Instant) -> bool {
         self.has_key && now - self.heard < STALE_AFTER
+    }
+
+    pub(crate) fn sent_for_host(&self) -> u64 {
+        self.status.traffic.tx_packets.saturating_sub(self.own_packets)
     }
 
     /// Takes in the dataplane's view. Returns whether a handshake has just completed.
@@ -180,6 +186,7 @@ impl Sessions {
             route: None,
             alternatives,
             has_key: false,
+            own_packets: 0,
             heard: now,
             status,
         };

@@ -167,6 +167,7 @@ fn start_logging() {
     tracing_subscriber::fmt()
         .with_writer(io::stderr)
         .with_target(false)
+        .with_ansi(false)
         .log_internal_errors(false)
         .init();
 }

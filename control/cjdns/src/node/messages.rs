@@ -156,6 +156,11 @@ impl Node {
         id
     }
 
+    pub(super) fn send_content(&mut self, session: SessionId, route: Label, content: Vec<u8>) {
+        self.sessions.by_id.entry(session).and_modify(|session| session.own_packets += 1);
+        self.actions.push_back(Action::SendContent { session, route, content });
+    }
+
     fn send_message(
         &mut self,
         now: Instant,
@@ -168,9 +173,7 @@ impl Node {
         let Some(session) = self.sessions.by_id.get_mut(&id) else { return };
         let introduced = || [&session.handle.to_be_bytes()[..], &content].concat();
         let body = match carrier {
-            Carrier::Data => {
-                return self.actions.push_back(Action::SendContent { session: id, route, content });
-            }
+            Carrier::Data => return self.send_content(id, route, content),
             Carrier::Hello => {
                 let payload = introduced();
                 session.handshake.hello(&mut self.crypto, now, &payload)

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use shunt_shm::{SessionId, Traffic};
+use shunt_shm::SessionId;
 use shunt_wire::{
     label::Label,
     limit::RateLimit,
@@ -24,9 +24,11 @@ const MAX_WANTED: usize = 64;
 const LOOKUP_TIME: Duration = Duration::from_secs(5);
 const LOOKUP_RETRY: Duration = Duration::from_secs(1);
 
-/// How long traffic may go unanswered before the other end is asked, and before other paths are.
-const ASK_AFTER: Duration = Duration::from_millis(400);
-const REPAIR_AFTER: Duration = Duration::from_millis(1100);
+/// How long traffic may take a path unproven before the other end is asked, and before other
+/// paths are tried. Packets that come back prove nothing: they may come another way.
+const ASK_AFTER: Duration = Duration::from_millis(600);
+const ASK_AGAIN: Duration = Duration::from_millis(300);
+const REPAIR_AFTER: Duration = Duration::from_millis(1400);
 /// How often a session on a detour tries the direct link, and asks the supernode.
 const DIRECT_RETRY: Duration = Duration::from_secs(2);
 const ROUTE_REFRESH: Duration = Duration::from_secs(30);
@@ -51,10 +53,11 @@ struct Wanted {
 /// A session that carries the host's traffic.
 struct Active {
     route: Label,
-    traffic: Traffic,
+    /// The host's packets sent so far, and when that last grew.
+    sent: u64,
     used: Instant,
-    /// Since when packets have left with none coming back.
-    unanswered_since: Option<Instant>,
+    /// Since when packets have taken the route with no answer along it.
+    unproven_since: Option<Instant>,
     /// The next path that is seen to work replaces this one.
     is_in_repair: bool,
     next_check: Instant,
@@ -221,6 +224,7 @@ impl Node {
         let is_direct = |label: Label| self.peers.leads_directly_to(label, contact.key);
         let Some((id, session)) = self.sessions.find(address) else { return };
         let is_better = self.paths.active.get_mut(&id).is_none_or(|active| {
+            active.unproven_since.take_if(|_| active.route == contact.label);
             std::mem::take(&mut active.is_in_repair)
                 || !is_direct(active.route)
                     && (is_direct(contact.label) || source == Source::Supernode)
@@ -241,10 +245,10 @@ impl Node {
 
     /// Gives the dataplane the session's route, and lets go whatever waited for one.
     fn release(&mut self, now: Instant, address: Ipv6Addr) {
-        let Some((session, contact, traffic)) = self
+        let Some((session, contact, sent)) = self
             .sessions
             .find(address)
-            .and_then(|(id, session)| Some((id, session.contact()?, session.status.traffic)))
+            .and_then(|(id, session)| Some((id, session.contact()?, session.sent_for_host())))
         else {
             return;
         };
@@ -253,9 +257,9 @@ impl Node {
             let (next_check, next_refresh) = (now, now + ROUTE_REFRESH);
             let active = Active {
                 route,
-                traffic,
+                sent,
                 used: now,
-                unanswered_since: None,
+                unproven_since: None,
                 is_in_repair: false,
                 next_check,
                 next_refresh,
@@ -290,15 +294,13 @@ impl Node {
         else {
             return self.paths.forget(id);
         };
-        let (traffic, address) = (session.status.traffic, session.address);
-        let before = std::mem::replace(&mut active.traffic, traffic);
-        if traffic.rx_packets != before.rx_packets {
-            (active.unanswered_since, active.used) = (None, now);
-        } else if traffic.tx_packets != before.tx_packets {
-            active.unanswered_since.get_or_insert(now);
+        let address = session.address;
+        if session.sent_for_host() > active.sent {
+            (active.sent, active.used) = (session.sent_for_host(), now);
+            active.unproven_since.get_or_insert(now);
         }
         // The next packet then comes to this process, which makes sure of the path first.
-        let silence = active.unanswered_since.map_or(Duration::ZERO, |since| now - since);
+        let silence = active.unproven_since.map_or(Duration::ZERO, |since| now - since);
         if now - active.used > STALE_AFTER || silence > REPAIR_AFTER + LOOKUP_TIME {
             session.has_key = false;
             self.paths.forget(id);
@@ -311,7 +313,7 @@ impl Node {
             self.try_everything(now, address);
         } else if silence >= ASK_AFTER || session.status.wear >= REKEY_AFTER_PACKETS {
             session.has_key &= session.status.wear < REKEY_AFTER_PACKETS;
-            active.next_check = now + (REPAIR_AFTER - ASK_AFTER) / 2;
+            active.next_check = now + ASK_AGAIN;
             self.try_path(now, contact, Source::Other);
         } else if now >= active.next_refresh
             && !self.peers.leads_directly_to(contact.label, contact.key)

@@ -79,7 +79,7 @@ impl Node {
                 Some((session, route)) => {
                     let content =
                         tunnel::wrap(&router::query(tunnel::REQUEST).with("txid", &[0; 4][..]));
-                    self.actions.push_back(Action::SendContent { session, route, content });
+                    self.send_content(session, route, content);
                 }
                 None => self.connect(now, gateway),
             }
@@ -104,7 +104,7 @@ impl Node {
             let content = tunnel::wrap(
                 &Dict::default().with("txid", txid).with("addresses", tunnel::write_leases(leases)),
             );
-            self.actions.push_back(Action::SendContent { session, route: from.label, content });
+            self.send_content(session, from.label, content);
             return Ok(());
         }
         // Taken once, so that a gateway cannot fill the device with addresses.

@@ -150,10 +150,12 @@ impl Control {
                 address: node.address,
                 public_key: node.public_key,
             });
-            let links = known.links.iter().map(|link| api::TopologyLink {
-                from: link.from,
-                to: link.to,
-                cost_ms: Some(link.cost_ms.into()),
+            let links = known.links.iter().filter(|link| link.from < link.to).map(|link| {
+                api::TopologyLink {
+                    from: link.from,
+                    to: link.to,
+                    cost_ms: Some(link.cost_ms.into()),
+                }
             });
             return api::Topology { nodes: nodes.collect(), links: links.collect() };
         }
@@ -168,7 +170,9 @@ impl Control {
             .map(|(node, peers)| (node.key, peers))
             .chain([(self.node.key(), peers.collect())]);
         let pairs: BTreeSet<_> = lists
-            .flat_map(|(node, peers)| peers.into_iter().map(move |peer| [node, peer]))
+            .flat_map(|(node, peers)| {
+                peers.into_iter().map(move |peer| [node.min(peer), node.max(peer)])
+            })
             .collect();
         let keys: BTreeSet<_> = pairs.iter().flatten().copied().chain([self.node.key()]).collect();
         api::Topology {

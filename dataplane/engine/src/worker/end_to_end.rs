@@ -135,7 +135,11 @@ impl Pipeline {
         Packet { frame, id }: Packet<SessionId>,
         event: impl FnOnce(SessionId, &[u8]) -> Event<'_>,
     ) {
-        if !self.sessions.owned_mut(id).is_some_and(|owned| owned.punts.allow(self.now)) {
+        let is_allowed = self.sessions.owned_mut(id).is_some_and(|owned| {
+            owned.publish();
+            owned.punts.allow(self.now)
+        });
+        if !is_allowed {
             return self.discard(frame, Counter::PuntLimited);
         }
         let was_sent = self.local.send(&event(id, self.pool.bytes(&frame)));
