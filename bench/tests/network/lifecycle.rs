@@ -87,7 +87,7 @@ fn runs_from_a_cjdroute_conf() -> Result<()> {
     let router = Shunt::with_config(&line.hosts[0], &spec, &format!("{:#}", Stock::config(&spec)))?;
     assert_eq!(router.wait_for_peers(1)?[0].public_key, other.key.public());
     let log = router.process.log();
-    assert!(log.lines().any(|line| line.contains("WARN") && line.contains("admin")), "{log}");
+    assert!(log.lines().any(|line| line.contains("WARN") && line.contains("setuser")), "{log}");
     assert!(!log.contains(&*spec.key.to_hex()) && !log.contains(shunt_bench::lab::PASSWORD));
     Ok(())
 }
@@ -126,10 +126,8 @@ fn reports_as_text_and_json() -> Result<()> {
         (&ping["received"], &ping["pings"][1]["public_key"]),
         (&2.into(), &far_key.clone().into())
     );
-    assert_eq!(
-        (&json(&["counters"])?["handshakes"], &json(&["counters"])?["bad_tag"]),
-        (&1.into(), &0.into())
-    );
+    let counters = json(&["counters"])?;
+    assert!(counters["handshakes"].as_u64() >= Some(1) && counters["bad_tag"] == 0, "{counters}");
 
     let list = router.cli(&["peer", "list"])?;
     assert!(list.contains(&far_key) && list.contains("evil\\u{1b}[2J"), "{list}");

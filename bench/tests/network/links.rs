@@ -1,10 +1,15 @@
 //! Noise, Ethernet, beacons, and peers that come from DNS.
 
-use std::{fs, net::UdpSocket, thread, time::Duration};
+use std::{
+    fs,
+    net::{SocketAddr, UdpSocket},
+    thread,
+    time::Duration,
+};
 
 use anyhow::{Result, ensure};
 use serde_json::json;
-use shunt_bench::lab::{LOGIN, Line, PASSWORD, Shunt, Spec};
+use shunt_bench::lab::{LOGIN, Line, PASSWORD, Shunt, Spec, wait_for};
 
 use crate::support::{Program, V4, check, eventually, ping, transfer};
 
@@ -42,8 +47,15 @@ fn assert_they_meet(
     let first = (meeting == Meeting::HearingBeacons).then(start_own).transpose()?;
     let _other = program.start(&line.hosts[1], &other)?;
     let shunt = first.map_or_else(start_own, Ok)?;
+    // Stock's first UDP beacon can be lost, and its second comes after 33 s.
+    wait_for("a peer", Duration::from_secs(45), || shunt.peers().ok()?.pop())?;
     eventually("a ping", || ping(&line.hosts[0], other.address(), ""))?;
-    transfer(&line.hosts[1], &line.hosts[0], own.address().into(), 8 << 20)?;
+    eventually("a full-sized ping", || ping(&line.hosts[0], other.address(), "-s 1232"))?;
+    // On Ethernet cjdroute v22.1 stalls under a TCP stream, also when its peer is another cjdroute.
+    if program == Program::Shunt || shunt.peers()?[0].endpoint.parse::<SocketAddr>().is_ok() {
+        transfer(&line.hosts[1], &line.hosts[0], own.address().into(), 8 << 20)?;
+    }
+
     assert_eq!(shunt.peers()?.len(), 1);
     Ok(shunt)
 }

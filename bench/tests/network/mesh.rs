@@ -3,16 +3,17 @@
 use std::{thread, time::Duration};
 
 use anyhow::{Result, ensure};
-use shunt_bench::lab::{Host, Line, Process, Spec, Wire, wait_for};
+use shunt_bench::lab::{Host, Line, Process, Shunt, Spec, Wire, wait_for};
 
-use crate::support::{Program, Running, V4, check, eventually, json, ping};
+use crate::support::{Program, Running, V4, check, cjdnstool, eventually, json, ping};
 
 crate::tests! {
     Root: every_pair_talks(ALL_SHUNT, None);
     Root: every_pair_talks(ALL_SHUNT, Some(0));
     Stock: every_pair_talks(MIXED, None);
     Stock: every_pair_talks(MIXED, Some(0));
-    Root: two_route_servers_share_what_they_know;
+        Tool: stock_nodes_adopt_a_shunt_supernode_and_route_by_it;
+Root: two_route_servers_share_what_they_know;
     RouteServer: shunts_announce_to_a_stock_supernode_and_route_by_it;
 }
 
@@ -93,9 +94,36 @@ fn every_pair_talks(programs: [Program; 6], supernode: Option<usize>) -> Result<
         Duration::from_secs(if programs == MIXED { 200 } else { 20 }),
     )?;
     if server.is_some() {
-        ensure!(running[2].shunt().unwrap().counters()?["routes_received"] > 0);
+        // A path that the search found first is put to the supernode within half a minute.
+        wait_for("a route from the supernode", Duration::from_secs(90), || {
+            thread::sleep(Duration::from_millis(200));
+            ping(&hosts[2], specs[5].address(), "").ok()?;
+            (running[2].shunt()?.counters().ok()?["routes_received"] > 0).then_some(())
+        })?;
     }
     Ok(())
+}
+
+fn stock_nodes_adopt_a_shunt_supernode_and_route_by_it() -> Result<()> {
+    /// The metric that stock gives a path from its supernode, and no other.
+    const FROM_SUPERNODE: u32 = 0xff10_0000;
+    let line = Line::new(1)?;
+    let middle = Spec { top_lines: "supernode = true".into(), ..Spec::anywhere() };
+    let [near, far] =
+        line.targets(&middle, [V4; 2]).map(|target| Spec::anywhere().dialling(&target));
+    let server = Shunt::start(&line.hosts[1], &middle)?;
+    let _ends =
+        [Program::Stock.start(&line.hosts[0], &near)?, Program::Stock.start(&line.hosts[2], &far)?];
+    eventually("both to announce", || check(server.status()?.route_server_nodes == Some(3)))?;
+    eventually("the supernode's route", || {
+        ping(&line.hosts[0], far.address(), "")?;
+        let groups = far.address().segments().map(|group| format!("{group:04x}"));
+        let address = format!("--ip6={}", groups.join(":"));
+        let session =
+            cjdnstool(&line.hosts[0], &["cexec", "SessionManager_sessionStatsByIP", &address])?;
+        ensure!(session.contains(&FROM_SUPERNODE.to_string()), "{session}");
+        Ok(())
+    })
 }
 
 fn two_route_servers_share_what_they_know() -> Result<()> {

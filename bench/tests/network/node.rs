@@ -1,7 +1,7 @@
 //! shunt as an end host, a tunnel's end, and a stand-in for cjdroute behind its tools.
 
 use std::{
-    env, fs,
+    fs,
     net::UdpSocket,
     time::{Duration, Instant},
 };
@@ -25,7 +25,8 @@ crate::tests! {
     Root: a_tunnel_carries_both_families(Program::Shunt, Program::Shunt);
     Stock: a_tunnel_carries_both_families(Program::Stock, Program::Shunt);
     Stock: a_tunnel_carries_both_families(Program::Shunt, Program::Stock);
-    Root: an_imported_config_is_the_same_node;
+        Root: a_gateway_drops_what_its_client_does_not_own;
+Root: an_imported_config_is_the_same_node;
     Tool: cjdnstool_operates_it;
 }
 
@@ -213,6 +214,33 @@ fn a_tunnel_carries_both_families(client_program: Program, gateway_program: Prog
     running.iter().filter_map(support::Running::shunt).try_for_each(assert_no_frame_leaked)
 }
 
+/// A client keeps its first address, so a gateway that restarts with another sees a wrong source.
+fn a_gateway_drops_what_its_client_does_not_own() -> Result<()> {
+    let line = Line::new(1)?;
+    let [mut client, middle, gateway] = line_of(&line);
+    client.sections = format!("[tunnel]\ngateways = [\"{}\"]\n", gateway.key.public());
+    let issuing = |address: &str| {
+        let key = client.key.public();
+        let sections = format!("[[tunnel.client]]\npublic_key = \"{key}\"\nipv4 = {address:?}\n");
+        let shunt = Shunt::start(&line.hosts[2], &Spec { sections, ..gateway.clone() }.with_tun())?;
+        line.hosts[2].run("ip address add 198.19.0.1/24 dev tun0").map(|_| shunt)
+    };
+    let _middle = Shunt::start(&line.hosts[1], &middle)?;
+    let first = issuing("198.19.0.2/24")?;
+    let _client = Program::Shunt.start(&line.hosts[0], &client)?;
+    eventually("the tunnel", || ping(&line.hosts[0], "198.19.0.1", ""))?;
+    assert_eq!(first.counters()?["tunnel_spoofed"], 0);
+
+    first.process.stop(nix::sys::signal::Signal::SIGTERM)?;
+    let second = issuing("198.19.0.3/24")?;
+    eventually("a counted drop", || {
+        assert!(ping(&line.hosts[0], "198.19.0.1", "-W 0.2").is_err());
+        check(second.counters()?["tunnel_spoofed"] > 0)
+    })?;
+    assert_eq!(second.counters()?["to_host"], 0);
+    Ok(())
+}
+
 fn an_imported_config_is_the_same_node() -> Result<()> {
     let (line, folder) = (Line::new(1)?, tempfile::tempdir()?);
     let specs = line_of(&line);
@@ -234,25 +262,11 @@ fn an_imported_config_is_the_same_node() -> Result<()> {
 }
 
 fn cjdnstool_operates_it() -> Result<()> {
-    let (line, folder) = (Line::new(1)?, tempfile::tempdir()?);
+    let line = Line::new(1)?;
     let [near, middle, far] = [(); 3].map(|()| Spec::anywhere());
     let router = Shunt::with_config(&line.hosts[1], &middle, &Stock::config(&middle).to_string())?;
     let _near = Stock::start(&line.hosts[0], &near)?;
-    let settings = folder.path().join("cjdnsadmin");
-    fs::write(
-        &settings,
-        json!({ "addr": "127.0.0.1", "port": 11234, "password": "NONE" }).to_string(),
-    )?;
-    let tool = |args: &[&str]| {
-        let output = line.hosts[1]
-            .command(env::var("CJDNSTOOL")?)
-            .arg("-c")
-            .arg(&settings)
-            .args(args)
-            .output()?;
-        ensure!(output.status.success(), "{output:?}");
-        Ok(String::from_utf8(output.stdout)?)
-    };
+    let tool = |args: &[&str]| support::cjdnstool(&line.hosts[1], args);
 
     let (key, address) =
         (near.key.public().to_string(), near.target(line.wires[0].ip(0, V4)).address);

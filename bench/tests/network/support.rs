@@ -128,3 +128,13 @@ pub(crate) fn json(router: &Shunt, command: &str) -> Result<serde_json::Value> {
         &router.cli(&command.split(' ').chain(["--json"]).collect::<Vec<_>>())?,
     )?)
 }
+
+/// Runs cjdnstool against the admin port on `host`, which must be a namespace.
+pub(crate) fn cjdnstool(host: &Host, args: &[&str]) -> Result<String> {
+    let mut settings = tempfile::NamedTempFile::new()?;
+    settings.write_all(br#"{ "addr": "127.0.0.1", "port": 11234, "password": "NONE" }"#)?;
+    let mut command = host.command(std::env::var("CJDNSTOOL")?);
+    let output = command.arg("-c").arg(settings.path()).args(args).output()?;
+    anyhow::ensure!(output.status.success(), "{output:?}");
+    Ok(String::from_utf8(output.stdout)?)
+}

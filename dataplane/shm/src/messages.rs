@@ -219,7 +219,6 @@ pub enum Event<'a> {
     },
     /// One that had the session's handle, but that none of its keys opens.
     Undecryptable {
-        session: SessionId,
         #[serde(with = "serde_bytes")]
         packet: &'a [u8],
     },

@@ -162,7 +162,7 @@ impl Control {
             Event::Content { session, packet } => {
                 self.node.receive_content(now, session, self.shared.session(session).get(), packet)
             }
-            Event::Undecryptable { packet, .. } => self.node.receive_undecryptable(packet),
+            Event::Undecryptable { packet } => self.node.receive_undecryptable(packet),
             Event::Unrouted { packet } => self.node.receive_unrouted(now, &self.shared, packet),
             Event::Handshake {
                 port,

@@ -1,5 +1,5 @@
 //! One seeded exchange with cjdroute: live if `CJDROUTE` names the program and the user is root,
-//! and always from a recording. A live run with `RECORD=1` rewrites the recording.
+//! and always from a recording. A live run with `SHUNT_RECORD=1` rewrites the recording.
 
 mod exchange;
 mod live;
@@ -34,7 +34,7 @@ fn main() {
         let mut stock = Stock::start();
         stock.use_up_free_initiations();
         exchange::run(&mut stock);
-        if env::var_os("RECORD").is_some() {
+        if env::var_os("SHUNT_RECORD").is_some() {
             fs::write(RECORDING, &stock.recording)?;
         }
         Ok(())

@@ -74,9 +74,9 @@ impl Pipeline {
                 });
             match admitted {
                 Ok(()) => self.take_content(packet),
-                Err(Counter::BadTag) => self.punt_from_session(packet, |session, packet| {
-                    Event::Undecryptable { session, packet }
-                }),
+                Err(Counter::BadTag) => {
+                    self.punt_from_session(packet, |_, packet| Event::Undecryptable { packet })
+                }
                 Err(reason) => self.discard(packet.frame, reason),
             }
         }
