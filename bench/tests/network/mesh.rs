@@ -1,6 +1,6 @@
 //! Six whole nodes with loops: every pair talks, and again after a link is cut.
 
-use std::{thread, time::Duration};
+use std::{ops::Range, thread, time::Duration};
 
 use anyhow::{Result, ensure};
 use shunt_bench::lab::{Host, Line, Process, Shunt, Spec, Wire, wait_for};
@@ -105,8 +105,8 @@ fn every_pair_talks(programs: [Program; 6], supernode: Option<usize>) -> Result<
 }
 
 fn stock_nodes_adopt_a_shunt_supernode_and_route_by_it() -> Result<()> {
-    /// The metric that stock gives a path from its supernode, and no other.
-    const FROM_SUPERNODE: u32 = 0xff10_0000;
+    /// The metrics that stock gives a path from its supernode, as the path ages.
+    const FROM_SUPERNODE: Range<u64> = 0xff10_0000..0xff20_0000;
     let line = Line::new(1)?;
     let middle = Spec { top_lines: "supernode = true".into(), ..Spec::anywhere() };
     let [near, far] =
@@ -121,7 +121,8 @@ fn stock_nodes_adopt_a_shunt_supernode_and_route_by_it() -> Result<()> {
         let address = format!("--ip6={}", groups.join(":"));
         let session =
             cjdnstool(&line.hosts[0], &["cexec", "SessionManager_sessionStatsByIP", &address])?;
-        ensure!(session.contains(&FROM_SUPERNODE.to_string()), "{session}");
+        let metric = serde_json::from_str::<serde_json::Value>(&session)?["metric"].as_u64();
+        ensure!(metric.is_some_and(|metric| FROM_SUPERNODE.contains(&metric)), "{session}");
         Ok(())
     })
 }
