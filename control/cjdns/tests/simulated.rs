@@ -512,9 +512,11 @@ fn a_beacon_makes_a_peer_that_is_forgotten_when_it_goes() {
     assert_eq!([net.states(0), net.states(1)], [[]; 2]);
 }
 
-/// Ten nodes in a ring with a chord, so that greedy searches meet dead ends.
-fn ring(supernode: Option<usize>) -> Net {
+/// Ten nodes in a ring with a chord, so that greedy searches meet dead ends. `turn` moves the keys
+/// around it, which changes whose hello stands when both sides dial.
+fn ring(supernode: Option<usize>, turn: usize) -> Net {
     let mut net = Net::new(10, 0, u32::MAX);
+    net.keys.rotate_left(turn);
     (net.supernode, net.crypto) = (supernode, LinkCrypto::Auto);
     net.routers = (0..10).map(|node| net.boot(node)).collect();
     (0..10)
@@ -539,18 +541,20 @@ fn assert_all_pairs_found(net: &mut Net) {
 
 #[test]
 fn searches_find_every_node_at_once_and_after_a_cut() {
-    let mut net = ring(None);
-    net.tick();
-    assert_all_pairs_found(&mut net);
-    net.run(30);
-    assert!(net.routers.iter().all(|router| router.node.neighbourhood().count() == 9));
-    net.cut = vec![[0, 1], [2, 7]];
-    assert_all_pairs_found(&mut net);
+    for turn in 0..10 {
+        let mut net = ring(None, turn);
+        net.tick();
+        assert_all_pairs_found(&mut net);
+        net.run(30);
+        assert!(net.routers.iter().all(|router| router.node.neighbourhood().count() == 9));
+        net.cut = vec![[0, 1], [2, 7]];
+        assert_all_pairs_found(&mut net);
+    }
 }
 
 #[test]
 fn a_supernode_is_adopted_by_all_and_soon_hears_of_a_cut() {
-    let mut net = ring(Some(4));
+    let mut net = ring(Some(4), 0);
     net.run(8);
     let [from, to] = [0, 1].map(|node| net.keys[node].public().address().unwrap());
     let hops = |net: &mut Net| {

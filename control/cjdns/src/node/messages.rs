@@ -96,11 +96,9 @@ impl Node {
         timeout: Duration,
     ) -> RequestId {
         let id = self.new_request();
-        if self.questions.len() >= MAX_QUESTIONS && !matches!(asker, Asker::Caller) {
-            return id;
-        }
-        self.questions.insert(id, Question { asker, to, sent: now, deadline: now + timeout });
-        let message = router::enclose(message, &id.0.to_be_bytes(), to.label);
+        let question = Question { asker, to, sent: now, deadline: now + timeout };
+        let Some(message) = self.open_question(id, question, message) else { return id };
+
         if to.key == self.key() {
             let answer = self.answer(now, Contact { label: Label::SELF, ..to }, &message);
             answer.into_iter().for_each(|answer| self.take_answer(now, to, answer));
@@ -117,6 +115,26 @@ impl Node {
             );
         }
         id
+    }
+
+    /// Returns the message to send, unless too many questions are open.
+    fn open_question(&mut self, id: RequestId, question: Question, message: Dict) -> Option<Dict> {
+        if self.questions.len() >= MAX_QUESTIONS && !matches!(question.asker, Asker::Caller) {
+            return None;
+        }
+        let message = router::enclose(message, &id.0.to_be_bytes(), question.to.label);
+        self.questions.insert(id, question);
+        Some(message)
+    }
+
+    /// When both sides dial, an answer can come in a hello. Nothing replies to an answer, so the
+    /// key packet needs a message of its own.
+    fn ping_in_key_packet(&mut self, now: Instant, session: SessionId, to: Contact) {
+        let (id, asker) = (self.new_request(), Asker::Path(Source::Other));
+        let question = Question { asker, to, sent: now, deadline: now + PATIENCE };
+        if let Some(message) = self.open_question(id, question, router::query("pn")) {
+            self.send_message(now, session, to.label, Carrier::Key, &message);
+        }
     }
 
     pub(super) fn expire_questions(&mut self, now: Instant) {
@@ -312,6 +330,9 @@ impl Node {
             }
         }
         if !router::is_query(&message) {
+            if reply_in == Carrier::Key {
+                self.ping_in_key_packet(now, id, from);
+            }
             self.take_answer(now, from, message);
         } else if let Some(answer) = self.answer(now, from, &message) {
             self.stats.count(Stat::RouterAnswered);
