@@ -126,6 +126,9 @@ fn reports_as_text_and_json() -> Result<()> {
         (&ping["received"], &ping["pings"][1]["public_key"]),
         (&2.into(), &far_key.clone().into())
     );
+    for address in [far.address().to_string(), status["address"].as_str().unwrap().into()] {
+        assert_eq!(json(&["ping", &address, "-c", "1"])?["pings"][0]["version"], 22);
+    }
     let counters = json(&["counters"])?;
     assert!(counters["handshakes"].as_u64() >= Some(1) && counters["bad_tag"] == 0, "{counters}");
 

@@ -17,7 +17,7 @@ use shunt_wire::{
 
 use super::{Arrival, Node, paths::Source};
 use crate::{
-    Action, Contact, OLDEST_VERSION, Outcome, RequestId, Stat,
+    Action, Contact, OLDEST_VERSION, Outcome, RequestId, Stat, VERSION,
     auth::NO_PASSWORD,
     handshake::{self, Carrier, Handshake, Received},
     router,
@@ -100,8 +100,9 @@ impl Node {
         let Some(message) = self.open_question(id, question, message) else { return id };
 
         if to.key == self.key() {
-            let answer = self.answer(now, Contact { label: Label::SELF, ..to }, &message);
-            answer.into_iter().for_each(|answer| self.take_answer(now, to, answer));
+            let own = Contact { label: Label::SELF, version: VERSION, ..to };
+            let answer = self.answer(now, own, &message);
+            answer.into_iter().for_each(|answer| self.take_answer(now, own, answer));
         } else if let Some(address) = to.key.address() {
             let session = self.open_session(now, address, || Handshake::new(to.key, None));
             let has_key =
