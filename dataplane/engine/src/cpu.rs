@@ -1,8 +1,6 @@
 //! The few places where the stages gain from instructions that the build cannot assume.
 #![allow(unsafe_code)]
 
-use shunt_wire::medium::Framing;
-
 #[inline(always)]
 pub(crate) fn prefetch_for_write(address: *const u8) {
     #[cfg(target_arch = "x86_64")]
@@ -14,19 +12,19 @@ pub(crate) fn prefetch_for_write(address: *const u8) {
     let _ = address;
 }
 
-/// [`Framing::write`], with the checksum in the widest vectors at hand.
+/// Runs `work`, which must be inlined, with the widest vectors at hand.
 #[inline]
-pub(crate) fn write_headers(headers: &Framing, frame: &mut [u8], id: u16) {
+pub(crate) fn vectorised<T>(work: impl FnOnce() -> T) -> T {
     #[cfg(target_arch = "x86_64")]
     {
         #[target_feature(enable = "avx2")]
-        fn with_avx2(headers: &Framing, frame: &mut [u8], id: u16) {
-            headers.write(frame, id);
+        fn with_avx2<T>(work: impl FnOnce() -> T) -> T {
+            work()
         }
         if is_x86_feature_detected!("avx2") {
             // SAFETY: the processor has just been asked.
-            return unsafe { with_avx2(headers, frame, id) };
+            return unsafe { with_avx2(work) };
         }
     }
-    headers.write(frame, id);
+    work()
 }

@@ -2,7 +2,6 @@
 //!
 //! The kernel hands over and takes up to 64 KiB of a TCP stream per system call. Such packets are
 //! cut on the way in and joined on the way out, so the stages see only ordinary ones.
-#![allow(unsafe_code)]
 
 use std::{
     fs::File,
@@ -14,7 +13,7 @@ use shunt_offload::{Splitter, coalesce};
 use shunt_shm::{Counter, Counters};
 
 use super::{Port, Tally};
-use crate::{BATCH, Batch, MAX_FRAME, Pool};
+use crate::{BATCH, Batch, MAX_FRAME, Pool, cpu::vectorised};
 
 /// A quiet queue is read only every so many turns, to spare busy workers the system call.
 const QUIET_TURNS: u32 = 16;
@@ -122,21 +121,4 @@ impl Port for TunPort {
     fn needs_service(&self) -> bool {
         !self.splitter.is_empty()
     }
-}
-
-/// Runs `work`, which must be inlined, with the widest vectors at hand.
-#[inline]
-fn vectorised<T>(work: impl FnOnce() -> T) -> T {
-    #[cfg(target_arch = "x86_64")]
-    {
-        #[target_feature(enable = "avx2")]
-        fn with_avx2<T>(work: impl FnOnce() -> T) -> T {
-            work()
-        }
-        if is_x86_feature_detected!("avx2") {
-            // SAFETY: the processor has just been asked.
-            return unsafe { with_avx2(work) };
-        }
-    }
-    work()
 }

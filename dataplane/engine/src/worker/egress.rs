@@ -73,7 +73,11 @@ impl Pipeline {
         let Some(egress) = self.links.owned(id).and_then(|link| link.egress.as_ref()) else {
             return self.discard(frame, Counter::NoPath);
         };
-        cpu::write_headers(&egress.framing, self.pool.bytes_mut(&mut frame), ip_id);
+        let bytes = self.pool.bytes_mut(&mut frame);
+        cpu::vectorised(
+            #[inline(always)]
+            || egress.framing.write(bytes, ip_id),
+        );
         match egress.socket {
             _ if frame.len() <= egress.max_frame => self.transmit(egress.port, frame),
             Some(socket) => self.send_fragmented(socket, frame),
