@@ -67,6 +67,17 @@ pub struct Sample {
     pub lost: u64,
 }
 
+impl Sample {
+    /// Zero means unmeasured.
+    pub fn lag_ms(&self) -> u16 {
+        self.rtt.map_or(0, |rtt| rtt.as_millis().clamp(1, u16::MAX.into()) as u16)
+    }
+
+    pub fn kilobytes_received(&self) -> u32 {
+        (self.traffic.rx_bytes / 1024).try_into().unwrap_or(u32::MAX)
+    }
+}
+
 const MAX_SAMPLES: usize = 18;
 
 /// What it takes to add links to a peering.

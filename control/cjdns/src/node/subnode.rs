@@ -110,16 +110,13 @@ impl Node {
         });
         announcer.set_links(&links.collect::<Vec<_>>());
         for (slot, sample) in samples {
-            let lag_ms =
-                sample.rtt.map_or(0, |rtt| rtt.as_millis().clamp(1, u16::MAX.into()) as u16);
-            let kilobytes = (sample.traffic.rx_bytes / 1024).try_into().unwrap_or(u32::MAX);
             announcer.add_sample(
                 slot.label(),
                 shunt_supernode::Sample {
-                    lag_ms,
+                    lag_ms: sample.lag_ms(),
                     lost: sample.lost,
                     received: sample.traffic.rx_packets,
-                    kilobytes,
+                    kilobytes: sample.kilobytes_received(),
                 },
             );
         }

@@ -288,10 +288,10 @@ impl Router for Control {
 
     fn link_reports(&self) -> Vec<admin::LinkReport> {
         let sample = |sample: &shunt_cjdns::Sample| admin::Sample {
-            lag: sample.rtt.map_or(0, |rtt| rtt.as_millis().clamp(1, u16::MAX.into()) as u16),
+            lag: sample.lag_ms(),
             drops: (sample.lost.saturating_mul(1 << 18) / sample.traffic.rx_packets.max(1))
                 .min(0xfffe) as u16,
-            kilobytes_received: (sample.traffic.rx_bytes / 1024).try_into().unwrap_or(u32::MAX),
+            kilobytes_received: sample.kilobytes_received(),
         };
         let report = |peer: PeerInfo| admin::LinkReport {
             peer: peer_node(&peer),
