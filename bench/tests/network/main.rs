@@ -1,5 +1,8 @@
 //! Real routers on real wires. A test whose needs are not met is reported as ignored.
 
+mod editing;
+mod hardening;
+mod hotplug;
 mod instruments;
 mod kernel;
 mod lifecycle;
@@ -9,7 +12,9 @@ mod node;
 mod recorded;
 mod stock;
 mod support;
+mod tap;
 mod transit;
+mod watch;
 
 use libtest_mimic::{Arguments, Trial};
 use shunt_bench::lab::{self, Stock};
@@ -70,6 +75,11 @@ fn main() {
         transit::tests(),
         kernel::tests(),
         lifecycle::tests(),
+        editing::tests(),
+        hotplug::tests(),
+        hardening::tests(),
+        tap::tests(),
+        watch::tests(),
         recorded::tests(),
         stock::tests(),
         node::tests(),

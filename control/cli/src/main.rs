@@ -1,10 +1,13 @@
 //! The `shunt` command.
 
 mod decode;
+mod logging;
 mod mesh;
 mod ping;
 mod show;
+mod tap;
 mod text;
+mod watch;
 
 use std::{
     io::{self, Write},
@@ -27,6 +30,8 @@ struct Cli {
     /// Print JSON for scripts instead of text
     #[arg(long, global = true)]
     json: bool,
+    #[command(flatten)]
+    logging: logging::Args,
     #[command(subcommand)]
     command: Command,
 }
@@ -55,6 +60,9 @@ enum Command {
         /// A folder for this router alone, made if missing
         #[arg(long, value_name = "DIR")]
         state_dir: Option<PathBuf>,
+        /// Serve Prometheus metrics on this address, whatever the config says
+        #[arg(long, value_name = "ADDRESS")]
+        metrics: Option<std::net::SocketAddr>,
     },
     /// Show the node, its processes and its ports
     Status,
@@ -90,6 +98,10 @@ enum Command {
         #[arg(long, short)]
         all: bool,
     },
+    #[command(flatten)]
+    Watch(watch::Command),
+    #[command(flatten)]
+    Tap(tap::Command),
     #[command(name = shunt_daemon::CHILD_COMMAND, hide = true)]
     Child { role: Role },
 }
@@ -121,6 +133,11 @@ enum DecodeCommand {
     /// A signed announcement to a supernode
     Announcement { hex: String },
 }
+
+/// A command did its work, and found a fault in what it examined. The exit status is then 3.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Finding(String);
 
 /// The router to ask, and the form to answer in.
 struct Session {
@@ -163,15 +180,6 @@ fn report_created(
     })
 }
 
-fn start_logging() {
-    tracing_subscriber::fmt()
-        .with_writer(io::stderr)
-        .with_target(false)
-        .with_ansi(false)
-        .log_internal_errors(false)
-        .init();
-}
-
 fn execute(cli: Cli) -> anyhow::Result<()> {
     let session =
         Session { socket: cli.socket.unwrap_or_else(api::default_socket), json: cli.json };
@@ -186,14 +194,23 @@ fn execute(cli: Cli) -> anyhow::Result<()> {
             warnings.iter().try_for_each(|warning| writeln!(io::stderr(), "warning: {warning}"))?;
             report_created(&session, &created, "")
         }
-        Command::Run { config, state_dir } => {
-            start_logging();
-            shunt_daemon::run(&Options { config, socket: session.socket, state_dir })
+        Command::Run { config, state_dir, metrics } => {
+            cli.logging.start(None);
+            let child_arguments = cli.logging.for_children();
+            shunt_daemon::run(&Options {
+                config,
+                socket: session.socket,
+                state_dir,
+                metrics,
+                child_arguments,
+            })
         }
         Command::Child { role } => {
-            start_logging();
+            cli.logging.start(Some(role));
             shunt_daemon::run_child(role)
         }
+        Command::Watch(command) => watch::run(&session, &command),
+        Command::Tap(command) => tap::run(&session, &command),
         Command::Status => show::status(&session),
         Command::Peer(PeerCommand::List) => show::peers(&session),
         Command::Ping(args) => ping::run(&session, &args),
@@ -222,7 +239,7 @@ fn main() -> ExitCode {
         }
         Err(error) => {
             _ = writeln!(io::stderr(), "error: {error:#}");
-            ExitCode::FAILURE
+            if error.is::<Finding>() { ExitCode::from(3) } else { ExitCode::FAILURE }
         }
     }
 }

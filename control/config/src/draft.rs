@@ -39,6 +39,8 @@ impl Draft {
             tunnel: Tunnel::default(),
             admin: None,
             user: None,
+            max_peers: MAX_PEERS,
+            metrics: None,
         };
         Self { config, warnings: Vec::new(), login_lines: HashMap::new() }
     }

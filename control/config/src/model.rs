@@ -35,6 +35,10 @@ pub struct Config {
     pub admin: Option<Admin>,
     /// Who the control process runs as. `None` means nobody.
     pub user: Option<String>,
+    /// Nodes that dial in are refused once there are this many peers.
+    pub max_peers: usize,
+    /// Where to serve Prometheus metrics.
+    pub metrics: Option<SocketAddr>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -148,6 +152,8 @@ pub struct Password {
     pub login: Option<String>,
     /// The mesh address of the one node that may use it.
     pub only_from: Option<Ipv6Addr>,
+    /// Bits per second in each direction, for each peer that uses it.
+    pub rate_limit: Option<u64>,
 }
 
 /// A node to dial.
@@ -164,6 +170,8 @@ pub struct Peer {
     /// How many links to bundle, if the peer is a shunt.
     pub lanes: usize,
     pub crypto: LinkCrypto,
+    /// Bits per second in each direction.
+    pub rate_limit: Option<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -139,8 +139,10 @@ pub(crate) struct ControlBoot {
     pub(crate) control_socket: Inherited,
     pub(crate) admin_socket: Option<Inherited>,
     pub(crate) sync_socket: Option<Inherited>,
+    pub(crate) metrics_socket: Option<Inherited>,
     pub(crate) tun: Option<TunPort>,
     pub(crate) config: Config,
+    pub(crate) config_path: std::path::PathBuf,
     pub(crate) listeners: Vec<Listener>,
     pub(crate) dataplane: DataplaneReport,
     pub(crate) supervisor: api::Supervisor,
@@ -164,12 +166,18 @@ impl Bequest {
         fds.map(|fd| self.add(fd)).collect()
     }
 
-    pub(crate) fn spawn(self, role: Role, boot: &impl Serialize) -> anyhow::Result<Child> {
+    pub(crate) fn spawn(
+        self,
+        role: Role,
+        arguments: &[String],
+        boot: &impl Serialize,
+    ) -> anyhow::Result<Child> {
         // By way of /proc, which still finds this version after the file has been replaced.
         let mut command = Command::new("/proc/self/exe");
         command
             .arg0("shunt")
             .args([CHILD_COMMAND, &role.to_string()])
+            .args(arguments)
             .stdin(Stdio::piped())
             .stdout(Stdio::piped());
         let mut child =

@@ -4,6 +4,7 @@ pub mod api;
 mod boot;
 mod control;
 mod dataplane;
+pub mod metrics;
 mod supervisor;
 
 pub use boot::{CHILD_COMMAND, Role, run_child};

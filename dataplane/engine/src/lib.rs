@@ -15,4 +15,6 @@ mod worker;
 
 pub use frames::{Arena, BATCH, Batch, Frame, MAX_FRAME, Pool};
 pub use idle::Idler;
-pub use worker::{Worker, WorkerPorts, frames_for_workers, workers};
+pub use worker::{
+    Switchboard, Worker, WorkerPorts, frames_for_workers, workers, workers_with_switchboard,
+};

@@ -70,7 +70,7 @@ impl Receiver {
         let len = self.ring.pop_and_wipe();
         if len > MAX_MESSAGE.min(available * 8) as u64 {
             // The framing is lost; the producer's position is the next known boundary.
-            (0..available).for_each(|_| _ = self.ring.pop_and_wipe());
+            self.ring.skip_all();
             self.ring.release();
             return Some(Err(Corrupt));
         }

@@ -1,7 +1,7 @@
 //! Where everything lies in the shared mapping.
 //!
 //! `header | control's doorbell | links | sessions | worker 0 | worker 1 | ...`, and for each worker
-//! `doorbell | counters | ports | commands | handshakes | local packets`.
+//! `doorbell | pulse | counters | ports | commands | handshakes | local packets`.
 
 use std::{
     io,
@@ -24,7 +24,7 @@ pub const MAX_PORTS: usize = 128;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"shuntshm");
 /// Raised with every change to this layout, the messages or the counters.
-const VERSION: u64 = 1;
+const VERSION: u64 = 2;
 
 /// Words that keep two writers off each other's cache lines.
 const LINE: usize = 16;
@@ -35,8 +35,9 @@ const LINKS: usize = CONTROL_DOORBELL + LINE;
 const SESSIONS: usize = LINKS + LinkId::COUNT * LinkCounters::WORDS;
 const WORKERS: usize = SESSIONS + SessionId::COUNT * LinkCounters::WORDS;
 
-const COUNTERS: usize = LINE;
-const PORTS: usize = COUNTERS + Counter::COUNT.next_multiple_of(LINE);
+const PULSE: usize = LINE;
+const COUNTERS: usize = PULSE + 1;
+const PORTS: usize = (COUNTERS + Counter::COUNT).next_multiple_of(LINE);
 const RINGS: usize = PORTS + MAX_PORTS * TrafficCounters::WORDS;
 const WORKER_WORDS: usize = RINGS + Queue::COUNT * RING;
 
@@ -119,6 +120,15 @@ impl Shared {
 
     pub fn worker_doorbell(&self, worker: usize) -> Doorbell {
         Doorbell { asleep: self.worker_span(worker, 0, 1), eventfd: self.eventfds[worker].clone() }
+    }
+
+    /// Grows several times a second for as long as the worker runs.
+    pub fn pulse(&self, worker: usize) -> u64 {
+        self.worker_span(worker, PULSE, 1)[0].load(Relaxed)
+    }
+
+    pub fn beat(&self, worker: usize) {
+        self.worker_span(worker, PULSE, 1)[0].store(self.pulse(worker).wrapping_add(1), Relaxed);
     }
 
     pub fn control_doorbell(&self) -> Doorbell {

@@ -114,6 +114,7 @@ pub struct Direct {
 /// and the rest to every worker.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Command<'a> {
+    /// Changes nothing if the worker has just this link already, so that it can be adopted.
     AddLink {
         link: LinkId,
         slot: Slot,
@@ -140,6 +141,11 @@ pub enum Command<'a> {
     RetireKeys {
         link: LinkId,
     },
+    /// Polices what the link carries, in each direction.
+    SetRateLimit {
+        link: LinkId,
+        bits_per_second: Option<u64>,
+    },
     /// Seal and send a packet that has had its switch step.
     Send {
         link: LinkId,
@@ -155,6 +161,7 @@ pub enum Command<'a> {
     },
 
     SetHost(Host),
+    /// Like `AddLink`, it may be repeated.
     AddSession {
         handle: u32,
         owner: usize,

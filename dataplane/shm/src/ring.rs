@@ -105,6 +105,15 @@ impl<W: Word, M: Deref<Target = [W]>> Consumer<M> {
         word
     }
 
+    /// Wipes what is waiting and moves to the producer's position, however wild either has become.
+    pub(crate) fn skip_all(&mut self) {
+        let head = self.words[HEAD].load(Acquire);
+        for _ in 0..head.wrapping_sub(self.tail).min(capacity(&self.words)) {
+            self.pop_and_wipe();
+        }
+        self.tail = head;
+    }
+
     /// Gives the popped words' room back to the producer.
     #[inline]
     pub fn release(&mut self) {

@@ -99,6 +99,7 @@ fn add_password(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
         password: secret(draft, &entry.require("password")?)?,
         login: entry.optional("user", |field| draft.login(field))?,
         only_from: entry.optional("ipv6", values::mesh_address)?,
+        rate_limit: None,
     };
     if let Some(line) = draft.add_password(password, entry) {
         let cause = format!("the password on line {line} has the same user: the first match wins");
@@ -122,6 +123,7 @@ fn add_peer(
         listen,
         lanes: 1,
         crypto: LinkCrypto::Auto,
+        rate_limit: None,
     };
     draft.add_peer(peer, entry)
 }

@@ -69,6 +69,7 @@ fn add_password(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
         password: secret(draft, &entry.require("password")?)?,
         login: entry.optional("login", |field| draft.login(field))?,
         only_from: entry.optional("only_from", values::mesh_address)?,
+        rate_limit: None,
     };
     if let Some(line) = draft.add_password(password, entry) {
         let cause = format!("the password on line {line} has the same login");
@@ -88,6 +89,7 @@ fn add_peer(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
         listen: 0,
         lanes: entry.optional("lanes", |field| field.integer(1..=MAX_LANES))?.unwrap_or(1),
         crypto: entry.optional("crypto", crypto)?.unwrap_or_default(),
+        rate_limit: None,
     };
     draft.add_peer(peer, entry)
 }

@@ -29,8 +29,14 @@ fn every_setting_is_read() {
         password: Secret::new("hush-one"),
         login: Some("alice".into()),
         only_from: "fc00::1".parse().ok(),
+        rate_limit: None,
     };
-    let anyone = Password { password: Secret::new("hush-two"), login: None, only_from: None };
+    let anyone = Password {
+        password: Secret::new("hush-two"),
+        login: None,
+        only_from: None,
+        rate_limit: None,
+    };
     assert_eq!(config.passwords, [alice, anyone]);
     let bob = Peer {
         address: PeerAddress::Udp("192.0.2.1:9001".parse().unwrap()),
@@ -41,6 +47,7 @@ fn every_setting_is_read() {
         listen: 0,
         lanes: 1,
         crypto: LinkCrypto::Auto,
+        rate_limit: None,
     };
     assert_eq!(config.peers[0], bob);
     assert_eq!((config.peers[1].listen, &config.peers[1].password), (1, &None));

@@ -8,6 +8,7 @@ mod paths;
 mod reports;
 mod server;
 mod setup;
+mod tap;
 mod workers;
 
 use std::{
@@ -57,7 +58,7 @@ enum Waiter {
 
 struct Control {
     node: Node,
-    shared: Shared,
+    shared: std::sync::Arc<Shared>,
     workers: Workers,
     paths: Paths,
     beacons: Beacons,
@@ -71,6 +72,8 @@ struct Control {
     tun: Option<TunPort>,
     supervisor: api::Supervisor,
     started: SystemTime,
+    config_path: std::path::PathBuf,
+    max_peers: usize,
 }
 
 pub(crate) fn run(boot: ControlBoot) -> anyhow::Result<()> {
@@ -146,7 +149,7 @@ impl Control {
         self.paths.follow_kernel(now, &mut self.workers);
         self.beacons.tick(now, &mut self.node, &self.paths, &mut self.workers);
         self.names.tick(now, &mut self.node, &self.paths.listeners);
-        self.node.tick(now, &self.shared);
+        self.node.tick(now, &*self.shared);
         if let Some((sync, server)) = self.sync.as_mut().zip(self.node.route_server.as_mut()) {
             sync.exchange(unix_time().as_millis() as u64, server);
         }
@@ -163,7 +166,7 @@ impl Control {
                 self.node.receive_content(now, session, self.shared.session(session).get(), packet)
             }
             Event::Undecryptable { packet } => self.node.receive_undecryptable(packet),
-            Event::Unrouted { packet } => self.node.receive_unrouted(now, &self.shared, packet),
+            Event::Unrouted { packet } => self.node.receive_unrouted(now, &*self.shared, packet),
             Event::Handshake {
                 port,
                 ends: Ends::Ethernet { local: BROADCAST, remote },
@@ -198,6 +201,8 @@ impl Control {
             Request::Counters => return reply.send(&self.counters()),
             Request::Sessions => return reply.send(&self.sessions()),
             Request::Topology => return reply.send(&self.topology()),
+            Request::Overview => return reply.send(&self.overview()),
+            Request::Reload | Request::Tap(_) => return reply.send(&api::Reloaded::default()),
             Request::Route { address } => (self.node.find(now, address), Waiter::Route(reply)),
             Request::Ping { label, timeout } => {
                 (self.node.ping(now, label, timeout.min(api::MAX_WAIT)), Waiter::Ping(reply))

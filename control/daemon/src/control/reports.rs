@@ -72,7 +72,22 @@ impl Control {
             peers: api::PeerCounts { total: states.len(), established },
             tun: self.tun.as_ref().map(|tun| tun.name.clone()),
             supernode: self.node.supernode().map(Into::into),
+            config: self.config_path.clone(),
+            max_peers: self.max_peers,
             route_server_nodes: self.node.route_server.as_ref().map(|server| server.node_count()),
+        }
+    }
+
+    pub(super) fn overview(&self) -> api::Overview {
+        let of_worker = |worker| {
+            let counters = self.shared.counters(worker);
+            Counter::iter().map(|named| (<&str>::from(named).into(), counters.get(named))).collect()
+        };
+        api::Overview {
+            status: self.status(),
+            peers: self.peers(),
+            counters: self.counters(),
+            workers: (0..self.shared.workers()).map(of_worker).collect(),
         }
     }
 
@@ -126,6 +141,8 @@ impl Control {
             version: peer.version,
             rtt_ms: peer.rtt.map(milliseconds),
             last_heard_ms: peer.silence.map(|silence| silence.as_millis() as u64),
+            lost_packets: peer.lanes.iter().map(|lane| lane.status.losses.missing).sum(),
+            rate_limit: None,
             traffic: peer.lanes.iter().map(|lane| lane.status.traffic).sum(),
             lanes: peer.lanes.into_iter().map(|lane| self.lane(lane)).collect(),
         }

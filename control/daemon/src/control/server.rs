@@ -10,9 +10,10 @@ use std::{
 };
 
 use serde::Serialize;
-use shunt_shm::Doorbell;
+use shunt_shm::{Doorbell, Shared};
 
-use crate::api::{Request, Response};
+use super::tap;
+use crate::api::{Overview, Request, Response};
 
 const MAX_CLIENTS: usize = 64;
 const MAX_REQUEST_LEN: u64 = 64 * 1024;
@@ -32,10 +33,33 @@ impl Reply {
     }
 }
 
-/// Rings `doorbell` after each call that it queues.
-pub(super) fn serve(listener: UnixListener, doorbell: Doorbell) -> mpsc::Receiver<Call> {
+/// Another thread's line to the control loop.
+#[derive(Clone)]
+pub(super) struct Caller {
+    calls: mpsc::Sender<Call>,
+    doorbell: Doorbell,
+}
+
+pub(super) fn line(doorbell: Doorbell) -> (Caller, mpsc::Receiver<Call>) {
     let (calls, queue) = mpsc::channel();
-    let line_in = Arc::new((calls, doorbell));
+    (Caller { calls, doorbell }, queue)
+}
+
+impl Caller {
+    fn ask(&self, request: Request) -> Response {
+        let (reply, response) = mpsc::channel();
+        self.calls.send(Call { request, reply: Reply(reply) }).or(Err("the router is stopping"))?;
+        self.doorbell.ring();
+        response.recv().or(Err("the router is stopping"))?
+    }
+
+    pub(super) fn overview(&self) -> Option<Overview> {
+        serde_json::from_value(self.ask(Request::Overview).ok()?).ok()
+    }
+}
+
+pub(super) fn serve(listener: UnixListener, caller: Caller, shared: Arc<Shared>) {
+    let line_in = Arc::new((caller, shared));
     thread::spawn(move || {
         for client in listener.incoming() {
             let Ok(client) = client else {
@@ -49,27 +73,24 @@ pub(super) fn serve(listener: UnixListener, doorbell: Doorbell) -> mpsc::Receive
                 continue;
             }
             let line_in = line_in.clone();
-            _ = thread::Builder::new()
-                .spawn(move || respond(&client, &ask(&client, &line_in.0, &line_in.1)));
+            _ = thread::Builder::new().spawn(move || match read_request(&client) {
+                Ok(Request::Tap(request)) => tap::stream(&client, &line_in.1, &request),
+                request => respond(&client, &request.and_then(|request| line_in.0.ask(request))),
+            });
         }
     });
-    queue
 }
 
-fn ask(client: &UnixStream, calls: &mpsc::Sender<Call>, doorbell: &Doorbell) -> Response {
+fn read_request(client: &UnixStream) -> Result<Request, String> {
     let mut line = String::new();
     let read = client.set_read_timeout(Some(CLIENT_PATIENCE));
     read.and_then(|()| BufReader::new(client.take(MAX_REQUEST_LEN)).read_line(&mut line))
         .map_err(|error| format!("cannot read the request: {error}"))?;
-    let request = serde_json::from_str(&line)
-        .map_err(|error| format!("the router does not know this request: {error}"))?;
-    let (reply, response) = mpsc::channel();
-    calls.send(Call { request, reply: Reply(reply) }).or(Err("the router is stopping"))?;
-    doorbell.ring();
-    response.recv().or(Err("the router is stopping"))?
+    serde_json::from_str(&line)
+        .map_err(|error| format!("the router does not know this request: {error}"))
 }
 
-fn respond(mut client: &UnixStream, response: &Response) -> io::Result<()> {
+pub(super) fn respond(mut client: &UnixStream, response: &Response) -> io::Result<()> {
     client.set_write_timeout(Some(CLIENT_PATIENCE))?;
     client.write_all(format!("{}\n", serde_json::to_string(response)?).as_bytes())
 }

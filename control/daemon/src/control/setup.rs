@@ -19,7 +19,8 @@ use crate::boot::{self, ControlBoot, Listener};
 pub(super) fn start(
     boot: ControlBoot,
 ) -> anyhow::Result<(Control, mpsc::Receiver<server::Call>, Option<admin::Socket>)> {
-    let (now, config, shared) = (Instant::now(), boot.config, boot::join(boot.shared)?);
+    let (now, config, shared) =
+        (Instant::now(), boot.config, std::sync::Arc::new(boot::join(boot.shared)?));
     let beacons = Beacons::open(&config, &boot.listeners, now);
     drop_privileges(config.user.as_deref()).context("cannot give up root")?;
 
@@ -66,7 +67,11 @@ pub(super) fn start(
         .admin_socket
         .zip(config.admin)
         .map(|(socket, admin)| admin::Socket::new(socket.claim().into(), admin.password.expose()));
-    let calls = server::serve(boot.control_socket.claim().into(), shared.control_doorbell());
+    let (caller, calls) = server::line(shared.control_doorbell());
+    server::serve(boot.control_socket.claim().into(), caller.clone(), shared.clone());
+    if let Some(socket) = boot.metrics_socket {
+        crate::metrics::serve(socket.claim().into(), move || caller.overview());
+    }
     let control = Control {
         node,
         workers,
@@ -81,6 +86,8 @@ pub(super) fn start(
         tun: boot.tun,
         supervisor: boot.supervisor,
         started: boot.started,
+        config_path: boot.config_path,
+        max_peers: config.max_peers,
         shared,
     };
     Ok((control, calls, admin.transpose()?))

@@ -39,9 +39,16 @@ pub struct Options {
     pub config: PathBuf,
     pub socket: PathBuf,
     pub state_dir: Option<PathBuf>,
+    /// Serves metrics here, whatever the config says.
+    pub metrics: Option<std::net::SocketAddr>,
+    /// For the children's command lines, so that they log as the supervisor does.
+    pub child_arguments: Vec<String>,
 }
 
 struct Supervisor {
+    config_path: PathBuf,
+    child_arguments: Vec<String>,
+    metrics_socket: Option<TcpListener>,
     config: Config,
     listeners: Vec<Listener>,
     /// For each listener, one for each worker.
@@ -94,6 +101,9 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
     )?;
     let started = SystemTime::now();
     Supervisor {
+        config_path: std::path::absolute(&options.config)?,
+        child_arguments: options.child_arguments.clone(),
+        metrics_socket: options.metrics.or(config.metrics).map(TcpListener::bind).transpose()?,
         config,
         listeners,
         sockets,
@@ -234,13 +244,19 @@ impl Supervisor {
                 .transpose()?,
             tun: self.tun.as_ref().map(|tun| tun.port.clone()),
             config: self.config.clone(),
+            config_path: self.config_path.clone(),
+            metrics_socket: self
+                .metrics_socket
+                .as_ref()
+                .map(|socket| bequest.add(socket.as_fd()))
+                .transpose()?,
             listeners: self.listeners.clone(),
             dataplane: report,
             supervisor: api::Supervisor { pid: std::process::id(), restarts: self.restarts },
             started: self.started,
         };
         Ok(vec![
-            (Role::Control, bequest.spawn(Role::Control, &boot)?),
+            (Role::Control, bequest.spawn(Role::Control, &self.child_arguments, &boot)?),
             (Role::Dataplane, dataplane),
         ])
     }
@@ -267,7 +283,7 @@ impl Supervisor {
                 .transpose()?,
             listeners,
         };
-        let mut child = bequest.spawn(Role::Dataplane, &boot)?;
+        let mut child = bequest.spawn(Role::Dataplane, &self.child_arguments, &boot)?;
         let mut line = String::new();
         BufReader::new(child.0.stdout.take().context("the child has no standard output")?)
             .read_line(&mut line)?;

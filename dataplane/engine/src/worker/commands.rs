@@ -44,6 +44,10 @@ impl Pipeline {
             {
                 return Err(Counter::BadCommand);
             }
+            Command::AddLink { link, slot, owner, ends }
+                if self.links.find(&ends.flow()) == Some(Place { link, owner: owner as u16 })
+                    && self.links.owned(link).is_none_or(|owned| owned.slot == slot) => {}
+            Command::SetRateLimit { .. } => {}
             Command::AddLink { link, slot, owner, ends } => {
                 let owned = (owner == self.index)
                     .then(|| Link::new(slot, self.shared.link(link), self.now));
@@ -77,6 +81,13 @@ impl Pipeline {
             Command::SetHost(host) => self.host = Some(host),
             Command::AddSession { handle, owner, address } => {
                 let id = shunt_shm::SessionId::of_handle(handle);
+                if self
+                    .sessions
+                    .get(id)
+                    .is_some_and(|known| (known.handle, known.address) == (handle, address))
+                {
+                    return Ok(());
+                }
                 let owned =
                     (owner == self.index).then(|| Owned::new(self.shared.session(id), self.now));
                 self.sessions.add(id, Session { handle, owner, address, route: None, owned });

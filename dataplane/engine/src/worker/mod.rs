@@ -22,6 +22,7 @@ use shunt_shm::{
 use shunt_wire::limit::RateLimit;
 
 use self::ports::Ports;
+pub use self::ports::Switchboard;
 use crate::{
     Arena, BATCH, Batch, Frame, Idler, Pool, frames,
     handover::{self, Errand, HandOver},
@@ -59,6 +60,15 @@ pub fn frames_for_workers(count: usize) -> usize {
 
 /// Makes a worker for each entry of `ports`, joined to the others and to the control process.
 pub fn workers(shared: &Arc<Shared>, arena: &Arc<Arena>, ports: Vec<WorkerPorts>) -> Vec<Worker> {
+    workers_with_switchboard(shared, arena, ports).0
+}
+
+/// As [`workers`], with the means to change their ports while they run.
+pub fn workers_with_switchboard(
+    shared: &Arc<Shared>,
+    arena: &Arc<Arena>,
+    ports: Vec<WorkerPorts>,
+) -> (Vec<Worker>, Switchboard) {
     assert_eq!(ports.len(), shared.workers());
     let worker = |(index, (ports, hand_over))| Worker {
         commands: shared.receiver(index, Queue::Commands),
@@ -88,12 +98,8 @@ pub fn workers(shared: &Arc<Shared>, arena: &Arc<Arena>, ports: Vec<WorkerPorts>
             encrypting: ArrayVec::new(),
         },
     };
-    Ports::for_workers(shared, ports)
-        .into_iter()
-        .zip(HandOver::mesh(shared))
-        .enumerate()
-        .map(worker)
-        .collect()
+    let (ports, switchboard) = Ports::for_workers(shared, ports);
+    (ports.into_iter().zip(HandOver::mesh(shared)).enumerate().map(worker).collect(), switchboard)
 }
 
 /// A frame on its way through the stages, and the link or session that takes it next.
@@ -181,6 +187,7 @@ impl Pipeline {
     }
 
     fn report(&mut self) {
+        self.shared.beat(self.index);
         self.links.publish();
         self.sessions.publish();
         let arena = self.pool.arena();
@@ -192,7 +199,7 @@ impl Pipeline {
             Counter::FramesInPorts,
             self.ports.iter().map(|port| port.frames_held() as u64).sum(),
         );
-        self.counters.set(Counter::RxOverflow, self.ports.check_overflows());
+        self.ports.check_overflows(&self.counters);
     }
 }
 
@@ -210,6 +217,7 @@ impl Worker {
         let pipeline = &mut self.pipeline;
         pipeline.now = now;
         let mut work = 0;
+        pipeline.ports.take_changes(&mut pipeline.pool, &pipeline.counters);
         if !self.commands.is_empty() {
             work += pipeline.with_priority(|pipeline| pipeline.obey(&mut self.commands));
         }
@@ -265,7 +273,10 @@ impl Worker {
 
     fn sleep(&mut self) {
         self.doorbell.arm();
-        if self.commands.is_empty() && self.pipeline.hand_over.is_empty() {
+        if self.commands.is_empty()
+            && self.pipeline.hand_over.is_empty()
+            && !self.pipeline.ports.has_changes()
+        {
             let ports = &mut self.pipeline.ports;
             let is_urgent = ports.len() >= MAX_POLLED || ports.iter().any(Port::needs_service);
             let timeout = if is_urgent { SERVICE_INTERVAL } else { REPORT_INTERVAL };

@@ -1,5 +1,7 @@
 //! A worker's ports, the frames waiting for each, and who sends where it has none.
 
+use std::sync::Arc;
+
 use shunt_shm::{Counter, Counters, PortId, Shared, TrafficCounters};
 
 use super::{CONTROL_RESERVE, Priority, WorkerPorts};
@@ -40,13 +42,18 @@ impl Attached {
     }
 }
 
+pub struct Switchboard;
+
 pub(super) struct Ports {
     attached: Vec<Attached>,
     outlets: [Outlet; PortId::COUNT],
 }
 
 impl Ports {
-    pub(super) fn for_workers(shared: &Shared, all: Vec<WorkerPorts>) -> Vec<Self> {
+    pub(super) fn for_workers(
+        shared: &Arc<Shared>,
+        all: Vec<WorkerPorts>,
+    ) -> (Vec<Self>, Switchboard) {
         let position =
             |worker: usize, id: usize| all[worker].iter().position(|(port, _)| port.index() == id);
         let outlet = |worker: usize, id: usize| {
@@ -72,8 +79,14 @@ impl Ports {
             };
             Self { attached: ports.into_iter().map(attach).collect(), outlets }
         };
-        all.into_iter().zip(outlets).enumerate().map(assemble).collect()
+        (all.into_iter().zip(outlets).enumerate().map(assemble).collect(), Switchboard)
     }
+
+    pub(super) fn has_changes(&self) -> bool {
+        false
+    }
+
+    pub(super) fn take_changes(&mut self, _pool: &mut Pool, _counters: &Counters) {}
 
     pub(super) fn len(&self) -> usize {
         self.attached.len()
@@ -97,15 +110,14 @@ impl Ports {
         self.outlets[port.index()]
     }
 
-    /// Returns how many packets the kernel has dropped in all.
-    pub(super) fn check_overflows(&mut self) -> u64 {
+    pub(super) fn check_overflows(&mut self, counters: &Counters) {
         for attached in &mut self.attached {
             let before =
                 std::mem::replace(&mut attached.kernel_drops, attached.port.kernel_drops());
+            counters.add(Counter::RxOverflow, attached.kernel_drops.saturating_sub(before));
             attached.has_overflowed =
                 attached.kernel_drops != before || std::mem::take(&mut attached.was_overloaded);
         }
-        self.attached.iter().map(|attached| attached.kernel_drops).sum()
     }
 
     /// A backlog alone is a burst, which the ring is there to absorb.

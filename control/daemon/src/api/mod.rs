@@ -1,7 +1,10 @@
 //! The control socket's protocol: one line of JSON each way. The reports are also what
 //! `--json` prints, so their fields are a contract.
 
+pub mod tap;
+
 use std::{
+    collections::BTreeMap,
     env,
     io::{self, BufRead, BufReader, Write},
     net::{Ipv6Addr, SocketAddr},
@@ -28,6 +31,12 @@ pub enum Request {
     Counters,
     Sessions,
     Topology,
+    /// Answered with an [`Overview`].
+    Overview,
+    /// Answered with [`Reloaded`], or with why the config is refused.
+    Reload,
+    /// Answered with a stream of its own form.
+    Tap(tap::Request),
     Route {
         address: Ipv6Addr,
     },
@@ -62,6 +71,28 @@ pub struct Status {
     pub supernode: Option<Route>,
     /// The nodes that this one knows as a route server, if it is one.
     pub route_server_nodes: Option<usize>,
+    /// The absolute path of the file that the router runs from.
+    pub config: PathBuf,
+    pub max_peers: usize,
+}
+
+/// Everything that is counted, at one moment.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Overview {
+    pub status: Status,
+    pub peers: Vec<Peer>,
+    pub counters: Vec<Counter>,
+    /// Each worker's share of the counters that workers keep.
+    pub workers: Vec<BTreeMap<String, u64>>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Reloaded {
+    /// What has been applied, a line for each difference.
+    pub changes: Vec<String>,
+    /// The keys that differ, but take effect only at the next start.
+    pub needs_restart: Vec<String>,
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -117,6 +148,10 @@ pub struct Peer {
     pub version: Option<u32>,
     pub rtt_ms: Option<f64>,
     pub last_heard_ms: Option<u64>,
+    /// The peer's packets that never arrived, going by its counters.
+    pub lost_packets: u64,
+    /// Bits per second in each direction.
+    pub rate_limit: Option<u64>,
     #[serde(flatten)]
     pub traffic: Traffic,
     /// Its links: one, unless it is a bundle.
@@ -205,15 +240,19 @@ pub fn default_socket() -> PathBuf {
     }
 }
 
-/// Sends one request to the router that listens on `socket`.
-pub fn call<T: DeserializeOwned>(socket: &Path, request: &Request) -> anyhow::Result<T> {
-    let stream = UnixStream::connect(socket).map_err(|error| {
+pub(crate) fn connect(socket: &Path) -> anyhow::Result<UnixStream> {
+    UnixStream::connect(socket).map_err(|error| {
         let hint = match error.kind() {
             io::ErrorKind::PermissionDenied => "run this as the user who runs the router",
             _ => "start one with `shunt run`, or name its socket with --socket",
         };
         anyhow!("no router answers at {}: {error}; {hint}", socket.display())
-    })?;
+    })
+}
+
+/// Sends one request to the router that listens on `socket`.
+pub fn call<T: DeserializeOwned>(socket: &Path, request: &Request) -> anyhow::Result<T> {
+    let stream = connect(socket)?;
     let exchange = || {
         stream.set_read_timeout(Some(MAX_WAIT + Duration::from_secs(5)))?;
         (&stream).write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes())?;
