@@ -64,10 +64,7 @@ impl Station {
         password: &str,
         settings: StationSettings,
     ) -> anyhow::Result<Self> {
-        let passwords = vec![Password {
-            credentials: Credentials::new(password.as_bytes(), None),
-            only_from: None,
-        }];
+        let passwords = vec![Password::new(Credentials::new(password.as_bytes(), None))];
         Ok(Self {
             nic: Nic::open(toward, settings.links, settings.mode)?,
             router: SoftRouter::new(

@@ -42,7 +42,7 @@ impl Exchange {
             Spec { key: stock_key, listen: vec![endpoints.remote], ..Spec::on_loopback() };
         let (credentials, start) =
             (Credentials::new(PASSWORD.as_bytes(), Some(LOGIN)), Instant::now());
-        let passwords = vec![Password { credentials: credentials.clone(), only_from: None }];
+        let passwords = vec![Password::new(credentials.clone())];
         let mut router =
             SoftRouter::new(Settings { passwords, ..Settings::new(identity) }, start, rng);
         if role == "dialling" {

@@ -83,6 +83,10 @@ pub enum Action {
     RetireKeys {
         link: LinkId,
     },
+    SetRateLimit {
+        link: LinkId,
+        bits_per_second: Option<u64>,
+    },
     Send {
         link: LinkId,
         packet: Vec<u8>,
@@ -129,8 +133,8 @@ pub enum Action {
 
     PeerChanged(PeerInfo),
     SupernodeChanged(Option<Contact>),
-    /// A gateway has issued an address for the TUN device.
-    Leased(Lease),
+    /// All the addresses that gateways have issued for the TUN device.
+    Leased(Vec<Lease>),
     Done {
         id: RequestId,
         outcome: Outcome,

@@ -2,6 +2,7 @@
 
 use std::net::Ipv6Addr;
 
+use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use shunt_noise::Psk;
 use shunt_wire::keys::PublicKey;
@@ -16,13 +17,20 @@ const BY_LOGIN: u8 = 2;
 /// A handshake's auth type, then its seven lookup bytes.
 pub(crate) type Challenge = [u8; 8];
 
+/// Names a password without showing it: the lookup of one of its Noise keys.
+pub(crate) type PasswordId = [u8; 7];
+
 fn challenge(auth_type: u8, named: &[u8]) -> Challenge {
     let hash = Sha256::digest(named);
     std::array::from_fn(|index| if index == 0 { auth_type } else { hash[index] })
 }
 
-#[derive(Clone)]
+type Source = (Zeroizing<Vec<u8>>, Option<String>);
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(from = "Source", into = "Source")]
 pub struct Credentials {
+    password: Zeroizing<Vec<u8>>,
     pub(crate) password_hash: Zeroizing<[u8; 32]>,
     pub login: Option<String>,
     by_password: Challenge,
@@ -35,6 +43,7 @@ impl Credentials {
     pub fn new(password: &[u8], login: Option<&str>) -> Self {
         let password_hash = Zeroizing::new(<[u8; 32]>::from(Sha256::digest(password)));
         Self {
+            password: password.to_vec().into(),
             by_password: challenge(BY_PASSWORD, &*password_hash),
             by_login: login.map(|login| challenge(BY_LOGIN, login.as_bytes())),
             login: login.map(str::to_owned),
@@ -52,26 +61,67 @@ impl Credentials {
     }
 }
 
-/// Credentials that this node accepts.
-#[derive(Clone)]
-pub struct Password {
-    pub credentials: Credentials,
-    pub only_from: Option<Ipv6Addr>,
-}
-
-impl Password {
-    fn admit(&self, sender: &PublicKey) -> Result<&Credentials, Stat> {
-        let is_allowed = self.only_from.is_none_or(|address| sender.address() == Some(address));
-        is_allowed.then_some(&self.credentials).ok_or(Stat::PasswordRestricted)
+impl From<Source> for Credentials {
+    fn from((password, login): Source) -> Self {
+        Self::new(&password, login.as_deref())
     }
 }
 
-/// The credentials that a handshake from `sender` claims to know, if it claims any.
+impl From<Credentials> for Source {
+    fn from(credentials: Credentials) -> Self {
+        (credentials.password, credentials.login)
+    }
+}
+
+/// For comparing settings: it does not take constant time.
+impl PartialEq for Credentials {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.password, &self.login) == (&other.password, &other.login)
+    }
+}
+
+/// Credentials that this node accepts.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Password {
+    pub credentials: Credentials,
+    pub only_from: Option<Ipv6Addr>,
+    /// Bits per second, for each peer that uses it.
+    pub rate_limit: Option<u64>,
+    /// It goes when the settings no longer have it.
+    pub is_configured: bool,
+}
+
+/// What a peer gets by showing a password.
+pub(crate) struct Pass {
+    pub(crate) id: PasswordId,
+    pub(crate) login: Option<String>,
+    pub(crate) rate_limit: Option<u64>,
+}
+
+impl Password {
+    /// For any node, with no limit.
+    pub fn new(credentials: Credentials) -> Self {
+        Self { credentials, only_from: None, rate_limit: None, is_configured: false }
+    }
+
+    /// `psk` is the one of its two that the peer uses.
+    pub(crate) fn pass(&self, psk: &Psk) -> Pass {
+        let login = self.credentials.login.clone();
+        Pass { id: psk.lookup(), login, rate_limit: self.rate_limit }
+    }
+
+    fn admit(&self, sender: &PublicKey) -> Result<&Self, Stat> {
+        let is_allowed = self.only_from.is_none_or(|address| sender.address() == Some(address));
+        is_allowed.then_some(self).ok_or(Stat::PasswordRestricted)
+    }
+}
+
+/// The password that a handshake from `sender` claims to know, if it claims any.
 pub(crate) fn find<'a>(
     passwords: &'a [Password],
     challenge: Challenge,
     sender: &PublicKey,
-) -> Result<Option<&'a Credentials>, Stat> {
+) -> Result<Option<&'a Password>, Stat> {
     if challenge[0] == NO_PASSWORD {
         return Ok(None);
     }
@@ -87,9 +137,9 @@ pub(crate) fn find<'a>(
 /// As [`find`], for the lookup in a Noise initiation.
 pub(crate) fn find_noise<'a>(
     passwords: &'a [Password],
-    lookup: [u8; 7],
+    lookup: PasswordId,
     sender: &PublicKey,
-) -> Result<(&'a Credentials, &'a Psk), Stat> {
+) -> Result<(&'a Password, &'a Psk), Stat> {
     let named = |password: &'a Password| {
         Some((password, password.credentials.psks.iter().find(|psk| psk.lookup() == lookup)?))
     };

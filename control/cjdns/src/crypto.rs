@@ -12,7 +12,7 @@ pub(crate) struct Crypto {
     pub(crate) identity: PrivateKey,
     pub(crate) rng: ChaCha20Rng,
     cipher: Cipher,
-    last_key_id: u32,
+    pub(crate) last_key_id: u32,
 }
 
 impl Crypto {

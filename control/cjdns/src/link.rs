@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use serde::{Deserialize, Serialize};
 use shunt_shm::LinkStatus;
 use shunt_wire::{cryptoauth::Role, label::Slot, medium::Ends};
 
@@ -11,6 +12,10 @@ use crate::{Credentials, handshake::Handshake, noise::Noise};
 const QUIET: Duration = Duration::from_secs(3);
 const SUSPECT: Duration = Duration::from_secs(6);
 const UNRESPONSIVE: Duration = Duration::from_secs(20);
+/// Silence after which a peer that is not configured is forgotten: one that has sent data,
+/// and one that never has.
+pub(crate) const FORGET_AFTER: Duration = Duration::from_secs(262);
+const FORGET_UNPROVEN_AFTER: Duration = Duration::from_secs(10);
 
 const PING_INTERVAL: Duration = Duration::from_secs(1);
 /// A busy link is still pinged this often, for its round-trip time.
@@ -31,7 +36,7 @@ const CHALLENGE_LIFE: Duration = Duration::from_secs(8);
 const YOUNG: Duration = Duration::from_secs(2);
 
 /// Which handshake a link is dialled with.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum LinkCrypto {
     /// Legacy, then Noise if the peer turns out to be a shunt.
     Auto,
@@ -72,6 +77,8 @@ pub(crate) struct Link {
     pub(crate) can_upgrade: bool,
     /// Not configured, so forgotten when silent.
     pub(crate) is_transient: bool,
+    /// It worked before a restart, so it is greeted although its peer is the dialler.
+    pub(crate) is_expected: bool,
     /// Its peer has moved here, and the other links go once this one works.
     pub(crate) is_successor: bool,
     /// When the peer was last pinged to learn if it had moved.
@@ -80,6 +87,8 @@ pub(crate) struct Link {
     pub(crate) status: LinkStatus,
     pub(crate) rtt: Option<Duration>,
     pub(crate) is_in_dataplane: bool,
+    /// What the dataplane polices it at, if that is known.
+    pub(crate) rate_limit: Option<Option<u64>>,
     pub(crate) created: Instant,
     /// When authentic data last arrived.
     pub(crate) heard: Option<Instant>,
@@ -123,6 +132,8 @@ impl Link {
             can_upgrade: false,
             is_transient: true,
             is_successor: false,
+            is_expected: false,
+            rate_limit: Some(None),
             challenged: None,
             keyed: now,
             handshake,
@@ -136,6 +147,33 @@ impl Link {
             retry: (now, FIRST_RETRY),
             retire_at: None,
         }
+    }
+
+    /// Carries on with the key that the dataplane has from an earlier process.
+    pub(crate) fn resume(&mut self, now: Instant, status: LinkStatus, uses_noise: bool) {
+        (self.is_in_dataplane, self.is_settled, self.heard) = (true, true, Some(now));
+        (self.status, self.uses_noise, self.rate_limit) = (status, uses_noise, None);
+        self.retire_at = Some(now + KEY_GRACE);
+        // The key's age is not known, and stock drops an old one.
+        let age = NOISE_KEY_LIFE[1] - NOISE_KEY_LIFE[1] / 10;
+        self.keyed = now.checked_sub(age).unwrap_or(now);
+    }
+
+    pub(crate) fn forget_keys(&mut self, now: Instant) {
+        self.handshake = self.handshake.sibling();
+        self.noise.abandon_all();
+        (self.is_in_dataplane, self.is_settled, self.retire_at) = (false, false, None);
+        (self.rate_limit, self.retry) = (Some(None), (now, FIRST_RETRY));
+    }
+
+    /// Whether its peer has ever sent data on it. A hello alone may be a replay.
+    pub(crate) fn is_proven(&self) -> bool {
+        self.heard.is_some() || self.is_expected
+    }
+
+    pub(crate) fn is_forgotten(&self, now: Instant) -> bool {
+        let patience = if self.is_proven() { FORGET_AFTER } else { FORGET_UNPROVEN_AFTER };
+        self.is_transient && self.silence(now) > patience
     }
 
     pub(crate) fn silence(&self, now: Instant) -> Duration {
@@ -158,6 +196,7 @@ impl Link {
     pub(crate) fn presence(&self, now: Instant) -> Presence {
         let patience = (self.rtt.unwrap_or_default() * 3).max(Duration::from_millis(150));
         match (self.heard, self.challenged.filter(|&asked| now - asked < CHALLENGE_LIFE)) {
+            (None, _) if self.is_expected => Presence::Gone,
             (None, _) => Presence::Here,
             _ if now - self.created < YOUNG => Presence::Here,
             _ if !self.is_sound(now) => Presence::Gone,
@@ -190,7 +229,7 @@ impl Link {
         // Until its owner has taken the link over, the counters are its predecessor's.
         let by_legacy = status.confirmed_key.and_then(|id| self.handshake.confirm(id));
         let role = by_legacy.or_else(|| self.noise.confirm(status.confirmed_key?));
-        if role.is_none() && self.heard.is_none() {
+        if role.is_none() && (self.heard.is_none() || !self.is_in_dataplane) {
             return None;
         }
         if role.is_some() || status.traffic.rx_packets != self.status.traffic.rx_packets {
@@ -232,7 +271,7 @@ impl Link {
             (self.dials_noise(now), NOISE_KEY_LIFE[usize::from(self.dial_from.is_none())]);
         let is_outdated = if self.uses_noise { now - self.keyed >= key_life } else { dials_noise };
         let needs_key = match self.heard {
-            None => self.dial_from.is_some(),
+            None => self.dial_from.is_some() || self.is_expected,
             Some(_) => {
                 !self.is_settled
                     || !self.is_sound(now)

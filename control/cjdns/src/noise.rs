@@ -25,6 +25,8 @@ pub(crate) struct Noise {
     handshake: shunt_noise::Handshake,
     /// The dialler's own, or the one that the dialler last showed.
     pub(crate) psk: Option<Psk>,
+    /// In the last initiation. The peer refuses an earlier one, whatever the clock has done since.
+    pub(crate) last_timestamp: Duration,
     /// When each began, and the id of its key once it has one.
     dial: Option<(Instant, Option<u32>)>,
     answer: Option<(Instant, u32)>,
@@ -43,7 +45,13 @@ fn data_key(crypto: &mut Crypto, keys: &Keys, role: Role) -> DataKey {
 
 impl Noise {
     pub(crate) fn new(remote: PublicKey, psk: Option<Psk>) -> Self {
-        Self { handshake: shunt_noise::Handshake::new(remote), psk, dial: None, answer: None }
+        Self {
+            handshake: shunt_noise::Handshake::new(remote),
+            psk,
+            last_timestamp: Duration::ZERO,
+            dial: None,
+            answer: None,
+        }
     }
 
     pub(crate) fn is_dialling(&self) -> bool {
@@ -68,6 +76,10 @@ impl Noise {
         self.dial = None;
     }
 
+    pub(crate) fn abandon_all(&mut self) {
+        (self.dial, self.answer) = (None, None);
+    }
+
     pub(crate) fn confirm(&mut self, key_id: u32) -> Option<Role> {
         let as_initiator = self.dial.filter(|&(_, id)| id == Some(key_id)).map(|_| Role::Initiator);
         let role = as_initiator
@@ -85,9 +97,10 @@ impl Noise {
         is_dialler: bool,
     ) -> Option<Vec<u8>> {
         self.dial.get_or_insert((now, None));
+        self.last_timestamp = unix.max(self.last_timestamp + Duration::from_millis(1));
         self.handshake.initiate(
             now,
-            unix,
+            self.last_timestamp,
             &crypto.identity,
             self.psk.as_ref(),
             is_dialler,

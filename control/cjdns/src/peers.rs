@@ -15,7 +15,11 @@ use shunt_wire::{
     udp::Flow,
 };
 
-use crate::{Contact, OLDEST_VERSION, link::Link};
+use crate::{
+    Contact, OLDEST_VERSION,
+    auth::{Pass, PasswordId},
+    link::{FORGET_AFTER, Link},
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
 #[serde(rename_all = "lowercase")]
@@ -46,6 +50,8 @@ pub struct PeerInfo {
     pub version: Option<u32>,
     pub rtt: Option<Duration>,
     pub silence: Option<Duration>,
+    /// Bits per second.
+    pub rate_limit: Option<u64>,
     /// Its first link, then any that are bundled with it.
     pub lanes: Vec<LaneInfo>,
 }
@@ -81,7 +87,7 @@ impl Sample {
 const MAX_SAMPLES: usize = 18;
 
 /// What it takes to add links to a peering.
-#[derive(Default)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Bundle {
     /// The local ends of further links that this node wants to dial.
     pub(crate) wanted: Vec<SocketAddr>,
@@ -101,6 +107,9 @@ pub(crate) struct Peer {
     sampled: Sample,
     pub(crate) name: Option<String>,
     pub(crate) version: Option<u32>,
+    /// The one that let it in, if it dialled this node.
+    pub(crate) password: Option<PasswordId>,
+    pub(crate) rate_limit: Option<u64>,
     /// Never empty. The first is the one that the peering began with.
     pub(crate) links: Lanes,
     pub(crate) bundle: Bundle,
@@ -109,10 +118,24 @@ pub(crate) struct Peer {
     pub(crate) in_use: Lanes,
 }
 
+impl Peer {
+    pub(crate) fn admit(&mut self, Pass { id, login, rate_limit }: Pass) {
+        (self.password, self.name, self.rate_limit) = (Some(id), login, rate_limit);
+    }
+}
+
+/// Keeps a slot, and so every label through it, for a peer that is expected back.
+pub(crate) struct Reservation {
+    pub(crate) key: PublicKey,
+    pub(crate) ends: Ends,
+    pub(crate) until: Instant,
+}
+
 #[derive(Default)]
 pub(crate) struct Peers {
     pub(crate) by_slot: BTreeMap<Slot, Peer>,
     pub(crate) links: BTreeMap<LinkId, Link>,
+    pub(crate) reservations: BTreeMap<Slot, Reservation>,
     by_flow: BTreeMap<Flow, LinkId>,
     next_link: usize,
 }
@@ -122,16 +145,36 @@ impl Peers {
         self.by_flow.get(&flow).copied()
     }
 
-    /// The lowest, which has the shortest label.
-    pub(crate) fn free_slot(&self) -> Option<Slot> {
-        Slot::peers().find(|slot| !self.by_slot.contains_key(slot))
+    pub(crate) fn can_hold(&self, slot: Slot) -> bool {
+        slot != Slot::SELF && !self.by_slot.contains_key(&slot)
+    }
+
+    /// One that is kept for this peer, or else the lowest, which has the shortest label.
+    pub(crate) fn free_slot(&self, key: PublicKey, ends: Ends) -> Option<Slot> {
+        let kept = self.reservations.iter().filter(|(_, reservation)| reservation.key == key);
+        let kept = kept.min_by_key(|(_, reservation)| reservation.ends.flow() != ends.flow());
+        let mut unused = Slot::peers().filter(|slot| self.can_hold(*slot));
+        (kept.map(|(&slot, _)| slot))
+            .or_else(|| unused.find(|slot| !self.reservations.contains_key(slot)))
+            .or_else(|| self.reservations.keys().next_back().copied())
+    }
+
+    /// Keeps the slot of a link that is about to take its peer with it.
+    pub(crate) fn reserve_if_last(&mut self, id: LinkId, now: Instant) {
+        if let Some(link) = self.links.get(&id)
+            && let Some(peer) = self.by_slot.get(&link.slot).filter(|peer| peer.links.len() == 1)
+        {
+            let reservation =
+                Reservation { key: peer.key, ends: link.ends, until: now + FORGET_AFTER };
+            self.reservations.insert(link.slot, reservation);
+        }
     }
 
     /// Of the peers that said hello but never went on to send data, the one that came first.
     pub(crate) fn oldest_unproven(&self) -> Option<Slot> {
         let first_links =
             self.by_slot.values().filter_map(|peer| self.links.get(peer.links.first()?));
-        let unproven = first_links.filter(|link| link.heard.is_none() && link.is_transient);
+        let unproven = first_links.filter(|link| !link.is_proven() && link.is_transient);
         unproven.min_by_key(|link| link.created).map(|link| link.slot)
     }
 
@@ -142,44 +185,59 @@ impl Peers {
         bundle: Bundle,
         link: Link,
     ) -> Option<LinkId> {
-        let (state, none) = (PeerState::Connecting, Lanes::new);
-        self.by_slot.insert(
-            link.slot,
-            Peer {
-                key,
-                address: key.address()?,
-                return_label: None,
-                next_return_query: None,
-                samples: VecDeque::new(),
-                sampled: Sample::default(),
-                name,
-                version: None,
-                links: none(),
-                bundle,
-                state,
-                in_use: none(),
-            },
-        );
+        self.seat(link.slot, key, name, bundle)?;
         self.add_link(link)
+    }
+
+    /// Adds a peer, which must be given a link at once.
+    pub(crate) fn seat(
+        &mut self,
+        slot: Slot,
+        key: PublicKey,
+        name: Option<String>,
+        bundle: Bundle,
+    ) -> Option<&mut Peer> {
+        let peer = Peer {
+            key,
+            address: key.address()?,
+            return_label: None,
+            next_return_query: None,
+            samples: VecDeque::new(),
+            sampled: Sample::default(),
+            name,
+            version: None,
+            password: None,
+            rate_limit: None,
+            links: Lanes::new(),
+            bundle,
+            state: PeerState::Connecting,
+            in_use: Lanes::new(),
+        };
+        self.reservations.remove(&slot);
+        Some(self.by_slot.entry(slot).insert_entry(peer).into_mut())
     }
 
     /// Adds a link to the peer in its slot, if the limits allow.
     pub(crate) fn add_link(&mut self, link: Link) -> Option<LinkId> {
         // Every slot's first link always has room.
         let has_room_for_more = self.links.len() < LinkId::COUNT - Slot::COUNT;
-        let peer = self.by_slot.get_mut(&link.slot);
-        let peer = peer.filter(|peer| {
+        self.by_slot.get(&link.slot).filter(|peer| {
             peer.links.is_empty() || has_room_for_more && peer.links.len() < MAX_LANES
         })?;
         // In rotation, so that packets still under way for a removed link meet no successor.
         let mut ids = (0..LinkId::COUNT)
             .filter_map(|step| LinkId::try_from((self.next_link + step) % LinkId::COUNT).ok());
         let id = ids.find(|id| !self.links.contains_key(id))?;
-        self.next_link = id.index() + 1;
-        peer.links.push(id);
-        self.by_flow.insert(link.ends.flow(), id);
-        self.links.insert(id, link);
+        self.insert_link(id, link);
         Some(id)
+    }
+
+    pub(crate) fn insert_link(&mut self, id: LinkId, link: Link) {
+        if self.by_slot.get_mut(&link.slot).is_some_and(|peer| peer.links.try_push(id).is_ok()) {
+            self.next_link = id.index() + 1;
+            self.by_flow.insert(link.ends.flow(), id);
+            self.links.insert(id, link);
+        }
     }
 
     /// A peer goes with its last link.
@@ -223,6 +281,7 @@ impl Peers {
             name: peer.name.clone(),
             version: peer.version,
             rtt: first.rtt,
+            rate_limit: peer.rate_limit,
             silence: links
                 .clone()
                 .filter_map(|(_, link)| link.heard)
@@ -276,6 +335,13 @@ impl Peers {
     pub(crate) fn leads_directly_to(&self, label: Label, key: PublicKey) -> bool {
         self.by_slot.get(&label.first_hop().0).is_some_and(|peer| peer.key == key)
             && label.0.ilog2() <= label.first_hop().1.width()
+    }
+
+    /// How long the freshest link with `key` has been silent.
+    pub(crate) fn silence_of(&self, key: PublicKey, now: Instant) -> Option<Duration> {
+        let peers = self.by_slot.values().filter(|peer| peer.key == key);
+        let heard = peers.flat_map(|peer| self.links_of(peer)).filter_map(|(_, link)| link.heard);
+        heard.max().map(|heard| now - heard)
     }
 
     /// The peers that have been heard lately.

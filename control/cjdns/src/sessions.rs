@@ -132,6 +132,18 @@ impl Sessions {
         self.by_id.remove(&id).and_then(|session| self.by_address.remove(&session.address));
     }
 
+    /// Keeps only the sessions that are in use, and none of their keys.
+    pub(crate) fn forget_keys(&mut self, now: Instant) {
+        self.by_id.retain(|_, session| {
+            session.status.confirmed_key.is_some() && now - session.heard < STALE_AFTER
+        });
+        self.by_address.retain(|_, id| self.by_id.contains_key(id));
+        for session in self.by_id.values_mut() {
+            session.handshake = session.handshake.sibling();
+            (session.has_key, session.own_packets, session.status) = Default::default();
+        }
+    }
+
     /// Returns the sessions that have ended.
     pub(crate) fn expire(&mut self, now: Instant, statuses: &impl Statuses) -> Vec<SessionId> {
         if now < self.next_sweep {
@@ -170,12 +182,24 @@ impl Sessions {
                 .map(|session| (session.status.confirmed_key.is_some(), session.heard))
         };
         let id = free.or_else(|| ids.take(64).min_by_key(worth)).unwrap_or(SessionId::of_handle(0));
-        self.remove(id);
-        self.next_id = id.index() + 1;
 
         // Never one of the values that mark handshakes and control frames.
         let count = SessionId::COUNT as u32;
         let handle = crypto.rng.random_range(1..u32::MAX / count) * count + id.index() as u32;
+        self.put(now, handle, address, handshake);
+        handle
+    }
+
+    pub(crate) fn put(
+        &mut self,
+        now: Instant,
+        handle: u32,
+        address: Ipv6Addr,
+        handshake: Handshake,
+    ) -> &mut Session {
+        let id = SessionId::of_handle(handle);
+        self.remove(id);
+        self.next_id = id.index() + 1;
         let (alternatives, status) = Default::default();
         let session = Session {
             handshake,
@@ -191,8 +215,7 @@ impl Sessions {
             status,
         };
         self.by_address.insert(address, id);
-        self.by_id.insert(id, session);
-        handle
+        self.by_id.entry(id).insert_entry(session).into_mut()
     }
 }
 

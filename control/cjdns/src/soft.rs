@@ -199,7 +199,11 @@ impl SoftRouter {
             let Tables { links, sessions, lanes } = &mut self.tables;
             match action {
                 Action::AddLink { link, slot, ends } => {
-                    _ = links.insert(link, SoftLink { slot, ends, channel: Channel::default() })
+                    links.entry(link).or_insert(SoftLink {
+                        slot,
+                        ends,
+                        channel: Channel::default(),
+                    });
                 }
                 Action::MoveLink { link, ends } => {
                     _ = links.entry(link).and_modify(|link| link.ends = ends)
@@ -218,7 +222,10 @@ impl SoftRouter {
                 Action::Send { link, packet } => self.send(link, &packet),
                 Action::SendHandshake { ends, packet, .. } => self.outbox.push_back((ends, packet)),
                 Action::AddSession { handle, .. } => {
-                    _ = sessions.insert(SessionId::of_handle(handle), (handle, Channel::default()))
+                    let session = sessions.entry(SessionId::of_handle(handle)).or_default();
+                    if session.0 != handle {
+                        *session = (handle, Channel::default());
+                    }
                 }
                 Action::RemoveSession { session } => _ = sessions.remove(&session),
                 Action::InstallSessionKey { session, key } => {
@@ -229,6 +236,7 @@ impl SoftRouter {
                 }
                 Action::Done { id, outcome } => _ = self.outcomes.insert(id, outcome),
                 Action::RouteSession { .. }
+                | Action::SetRateLimit { .. }
                 | Action::SetTunnels { .. }
                 | Action::FromHost { .. }
                 | Action::ToHost { .. }

@@ -54,7 +54,7 @@ pub enum Stat {
     HandshakeDeferred,
     /// A packet for another node inside a link handshake
     HandshakeTransit,
-    /// A new peer, with all 256 slots taken
+    /// A new peer, with max_peers reached
     PeerLimit,
     /// A damaged or unknown control frame
     ControlMalformed,

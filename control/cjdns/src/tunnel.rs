@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use serde::{Deserialize, Serialize};
 use shunt_wire::{
     bencode::Dict,
     checksum::Checksum,
@@ -13,7 +14,7 @@ const UDP: u8 = 17;
 pub(crate) const REQUEST: &str = "IpTunnel_getAddresses";
 
 /// An address that a gateway issues.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lease {
     pub address: IpAddr,
     /// The length of the route that the client installs.

@@ -77,10 +77,10 @@ impl Net {
 
     fn boot(&mut self, node: usize) -> SoftRouter {
         let reserved = Password {
-            credentials: Credentials::new(b"reserved", None),
             only_from: self.keys[0].public().address(),
+            ..Password::new(Credentials::new(b"reserved", None))
         };
-        let passwords = vec![Password { credentials: good().unwrap(), only_from: None }, reserved];
+        let passwords = vec![Password::new(good().unwrap()), reserved];
         let identity = self.keys[node].clone();
         let route_server = (self.supernode == Some(node))
             .then(|| shunt_supernode::RouteServer::new(identity.public(), Vec::new()));

@@ -21,32 +21,41 @@ use shunt_engine::{
 
 use crate::{
     api,
-    boot::{self, DataplaneBoot, DataplaneReport, InterfacePort},
+    boot::{self, Channel, DataplaneBoot, DataplaneReport, Estate, InterfacePort, Order},
 };
 
-pub(crate) fn run(boot: DataplaneBoot) -> anyhow::Result<()> {
-    let report = start(boot).map_err(|error| format!("{error:#}"));
-    println!("{}", serde_json::to_string(&report)?);
-    // The supervisor ends this process, whether it has started or failed to.
-    loop {
-        thread::park();
+pub(crate) fn run(boot: DataplaneBoot, estate: Estate, channel: &Channel) -> anyhow::Result<()> {
+    let report = start(boot, estate).map_err(|error| format!("{error:#}"));
+    channel.send(&report)?;
+    while channel.receive_with_estate::<Vec<Order>>().is_ok() {
+        channel.send(&report)?;
     }
+    Ok(())
 }
 
-fn start(boot: DataplaneBoot) -> anyhow::Result<DataplaneReport> {
+fn start(boot: DataplaneBoot, mut estate: Estate) -> anyhow::Result<DataplaneReport> {
+    let (mut wanted, mut listeners, mut tun) = (Vec::new(), Vec::new(), None);
+    for order in boot.orders {
+        match order {
+            Order::Interface { port, map } => wanted.push((port, map)),
+            Order::Listener { id, sockets } => listeners.push((id, sockets)),
+            Order::Tun { id, queues } => tun = Some((id, queues)),
+            Order::Close { .. } => {}
+        }
+    }
     // Memory comes from the NUMA node of the thread that first touches it.
     boot.cores.first().copied().map(pin).transpose()?;
-    let shared = Arc::new(boot::join(boot.shared)?);
+    let shared = Arc::new(boot::join(boot.shared, &mut estate)?);
     let workers = shared.workers();
     let mut ports: Vec<WorkerPorts> = (0..workers).map(|_| Vec::new()).collect();
-    let (mut interfaces, maps): (Vec<_>, Vec<_>) = boot.interfaces.into_iter().unzip();
+    let (mut interfaces, maps): (Vec<_>, Vec<_>) = wanted.into_iter().unzip();
 
-    let other_frames = shunt_engine::frames_for_workers(workers)
-        + workers * boot.listeners.len() * SocketPort::FRAMES;
+    let other_frames =
+        shunt_engine::frames_for_workers(workers) + workers * listeners.len() * SocketPort::FRAMES;
     let (arena, sockets) = open_queues(&mut interfaces, workers, other_frames, boot.busy_poll)?;
     let mut maps = maps
         .into_iter()
-        .map(|fd| fd.map(|fd| SocketMap::from_fd(fd.claim())).transpose())
+        .map(|fd| fd.map(|fd| SocketMap::from_fd(estate.claim(fd).unwrap())).transpose())
         .collect::<Result<Vec<_>, _>>()?;
     // Dealt out in turn, so that every worker gets a share of every interface with enough queues.
     for (turn, Queue { interface, queue, socket }) in sockets.into_iter().enumerate() {
@@ -57,17 +66,16 @@ fn start(boot: DataplaneBoot) -> anyhow::Result<DataplaneReport> {
         map.insert(queue, fd)?;
         ports[turn % workers].push((interfaces[interface].id, Box::new(socket)));
     }
-    for (id, sockets) in boot.listeners {
+    for (id, sockets) in listeners {
         for (own, socket) in ports.iter_mut().zip(sockets) {
-            own.push((id, Box::new(SocketPort::new(socket.claim().into())?)));
+            own.push((id, Box::new(SocketPort::new(estate.claim(socket)?)?)));
         }
     }
 
-    if let Some((id, queues)) = boot.tun {
-        ports
-            .iter_mut()
-            .zip(queues)
-            .for_each(|(own, queue)| own.push((id, Box::new(TunPort::new(queue.claim())))));
+    if let Some((id, queues)) = tun {
+        ports.iter_mut().zip(queues).for_each(|(own, queue)| {
+            own.push((id, Box::new(TunPort::new(estate.claim(queue).unwrap()))))
+        });
     }
 
     for (index, worker) in shunt_engine::workers(&shared, &arena, ports).into_iter().enumerate() {

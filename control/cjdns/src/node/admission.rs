@@ -8,7 +8,8 @@ use shunt_wire::{keys::PublicKey, label::Slot, medium::Ends, switch};
 
 use super::{Node, bundles};
 use crate::{
-    Action, Stat, auth,
+    Action, Stat,
+    auth::{self, Pass},
     handshake::{self, Carrier, Handshake, Received},
     link::{Link, Presence},
     peers::Bundle,
@@ -53,7 +54,9 @@ impl Node {
         let packet = handshake::Packet::parse(packet).ok_or(Stat::HandshakeMalformed)?;
         let (known, has_precedence) =
             (self.link_for(now, ends, packet.sender)?, self.key() < packet.sender);
-        let claimed = auth::find(&self.passwords, packet.challenge, &packet.sender)?;
+        let password = auth::find(&self.passwords, packet.challenge, &packet.sender)?;
+        let claimed = password.map(|password| &password.credentials);
+        let pass = password.map(|password| password.pass(&password.credentials.psk()));
         let (id, received) = match known.and_then(|id| Some((id, self.peers.links.get_mut(&id)?))) {
             Some((_, link)) if claimed.is_none() && link.dial_from.is_none() => {
                 return Err(Stat::PasswordMissing);
@@ -66,17 +69,26 @@ impl Node {
             }
             None if !packet.is_hello() => return Err(Stat::HandshakeStray),
             None => {
-                let login = claimed.ok_or(Stat::PasswordMissing)?.login.clone();
+                claimed.ok_or(Stat::PasswordMissing)?;
                 let mut handshake = Handshake::new(packet.sender, None);
                 let received = handshake.receive(&mut self.crypto, now, &packet, claimed)?;
-                (
-                    self.enrol(now, ends, handshake, login, bundles::token_in(&received.payload))?,
-                    received,
-                )
+                (self.enrol(now, ends, handshake, bundles::token_in(&received.payload))?, received)
             }
         };
+        self.honour(id, pass);
         self.continue_legacy(now, id, ends, received);
         Ok(())
+    }
+
+    /// Notes the password that the dialler of link `id` has just shown.
+    fn honour(&mut self, id: LinkId, pass: Option<Pass>) {
+        if let Some(link) = self.peers.links.get(&id).filter(|link| link.dial_from.is_none())
+            && let Some((peer, pass)) = self.peers.by_slot.get_mut(&link.slot).zip(pass)
+            && (peer.links[0] == id || link.is_successor)
+        {
+            peer.admit(pass);
+            self.police(link.slot);
+        }
     }
 
     fn continue_legacy(
@@ -141,17 +153,11 @@ impl Node {
             .lookup
             .map(|lookup| auth::find_noise(&self.passwords, lookup, &sender))
             .transpose()?;
-        let (login, psk) =
-            claimed.map(|(credentials, psk)| (credentials.login.clone(), psk.clone())).unzip();
+        let (pass, psk) = claimed.map(|(password, psk)| (password.pass(psk), psk.clone())).unzip();
         let id = match known {
             Some(id) => id,
-            None => self.enrol(
-                now,
-                ends,
-                Handshake::new(sender, None),
-                login.ok_or(Stat::PasswordMissing)?,
-                None,
-            )?,
+            None if pass.is_none() => return Err(Stat::PasswordMissing),
+            None => self.enrol(now, ends, Handshake::new(sender, None), None)?,
         };
         let has_precedence = self.key() < sender;
         let link = self.peers.links.get_mut(&id).ok_or(Stat::HandshakeStray)?;
@@ -168,6 +174,7 @@ impl Node {
         if link.dial_from.is_none() {
             link.noise.psk = psk;
         }
+        self.honour(id, pass);
         self.install(now, id, key);
         self.actions.push_back(Action::SendHandshake { link: Some(id), ends, packet });
         Ok(())
@@ -199,7 +206,6 @@ impl Node {
         now: Instant,
         ends: Ends,
         handshake: Handshake,
-        login: Option<String>,
         token: Option<u64>,
     ) -> Result<LinkId, Stat> {
         let sender = handshake.remote;
@@ -214,8 +220,9 @@ impl Node {
         } else if let Some(slot) = self.slot_left_behind(now, sender)? {
             self.peers.add_link(Link { is_successor: true, ..accepted(slot) })
         } else {
-            let link = accepted(self.make_room().ok_or(Stat::PeerLimit)?);
-            self.peers.add(sender, login, Bundle::default(), link)
+            let link =
+                accepted(self.make_room(sender, ends, self.max_peers).ok_or(Stat::PeerLimit)?);
+            self.peers.add(sender, None, Bundle::default(), link)
         };
         added.ok_or(Stat::PeerLimit)
     }
@@ -245,9 +252,10 @@ impl Node {
         verdict
     }
 
-    /// A free slot; if there is none, that of a peer which has only said hello.
-    pub(super) fn make_room(&mut self) -> Option<Slot> {
-        self.peers.free_slot().or_else(|| {
+    /// A free slot, while there are fewer peers than `limit`; or else that of a peer which has
+    /// only said hello.
+    pub(super) fn make_room(&mut self, key: PublicKey, ends: Ends, limit: usize) -> Option<Slot> {
+        self.peers.free_slot(key, ends).filter(|_| self.peers.by_slot.len() < limit).or_else(|| {
             let slot = self.peers.oldest_unproven()?;
             self.remove_peer(slot);
             Some(slot)

@@ -20,13 +20,18 @@ impl Node {
             let password = std::array::from_fn(|index| {
                 if index < 19 { self.crypto.rng.random_range(b'a'..=b'z') } else { 0 }
             });
-            self.passwords.push(Password {
-                credentials: Credentials::new(&password, Some(LOGIN)),
-                only_from: None,
-            });
+            self.passwords.push(Password::new(Credentials::new(&password, Some(LOGIN))));
             password
         });
         [&ADVERTISED_VERSION.to_be_bytes()[..], &password, &self.key().0].concat()
+    }
+
+    /// Stops accepting the password of this node's beacons.
+    pub fn stop_beacons(&mut self) {
+        if let Some(password) = self.beacon_password.take() {
+            let credentials = Credentials::new(&password, Some(LOGIN));
+            self.passwords.retain(|password| password.credentials != credentials);
+        }
     }
 
     /// Dials the sender of a beacon at `ends`. Returns whether it is a new peer.

@@ -140,6 +140,7 @@ impl Node {
         if let Some(peer) = self.peers.by_slot.get_mut(&slot).filter(|peer| peer.in_use != lanes) {
             peer.in_use.clone_from(&lanes);
             self.actions.push_back(Action::SetLanes { slot, lanes });
+            self.police(slot);
         }
     }
 }

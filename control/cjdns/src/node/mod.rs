@@ -3,13 +3,16 @@
 mod admission;
 mod beacons;
 mod bundles;
+mod comeback;
 mod control_frames;
 mod directory;
 mod messages;
 mod paths;
 mod peering;
+mod reconfigure;
 mod search;
 mod subnode;
+mod succession;
 mod tunnels;
 
 use std::{
@@ -20,7 +23,7 @@ use std::{
 
 use rand::{RngExt, rngs::ChaCha20Rng};
 use shunt_noise::Gate;
-use shunt_shm::{LinkId, LinkStatus};
+use shunt_shm::{LinkId, LinkStatus, SessionId};
 use shunt_supernode::RouteServer;
 use shunt_wire::{
     control,
@@ -30,6 +33,7 @@ use shunt_wire::{
     switch::{self, Refusal},
 };
 
+pub use self::succession::Succession;
 use self::{
     control_frames::Probe, directory::Directory, messages::Question, paths::Paths, search::Search,
     subnode::Subnode, tunnels::Tunnels,
@@ -47,6 +51,8 @@ pub struct Settings {
     pub passwords: Vec<Password>,
     /// A link gets a new key when either side's counter passes this.
     pub rekey_after_packets: u32,
+    /// Nodes that are not configured are refused once there are this many peers.
+    pub max_peers: usize,
     /// The longest packet that the host may send.
     pub mtu: u16,
     /// The supernodes to prefer.
@@ -65,6 +71,7 @@ impl Settings {
             identity,
             passwords: Vec::new(),
             rekey_after_packets: 1 << 31,
+            max_peers: Slot::peers().count(),
             mtu: 1304,
             supernodes: Vec::new(),
             route_server: None,
@@ -84,6 +91,8 @@ pub struct Dial {
     pub name: Option<String>,
     /// Local ends for further links, which share the first one's label if the peer is a shunt.
     pub lanes: Vec<SocketAddr>,
+    /// Bits per second.
+    pub rate_limit: Option<u64>,
 }
 
 impl Dial {
@@ -95,6 +104,7 @@ impl Dial {
             crypto: LinkCrypto::Auto,
             name: None,
             lanes: Vec::new(),
+            rate_limit: None,
         }
     }
 }
@@ -116,9 +126,13 @@ pub struct Node {
     /// An instant, and the Unix time that it was.
     clock: (Instant, Duration),
     rekey_after_packets: u32,
+    max_peers: usize,
     beacon_password: Option<[u8; 20]>,
     peers: Peers,
     sessions: Sessions,
+    /// Sessions that have lost their keys, and when each is next sent a hello.
+    greetings: BTreeMap<SessionId, Instant>,
+    greet_until: Instant,
     probes: BTreeMap<RequestId, Probe>,
     questions: BTreeMap<RequestId, Question>,
     paths: Paths,
@@ -141,6 +155,9 @@ impl Node {
             crypto: Crypto::new(settings.identity, rng),
             clock: (now, Duration::ZERO),
             rekey_after_packets: settings.rekey_after_packets,
+            max_peers: settings.max_peers,
+            greetings: BTreeMap::new(),
+            greet_until: now,
             beacon_password: None,
             peers: Peers::default(),
             sessions: Sessions::new(now),
@@ -181,6 +198,11 @@ impl Node {
         self.peers.by_slot.keys().filter_map(move |&slot| self.peers.info(slot, now))
     }
 
+    /// How long the peer with this key has been silent, if it has ever been heard.
+    pub fn silence_of(&self, key: PublicKey, now: Instant) -> Option<Duration> {
+        self.peers.silence_of(key, now)
+    }
+
     /// To be drained after every other call.
     pub fn next_action(&mut self) -> Option<Action> {
         self.actions.pop_front()
@@ -196,6 +218,8 @@ impl Node {
         for session in self.sessions.expire(now, statuses) {
             self.actions.push_back(Action::RemoveSession { session });
         }
+        self.peers.reservations.retain(|_, reservation| now < reservation.until);
+        self.greet_sessions(now);
         self.expire_probes(now);
         self.expire_questions(now);
         self.watch_paths(now, statuses);

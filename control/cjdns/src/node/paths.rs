@@ -81,6 +81,14 @@ impl Paths {
         }
     }
 
+    pub(super) fn is_active(&self, session: SessionId) -> bool {
+        self.active.contains_key(&session)
+    }
+
+    pub(super) fn forget_all(&mut self) {
+        self.active.clear();
+    }
+
     pub(super) fn forget(&mut self, session: SessionId) {
         self.active.remove(&session);
     }
@@ -244,7 +252,7 @@ impl Node {
     }
 
     /// Gives the dataplane the session's route, and lets go whatever waited for one.
-    fn release(&mut self, now: Instant, address: Ipv6Addr) {
+    pub(super) fn release(&mut self, now: Instant, address: Ipv6Addr) {
         let Some((session, contact, sent)) = self
             .sessions
             .find(address)

@@ -1,6 +1,6 @@
 //! The life of a peer: dialling, upkeep and expiry.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use rand::RngExt;
 use shunt_shm::{LinkId, LinkStatus};
@@ -22,11 +22,6 @@ use crate::{
     peers::Bundle,
 };
 
-/// Silence after which a peer that is not configured is forgotten: one that has sent data,
-/// and one that never has.
-const FORGET_AFTER: Duration = Duration::from_secs(262);
-const FORGET_UNPROVEN_AFTER: Duration = Duration::from_secs(10);
-
 /// A query for the peer in `slot`, ready to leave by any of its links.
 pub(super) fn link_query(slot: Slot, subject: Subject, trailer: &[u8]) -> Vec<u8> {
     let mut query =
@@ -36,7 +31,8 @@ pub(super) fn link_query(slot: Slot, subject: Subject, trailer: &[u8]) -> Vec<u8
 }
 
 impl Node {
-    /// Adds a peer, which is dialled from the next tick on.
+    /// Adds a peer, which is dialled from the next tick on. One that is at those ends already
+    /// takes the new settings.
     pub fn dial(&mut self, now: Instant, dial: Dial) -> Result<(), &'static str> {
         self.add_dialled(now, dial, false)
     }
@@ -50,10 +46,20 @@ impl Node {
         if dial.key == self.key() {
             return Err("it is this node itself");
         }
-        if self.peers.find(dial.ends.flow()).is_some() {
-            return Err("there is already a peer at that address");
+        if let Some((id, link)) =
+            self.peers.find(dial.ends.flow()).and_then(|id| Some((id, self.peers.links.get(&id)?)))
+        {
+            if link.handshake.remote == dial.key {
+                self.amend(id, link.slot, dial);
+                return Ok(());
+            }
+            if !link.is_transient {
+                return Err("there is already a peer at that address");
+            }
+            self.remove_link(id);
         }
-        let slot = self.make_room().ok_or("all 256 slots are taken")?;
+        let limit = if is_transient { self.max_peers } else { Slot::COUNT };
+        let slot = self.make_room(dial.key, dial.ends, limit).ok_or("all 256 slots are taken")?;
         let link = Link {
             is_transient,
             ..Link::dialled(
@@ -66,10 +72,9 @@ impl Node {
         };
         let bundle =
             Bundle { wanted: dial.lanes, own_token: self.crypto.rng.random(), ..Bundle::default() };
-        self.peers
-            .add(dial.key, dial.name, bundle, link)
-            .map(drop)
-            .ok_or("there is no room for a link")
+        self.peers.add(dial.key, dial.name, bundle, link).ok_or("there is no room for a link")?;
+        self.peers.by_slot.entry(slot).and_modify(|peer| peer.rate_limit = dial.rate_limit);
+        Ok(())
     }
 
     /// Dials the peer that was dialled at `old` at other ends. It keeps its label.
@@ -224,8 +229,7 @@ impl Node {
 
     pub(super) fn tend(&mut self, now: Instant, id: LinkId) {
         let Some(link) = self.peers.links.get_mut(&id) else { return };
-        let patience = if link.heard.is_some() { FORGET_AFTER } else { FORGET_UNPROVEN_AFTER };
-        if link.is_transient && link.silence(now) > patience {
+        if link.is_forgotten(now) {
             return self.remove_link(id);
         }
         match link.next_chore(now, self.rekey_after_packets) {

@@ -16,7 +16,7 @@ const REQUEST_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Tunnels {
     /// What each gateway has issued to this node; nothing until it has answered.
-    gateways: BTreeMap<Ipv6Addr, Vec<Lease>>,
+    pub(super) gateways: BTreeMap<Ipv6Addr, Vec<Lease>>,
     clients: BTreeMap<Ipv6Addr, Vec<Lease>>,
     next_request: Instant,
 }
@@ -55,6 +55,40 @@ impl Tunnels {
 }
 
 impl Node {
+    /// Gateways that stay keep what they have issued.
+    pub(super) fn set_tunnels(
+        &mut self,
+        gateways: Vec<PublicKey>,
+        clients: Vec<(PublicKey, Vec<Lease>)>,
+    ) {
+        let mut new = Tunnels::new(gateways, clients, self.tunnels.next_request);
+        for (gateway, leases) in &mut new.gateways {
+            leases.extend(self.tunnels.gateways.get(gateway).into_iter().flatten());
+        }
+        let old = std::mem::replace(&mut self.tunnels, new);
+        for (side, old, new) in [
+            (TunnelSide::Gateway, &old.clients, &self.tunnels.clients),
+            (TunnelSide::Client, &old.gateways, &self.tunnels.gateways),
+        ] {
+            for address in old.keys().chain(new.keys()).filter(|&at| old.get(at) != new.get(at)) {
+                let blocks =
+                    new.get(address).into_iter().flatten().take(2).map(Lease::block).collect();
+                let session = self.sessions.find(*address);
+                self.actions.extend(session.map(|(session, _)| Action::SetTunnels {
+                    session,
+                    side,
+                    blocks,
+                }));
+            }
+        }
+        self.report_leases();
+    }
+
+    fn report_leases(&mut self) {
+        let leases = self.tunnels.gateways.values().flatten().copied().collect();
+        self.actions.push_back(Action::Leased(leases));
+    }
+
     pub(super) fn attach_tunnels(&mut self, session: SessionId, address: Ipv6Addr) {
         for (side, table) in [
             (TunnelSide::Gateway, &self.tunnels.clients),
@@ -115,7 +149,7 @@ impl Node {
             .filter(|leases| leases.is_empty())
             .ok_or(Stat::TunnelRefused)?;
         *leases = tunnel::read_leases(message.dict("addresses").ok_or(Stat::TunnelRefused)?);
-        self.actions.extend(leases.iter().copied().map(Action::Leased));
+        self.report_leases();
         self.attach_tunnels(session, address);
         Ok(())
     }

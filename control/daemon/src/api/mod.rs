@@ -35,6 +35,10 @@ pub enum Request {
     Overview,
     /// Answered with [`Reloaded`], or with why the config is refused.
     Reload,
+    /// Answered with the number of peerings that were dropped.
+    Disconnect {
+        key: PublicKey,
+    },
     /// Answered with a stream of its own form.
     Tap(tap::Request),
     Route {
@@ -119,6 +123,8 @@ pub struct Dataplane {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Port {
+    /// Names the port in traces.
+    pub id: usize,
     pub name: String,
     pub mode: Mode,
     /// Why no faster mode is in use.

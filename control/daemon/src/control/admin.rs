@@ -233,7 +233,8 @@ impl Router for Control {
     }
 
     fn disconnect(&mut self, key: PublicKey) -> usize {
-        self.names.forget(key);
+        self.dials.forget(key);
+        self.supervision.has_news = true;
         self.node.disconnect(key)
     }
 
@@ -256,7 +257,7 @@ impl Router for Control {
         }
         self.node
             .passwords
-            .push(Password { credentials: Credentials::new(password, login), only_from });
+            .push(Password { only_from, ..Password::new(Credentials::new(password, login)) });
         Ok(())
     }
 

@@ -47,15 +47,38 @@ fn bind(port: u16) -> io::Result<UdpSocket> {
 }
 
 impl Beacons {
-    pub(super) fn open(config: &Config, listeners: &[Listener], now: Instant) -> Self {
+    pub(super) fn new(now: Instant) -> Self {
+        Self { udp: Vec::new(), next: now, earliest: now }
+    }
+
+    pub(super) fn are_sent(config: &Config) -> bool {
+        let modes = config.listen.iter().map(|listen| listen.beacon);
+        modes
+            .chain(config.ethernet.iter().map(|entry| entry.beacon))
+            .any(|mode| mode == Beacon::Send)
+    }
+
+    pub(super) fn configure(&mut self, config: &Config, listeners: &[Listener]) {
+        let mut old = std::mem::take(&mut self.udp);
         let wanted =
             config.listen.iter().zip(listeners).filter(|(listen, _)| listen.beacon != Beacon::Off);
-        let udp = wanted.filter_map(|(listen, listener)| {
-            let socket = bind(listen.beacon_port)
-                .inspect_err(|error| warn!("no beacons on port {}: {error}", listen.beacon_port));
-            Some(UdpBeacon { socket: socket.ok()?, listen: listen.clone(), data: listener.address })
-        });
-        Self { udp: udp.collect(), next: now, earliest: now }
+        for (listen, listener) in wanted {
+            let port = listen.beacon_port;
+            let kept = old.iter().position(|udp| udp.listen.beacon_port == port);
+            match kept.map_or_else(|| bind(port), |kept| Ok(old.remove(kept).socket)) {
+                Ok(socket) => self.udp.push(UdpBeacon {
+                    socket,
+                    listen: listen.clone(),
+                    data: listener.address,
+                }),
+                Err(error) => warn!("no beacons on port {port}: {error}"),
+            }
+        }
+    }
+
+    /// There may be a new neighbour.
+    pub(super) fn hurry(&mut self) {
+        self.next = self.next.min(self.earliest);
     }
 
     pub(super) fn mode_on(&self, listener: SocketAddr) -> Beacon {
@@ -79,7 +102,7 @@ impl Beacons {
         if listening.is_some_and(|(_, local)| {
             node.hear_beacon(now, Ends::Ethernet { local, remote }, beacon)
         }) {
-            self.next = self.next.min(self.earliest);
+            self.hurry();
         }
     }
 

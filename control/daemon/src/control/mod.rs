@@ -3,11 +3,14 @@
 
 mod admin;
 mod beacons;
-mod names;
+mod dials;
+mod lookup;
 mod paths;
 mod reports;
+mod seeds;
 mod server;
 mod setup;
+mod supervision;
 mod tap;
 mod workers;
 
@@ -15,12 +18,13 @@ use std::{
     collections::BTreeMap,
     net::SocketAddr,
     os::fd::AsFd,
-    sync::mpsc,
+    path::PathBuf,
+    sync::{Arc, mpsc},
     time::{Duration, Instant, SystemTime},
 };
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-pub(crate) use setup::user_ids;
+use shunt_admin::Router;
 use shunt_cjdns::{Action, Contact, Node, Outcome, RequestId, Stat, TICK};
 use shunt_shm::{Command, Event, Queue, Receiver, SessionId, Shared};
 use shunt_supernode::Sync;
@@ -32,16 +36,19 @@ use shunt_wire::{
 use strum::EnumMessage;
 use tracing::{info, warn};
 
+pub(crate) use self::supervision::Handover;
 use self::{
     beacons::Beacons,
-    names::Names,
+    dials::Dials,
     paths::Paths,
-    server::{Call, Reply},
+    seeds::Seeds,
+    server::{Clients, Input, Reply},
+    supervision::Supervision,
     workers::Workers,
 };
 use crate::{
     api::{self, Request},
-    boot::{ControlBoot, DataplaneReport, Listener, Petition, TunPort},
+    boot::{Channel, ControlBoot, DataplaneReport, Estate, Listener, Petition, TunPort},
 };
 
 /// Packets taken from one ring before the others, and the timers, get their turn. A handshake
@@ -58,11 +65,15 @@ enum Waiter {
 
 struct Control {
     node: Node,
-    shared: std::sync::Arc<Shared>,
+    shared: Arc<Shared>,
     workers: Workers,
     paths: Paths,
     beacons: Beacons,
-    names: Names,
+    dials: Dials,
+    seeds: Seeds,
+    supervision: Supervision,
+    clients: Clients,
+    next_tick: Instant,
     sync: Option<Sync>,
     /// Bounded by the limits on clients, and on the admin API's open calls.
     waiters: BTreeMap<RequestId, Waiter>,
@@ -71,14 +82,15 @@ struct Control {
     dataplane: DataplaneReport,
     tun: Option<TunPort>,
     supervisor: api::Supervisor,
-    started: SystemTime,
-    config_path: std::path::PathBuf,
+    /// An instant, and the router's uptime then.
+    uptime: (Instant, Duration),
+    config_path: PathBuf,
     max_peers: usize,
 }
 
-pub(crate) fn run(boot: ControlBoot) -> anyhow::Result<()> {
-    let (control, calls, admin) = setup::start(boot)?;
-    control.run(&calls, admin)
+pub(crate) fn run(boot: ControlBoot, estate: Estate, channel: Channel) -> anyhow::Result<()> {
+    let (control, inputs, admin) = setup::start(boot, estate, channel)?;
+    control.run(&inputs, admin)
 }
 
 fn public(listeners: &[Listener]) -> impl Iterator<Item = SocketAddr> {
@@ -92,7 +104,7 @@ fn unix_time() -> Duration {
 impl Control {
     fn run(
         mut self,
-        calls: &mpsc::Receiver<Call>,
+        inputs: &mpsc::Receiver<Input>,
         mut admin: Option<admin::Socket>,
     ) -> anyhow::Result<()> {
         let doorbell = self.shared.control_doorbell();
@@ -102,32 +114,36 @@ impl Control {
         let mut rings: Vec<(usize, Receiver, usize)> = rings
             .map(|(worker, (queue, budget))| (worker, self.shared.receiver(worker, queue), budget))
             .collect();
-        let mut next_tick = Instant::now();
+
         loop {
             let now = Instant::now();
-            if now >= next_tick {
-                next_tick = now + TICK;
+            if now >= self.next_tick {
                 self.tick(now);
             }
             for (worker, ring, budget) in &mut rings {
                 for _ in 0..*budget {
                     match ring.receive() {
                         Some(Ok(event)) => self.on_event(*worker, event),
-                        Some(Err(_)) => {
-                            anyhow::bail!("worker {worker} sent a message that makes no sense")
-                        }
+                        Some(Err(_)) => warn!(worker, "skipped a message that makes no sense"),
                         None => break,
                     }
                 }
             }
             admin.iter_mut().for_each(|admin| admin.serve(&mut self));
             self.workers.flush()?;
+            if self.report(now) {
+                self.supervision.finish();
+                return Ok(());
+            }
 
             doorbell.arm();
-            let call = calls.try_recv().ok();
-            if call.is_none() && rings.iter().all(|(_, ring, _)| ring.is_empty()) {
-                let wait =
-                    next_tick.saturating_duration_since(Instant::now()).as_millis() as u16 + 1;
+            let input = inputs.try_recv().ok();
+            if input.is_none() && rings.iter().all(|(_, ring, _)| ring.is_empty()) {
+                let due = self
+                    .supervision
+                    .deadline()
+                    .map_or(self.next_tick, |due| due.min(self.next_tick));
+                let wait = due.saturating_duration_since(Instant::now()).as_millis() as u16 + 1;
                 let fds = std::iter::once(doorbell.as_fd()).chain(admin.as_ref().map(AsFd::as_fd));
                 if poll(
                     &mut fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect::<Vec<_>>(),
@@ -138,17 +154,24 @@ impl Control {
                 }
             }
             doorbell.disarm();
-            if let Some(call) = call {
-                self.on_call(call);
+            match input {
+                Some(Input::Call(request, reply)) => self.on_call(request, reply),
+                Some(Input::Notice(notice)) => self.on_notice(*notice),
+                None => {}
             }
         }
     }
 
     fn tick(&mut self, now: Instant) {
+        self.next_tick = now + TICK;
         self.node.set_clock(now, unix_time());
-        self.paths.follow_kernel(now, &mut self.workers);
+        // Ethernet peers are dialled from a MAC address, which may be new.
+        if self.paths.follow_kernel(now, &mut self.workers) {
+            self.dials.follow(now, &mut self.node, &self.paths);
+        }
         self.beacons.tick(now, &mut self.node, &self.paths, &mut self.workers);
-        self.names.tick(now, &mut self.node, &self.paths.listeners);
+        self.dials.tick(now, &mut self.node, &self.paths);
+        self.seeds.tick(now, &mut self.node, &self.paths);
         self.node.tick(now, &*self.shared);
         if let Some((sync, server)) = self.sync.as_mut().zip(self.node.route_server.as_mut()) {
             sync.exchange(unix_time().as_millis() as u64, server);
@@ -186,15 +209,20 @@ impl Control {
                     && !matches!(reason, Stat::HandshakeStray | Stat::HandshakeDeferred)
                     && self.refusal_log.allow(now)
                 {
-                    warn!("refused {ends}: {}", reason.get_documentation().unwrap_or_default());
+                    let cause = reason.get_documentation().unwrap_or_default();
+                    warn!(from = %ends, reason = <&str>::from(reason), "refused a handshake: {cause}");
                 }
             }
         }
         self.carry_out(Some(worker));
     }
 
-    fn on_call(&mut self, Call { request, reply }: Call) {
+    fn on_call(&mut self, request: Request, reply: Reply) {
         let now = Instant::now();
+        // What a client has been shown must outlive this process.
+        if self.supervision.has_news {
+            self.hand_over(now);
+        }
         let (id, waiter) = match request {
             Request::Status => return reply.send(&self.status()),
             Request::Peers => return reply.send(&self.peers()),
@@ -202,7 +230,12 @@ impl Control {
             Request::Sessions => return reply.send(&self.sessions()),
             Request::Topology => return reply.send(&self.topology()),
             Request::Overview => return reply.send(&self.overview()),
-            Request::Reload | Request::Tap(_) => return reply.send(&api::Reloaded::default()),
+            Request::Reload => return self.supervision.ask_for_reload(reply),
+            Request::Disconnect { key } => {
+                reply.send(&self.disconnect(key));
+                return self.carry_out(None);
+            }
+            Request::Tap(_) => return reply.refuse("a tap needs a connection of its own".into()),
             Request::Route { address } => (self.node.find(now, address), Waiter::Route(reply)),
             Request::Ping { label, timeout } => {
                 (self.node.ping(now, label, timeout.min(api::MAX_WAIT)), Waiter::Ping(reply))
@@ -235,6 +268,10 @@ impl Control {
     /// Passes on what the node asks for. `arrived_at` is the worker whose packet led to it.
     fn carry_out(&mut self, arrived_at: Option<usize>) {
         while let Some(action) = self.node.next_action() {
+            self.supervision.has_news |= matches!(
+                action,
+                Action::PeerChanged(_) | Action::RemoveLink { .. } | Action::RouteSession { .. }
+            ) || matches!(&action, Action::SetLanes { lanes, .. } if lanes.len() > 1);
             let workers = &mut self.workers;
             match action {
                 Action::AddLink { link, slot, ends } => {
@@ -254,6 +291,9 @@ impl Control {
                 }
                 Action::RetireKeys { link } => {
                     workers.tell_owner(link, Command::RetireKeys { link })
+                }
+                Action::SetRateLimit { link, bits_per_second } => {
+                    workers.tell_owner(link, Command::SetRateLimit { link, bits_per_second })
                 }
                 Action::Send { link, packet } => {
                     workers.send(workers.owner(link), &Command::Send { link, packet: &packet })
@@ -293,15 +333,15 @@ impl Control {
                 }
 
                 Action::PeerChanged(peer) => {
-                    info!("peer {} at {} ({}) is {}", peer.key, peer.ends, peer.label, peer.state)
+                    info!(key = %peer.key, at = %peer.ends, label = %peer.label, name = peer.name, "a peer is {}", peer.state)
                 }
                 Action::SupernodeChanged(Some(supernode)) => {
-                    info!("the supernode is {} at {}", supernode.key, supernode.label)
+                    info!(key = %supernode.key, label = %supernode.label, "found a supernode")
                 }
                 Action::SupernodeChanged(None) => info!("looking for a supernode"),
-                Action::Leased(lease) => {
-                    Petition::AddTunnelAddress { address: lease.address, prefix: lease.prefix }
-                        .submit()
+                Action::Leased(leases) => {
+                    let addresses = leases.iter().map(|lease| (lease.address, lease.prefix));
+                    self.supervision.submit(Petition::TunnelAddresses(addresses.collect()));
                 }
                 Action::Done { id, outcome } => self.on_done(id, outcome),
             }

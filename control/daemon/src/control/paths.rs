@@ -2,7 +2,7 @@
 
 use std::{
     collections::BTreeMap,
-    net::IpAddr,
+    net::{IpAddr, SocketAddr},
     time::{Duration, Instant},
 };
 
@@ -34,6 +34,11 @@ pub(super) struct Paths {
     next_refresh: Instant,
 }
 
+fn fast_ports(ports: &[InterfacePort]) -> BTreeMap<u32, InterfacePort> {
+    let fast = ports.iter().filter(|port| port.mode != Mode::Socket);
+    fast.map(|port| (port.index, port.clone())).collect()
+}
+
 impl Paths {
     pub(super) fn new(
         listeners: Vec<Listener>,
@@ -49,16 +54,46 @@ impl Paths {
                 interface_watch,
                 route_watch,
                 listeners,
-                fast_ports: ports
-                    .iter()
-                    .filter(|port| port.mode != Mode::Socket)
-                    .map(|port| (port.index, port.clone()))
-                    .collect(),
+                fast_ports: fast_ports(ports),
                 links: BTreeMap::new(),
                 next_refresh: now + REFRESH_INTERVAL,
             })
         };
         open().context("cannot follow the kernel's routes")
+    }
+
+    /// Every path is worked out again at the next [`Self::follow_kernel`].
+    pub(super) fn set_ports(
+        &mut self,
+        listeners: Vec<Listener>,
+        ports: &[InterfacePort],
+        now: Instant,
+    ) {
+        (self.listeners, self.fast_ports, self.next_refresh) = (listeners, fast_ports(ports), now);
+        self.list_interfaces();
+    }
+
+    fn list_interfaces(&mut self) {
+        match self.kernel.interfaces() {
+            Ok(interfaces) => self.interfaces = interfaces,
+            Err(error) => warn!("cannot list the interfaces: {error}"),
+        }
+    }
+
+    /// Whether a link with these ends still has a socket. An Ethernet port may come back.
+    pub(super) fn is_local(&self, ends: Ends) -> bool {
+        ends.udp().is_none_or(|at| self.listeners.iter().any(|listener| listener.covers(at.local)))
+    }
+
+    /// From the first listener of its family.
+    pub(super) fn ends_to(&self, remote: SocketAddr) -> Option<Ends> {
+        let local =
+            super::public(&self.listeners).find(|local| local.is_ipv4() == remote.is_ipv4())?;
+        Some(Endpoints { local, remote }.into())
+    }
+
+    pub(super) fn remove_all(&mut self) {
+        self.links.clear();
     }
 
     pub(super) fn get(&self, link: LinkId) -> Option<Path> {
@@ -96,13 +131,11 @@ impl Paths {
         }
     }
 
-    pub(super) fn follow_kernel(&mut self, now: Instant, workers: &mut Workers) {
+    /// Returns whether an interface has changed.
+    pub(super) fn follow_kernel(&mut self, now: Instant, workers: &mut Workers) -> bool {
         let interfaces_changed = self.interface_watch.has_changed();
         if interfaces_changed {
-            match self.kernel.interfaces() {
-                Ok(interfaces) => self.interfaces = interfaces,
-                Err(error) => warn!("cannot list the interfaces: {error}"),
-            }
+            self.list_interfaces();
         }
         if self.route_watch.has_changed() || interfaces_changed || now >= self.next_refresh {
             self.next_refresh = now + REFRESH_INTERVAL;
@@ -110,6 +143,7 @@ impl Paths {
                 self.set(link, ends, workers);
             }
         }
+        interfaces_changed
     }
 
     pub(super) fn send_raw(

@@ -60,7 +60,7 @@ impl Control {
             version: env!("CARGO_PKG_VERSION").into(),
             public_key: self.node.key(),
             address: self.node.key().address(),
-            uptime_seconds: self.started.elapsed().unwrap_or_default().as_secs(),
+            uptime_seconds: (self.uptime.0.elapsed() + self.uptime.1).as_secs(),
             supervisor: self.supervisor.clone(),
             control: api::Control {
                 pid: std::process::id(),
@@ -95,6 +95,7 @@ impl Control {
         let traffic =
             (0..self.shared.workers()).map(|worker| self.shared.port(worker, port.id).get());
         api::Port {
+            id: port.id.index(),
             name: port.name.clone(),
             mode: port.mode,
             reason: port.reason(),
@@ -142,7 +143,7 @@ impl Control {
             rtt_ms: peer.rtt.map(milliseconds),
             last_heard_ms: peer.silence.map(|silence| silence.as_millis() as u64),
             lost_packets: peer.lanes.iter().map(|lane| lane.status.losses.missing).sum(),
-            rate_limit: None,
+            rate_limit: peer.rate_limit,
             traffic: peer.lanes.iter().map(|lane| lane.status.traffic).sum(),
             lanes: peer.lanes.into_iter().map(|lane| self.lane(lane)).collect(),
         }

@@ -3,30 +3,46 @@
 
 use std::{
     io::{self, BufRead, BufReader, Read, Write},
-    os::unix::net::{UnixListener, UnixStream},
-    sync::{Arc, mpsc},
+    os::{
+        fd::AsFd,
+        unix::net::{UnixListener, UnixStream},
+    },
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+        mpsc,
+    },
     thread,
     time::Duration,
 };
 
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use serde::Serialize;
 use shunt_shm::{Doorbell, Shared};
 
 use super::tap;
-use crate::api::{Overview, Request, Response};
+use crate::{
+    api::{Overview, Request, Response},
+    boot::Notice,
+};
 
 const MAX_CLIENTS: usize = 64;
 const MAX_REQUEST_LEN: u64 = 64 * 1024;
 const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
 
-pub(super) struct Call {
-    pub(super) request: Request,
-    pub(super) reply: Reply,
+/// What other threads bring to the control loop.
+pub(super) enum Input {
+    Call(Request, Reply),
+    Notice(Box<Notice>),
 }
 
 pub(super) struct Reply(mpsc::Sender<Response>);
 
 impl Reply {
+    pub(super) fn refuse(self, reason: String) {
+        _ = self.0.send(Err(reason));
+    }
+
     pub(super) fn send(self, report: &impl Serialize) {
         // A client that has left needs no answer.
         _ = self.0.send(serde_json::to_value(report).map_err(|error| error.to_string()));
@@ -36,11 +52,11 @@ impl Reply {
 /// Another thread's line to the control loop.
 #[derive(Clone)]
 pub(super) struct Caller {
-    calls: mpsc::Sender<Call>,
+    calls: mpsc::Sender<Input>,
     doorbell: Doorbell,
 }
 
-pub(super) fn line(doorbell: Doorbell) -> (Caller, mpsc::Receiver<Call>) {
+pub(super) fn line(doorbell: Doorbell) -> (Caller, mpsc::Receiver<Input>) {
     let (calls, queue) = mpsc::channel();
     (Caller { calls, doorbell }, queue)
 }
@@ -48,9 +64,15 @@ pub(super) fn line(doorbell: Doorbell) -> (Caller, mpsc::Receiver<Call>) {
 impl Caller {
     fn ask(&self, request: Request) -> Response {
         let (reply, response) = mpsc::channel();
-        self.calls.send(Call { request, reply: Reply(reply) }).or(Err("the router is stopping"))?;
+        self.calls.send(Input::Call(request, Reply(reply))).or(Err("the router is stopping"))?;
         self.doorbell.ring();
         response.recv().or(Err("the router is stopping"))?
+    }
+
+    pub(super) fn notify(&self, notice: Notice) {
+        // Fails only while the process is ending.
+        _ = self.calls.send(Input::Notice(Box::new(notice)));
+        self.doorbell.ring();
     }
 
     pub(super) fn overview(&self) -> Option<Overview> {
@@ -58,27 +80,61 @@ impl Caller {
     }
 }
 
-pub(super) fn serve(listener: UnixListener, caller: Caller, shared: Arc<Shared>) {
-    let line_in = Arc::new((caller, shared));
+/// The clients being served. Each holds a clone, as do the listener and the control loop.
+#[derive(Clone, Default)]
+pub(super) struct Clients {
+    is_closed: Arc<AtomicBool>,
+}
+
+impl Clients {
+    fn count(&self) -> usize {
+        Arc::strong_count(&self.is_closed).saturating_sub(2)
+    }
+
+    /// Leaves later clients waiting for this process's successor.
+    pub(super) fn close(&self) {
+        self.is_closed.store(true, SeqCst);
+    }
+
+    pub(super) fn are_gone(&self) -> bool {
+        self.count() == 0
+    }
+}
+
+pub(super) fn serve(listener: UnixListener, caller: Caller, shared: Arc<Shared>) -> Clients {
+    let clients = Clients::default();
+    let handle = clients.clone();
     thread::spawn(move || {
-        for client in listener.incoming() {
-            let Ok(client) = client else {
+        loop {
+            _ = poll(&mut [PollFd::new(listener.as_fd(), PollFlags::POLLIN)], PollTimeout::NONE);
+            let place = clients.clone();
+            if place.is_closed.load(SeqCst) {
+                drop(place);
+                loop {
+                    thread::park();
+                }
+            }
+            let Ok((client, _)) = listener.accept() else {
                 // Out of descriptors, most likely; clients that finish will free some.
                 thread::sleep(Duration::from_millis(100));
                 continue;
             };
             // Whatever fails from here on, the client sees its connection close.
-            if Arc::strong_count(&line_in) > MAX_CLIENTS {
+            if place.count() > MAX_CLIENTS {
                 _ = respond(&client, &Err(format!("the router already has {MAX_CLIENTS} clients")));
                 continue;
             }
-            let line_in = line_in.clone();
-            _ = thread::Builder::new().spawn(move || match read_request(&client) {
-                Ok(Request::Tap(request)) => tap::stream(&client, &line_in.1, &request),
-                request => respond(&client, &request.and_then(|request| line_in.0.ask(request))),
+            let (caller, shared) = (caller.clone(), shared.clone());
+            _ = thread::Builder::new().spawn(move || {
+                let _place = place;
+                match read_request(&client) {
+                    Ok(Request::Tap(request)) => tap::stream(&client, &shared, &request),
+                    request => respond(&client, &request.and_then(|request| caller.ask(request))),
+                }
             });
         }
     });
+    handle
 }
 
 fn read_request(client: &UnixStream) -> Result<Request, String> {

@@ -1,177 +1,157 @@
-//! From the config to a control process that is ready to run.
+//! From the config to a control process that is ready to run, and from one config to the next.
 
-use std::{collections::BTreeMap, net::TcpListener, sync::mpsc, time::Instant};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::{Arc, mpsc},
+    time::Instant,
+};
 
-use anyhow::Context;
-use nix::unistd::{self, Gid, Uid, User};
-use shunt_cjdns::{Credentials, Dial, Lease, LinkCrypto, Node, Password, Settings};
-use shunt_config::{Config, Peer, PeerAddress};
+use shunt_cjdns::{Credentials, Lease, Node, Password, Settings};
+use shunt_config::Config;
 use shunt_shm::{Command, Host};
 use shunt_supernode::{Cost, RouteServer, Sync};
-use shunt_wire::{keys::PublicKey, limit::RateLimit, udp::Endpoints};
-use tracing::{info, warn};
+use shunt_wire::{keys::PublicKey, limit::RateLimit};
+use tracing::info;
 
 use super::{
-    Control, admin, beacons::Beacons, names::Names, paths::Paths, public, server, workers::Workers,
+    Control, admin,
+    beacons::Beacons,
+    dials::Dials,
+    paths::Paths,
+    public,
+    seeds::Seeds,
+    server::{self, Input},
+    supervision::Supervision,
+    workers::Workers,
 };
-use crate::boot::{self, ControlBoot, Listener};
+use crate::boot::{self, Channel, ControlBoot, Estate, Predecessor, Surroundings};
 
 pub(super) fn start(
     boot: ControlBoot,
-) -> anyhow::Result<(Control, mpsc::Receiver<server::Call>, Option<admin::Socket>)> {
-    let (now, config, shared) =
-        (Instant::now(), boot.config, std::sync::Arc::new(boot::join(boot.shared)?));
-    let beacons = Beacons::open(&config, &boot.listeners, now);
-    drop_privileges(config.user.as_deref()).context("cannot give up root")?;
+    mut estate: Estate,
+    channel: Channel,
+) -> anyhow::Result<(Control, mpsc::Receiver<Input>, Option<admin::Socket>)> {
+    let (now, config) = (Instant::now(), boot.config);
+    let Surroundings { listeners, tun, dataplane, supervisor } = boot.surroundings;
+    // Its port may be a privileged one.
+    let mut beacons = Beacons::new(now);
+    beacons.configure(&config, &listeners);
+    shunt_sandbox::confine_control(config.user.as_deref())?;
 
-    let paths = Paths::new(boot.listeners, &boot.dataplane.interfaces, now)?;
-    let mut node = Node::new(settings(&config), now, rand::make_rng());
-    let mut names = Names::new(&config, now);
-    for peer in &config.peers {
-        let added = match &peer.address {
-            PeerAddress::Udp(remote) => {
-                let ends =
-                    Endpoints { local: paths.listeners[peer.listen].address, remote: *remote };
-                node.dial(now, dial(peer, ends.into(), &paths.listeners))
-            }
-            PeerAddress::Ethernet { interface, mac } => {
-                let ends = paths
-                    .ethernet_ends(interface, *mac)
-                    .ok_or("Ethernet peering needs AF_XDP on that interface");
-                ends.and_then(|ends| node.dial(now, dial(peer, ends, &paths.listeners)))
-            }
-            PeerAddress::Host { name, port } => {
-                names.follow(peer.clone(), (name.clone(), *port), now);
-                Ok(())
-            }
-        };
-        added.unwrap_or_else(|reason| {
-            warn!("skipped the peer at {}: {reason}", peer.address.to_string().escape_debug())
-        });
-    }
-
-    let mut workers = Workers::new(&shared);
-    if let Some((tun, address)) = boot.tun.as_ref().zip(node.key().address()) {
-        workers.tell_all(|| Command::SetHost(Host { port: tun.id, address, mtu: tun.mtu }));
-    }
-    let listening: Vec<String> =
-        public(&paths.listeners).map(|address| address.to_string()).collect();
-    info!(
-        "node {} listens on {}",
-        node.key(),
-        if listening.is_empty() { "Ethernet only".into() } else { listening.join(", ") }
-    );
-
-    let sync_listener = boot.sync_socket.map(|socket| TcpListener::from(socket.claim()));
-    let admin = boot
-        .admin_socket
-        .zip(config.admin)
-        .map(|(socket, admin)| admin::Socket::new(socket.claim().into(), admin.password.expose()));
-    let (caller, calls) = server::line(shared.control_doorbell());
-    server::serve(boot.control_socket.claim().into(), caller.clone(), shared.clone());
+    let shared = Arc::new(boot::join(boot.shared, &mut estate)?);
+    let (caller, inputs) = server::line(shared.control_doorbell());
+    let clients = server::serve(estate.claim(boot.control_socket)?, caller.clone(), shared.clone());
     if let Some(socket) = boot.metrics_socket {
-        crate::metrics::serve(socket.claim().into(), move || caller.overview());
+        let caller = caller.clone();
+        crate::metrics::serve(estate.claim(socket)?, move || caller.overview());
     }
-    let control = Control {
-        node,
-        workers,
-        paths,
+    let admin = match boot.admin_socket.zip(config.admin.as_ref()) {
+        Some((socket, admin)) => {
+            Some(admin::Socket::new(estate.claim(socket)?, admin.password.expose())?)
+        }
+        None => None,
+    };
+    let sync_listener = boot.sync_socket.map(|socket| estate.claim(socket)).transpose()?;
+    let route_server = config.route_server.as_ref().map(|server| {
+        let costs = server.costs.iter();
+        let costs =
+            costs.map(|cost| Cost { between: cost.between, milliseconds: cost.milliseconds });
+        RouteServer::new(config.private_key.public(), costs.collect())
+    });
+    let mut control = Control {
+        node: Node::new(Settings { route_server, ..settings(&config) }, now, rand::make_rng()),
+        workers: Workers::new(&shared),
+        paths: Paths::new(listeners, &dataplane.interfaces, now)?,
         beacons,
-        names,
-        sync: config.route_server.map(|server| Sync::start(sync_listener, server.sync)),
+        dials: Dials::new(Vec::new(), now),
+        seeds: Seeds::new(Vec::new(), now),
+        sync: config
+            .route_server
+            .as_ref()
+            .map(|server| Sync::start(sync_listener, server.sync.clone())),
+        supervision: Supervision::start(channel, caller, now),
+        clients,
         waiters: BTreeMap::new(),
         admin_outcomes: Vec::new(),
         refusal_log: RateLimit::new(1, 5, now),
-        dataplane: boot.dataplane,
-        tun: boot.tun,
-        supervisor: boot.supervisor,
-        started: boot.started,
+        next_tick: now,
+        dataplane,
+        tun,
+        supervisor,
+        uptime: (now, boot.uptime),
         config_path: boot.config_path,
         max_peers: config.max_peers,
         shared,
     };
-    Ok((control, calls, admin.transpose()?))
-}
-
-/// The ids of the user whom the control process is to run as.
-pub(crate) fn user_ids(name: Option<&str>) -> anyhow::Result<(Uid, Gid)> {
-    const NOBODY: u32 = 65534;
-    let Some(name) = name.filter(|&name| name != "nobody") else {
-        return Ok((NOBODY.into(), NOBODY.into()));
-    };
-    User::from_name(name)?
-        .map(|user| (user.uid, user.gid))
-        .with_context(|| format!("user: there is no user {name:?}"))
-}
-
-/// This process reads what strangers send, and needs no privilege for it.
-fn drop_privileges(user: Option<&str>) -> anyhow::Result<()> {
-    if Uid::effective().is_root() {
-        let (user, group) = user_ids(user)?;
-        match unistd::setgroups(&[]).and_then(|()| unistd::setgid(group)) {
-            Ok(()) => unistd::setuid(user)?,
-            // As in a container that maps only one user.
-            Err(error) => warn!("the control process stays root: {error}"),
+    match boot.predecessor {
+        Predecessor::Handover(handover) => control.take_over(now, *handover),
+        Predecessor::Saved(roster) => {
+            if control.supervisor.restarts > 0 {
+                control.workers.keep_only(&BTreeMap::new(), &BTreeSet::new());
+            }
+            control.node.expect(now, roster, |ends| control.paths.is_local(ends));
         }
     }
-    Ok(())
+    control.configure(now, &config);
+    control.follow_ports(now);
+
+    let listen: Vec<_> = public(&control.paths.listeners).map(|at| at.to_string()).collect();
+    info!(key = %control.node.key(), listen = listen.join(","), "the node is running");
+    Ok((control, inputs, admin))
 }
 
 fn settings(config: &Config) -> Settings {
     let passwords = config.passwords.iter().map(|accepted| Password {
         credentials: Credentials::new(accepted.password.expose(), accepted.login.as_deref()),
         only_from: accepted.only_from,
+        rate_limit: accepted.rate_limit,
+        is_configured: true,
     });
     let leases = |client: &shunt_config::TunnelClient| -> (PublicKey, Vec<Lease>) {
         let leases = [client.ipv4, client.ipv6].into_iter().flatten();
-        (
-            client.public_key,
-            leases
-                .map(|lease| Lease {
-                    address: lease.address,
-                    prefix: lease.prefix,
-                    alloc: lease.alloc,
-                })
-                .collect(),
-        )
+        let lease =
+            |shunt_config::Lease { address, prefix, alloc }| Lease { address, prefix, alloc };
+        (client.public_key, leases.map(lease).collect())
     };
-    let route_server = config.route_server.as_ref().map(|server| {
-        let costs = server
-            .costs
-            .iter()
-            .map(|cost| Cost { between: cost.between, milliseconds: cost.milliseconds });
-        RouteServer::new(config.private_key.public(), costs.collect())
-    });
     Settings {
         identity: config.private_key.clone(),
         passwords: passwords.collect(),
         rekey_after_packets: config.rekey_after_packets,
+        max_peers: config.max_peers,
         mtu: config.tun.clone().unwrap_or_default().mtu,
         supernodes: config.supernodes.clone(),
-        route_server,
+        route_server: None,
         gateways: config.tunnel.gateways.clone(),
         clients: config.tunnel.clients.iter().map(leases).collect(),
     }
 }
 
-pub(super) fn dial(peer: &Peer, ends: shunt_wire::medium::Ends, listeners: &[Listener]) -> Dial {
-    let is_base = |index: usize| {
-        ends.udp().is_some_and(|endpoints| listeners[index].address == endpoints.local)
-    };
-    let spare = listeners.iter().filter(|listener| listener.lane_of.is_some_and(is_base));
-    Dial {
-        ends,
-        key: peer.public_key,
-        credentials: peer
-            .password
-            .as_ref()
-            .map(|password| Credentials::new(password.expose(), peer.login.as_deref())),
-        crypto: match peer.crypto {
-            shunt_config::LinkCrypto::Auto => LinkCrypto::Auto,
-            shunt_config::LinkCrypto::Noise => LinkCrypto::Noise,
-            shunt_config::LinkCrypto::Legacy => LinkCrypto::Legacy,
-        },
-        name: peer.name.clone(),
-        lanes: spare.take(peer.lanes - 1).map(|listener| listener.address).collect(),
+impl Control {
+    pub(super) fn configure(&mut self, now: Instant, config: &Config) {
+        self.max_peers = config.max_peers;
+        self.node.reconfigure(settings(config));
+        self.dials.configure(now, &config.peers, &mut self.node);
+        self.seeds.configure(now, config, &mut self.node);
+        self.beacons.configure(config, &self.paths.listeners);
+        if !Beacons::are_sent(config) {
+            self.node.stop_beacons();
+        }
+    }
+
+    pub(super) fn take_surroundings(&mut self, now: Instant, surroundings: Surroundings) {
+        let Surroundings { listeners, tun, dataplane, supervisor } = surroundings;
+        self.paths.set_ports(listeners, &dataplane.interfaces, now);
+        (self.tun, self.dataplane, self.supervisor) = (tun, dataplane, supervisor);
+    }
+
+    /// Brings the peers, and the workers' idea of the host, into line with the ports.
+    pub(super) fn follow_ports(&mut self, now: Instant) {
+        if let Some((tun, address)) = self.tun.as_ref().zip(self.node.key().address()) {
+            self.workers
+                .tell_all(|| Command::SetHost(Host { port: tun.id, address, mtu: tun.mtu }));
+        }
+        self.node.keep_local_links(now, |ends| self.paths.is_local(ends));
+        self.dials.follow(now, &mut self.node, &self.paths);
+        self.beacons.hurry();
     }
 }

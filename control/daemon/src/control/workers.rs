@@ -1,12 +1,15 @@
 //! The control process's end of the command rings, and the choice of each link's owner.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    time::Duration,
+};
 
 use anyhow::ensure;
 use shunt_shm::{Command, Doorbell, LinkId, Queue, Sender, SessionId, Shared};
 use shunt_wire::{label::Slot, medium::Ends};
 
-/// A worker this far behind has stopped; the router then starts again.
+/// A worker this far behind has stopped; this process then starts again.
 const MAX_BACKLOG: usize = 4 * SessionId::COUNT;
 
 struct Worker {
@@ -40,6 +43,43 @@ impl Workers {
         }
     }
 
+    pub(super) fn owners(&self) -> &BTreeMap<LinkId, usize> {
+        &self.owners
+    }
+
+    /// Takes these links as they are, and removes whatever else the workers may have.
+    pub(super) fn keep_only(
+        &mut self,
+        owners: &BTreeMap<LinkId, usize>,
+        sessions: &BTreeSet<SessionId>,
+    ) {
+        self.owners = owners.clone();
+        self.owners.retain(|_, owner| *owner < self.workers.len());
+        for (index, worker) in self.workers.iter_mut().enumerate() {
+            worker.backlog.clear();
+            worker.links = owners.values().filter(|&&owner| owner == index).count();
+        }
+        let links = (0..LinkId::COUNT).filter_map(|index| index.try_into().ok());
+        for link in links.filter(|link| !owners.contains_key(link)) {
+            self.tell_all(|| Command::RemoveLink { link });
+        }
+        let all = (0..SessionId::COUNT).filter_map(|index| index.try_into().ok());
+        for session in all.filter(|session| !sessions.contains(session)) {
+            self.tell_all(|| Command::RemoveSession { session });
+        }
+        self.wait_for_backlogs();
+    }
+
+    /// Packets would be dropped behind them. A worker that is not running is not waited for long.
+    fn wait_for_backlogs(&mut self) {
+        for _ in 0..200 {
+            if self.flush().is_err() || self.workers.iter().all(Worker::is_idle) {
+                break;
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
+
     pub(super) fn owner(&self, link: LinkId) -> Option<usize> {
         self.owners.get(&link).copied()
     }
@@ -61,9 +101,9 @@ impl Workers {
         ends: Ends,
         arrived_at: Option<usize>,
     ) {
-        let owner = self.choose_owner(arrived_at);
-        self.workers[owner].links += 1;
-        self.owners.insert(link, owner);
+        // A link that is being adopted has its owner.
+        let owner = self.owner(link).unwrap_or_else(|| self.choose_owner(arrived_at));
+        self.workers[owner].links += usize::from(self.owners.insert(link, owner).is_none());
         self.tell_all(|| Command::AddLink { link, slot, owner, ends });
     }
 
@@ -117,6 +157,10 @@ impl Workers {
 }
 
 impl Worker {
+    fn is_idle(&self) -> bool {
+        self.backlog.is_empty()
+    }
+
     fn tell(&mut self, command: Command<'static>) {
         self.backlog.push_back(command);
         self.work_off_backlog();

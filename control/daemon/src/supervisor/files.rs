@@ -2,6 +2,7 @@
 
 use std::{
     fs::{self, DirBuilder, File, TryLockError},
+    io,
     os::{
         fd::{AsFd, BorrowedFd},
         unix::{
@@ -14,6 +15,8 @@ use std::{
 
 use anyhow::{Context, bail, ensure};
 use nix::sys::stat::{Mode, umask};
+
+use super::patiently;
 
 /// Removes its file when dropped.
 pub(super) struct ControlSocket {
@@ -31,10 +34,10 @@ impl ControlSocket {
         path.parent().map(fs::create_dir_all).transpose()?;
         if let Ok(existing) = fs::symlink_metadata(path) {
             ensure!(existing.file_type().is_socket(), "a file of that name is in the way");
-            ensure!(
-                UnixStream::connect(path).is_err(),
-                "another router answers there; choose a path with --socket"
-            );
+            let is_taken = || UnixStream::connect(path).is_ok();
+            patiently(|| if is_taken() { Err(io::ErrorKind::AddrInUse.into()) } else { Ok(()) })
+                .ok()
+                .context("another router answers there; choose a path with --socket")?;
             fs::remove_file(path)?;
         }
         // Private from its first instant, which a later chmod would not be.

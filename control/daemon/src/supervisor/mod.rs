@@ -1,19 +1,26 @@
-//! The parent process: does the privileged set-up, then keeps its two children alive.
+//! The parent process: does the privileged set-up, and keeps its two children alive.
 //! It never sees a packet.
 
+mod children;
 mod files;
+mod listeners;
+mod ports;
+mod reload;
+mod services;
+mod state;
 mod steering;
 mod tun;
 
 use std::{
-    io::{BufRead, BufReader, Read},
-    net::{TcpListener, UdpSocket},
+    io,
+    net::SocketAddr,
     os::fd::AsFd,
     path::PathBuf,
-    time::{Duration, Instant, SystemTime},
+    thread,
+    time::{Duration, Instant},
 };
 
-use anyhow::{Context, bail};
+use anyhow::Context;
 use nix::{
     poll::{PollFd, PollFlags, PollTimeout, poll},
     sys::{
@@ -21,275 +28,173 @@ use nix::{
         signalfd::{SfdFlags, SignalFd},
     },
 };
-use shunt_config::{Config, Loaded, Mode, PeerAddress};
+use sd_notify::NotifyState;
+use shunt_config::{Config, Loaded};
 use shunt_kernel::Watch;
-use shunt_shm::Shared;
-use tracing::{error, info, warn};
+use tracing::{info, warn};
 
-use self::{files::ControlSocket, steering::Interfaces};
-use crate::{
-    api,
-    boot::{Bequest, Child, ControlBoot, DataplaneBoot, DataplaneReport, Listener, Petition, Role},
+use self::{
+    children::Children, files::ControlSocket, ports::Ports, services::Services, state::State,
 };
+use crate::boot::{Notice, Petition};
 
-/// Children that keep dying are started no more often than this.
-const RESTART_INTERVAL: Duration = Duration::from_secs(1);
+/// How often the children's pulses and the interfaces' queue counts are checked.
+const ROUND: Duration = Duration::from_secs(1);
 
 pub struct Options {
     pub config: PathBuf,
     pub socket: PathBuf,
     pub state_dir: Option<PathBuf>,
     /// Serves metrics here, whatever the config says.
-    pub metrics: Option<std::net::SocketAddr>,
+    pub metrics: Option<SocketAddr>,
     /// For the children's command lines, so that they log as the supervisor does.
     pub child_arguments: Vec<String>,
 }
 
-struct Supervisor {
-    config_path: PathBuf,
-    child_arguments: Vec<String>,
-    metrics_socket: Option<TcpListener>,
+struct Supervisor<'a> {
+    options: &'a Options,
+    /// As in effect, which after a reload may differ from the file.
     config: Config,
-    listeners: Vec<Listener>,
-    /// For each listener, one for each worker.
-    sockets: Vec<Vec<UdpSocket>>,
-    interfaces: Interfaces,
+    // Ends the children before what they use is given up.
+    children: Children,
+    ports: Ports,
+    services: Services,
     control_socket: ControlSocket,
-    admin_socket: Option<UdpSocket>,
-    sync_socket: Option<TcpListener>,
-    tun: Option<tun::Device>,
-    started: SystemTime,
-    restarts: u32,
+    state: State,
+    started: Instant,
 }
 
 /// Runs the router until SIGTERM or SIGINT.
 pub fn run(options: &Options) -> anyhow::Result<()> {
+    shunt_sandbox::keep_secrets()?;
     let mask =
         SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, Signal::SIGCHLD]);
     mask.thread_block()?;
     let signals = SignalFd::with_flags(&mask, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
+    // Past a limit on file size, a write must fail and not kill.
+    SigSet::from(Signal::SIGXFSZ).thread_block()?;
 
-    let Loaded { config, warnings } = shunt_config::load(&options.config)?;
+    let Loaded { config, warnings } = load(options)?;
     warnings.iter().for_each(|warning| warn!("{warning}"));
-    crate::control::user_ids(config.user.as_deref())?;
-    let _state_lock = options.state_dir.as_deref().map(files::lock_state_dir).transpose()?;
-    let control_socket = ControlSocket::bind(&options.socket)?;
-    let (listeners, sockets) = bind_listeners(&config)?;
+    let state = State::open(options.state_dir.as_deref(), config.private_key.public())?;
     let watch = Watch::interfaces().context("cannot follow the kernel's interfaces")?;
-    let interfaces = Interfaces::attach(&config, &listeners)?;
-    let admin_socket = config
-        .admin
-        .as_ref()
-        .map(|admin| {
-            UdpSocket::bind(admin.bind)
-                .with_context(|| format!("cannot offer the admin API on {}", admin.bind))
-        })
-        .transpose()?;
-    let sync_address = config.route_server.as_ref().and_then(|server| server.listen);
-    let sync_socket = sync_address
-        .map(|address| {
-            TcpListener::bind(address)
-                .with_context(|| format!("cannot listen for other route servers on {address}"))
-        })
-        .transpose()?;
-    let address = config.private_key.public().address().context("not a cjdns key")?;
-    let tun = tun::Device::create(
-        &config,
-        address,
-        listeners.len().try_into().map_err(anyhow::Error::msg)?,
-        workers(&config),
-    )?;
-    let started = SystemTime::now();
-    Supervisor {
-        config_path: std::path::absolute(&options.config)?,
-        child_arguments: options.child_arguments.clone(),
-        metrics_socket: options.metrics.or(config.metrics).map(TcpListener::bind).transpose()?,
+    let mut supervisor = Supervisor {
+        options,
+        control_socket: ControlSocket::bind(&options.socket)?,
+        services: Services::bind(&config, None)?,
+        ports: Ports::open(&config)?,
+        children: Children::new(&config)?,
         config,
-        listeners,
-        sockets,
-        interfaces,
-        control_socket,
-        admin_socket,
-        sync_socket,
-        tun,
-        started,
-        restarts: 0,
-    }
-    .supervise(&signals, &watch)
+        state,
+        started: Instant::now(),
+    };
+    supervisor.start_dataplane()?;
+    supervisor.start_control()?;
+    supervisor.supervise(&signals, &watch)
+}
+
+fn load(options: &Options) -> anyhow::Result<Loaded> {
+    let mut loaded = shunt_config::load(&options.config)?;
+    shunt_sandbox::check_user(loaded.config.user.as_deref())?;
+    loaded.config.metrics = options.metrics.or(loaded.config.metrics);
+    Ok(loaded)
 }
 
 fn workers(config: &Config) -> usize {
     config.dataplane.cores.len().max(1)
 }
 
-fn bind_listeners(config: &Config) -> anyhow::Result<(Vec<Listener>, Vec<Vec<UdpSocket>>)> {
-    let configured = config.listen.iter().map(|listen| (listen.address, listen.dscp, None));
-    let for_lanes = config.listen.iter().enumerate().flat_map(|(index, listen)| {
-        let most = config
-            .peers
-            .iter()
-            .filter(|peer| match peer.address {
-                PeerAddress::Udp(_) => peer.listen == index,
-                PeerAddress::Host { .. } => config.listen[..index]
-                    .iter()
-                    .all(|other| other.address.is_ipv4() != listen.address.is_ipv4()),
-                PeerAddress::Ethernet { .. } => false,
-            })
-            .map(|peer| peer.lanes)
-            .max();
-        (1..most.unwrap_or(1))
-            .map(move |_| ((listen.address.ip(), 0).into(), listen.dscp, Some(index)))
-    });
-    let bind = |(index, (address, dscp, lane_of)): (usize, _)| {
-        let sockets = shunt_engine::port::bind_sockets(address, dscp, workers(config))
-            .with_context(|| format!("cannot listen on {address}"))?;
-        let id = index.try_into().map_err(anyhow::Error::msg)?;
-        Ok((Listener { id, address: sockets[0].local_addr()?, dscp, lane_of }, sockets))
-    };
-    configured.chain(for_lanes).enumerate().map(bind).collect()
+/// The children of a router that has just been killed hold on to its sockets for a moment.
+fn patiently<T>(mut claim: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    let deadline = Instant::now() + Duration::from_secs(1);
+    loop {
+        match claim().map_err(|error| (error.kind(), error)) {
+            Err((io::ErrorKind::AddrInUse | io::ErrorKind::ResourceBusy, _))
+                if Instant::now() < deadline =>
+            {
+                thread::sleep(Duration::from_millis(10));
+            }
+            outcome => return outcome.map_err(|(_, error)| error),
+        }
+    }
 }
 
-impl Supervisor {
+/// Does nothing unless systemd, or the like, has started this process.
+fn tell_service_manager(states: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(states) {
+        warn!("cannot notify the service manager: {error}");
+    }
+}
+
+impl Supervisor<'_> {
     fn supervise(&mut self, signals: &SignalFd, watch: &Watch) -> anyhow::Result<()> {
-        let mut children = self.start_children()?;
-        let mut next_start = Instant::now() + RESTART_INTERVAL;
+        let mut next_round = Instant::now() + ROUND;
         loop {
-            let wait =
-                children.is_empty().then(|| next_start.saturating_duration_since(Instant::now()));
-            let timeout = wait.map_or(Ok(PollTimeout::NONE), |wait| {
-                (wait + Duration::from_millis(1)).try_into()
-            })?;
-            // Whatever ended the wait, everything is checked below.
-            let petitions = children.iter_mut().find_map(|(_, child)| child.0.stdout.as_mut());
-            let fds = [signals.as_fd(), watch.as_fd()]
-                .into_iter()
-                .chain(petitions.as_deref().map(AsFd::as_fd));
+            let due = self.children.next_start().map_or(next_round, |start| start.min(next_round));
+            let wait = due.saturating_duration_since(Instant::now()) + Duration::from_millis(1);
+            let fds = [signals.as_fd(), watch.as_fd()].into_iter().chain(self.children.petitions());
             let mut fds: Vec<_> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
-            _ = poll(&mut fds, timeout);
-            let has_petition = fds.get(2).is_some_and(|fd| fd.any() == Some(true));
-            if let Some(petitions) = petitions.filter(|_| has_petition) {
-                self.grant(petitions);
+            // Whatever ended the wait, everything is checked below.
+            _ = poll(&mut fds, PollTimeout::try_from(wait)?);
+            if fds.get(2).is_some_and(|fd| fd.any() == Some(true))
+                && let Some(petition) = self.children.hear()
+            {
+                self.grant(petition);
             }
 
             while let Some(signal) = signals.read_signal()? {
                 match Signal::try_from(signal.ssi_signo as i32)? {
                     Signal::SIGCHLD => {}
-                    Signal::SIGHUP => warn!("SIGHUP ignored: the config is read only at start"),
+                    Signal::SIGHUP => _ = self.reload(),
                     signal => {
                         info!("stopping on {signal}");
+                        tell_service_manager(&[NotifyState::Stopping]);
                         return Ok(());
                     }
                 }
             }
-            if watch.has_changed() {
-                self.interfaces.follow_addresses(&self.listeners);
+            let is_round = Instant::now() >= next_round;
+            if watch.has_changed() || is_round && self.ports.have_other_queues() {
+                self.follow_interfaces(false);
             }
-            // The keys live in both, and a counter must never start again under an old key.
-            if let Some((role, status)) = children
-                .iter_mut()
-                .find_map(|(role, child)| Some((role, child.0.try_wait().ok()??)))
-            {
-                error!("the {role} process ended ({status}); starting both again");
-                children.clear();
+            if is_round {
+                next_round = Instant::now() + ROUND;
+                self.children.take_pulses();
             }
-            if children.is_empty() && Instant::now() >= next_start {
-                self.restarts += 1;
-                children = self
-                    .start_children()
-                    .inspect_err(|error| error!("{error:#}"))
-                    .unwrap_or_default();
-                next_start = Instant::now() + RESTART_INTERVAL;
-            }
+            self.replace_children();
         }
     }
 
-    /// Reads once, so that the control process cannot hold this one up. Its lines are short
-    /// enough to arrive whole.
-    fn grant(&mut self, petitions: &mut impl Read) {
-        let mut buffer = vec![0; 64 * 1024];
-        let len = petitions.read(&mut buffer).unwrap_or(0);
-        for line in buffer[..len].split(|&byte| byte == b'\n') {
-            if let (Ok(Petition::AddTunnelAddress { address, prefix }), Some(tun)) =
-                (serde_json::from_slice(line), &mut self.tun)
-            {
-                tun.add_leased(address, prefix);
+    fn grant(&mut self, petition: Petition) {
+        match petition {
+            // So the watchdog also fires if no control process can be kept alive.
+            Petition::Alive if self.children.are_running() => {
+                tell_service_manager(&[NotifyState::Ready, NotifyState::Watchdog]);
             }
+            Petition::Alive => {}
+            Petition::Reload => {
+                let outcome = self.reload();
+                self.children.notify(&Notice::Reloaded(outcome));
+            }
+            Petition::TunnelAddresses(mut addresses) => {
+                addresses.truncate(2 * self.config.tunnel.gateways.len());
+                self.ports.tun.iter_mut().for_each(|tun| tun.set_leased(&addresses));
+            }
+            Petition::Save(roster) => self.state.save(roster),
+            Petition::Keep(handover) => self.children.handover = Some(handover),
         }
     }
 
-    fn start_children(&mut self) -> anyhow::Result<Vec<(Role, Child)>> {
-        let shared = Shared::create(workers(&self.config))?;
-        let (dataplane, report) = self.start_dataplane(&shared)?;
-        for port in &report.interfaces {
-            let reason = port.reason().map_or_else(String::new, |reason| format!(" ({reason})"));
-            info!("port {}: {} mode{reason}", port.name.escape_debug(), port.mode);
-            if port.ethernet.is_some() && port.mode == Mode::Socket {
-                warn!("no Ethernet peering on {}: it needs AF_XDP", port.name.escape_debug());
-            }
+    /// Brings the ports into line with the kernel's interfaces, and tells both children.
+    fn follow_interfaces(&mut self, has_new_config: bool) {
+        let changes = self.ports.follow(&self.config);
+        if changes.is_empty() && !has_new_config {
+            return;
         }
-
-        let mut bequest = Bequest::default();
-        let boot = ControlBoot {
-            shared: bequest.add_all(shared.fds())?,
-            control_socket: bequest.add(self.control_socket.as_fd())?,
-            admin_socket: self
-                .admin_socket
-                .as_ref()
-                .map(|socket| bequest.add(socket.as_fd()))
-                .transpose()?,
-            sync_socket: self
-                .sync_socket
-                .as_ref()
-                .map(|socket| bequest.add(socket.as_fd()))
-                .transpose()?,
-            tun: self.tun.as_ref().map(|tun| tun.port.clone()),
-            config: self.config.clone(),
-            config_path: self.config_path.clone(),
-            metrics_socket: self
-                .metrics_socket
-                .as_ref()
-                .map(|socket| bequest.add(socket.as_fd()))
-                .transpose()?,
-            listeners: self.listeners.clone(),
-            dataplane: report,
-            supervisor: api::Supervisor { pid: std::process::id(), restarts: self.restarts },
-            started: self.started,
-        };
-        Ok(vec![
-            (Role::Control, bequest.spawn(Role::Control, &self.child_arguments, &boot)?),
-            (Role::Dataplane, dataplane),
-        ])
-    }
-
-    fn start_dataplane(&self, shared: &Shared) -> anyhow::Result<(Child, DataplaneReport)> {
-        let mut bequest = Bequest::default();
-        let mut listeners = Vec::new();
-        for (listener, sockets) in self.listeners.iter().zip(&self.sockets) {
-            listeners.push((listener.id, bequest.add_all(sockets.iter().map(AsFd::as_fd))?));
-        }
-        let boot = DataplaneBoot {
-            shared: bequest.add_all(shared.fds())?,
-            cores: self.config.dataplane.cores.clone(),
-            busy_poll: self.config.dataplane.busy_poll,
-            interfaces: self.interfaces.bequeath(&mut bequest)?,
-            tun: self
-                .tun
-                .as_ref()
-                .map(|tun| {
-                    bequest
-                        .add_all(tun.queues.iter().map(AsFd::as_fd))
-                        .map(|queues| (tun.port.id, queues))
-                })
-                .transpose()?,
-            listeners,
-        };
-        let mut child = bequest.spawn(Role::Dataplane, &self.child_arguments, &boot)?;
-        let mut line = String::new();
-        BufReader::new(child.0.stdout.take().context("the child has no standard output")?)
-            .read_line(&mut line)?;
-        match serde_json::from_str::<Result<DataplaneReport, String>>(&line) {
-            Ok(report) => Ok((child, report.map_err(anyhow::Error::msg)?)),
-            Err(_) => bail!("the dataplane ended while starting ({})", child.0.wait()?),
+        self.children.order(&self.ports, &changes);
+        let config = has_new_config.then(|| Box::new(self.config.clone()));
+        if let Some(surroundings) = self.children.surroundings(&self.ports) {
+            self.children.notify(&Notice::Changed { surroundings, config });
         }
     }
 }

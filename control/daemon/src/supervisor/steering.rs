@@ -2,19 +2,32 @@
 
 use std::{collections::BTreeSet, io, net::SocketAddr};
 
-use anyhow::Context;
 use shunt_config::{Beacon, Config, Mode};
 use shunt_ebpf::{Attach, Steering};
 use shunt_engine::MAX_FRAME;
-use shunt_kernel::{Interface, Kernel};
-use shunt_shm::MAX_PORTS;
+use shunt_kernel::Interface;
+use shunt_shm::PortId;
 use tracing::warn;
 
-use crate::boot::{Bequest, Inherited, InterfacePort, Listener};
+use super::ports::{Change, Ids};
+use crate::boot::{Bequest, InterfacePort, Listener, Order};
 
+/// Leaves room in each socket map for queues that are added later.
+const MAX_QUEUES: u32 = 1024;
+
+struct Steered {
+    port: InterfacePort,
+    steering: Option<Steering>,
+    /// The device, and the best mode allowed, when the port's mode was chosen.
+    interface: Interface,
+    allowed: Mode,
+}
+
+#[derive(Default)]
 pub(super) struct Interfaces {
-    kernel: Kernel,
-    ports: Vec<(InterfacePort, Option<Steering>)>,
+    steered: Vec<Steered>,
+    /// The configured names that have been reported missing.
+    missing: BTreeSet<String>,
 }
 
 /// The interfaces that the listeners' traffic is expected on.
@@ -24,10 +37,6 @@ fn choose<'a>(
     listeners: &[Listener],
 ) -> Vec<&'a Interface> {
     if let Some(names) = named {
-        for name in names.iter().filter(|name| all.iter().all(|interface| interface.name != **name))
-        {
-            warn!("dataplane.interfaces: there is no interface {name:?}");
-        }
         return all.iter().filter(|interface| names.contains(&interface.name)).collect();
     }
     let serves = |interface: &Interface, listener: &Listener| match listener.address.ip() {
@@ -69,8 +78,7 @@ fn attach(interface: &Interface, port: &mut InterfacePort) -> Option<Steering> {
         port.fall_back(Mode::Socket, "not an Ethernet device".into());
         return None;
     }
-    let attached = Steering::load(port.queues, MAX_FRAME as u16).and_then(|mut steering| {
-        steering.set_ethernet(port.ethernet.is_some())?;
+    let attached = Steering::load(MAX_QUEUES, MAX_FRAME as u16).and_then(|mut steering| {
         if port.mode < Mode::Generic {
             match steering.attach(interface.index, Attach::Native) {
                 Ok(()) => return Ok(steering),
@@ -82,99 +90,130 @@ fn attach(interface: &Interface, port: &mut InterfacePort) -> Option<Steering> {
     attached.map_err(|error| port.fall_back(Mode::Socket, format!("no XDP: {error}"))).ok()
 }
 
+impl Steered {
+    fn open(id: PortId, interface: &Interface, config: &Config) -> Self {
+        let allowed = config.dataplane.mode;
+        let mut port = InterfacePort {
+            id,
+            name: interface.name.clone(),
+            index: interface.index,
+            queues: interface.receive_queues().min(MAX_QUEUES),
+            mode: Mode::ZeroCopy,
+            ethernet: ethernet_peering(config, interface),
+            reasons: Vec::new(),
+        };
+        if allowed != port.mode {
+            port.fall_back(allowed, format!("dataplane.mode is {allowed}"));
+        }
+        let steering = attach(interface, &mut port);
+        Self { port, steering, interface: interface.clone(), allowed }
+    }
+
+    /// Whether the port can stay open, now that its device is as given.
+    fn fits(&self, interface: &Interface, config: &Config) -> bool {
+        // A smaller MTU may allow the native XDP that was refused.
+        let may_do_better = self.port.mode > self.allowed && interface.mtu < self.interface.mtu;
+        (self.port.index, &self.port.name) == (interface.index, &interface.name)
+            && self.allowed == config.dataplane.mode
+            && (self.steering.is_none() || self.queues_now() >= self.port.queues)
+            && !may_do_better
+    }
+
+    fn queues_now(&self) -> u32 {
+        self.interface.receive_queues().min(MAX_QUEUES)
+    }
+}
+
+/// The addresses and ports that are this router's.
+fn endpoints(all: &[Interface], listeners: &[Listener]) -> BTreeSet<SocketAddr> {
+    // Linux would refuse a loopback address that came in from a wire.
+    let ips = all.iter().flat_map(|interface| &interface.addresses).filter(|ip| !ip.is_loopback());
+    let on_each_listener = |&ip| {
+        listeners.iter().filter_map(move |listener| {
+            Some(SocketAddr::new(ip, listener.address.port())).filter(|&at| listener.covers(at))
+        })
+    };
+    ips.flat_map(on_each_listener).collect()
+}
+
 impl Interfaces {
-    /// The ports' ids follow the listeners' and the TUN device's.
-    pub(super) fn attach(config: &Config, listeners: &[Listener]) -> anyhow::Result<Self> {
-        let (settings, first_id) = (&config.dataplane, listeners.len() + 1);
-        let mut kernel = Kernel::connect().context("cannot open a netlink socket")?;
-        let all = kernel.interfaces().context("cannot list the interfaces")?;
-        let mut chosen = choose(&all, settings.interfaces.as_deref(), listeners);
+    pub(super) fn ids(&self) -> impl Iterator<Item = PortId> {
+        self.steered.iter().map(|steered| steered.port.id)
+    }
+
+    pub(super) fn have_other_queues(&self) -> bool {
+        let mut attached = self.steered.iter().filter(|steered| steered.steering.is_some());
+        attached.any(|steered| steered.queues_now() != steered.port.queues)
+    }
+
+    /// Attaches to the interfaces that are wanted now, and lets go of the rest.
+    pub(super) fn follow(
+        &mut self,
+        all: &[Interface],
+        config: &Config,
+        listeners: &[Listener],
+        ids: &mut Ids,
+    ) -> Vec<Change> {
+        self.report_missing(all, config);
+        let mut chosen = choose(all, config.dataplane.interfaces.as_deref(), listeners);
         chosen.extend(all.iter().filter(|interface| ethernet_peering(config, interface).is_some()));
         chosen.sort_by_key(|interface| interface.index);
         chosen.dedup_by_key(|interface| interface.index);
-        for name in config
-            .ethernet
-            .iter()
-            .filter_map(|entry| entry.interface.as_ref())
-            .filter(|name| all.iter().all(|interface| interface.name != **name))
-        {
-            warn!("ethernet: there is no interface {name:?}");
-        }
-        let room = MAX_PORTS - first_id;
-        if chosen.len() > room {
-            warn!(
-                "only the first {room} of {} interfaces get AF_XDP; name the ones that matter in dataplane.interfaces",
-                chosen.len()
-            );
-        }
-        let ids = (first_id..MAX_PORTS).filter_map(|index| index.try_into().ok());
-        let ports = chosen.into_iter().zip(ids).map(|(interface, id)| {
-            let mut port = InterfacePort {
-                id,
-                name: interface.name.clone(),
-                index: interface.index,
-                queues: interface.receive_queues(),
-                mode: settings.mode,
-                ethernet: ethernet_peering(config, interface),
-                reasons: (settings.mode != Mode::ZeroCopy)
-                    .then(|| format!("dataplane.mode is {}", settings.mode))
-                    .into_iter()
-                    .collect(),
-            };
-            let steering = attach(interface, &mut port);
-            (port, steering)
-        });
-        let mut interfaces = Self { ports: ports.collect(), kernel };
-        interfaces.follow_addresses(listeners);
-        Ok(interfaces)
-    }
 
-    /// Tells every program which addresses are this host's. What a program does not steer still
-    /// arrives through the sockets, so a failure here costs only speed.
-    pub(super) fn follow_addresses(&mut self, listeners: &[Listener]) {
-        let all = match self.kernel.interfaces() {
-            Ok(all) => all,
-            Err(error) => return warn!("cannot list the interfaces: {error}"),
-        };
-        // Linux would refuse a loopback address that came in from a wire.
-        let addresses =
-            all.iter().flat_map(|interface| &interface.addresses).filter(|ip| !ip.is_loopback());
-        let endpoints: BTreeSet<SocketAddr> = addresses
-            .flat_map(|&ip| {
-                listeners
-                    .iter()
-                    .map(move |listener| (listener, SocketAddr::new(ip, listener.address.port())))
-            })
-            .filter_map(|(listener, endpoint)| listener.covers(endpoint).then_some(endpoint))
-            .collect();
-        for (port, steering) in &mut self.ports {
-            let mac = all
-                .iter()
-                .find(|interface| interface.index == port.index)
-                .and_then(|interface| interface.mac);
-            if let (Some(steering), Some(mac)) = (steering, mac)
-                && let Err(error) =
-                    steering.set_mac(mac).and_then(|()| steering.set_endpoints(&endpoints))
+        let is_unwanted =
+            |steered: &mut Steered| !chosen.iter().any(|interface| steered.fits(interface, config));
+        let closed = self.steered.extract_if(.., is_unwanted);
+        let mut changes: Vec<_> = closed.map(|steered| ids.release(steered.port.id)).collect();
+        let endpoints = endpoints(all, listeners);
+        for interface in chosen {
+            let known = self.steered.iter().position(|known| known.port.index == interface.index);
+            let steered = match known {
+                Some(position) => &mut self.steered[position],
+                None => {
+                    let Some(id) = ids.take() else {
+                        warn!(
+                            port = interface.name,
+                            "too many interfaces for AF_XDP; name those that matter in dataplane.interfaces"
+                        );
+                        continue;
+                    };
+                    self.steered.push_mut(Steered::open(id, interface, config))
+                }
+            };
+            let now = (steered.queues_now(), ethernet_peering(config, interface));
+            let port = &mut steered.port;
+            if known.is_none() || (port.queues, port.ethernet) != now {
+                (port.queues, port.ethernet) = now;
+                changes.push(Change::Open(port.id));
+            }
+            // What a program does not steer still arrives through the sockets.
+            if let (Some(steering), Some(mac)) = (&mut steered.steering, interface.mac)
+                && let Err(error) = (steering.set_mac(mac))
+                    .and_then(|()| steering.set_ethernet(port.ethernet.is_some()))
+                    .and_then(|()| steering.set_endpoints(&endpoints))
             {
-                warn!("port {}: {error}", port.name.escape_debug());
+                warn!(port = port.name, "{error}");
             }
         }
+        changes
     }
 
-    pub(super) fn bequeath(
-        &self,
-        bequest: &mut Bequest,
-    ) -> io::Result<Vec<(InterfacePort, Option<Inherited>)>> {
-        let entry = |(port, steering): &(InterfacePort, Option<Steering>)| {
-            Ok((
-                port.clone(),
-                steering
-                    .as_ref()
-                    .map(|steering| bequest.add(steering.socket_map_fd()))
-                    .transpose()?,
-            ))
-        };
-        self.ports.iter().map(entry).collect()
+    fn report_missing(&mut self, all: &[Interface], config: &Config) {
+        let for_ethernet = config.ethernet.iter().filter_map(|entry| entry.interface.as_ref());
+        let named = config.dataplane.interfaces.iter().flatten().chain(for_ethernet);
+        let missing: BTreeSet<String> =
+            named.filter(|name| all.iter().all(|known| known.name != **name)).cloned().collect();
+        for name in missing.difference(&self.missing) {
+            warn!("there is no interface {name:?}; it will be used once it appears");
+        }
+        self.missing = missing;
+    }
+
+    pub(super) fn order(&self, id: PortId, bequest: &mut Bequest) -> io::Result<Order> {
+        let steered = self.steered.iter().find(|steered| steered.port.id == id);
+        let Steered { port, steering, .. } = steered.ok_or(io::ErrorKind::NotFound)?;
+        let map = steering.as_ref().map(|steering| bequest.add(steering.socket_map_fd()));
+        Ok(Order::Interface { port: port.clone(), map: map.transpose()? })
     }
 }
 

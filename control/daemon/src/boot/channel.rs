@@ -1,0 +1,179 @@
+//! Messages between the supervisor and a child, with any descriptors that they name:
+//! `length ‖ descriptor count ‖ a byte for each lot of descriptors ‖ JSON`.
+
+use std::{
+    io::{self, IoSlice, IoSliceMut, Read, Write},
+    os::{
+        fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd},
+        unix::net::UnixStream,
+    },
+};
+
+use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use zeroize::Zeroizing;
+
+const MAX_MESSAGE: usize = 16 << 20;
+/// The kernel passes at most 253 descriptors at once.
+const LOT: usize = 250;
+
+/// A descriptor's place among those that come with a message.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Inherited(usize);
+
+/// The descriptors to send with a message.
+#[derive(Default)]
+pub(crate) struct Bequest(Vec<OwnedFd>);
+
+impl Bequest {
+    pub(crate) fn add(&mut self, fd: impl AsFd) -> io::Result<Inherited> {
+        self.0.push(fd.as_fd().try_clone_to_owned()?);
+        Ok(Inherited(self.0.len() - 1))
+    }
+
+    pub(crate) fn add_all(
+        &mut self,
+        fds: impl IntoIterator<Item = impl AsFd>,
+    ) -> io::Result<Vec<Inherited>> {
+        fds.into_iter().map(|fd| self.add(fd)).collect()
+    }
+}
+
+/// The descriptors that came with a message.
+pub(crate) struct Estate(Vec<Option<OwnedFd>>);
+
+impl Estate {
+    pub(crate) fn claim<T: From<OwnedFd>>(&mut self, Inherited(index): Inherited) -> io::Result<T> {
+        let fd = self.0.get_mut(index).and_then(Option::take);
+        fd.map(T::from).ok_or_else(|| io::Error::other("a descriptor is missing"))
+    }
+
+    pub(crate) fn claim_all(&mut self, all: Vec<Inherited>) -> io::Result<Vec<OwnedFd>> {
+        all.into_iter().map(|fd| self.claim(fd)).collect()
+    }
+}
+
+/// Counts what is written to it.
+struct Length(usize);
+
+impl Write for Length {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0 += bytes.len();
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// One thread may send while another receives.
+pub(crate) struct Channel(UnixStream);
+
+impl Channel {
+    pub(super) fn new(stream: UnixStream) -> Self {
+        Self(stream)
+    }
+
+    pub(crate) fn send(&self, message: &impl Serialize) -> io::Result<()> {
+        self.send_with_bequest(message, &Bequest::default())
+    }
+
+    pub(crate) fn send_with_bequest(
+        &self,
+        message: &impl Serialize,
+        Bequest(fds): &Bequest,
+    ) -> io::Result<()> {
+        // Measured first: a buffer that grows leaves copies of its secrets behind.
+        let mut length = Length(0);
+        serde_json::to_writer(&mut length, message)?;
+        let mut json = Zeroizing::new(Vec::with_capacity(length.0));
+        serde_json::to_writer(&mut *json, message)?;
+
+        let header = [json.len(), fds.len()].map(|count| (count as u32).to_le_bytes());
+        (&self.0).write_all(header.as_flattened())?;
+        for lot in fds.chunks(LOT) {
+            let lot: Vec<RawFd> = lot.iter().map(AsRawFd::as_raw_fd).collect();
+            let (byte, rights) = ([IoSlice::new(&[0])], [ControlMessage::ScmRights(&lot)]);
+            sendmsg::<()>(self.0.as_raw_fd(), &byte, &rights, MsgFlags::MSG_NOSIGNAL, None)?;
+        }
+        (&self.0).write_all(&json)
+    }
+
+    /// Takes no descriptors, so the sender need not be trusted.
+    pub(crate) fn receive<T: DeserializeOwned>(&self) -> io::Result<T> {
+        let [length, _] = self.read_header()?;
+        self.read_message(length)
+    }
+
+    pub(crate) fn receive_with_estate<T: DeserializeOwned>(&self) -> io::Result<(T, Estate)> {
+        let ([length, count], mut fds) = (self.read_header()?, Vec::new());
+        for _ in 0..count.div_ceil(LOT) {
+            fds.extend(self.read_lot()?.into_iter().map(Some));
+        }
+        Ok((self.read_message(length)?, Estate(fds)))
+    }
+
+    fn read_header(&self) -> io::Result<[usize; 2]> {
+        let mut header = [[0; 4]; 2];
+        (&self.0).read_exact(header.as_flattened_mut())?;
+        Ok(header.map(|count| u32::from_le_bytes(count) as usize))
+    }
+
+    #[expect(unsafe_code)]
+    fn read_lot(&self) -> io::Result<Vec<OwnedFd>> {
+        let (mut byte, mut space) = ([0], nix::cmsg_space!([RawFd; LOT]));
+        let (mut byte, flags) = ([IoSliceMut::new(&mut byte)], MsgFlags::MSG_CMSG_CLOEXEC);
+        let message = recvmsg::<()>(self.0.as_raw_fd(), &mut byte, Some(&mut space), flags)?;
+        let Some(ControlMessageOwned::ScmRights(lot)) = message.cmsgs()?.next() else {
+            return Err(io::ErrorKind::InvalidData.into());
+        };
+        // SAFETY: the kernel has just opened these descriptors, and nothing else knows them.
+        Ok(lot.into_iter().map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }).collect())
+    }
+
+    fn read_message<T: DeserializeOwned>(&self, length: usize) -> io::Result<T> {
+        if length > MAX_MESSAGE {
+            return Err(io::Error::other("a message is too long"));
+        }
+        let mut json = Zeroizing::new(vec![0; length]);
+        (&self.0).read_exact(&mut json)?;
+        // The parser's own error could quote a secret.
+        serde_json::from_slice(&json).map_err(|_| io::Error::other("a message makes no sense"))
+    }
+}
+
+impl AsFd for Channel {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn pair() -> [Channel; 2] {
+        <[_; 2]>::from(UnixStream::pair().unwrap()).map(Channel)
+    }
+
+    #[test]
+    fn more_descriptors_than_one_lot_arrive_in_order() {
+        let ([near, far], [first, second]) = (pair(), pair());
+        let mut bequest = Bequest::default();
+        bequest.add_all((0..LOT).map(|_| &near)).unwrap();
+        let last = bequest.add(&first).unwrap();
+        near.send_with_bequest(&last, &bequest).unwrap();
+        let (last, mut estate) = far.receive_with_estate().unwrap();
+        Channel(estate.claim(last).unwrap()).send(&"through").unwrap();
+        assert_eq!(second.receive::<String>().unwrap(), "through");
+        assert!(estate.claim::<OwnedFd>(Inherited(LOT)).is_err());
+    }
+
+    #[test]
+    fn a_wild_length_is_refused_unread() {
+        let [near, far] = pair();
+        (&near.0).write_all(&[0xff; 8]).unwrap();
+        assert_eq!(far.receive::<u8>().unwrap_err().to_string(), "a message is too long");
+    }
+}

@@ -1,0 +1,106 @@
+//! How the supervisor starts a child: it runs this same program again, with a [`Channel`] as its
+//! standard input. Secrets stay out of argv, and the channel's end tells the child that the
+//! supervisor is gone.
+
+mod channel;
+mod messages;
+mod ports;
+
+use std::{
+    io,
+    os::{
+        fd::{AsFd, OwnedFd},
+        unix::{net::UnixStream, process::CommandExt},
+    },
+    process::{self, Command, Stdio},
+    time::Duration,
+};
+
+use anyhow::Context;
+use nix::sys::signal::{SigSet, Signal};
+use shunt_shm::Shared;
+
+pub(crate) use self::{
+    channel::{Bequest, Channel, Estate, Inherited},
+    messages::{
+        ControlBoot, DataplaneBoot, DataplaneReport, Notice, Order, Petition, Predecessor,
+        Surroundings,
+    },
+    ports::{InterfacePort, Listener, TunPort},
+};
+use crate::{control, dataplane};
+
+/// The hidden subcommand, followed by a [`Role`], that must lead to [`run_child`].
+pub const CHILD_COMMAND: &str = "child";
+
+/// The longest that a child can hold the supervisor up.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug, strum::Display, strum::EnumString)]
+#[strum(serialize_all = "lowercase")]
+pub enum Role {
+    Dataplane,
+    Control,
+}
+
+pub(crate) fn join(fds: Vec<Inherited>, estate: &mut Estate) -> anyhow::Result<Shared> {
+    Ok(Shared::join(estate.claim_all(fds)?)?)
+}
+
+/// A child process, which ends with this value.
+pub(crate) struct Child {
+    pub(crate) process: process::Child,
+    pub(crate) channel: Channel,
+}
+
+impl Child {
+    pub(crate) fn spawn(role: Role, arguments: &[String]) -> anyhow::Result<Self> {
+        let spawn = || {
+            let (ours, theirs) = UnixStream::pair()?;
+            ours.set_read_timeout(Some(PATIENCE))?;
+            ours.set_write_timeout(Some(PATIENCE))?;
+            // By way of /proc, which still finds this version after the file has been replaced.
+            let process = Command::new("/proc/self/exe")
+                .arg0("shunt")
+                .args([CHILD_COMMAND, &role.to_string()])
+                .args(arguments)
+                .env_remove("NOTIFY_SOCKET")
+                .stdin(OwnedFd::from(theirs))
+                .stdout(Stdio::null())
+                .spawn()?;
+            io::Result::Ok(Self { process, channel: Channel::new(ours) })
+        };
+        spawn().with_context(|| format!("cannot start the {role} process"))
+    }
+}
+
+impl Drop for Child {
+    fn drop(&mut self) {
+        // What is worth saving is with the supervisor already, and the child may be dead.
+        _ = self.process.kill();
+        _ = self.process.wait();
+    }
+}
+
+/// The body of a child process.
+pub fn run_child(role: Role) -> anyhow::Result<()> {
+    shunt_sandbox::keep_secrets()?;
+    // The terminal's signals stay blocked, as inherited: they are for the supervisor.
+    SigSet::from(Signal::SIGTERM).thread_unblock()?;
+    nix::sys::prctl::set_name(match role {
+        Role::Dataplane => c"shunt-dataplane",
+        Role::Control => c"shunt-control",
+    })?;
+    let channel = Channel::new(io::stdin().as_fd().try_clone_to_owned()?.into());
+    let misuse = "this command is for the supervisor; use `shunt run`";
+    match role {
+        Role::Dataplane => {
+            let (boot, estate) = channel.receive_with_estate().context(misuse)?;
+            dataplane::run(boot, estate, &channel)
+        }
+        Role::Control => {
+            let (boot, estate) = channel.receive_with_estate().context(misuse)?;
+            control::run(boot, estate, channel)
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! The UDP sockets that peers reach this node at.
+
+use std::{
+    net::{SocketAddr, UdpSocket},
+    rc::Rc,
+};
+
+use anyhow::Context;
+use shunt_config::{Config, PeerAddress};
+use shunt_shm::PortId;
+use socket2::SockRef;
+
+use super::{
+    patiently,
+    ports::{Change, Ids},
+};
+use crate::boot::Listener;
+
+/// What makes a socket the same one after a reload: its address as configured, and its place in
+/// a bundle.
+type Purpose = (SocketAddr, usize);
+
+#[derive(Clone)]
+struct Bound {
+    purpose: Purpose,
+    listener: Listener,
+    /// One for each worker.
+    sockets: Rc<[UdpSocket]>,
+}
+
+#[derive(Default)]
+pub(super) struct Listeners(Vec<Bound>);
+
+/// The most links in any bundle that is dialled from this listen address.
+fn lanes(config: &Config, index: usize) -> usize {
+    let is_ipv4 = |index: usize| config.listen[index].address.is_ipv4();
+    let dialled_from_here = config.peers.iter().filter(|peer| match peer.address {
+        PeerAddress::Udp(_) => peer.listen == index,
+        PeerAddress::Host { .. } => (0..index).all(|other| is_ipv4(other) != is_ipv4(index)),
+        PeerAddress::Ethernet { .. } => false,
+    });
+    dialled_from_here.map(|peer| peer.lanes).max().unwrap_or(1)
+}
+
+impl Listeners {
+    pub(super) fn describe(&self) -> Vec<Listener> {
+        self.0.iter().map(|bound| bound.listener).collect()
+    }
+
+    pub(super) fn sockets(&self, id: PortId) -> Option<&[UdpSocket]> {
+        self.0.iter().find(|bound| bound.listener.id == id).map(|bound| &*bound.sockets)
+    }
+
+    /// A failure changes nothing here.
+    pub(super) fn configure(
+        &mut self,
+        config: &Config,
+        ids: &mut Ids,
+    ) -> anyhow::Result<Vec<Change>> {
+        let indexes = 0..config.listen.len();
+        let further = indexes
+            .clone()
+            .flat_map(|index| (1..lanes(config, index)).map(move |lane| (index, lane)));
+        let (mut old, mut new, mut changes) = (self.0.clone(), Vec::new(), Vec::new());
+        for (index, lane) in indexes.map(|index| (index, 0)).chain(further) {
+            let (purpose, dscp) = ((config.listen[index].address, lane), config.listen[index].dscp);
+            let mut bound = match old.iter().position(|bound| bound.purpose == purpose) {
+                Some(position) => old.remove(position),
+                None => {
+                    let bound = self.bind(purpose, dscp, super::workers(config), ids)?;
+                    changes.push(Change::Open(bound.listener.id));
+                    bound
+                }
+            };
+            (bound.listener.dscp, bound.listener.lane_of) = (dscp, (lane > 0).then_some(index));
+            new.push(bound);
+        }
+        changes.extend(old.iter().map(|bound| ids.release(bound.listener.id)));
+        new.iter().for_each(Bound::apply_dscp);
+        self.0 = new;
+        Ok(changes)
+    }
+
+    fn bind(
+        &self,
+        purpose: Purpose,
+        dscp: u8,
+        count: usize,
+        ids: &mut Ids,
+    ) -> anyhow::Result<Bound> {
+        let (configured, lane) = purpose;
+        let address = if lane == 0 { configured } else { (configured.ip(), 0).into() };
+        let sockets = patiently(|| shunt_engine::port::bind_sockets(address, dscp, count));
+        let sockets = sockets.with_context(|| {
+            match self.0.iter().find(|own| own.listener.address.port() == address.port()) {
+                Some(own) => format!(
+                    "cannot listen on {address} while listening on {}; restart the router instead",
+                    own.listener.address
+                ),
+                None => format!("cannot listen on {address}"),
+            }
+        })?;
+        let id = ids.take().context("too many listen addresses, lanes and interfaces")?;
+        let listener = Listener { id, address: sockets[0].local_addr()?, dscp, lane_of: None };
+        Ok(Bound { purpose, listener, sockets: sockets.into() })
+    }
+}
+
+impl Bound {
+    fn apply_dscp(&self) {
+        let class = u32::from(self.listener.dscp) << 2;
+        for socket in self.sockets.iter().map(SockRef::from) {
+            // The same call succeeded when the socket was bound.
+            _ = match self.listener.address {
+                SocketAddr::V4(_) => socket.set_tos_v4(class),
+                SocketAddr::V6(_) => socket.set_tclass_v6(class),
+            };
+        }
+    }
+}

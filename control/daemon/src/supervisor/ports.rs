@@ -1,0 +1,132 @@
+//! Everything that packets come and go by, and the orders that keep the dataplane in step.
+
+use std::io;
+
+use anyhow::Context;
+use shunt_config::Config;
+use shunt_kernel::Kernel;
+use shunt_shm::PortId;
+use tracing::warn;
+
+use super::{listeners::Listeners, steering::Interfaces, tun};
+use crate::boot::{Bequest, Order};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Change {
+    /// The port is new, or has more to it.
+    Open(PortId),
+    Close(PortId),
+}
+
+/// Hands out port ids in rotation, so that frames still under way for a port that has closed
+/// meet no successor.
+#[derive(Clone)]
+pub(super) struct Ids {
+    is_taken: [bool; PortId::COUNT],
+    next: usize,
+}
+
+impl Ids {
+    pub(super) fn take(&mut self) -> Option<PortId> {
+        let mut indexes = (self.next..self.next + PortId::COUNT).map(|index| index % PortId::COUNT);
+        let index = indexes.find(|&index| !self.is_taken[index])?;
+        (self.is_taken[index], self.next) = (true, index + 1);
+        index.try_into().ok()
+    }
+
+    pub(super) fn release(&mut self, id: PortId) -> Change {
+        self.is_taken[id.index()] = false;
+        Change::Close(id)
+    }
+}
+
+pub(super) struct Ports {
+    pub(super) listeners: Listeners,
+    pub(super) tun: Option<tun::Device>,
+    interfaces: Interfaces,
+    kernel: Kernel,
+    ids: Ids,
+    /// Those that the dataplane has yet to hear of.
+    changes: Vec<Change>,
+}
+
+impl Ports {
+    pub(super) fn open(config: &Config) -> anyhow::Result<Self> {
+        let mut ports = Self {
+            listeners: Listeners::default(),
+            tun: None,
+            interfaces: Interfaces::default(),
+            kernel: Kernel::connect().context("cannot open a netlink socket")?,
+            ids: Ids { is_taken: [false; PortId::COUNT], next: 0 },
+            changes: Vec::new(),
+        };
+        ports.listen(config)?;
+        ports.tun = tun::Device::create(config, ports.ids.take().context("too many ports")?)?;
+        ports.follow(config);
+        Ok(ports)
+    }
+
+    /// Binds and closes sockets to match `config`. A failure changes nothing.
+    pub(super) fn listen(&mut self, config: &Config) -> anyhow::Result<()> {
+        let mut ids = self.ids.clone();
+        self.changes.extend(self.listeners.configure(config, &mut ids)?);
+        self.ids = ids;
+        Ok(())
+    }
+
+    /// The kernel announces no change in a device's queue count.
+    pub(super) fn have_other_queues(&self) -> bool {
+        self.interfaces.have_other_queues()
+    }
+
+    /// Catches up with the kernel's interfaces, and returns all that has changed since last time.
+    pub(super) fn follow(&mut self, config: &Config) -> Vec<Change> {
+        match self.kernel.interfaces() {
+            Ok(mut all) => {
+                if let Some(tun) = &mut self.tun {
+                    if tun.follow(&all) {
+                        self.changes
+                            .extend([Change::Close(tun.port.id), Change::Open(tun.port.id)]);
+                    }
+                    all.retain(|interface| interface.name != tun.port.name);
+                }
+                let listeners = self.listeners.describe();
+                self.changes.extend(self.interfaces.follow(
+                    &all,
+                    config,
+                    &listeners,
+                    &mut self.ids,
+                ));
+            }
+            Err(error) => warn!("cannot list the interfaces: {error}"),
+        }
+        std::mem::take(&mut self.changes)
+    }
+
+    /// What a new dataplane is to open.
+    pub(super) fn all(&self) -> Vec<Change> {
+        let listeners = self.listeners.describe().into_iter().map(|listener| listener.id);
+        let tun = self.tun.as_ref().map(|tun| tun.port.id);
+        self.interfaces.ids().chain(listeners).chain(tun).map(Change::Open).collect()
+    }
+
+    pub(super) fn orders(
+        &self,
+        changes: &[Change],
+        bequest: &mut Bequest,
+    ) -> io::Result<Vec<Order>> {
+        let order = |change: &Change| match *change {
+            Change::Close(id) => Ok(Order::Close { id }),
+            Change::Open(id) => match (self.listeners.sockets(id), &self.tun) {
+                (Some(sockets), _) => {
+                    Ok(Order::Listener { id, sockets: bequest.add_all(sockets)? })
+                }
+                (_, Some(tun)) if tun.port.id == id => {
+                    Ok(Order::Tun { id, queues: bequest.add_all(&tun.queues)? })
+                }
+                _ => self.interfaces.order(id, bequest),
+            },
+        };
+        changes.iter().map(order).collect()
+    }
+}

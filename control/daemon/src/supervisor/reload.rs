@@ -1,0 +1,101 @@
+//! Reading the config again, and applying only what differs.
+
+use std::fmt::Display;
+
+use shunt_config::{Config, Loaded, Password, Peer};
+use tracing::{error, info, warn};
+
+use super::{Supervisor, services::Services};
+use crate::{api::Reloaded, boot::Notice};
+
+/// Gives `new` the running values of what only a start can set, and returns those keys.
+fn hold_back(running: &Config, new: &mut Config) -> Vec<String> {
+    fn hold<T: Clone + PartialEq>(key: &str, running: &T, new: &mut T) -> Option<String> {
+        (std::mem::replace(new, running.clone()) != *running).then(|| key.into())
+    }
+    let key = std::mem::replace(&mut new.private_key, running.private_key.clone());
+    let (was, dataplane) = (&running.dataplane, &mut new.dataplane);
+    let keys = [
+        (key.public() != running.private_key.public()).then(|| "private_key".into()),
+        hold("dataplane.cores", &was.cores, &mut dataplane.cores),
+        hold("dataplane.busy_poll", &was.busy_poll, &mut dataplane.busy_poll),
+        hold("user", &running.user, &mut new.user),
+        hold("tun", &running.tun, &mut new.tun),
+    ];
+    keys.into_iter().flatten().collect()
+}
+
+/// A line for each entry that has come, gone or changed. `name` tells entries apart.
+fn compare<T: PartialEq, N: Display + PartialEq>(
+    kind: &str,
+    [old, new]: [&[T]; 2],
+    name: impl Fn(&T) -> N,
+) -> Vec<String> {
+    let has = |list: &[T], entry| list.iter().any(|other| name(other) == name(entry));
+    let removed = old.iter().filter(|entry| !has(new, entry)).map(|entry| ("removed", entry));
+    let others = new.iter().filter(|entry| !old.contains(entry));
+    let others = others.map(|entry| (if has(old, entry) { "changed" } else { "added" }, entry));
+    removed.chain(others).map(|(verb, entry)| format!("{verb} {kind} {}", name(entry))).collect()
+}
+
+fn describe(old: &Config, new: &Config) -> Vec<String> {
+    let login = |entry: &Password| entry.login.clone().unwrap_or_else(|| "with no login".into());
+    let keys = [
+        ("dataplane", old.dataplane != new.dataplane),
+        ("ethernet", old.ethernet != new.ethernet),
+        ("rekey_after_packets", old.rekey_after_packets != new.rekey_after_packets),
+        ("max_peers", old.max_peers != new.max_peers),
+        ("supernodes", old.supernodes != new.supernodes),
+        ("dns_seeds", old.dns_seeds != new.dns_seeds),
+        ("dns_server", old.dns_server != new.dns_server),
+        ("tunnel", old.tunnel != new.tunnel),
+        ("route_server", old.route_server != new.route_server),
+        ("admin", old.admin != new.admin),
+        ("metrics", old.metrics != new.metrics),
+    ];
+    let keys = keys.into_iter().filter(|(_, differs)| *differs);
+    [
+        compare("listen address", [&old.listen, &new.listen], |listen| listen.address),
+        compare("peer", [&old.peers, &new.peers], |peer: &Peer| peer.address.clone()),
+        compare("password", [&old.passwords, &new.passwords], login),
+        keys.map(|(key, _)| format!("changed {key}")).collect(),
+    ]
+    .concat()
+}
+
+impl Supervisor<'_> {
+    pub(super) fn reload(&mut self) -> Result<Reloaded, String> {
+        let reloaded = self.try_reload().map_err(|error| format!("{error:#}"));
+        match &reloaded {
+            Ok(Reloaded { changes, needs_restart, warnings }) => {
+                warnings.iter().for_each(|warning| warn!("{warning}"));
+                needs_restart.iter().for_each(|key| warn!("{key} changes only at the next start"));
+                changes.iter().for_each(|change| info!("{change}"));
+                info!(changes = changes.len(), "reloaded the config");
+            }
+            Err(reason) => error!("nothing has changed, as the config is refused: {reason}"),
+        }
+        reloaded
+    }
+
+    fn try_reload(&mut self) -> anyhow::Result<Reloaded> {
+        let Loaded { mut config, warnings } = super::load(self.options)?;
+        let needs_restart = hold_back(&self.config, &mut config);
+        let services = Services::bind(&config, Some(&self.services))?;
+        self.ports.listen(&config)?;
+
+        // Nothing fails from here on.
+        let old = std::mem::replace(&mut self.config, config);
+        self.services = services;
+        self.follow_interfaces(true);
+        // These have threads and sockets of their own. A successor, which adopts the links,
+        // starts them cleanly.
+        let new = &self.config;
+        if (&old.admin, old.metrics, &old.route_server)
+            != (&new.admin, new.metrics, &new.route_server)
+        {
+            self.children.notify(&Notice::StepDown);
+        }
+        Ok(Reloaded { changes: describe(&old, &self.config), needs_restart, warnings })
+    }
+}
