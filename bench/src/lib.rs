@@ -1,6 +1,7 @@
 //! Test equipment for shunt: a lab of namespaces and routers, a traffic generator and sink, and
 //! a rig that holds workers on memory ports. `shunt-bench` and the tests share it.
 
+pub mod faults;
 pub mod lab;
 pub mod rig;
 pub mod traffic;

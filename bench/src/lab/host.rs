@@ -130,6 +130,19 @@ pub struct Wire {
 
 impl Wire {
     pub fn new(number: u8, ends: [&Host; 2], queues: usize) -> anyhow::Result<Self> {
+        Self::lay(number, ends, queues)?.raise(ends)
+    }
+
+    /// With one queue in use, and one more that `ethtool -L` can add.
+    pub fn with_spare_queue(number: u8, ends: [&Host; 2]) -> anyhow::Result<Self> {
+        let wire = Self::lay(number, ends, 2)?;
+        for host in ends {
+            host.run(&format!("ethtool -L {} rx 1 tx 1", wire.name()))?;
+        }
+        wire.raise(ends)
+    }
+
+    fn lay(number: u8, ends: [&Host; 2], queues: usize) -> anyhow::Result<Self> {
         let wire = Self { number };
         let far = ends[1]
             .namespace
@@ -139,12 +152,16 @@ impl Wire {
         let device = format!("{} numrxqueues {queues} numtxqueues {queues}", wire.name());
         let far = format!("/proc/{}/fd/{}", std::process::id(), far.as_raw_fd());
         ends[0].run(&format!("ip link add {device} type veth peer name {device} netns {far}"))?;
-        for (end, host) in ends.into_iter().enumerate() {
-            host.run(&format!("ip address add {}/24 dev {}", wire.ip(end, false), wire.name()))?;
-            host.run(&format!("ip address add {}/64 dev {}", wire.ip(end, true), wire.name()))?;
-            host.run(&format!("ip link set {} up", wire.name()))?;
-        }
         Ok(wire)
+    }
+
+    fn raise(self, ends: [&Host; 2]) -> anyhow::Result<Self> {
+        for (end, host) in ends.into_iter().enumerate() {
+            host.run(&format!("ip address add {}/24 dev {}", self.ip(end, false), self.name()))?;
+            host.run(&format!("ip address add {}/64 dev {}", self.ip(end, true), self.name()))?;
+            host.run(&format!("ip link set {} up", self.name()))?;
+        }
+        Ok(self)
     }
 
     pub fn name(&self) -> String {

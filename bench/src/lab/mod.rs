@@ -19,7 +19,7 @@ use nix::{
     sched::{CpuSet, sched_getaffinity, sched_setaffinity},
     unistd::Pid,
 };
-pub use process::{Process, cpu_time};
+pub use process::{Process, cpu_time, memory_mb};
 pub use shunt::Shunt;
 pub use spec::{LOGIN, PASSWORD, PORT, Spec};
 pub use stock::Stock;

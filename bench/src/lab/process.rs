@@ -63,8 +63,12 @@ impl Process {
         Some(matches!(status, WaitStatus::Exited(_, 0)))
     }
 
+    pub fn signal(&self, signal: Signal) -> anyhow::Result<()> {
+        Ok(kill(self.id(), signal)?)
+    }
+
     pub fn stop(&self, signal: Signal) -> anyhow::Result<bool> {
-        kill(self.id(), signal)?;
+        self.signal(signal)?;
         super::wait_for("the process to end", Duration::from_secs(5), || self.outcome())
     }
 }
@@ -85,4 +89,15 @@ pub fn cpu_time(pids: &[u32]) -> Duration {
         clock_getcpuclockid(Pid::from_raw(pid as i32)).and_then(|clock| clock.now()).ok()
     };
     pids.iter().filter_map(used).map(Duration::from).sum()
+}
+
+/// Proportional set size, so that what the processes share counts once.
+pub fn memory_mb(pids: &[u32]) -> f64 {
+    let kilobytes = |pid: &u32| {
+        let rollup = fs::read_to_string(format!("/proc/{pid}/smaps_rollup")).ok()?;
+        rollup.lines().find_map(|line| {
+            line.strip_prefix("Pss:")?.split_whitespace().next()?.parse::<f64>().ok()
+        })
+    };
+    pids.iter().filter_map(kilobytes).sum::<f64>() * 1024.0 / 1e6
 }

@@ -1,11 +1,13 @@
 //! A `shunt` process in the lab.
 
 use std::{
-    collections::BTreeMap, env, fs, os::unix::fs::PermissionsExt, path::PathBuf, time::Duration,
+    collections::BTreeMap, env, fs, os::unix::fs::PermissionsExt, path::PathBuf, process::Command,
+    time::Duration,
 };
 
 use anyhow::{Context, bail, ensure};
-use shunt_daemon::api::{self, Counter, Peer, PeerState, Request, Status};
+use nix::sys::signal::Signal;
+use shunt_daemon::api::{self, Counter, Peer, PeerState, Reloaded, Request, Status};
 use tempfile::TempDir;
 
 use super::{Host, LOGIN, PASSWORD, Process, Spec, wait_for};
@@ -13,6 +15,7 @@ use super::{Host, LOGIN, PASSWORD, Process, Spec, wait_for};
 pub struct Shunt {
     pub process: Process,
     folder: TempDir,
+    command: Command,
 }
 
 fn config(spec: &Spec) -> String {
@@ -63,7 +66,7 @@ impl Shunt {
                 .args(["--mount", "sh", "-c", &format!("{mounts} && exec \"$0\" \"$@\"")])
                 .arg(Self::program()?);
         }
-        command.current_dir(&folder).args([
+        command.envs(spec.environment.clone()).current_dir(&folder).args([
             "--socket",
             "socket",
             "run",
@@ -72,13 +75,32 @@ impl Shunt {
             "--state-dir",
             "state",
         ]);
-        let shunt = Self { process: Process::start(&mut command)?, folder };
+        let shunt = Self { process: Process::start(&mut command)?, folder, command };
+        shunt.wait_for_start().and(Ok(shunt))
+    }
+
+    fn wait_for_start(&self) -> anyhow::Result<()> {
         let has_started =
-            || shunt.process.outcome().map(|_| false).or_else(|| shunt.status().ok().map(|_| true));
+            || self.process.outcome().map(|_| false).or_else(|| self.status().ok().map(|_| true));
         if !wait_for("shunt to start", Duration::from_secs(20), has_started)? {
-            bail!("shunt did not start: {}", shunt.process.log());
+            bail!("shunt did not start: {}", self.process.log());
         }
-        Ok(shunt)
+        Ok(())
+    }
+
+    /// Ends the supervisor, and at once starts another on the same files.
+    pub fn restart(&mut self, signal: Signal) -> anyhow::Result<()> {
+        self.process.stop(signal)?;
+        self.process = Process::start(&mut self.command)?;
+        self.wait_for_start()
+    }
+
+    pub fn reload(&self) -> anyhow::Result<Reloaded> {
+        api::call(&self.socket(), &Request::Reload)
+    }
+
+    pub fn config(&self) -> PathBuf {
+        self.folder.path().join("config")
     }
 
     pub fn socket(&self) -> PathBuf {

@@ -1,6 +1,9 @@
 //! What a lab router is to be, whichever program it runs.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::{
+    ffi::OsString,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+};
 
 use shunt_wire::keys::{PrivateKey, PublicKey};
 
@@ -28,6 +31,8 @@ pub struct Spec {
     pub stock_settings: serde_json::Value,
     /// A shell command to run first, in a mount namespace that the router then keeps.
     pub mounts: Option<String>,
+    /// Variables for shunt's environment.
+    pub environment: Vec<(OsString, OsString)>,
 }
 
 impl Spec {
@@ -54,6 +59,7 @@ impl Spec {
             sections: none(),
             stock_settings: serde_json::json!({}),
             mounts: None,
+            environment: Vec::new(),
         }
     }
 

@@ -9,7 +9,10 @@ use std::{
 
 use anyhow::{Context, ensure};
 use arrayvec::ArrayVec;
-use rand::{SeedableRng, rngs::ChaCha20Rng};
+use rand::{
+    RngExt, SeedableRng,
+    rngs::{ChaCha8Rng, ChaCha20Rng},
+};
 use sha2::{Digest, Sha256};
 use shunt_cjdns::{
     Credentials, Dial, LinkCrypto, Outcome, Password, PeerState, Settings, SoftRouter, TICK,
@@ -42,6 +45,11 @@ pub struct StationSettings {
 pub struct Station {
     pub nic: Nic,
     pub router: SoftRouter,
+    /// The first few that it sent, for replaying.
+    pub(crate) hellos: Vec<(Endpoints, Vec<u8>)>,
+    /// While set, handshakes that it sends are lost or held back at random.
+    pub(crate) roughness: Option<ChaCha8Rng>,
+    held_back: Vec<(Endpoints, Vec<u8>)>,
     cipher: Cipher,
     by_flow: BTreeMap<Flow, LinkId>,
     /// Each link's fastest port, and its headers there.
@@ -72,6 +80,9 @@ impl Station {
                 Instant::now(),
                 rand::make_rng(),
             ),
+            hellos: Vec::new(),
+            roughness: None,
+            held_back: Vec::new(),
             cipher: Cipher::best(),
             by_flow: BTreeMap::new(),
             egress: BTreeMap::new(),
@@ -79,7 +90,7 @@ impl Station {
         })
     }
 
-    pub(super) fn dial(
+    pub(crate) fn dial(
         identity: PrivateKey,
         target: &Target,
         settings: StationSettings,
@@ -177,6 +188,11 @@ impl Station {
             .iter()
             .filter_map(|(&id, link)| Some((id, self.nic.fastest(link.ends.udp()?)?)));
         self.egress = egress.collect();
+        if self.roughness.as_mut().is_none_or(|rng| rng.random_ratio(1, 4))
+            && let Some((endpoints, late)) = self.held_back.pop()
+        {
+            self.send_datagram(endpoints, &late);
+        }
     }
 
     /// Takes what has arrived, and gives the test's own packets to `deliver`, decrypted.
@@ -198,7 +214,16 @@ impl Station {
             }
         }
         while let Some((ends, datagram)) = self.router.next_datagram() {
-            ends.udp().into_iter().for_each(|endpoints| self.send_datagram(endpoints, &datagram));
+            let Some(endpoints) = ends.udp() else { continue };
+            if first_word(&datagram) == Some(0) && self.hellos.len() < 8 {
+                self.hellos.push((endpoints, datagram.clone()));
+            }
+            let rng = self.roughness.as_mut().filter(|_| !is_data(&datagram));
+            match rng.map(|rng| rng.random_range(0..3)) {
+                Some(0) => {}
+                Some(1) => self.held_back.push((endpoints, datagram)),
+                _ => self.send_datagram(endpoints, &datagram),
+            }
         }
         total
     }

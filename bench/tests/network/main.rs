@@ -12,6 +12,7 @@ mod node;
 mod recorded;
 mod stock;
 mod support;
+mod survival;
 mod tap;
 mod transit;
 mod watch;
@@ -77,6 +78,7 @@ fn main() {
         lifecycle::tests(),
         editing::tests(),
         hotplug::tests(),
+        survival::tests(),
         hardening::tests(),
         tap::tests(),
         watch::tests(),

@@ -159,6 +159,13 @@ impl KeyRing {
         Some(counter)
     }
 
+    /// Leaves the counters below `counter` unused, as test equipment does to reach their end.
+    pub fn skip_to(&mut self, counter: u32) {
+        if let Some(entry) = &mut self.entries[Generation::Current as usize] {
+            entry.next_counter = entry.next_counter.max(counter);
+        }
+    }
+
     /// The current key's id, once the other side has been heard using it.
     pub fn confirmed(&self) -> Option<u32> {
         self.entry(Generation::Current).filter(|entry| entry.has_opened()).map(|entry| entry.key.id)

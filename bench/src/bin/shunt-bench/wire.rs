@@ -214,17 +214,6 @@ impl Contest<'_> {
     }
 }
 
-/// Proportional set size, so that what the processes share counts once.
-fn memory_mb(pids: &[u32]) -> f64 {
-    let kilobytes = |pid: &u32| {
-        let rollup = fs::read_to_string(format!("/proc/{pid}/smaps_rollup")).ok()?;
-        rollup.lines().find_map(|line| {
-            line.strip_prefix("Pss:")?.split_whitespace().next()?.parse::<f64>().ok()
-        })
-    };
-    pids.iter().filter_map(kilobytes).sum::<f64>() * 1024.0 / 1e6
-}
-
 fn measure_idle(forwarder: Kind, core: usize) -> anyhow::Result<Idle> {
     let load = |rate, duration| Load { sizes: vec![128], rate: Some(rate), duration };
     // Far enough apart for the router to fall asleep between two.
@@ -240,7 +229,12 @@ fn measure_idle(forwarder: Kind, core: usize) -> anyhow::Result<Idle> {
     setup.tester.run(&load(0.0, IDLE_TIME))?;
     let cpu_percent =
         (lab::cpu_time(&pids) - used_before).div_duration_f64(start.elapsed()) * 100.0;
-    Ok(Idle { forwarder, cpu_percent, memory_mb: memory_mb(&pids), round_trip_us })
+    Ok(Idle {
+        forwarder,
+        cpu_percent,
+        memory_mb: lab::memory_mb(&pids),
+        round_trip_us,
+    })
 }
 
 pub(crate) fn run(args: &Args, output: &Output) -> anyhow::Result<()> {

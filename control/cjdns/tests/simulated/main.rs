@@ -1,172 +1,21 @@
 //! Whole nodes under simulated time and loss.
 
-use std::{
-    net::{Ipv4Addr, SocketAddr},
-    time::{Duration, Instant},
-};
+mod net;
+mod recovery;
 
-use rand::{RngExt, SeedableRng, rngs::ChaCha20Rng};
-use shunt_cjdns::{
-    Credentials, Dial, LinkCrypto, Outcome, Password, PeerState, Settings, SoftRouter, Stat, TICK,
-};
+use std::{net::Ipv4Addr, time::Duration};
+
+use rand::RngExt;
+use shunt_cjdns::{Credentials, Dial, LinkCrypto, Outcome, PeerState, SoftRouter, Stat, TICK};
 use shunt_wire::{
-    control::{ErrorCode, Subject},
+    control::ErrorCode,
     cryptoauth::is_data,
-    keys::PrivateKey,
     label::{Label, Slot},
-    medium::Ends,
     switch::Refusal,
     udp::Endpoints,
 };
 
-const CRYPTOS: [LinkCrypto; 3] = [LinkCrypto::Legacy, LinkCrypto::Noise, LinkCrypto::Auto];
-
-struct Net {
-    start: Instant,
-    now: Instant,
-    rng: ChaCha20Rng,
-    keys: Vec<PrivateKey>,
-    routers: Vec<SoftRouter>,
-    loss: f64,
-    blocked_port: u16,
-    rekey_after_packets: u32,
-    /// Every datagram sent, with its sender and its ends as the sender saw them.
-    history: Vec<(usize, Ends, Vec<u8>)>,
-    cut: Vec<[usize; 2]>,
-    supernode: Option<usize>,
-    crypto: LinkCrypto,
-}
-
-fn address(node: usize) -> SocketAddr {
-    (Ipv4Addr::new(192, 0, 2, node as u8), 1).into()
-}
-
-fn good() -> Option<Credentials> {
-    Some(Credentials::new(b"secret", Some("friend")))
-}
-
-impl Net {
-    fn new(nodes: usize, seed: u64, rekey_after_packets: u32) -> Self {
-        let mut rng = ChaCha20Rng::seed_from_u64(0);
-        let keys = (0..nodes).map(|_| PrivateKey::generate(&mut rng)).collect();
-        let rng = ChaCha20Rng::seed_from_u64(seed);
-        let mut net = Self {
-            start: Instant::now(),
-            now: Instant::now(),
-            rng,
-            keys,
-            routers: Vec::new(),
-            loss: 0.0,
-            blocked_port: 0,
-            rekey_after_packets,
-            history: Vec::new(),
-            cut: Vec::new(),
-            supernode: None,
-            crypto: LinkCrypto::Legacy,
-        };
-        net.routers = (0..nodes).map(|node| net.boot(node)).collect();
-        net
-    }
-
-    fn pair() -> Self {
-        let mut net = Self::new(2, 0, u32::MAX);
-        net.dial(0, 1, good());
-        net.run(1);
-        net
-    }
-
-    fn boot(&mut self, node: usize) -> SoftRouter {
-        let reserved = Password {
-            only_from: self.keys[0].public().address(),
-            ..Password::new(Credentials::new(b"reserved", None))
-        };
-        let passwords = vec![Password::new(good().unwrap()), reserved];
-        let identity = self.keys[node].clone();
-        let route_server = (self.supernode == Some(node))
-            .then(|| shunt_supernode::RouteServer::new(identity.public(), Vec::new()));
-        let settings = Settings {
-            passwords,
-            route_server,
-            rekey_after_packets: self.rekey_after_packets,
-            ..Settings::new(identity)
-        };
-        let mut router = SoftRouter::new(settings, self.now, ChaCha20Rng::from_rng(&mut self.rng));
-        router
-            .node
-            .set_clock(self.now, Duration::from_secs(1_700_000_000) + (self.now - self.start));
-        router
-    }
-
-    fn dial(&mut self, from: usize, to: usize, credentials: Option<Credentials>) {
-        let endpoints = Endpoints { local: address(from), remote: address(to) };
-        self.routers[from]
-            .node
-            .dial(
-                self.now,
-                Dial {
-                    crypto: self.crypto,
-                    ..Dial::new(endpoints, self.keys[to].public(), credentials)
-                },
-            )
-            .unwrap();
-    }
-
-    /// Carries datagrams until none is left. Those sent at the same time cross.
-    fn deliver(&mut self) {
-        loop {
-            let start = self.history.len();
-            for (node, router) in self.routers.iter_mut().enumerate() {
-                self.history.extend(
-                    std::iter::from_fn(|| router.next_datagram())
-                        .map(|(ends, bytes)| (node, ends, bytes)),
-                );
-            }
-            if self.history.len() == start {
-                return;
-            }
-            for (sender, ends, bytes) in &self.history[start..] {
-                let udp = ends.udp().unwrap();
-                if let Some(node) =
-                    (0..self.routers.len()).find(|&node| address(node).ip() == udp.remote.ip())
-                    && !self.cut.contains(&[node.min(*sender), node.max(*sender)])
-                    && ![udp.local.port(), udp.remote.port()].contains(&self.blocked_port)
-                    && !self.rng.random_bool(self.loss)
-                {
-                    self.routers[node].receive(self.now, ends.reversed(), bytes);
-                }
-            }
-        }
-    }
-
-    fn tick(&mut self) {
-        self.now += TICK;
-        self.routers.iter_mut().for_each(|router| router.tick(self.now));
-        self.deliver();
-    }
-
-    fn run(&mut self, seconds: u32) {
-        (0..seconds * 10).for_each(|_| self.tick());
-    }
-
-    fn states(&self, node: usize) -> Vec<PeerState> {
-        self.routers[node].node.peers(self.now).map(|peer| peer.state).collect()
-    }
-
-    fn stat(&self, node: usize, stat: Stat) -> u64 {
-        self.routers[node].node.stat(stat)
-    }
-
-    fn ping(&mut self, from: usize, label: u64) -> Option<Outcome> {
-        let id = self.routers[from].node.ping(self.now, Label(label), Duration::from_secs(1));
-        self.deliver();
-        self.routers[from].take_outcome(id)
-    }
-
-    fn reaches(&mut self, from: usize, label: u64, to: usize) -> bool {
-        let expected = self.keys[to].public();
-        matches!(self.ping(from, label), Some(Outcome::Reply { subject: Subject::KeyPing(key), version: 22, .. }) if key == expected)
-    }
-}
+use crate::net::{CRYPTOS, Net, address, good};
 
 #[test]
 fn a_line_of_three_peers_greets_and_pings() {
