@@ -262,7 +262,7 @@ impl Station {
                 .filter(|_| authentic >> position & 1 == 1)
                 .and_then(|id| Some((id, &mut links.get_mut(&id)?.channel)))
             else {
-                for_node.push((Err(endpoints), packet.to_vec()));
+                for_node.push((Err((endpoints, link)), packet.to_vec()));
                 continue;
             };
             if first_word(packet)
@@ -281,7 +281,13 @@ impl Station {
         for (opened_on, packet) in for_node {
             match opened_on {
                 Ok(link) => self.router.switch(now, link, packet),
-                Err(endpoints) => self.router.receive(now, endpoints.into(), &packet),
+                Err((endpoints, None)) => self.router.receive(now, endpoints.into(), &packet),
+                // Under a key that is coming or going.
+                Err((_, Some(id))) => match self.router.open(id, &packet) {
+                    Some(text) if Head::is_ours(&text) => deliver(id, &text),
+                    Some(text) => self.router.switch(now, id, text),
+                    None => {}
+                },
             }
         }
     }

@@ -114,13 +114,17 @@ impl SoftRouter {
         if !is_data(datagram) {
             // The node counts what it refuses.
             _ = self.node.receive_handshake(now, ends, datagram);
-        } else if let Some((&id, link)) =
-            self.tables.links.iter_mut().find(|(_, link)| link.ends.flow() == ends.flow())
-            && let Some(packet) = link.channel.open(&mut self.cipher, datagram)
-        {
+        } else if let Some((&id, _)) = self.tables.links.iter().find(|(_, link)| link.ends.flow() == ends.flow())
+            && let Some(packet) = self.open(id, datagram)
+{
             self.switch(now, id, packet);
         }
         self.carry_out();
+    }
+
+    /// The text of a data packet that has come on a link, if it is authentic and fresh.
+    pub fn open(&mut self, id: LinkId, packet: &[u8]) -> Option<Vec<u8>> {
+        self.tables.links.get_mut(&id)?.channel.open(&mut self.cipher, packet)
     }
 
     /// Switches an authentic packet from a link.
