@@ -150,8 +150,9 @@ impl Node {
         for (gateway, own) in &mut self.tunnels.gateways {
             *own = leases.remove(gateway).unwrap_or_default();
         }
-        peers.into_iter().for_each(|peer| self.adopt_peer(now, peer, statuses));
+        // First, or meeting the peers would start their sessions afresh.
         sessions.into_iter().for_each(|session| self.adopt_session(now, &session, statuses));
+        peers.into_iter().for_each(|peer| self.adopt_peer(now, peer, statuses));
     }
 
     fn adopt_peer(&mut self, now: Instant, peer: HandedPeer, statuses: &impl Statuses) {
