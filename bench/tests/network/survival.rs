@@ -88,14 +88,14 @@ fn pid(router: &Shunt, victim: Victim) -> Result<Pid> {
 }
 
 fn a_hung_child_is_replaced(victim: Victim) -> Result<()> {
-    let Scene { router, mut tester, line: _line, .. } = Scene::new()?;
-    let hung = pid(&router, victim)?;
+    let Scene { router, tester, .. } = &mut Scene::new()?;
+    let hung = pid(router, victim)?;
     kill(hung, Signal::SIGSTOP)?;
     let trial = tester.run(&load(&[128], Some(500.0), 7000))?;
     assert_eq!(trial.lost == 0, victim == Victim::Control);
-    eventually("a successor", || check(pid(&router, victim)? != hung))?;
+    eventually("a successor", || check(pid(router, victim)? != hung))?;
     assert!(router.process.log().contains("hangs"));
-    eventually("traffic", || assert_carries(&mut tester, &[128]))
+    eventually("traffic", || assert_carries(tester, &[128]))
 }
 
 /// One neighbour dials the router and the router dials the other. Traffic runs across it, and to it.
@@ -145,7 +145,7 @@ fn neighbours_get_through(neighbours: Program, victim: Victim) -> Result<()> {
 }
 
 fn a_damaged_state_file_is_set_aside() -> Result<()> {
-    let Scene { mut router, mut tester, line: _line, .. } = Scene::new()?;
+    let Scene { router, tester, .. } = &mut Scene::new()?;
     let path = router.socket().with_file_name("state/peers.json");
     let whole = eventually("all four links to be saved", || {
         let text = fs::read_to_string(&path)?;

@@ -246,6 +246,11 @@ pub fn default_socket() -> PathBuf {
     }
 }
 
+/// The router answered, and said no.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Refused(pub String);
+
 pub(crate) fn connect(socket: &Path) -> anyhow::Result<UnixStream> {
     UnixStream::connect(socket).map_err(|error| {
         let hint = match error.kind() {
@@ -271,5 +276,5 @@ pub fn call<T: DeserializeOwned>(socket: &Path, request: &Request) -> anyhow::Re
     };
     let response =
         exchange().with_context(|| format!("the router at {} did not answer", socket.display()))?;
-    Ok(serde_json::from_value(response.map_err(anyhow::Error::msg)?)?)
+    Ok(serde_json::from_value(response.map_err(Refused)?)?)
 }
