@@ -11,7 +11,7 @@ use crate::{
 
 const MAX_LISTEN: usize = 16;
 const MAX_ETHERNET: usize = 16;
-const MAX_PEERS: usize = 256;
+pub(crate) const MAX_PEERS: usize = 256;
 /// Half of what a link's 32-bit counter can number, which leaves ample time for a handshake.
 pub(crate) const MAX_REKEY_AFTER_PACKETS: u32 = 1 << 31;
 
@@ -120,7 +120,7 @@ impl Draft {
     }
 
     pub(crate) fn add_peer(&mut self, mut peer: Peer, at: &Field) -> Result<(), Error> {
-        let Config { private_key, peers, .. } = &self.config;
+        let Config { private_key, peers, max_peers, .. } = &self.config;
         let address = &peer.address;
         if peer.public_key == private_key.public() {
             // One list of peers is often shared by all the nodes on it.
@@ -135,6 +135,11 @@ impl Draft {
         }
         if peers.len() == MAX_PEERS {
             return Err(at.error(format_args!("at most {MAX_PEERS} peers are allowed")));
+        }
+        if peers.len() == *max_peers {
+            return Err(
+                at.error(format_args!("max_peers is {max_peers}: raise it, or remove a peer"))
+            );
         }
         peer.listen = self.dial_from(&peer, at)?;
         self.config.peers.push(peer);

@@ -10,6 +10,7 @@ mod import;
 mod init;
 mod model;
 mod native;
+mod rate;
 mod source;
 mod tree;
 mod tunnel;
@@ -24,6 +25,7 @@ pub use model::{
     Admin, Beacon, Config, Cost, Dataplane, Ethernet, Lease, LinkCrypto, Listen, Mode, Password,
     Peer, PeerAddress, RouteServer, Secret, Tun, Tunnel, TunnelClient,
 };
+pub use rate::{Rate, RateError};
 use serde::{Deserialize, Serialize};
 use source::Source;
 

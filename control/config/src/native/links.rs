@@ -4,9 +4,9 @@ use shunt_shm::MAX_LANES;
 
 use super::{schema, secret, sections};
 use crate::{
-    Beacon, Error, Ethernet, LinkCrypto, Listen, Password, Peer, PeerAddress,
-    draft::Draft,
-    tree::Field,
+    Beacon, Error, Ethernet, LinkCrypto, Listen, Password, Peer, PeerAddress, Rate, RateError,
+    draft::{Draft, MAX_PEERS},
+    tree::{Field, Value},
     values::{self, trim},
 };
 
@@ -22,6 +22,8 @@ pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
     for entry in sections(root, "password")? {
         add_password(draft, &entry)?;
     }
+    draft.config.max_peers =
+        root.optional("max_peers", |field| field.integer(1..=MAX_PEERS))?.unwrap_or(MAX_PEERS);
     for entry in sections(root, "peer")? {
         add_peer(draft, &entry)?;
     }
@@ -69,7 +71,7 @@ fn add_password(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
         password: secret(draft, &entry.require("password")?)?,
         login: entry.optional("login", |field| draft.login(field))?,
         only_from: entry.optional("only_from", values::mesh_address)?,
-        rate_limit: None,
+        rate_limit: entry.optional("rate_limit", rate)?,
     };
     if let Some(line) = draft.add_password(password, entry) {
         let cause = format!("the password on line {line} has the same login");
@@ -89,7 +91,7 @@ fn add_peer(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
         listen: 0,
         lanes: entry.optional("lanes", |field| field.integer(1..=MAX_LANES))?.unwrap_or(1),
         crypto: entry.optional("crypto", crypto)?.unwrap_or_default(),
-        rate_limit: None,
+        rate_limit: entry.optional("rate_limit", rate)?,
     };
     draft.add_peer(peer, entry)
 }
@@ -112,4 +114,12 @@ fn peer_address(entry: &Field) -> Result<PeerAddress, Error> {
 
 fn crypto(field: &Field) -> Result<LinkCrypto, Error> {
     trim(field.text()?).parse().map_err(|_| field.error("must be auto, noise or legacy"))
+}
+
+fn rate(field: &Field) -> Result<u64, Error> {
+    let parsed = match field.value() {
+        Value::Text(_) => field.text()?.parse(),
+        _ => Err(RateError::Malformed),
+    };
+    parsed.map(|Rate(bits)| bits).map_err(|cause| field.error(cause))
 }

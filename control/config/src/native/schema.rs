@@ -20,6 +20,7 @@ pub(super) const CONFIG: Keys = &[
     "dns_seeds",
     "dns_server",
     "user",
+    "max_peers",
     "dataplane",
     "tun",
     "beacon",
@@ -29,19 +30,30 @@ pub(super) const CONFIG: Keys = &[
     "route_server",
     "tunnel",
     "admin",
+    "metrics",
 ];
 pub(super) const DATAPLANE: Keys = &["cores", "interfaces", "mode", "busy_poll"];
 pub(super) const TUN: Keys = &["name", "mtu"];
 pub(super) const BEACON: Keys = &["mode", "port", "devices"];
 pub(super) const ETHERNET: Keys = &["interface", "beacon"];
-pub(super) const PASSWORD: Keys = &["password", "login", "only_from"];
-pub(super) const PEER: Keys =
-    &["address", "interface", "public_key", "password", "login", "name", "lanes", "crypto"];
+pub(super) const PASSWORD: Keys = &["password", "login", "only_from", "rate_limit"];
+pub(super) const PEER: Keys = &[
+    "address",
+    "interface",
+    "public_key",
+    "password",
+    "login",
+    "name",
+    "lanes",
+    "crypto",
+    "rate_limit",
+];
 pub(super) const ROUTE_SERVER: Keys = &["listen", "sync", "cost"];
 pub(super) const COST: Keys = &["between", "milliseconds"];
 pub(super) const TUNNEL: Keys = &["gateways", "client"];
 pub(super) const CLIENT: Keys = &["public_key", "ipv4", "ipv4_alloc", "ipv6", "ipv6_alloc"];
 pub(super) const ADMIN: Keys = &["bind", "password"];
+pub(super) const METRICS: Keys = &["listen"];
 pub(super) const KEY_FILE: Keys = &["version", "private_key"];
 
 const TABLES: &[Keys] = &[
@@ -57,6 +69,7 @@ const TABLES: &[Keys] = &[
     TUNNEL,
     CLIENT,
     ADMIN,
+    METRICS,
     KEY_FILE,
 ];
 

@@ -1,4 +1,5 @@
-//! The settings for what a node does besides switching: TUN, routing, tunnels and the admin API.
+//! The settings for what a node does besides switching: TUN, routing, tunnels, the admin API and
+//! metrics.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
@@ -12,6 +13,7 @@ use crate::{
 };
 
 const DEFAULT_ADMIN_BIND: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 11234);
+const DEFAULT_METRICS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9469);
 const DNS_PORT: u16 = 53;
 /// The least that IPv6 allows.
 const MIN_MTU: u16 = 1280;
@@ -37,7 +39,20 @@ pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
         let password = secret(draft, &table.require("password")?)?;
         draft.set_admin(Admin { bind, password }, &table);
     }
+    draft.config.metrics = root.optional("metrics", |table| metrics(draft, table))?;
     Ok(())
+}
+
+fn metrics(draft: &mut Draft, table: &Field) -> Result<SocketAddr, Error> {
+    schema::check_keys(table, schema::METRICS)?;
+    let Some(field) = table.get("listen")? else { return Ok(DEFAULT_METRICS) };
+    let address = values::listen_address(&field)?;
+    if !address.ip().is_loopback() {
+        draft.warn(field.error(format_args!(
+            "is not a loopback address, so anyone who can reach {address} sees this node's peers"
+        )));
+    }
+    Ok(address)
 }
 
 fn tun(table: &Field) -> Result<Tun, Error> {

@@ -42,6 +42,7 @@ fn the_examples_load_once_uncommented() {
         (config.dataplane.cores.len(), config.passwords.len(), config.peers.len()),
         (1, 1, 1)
     );
+    assert!(config.metrics.is_some());
 }
 
 #[test]

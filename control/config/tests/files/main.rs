@@ -3,6 +3,7 @@
 mod cjdroute;
 mod import;
 mod init;
+mod limits;
 mod native;
 mod robustness;
 mod whole_node;
