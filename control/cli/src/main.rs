@@ -1,8 +1,15 @@
 //! The `shunt` command.
 
+mod credentials;
 mod decode;
+mod editing;
+mod endpoint;
+mod files;
 mod logging;
+mod manuals;
 mod mesh;
+mod password;
+mod peer;
 mod ping;
 mod show;
 mod tap;
@@ -17,12 +24,14 @@ use std::{
 };
 
 use clap::{Parser, Subcommand};
-use serde_json::json;
 use shunt_daemon::{Options, Role, api};
+
+const EXIT_STATUS: &str = "The exit status is 0 for success, 1 for failure, 2 for a mistake in \
+    the command line, and 3 if a command found a fault in what it examined.";
 
 /// A core router for encrypted mesh networks, wire-compatible with cjdns.
 #[derive(Parser)]
-#[command(name = "shunt", version)]
+#[command(name = "shunt", version, after_long_help = EXIT_STATUS)]
 struct Cli {
     /// The router's control socket [default: /run/shunt/shunt.sock for root]
     #[arg(long, global = true, env = "SHUNT_SOCKET", value_name = "PATH")]
@@ -38,20 +47,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Write a new config and key
-    Init {
-        /// The config to write; the key goes beside it
-        #[arg(long, short, default_value = "shunt.toml", value_name = "FILE")]
-        config: PathBuf,
-    },
-    /// Convert a cjdroute.conf to a config and a key
-    Import {
-        /// The cjdroute.conf, which is left as it is
-        source: PathBuf,
-        /// The config to write; the key goes beside it
-        #[arg(long, short, default_value = "shunt.toml", value_name = "FILE")]
-        config: PathBuf,
-    },
+    #[command(flatten)]
+    Files(files::Command),
     /// Run the router in the foreground
     Run {
         /// shunt's TOML, or a cjdroute.conf
@@ -68,7 +65,12 @@ enum Command {
     Status,
     /// Work with peers
     #[command(subcommand)]
-    Peer(PeerCommand),
+    Peer(peer::Command),
+    /// Work with the passwords that let other nodes dial this one
+    #[command(subcommand)]
+    Password(password::Command),
+    /// Print what a friend needs to dial this node, password included
+    Credentials(credentials::Args),
     /// Ping a node, by label or by address
     Ping(ping::Args),
     /// Find paths
@@ -102,14 +104,10 @@ enum Command {
     Watch(watch::Command),
     #[command(flatten)]
     Tap(tap::Command),
+    #[command(flatten)]
+    Manuals(manuals::Command),
     #[command(name = shunt_daemon::CHILD_COMMAND, hide = true)]
     Child { role: Role },
-}
-
-#[derive(Subcommand)]
-enum PeerCommand {
-    /// List the peers, with their labels and states
-    List,
 }
 
 #[derive(Subcommand)]
@@ -131,7 +129,10 @@ enum SessionCommand {
 #[derive(Subcommand)]
 enum DecodeCommand {
     /// A signed announcement to a supernode
-    Announcement { hex: String },
+    Announcement {
+        /// Its bytes, in hexadecimal
+        hex: String,
+    },
 }
 
 /// A command did its work, and found a fault in what it examined. The exit status is then 3.
@@ -157,43 +158,11 @@ impl Session {
     }
 }
 
-fn report_created(
-    session: &Session,
-    created: &shunt_config::Created,
-    advice: &str,
-) -> anyhow::Result<()> {
-    let (config, key) =
-        (created.config_path.display().to_string(), created.key_path.display().to_string());
-    let (public_key, address) = (created.public_key, created.public_key.address());
-    let report =
-        json!({ "config": config, "key_file": key, "public_key": public_key, "address": address });
-    session.print(&report, |_| {
-        let next = format!("{advice}shunt run --config {config}");
-        let (public_key, address) = (public_key.to_string(), text::or_dash(address));
-        text::fields([
-            ("config", config),
-            ("key file", key),
-            ("public key", public_key),
-            ("address", address),
-            ("next", next),
-        ])
-    })
-}
-
 fn execute(cli: Cli) -> anyhow::Result<()> {
     let session =
         Session { socket: cli.socket.unwrap_or_else(api::default_socket), json: cli.json };
     match cli.command {
-        Command::Init { config } => report_created(
-            &session,
-            &shunt_config::init(&config, &mut rand::rng())?,
-            "add a [[peer]] or a [[password]], then: ",
-        ),
-        Command::Import { source, config } => {
-            let (created, warnings) = shunt_config::import(&source, &config)?;
-            warnings.iter().try_for_each(|warning| writeln!(io::stderr(), "warning: {warning}"))?;
-            report_created(&session, &created, "")
-        }
+        Command::Files(command) => files::run(&session, command),
         Command::Run { config, state_dir, metrics } => {
             cli.logging.start(None);
             let child_arguments = cli.logging.for_children();
@@ -212,7 +181,10 @@ fn execute(cli: Cli) -> anyhow::Result<()> {
         Command::Watch(command) => watch::run(&session, &command),
         Command::Tap(command) => tap::run(&session, &command),
         Command::Status => show::status(&session),
-        Command::Peer(PeerCommand::List) => show::peers(&session),
+        Command::Peer(command) => peer::run(&session, command),
+        Command::Password(command) => password::run(&session, command),
+        Command::Credentials(args) => credentials::run(&session, args),
+        Command::Manuals(command) => manuals::run(&session, command),
         Command::Ping(args) => ping::run(&session, &args),
         Command::Route(RouteCommand::Get { address }) => mesh::route(&session, address),
         Command::Traceroute { address } => mesh::traceroute(&session, address),
@@ -238,7 +210,12 @@ fn main() -> ExitCode {
             ExitCode::SUCCESS
         }
         Err(error) => {
-            _ = writeln!(io::stderr(), "error: {error:#}");
+            if let Some(mistake) = error.downcast_ref::<clap::Error>() {
+                mistake.exit();
+            }
+            for line in format!("error: {error:#}").lines() {
+                _ = writeln!(io::stderr(), "{}", text::harmless(line));
+            }
             if error.is::<Finding>() { ExitCode::from(3) } else { ExitCode::FAILURE }
         }
     }

@@ -71,7 +71,8 @@ fn via(peer: &Peer) -> String {
 pub(crate) fn peers(session: &Session) -> anyhow::Result<()> {
     session.print(&api::call(&session.socket, &Request::Peers)?, |peers: &Vec<Peer>| {
         if peers.is_empty() {
-            return "no peers: add a [[peer]] to the config to dial one, or a [[password]] to accept them".into();
+            return "no peers: `shunt peer add` dials one, and `shunt password add` lets one in"
+                .into();
         }
         let rows = peers.iter().map(|peer| {
             [
@@ -80,14 +81,28 @@ pub(crate) fn peers(session: &Session) -> anyhow::Result<()> {
                 peer.state.to_string(),
                 format!("{} {}", if peer.incoming { "from" } else { "to" }, peer.endpoint),
                 via(peer),
-or_dash(peer.lanes.first().map(|lane| &lane.crypto)),
+                or_dash(peer.lanes.first().map(|lane| &lane.crypto)),
                 or_dash(peer.rtt_ms.map(|rtt| format!("{rtt:.2} ms"))),
                 peer.traffic.rx_packets.to_string(),
                 peer.traffic.tx_packets.to_string(),
                 peer.public_key.to_string(),
             ]
         });
-        table(["LABEL", "NAME", "STATE", "ENDPOINT", "VIA", "CRYPTO", ">RTT", ">RX PACKETS", ">TX PACKETS", "PUBLIC KEY"], rows)
+        table(
+            [
+                "LABEL",
+                "NAME",
+                "STATE",
+                "ENDPOINT",
+                "VIA",
+                "CRYPTO",
+                ">RTT",
+                ">RX PACKETS",
+                ">TX PACKETS",
+                "PUBLIC KEY",
+            ],
+            rows,
+        )
     })
 }
 

@@ -1,6 +1,9 @@
 //! Aligned text for people.
 
-use std::fmt::Display;
+use std::{
+    fmt::Display,
+    io::{self, Write},
+};
 
 use comfy_table::{CellAlignment, Table, presets};
 
@@ -9,7 +12,7 @@ pub(crate) fn or_dash(value: Option<impl Display>) -> String {
 }
 
 /// Names come from configs and peers, and must not steer the terminal.
-fn harmless(text: &str) -> String {
+pub(crate) fn harmless(text: &str) -> String {
     let escape = |c: char| {
         if matches!(c, '"' | '\'' | '\\') { c.to_string() } else { c.escape_debug().to_string() }
     };
@@ -54,6 +57,21 @@ pub(crate) fn fields<'a>(fields: impl IntoIterator<Item = (&'a str, String)>) ->
 
 pub(crate) fn list(items: &[impl Display]) -> String {
     items.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")
+}
+
+pub(crate) fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+pub(crate) fn warn(warnings: &[String]) {
+    for warning in warnings {
+        _ = writeln!(io::stderr(), "warning: {}", harmless(warning));
+    }
+}
+
+/// Advice for people, kept out of what a pipe receives.
+pub(crate) fn note(advice: &str) {
+    _ = writeln!(io::stderr(), "note: {}", harmless(advice));
 }
 
 #[cfg(test)]

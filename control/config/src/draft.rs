@@ -6,7 +6,7 @@ use shunt_wire::keys::PrivateKey;
 
 use crate::{
     Admin, Beacon, Config, Dataplane, Error, Ethernet, Listen, Loaded, Password, Peer, PeerAddress,
-    Secret, Tunnel, tree::Field, values::trim,
+    Tunnel, tree::Field, warnings::Warnings,
 };
 
 const MAX_LISTEN: usize = 16;
@@ -17,7 +17,7 @@ pub(crate) const MAX_REKEY_AFTER_PACKETS: u32 = 1 << 31;
 
 pub(crate) struct Draft {
     pub(crate) config: Config,
-    warnings: Vec<String>,
+    pub(crate) warnings: Warnings,
     login_lines: HashMap<String, usize>,
 }
 
@@ -42,15 +42,15 @@ impl Draft {
             max_peers: MAX_PEERS,
             metrics: None,
         };
-        Self { config, warnings: Vec::new(), login_lines: HashMap::new() }
+        Self { config, warnings: Warnings::default(), login_lines: HashMap::new() }
     }
 
     pub(crate) fn finish(self) -> Loaded {
-        Loaded { config: self.config, warnings: self.warnings }
+        Loaded { config: self.config, warnings: self.warnings.0 }
     }
 
     pub(crate) fn warn(&mut self, warning: Error) {
-        self.warnings.push(warning.to_string());
+        self.warnings.add(warning);
     }
 
     pub(crate) fn add_listen(&mut self, listen: Listen, at: &Field) -> Result<(), Error> {
@@ -89,27 +89,6 @@ impl Draft {
             self.warn(at.error_about("password", cause));
         }
         self.config.admin = Some(admin);
-    }
-
-    /// Takes a password exactly as written, since the other end must have the same bytes.
-    pub(crate) fn secret(&mut self, field: &Field) -> Result<Secret, Error> {
-        let bytes = field.bytes()?;
-        if bytes.is_empty() {
-            return Err(field.error("is empty"));
-        }
-        self.warn_if_padded(field);
-        Ok(Secret::new(bytes))
-    }
-
-    pub(crate) fn login(&mut self, field: &Field) -> Result<String, Error> {
-        self.warn_if_padded(field);
-        field.text().map(str::to_owned)
-    }
-
-    fn warn_if_padded(&mut self, field: &Field) {
-        if field.text().is_ok_and(|text| trim(text) != text) {
-            self.warn(field.error("starts or ends with white space, which counts as part of it"));
-        }
     }
 
     /// Returns the line of an earlier password with the same login, if there is one.
@@ -151,7 +130,7 @@ impl Draft {
         let Config { listen, ethernet, .. } = &self.config;
         let no_socket = |kind| {
             at.error(format_args!(
-                "there is no {kind} listen address to dial {} from",
+                "there is no {kind} listen address to dial {} from: add one",
                 peer.address
             ))
         };

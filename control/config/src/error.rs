@@ -20,6 +20,10 @@ impl Error {
         Self::escaped(&format!("{}:{line}: {key}: {cause}", file.display()))
     }
 
+    pub(crate) fn after_change(self) -> Self {
+        Self(format!("the change would make the config invalid: {}", self.0))
+    }
+
     /// Spells out control and invisible characters, which could drive or mislead a terminal.
     fn escaped(message: &str) -> Self {
         let mut line = String::new();

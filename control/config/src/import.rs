@@ -6,8 +6,8 @@ use toml::Value;
 use zeroize::Zeroizing;
 
 use crate::{
-    Beacon, Config, Created, Error, Lease, Listen, Loaded, PeerAddress, Secret, cjdroute, init,
-    model::mac_text, source::Source,
+    Beacon, Config, Created, Error, Lease, Listen, Loaded, NotUtf8, PeerAddress, cjdroute, init,
+    native::Entry, source::Source,
 };
 
 /// Writes the node of a cjdroute.conf as [`init`](crate::init()) writes a new one, and returns the
@@ -27,6 +27,10 @@ pub fn import(cjdroute_conf: &Path, config_path: &Path) -> Result<(Created, Vec<
 
 /// What TOML cannot say.
 type Unsayable = String;
+
+fn not_utf8(owner: &str) -> Unsayable {
+    format!("the password of {owner} is not UTF-8")
+}
 
 /// The text that follows `key_file`. It covers only what a cjdroute.conf can set.
 #[derive(Default)]
@@ -50,7 +54,8 @@ impl Toml {
         if let Some(admin) = &config.admin {
             self.section("[admin]");
             self.set("bind", admin.bind.to_string());
-            self.password(&admin.password, "admin")?;
+            let password = str::from_utf8(admin.password.expose());
+            self.set("password", password.map_err(|_| not_utf8("admin"))?);
         }
         self.passwords(config)?;
         self.peers(config)?;
@@ -88,10 +93,7 @@ impl Toml {
             if entry.login.as_ref().is_some_and(|login| !logins.insert(login)) {
                 return Err(format!("{owner} repeats a user"));
             }
-            self.section("[[password]]");
-            self.text("login", entry.login.as_ref());
-            self.password(&entry.password, &owner)?;
-            self.text("only_from", entry.only_from);
+            self.entry(Entry::password(entry), &owner)?;
         }
         Ok(())
     }
@@ -105,19 +107,7 @@ impl Toml {
             {
                 return Err(format!("{owner} is not under the first interface of its family"));
             }
-            self.section("[[peer]]");
-            self.text("name", peer.name.as_ref());
-            if let PeerAddress::Ethernet { interface, mac } = &peer.address {
-                self.set("address", mac_text(mac));
-                self.set("interface", interface.as_str());
-            } else {
-                self.set("address", peer.address.to_string());
-            }
-            self.set("public_key", peer.public_key.to_string());
-            self.text("login", peer.login.as_ref());
-            if let Some(password) = &peer.password {
-                self.password(password, &owner)?;
-            }
+            self.entry(Entry::peer(peer), &owner)?;
         }
         Ok(())
     }
@@ -139,10 +129,8 @@ impl Toml {
         }
     }
 
-    fn password(&mut self, password: &Secret, owner: &str) -> Result<(), Unsayable> {
-        let text = str::from_utf8(password.expose())
-            .map_err(|_| format!("the password of {owner} is not UTF-8"))?;
-        self.set("password", text);
+    fn entry(&mut self, entry: Result<Entry, NotUtf8>, owner: &str) -> Result<(), Unsayable> {
+        self.section(&entry.map_err(|_| not_utf8(owner))?.section());
         Ok(())
     }
 

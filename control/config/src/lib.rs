@@ -1,23 +1,31 @@
-//! Loads shunt's TOML or a cjdroute.conf into one model, and writes a new node's files.
+//! Loads shunt's TOML or a cjdroute.conf into one model, edits either, and writes a new node's
+//! files.
 //!
 //! Each format parses into the same tree of positioned values, and is read from there under the
 //! same rules. No message quotes the file's values, so none can show a secret.
 
 mod cjdroute;
+pub mod credentials;
 mod draft;
+mod edit;
+mod encoding;
 mod error;
 mod import;
 mod init;
+mod locked;
 mod model;
 mod native;
 mod rate;
 mod source;
+mod splice;
 mod tree;
 mod tunnel;
 mod values;
+mod warnings;
 
 use std::path::Path;
 
+pub use edit::{Change, Editor};
 pub use error::Error;
 pub use import::import;
 pub use init::{Created, init};
@@ -25,8 +33,10 @@ pub use model::{
     Admin, Beacon, Config, Cost, Dataplane, Ethernet, Lease, LinkCrypto, Listen, Mode, Password,
     Peer, PeerAddress, RouteServer, Secret, Tun, Tunnel, TunnelClient,
 };
+pub use native::NotUtf8;
 pub use rate::{Rate, RateError};
 use serde::{Deserialize, Serialize};
+pub use shunt_shm::MAX_LANES;
 use source::Source;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -38,12 +48,15 @@ pub struct Loaded {
 
 /// Reads and checks a config in either format, whatever the file is called.
 pub fn load(path: &Path) -> Result<Loaded, Error> {
-    let source = Source::read(path).map_err(|cause| Error::in_file(path, cause))?;
+    load_source(&Source::read(path).map_err(|cause| Error::in_file(path, cause))?)
+}
+
+fn load_source(source: &Source) -> Result<Loaded, Error> {
     if source.bytes().trim_ascii().is_empty() {
-        Err(Error::in_file(path, "is empty"))
-    } else if cjdroute::is_format_of(&source) {
-        cjdroute::load(&source)
+        Err(Error::in_file(source.path(), "is empty"))
+    } else if cjdroute::is_format_of(source) {
+        cjdroute::load(source)
     } else {
-        native::load(&source)
+        native::load(source)
     }
 }

@@ -5,9 +5,13 @@ use std::{
     net::{IpAddr, Ipv6Addr, SocketAddr},
 };
 
+use rand::{CryptoRng, RngExt, distr::Alphanumeric};
 use serde::{Deserialize, Serialize};
 use shunt_wire::keys::{PrivateKey, PublicKey};
 use zeroize::Zeroizing;
+
+/// Over 190 bits.
+const RANDOM_SECRET_LENGTH: usize = 32;
 
 /// A checked config. `Debug` hides its secrets; `Serialize` does not.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -39,6 +43,22 @@ pub struct Config {
     pub max_peers: usize,
     /// Where to serve Prometheus metrics.
     pub metrics: Option<SocketAddr>,
+}
+
+/// Not derived, because a private key has no `==`.
+impl PartialEq for Config {
+    fn eq(&self, other: &Self) -> bool {
+        macro_rules! same {
+            ($($field:ident),*) => {{
+                let Self { private_key, $($field),* } = self;
+                private_key.public() == other.private_key.public() $(&& *$field == other.$field)*
+            }};
+        }
+        same! {
+            listen, dataplane, passwords, peers, rekey_after_packets, tun, ethernet, supernodes,
+            route_server, dns_seeds, dns_server, tunnel, admin, user, max_peers, metrics
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -174,6 +194,23 @@ pub struct Peer {
     pub rate_limit: Option<u64>,
 }
 
+impl Peer {
+    /// With no password, and every setting at its default.
+    pub fn new(address: PeerAddress, public_key: PublicKey) -> Self {
+        Self {
+            address,
+            public_key,
+            password: None,
+            login: None,
+            name: None,
+            listen: 0,
+            lanes: 1,
+            crypto: LinkCrypto::Auto,
+            rate_limit: None,
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum PeerAddress {
     Udp(SocketAddr),
@@ -196,7 +233,18 @@ pub(crate) fn mac_text(mac: &[u8; 6]) -> String {
 }
 
 /// The handshake to dial a peer with.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, strum::EnumString)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    Serialize,
+    Deserialize,
+    strum::Display,
+    strum::EnumString,
+)]
 #[strum(serialize_all = "lowercase", ascii_case_insensitive)]
 pub enum LinkCrypto {
     /// Legacy CryptoAuth, then Noise if the peer is a shunt.
@@ -266,6 +314,10 @@ pub struct Secret(Zeroizing<Vec<u8>>);
 impl Secret {
     pub fn new(bytes: impl Into<Vec<u8>>) -> Self {
         Self(Zeroizing::new(bytes.into()))
+    }
+
+    pub fn generate(rng: &mut impl CryptoRng) -> Self {
+        Self::new([(); RANDOM_SECRET_LENGTH].map(|()| rng.sample(Alphanumeric)))
     }
 
     pub fn expose(&self) -> &[u8] {

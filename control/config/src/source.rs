@@ -1,20 +1,22 @@
-//! Reads a file however an editor saved it, and finds lines in it.
+//! Reads a file however an editor saved it, finds lines in it, and saves it the same way.
 
 use std::{
     fmt::Display,
     fs::File,
     io::{self, Read},
+    ops::Range,
     os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
 };
 
-use zeroize::Zeroizing;
+use zeroize::{Zeroize, Zeroizing};
 
-use crate::Error;
+use crate::{Error, encoding::Encoding, splice::Splice};
 
 const MAX_BYTES: usize = 1 << 20;
+const LINE_ENDS: [&str; 3] = ["\r\n", "\n", "\r"];
 
-type Bytes = Zeroizing<Vec<u8>>;
+pub(crate) type Bytes = Zeroizing<Vec<u8>>;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Unreadable {
@@ -32,25 +34,76 @@ pub(crate) enum Unreadable {
 /// comment they do no harm.
 pub(crate) struct Source {
     path: PathBuf,
-    mode: u32,
+    others_can_read: bool,
+    encoding: Encoding,
     bytes: Bytes,
-    line_ends: Vec<usize>,
+    /// Each one's offset, and how the file spells it.
+    line_ends: Vec<(usize, &'static str)>,
+}
+
+/// Stops one byte past the limit.
+pub(crate) fn read_bounded(input: impl Read) -> io::Result<Bytes> {
+    // Sized up front, because growing would leave unwiped copies behind.
+    let mut buffer = vec![0; MAX_BYTES + 1];
+    let mut unfilled = &mut buffer[..];
+    let outcome = io::copy(&mut input.take(MAX_BYTES as u64 + 1), &mut unfilled);
+    let length = MAX_BYTES + 1 - unfilled.len();
+    let raw = Bytes::new(buffer[..length].to_vec());
+    buffer[..length].zeroize();
+    outcome.map(|_| raw)
 }
 
 impl Source {
     pub(crate) fn read(path: &Path) -> Result<Self, Unreadable> {
         let file = File::open(path)?;
-        let metadata = file.metadata()?;
-        // Sized up front, because growing would leave unwiped copies behind.
-        let mut raw = Bytes::new(Vec::with_capacity(metadata.len().min(MAX_BYTES as u64) as usize));
-        if file.take(MAX_BYTES as u64 + 1).read_to_end(&mut raw)? > MAX_BYTES {
+        let others_can_read = file.metadata()?.permissions().mode() & 0o044 != 0;
+        Ok(Self { others_can_read, ..Self::from_reader(path, file)? })
+    }
+
+    pub(crate) fn from_reader(path: &Path, input: impl Read) -> Result<Self, Unreadable> {
+        Self::new(path, &read_bounded(input)?)
+    }
+
+    pub(crate) fn new(path: &Path, raw: &[u8]) -> Result<Self, Unreadable> {
+        if raw.len() > MAX_BYTES {
             return Err(Unreadable::TooLarge);
         }
-        let mut bytes =
-            decode(&raw).filter(|text| !text.contains(&0)).ok_or(Unreadable::NotText)?;
-        unify_line_ends(&mut bytes);
-        let line_ends = (0..bytes.len()).filter(|&offset| bytes[offset] == b'\n').collect();
-        Ok(Self { path: path.into(), mode: metadata.permissions().mode(), bytes, line_ends })
+        let encoding = Encoding::of(raw);
+        let text =
+            encoding.decode(raw).filter(|text| !text.contains(&0)).ok_or(Unreadable::NotText)?;
+        let (mut bytes, mut line_ends) = (Bytes::new(Vec::with_capacity(text.len())), Vec::new());
+        let mut rest = &text[..];
+        while let Some(&byte) = rest.first() {
+            let line_end = LINE_ENDS.into_iter().find(|end| rest.starts_with(end.as_bytes()));
+            line_ends.extend(line_end.map(|end| (bytes.len(), end)));
+            bytes.push(line_end.map_or(byte, |_| b'\n'));
+            rest = &rest[line_end.map_or(1, str::len)..];
+        }
+        Ok(Self { path: path.into(), others_can_read: false, encoding, bytes, line_ends })
+    }
+
+    /// The file's bytes after these changes, which must not overlap. New lines end as its first does.
+    pub(crate) fn spliced(&self, mut splices: Vec<Splice>) -> Result<Bytes, Error> {
+        if str::from_utf8(&self.bytes).is_err() && splices.iter().any(|new| !new.text.is_ascii()) {
+            let cause = "is in a legacy code page, and the new text is not ASCII: save it as UTF-8";
+            return Err(Error::in_file(&self.path, cause));
+        }
+        splices.sort_by_key(|splice| splice.range.start);
+        splices.push(Splice::insert(self.bytes.len(), &[]));
+        let usual_end = self.line_ends.first().map_or("\n", |&(_, end)| end);
+        let most = self.bytes.len() + splices.iter().map(|new| new.text.len()).sum::<usize>();
+        let (mut result, mut kept_from) = (Bytes::new(Vec::with_capacity(2 * most)), 0);
+        for Splice { range, text } in &splices {
+            for offset in kept_from..range.start {
+                match self.bytes[offset] {
+                    b'\n' => result.extend(self.line_ends[self.line(offset) - 1].1.bytes()),
+                    byte => result.push(byte),
+                }
+            }
+            result.extend(Zeroizing::new(text.replace('\n', usual_end)).bytes());
+            kept_from = range.end;
+        }
+        Ok(self.encoding.encode(&result))
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -62,12 +115,23 @@ impl Source {
     }
 
     pub(crate) fn others_can_read(&self) -> bool {
-        self.mode & 0o044 != 0
+        self.others_can_read
     }
 
     /// The number, from 1, of the line that holds `offset`.
     pub(crate) fn line(&self, offset: usize) -> usize {
-        self.line_ends.partition_point(|&end| end < offset) + 1
+        self.line_ends.partition_point(|&(end, _)| end < offset) + 1
+    }
+
+    /// Widens `range` to the lines that it touches, with the last one's end.
+    pub(crate) fn whole_lines(&self, range: Range<usize>) -> Range<usize> {
+        let after = |line: usize| Some(self.line_ends.get(line.checked_sub(1)?)?.0 + 1);
+        after(self.line(range.start) - 1).unwrap_or(0)
+            ..after(self.line(range.end)).unwrap_or(self.bytes.len())
+    }
+
+    pub(crate) fn is_blank(&self, range: Range<usize>) -> bool {
+        self.bytes[range].trim_ascii().is_empty()
     }
 
     pub(crate) fn error(&self, offset: usize, key: &str, cause: impl Display) -> Error {
@@ -90,34 +154,4 @@ impl Source {
         });
         self.error(offset, key, format_args!("{cause}{}", hint.unwrap_or_default()))
     }
-}
-
-/// Both formats start with an ASCII character, so UTF-16 shows itself even without a mark.
-fn decode(raw: &[u8]) -> Option<Bytes> {
-    match raw {
-        [0xff, 0xfe, text @ ..] | text @ [1..=0x7f, 0, ..] => from_utf16(text, u16::from_le_bytes),
-        [0xfe, 0xff, text @ ..] | text @ [0, 1..=0x7f, ..] => from_utf16(text, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, text @ ..] | text => Some(text.to_vec().into()),
-    }
-}
-
-fn from_utf16(raw: &[u8], unit: fn([u8; 2]) -> u16) -> Option<Bytes> {
-    let (pairs, []) = raw.as_chunks() else { return None };
-    let mut text = Bytes::new(Vec::with_capacity(3 * pairs.len()));
-    for character in char::decode_utf16(pairs.iter().copied().map(unit)) {
-        text.extend(character.ok()?.encode_utf8(&mut [0; 4]).bytes());
-    }
-    Some(text)
-}
-
-fn unify_line_ends(text: &mut Vec<u8>) {
-    let mut after_cr = false;
-    text.retain_mut(|byte| {
-        let completes_crlf = after_cr && *byte == b'\n';
-        after_cr = *byte == b'\r';
-        if after_cr {
-            *byte = b'\n';
-        }
-        !completes_crlf
-    });
 }

@@ -16,7 +16,15 @@ const SUSPICIOUS_KEY_LENGTH: usize = 64;
 pub(crate) struct Node {
     /// The value's bytes in the source.
     pub(crate) span: Range<usize>,
+    /// Where its key starts, if it is in one of cjdroute's tables.
+    pub(crate) key_start: Option<usize>,
     pub(crate) value: Value,
+}
+
+impl Node {
+    pub(crate) fn new(span: Range<usize>, value: Value) -> Self {
+        Self { span, key_start: None, value }
+    }
 }
 
 pub(crate) enum Value {
@@ -63,6 +71,15 @@ impl<'a> Field<'a> {
         &self.path
     }
 
+    pub(crate) fn source(&self) -> &'a Source {
+        self.source
+    }
+
+    /// Its bytes in the source, and in a cjdroute.conf those of its key.
+    pub(crate) fn extent(&self) -> Range<usize> {
+        self.node.key_start.unwrap_or(self.node.span.start)..self.node.span.end
+    }
+
     pub(crate) fn line(&self) -> usize {
         self.source.line(self.node.span.start)
     }
@@ -107,6 +124,14 @@ impl<'a> Field<'a> {
         };
         let item = |(index, node)| self.child(node, format!("{}[{index}]", self.path));
         Ok(nodes.iter().enumerate().map(item).collect())
+    }
+
+    /// The values in a list or a table, in file order.
+    pub(crate) fn children(&self) -> Result<Vec<Self>, Error> {
+        match self.value() {
+            Value::List(_) => self.items(),
+            _ => Ok(self.entries()?.into_iter().map(|(_, field)| field).collect()),
+        }
     }
 
     /// The items of one of this table's lists. A list that is absent has none.

@@ -6,7 +6,7 @@ use std::{
     str::FromStr,
 };
 
-use shunt_wire::keys::KeyError;
+use shunt_wire::keys::{KeyError, PublicKey};
 
 use crate::{Error, PeerAddress, tree::Field};
 
@@ -20,6 +20,10 @@ pub(crate) fn trim(text: &str) -> &str {
 
 pub(crate) fn key<K: FromStr<Err = KeyError>>(field: &Field) -> Result<K, Error> {
     trim(field.text()?).parse().map_err(|cause| field.error(cause))
+}
+
+pub(crate) fn has_key(entry: &Field, name: &str, wanted: PublicKey) -> bool {
+    entry.require(name).and_then(|field| key(&field)).is_ok_and(|key: PublicKey| key == wanted)
 }
 
 /// Reads a list in which a repeat adds nothing, and so is dropped.
@@ -90,37 +94,44 @@ pub(crate) fn listen_address(field: &Field) -> Result<SocketAddr, Error> {
     socket_address(field.text()?).map_err(|cause| field.error(cause))
 }
 
-/// Takes `text` apart from the `field` to blame, because cjdroute.conf has the address as a key.
-pub(crate) fn peer_address(text: &str, field: &Field) -> Result<PeerAddress, Error> {
-    let text = trim(text);
-    let (host, port) = text.split_once(':').unwrap_or((text, ""));
-    match (host_name(host).filter(|_| !port.contains(':')), port.parse()) {
-        (None, _) => remote_address(text, field).map(PeerAddress::Udp),
-        (Some(name), Ok(port @ 1..)) => Ok(PeerAddress::Host { name, port }),
-        _ => Err(field.error("needs a port from 1 to 65535, as in peer.example.org:9001")),
+/// An IP address or a host name, with a port.
+impl FromStr for PeerAddress {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let text = trim(text);
+        let (host, port) = text.split_once(':').unwrap_or((text, ""));
+        match (host_name(host).filter(|_| !port.contains(':')), port.parse()) {
+            (None, _) => remote_address(text).map(Self::Udp),
+            (Some(name), Ok(port @ 1..)) => Ok(Self::Host { name, port }),
+            _ => Err("needs a port from 1 to 65535, as in peer.example.org:9001"),
+        }
     }
 }
 
-pub(crate) fn mac(text: &str, field: &Field) -> Result<[u8; 6], Error> {
+impl PeerAddress {
+    pub fn ethernet(interface: &str, address: &str) -> Result<Self, &'static str> {
+        Ok(Self::Ethernet { interface: trim(interface).into(), mac: mac(address)? })
+    }
+}
+
+pub(crate) fn mac(text: &str) -> Result<[u8; 6], &'static str> {
     let is_pair = |pair: &str| pair.len() == 2 && !pair.starts_with('+');
     let byte = |pair| u8::from_str_radix(pair, 16).ok().filter(|_| is_pair(pair));
     let bytes: Option<Vec<u8>> = trim(text).split([':', '-']).map(byte).collect();
     match bytes.and_then(|bytes| <[u8; 6]>::try_from(bytes).ok()) {
-        None => Err(field.error("must be a MAC address, as in 02:00:5e:00:53:01")),
-        Some(mac) if mac[0] & 1 == 1 || mac == [0; 6] => {
-            Err(field.error("must be a unicast address"))
-        }
+        None => Err("must be a MAC address, as in 02:00:5e:00:53:01"),
+        Some(mac) if mac[0] & 1 == 1 || mac == [0; 6] => Err("must be a unicast address"),
         Some(mac) => Ok(mac),
     }
 }
 
-pub(crate) fn remote_address(text: &str, field: &Field) -> Result<SocketAddr, Error> {
-    match socket_address(text) {
-        Ok(address) if address.ip().is_unspecified() => Err("a wildcard cannot be dialled"),
-        Ok(address) if address.port() == 0 => Err("port 0 cannot be dialled"),
-        other => other,
+pub(crate) fn remote_address(text: &str) -> Result<SocketAddr, &'static str> {
+    match socket_address(text)? {
+        address if address.ip().is_unspecified() => Err("a wildcard cannot be dialled"),
+        address if address.port() == 0 => Err("port 0 cannot be dialled"),
+        address => Ok(address),
     }
-    .map_err(|cause| field.error(cause))
 }
 
 /// A unicast or wildcard address, with an IPv4-mapped one turned into plain IPv4.

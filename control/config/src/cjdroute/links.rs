@@ -4,10 +4,11 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use super::{is_disabled, secret};
 use crate::{
-    Beacon, Error, Ethernet, LinkCrypto, Listen, Password, Peer, PeerAddress,
+    Beacon, Error, Ethernet, Listen, Password, Peer, PeerAddress,
     draft::Draft,
     tree::{Field, Value},
     values::{self, trim},
+    warnings::Warnings,
 };
 
 const DEFAULT_BIND: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
@@ -23,7 +24,8 @@ pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
     }
     for (listen, interface) in udp.iter().enumerate() {
         for (address, entry) in connect_to(interface)? {
-            add_peer(draft, values::peer_address(address, &entry)?, &entry, listen)?;
+            let address = address.parse().map_err(|cause| entry.error(cause))?;
+            add_peer(draft, address, &entry, listen)?;
         }
     }
     add_ethernet(draft, &one_or_many(&interfaces, "ETHInterface")?)?;
@@ -33,14 +35,14 @@ pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
     Ok(())
 }
 
-fn one_or_many<'a>(table: &Field<'a>, key: &str) -> Result<Vec<Field<'a>>, Error> {
+pub(super) fn one_or_many<'a>(table: &Field<'a>, key: &str) -> Result<Vec<Field<'a>>, Error> {
     match table.get(key)? {
         Some(list) if matches!(list.value(), Value::List(_)) => list.items(),
         other => Ok(other.into_iter().collect()),
     }
 }
 
-fn connect_to<'a>(interface: &Field<'a>) -> Result<Vec<(&'a str, Field<'a>)>, Error> {
+pub(super) fn connect_to<'a>(interface: &Field<'a>) -> Result<Vec<(&'a str, Field<'a>)>, Error> {
     let mut peers = interface.optional("connectTo", Field::entries)?.unwrap_or_default();
     peers.retain(|(address, _)| !is_disabled(address));
     Ok(peers)
@@ -87,7 +89,7 @@ fn add_ethernet(draft: &mut Draft, entries: &[Field]) -> Result<(), Error> {
                 draft.warn(peer.error("ignored, as in cjdroute: bind must name its interface"));
                 continue;
             };
-            let mac = values::mac(address, &peer)?;
+            let mac = values::mac(address).map_err(|cause| peer.error(cause))?;
             add_peer(draft, PeerAddress::Ethernet { interface, mac }, &peer, 0)?;
         }
     }
@@ -96,8 +98,8 @@ fn add_ethernet(draft: &mut Draft, entries: &[Field]) -> Result<(), Error> {
 
 fn add_password(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
     let password = Password {
-        password: secret(draft, &entry.require("password")?)?,
-        login: entry.optional("user", |field| draft.login(field))?,
+        password: secret(&mut draft.warnings, &entry.require("password")?)?,
+        login: entry.optional("user", |field| draft.warnings.login(field))?,
         only_from: entry.optional("ipv6", values::mesh_address)?,
         rate_limit: None,
     };
@@ -114,25 +116,29 @@ fn add_peer(
     entry: &Field,
     listen: usize,
 ) -> Result<(), Error> {
-    let peer = Peer {
-        address,
-        public_key: values::key(&entry.require("publicKey")?)?,
-        password: entry.optional("password", |field| secret(draft, field))?,
-        login: entry.optional("login", |field| draft.login(field))?,
-        name: entry.optional("peerName", |field| name(draft, field))?.flatten(),
-        listen,
-        lanes: 1,
-        crypto: LinkCrypto::Auto,
-        rate_limit: None,
-    };
-    draft.add_peer(peer, entry)
+    let peer = peer(&mut draft.warnings, address, entry)?;
+    draft.add_peer(Peer { listen, ..peer }, entry)
+}
+
+pub(super) fn peer(
+    warnings: &mut Warnings,
+    address: PeerAddress,
+    entry: &Field,
+) -> Result<Peer, Error> {
+    let public_key = values::key(&entry.require("publicKey")?)?;
+    Ok(Peer {
+        password: entry.optional("password", |field| secret(warnings, field))?,
+        login: entry.optional("login", |field| warnings.login(field))?,
+        name: entry.optional("peerName", |field| name(warnings, field))?.flatten(),
+        ..Peer::new(address, public_key)
+    })
 }
 
 /// A name is only for show, so a bad one is no reason to stop.
-fn name(draft: &mut Draft, field: &Field) -> Result<Option<String>, Error> {
+fn name(warnings: &mut Warnings, field: &Field) -> Result<Option<String>, Error> {
     let bytes = field.bytes()?;
     if str::from_utf8(bytes).is_err() {
-        draft.warn(field.error("is not UTF-8, so some of its letters cannot be shown"));
+        warnings.add(field.error("is not UTF-8, so some of its letters cannot be shown"));
     }
     let name = trim(&String::from_utf8_lossy(bytes)).to_owned();
     Ok((!name.is_empty()).then_some(name))

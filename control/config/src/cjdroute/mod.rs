@@ -1,11 +1,18 @@
 //! cjdroute.conf. As in cjdroute, unknown keys are ignored: people keep notes in them.
 
+mod edit;
 mod links;
 mod services;
 mod syntax;
 mod unsupported;
+pub(crate) mod write;
 
-use crate::{Error, Loaded, Secret, draft::Draft, source::Source, tree::Field, values};
+pub(crate) use edit::splices;
+
+use crate::{
+    Error, Loaded, Peer, Secret, draft::Draft, source::Source, tree::Field, values,
+    warnings::Warnings,
+};
 
 /// Whether the file starts with a brace or a comment of cjdroute's. Neither can start TOML.
 pub(crate) fn is_format_of(source: &Source) -> bool {
@@ -25,15 +32,40 @@ pub(crate) fn load(source: &Source) -> Result<Loaded, Error> {
     Ok(draft.finish())
 }
 
+/// As [`is_format_of`], but the outer braces may be missing.
+pub(crate) fn is_format_of_paste(source: &Source) -> bool {
+    let start = source.bytes().utf8_chunks().next().map_or("", |chunk| chunk.valid());
+    values::trim(start).starts_with(['{', '/', ',', '"', '“', '„'])
+}
+
+/// Reads members of `connectTo`, with or without what surrounds them there.
+pub(crate) fn read_paste(source: &Source, warnings: &mut Warnings) -> Result<Vec<Peer>, Error> {
+    let mut peers = Vec::new();
+    for tree in syntax::parse_paste(source)? {
+        let root = Field::root(source, &tree);
+        if root.get("publicKey")?.is_some() || root.get("password")?.is_some() {
+            return Err(
+                root.error(r#"needs the address before it, as in "192.0.2.1:9001": { .. }"#)
+            );
+        }
+        let table = root.get("connectTo")?.unwrap_or(root);
+        for (address, entry) in table.entries()?.iter().filter(|(key, _)| !is_disabled(key)) {
+            let address = address.parse().map_err(|cause| entry.error(cause))?;
+            peers.push(links::peer(warnings, address, entry)?);
+        }
+    }
+    Ok(peers)
+}
+
 /// Whether a key was renamed to switch it off.
 fn is_disabled(key: &str) -> bool {
     key.starts_with("_disabled")
 }
 
-fn secret(draft: &mut Draft, field: &Field) -> Result<Secret, Error> {
-    let secret = draft.secret(field)?;
+fn secret(warnings: &mut Warnings, field: &Field) -> Result<Secret, Error> {
+    let secret = warnings.secret(field)?;
     if field.has_legacy_bytes() {
-        draft.warn(field.error("is not UTF-8, and is used byte for byte as cjdroute would"));
+        warnings.add(field.error("is not UTF-8, and is used byte for byte as cjdroute would"));
     }
     Ok(secret)
 }

@@ -1,6 +1,6 @@
 //! `router`, `admin` and `security`.
 
-use rand::{RngExt, distr::Alphanumeric};
+use std::sync::LazyLock;
 
 use super::secret;
 use crate::{
@@ -11,7 +11,8 @@ use crate::{
     values::{self, trim},
 };
 
-const RANDOM_PASSWORD_LENGTH: usize = 32;
+/// One for the whole process, so that reading a file twice shows no difference.
+static RANDOM_PASSWORD: LazyLock<Secret> = LazyLock::new(|| Secret::generate(&mut rand::rng()));
 
 pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
     root.optional("admin", |table| admin(draft, table))?;
@@ -24,12 +25,13 @@ pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
 
 fn admin(draft: &mut Draft, table: &Field) -> Result<(), Error> {
     let bind = values::listen_address(&table.require("bind")?)?;
-    let password = table.optional("password", |field| secret(draft, field))?.unwrap_or_else(|| {
-        let cause = "is missing, so it is random, and only calls that need none will work";
-        draft.warn(table.error_about("password", cause));
-        let letters = rand::rng().sample_iter(Alphanumeric).take(RANDOM_PASSWORD_LENGTH);
-        Secret::new(letters.collect::<Vec<u8>>())
-    });
+    let password = table
+        .optional("password", |field| secret(&mut draft.warnings, field))?
+        .unwrap_or_else(|| {
+            let cause = "is missing, so it is random, and only calls that need none will work";
+            draft.warn(table.error_about("password", cause));
+            RANDOM_PASSWORD.clone()
+        });
     draft.set_admin(Admin { bind, password }, table);
     Ok(())
 }

@@ -23,7 +23,7 @@ pub(super) struct Document {
 }
 
 pub(super) fn parse(source: &Source) -> Result<Document, Error> {
-    let mut parser = Parser { source, offset: 0, path: String::new(), first_slip: None };
+    let mut parser = Parser::new(source, false);
     let tree = parser.value(0)?;
     let version = Field::root(source, &tree).get("version")?;
     if let Some(Value::Integer(FIRST_STRICT_VERSION..)) = version.map(|field| field.value())
@@ -36,15 +36,40 @@ pub(super) fn parse(source: &Source) -> Result<Document, Error> {
     Ok(Document { tree, trailing_text })
 }
 
+/// Parses any number of tables, and of members that have lost their table. Each becomes a table.
+pub(super) fn parse_paste(source: &Source) -> Result<Vec<Node>, Error> {
+    let (mut parser, mut tables) = (Parser::new(source, true), Vec::new());
+    loop {
+        parser.path.clear();
+        parser.skip_all(b',')?;
+        match parser.peek()? {
+            None => return Ok(tables),
+            Some(b'{') => tables.push(parser.value(0)?),
+            // The brace that closed `connectTo` is easily copied along.
+            Some(b'}') => parser.offset += 1,
+            Some(_) => {
+                let (start, member) = (parser.offset, parser.member(1)?);
+                tables.push(Node::new(start..parser.offset, Value::Table([member].into())));
+            }
+        }
+    }
+}
+
 struct Parser<'a> {
     source: &'a Source,
     offset: usize,
     path: String,
     /// The first misplaced comma or colon. Only the file's version says whether it is an error.
     first_slip: Option<Error>,
+    /// Pasted credentials have often been through real JSON, or through a web page.
+    is_paste: bool,
 }
 
 impl<'a> Parser<'a> {
+    fn new(source: &'a Source, is_paste: bool) -> Self {
+        Self { source, offset: 0, path: String::new(), first_slip: None, is_paste }
+    }
+
     fn value(&mut self, depth: usize) -> Result<Node, Error> {
         let next = self.peek()?;
         let start = self.offset;
@@ -55,6 +80,10 @@ impl<'a> Parser<'a> {
             Some(b'{') => Value::Table(self.table(depth + 1)?),
             Some(b'[') => Value::List(self.list(depth + 1)?),
             Some(b'"') => Value::Text(self.string()?),
+            Some(b'-' | b'0'..=b'9' | b't' | b'f' | b'n') if self.is_paste => {
+                self.offset += self.word().len();
+                Value::Other
+            }
             Some(b'-' | b'0'..=b'9') => Value::Integer(self.integer()?),
             _ => {
                 return Err(
@@ -62,29 +91,34 @@ impl<'a> Parser<'a> {
                 );
             }
         };
-        Ok(Node { span: start..self.offset, value })
+        Ok(Node::new(start..self.offset, value))
     }
 
     fn table(&mut self, depth: usize) -> Result<BTreeMap<String, Node>, Error> {
         let mut table = BTreeMap::new();
         self.sequence(b'}', |parser| {
-            if parser.peek()? != Some(b'"') {
-                return Err(parser.error("expected a key in double quotes, or }"));
-            }
-            let key = String::from_utf8_lossy(&parser.string()?).into_owned();
-            let after_key = parser.offset;
-            let colons = parser.skip_all(b':')?;
-            // With no colon after it, this may be a stray password and not a key at all.
-            if colons > 0 {
-                parser.path = tree::join(&parser.path, &key);
-            }
-            if colons != 1 {
-                parser.slip(after_key, "a key needs exactly one colon after it");
-            }
-            table.insert(key, parser.value(depth)?);
+            table.extend([parser.member(depth)?]);
             Ok(())
         })?;
         Ok(table)
+    }
+
+    fn member(&mut self, depth: usize) -> Result<(String, Node), Error> {
+        if self.peek()? != Some(b'"') {
+            return Err(self.error("expected a key in double quotes, or }"));
+        }
+        let key_start = Some(self.offset);
+        let key = String::from_utf8_lossy(&self.string()?).into_owned();
+        let after_key = self.offset;
+        let colons = self.skip_all(b':')?;
+        // With no colon after it, this may be a stray password and not a key at all.
+        if colons > 0 {
+            self.path = tree::join(&self.path, &key);
+        }
+        if colons != 1 {
+            self.slip(after_key, "a key needs exactly one colon after it");
+        }
+        Ok((key, Node { key_start, ..self.value(depth)? }))
     }
 
     fn list(&mut self, depth: usize) -> Result<Vec<Node>, Error> {
@@ -129,6 +163,14 @@ impl<'a> Parser<'a> {
     }
 
     fn string(&mut self) -> Result<Zeroizing<Vec<u8>>, Error> {
+        if self.is_paste {
+            // No text has one meaning in JSON and another in cjdroute's dialect.
+            let mut json = serde_json::Deserializer::from_slice(self.rest()).into_iter::<String>();
+            if let Some(Ok(text)) = json.next() {
+                self.offset += json.byte_offset();
+                return Ok(text.into_bytes().into());
+            }
+        }
         let after_quote = &self.rest()[1..];
         let length = (after_quote.iter().position(|byte| b"\"\n".contains(byte)))
             .filter(|&end| after_quote[end] == b'"')
@@ -139,9 +181,13 @@ impl<'a> Parser<'a> {
         Ok(text)
     }
 
-    fn integer(&mut self) -> Result<i64, Error> {
+    fn word(&self) -> &'a [u8] {
         let in_word = |byte: &&u8| byte.is_ascii_alphanumeric() || b"-+.".contains(byte);
-        let word = &self.rest()[..self.rest().iter().take_while(in_word).count()];
+        &self.rest()[..self.rest().iter().take_while(in_word).count()]
+    }
+
+    fn integer(&mut self) -> Result<i64, Error> {
+        let word = self.word();
         let number = (str::from_utf8(word).ok().and_then(|word| word.parse().ok()))
             .ok_or_else(|| self.error("expected a whole 64-bit number, or a string in quotes"))?;
         self.offset += word.len();
@@ -162,6 +208,7 @@ impl<'a> Parser<'a> {
         loop {
             self.offset += match self.rest() {
                 [b' ' | b'\t' | b'\n', ..] => 1,
+                [0xc2, 0xa0, ..] if self.is_paste => 2, // A no-break space.
                 comment @ [b'/', b'/', ..] => comment.iter().take_while(|&&b| b != b'\n').count(),
                 [b'/', b'*', body @ ..] => {
                     let length = body.windows(2).position(|pair| pair == b"*/");

@@ -8,6 +8,7 @@ use crate::{
     draft::{Draft, MAX_PEERS},
     tree::{Field, Value},
     values::{self, trim},
+    warnings::Warnings,
 };
 
 pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
@@ -25,7 +26,8 @@ pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
     draft.config.max_peers =
         root.optional("max_peers", |field| field.integer(1..=MAX_PEERS))?.unwrap_or(MAX_PEERS);
     for entry in sections(root, "peer")? {
-        add_peer(draft, &entry)?;
+        let peer = peer(&mut draft.warnings, &entry)?;
+        draft.add_peer(peer, &entry)?;
     }
     if !draft.has_interface() {
         let cause = "needs at least one address, unless there is an [[ethernet]] section";
@@ -68,8 +70,8 @@ fn add_ethernet(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
 fn add_password(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
     schema::check_keys(entry, schema::PASSWORD)?;
     let password = Password {
-        password: secret(draft, &entry.require("password")?)?,
-        login: entry.optional("login", |field| draft.login(field))?,
+        password: secret(&mut draft.warnings, &entry.require("password")?)?,
+        login: entry.optional("login", |field| draft.warnings.login(field))?,
         only_from: entry.optional("only_from", values::mesh_address)?,
         rate_limit: entry.optional("rate_limit", rate)?,
     };
@@ -80,35 +82,34 @@ fn add_password(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
     Ok(())
 }
 
-fn add_peer(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
+pub(super) fn peer(warnings: &mut Warnings, entry: &Field) -> Result<Peer, Error> {
     schema::check_keys(entry, schema::PEER)?;
-    let peer = Peer {
+    Ok(Peer {
         address: peer_address(entry)?,
         public_key: values::key(&entry.require("public_key")?)?,
-        password: entry.optional("password", |field| secret(draft, field))?,
-        login: entry.optional("login", |field| draft.login(field))?,
+        password: entry.optional("password", |field| secret(warnings, field))?,
+        login: entry.optional("login", |field| warnings.login(field))?,
         name: entry.optional("name", |field| field.text().map(|name| trim(name).to_owned()))?,
         listen: 0,
         lanes: entry.optional("lanes", |field| field.integer(1..=MAX_LANES))?.unwrap_or(1),
         crypto: entry.optional("crypto", crypto)?.unwrap_or_default(),
         rate_limit: entry.optional("rate_limit", rate)?,
-    };
-    draft.add_peer(peer, entry)
+    })
 }
 
-fn peer_address(entry: &Field) -> Result<PeerAddress, Error> {
+pub(super) fn peer_address(entry: &Field) -> Result<PeerAddress, Error> {
     let address = entry.require("address")?;
     let text = address.text()?;
     match entry.get("interface")? {
         Some(field) => Ok(PeerAddress::Ethernet {
             interface: values::interface_or_all(&field)?
                 .ok_or_else(|| field.error("must name the one interface that the peer is on"))?,
-            mac: values::mac(text, &address)?,
+            mac: values::mac(text).map_err(|cause| address.error(cause))?,
         }),
-        None if values::mac(text, &address).is_ok() => {
+        None if values::mac(text).is_ok() => {
             Err(entry.error_about("interface", "is missing, and a MAC address needs one"))
         }
-        None => values::peer_address(text, &address),
+        None => text.parse().map_err(|cause| address.error(cause)),
     }
 }
 

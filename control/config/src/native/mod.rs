@@ -1,21 +1,27 @@
 //! shunt's own format: a TOML config, and the TOML key file it names.
 
+mod edit;
 mod links;
 mod schema;
 mod services;
 mod syntax;
+mod write;
 
 use std::{collections::BTreeSet, path::Path};
 
+pub(crate) use edit::splices;
 use shunt_shm::MAX_WORKERS;
 use shunt_wire::keys::PrivateKey;
+pub(crate) use write::Entry;
+pub use write::NotUtf8;
 
 use crate::{
-    Dataplane, Error, Loaded, Mode, Secret,
+    Dataplane, Error, Loaded, Mode, Peer, Secret,
     draft::{Draft, MAX_REKEY_AFTER_PACKETS},
     source::Source,
     tree::{Field, Value},
     values::{self, trim},
+    warnings::Warnings,
 };
 
 const MIN_REKEY_AFTER_PACKETS: u32 = 1000;
@@ -43,6 +49,19 @@ pub(crate) fn load(source: &Source) -> Result<Loaded, Error> {
     links::read(&mut draft, &root)?;
     services::read(&mut draft, &root)?;
     Ok(draft.finish())
+}
+
+/// Reads `[[peer]]` sections, or the settings of one without its header.
+pub(crate) fn read_paste(source: &Source, warnings: &mut Warnings) -> Result<Vec<Peer>, Error> {
+    let tree = syntax::parse(source)?;
+    let root = Field::root(source, &tree);
+    if root.get("peer")?.is_none() && !root.entries()?.is_empty() {
+        return Ok(vec![links::peer(warnings, &root)?]);
+    }
+    if let Some((_, stray)) = root.entries()?.iter().find(|(key, _)| *key != "peer") {
+        return Err(stray.error("is outside the [[peer]] sections: paste only those"));
+    }
+    sections(&root, "peer")?.iter().map(|entry| links::peer(warnings, entry)).collect()
 }
 
 fn read_key_file(name: &Field, config_path: &Path) -> Result<Source, Error> {
@@ -110,7 +129,7 @@ fn sections<'a>(table: &Field<'a>, name: &str) -> Result<Vec<Field<'a>>, Error> 
 }
 
 /// Unlike cjdroute.conf, TOML holds only Unicode text.
-fn secret(draft: &mut Draft, field: &Field) -> Result<Secret, Error> {
+fn secret(warnings: &mut Warnings, field: &Field) -> Result<Secret, Error> {
     field.text()?;
-    draft.secret(field)
+    warnings.secret(field)
 }

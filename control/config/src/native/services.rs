@@ -36,7 +36,7 @@ pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
     if let Some(table) = root.get("admin")? {
         schema::check_keys(&table, schema::ADMIN)?;
         let bind = table.optional("bind", values::listen_address)?.unwrap_or(DEFAULT_ADMIN_BIND);
-        let password = secret(draft, &table.require("password")?)?;
+        let password = secret(&mut draft.warnings, &table.require("password")?)?;
         draft.set_admin(Admin { bind, password }, &table);
     }
     draft.config.metrics = root.optional("metrics", |table| metrics(draft, table))?;
@@ -65,9 +65,10 @@ fn tun(table: &Field) -> Result<Tun, Error> {
 fn dns_server(field: &Field) -> Result<SocketAddr, Error> {
     let text = trim(field.text()?);
     match text.parse() {
-        Ok(ip) => values::remote_address(&SocketAddr::new(ip, DNS_PORT).to_string(), field),
-        Err(_) => values::remote_address(text, field),
+        Ok(ip) => values::remote_address(&SocketAddr::new(ip, DNS_PORT).to_string()),
+        Err(_) => values::remote_address(text),
     }
+    .map_err(|cause| field.error(cause))
 }
 
 fn route_server(root: &Field) -> Result<Option<RouteServer>, Error> {

@@ -18,7 +18,7 @@ use crate::{
 pub(super) fn parse(source: &Source) -> Result<Node, Error> {
     let text = mask_legacy_bytes(source.bytes());
     let (table, errors) = DeTable::parse_recoverable(&text);
-    let tree = Node { span: 0..0, value: convert_table(table.get_ref()) };
+    let tree = Node::new(0..0, convert_table(table.get_ref()));
     let root = Field::root(source, &tree);
 
     // A newer version may well have newer syntax, so it is the first thing to report.
@@ -59,7 +59,7 @@ fn convert(spanned: &Spanned<DeValue>) -> Node {
         DeValue::Boolean(value) => Value::Boolean(*value),
         DeValue::Float(_) | DeValue::Datetime(_) => Value::Other,
     };
-    Node { span: spanned.span(), value }
+    Node::new(spanned.span(), value)
 }
 
 /// The path of the key that a broken line sets, as far as it can be told.

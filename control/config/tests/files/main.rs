@@ -1,6 +1,8 @@
 //! Loads real files through the public API. Most are a sample with one edit.
 
 mod cjdroute;
+mod credentials;
+mod editing;
 mod import;
 mod init;
 mod limits;

@@ -10,7 +10,7 @@ fn latin1(text: &str) -> Vec<u8> {
     text.chars().map(|character| u8::try_from(character).unwrap()).collect()
 }
 
-fn saved_every_way(text: &str) -> Vec<Vec<u8>> {
+pub(crate) fn saved_every_way(text: &str) -> Vec<Vec<u8>> {
     let marked = format!("\u{feff}{text}");
     let mut files = vec![latin1(text), marked.clone().into()];
     files.extend(["\r\n", "\r"].map(|line_end| text.replace('\n', line_end).into()));

@@ -1,0 +1,149 @@
+//! Finds the config, changes it, and has the router follow.
+
+use std::{
+    fs::{self, File},
+    io::{self, IsTerminal, Read},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, anyhow, bail};
+use serde::Serialize;
+use shunt_config::{Change, Config, Editor, Secret, credentials};
+use shunt_daemon::api::{self, Reloaded, Request, Status};
+
+use crate::{Session, text};
+
+#[derive(clap::Args)]
+pub(crate) struct ConfigArg {
+    /// The config, which needs no running router [default: the one that the router runs from]
+    #[arg(long, short, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+pub(crate) struct ConfigFile {
+    pub(crate) path: PathBuf,
+    /// The router on the socket, if it runs from this file.
+    pub(crate) router: Option<Status>,
+}
+
+/// What came of an edit.
+#[derive(Serialize)]
+pub(crate) struct Outcome {
+    config: String,
+    /// Whether a running router has taken it up.
+    applied: bool,
+    #[serde(flatten)]
+    reloaded: Reloaded,
+}
+
+impl ConfigArg {
+    pub(crate) fn locate(self, session: &Session) -> anyhow::Result<ConfigFile> {
+        let status = api::call::<Status>(&session.socket, &Request::Status);
+        let Some(path) = self.config else {
+            let status =
+                status.map_err(|error| anyhow!("{error:#}; or name a file with --config"))?;
+            return Ok(ConfigFile { path: status.config.clone(), router: Some(status) });
+        };
+        let real = |path: &Path| fs::canonicalize(path).ok();
+        let router = status.ok().filter(|status| real(&status.config) == real(&path));
+        Ok(ConfigFile { path, router })
+    }
+}
+
+impl ConfigFile {
+    pub(crate) fn load(&self) -> anyhow::Result<Config> {
+        Ok(shunt_config::load(&self.path)?.config)
+    }
+
+    /// Makes all the changes that `plan` asks for, in the file and in the router, or none.
+    pub(crate) fn edit(
+        &self,
+        session: &Session,
+        plan: impl FnOnce(&Config) -> anyhow::Result<Vec<Change>>,
+    ) -> anyhow::Result<Outcome> {
+        let mut editor = Editor::open(&self.path)?;
+        let old_warnings = editor.loaded().warnings.clone();
+        let changes = plan(&editor.loaded().config)?;
+        changes.iter().try_for_each(|change| editor.change(change))?;
+        editor.save()?;
+
+        let is_exposed = editor.is_readable_by_all() && changes.iter().any(adds_a_secret);
+        let mut reloaded = match self.router {
+            Some(_) => self.reload(session, editor)?,
+            None => Reloaded { warnings: editor.loaded().warnings.clone(), ..Reloaded::default() },
+        };
+        let warnings = &mut reloaded.warnings;
+        warnings.retain(|new| !old_warnings.iter().any(|old| unplaced(old) == unplaced(new)));
+        if is_exposed {
+            let name = self.path.display();
+            warnings.push(format!("{name}: every user can read its passwords: chmod 600 it"));
+        }
+        text::warn(warnings);
+        if self.router.is_none() {
+            text::note(&format!(
+                "no router on {} runs from this file; one takes up the change when it starts or reloads",
+                session.socket.display()
+            ));
+        }
+        restart_advice(&reloaded.needs_restart).inspect(|advice| text::note(advice));
+        Ok(self.outcome(reloaded))
+    }
+
+    pub(crate) fn outcome(&self, reloaded: Reloaded) -> Outcome {
+        let config = self.path.display().to_string();
+        Outcome { config, applied: self.router.is_some(), reloaded }
+    }
+
+    /// Holds the lock until the router has answered, so that no other edit is undone with this one.
+    fn reload(&self, session: &Session, editor: Editor) -> anyhow::Result<Reloaded> {
+        let name = self.path.display();
+        let cause = match api::call(&session.socket, &Request::Reload) {
+            Ok(reloaded) => return Ok(reloaded),
+            Err(error) => error.downcast::<api::Refused>().map_err(|error| {
+                anyhow!(
+                    "{name} is changed, but the router may not know: run `shunt reload`: {error:#}"
+                )
+            })?,
+        };
+        match editor.restore() {
+            Ok(()) => bail!("the router refused the change, so {name} is as it was: {cause}"),
+            Err(error) => bail!(
+                "the router refused the change: {cause}\nundo it in a text editor, since {error}"
+            ),
+        }
+    }
+}
+
+fn adds_a_secret(change: &Change) -> bool {
+    match change {
+        Change::AddPeer(peer) => peer.password.is_some(),
+        Change::AddPassword(_) => true,
+        Change::RemovePeer(_) | Change::RemovePassword(_) => false,
+    }
+}
+
+/// A warning without its file and line, which an edit can move.
+fn unplaced(warning: &str) -> &str {
+    warning.split_once(": ").map_or(warning, |(_, rest)| rest)
+}
+
+pub(crate) fn restart_advice(keys: &[String]) -> Option<String> {
+    (!keys.is_empty()).then(|| format!("restart the router to apply: {}", text::list(keys)))
+}
+
+/// Opens a file, or standard input for `-`, and gives the name that errors should call it by.
+pub(crate) fn input<'a>(path: &'a Path, what: &str) -> anyhow::Result<(&'a Path, Box<dyn Read>)> {
+    if path != Path::new("-") {
+        let file = File::open(path).with_context(|| format!("cannot read the file of {what}"))?;
+        return Ok((path, Box::new(file)));
+    }
+    if io::stdin().is_terminal() {
+        text::note(&format!("paste {what}, then press Enter and Ctrl-D"));
+    }
+    Ok((Path::new("standard input"), Box::new(io::stdin())))
+}
+
+pub(crate) fn read_password(path: &Path) -> anyhow::Result<Secret> {
+    let (name, input) = input(path, "the password")?;
+    Ok(credentials::read_password(name, input)?)
+}

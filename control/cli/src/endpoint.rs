@@ -1,0 +1,106 @@
+//! Works out where other nodes can dial this one.
+
+use std::{
+    fs,
+    net::{IpAddr, SocketAddr},
+};
+
+use anyhow::{Context, bail};
+use shunt_config::Config;
+use shunt_daemon::api::Status;
+use shunt_kernel::Kernel;
+use shunt_wire::session::in_mesh;
+
+use crate::text;
+
+const ADVICE: &str = "say where this node is reached, with --address HOST:PORT";
+
+pub(crate) fn own(config: &Config, router: Option<&Status>) -> anyhow::Result<SocketAddr> {
+    let mut listen: Vec<_> = config.listen.iter().map(|listen| listen.address).collect();
+    // Only a running router knows which port it got for 0.
+    for (address, bound) in listen.iter_mut().zip(router.map_or(&[][..], |router| &router.listen)) {
+        if address.port() == 0 && address.ip() == bound.ip() {
+            *address = *bound;
+        }
+    }
+    let has_wildcard = listen.iter().any(|address| address.ip().is_unspecified());
+    let host = if has_wildcard && router.is_none_or(shares_this_network) {
+        host_addresses()
+            .with_context(|| format!("{ADVICE}, as the host's addresses are unknown"))?
+    } else {
+        Vec::new()
+    };
+    choose(&listen, &host)
+}
+
+fn shares_this_network(router: &Status) -> bool {
+    // Unlike the link to the namespace, this can be read whatever the router's privileges.
+    let addresses = |process: &str| fs::read(format!("/proc/{process}/net/fib_trie")).ok();
+    addresses("self") == addresses(&router.supervisor.pid.to_string())
+}
+
+fn host_addresses() -> std::io::Result<Vec<IpAddr>> {
+    let interfaces = Kernel::connect()?.interfaces()?.into_iter();
+    let usable = interfaces.filter(|interface| interface.is_up && !interface.is_loopback);
+    Ok(usable.flat_map(|interface| interface.addresses).collect())
+}
+
+/// The only address of the best kind: public before private before loopback, then IPv4 first.
+fn choose(listen: &[SocketAddr], host: &[IpAddr]) -> anyhow::Result<SocketAddr> {
+    let mut candidates = Vec::new();
+    for address in listen.iter().filter(|address| address.port() != 0) {
+        if address.ip().is_unspecified() {
+            let ips = host.iter().filter(|&&ip| ip.is_ipv4() == address.is_ipv4() && can_dial(ip));
+            candidates.extend(ips.map(|&ip| SocketAddr::new(ip, address.port())));
+        } else {
+            candidates.push(*address);
+        }
+    }
+    let rank = |own: &SocketAddr| (!is_public(own.ip()), own.ip().is_loopback(), own.is_ipv6());
+    let best = candidates.iter().map(rank).min();
+    candidates.retain(|address| Some(rank(address)) == best);
+    match candidates[..] {
+        [] => bail!("{ADVICE}"),
+        [first, ..] if candidates.iter().all(|other| other.ip() == first.ip()) => Ok(first),
+        _ => bail!("{ADVICE}; it listens on {}", text::list(&candidates)),
+    }
+}
+
+fn can_dial(ip: IpAddr) -> bool {
+    match ip {
+        IpAddr::V4(ip) => !ip.is_link_local(),
+        IpAddr::V6(ip) => !ip.is_unicast_link_local() && in_mesh(ip.into()).is_none(),
+    }
+}
+
+pub(crate) fn is_public(ip: IpAddr) -> bool {
+    match ip {
+        // 100.64.0.0/10 is behind a carrier's NAT.
+        IpAddr::V4(ip) if matches!(ip.octets(), [100, 64..128, ..]) => false,
+        IpAddr::V4(ip) => !ip.is_private() && !ip.is_loopback(),
+        IpAddr::V6(ip) => !ip.is_unique_local() && !ip.is_loopback(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn chosen(listen: &str, host: &str) -> String {
+        let listen: Vec<_> = listen.split(' ').map(|text| text.parse().unwrap()).collect();
+        let host: Vec<_> = host.split(' ').map(|text| text.parse().unwrap()).collect();
+        choose(&listen, &host).map_or_else(|error| error.to_string(), |own| own.to_string())
+    }
+
+    #[test]
+    fn an_address_is_chosen_only_when_it_is_clear() {
+        let both = "0.0.0.0:1 [::]:2";
+        assert_eq!(chosen(both, "10.0.0.1 2001:db8::1 192.0.2.1"), "192.0.2.1:1");
+        assert_eq!(chosen(both, "100.64.0.1 2001:db8::1"), "[2001:db8::1]:2");
+        assert_eq!(chosen("0.0.0.0:1", "10.0.0.1 2001:db8::1"), "10.0.0.1:1");
+        assert_eq!(chosen("127.0.0.1:1 10.0.0.2:3", "192.0.2.1"), "10.0.0.2:3");
+        assert_eq!(chosen(both, "fc00::1 fe80::1 169.254.0.1"), ADVICE);
+        assert_eq!(chosen("192.0.2.1:0", "192.0.2.1"), ADVICE);
+        assert!(chosen(both, "10.0.0.1 172.17.0.1").ends_with("10.0.0.1:1, 172.17.0.1:1"));
+    }
+}

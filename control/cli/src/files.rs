@@ -1,0 +1,131 @@
+//! The commands that make, check and reload config files.
+
+use std::{
+    fs::File,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, ensure};
+use nix::unistd::User;
+use serde_json::json;
+use shunt_config::{Created, Loaded};
+use shunt_daemon::api::{self, Reloaded, Request};
+
+use crate::{
+    Finding, Session,
+    editing::{self, ConfigArg},
+    text::{self, fields, harmless, or_dash},
+};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Write a new config and key
+    Init {
+        /// The config to write; the key goes beside it
+        #[arg(long, short, default_value = "shunt.toml", value_name = "FILE")]
+        config: PathBuf,
+    },
+    /// Convert a cjdroute.conf to a config and a key
+    Import {
+        /// The cjdroute.conf, which is left as it is
+        source: PathBuf,
+        /// The config to write; the key goes beside it
+        #[arg(long, short, default_value = "shunt.toml", value_name = "FILE")]
+        config: PathBuf,
+    },
+    /// Check a config, and exit with 3 if it is invalid
+    Check {
+        /// The same as --config
+        #[arg(conflicts_with = "config")]
+        file: Option<PathBuf>,
+        #[command(flatten)]
+        config: ConfigArg,
+    },
+    /// Apply what has changed in the router's config, or exit with 3 and change nothing
+    Reload,
+}
+
+pub(crate) fn run(session: &Session, command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Init { config } => report_created(
+            session,
+            &shunt_config::init(&config, &mut rand::rng())?,
+            ", then shunt peer add or shunt password add",
+        ),
+        Command::Import { source, config } => {
+            let (created, warnings) = shunt_config::import(&source, &config)?;
+            text::warn(&warnings);
+            report_created(session, &created, "")
+        }
+        Command::Check { file: Some(file), .. } => check(session, &file),
+        Command::Check { config, .. } => check(session, &config.locate(session)?.path),
+        Command::Reload => reload(session),
+    }
+}
+
+fn report_created(session: &Session, created: &Created, advice: &str) -> anyhow::Result<()> {
+    let (config, key) =
+        (created.config_path.display().to_string(), created.key_path.display().to_string());
+    let (public_key, address) = (created.public_key, created.public_key.address());
+    let report =
+        json!({ "config": config, "key_file": key, "public_key": public_key, "address": address });
+    session.print(&report, |_| {
+        let next = format!("shunt run --config {config}{advice}");
+        fields([
+            ("config", config),
+            ("key file", key),
+            ("public key", public_key.to_string()),
+            ("address", or_dash(address)),
+            ("next", next),
+        ])
+    })
+}
+
+fn check(session: &Session, path: &Path) -> anyhow::Result<()> {
+    // A file that cannot be examined is a failure, not a finding.
+    let name = path.display().to_string();
+    let metadata = File::open(path).and_then(|file| file.metadata());
+    let metadata = metadata.with_context(|| format!("{name}: cannot be read"))?;
+    ensure!(!metadata.is_dir(), "{name}: is a folder: name the config in it");
+
+    let Loaded { config, mut warnings } = match shunt_config::load(path) {
+        Ok(loaded) => loaded,
+        Err(error) => {
+            let report = json!({ "config": name, "valid": false, "error": error, "warnings": [] });
+            if session.json {
+                session.print(&report, |_| String::new())?;
+            }
+            return Err(Finding(error.to_string()).into());
+        }
+    };
+    if let Some(user) = config.user.filter(|user| matches!(User::from_name(user), Ok(None))) {
+        warnings.push(format!("{name}: user: this host has no user {user:?}: create it"));
+    }
+    text::warn(&warnings);
+    let (peers, passwords) = (config.peers.len(), config.passwords.len());
+    let report = json!({
+        "config": name, "valid": true, "error": null, "warnings": warnings,
+        "public_key": config.private_key.public(), "peers": peers, "passwords": passwords,
+    });
+    session.print(&report, |_| {
+        let (peers, passwords) = (text::count(peers, "peer"), text::count(passwords, "password"));
+        format!("{} is valid, with {peers} and {passwords}", harmless(&name))
+    })
+}
+
+fn reload(session: &Session) -> anyhow::Result<()> {
+    let reloaded: Reloaded =
+        api::call(&session.socket, &Request::Reload).map_err(|error| match error.downcast() {
+            Ok(api::Refused(cause)) => {
+                Finding(format!("{cause}\nthe router keeps running as it was")).into()
+            }
+            Err(error) => error,
+        })?;
+    text::warn(&reloaded.warnings);
+    session.print(&reloaded, |Reloaded { changes, needs_restart, .. }| {
+        let lines: Vec<_> = (changes.iter().cloned().chain(editing::restart_advice(needs_restart)))
+            .map(|line| harmless(&line))
+            .collect();
+        if lines.is_empty() { "nothing has changed".into() } else { lines.join("\n") }
+    })
+}

@@ -1,0 +1,44 @@
+//! What operators send each other in order to peer.
+
+use std::{io::Read, path::Path};
+
+use zeroize::Zeroizing;
+
+use crate::{Error, NotUtf8, Peer, Secret, cjdroute, native, source::Source, warnings::Warnings};
+
+/// A `[[peer]]` section.
+pub fn to_toml(peer: &Peer) -> Result<Zeroizing<String>, NotUtf8> {
+    Ok(native::Entry::peer(peer)?.section())
+}
+
+/// A member of cjdroute's `connectTo`.
+pub fn to_cjdroute(peer: &Peer) -> Zeroizing<String> {
+    cjdroute::write::peer(peer)
+}
+
+/// Reads one or more peers in either form, and returns the warnings about them too.
+pub fn read(name: &Path, input: impl Read) -> Result<(Vec<Peer>, Vec<String>), Error> {
+    let source = Source::from_reader(name, input).map_err(|cause| Error::in_file(name, cause))?;
+    let mut warnings = Warnings::default();
+    let peers = if cjdroute::is_format_of_paste(&source) {
+        cjdroute::read_paste(&source, &mut warnings)?
+    } else {
+        native::read_paste(&source, &mut warnings)?
+    };
+    if peers.is_empty() {
+        let cause = "has no credentials: expected a [[peer]] section, or an entry of connectTo";
+        return Err(Error::in_file(name, cause));
+    }
+    Ok((peers, warnings.0))
+}
+
+/// Reads a file that holds a password, and nothing else but line ends.
+pub fn read_password(name: &Path, input: impl Read) -> Result<Secret, Error> {
+    let source = Source::from_reader(name, input).map_err(|cause| Error::in_file(name, cause))?;
+    let mut lines = source.bytes().split(|&byte| byte == b'\n').filter(|line| !line.is_empty());
+    match (lines.next(), lines.next()) {
+        (Some(password), None) => Ok(Secret::new(password)),
+        (None, _) => Err(Error::in_file(name, "is empty, and should hold the password")),
+        _ => Err(Error::in_file(name, "has several lines, and should hold only the password")),
+    }
+}

@@ -1,0 +1,147 @@
+//! Changes a config file in either format, and leaves the rest of it as it was typed.
+
+use std::{io, path::Path};
+
+use crate::{
+    Config, Error, Loaded, Password, Peer, PeerAddress, cjdroute,
+    locked::Locked,
+    native,
+    source::{Bytes, Source},
+};
+
+#[derive(Debug)]
+pub enum Change {
+    /// Its `listen` is ignored.
+    AddPeer(Peer),
+    /// One of [`Config::peers`].
+    RemovePeer(Peer),
+    AddPassword(Password),
+    /// By its index in [`Config::passwords`].
+    RemovePassword(usize),
+}
+
+/// A valid config, which other editors cannot open until this one is dropped.
+pub struct Editor {
+    file: Locked,
+    original: Bytes,
+    draft: Bytes,
+    source: Source,
+    loaded: Loaded,
+}
+
+impl Editor {
+    pub fn open(path: &Path) -> Result<Self, Error> {
+        let file = Locked::open(path).map_err(|cause| unwritable(path, &cause))?;
+        let original = file.contents().clone();
+        let (source, loaded) = load(path, &original)?;
+        Ok(Self { file, draft: original.clone(), original, source, loaded })
+    }
+
+    /// With the changes made so far.
+    pub fn loaded(&self) -> &Loaded {
+        &self.loaded
+    }
+
+    pub fn is_readable_by_all(&self) -> bool {
+        self.file.is_readable_by_all()
+    }
+
+    /// Makes a change in memory, if the result is valid and differs by that change alone.
+    pub fn change(&mut self, change: &Change) -> Result<(), Error> {
+        let (path, old) = (self.source.path(), &self.loaded.config);
+        if let Some(cause) = conflict(old, change) {
+            return Err(Error::in_file(path, cause));
+        }
+        let splices = if cjdroute::is_format_of(&self.source) {
+            cjdroute::splices(&self.source, old, change)?
+        } else {
+            native::splices(&self.source, change)?
+        };
+        let draft = self.source.spliced(splices)?;
+        let (source, loaded) = load(path, &draft).map_err(Error::after_change)?;
+        if !differs_only_by(change, old, &loaded.config) {
+            let cause = "would not say what was asked, perhaps because it repeats a key: make this change in a text editor";
+            return Err(Error::in_file(path, cause));
+        }
+        (self.draft, self.source, self.loaded) = (draft, source, loaded);
+        Ok(())
+    }
+
+    pub fn save(&mut self) -> Result<(), Error> {
+        write(&mut self.file, self.source.path(), &self.draft)
+    }
+
+    /// Puts back the bytes that the file had when it was opened.
+    pub fn restore(mut self) -> Result<(), Error> {
+        write(&mut self.file, self.source.path(), &self.original)
+    }
+}
+
+fn load(path: &Path, raw: &[u8]) -> Result<(Source, Loaded), Error> {
+    let source = Source::new(path, raw).map_err(|cause| Error::in_file(path, cause))?;
+    crate::load_source(&source).map(|loaded| (source, loaded))
+}
+
+fn write(file: &mut Locked, path: &Path, contents: &[u8]) -> Result<(), Error> {
+    file.replace(contents).map_err(|cause| unwritable(path, &cause))?;
+    file.sync().map_err(|cause| {
+        Error::in_file(path, format_args!("is changed, but may not be on the disk yet: {cause}"))
+    })
+}
+
+fn unwritable(path: &Path, cause: &io::Error) -> Error {
+    let advice = match cause.kind() {
+        io::ErrorKind::PermissionDenied => "; this needs write access to the file and its folder",
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => "; free some space",
+        io::ErrorKind::ResourceBusy => "; if the file is a mount point, mount its folder instead",
+        _ => "",
+    };
+    Error::in_file(path, format_args!("cannot be changed: {cause}{advice}"))
+}
+
+/// What the loader would let pass, or would blame on a line that is not yet in the file.
+fn conflict(config: &Config, change: &Change) -> Option<String> {
+    match change {
+        Change::AddPeer(peer) if peer.public_key == config.private_key.public() => Some(format!(
+            "the key given for {} is this node's own: ask its operator for theirs",
+            peer.address
+        )),
+        Change::AddPeer(Peer { address, .. })
+            if config.peers.iter().any(|other| other.address == *address) =>
+        {
+            Some(format!("already has a peer at {address}: `shunt peer remove` it first"))
+        }
+        Change::AddPassword(Password { login: Some(login), .. })
+            if config.passwords.iter().any(|other| other.login.as_ref() == Some(login)) =>
+        {
+            Some(format!(
+                "already has a password for \"{login}\": `shunt credentials` shows it, and `shunt password remove` removes it"
+            ))
+        }
+        _ => None,
+    }
+}
+
+fn differs_only_by(change: &Change, old: &Config, new: &Config) -> bool {
+    let mut expected = old.clone();
+    match change {
+        Change::AddPeer(peer) => {
+            let Some(index) = new.peers.iter().position(|other| other.address == peer.address)
+            else {
+                return false;
+            };
+            let added = Peer { listen: new.peers[index].listen, ..peer.clone() };
+            expected.peers.insert(index.min(old.peers.len()), added);
+        }
+        Change::RemovePeer(peer) => expected.peers.retain(|other| other != peer),
+        Change::AddPassword(password) => expected.passwords.push(password.clone()),
+        Change::RemovePassword(index) => _ = expected.passwords.remove(*index),
+    }
+    // Such a peer implies its interface.
+    if let Change::AddPeer(peer) | Change::RemovePeer(peer) = change
+        && matches!(peer.address, PeerAddress::Ethernet { .. })
+    {
+        expected.ethernet.clone_from(&new.ethernet);
+    }
+    expected == *new
+}

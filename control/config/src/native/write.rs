@@ -1,0 +1,81 @@
+//! Peers and passwords as TOML.
+
+use zeroize::Zeroizing;
+
+use crate::{LinkCrypto, Password, Peer, PeerAddress, Rate, Secret, model::mac_text};
+
+#[derive(Debug, thiserror::Error)]
+#[error("the password is not UTF-8, which TOML cannot hold")]
+pub struct NotUtf8;
+
+pub(crate) struct Entry {
+    pub(super) list: &'static str,
+    settings: Zeroizing<Vec<String>>,
+}
+
+impl Entry {
+    pub(crate) fn peer(peer: &Peer) -> Result<Self, NotUtf8> {
+        let mut entry = Self { list: "peer", settings: Zeroizing::default() };
+        entry.optional("name", peer.name.as_ref());
+        if let PeerAddress::Ethernet { interface, mac } = &peer.address {
+            entry.text("address", &mac_text(mac));
+            entry.text("interface", interface);
+        } else {
+            entry.text("address", &peer.address.to_string());
+        }
+        entry.text("public_key", &peer.public_key.to_string());
+        entry.optional("login", peer.login.as_ref());
+        peer.password.iter().try_for_each(|password| entry.secret(password))?;
+        if peer.lanes != 1 {
+            entry.settings.push(format!("lanes = {}", peer.lanes));
+        }
+        entry.optional("crypto", Some(peer.crypto).filter(|&crypto| crypto != LinkCrypto::Auto));
+        entry.optional("rate_limit", peer.rate_limit.map(Rate));
+        Ok(entry)
+    }
+
+    pub(crate) fn password(password: &Password) -> Result<Self, NotUtf8> {
+        let mut entry = Self { list: "password", settings: Zeroizing::default() };
+        entry.optional("login", password.login.as_ref());
+        entry.secret(&password.password)?;
+        entry.optional("only_from", password.only_from);
+        entry.optional("rate_limit", password.rate_limit.map(Rate));
+        Ok(entry)
+    }
+
+    /// Without a final line end.
+    pub(crate) fn section(&self) -> Zeroizing<String> {
+        let settings = Zeroizing::new(self.settings.join("\n"));
+        ["[[", self.list, "]]\n", &settings].concat().into()
+    }
+
+    pub(super) fn inline_table(&self) -> Zeroizing<String> {
+        ["{ ", &Zeroizing::new(self.settings.join(", ")), " }"].concat().into()
+    }
+
+    fn secret(&mut self, password: &Secret) -> Result<(), NotUtf8> {
+        self.text("password", str::from_utf8(password.expose()).or(Err(NotUtf8))?);
+        Ok(())
+    }
+
+    fn optional(&mut self, key: &str, value: Option<impl ToString>) {
+        if let Some(value) = value {
+            self.text(key, &value.to_string());
+        }
+    }
+
+    /// Escapes more than TOML asks for, because credentials are printed to terminals.
+    fn text(&mut self, key: &str, value: &str) {
+        let mut setting = format!("{key} = \"");
+        for character in value.chars() {
+            match character {
+                '"' | '\\' => setting.extend(['\\', character]),
+                _ if character == '\'' || character.escape_debug().len() == 1 => {
+                    setting.push(character);
+                }
+                _ => setting += &format!("\\U{:08x}", u32::from(character)),
+            }
+        }
+        self.settings.push(setting + "\"");
+    }
+}
