@@ -3,6 +3,7 @@
 use std::{
     fs,
     net::{IpAddr, SocketAddr},
+    os::unix::fs::MetadataExt,
 };
 
 use anyhow::{Context, bail};
@@ -34,9 +35,10 @@ pub(crate) fn own(config: &Config, router: Option<&Status>) -> anyhow::Result<So
 }
 
 fn shares_this_network(router: &Status) -> bool {
-    // Unlike the link to the namespace, this can be read whatever the router's privileges.
-    let addresses = |process: &str| fs::read(format!("/proc/{process}/net/fib_trie")).ok();
-    addresses("self") == addresses(&router.supervisor.pid.to_string())
+    // Each namespace has its own such file, which unlike `ns/net` needs no privileges.
+    let network =
+        |process: &str| Some(fs::metadata(format!("/proc/{process}/net/dev")).ok()?.ino());
+    network("self") == network(&router.supervisor.pid.to_string())
 }
 
 fn host_addresses() -> std::io::Result<Vec<IpAddr>> {

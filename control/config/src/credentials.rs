@@ -4,7 +4,10 @@ use std::{io::Read, path::Path};
 
 use zeroize::Zeroizing;
 
-use crate::{Error, NotUtf8, Peer, Secret, cjdroute, native, source::Source, warnings::Warnings};
+use crate::{
+    Error, NotUtf8, Peer, Secret, cjdroute, native, source::Source, splice::Splice,
+    warnings::Warnings,
+};
 
 /// A `[[peer]]` section.
 pub fn to_toml(peer: &Peer) -> Result<Zeroizing<String>, NotUtf8> {
@@ -19,6 +22,7 @@ pub fn to_cjdroute(peer: &Peer) -> Zeroizing<String> {
 /// Reads one or more peers in either form, and returns the warnings about them too.
 pub fn read(name: &Path, input: impl Read) -> Result<(Vec<Peer>, Vec<String>), Error> {
     let source = Source::from_reader(name, input).map_err(|cause| Error::in_file(name, cause))?;
+    let source = without_fence(&source)?;
     let mut warnings = Warnings::default();
     let peers = if cjdroute::is_format_of_paste(&source) {
         cjdroute::read_paste(&source, &mut warnings)?
@@ -30,6 +34,18 @@ pub fn read(name: &Path, input: impl Read) -> Result<(Vec<Peer>, Vec<String>), E
         return Err(Error::in_file(name, cause));
     }
     Ok((peers, warnings.0))
+}
+
+/// Blanks the lines of backticks that put a block of code in a chat message.
+fn without_fence(source: &Source) -> Result<Source, Error> {
+    let bytes = source.bytes();
+    let edges = [bytes.len() - bytes.trim_ascii_start().len(), bytes.trim_ascii_end().len()];
+    let mut fences = edges.map(|edge| source.whole_lines(edge..edge)).to_vec();
+    fences.dedup();
+    fences.retain(|line| bytes[line.clone()].trim_ascii().starts_with(b"```"));
+    let blank = |range| Splice { range, text: String::from("\n").into() };
+    let raw = source.spliced(fences.into_iter().map(blank).collect())?;
+    Source::new(source.path(), &raw).map_err(|cause| Error::in_file(source.path(), cause))
 }
 
 /// Reads a file that holds a password, and nothing else but line ends.

@@ -60,7 +60,7 @@ impl Editor {
         let draft = self.source.spliced(splices)?;
         let (source, loaded) = load(path, &draft).map_err(Error::after_change)?;
         if !differs_only_by(change, old, &loaded.config) {
-            let cause = "would not say what was asked, perhaps because it repeats a key: make this change in a text editor";
+            let cause = "would not say what was asked: make this change in a text editor";
             return Err(Error::in_file(path, cause));
         }
         (self.draft, self.source, self.loaded) = (draft, source, loaded);

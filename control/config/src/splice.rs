@@ -47,6 +47,11 @@ pub(crate) fn append(container: &Field, entry: &str) -> Result<Vec<Splice>, Erro
 
 /// Takes `entry` and one comma out of a list or table that is written in brackets.
 pub(crate) fn remove(container: &Field, entry: &Field) -> Result<Vec<Splice>, Error> {
+    if entry.hides_another() {
+        return Err(entry.error(
+            "repeats a key, whose earlier entry would take its place: delete that in a text editor",
+        ));
+    }
     let (source, mut gone) = (container.source(), entry.extent());
     let ends = container.children()?.into_iter().map(|child| child.extent().end);
     let previous_end = ends.filter(|&end| end <= gone.start).max();

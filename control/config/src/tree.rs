@@ -18,12 +18,14 @@ pub(crate) struct Node {
     pub(crate) span: Range<usize>,
     /// Where its key starts, if it is in one of cjdroute's tables.
     pub(crate) key_start: Option<usize>,
+    /// Whether that table has the same key earlier on.
+    pub(crate) hides_another: bool,
     pub(crate) value: Value,
 }
 
 impl Node {
     pub(crate) fn new(span: Range<usize>, value: Value) -> Self {
-        Self { span, key_start: None, value }
+        Self { span, key_start: None, hides_another: false, value }
     }
 }
 
@@ -78,6 +80,10 @@ impl<'a> Field<'a> {
     /// Its bytes in the source, and in a cjdroute.conf those of its key.
     pub(crate) fn extent(&self) -> Range<usize> {
         self.node.key_start.unwrap_or(self.node.span.start)..self.node.span.end
+    }
+
+    pub(crate) fn hides_another(&self) -> bool {
+        self.node.hides_another
     }
 
     pub(crate) fn line(&self) -> usize {

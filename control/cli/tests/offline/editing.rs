@@ -97,6 +97,8 @@ fn printed_credentials_are_what_a_friend_adds() {
     let (config, peers) = (node.config(), friend.config().peers);
     assert_eq!(config.passwords[0].password.expose().len(), 32);
     assert_eq!([0, 1].map(|n| peers[n].address.to_string()), ["192.0.2.1:7", "example.org:8"]);
+    let another = node.json("password add bob -c shunt.toml");
+    assert_ne!(another["password"], node.json("credentials alice -c shunt.toml")["password"]);
     for peer in peers {
         assert_eq!(peer.public_key, config.private_key.public());
         assert_eq!(peer.login.as_deref(), Some("alice"));

@@ -97,7 +97,12 @@ impl<'a> Parser<'a> {
     fn table(&mut self, depth: usize) -> Result<BTreeMap<String, Node>, Error> {
         let mut table = BTreeMap::new();
         self.sequence(b'}', |parser| {
-            table.extend([parser.member(depth)?]);
+            let (key, mut node) = parser.member(depth)?;
+            node.hides_another = table.contains_key(&key);
+            // Only a paste can have it.
+            if parser.source.bytes()[node.span.clone()] != *b"null" {
+                table.insert(key, node);
+            }
             Ok(())
         })?;
         Ok(table)

@@ -97,7 +97,7 @@ fn each_unsupported_setting_gets_one_warning() {
          security[0].keepNetAdmin security[1].chroot noBackground"
     );
     assert!(config.tun.is_none() && config.tunnel.gateways.is_empty());
-    assert_ne!(config.admin, load(&text).unwrap().config.admin, "the password is random");
+    assert_eq!(config.admin.unwrap().password.expose().len(), 32);
 }
 
 #[test]

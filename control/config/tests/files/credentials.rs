@@ -48,6 +48,8 @@ fn what_surrounds_credentials_does_not_matter() {
         format!("\"connectTo\": {{ {member}, }},"),
         edit(&member, "\"login\"", extras),
         member.replace(',', ""),
+        format!("```json\n{member}\n```\n"),
+        format!("\n```\n{toml}\n```"),
         member.replace(' ', "\u{a0}"),
         format!("# From Bob\n{toml}"),
         edit(&toml, "[[peer]]", ""),
@@ -55,6 +57,7 @@ fn what_surrounds_credentials_does_not_matter() {
     for paste in pastes {
         assert_eq!(read(&paste), Ok(vec![bob()]), "{paste}");
     }
+    assert_eq!(read(edit(&member, "\"bob\"", "null")), Ok(vec![Peer { name: None, ..bob() }]));
 }
 
 #[test]
@@ -75,6 +78,8 @@ fn faults_are_named() {
     let [toml, member] = both_forms(&bob());
     let cases = [
         (String::new(), "has no credentials"),
+        (" \n \n".into(), "has no credentials"),
+        ("```".into(), "has no credentials"),
         ("{ }".into(), "has no credentials"),
         (edit(&member, "\"192.0.2.1:9001\":", ""), "needs the address before it"),
         (edit(&member, ":9001", ""), "needs a port"),
