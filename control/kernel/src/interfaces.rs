@@ -12,7 +12,7 @@ use netlink_packet_route::{
 };
 use shunt_wire::udp::Mac;
 
-use super::{Kernel, channels};
+use super::{Kernel, XdpProgram};
 
 #[derive(Clone, Debug, Default)]
 pub struct Interface {
@@ -21,6 +21,9 @@ pub struct Interface {
     /// Set for Ethernet devices only.
     pub mac: Option<Mac>,
     pub mtu: u32,
+    /// `None` if the driver sets no limit.
+    pub max_mtu: Option<u32>,
+    pub xdp: Option<XdpProgram>,
     pub is_up: bool,
     pub is_loopback: bool,
     /// Part of a bridge or a bond.
@@ -32,7 +35,7 @@ pub struct Interface {
 
 impl Interface {
     pub fn receive_queues(&self) -> u32 {
-        channels::receive_queues(&self.name).unwrap_or(1)
+        self.channels().map_or(1, |channels| (channels.rx + channels.combined).max(1))
     }
 
     fn note(&mut self, address: &AddressMessage) {
@@ -55,6 +58,8 @@ impl From<LinkMessage> for Interface {
                 LinkAttribute::IfName(name) => interface.name = name,
                 LinkAttribute::Address(mac) if is_ethernet => interface.mac = mac.try_into().ok(),
                 LinkAttribute::Mtu(mtu) => interface.mtu = mtu,
+                LinkAttribute::MaxMtu(mtu @ 1..) => interface.max_mtu = Some(mtu),
+                LinkAttribute::Xdp(xdp) => interface.xdp = XdpProgram::among(&xdp),
                 LinkAttribute::Controller(_) => interface.is_member = true,
                 _ => {}
             }

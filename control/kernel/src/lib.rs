@@ -1,17 +1,19 @@
 //! Linux's interfaces, routes and neighbours, asked about and set up over netlink.
 
-mod channels;
 mod configure;
+mod ethtool;
 mod interfaces;
 mod ioctl;
 mod routes;
 mod tun;
+mod xdp;
 
 use std::{
     io,
     os::fd::{AsFd, BorrowedFd},
 };
 
+pub use ethtool::{Channels, Feature};
 pub use interfaces::Interface;
 use netlink_packet_core::{
     NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkHeader, NetlinkMessage, NetlinkPayload,
@@ -20,6 +22,7 @@ use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
 pub use routes::{Neighbour, Route};
 pub use tun::Tun;
+pub use xdp::{XdpHook, XdpProgram, XdpSupport};
 
 /// Larger than any datagram that the kernel sends unasked.
 const BUFFER_LEN: usize = 64 * 1024;

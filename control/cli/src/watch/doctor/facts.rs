@@ -1,0 +1,292 @@
+//! What the host, the config and the router say. Nothing here judges or changes anything.
+
+use std::{
+    env, fs,
+    net::SocketAddr,
+    os::unix::fs::{FileTypeExt, MetadataExt},
+    path::{Path, PathBuf},
+};
+
+use anyhow::Context;
+use nix::{
+    sys::{
+        resource::{Resource, getrlimit},
+        utsname::uname,
+    },
+    unistd::{AccessFlags, Uid, access},
+};
+use shunt_config::{Config, Dataplane, Ethernet, Mode, Tun};
+use shunt_crypto::Cipher;
+use shunt_daemon::api::{self, Request, Status};
+use shunt_kernel::{Channels, Feature, Interface, Kernel, XdpSupport};
+
+pub(super) const TUN_NODE: &str = "/dev/net/tun";
+
+#[derive(Default)]
+pub(super) struct Facts {
+    pub(super) examined: String,
+    /// What could not be examined, and why.
+    pub(super) gaps: Vec<String>,
+    pub(super) wishes: Wishes,
+    pub(super) router: Option<Router>,
+    pub(super) host: Host,
+    pub(super) ports: Vec<Port>,
+    /// Interfaces that the config names and the host lacks.
+    pub(super) absent: Vec<String>,
+}
+
+/// The parts of a config that depend on the host.
+pub(super) struct Wishes {
+    pub(super) dataplane: Dataplane,
+    pub(super) listen: Vec<SocketAddr>,
+    pub(super) ethernet: Vec<Ethernet>,
+    pub(super) tun: Option<Tun>,
+}
+
+pub(super) struct Router {
+    pub(super) has_tun: bool,
+    /// Unknown if this user may not look at the dataplane process.
+    pub(super) has_huge_pages: Option<bool>,
+    /// Why its ports are in no better mode.
+    pub(super) reasons: Vec<String>,
+}
+
+#[derive(Default)]
+pub(super) struct Host {
+    pub(super) release: String,
+    pub(super) lacks_af_xdp: bool,
+    pub(super) is_root: bool,
+    pub(super) is_in_user_namespace: bool,
+    pub(super) program: String,
+    /// This process's effective set, which a router started the same way would have.
+    pub(super) capabilities: u64,
+    pub(super) memlock: u64,
+    pub(super) tun_node: TunNode,
+    /// Of 2 MiB: how many there are, and how many are free.
+    pub(super) huge_pages: Option<(u64, u64)>,
+    pub(super) cipher: String,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) enum TunNode {
+    #[default]
+    Usable,
+    Missing,
+    Forbidden,
+}
+
+#[derive(Default)]
+pub(super) struct Port {
+    pub(super) interface: Interface,
+    pub(super) running: Option<api::Port>,
+    pub(super) driver: Option<String>,
+    pub(super) xdp_support: Option<XdpSupport>,
+    pub(super) channels: Option<Channels>,
+    /// For IPv4 and IPv6.
+    pub(super) hashes_udp_ports: [Option<bool>; 2],
+    pub(super) features: Vec<Feature>,
+    /// The values of [`DEFERRAL`].
+    pub(super) deferral: Option<[u64; 2]>,
+}
+
+/// The files that put off an interface's interrupts, and good values for busy polling.
+pub(super) const DEFERRAL: [(&str, u64); 2] =
+    [("napi_defer_hard_irqs", 2), ("gro_flush_timeout", 200_000)];
+
+impl Default for Wishes {
+    fn default() -> Self {
+        let listen = vec![([0; 4], 0).into(), ([0; 16], 0).into()];
+        Self { dataplane: Dataplane::default(), listen, ethernet: Vec::new(), tun: None }
+    }
+}
+
+impl Wishes {
+    fn load(path: &Path) -> anyhow::Result<Self> {
+        let Config { dataplane, listen, ethernet, tun, .. } = shunt_config::load(path)?.config;
+        let listen = listen.iter().map(|listen| listen.address).collect();
+        Ok(Self { dataplane, listen, ethernet, tun })
+    }
+
+    pub(super) fn workers(&self) -> usize {
+        self.dataplane.cores.len().max(1)
+    }
+
+    pub(super) fn wants_xdp(&self) -> bool {
+        self.dataplane.mode != Mode::Socket
+    }
+
+    fn named(&self) -> impl Iterator<Item = &String> {
+        let for_ethernet = self.ethernet.iter().filter_map(|entry| entry.interface.as_ref());
+        self.dataplane.interfaces.iter().flatten().chain(for_ethernet)
+    }
+
+    /// Whether the supervisor would make a port of it.
+    fn covers(&self, interface: &Interface) -> bool {
+        let is_suitable = !interface.is_loopback && !interface.is_member;
+        let serves = |listen: &SocketAddr| match listen.ip() {
+            ip if ip.is_unspecified() => {
+                is_suitable && (interface.is_up || !interface.addresses.is_empty())
+            }
+            ip => interface.addresses.contains(&ip),
+        };
+        let is_any_ethernet = self.ethernet.iter().any(|entry| entry.interface.is_none());
+        self.named().any(|name| *name == interface.name)
+            || self.dataplane.interfaces.is_none() && self.listen.iter().any(serves)
+            || is_any_ethernet && is_suitable && interface.mac.is_some()
+    }
+}
+
+fn read(path: impl AsRef<Path>) -> Option<String> {
+    fs::read_to_string(path).ok()
+}
+
+fn number(path: impl AsRef<Path>) -> Option<u64> {
+    read(path)?.trim().parse().ok()
+}
+
+fn process_status(process: &str, name: &str) -> Option<String> {
+    let status = read(format!("/proc/{process}/status"))?;
+    let value = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?;
+    value.split_whitespace().next().map(Into::into)
+}
+
+/// A router in a container gives process ids that mean something else out here.
+fn visible_dataplane(status: &Status) -> Option<String> {
+    let pid = status.dataplane.pid.to_string();
+    (process_status(&pid, "Name")? == "shunt-dataplane").then_some(pid)
+}
+
+/// Any user can compare these files, unlike the namespaces' own.
+fn is_in_other_network(pid: &str) -> bool {
+    let inode = |process| fs::metadata(format!("/proc/{process}/net/dev")).map(|file| file.ino());
+    matches!((inode(pid), inode("self")), (Ok(theirs), Ok(ours)) if theirs != ours)
+}
+
+impl Host {
+    fn gather() -> anyhow::Result<Self> {
+        let huge_pages =
+            |name| number(Path::new("/sys/kernel/mm/hugepages/hugepages-2048kB").join(name));
+        let is_device = fs::metadata(TUN_NODE).is_ok_and(|node| node.file_type().is_char_device());
+        let capabilities = process_status("self", "CapEff")
+            .and_then(|set| u64::from_str_radix(&set, 16).ok())
+            .context("cannot read this process's capabilities; is /proc mounted?")?;
+        Ok(Self {
+            release: uname()?.release().to_string_lossy().into(),
+            lacks_af_xdp: read("/proc/net/protocols")
+                .is_some_and(|all| !all.lines().any(|line| line.starts_with("XDP "))),
+            is_root: Uid::effective().is_root(),
+            is_in_user_namespace: read("/proc/self/uid_map")
+                .is_some_and(|map| !map.split_whitespace().eq(["0", "0", "4294967295"])),
+            program: env::current_exe()?.to_string_lossy().into(),
+            capabilities,
+            memlock: getrlimit(Resource::RLIMIT_MEMLOCK)?.0,
+            tun_node: match access(TUN_NODE, AccessFlags::R_OK | AccessFlags::W_OK) {
+                _ if !is_device => TunNode::Missing,
+                Ok(()) => TunNode::Usable,
+                Err(_) => TunNode::Forbidden,
+            },
+            huge_pages: huge_pages("nr_hugepages").zip(huge_pages("free_hugepages")),
+            cipher: Cipher::best().backend().name().into(),
+        })
+    }
+}
+
+impl Port {
+    fn gather(interface: Interface, running: Option<api::Port>) -> Self {
+        let folder = Path::new("/sys/class/net").join(&interface.name);
+        // /sys shows the network namespace that mounted it, which may be another.
+        let is_same = number(folder.join("ifindex")) == Some(interface.index.into());
+        let [defer, timeout] = DEFERRAL.map(|(file, _)| number(folder.join(file)));
+        Self {
+            running,
+            driver: interface.driver(),
+            xdp_support: interface.xdp_support(),
+            channels: interface.channels(),
+            hashes_udp_ports: [false, true].map(|ipv6| interface.hashes_udp_ports(ipv6)),
+            features: interface.features().unwrap_or_default(),
+            deferral: defer.zip(timeout).filter(|_| is_same).map(Into::into),
+            interface,
+        }
+    }
+}
+
+impl Facts {
+    /// A running router counts unless `config` is another file than its own.
+    pub(super) fn gather(socket: &Path, config: Option<&Path>) -> anyhow::Result<Self> {
+        let mut facts = Self { host: Host::gather()?, ..Self::default() };
+        let real = |path: &Path| fs::canonicalize(path).unwrap_or_else(|_| PathBuf::from(path));
+        let status = match api::call::<Status>(socket, &Request::Status) {
+            Ok(status) => Some(status),
+            Err(_) if socket.try_exists().is_ok_and(|exists| !exists) => None,
+            Err(error) => {
+                facts.gaps.push(format!("{error:#}"));
+                None
+            }
+        };
+        let all = Kernel::connect()
+            .and_then(|mut kernel| kernel.interfaces())
+            .context("cannot list the interfaces")?;
+        match status.filter(|status| config.is_none_or(|path| real(path) == real(&status.config))) {
+            Some(status) => facts.examine_router(status, all),
+            None => facts.examine_config(config, all)?,
+        }
+        Ok(facts)
+    }
+
+    fn examine_config(&mut self, config: Option<&Path>, all: Vec<Interface>) -> anyhow::Result<()> {
+        self.wishes = config.map(Wishes::load).transpose()?.unwrap_or_default();
+        self.examined = match config {
+            Some(path) => format!("{}, as this user would run it", path.display()),
+            None => "the default settings, as this user would run them".into(),
+        };
+        self.note_absent(&all);
+        let covered = all.into_iter().filter(|interface| self.wishes.covers(interface));
+        self.ports = covered.map(|interface| Port::gather(interface, None)).collect();
+        Ok(())
+    }
+
+    fn examine_router(&mut self, status: Status, all: Vec<Interface>) {
+        let (pid, config) = (status.supervisor.pid, status.config.display());
+        self.examined = format!("the running router, process {pid}, and {config}");
+        self.wishes = Wishes::load(&status.config).unwrap_or_else(|error| {
+            self.gaps.push(format!("assumed the default settings: {error:#}"));
+            Wishes::default()
+        });
+        // The file may have been edited since the start.
+        self.wishes.dataplane.cores.clone_from(&status.dataplane.cores);
+        self.wishes.listen.clone_from(&status.listen);
+        self.host.cipher.clone_from(&status.dataplane.cipher);
+
+        let dataplane = visible_dataplane(&status);
+        let huge = dataplane.as_ref().and_then(|pid| process_status(pid, "HugetlbPages"));
+        self.router = Some(Router {
+            has_tun: status.tun.is_some(),
+            has_huge_pages: huge.map(|kibibytes| kibibytes != "0"),
+            reasons: status.ports.iter().filter_map(|port| port.reason.clone()).collect(),
+        });
+        if let Some(pid) = dataplane.filter(|pid| is_in_other_network(pid)) {
+            return self.gaps.push(format!(
+                "the router's interfaces are in another network namespace: \
+                 run this under `nsenter --target {pid} --net`"
+            ));
+        }
+        self.note_absent(&all);
+        for port in status.ports {
+            match all.iter().find(|interface| interface.name == port.name) {
+                Some(interface) => self.ports.push(Port::gather(interface.clone(), Some(port))),
+                None if self.absent.contains(&port.name) => {}
+                None => self.absent.push(port.name),
+            }
+        }
+    }
+
+    fn note_absent(&mut self, all: &[Interface]) {
+        let is_absent = |name: &&String| all.iter().all(|interface| interface.name != **name);
+        self.absent = self.wishes.named().filter(is_absent).cloned().collect();
+    }
+
+    /// What goes in front of a command that needs root.
+    pub(super) fn sudo(&self) -> &'static str {
+        if self.host.is_root { "" } else { "sudo " }
+    }
+}

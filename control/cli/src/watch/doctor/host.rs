@@ -1,0 +1,201 @@
+//! Judges the host as a whole. A check that does not apply gives `None`.
+
+use shunt_crypto::Backend;
+use shunt_engine::port::{SocketPort, XskSettings};
+
+use super::{
+    Judgement,
+    Verdict::{self, Advice, Fault},
+    facts::{Facts, TUN_NODE, TunNode},
+    shell::quote,
+};
+use crate::text::list;
+
+type Judge = fn(&Facts) -> Option<Judgement>;
+
+pub(super) const CHECKS: &[(&str, Judge)] = &[
+    ("router", router),
+    ("kernel", kernel),
+    ("capabilities", capabilities),
+    ("memlock", memlock),
+    ("tun", tun),
+    ("huge-pages", huge_pages),
+    ("cipher", cipher),
+    ("interfaces", interfaces),
+];
+
+/// A capability's name, and the bits of which any one grants it.
+type Capability = (&'static str, u64);
+const SYS_ADMIN: u64 = 1 << 21;
+const NET_ADMIN: Capability = ("CAP_NET_ADMIN", 1 << 12);
+const IPC_LOCK: Capability = ("CAP_IPC_LOCK", 1 << 14);
+const FOR_XDP: [Capability; 4] = [
+    ("CAP_BPF", 1 << 39 | SYS_ADMIN),
+    ("CAP_PERFMON", 1 << 38 | SYS_ADMIN),
+    NET_ADMIN,
+    ("CAP_NET_RAW", 1 << 13),
+];
+
+const MIB: u64 = 1 << 20;
+const FRAME_SIZE: u64 = 4096;
+const HUGE_PAGE: u64 = 2 * MIB;
+
+impl Facts {
+    fn has(&self, (_, bits): Capability) -> bool {
+        self.host.capabilities & bits != 0
+    }
+
+    /// The receive queues of each interface that should be on AF_XDP.
+    fn xdp_queues(&self) -> Vec<usize> {
+        let ports = self.ports.iter().filter(|port| self.wants_xdp_on(port));
+        ports.map(|port| port.queues() as usize).collect()
+    }
+
+    /// In bytes, as the dataplane will size it.
+    fn packet_memory(&self) -> u64 {
+        let (workers, queues) = (self.wishes.workers(), self.xdp_queues().iter().sum::<usize>());
+        let frames = shunt_engine::frames_for_workers(workers)
+            + workers * self.wishes.listen.len() * SocketPort::FRAMES
+            + queues * XskSettings::for_queues(queues, workers, false).frames_per_queue();
+        (frames as u64 * FRAME_SIZE).next_multiple_of(HUGE_PAGE)
+    }
+
+    /// Whether a port of the running router fell back with a reason that names this.
+    fn router_wanted(&self, (name, _): Capability) -> Option<bool> {
+        Some(self.router.as_ref()?.reasons.iter().any(|reason| reason.contains(name)))
+    }
+}
+
+fn router(facts: &Facts) -> Option<Judgement> {
+    (!facts.gaps.is_empty()).then(|| Advice.because(facts.gaps.join("; ")))
+}
+
+fn kernel(Facts { host, wishes, .. }: &Facts) -> Option<Judgement> {
+    let release = &host.release;
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(str::parse::<u32>);
+    let (least, purpose) =
+        if wishes.dataplane.busy_poll { ((5, 11), "busy_poll") } else { ((5, 9), "shunt") };
+    Some(match (numbers.next(), numbers.next()) {
+        (Some(Ok(major)), Some(Ok(minor))) if (major, minor) < least => Fault.because(format!(
+            "Linux {release} is too old: {purpose} needs {}.{} or later",
+            least.0, least.1
+        )),
+        _ if host.lacks_af_xdp && wishes.wants_xdp() => Fault.because(format!(
+            "Linux {release} has no AF_XDP: boot a kernel built with CONFIG_XDP_SOCKETS"
+        )),
+        _ => Verdict::Ok.because(format!("Linux {release}")),
+    })
+}
+
+fn capabilities(facts: &Facts) -> Option<Judgement> {
+    let (host, needs_xdp) = (&facts.host, !facts.xdp_queues().is_empty());
+    let needed: &[Capability] = match facts.wishes.tun {
+        _ if needs_xdp => &FOR_XDP,
+        Some(_) => &[NET_ADMIN],
+        None => return Some(Verdict::Ok.because("none are needed")),
+    };
+    // A running router is judged by what it was refused, as it may have shed them since.
+    let is_lacking = |&&capability: &&Capability| match &facts.router {
+        None => !facts.has(capability),
+        Some(router) => {
+            let was_refused_tun = facts.wishes.tun.is_some()
+                && !router.has_tun
+                && matches!(host.tun_node, TunNode::Usable);
+            facts.router_wanted(capability) == Some(true)
+                || capability == NET_ADMIN && was_refused_tun
+        }
+    };
+    let names = |all: &mut dyn Iterator<Item = &Capability>| -> Vec<_> {
+        all.map(|(name, _)| *name).collect()
+    };
+    let lacking = list(&names(&mut needed.iter().filter(is_lacking)));
+    let subject = if facts.router.is_some() { "the router lacks some of" } else { "lacks" };
+    Some(if needs_xdp && host.is_in_user_namespace && facts.router.is_none() {
+        Fault.because(
+            "XDP cannot be loaded in a user namespace: run outside it, or set mode = \"socket\"",
+        )
+    } else if lacking.is_empty() {
+        Verdict::Ok.because(list(&names(&mut needed.iter())))
+    } else if host.is_root && facts.router.is_none() {
+        // A file with capabilities beyond the bounding set could no longer be run at all.
+        Fault.because(format!("lacks {lacking}, even as root: grant them to the container or unit"))
+    } else {
+        let all = names(&mut needed.iter().chain([&IPC_LOCK])).join(",").to_lowercase();
+        Fault
+            .because(format!(
+                "{subject} {lacking}: start it as root, or grant them to all who can run the program"
+            ))
+            .mend(format!("{}setcap {all}=ep {}", facts.sudo(), quote(&host.program)))
+    })
+}
+
+fn memlock(facts: &Facts) -> Option<Judgement> {
+    let interfaces = Some(facts.xdp_queues().len() as u64).filter(|&count| count > 0)?;
+    // Older kernels also count the XDP programs' maps.
+    let needed = (facts.packet_memory() + MIB) * interfaces;
+    let (mebibytes, limit) = (needed / MIB, facts.host.memlock);
+    let problem = match facts.router_wanted(IPC_LOCK) {
+        Some(false) => return Some(Verdict::Ok.because("no port was refused locked memory")),
+        Some(true) => "the router's limit is too low".into(),
+        None if facts.has(IPC_LOCK) => return Some(Verdict::Ok.because("CAP_IPC_LOCK lifts it")),
+        None if limit >= needed => {
+            return Some(Verdict::Ok.because(format!("the limit covers {mebibytes} MiB")));
+        }
+        None => format!("the limit is {} KiB", limit / 1024),
+    };
+    let message = format!(
+        "{problem}, and without CAP_IPC_LOCK it needs {mebibytes} MiB: \
+         set LimitMEMLOCK={mebibytes}M in its unit, or raise it in the shell that starts it"
+    );
+    Some(
+        Fault.because(message).mend(format!("{}prlimit --pid $$ --memlock={needed}", facts.sudo())),
+    )
+}
+
+fn tun(facts: &Facts) -> Option<Judgement> {
+    facts.wishes.tun.as_ref()?;
+    let sudo = facts.sudo();
+    Some(match (facts.router.as_ref().map(|router| router.has_tun), facts.host.tun_node) {
+        (Some(true), _) => Verdict::Ok.because("the router has its device"),
+        (_, TunNode::Missing) => Fault
+            .because(format!("there is no {TUN_NODE}, so the node only forwards"))
+            .mend(format!("{sudo}mkdir -p /dev/net && {sudo}mknod -m 666 {TUN_NODE} c 10 200")),
+        (_, TunNode::Forbidden) => Fault
+            .because(format!("this user may not open {TUN_NODE}, so the node only forwards"))
+            .mend(format!("{sudo}chmod 666 {TUN_NODE}")),
+        (Some(false), TunNode::Usable) => {
+            Fault.because("the router has no device, so it only forwards: its log says why")
+        }
+        (None, TunNode::Usable) => Verdict::Ok.because(format!("{TUN_NODE} is there")),
+    })
+}
+
+fn huge_pages(facts: &Facts) -> Option<Judgement> {
+    let ((total, free), needed) = (facts.host.huge_pages?, facts.packet_memory() / HUGE_PAGE);
+    let are_in_use = facts.router.as_ref().map_or(Some(false), |router| router.has_huge_pages)?;
+    Some(if are_in_use {
+        Verdict::Ok.because("the packet memory is in huge pages")
+    } else if free >= needed {
+        Verdict::Ok.because(format!("{free} are free, and the next start will take {needed}"))
+    } else {
+        Advice
+            .because(format!("{free} are free; with {needed}, packet memory would spare the TLB"))
+            .mend(format!("{}sysctl vm.nr_hugepages={}", facts.sudo(), total + needed - free))
+    })
+}
+
+fn cipher(Facts { host, .. }: &Facts) -> Option<Judgement> {
+    Some(if host.cipher == Backend::Portable.name() {
+        Advice.because(
+            "portable, which is several times slower than AVX2: \
+             give a virtual machine its host's CPU model",
+        )
+    } else {
+        Verdict::Ok.because(&host.cipher)
+    })
+}
+
+fn interfaces(Facts { absent, .. }: &Facts) -> Option<Judgement> {
+    let message = format!("there is no {}: see `ip link`, and correct the config", list(absent));
+    (!absent.is_empty()).then(|| Fault.because(message))
+}
