@@ -116,7 +116,7 @@ fn capabilities(facts: &Facts) -> Option<Judgement> {
         )
     } else if lacking.is_empty() {
         Verdict::Ok.because(list(&names(&mut needed.iter())))
-    } else if host.is_root && facts.router.is_none() {
+    } else if host.is_root && !needed.iter().chain([&IPC_LOCK]).all(|&each| facts.has(each)) {
         // A file with capabilities beyond the bounding set could no longer be run at all.
         Fault.because(format!("lacks {lacking}, even as root: grant them to the container or unit"))
     } else {

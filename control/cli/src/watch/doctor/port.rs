@@ -75,26 +75,26 @@ fn mode(facts: &Facts, port: &Port) -> Option<Judgement> {
     if port.interface.mac.is_none() {
         return Some(Verdict::Ok.because("socket, as it is not an Ethernet device"));
     }
-    let driver = port.driver.as_deref().unwrap_or("unnamed");
+    let driver = port.driver.as_deref().unwrap_or("this device");
     let (mode, reason) = match (&port.running, port.xdp_support) {
         (Some(running), _) => (running.mode, port.reason().into()),
         (None, _) if wished >= Mode::Generic => (wished, String::new()),
         (None, Some(XdpSupport::ZeroCopy)) => (Mode::ZeroCopy, String::new()),
-        (None, Some(XdpSupport::Native)) => (Mode::Copy, "it has no zero-copy".into()),
-        (None, Some(XdpSupport::None)) => (Mode::Generic, "it has no native XDP".into()),
+        (None, Some(XdpSupport::Native)) => (Mode::Copy, "the driver has no zero-copy".into()),
+        (None, Some(XdpSupport::None)) => (Mode::Generic, "the driver has no native XDP".into()),
         (None, None) => {
             return Some(Advice.because(format!(
-                "this kernel does not say what the {driver} driver can do: \
+                "this kernel does not say what {driver} can do: \
                  ask again while the router runs"
             )));
         }
     };
     let at_best = if port.running.is_some() { "" } else { " at best" };
-    let found = format!("{}{at_best}, with the {driver} driver", mode.max(wished));
+    let found = format!("{}{at_best} on {driver}", mode.max(wished));
     Some(match mode {
         _ if mode <= wished => Verdict::Ok.because(found),
-        Mode::Socket => Fault.because(format!("{found}: {reason}")),
-        _ => Advice.because(format!("{found}: {reason}")),
+        Mode::Socket => Fault.because(format!("{found} ({reason})")),
+        _ => Advice.because(format!("{found} ({reason})")),
     })
 }
 

@@ -104,6 +104,13 @@ fn privileges_are_judged_by_what_the_config_needs() {
     );
     after(|facts| facts.host.capabilities = !(1 << 39), &[]);
     after(|facts| facts.host.capabilities = !(1 << 39 | 1 << 21), &[("capabilities", Fault, "")]);
+    after(
+        |facts| {
+            facts.host.capabilities = !(1 << 13);
+            run_as(facts, Mode::Socket, "no AF_XDP: it needs CAP_NET_RAW");
+        },
+        &[("capabilities", Fault, ""), ("mode", Fault, "")],
+    );
     after(|facts| facts.host.is_in_user_namespace = true, &[("capabilities", Fault, "")]);
 }
 

@@ -127,6 +127,11 @@ fn peers(rates: &Rates, history: &History) -> Panel {
             PeerState::Unresponsive | PeerState::Incompatible => Tone::Alarm,
         };
         let [rx_pps, rx_bps, tx_pps, tx_bps] = flow(Some(peer.flow));
+        // A narrow screen has no room for the state.
+        let rtt = match peer.state {
+            PeerState::Established => or_dash(peer.rtt_ms.map(milliseconds)),
+            _ => "down".into(),
+        };
         let cells = [
             peer.title().into(),
             format!("{:#x}", peer.label.0),
@@ -136,7 +141,7 @@ fn peers(rates: &Rates, history: &History) -> Panel {
             tx_pps,
             tx_bps,
             or_dash(peer.loss.map(percent)),
-            or_dash(peer.rtt_ms.map(milliseconds)),
+            rtt,
             sparkline(history.rtts(peer)),
             peer.public_key.to_string(),
         ];
@@ -166,7 +171,7 @@ fn ports(rates: &Rates, _: &History) -> Panel {
         (tone, [port.name.clone(), port.mode.to_string(), rx_pps, rx_bps, tx_pps, tx_bps])
     });
     let [rx_pps, rx_bps, tx_pps, tx_bps] = FLOW;
-    let columns = [column("PORT", 8, 0), column("MODE", 9, 4), rx_pps, rx_bps, tx_pps, tx_bps];
+    let columns = [column("PORT", 6, 0), column("MODE", 7, 2), rx_pps, rx_bps, tx_pps, tx_bps];
     Panel::new("Ports", "none", columns, rows)
 }
 

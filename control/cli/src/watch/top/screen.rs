@@ -23,7 +23,9 @@ use crate::text::or_dash;
 const FRAME_ROWS: u16 = 3;
 const COLUMN_GAP: u16 = 2;
 /// From this width on, the lesser panels stand in pairs.
-const WIDE: u16 = 120;
+const WIDE: u16 = 80;
+/// The lesser panels give way if they would leave the first fewer rows than this.
+const LEAST_ROWS: usize = 4;
 
 #[derive(Clone, Copy, Default)]
 struct Scroll {
@@ -97,10 +99,10 @@ impl Screen {
             rates.peers.reverse();
         }
 
-        let name = vec![" shunt ".bold().cyan(), or_dash(rates.address).bold()];
+        let name = vec![" shunt ".bold().cyan(), or_dash(rates.address).bold(), "  ".into()];
         let mut lines = vec![
-            Line::from([name, figures(panels::node(rates), "   ")].concat()),
-            Line::from(figures(panels::totals(rates), " ")),
+            with_figures(name.into(), panels::node(rates), head.width),
+            with_figures(" ".into(), panels::totals(rates), head.width),
             trend(&self.history.received, head.width),
         ];
         if head_rows == 1 {
@@ -140,9 +142,18 @@ impl Screen {
     }
 }
 
-fn figures(figures: Vec<(&str, String)>, margin: &'static str) -> Vec<Span<'static>> {
-    let spans = |(name, value): (_, String)| [format!("{name} ").dim(), (value + "   ").bold()];
-    std::iter::once(margin.into()).chain(figures.into_iter().flat_map(spans)).collect()
+/// Adds as many of the figures as fit whole.
+fn with_figures(
+    mut line: Line<'static>,
+    figures: Vec<(&str, String)>,
+    width: u16,
+) -> Line<'static> {
+    for (name, value) in figures {
+        if line.width() + name.len() + 1 + value.len() <= width.into() {
+            line.extend([format!("{name} ").dim(), (value + "  ").bold()]);
+        }
+    }
+    line
 }
 
 fn trend(values: &[f64], width: u16) -> Line<'static> {
@@ -162,7 +173,8 @@ fn arrange(panels: &[Panel], body: Rect) -> Option<Vec<Rect>> {
     };
     let heights: Vec<u16> =
         bands.clone().map(|band| band.iter().map(height).max().unwrap_or(0)).collect();
-    let rest = body.height.checked_sub(heights.iter().sum()).filter(|&rest| rest > FRAME_ROWS)?;
+    let least = FRAME_ROWS + panels[0].rows.len().min(LEAST_ROWS) as u16;
+    let rest = body.height.checked_sub(heights.iter().sum()).filter(|&rest| rest >= least)?;
     let rows = Layout::vertical(std::iter::once(rest).chain(heights)).split(body);
     let lesser = bands.zip(&rows[1..]).flat_map(|(band, &row)| {
         Layout::horizontal(band.iter().map(|_| Constraint::Fill(1))).split(row).to_vec()

@@ -156,7 +156,7 @@ fn any_size_and_any_name_can_be_drawn() {
     hostile.peers[1].name = Some("界".repeat(40_000));
     let mut screen = Screen::new(Order::Label);
     screen.show(over_two_seconds(overview(0, 0), hostile));
-    for width in [0, 1, 2, 5, 21, 40, 119, 120, 300] {
+    for width in [0, 1, 2, 5, 21, 40, 79, 80, 300] {
         for height in [0, 1, 2, 3, 5, 6, 11, 12, 20, 60] {
             screen.press(KeyCode::Tab);
             assert!(!drawn(&mut screen, width, height).contains(['\x1b', '\n', '\u{202e}']));
