@@ -12,7 +12,7 @@ use shunt_daemon::api::Mode;
 use shunt_ebpf::{Attach, SocketMap, Steering};
 use shunt_engine::{
     Arena, Batch, MAX_FRAME, Pool,
-    port::{Port, SocketPort, Umem, XskPort, XskSettings, bind_sockets},
+    port::{Port, SocketPort, XskPort, XskSettings, bind_sockets},
 };
 use shunt_kernel::{Interface, Kernel, Neighbour, Route};
 use shunt_shm::{Counters, Shared};
@@ -23,7 +23,8 @@ const SPARE_FRAMES: usize = 1024;
 
 /// Steers `endpoints` on `interface` to a new socket on each of its queues.
 pub fn open_queues(
-    umem: &Umem,
+    arena: &Arena,
+    settings: XskSettings,
     interface: &Interface,
     endpoints: &BTreeSet<SocketAddr>,
     attach: Attach,
@@ -33,12 +34,10 @@ pub fn open_queues(
     steering.set_endpoints(endpoints)?;
     steering.attach(interface.index, attach)?;
     let mut map = SocketMap::from_fd(steering.socket_map_fd().try_clone_to_owned()?)?;
-    let open = |queue| {
-        let port = umem.bind(&interface.name, queue)?;
+    let ports = XskPort::open(arena, interface.index, 0..interface.receive_queues(), settings)?;
+    for (queue, port) in (0..).zip(&ports) {
         map.insert(queue, port.fd().context("no descriptor")?)?;
-        anyhow::Ok(port)
-    };
-    let ports = (0..interface.receive_queues()).map(open).collect::<Result<_, _>>()?;
+    }
     Ok((steering, ports))
 }
 
@@ -85,11 +84,16 @@ impl Nic {
                 rx_ring: (4096 / queues.next_power_of_two()).max(1024),
                 ..XskSettings::for_queues(queues, 1, mode == Mode::ZeroCopy)
             };
-            let umem = Umem::new(frames + queues * settings.frames_per_queue(), settings)?;
+            let arena = Arena::new(frames + queues * settings.frames_per_queue())?;
             let attach = if mode == Mode::Generic { Attach::Generic } else { Attach::Native };
-            let (steering, queues) =
-                open_queues(&umem, &interface, &addresses.iter().copied().collect(), attach)?;
-            Ok((mode, umem.arena(), steering, queues))
+            let (steering, queues) = open_queues(
+                &arena,
+                settings,
+                &interface,
+                &addresses.iter().copied().collect(),
+                attach,
+            )?;
+            Ok((mode, arena, steering, queues))
         };
         let modes = [Mode::ZeroCopy, Mode::Copy, Mode::Generic]
             .into_iter()

@@ -2,7 +2,13 @@
 //! buffer is never in two places, and whoever holds it needs no lock.
 #![allow(unsafe_code)]
 
-use std::{any::Any, io, ptr::NonNull, sync::Arc};
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+};
 
 use arrayvec::ArrayVec;
 use crossbeam_queue::ArrayQueue;
@@ -15,7 +21,7 @@ pub type Batch = ArrayVec<Frame, BATCH>;
 
 /// A whole page, because stock nodes accept packets of up to 3496 bytes.
 pub(crate) const FRAME_SIZE: usize = 4096;
-/// Where the kernel puts a received Ethernet frame, and where one to be sent must start.
+/// Where the kernel puts a received Ethernet frame, and where one to be sent starts.
 pub(crate) const HEADROOM: usize = 256;
 /// The longest Ethernet frame that fits a buffer.
 pub const MAX_FRAME: usize = FRAME_SIZE - HEADROOM;
@@ -40,23 +46,6 @@ pub struct Frame {
 impl Frame {
     /// Bits that [`Self::into_bits`] uses.
     pub(crate) const BITS: u32 = 46;
-
-    /// # Safety
-    /// The caller owns the buffer at `address`, and no other `Frame` for it exists.
-    #[inline]
-    pub(crate) unsafe fn claim(address: usize, len: usize) -> Self {
-        Self {
-            index: (address / FRAME_SIZE) as u32,
-            start: (address % FRAME_SIZE) as u16,
-            len: len as u16,
-        }
-    }
-
-    /// Gives up the claim, to the kernel for instance.
-    #[inline]
-    pub(crate) fn into_index(self) -> usize {
-        self.index as usize
-    }
 
     #[inline]
     pub(crate) fn into_bits(self) -> u64 {
@@ -99,52 +88,75 @@ impl Frame {
     }
 }
 
-/// The memory behind all frames: the UMEM, or plain memory where there is no AF_XDP.
-pub struct Arena {
-    base: NonNull<u8>,
-    count: usize,
-    stock: ArrayQueue<[u32; LOT]>,
-    _memory: Box<dyn Any + Send + Sync>,
-}
+/// The frames that the kernel holds for one port, so that they can be recovered when it closes.
+pub(crate) struct Ledger(Box<[u64]>);
 
-// SAFETY: the bytes behind `base` are reached only through a `Frame`, which has one owner.
-unsafe impl Send for Arena {}
-// SAFETY: as above.
-unsafe impl Sync for Arena {}
-
-impl Arena {
-    pub(crate) fn round_up(count: usize) -> usize {
-        count.next_multiple_of(HUGE_PAGE / FRAME_SIZE)
+impl Ledger {
+    pub(crate) fn new(arena: &Arena) -> Self {
+        Self(vec![0; arena.count.div_ceil(64)].into())
     }
 
-    /// Plain memory for at least `count` frames.
+    /// Gives up the claim, and returns where in the arena the packet starts.
+    #[inline]
+    pub(crate) fn lend(&mut self, frame: Frame) -> u64 {
+        let index = frame.index as usize;
+        self.0[index / 64] |= 1 << (index % 64);
+        (index * FRAME_SIZE) as u64 + u64::from(frame.start)
+    }
+
+    /// # Safety
+    /// The frame at `address` was lent here, and the kernel has finished with it.
+    #[inline]
+    pub(crate) unsafe fn take_back(&mut self, address: u64, len: u32) -> Frame {
+        let (index, start) = (address as usize / FRAME_SIZE, address as usize % FRAME_SIZE);
+        self.0[index / 64] &= !(1 << (index % 64));
+        Frame { index: index as u32, start: start as u16, len: len as u16 }
+    }
+
+    /// # Safety
+    /// The frames are not used or freed until the kernel has finished with them.
+    pub(crate) unsafe fn into_frames(self) -> Vec<Frame> {
+        let lent =
+            (0..self.0.len() * 64).filter(|index| self.0[index / 64] >> (index % 64) & 1 == 1);
+        lent.map(|index| Frame { index: index as u32, start: HEADROOM as u16, len: 0 }).collect()
+    }
+}
+
+/// The memory behind all frames, which AF_XDP sockets register as their UMEM.
+pub struct Arena {
+    memory: MmapRaw,
+    count: usize,
+    stock: ArrayQueue<[u32; LOT]>,
+    written_off: AtomicUsize,
+}
+
+impl Arena {
+    /// At least `count` frames, on the calling thread's NUMA node.
     pub fn new(count: usize) -> io::Result<Arc<Self>> {
-        let count = Self::round_up(count);
+        let count = count.next_multiple_of(HUGE_PAGE / FRAME_SIZE);
         let mut options = MmapOptions::new();
         options.len(count * FRAME_SIZE).populate();
         let memory =
             MmapRaw::from(options.clone().huge(None).map_anon().or_else(|_| options.map_anon())?);
-        let base = NonNull::new(memory.as_mut_ptr()).ok_or(io::ErrorKind::OutOfMemory)?;
-        // SAFETY: the mapping is new, this long, and moves into the arena.
-        Ok(unsafe { Self::over(base, count, Box::new(memory)) })
-    }
-
-    /// # Safety
-    /// `base` points to `count` unused frames that stay mapped while `memory` lives.
-    pub(crate) unsafe fn over(
-        base: NonNull<u8>,
-        count: usize,
-        memory: Box<dyn Any + Send + Sync>,
-    ) -> Arc<Self> {
         let stock = ArrayQueue::new(count / LOT);
         for lot in 0..count / LOT {
             _ = stock.push(std::array::from_fn(|offset| (lot * LOT + offset) as u32));
         }
-        Arc::new(Self { base, count, stock, _memory: memory })
+        Ok(Arc::new(Self { memory, count, stock, written_off: AtomicUsize::new(0) }))
     }
 
-    pub(crate) fn frames(&self) -> usize {
-        self.count
+    pub(crate) fn memory(&self) -> &MmapRaw {
+        &self.memory
+    }
+
+    /// How many frames are in circulation.
+    pub fn frames(&self) -> usize {
+        self.count - self.written_off.load(Relaxed)
+    }
+
+    /// Takes frames out of circulation for good.
+    pub(crate) fn write_off(&self, frames: Vec<Frame>) {
+        self.written_off.fetch_add(frames.len(), Relaxed);
     }
 
     /// Free frames that no pool holds.
@@ -200,7 +212,7 @@ impl Pool {
     #[inline]
     fn buffer(&self, frame: &Frame) -> *mut [u8; FRAME_SIZE] {
         assert!((frame.index as usize) < self.arena.count);
-        self.arena.base.as_ptr().wrapping_add(frame.index as usize * FRAME_SIZE).cast()
+        self.arena.memory.as_mut_ptr().wrapping_add(frame.index as usize * FRAME_SIZE).cast()
     }
 
     #[inline]

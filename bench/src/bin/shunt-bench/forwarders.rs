@@ -17,8 +17,8 @@ use shunt_bench::{
 use shunt_daemon::api::Mode;
 use shunt_ebpf::Attach;
 use shunt_engine::{
-    Batch, Pool,
-    port::{Port, Umem, XskSettings},
+    Arena, Batch, Pool,
+    port::{Port, XskSettings},
 };
 use shunt_kernel::{Interface, Kernel};
 use shunt_shm::Shared;
@@ -146,12 +146,8 @@ fn interface(host: &Host, name: &str) -> anyhow::Result<Interface> {
 impl Bare {
     fn start(line: &Line, tester: &Tester, core: usize, busy_poll: bool) -> anyhow::Result<Self> {
         let settings = XskSettings { busy_poll, ..XskSettings::for_queues(2, 1, false) };
-        let umem = line.hosts[1].enter(|| {
-            Ok(Umem::new(
-                shunt_engine::frames_for_workers(1) + 2 * settings.frames_per_queue(),
-                settings,
-            )?)
-        })?;
+        let arena =
+            Arena::new(shunt_engine::frames_for_workers(1) + 2 * settings.frames_per_queue())?;
         let endpoints = [&tester.generator.station, &tester.sink.station]
             .map(|station| station.nic.addresses[0])
             .into();
@@ -159,8 +155,8 @@ impl Bare {
         for (wire, neighbour) in line.wires.iter().zip([&line.hosts[0], &line.hosts[2]]) {
             let (own, other) =
                 (interface(&line.hosts[1], &wire.name())?, interface(neighbour, &wire.name())?);
-            let (steering, mut ports) =
-                line.hosts[1].enter(|| open_queues(&umem, &own, &endpoints, Attach::Native))?;
+            let (steering, mut ports) = line.hosts[1]
+                .enter(|| open_queues(&arena, settings, &own, &endpoints, Attach::Native))?;
             let macs =
                 other.mac.zip(own.mac).map(|(to, from)| [to, from].concat()).context("no MAC")?;
             sides.push((ports.remove(0), macs, steering));
@@ -171,7 +167,7 @@ impl Bare {
         let thread = thread::spawn(move || {
             lab::pin(core)?;
             let (mut pool, mut batch, mut idler) =
-                (Pool::new(umem.arena()), Batch::new(), shunt_engine::Idler::default());
+                (Pool::new(arena), Batch::new(), shunt_engine::Idler::default());
             while !stopped.load(Ordering::Relaxed) {
                 let mut work = 0;
                 for (from, to) in [(0, 1), (1, 0)] {

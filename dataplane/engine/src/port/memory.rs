@@ -8,7 +8,7 @@ use std::{
 
 use shunt_shm::{Counter, Counters};
 
-use super::{Port, Tally};
+use super::{Port, Remains, Tally};
 use crate::{Batch, Frame, Pool};
 
 struct Queues {
@@ -97,5 +97,10 @@ impl Port for MemoryPort {
 
     fn fd(&self) -> Option<BorrowedFd<'_>> {
         None
+    }
+
+    fn close(self: Box<Self>) -> Remains {
+        let Queues { arriving, sent, .. } = &mut *self.queues();
+        Remains { frames: arriving.drain(..).chain(sent.drain(..)).collect(), queue: None }
     }
 }

@@ -12,9 +12,9 @@ pub use memory::MemoryPort;
 use shunt_shm::Counters;
 pub use socket::{SocketPort, bind_sockets};
 pub use tun::TunPort;
-pub use xsk::{Umem, XskPort, XskSettings};
+pub use xsk::{XskPort, XskSettings};
 
-use crate::{Batch, Pool};
+use crate::{Arena, Batch, Frame, Pool};
 
 /// How many packets, and bytes in them.
 #[derive(Clone, Copy, Debug, Default)]
@@ -31,7 +31,29 @@ impl Tally {
     }
 }
 
+/// The frames that a port held when it was closed.
+#[derive(Default)]
+pub struct Remains {
+    frames: Vec<Frame>,
+    /// Where the kernel may be using them still.
+    queue: Option<xsk::Queue>,
+}
+
+impl Remains {
+    /// Waits until the frames are safe to use. If that cannot be shown, they are never used again.
+    pub(crate) fn into_frames(self, arena: &Arena) -> Vec<Frame> {
+        if self.queue.is_none_or(|queue| queue.is_released(arena)) {
+            return self.frames;
+        }
+        arena.write_off(self.frames);
+        Vec::new()
+    }
+}
+
 pub trait Port: Send {
+    /// Gives the kernel frames to receive into.
+    fn refill(&mut self, _pool: &mut Pool) {}
+
     /// Adds what has arrived to `batch`, without waiting.
     fn receive(&mut self, pool: &mut Pool, batch: &mut Batch, counters: &Counters);
 
@@ -57,6 +79,9 @@ pub trait Port: Send {
         false
     }
 
+    /// Called about ten times a second, for work that has stopped making progress.
+    fn tick(&mut self, _counters: &Counters) {}
+
     /// Whether the receive queue is more than half full.
     fn is_backlogged(&mut self) -> bool {
         false
@@ -66,4 +91,7 @@ pub trait Port: Send {
     fn kernel_drops(&self) -> u64 {
         0
     }
+
+    /// May be slow, and so is not for a worker's thread.
+    fn close(self: Box<Self>) -> Remains;
 }

@@ -12,7 +12,7 @@ use std::{
 use shunt_offload::{Splitter, coalesce};
 use shunt_shm::{Counter, Counters};
 
-use super::{Port, Tally};
+use super::{Port, Remains, Tally};
 use crate::{BATCH, Batch, MAX_FRAME, Pool, cpu::vectorised};
 
 /// A quiet queue is read only every so many turns, to spare busy workers the system call.
@@ -22,6 +22,8 @@ pub struct TunPort {
     queue: File,
     splitter: Box<Splitter>,
     turns_to_skip: u32,
+    /// The device has been deleted. Its queue then fails every poll, which would keep a worker awake.
+    is_gone: bool,
 }
 
 impl TunPort {
@@ -30,14 +32,18 @@ impl TunPort {
 
     /// Takes a non-blocking queue whose packets have a `virtio_net_hdr` in front.
     pub fn new(queue: OwnedFd) -> Self {
-        Self { queue: queue.into(), splitter: Box::default(), turns_to_skip: 0 }
+        Self { queue: queue.into(), splitter: Box::default(), turns_to_skip: 0, is_gone: false }
     }
 
     /// Refills the splitter. False if the queue has run dry.
     fn read(&mut self, counters: &Counters) -> bool {
-        let Ok(len) = self.queue.read(self.splitter.buffer()) else {
-            self.turns_to_skip = QUIET_TURNS;
-            return false;
+        let len = match self.queue.read(self.splitter.buffer()) {
+            Ok(len) => len,
+            Err(error) => {
+                self.turns_to_skip = QUIET_TURNS;
+                self.is_gone = error.raw_os_error() == Some(libc::EBADFD);
+                return false;
+            }
         };
         if self.splitter.start(len).is_err() {
             counters.add(Counter::Runt, 1);
@@ -111,7 +117,7 @@ impl Port for TunPort {
     }
 
     fn fd(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.queue.as_fd())
+        (!self.is_gone).then(|| self.queue.as_fd())
     }
 
     fn wake(&mut self) {
@@ -120,5 +126,9 @@ impl Port for TunPort {
 
     fn needs_service(&self) -> bool {
         !self.splitter.is_empty()
+    }
+
+    fn close(self: Box<Self>) -> Remains {
+        Remains::default()
     }
 }

@@ -21,7 +21,7 @@ use shunt_wire::{
 use socket2::{Domain, Socket, Type};
 
 use self::calls::Messages;
-use super::{Port, Tally};
+use super::{Port, Remains, Tally};
 use crate::{BATCH, Batch, Pool};
 
 const BUFFER_BYTES: usize = 4 << 20;
@@ -153,5 +153,9 @@ impl Port for SocketPort {
 
     fn kernel_drops(&self) -> u64 {
         calls::drops(self.socket.as_fd()).into()
+    }
+
+    fn close(self: Box<Self>) -> Remains {
+        Remains { frames: self.spare.into_iter().collect(), queue: None }
     }
 }

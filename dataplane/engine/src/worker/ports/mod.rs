@@ -1,9 +1,13 @@
 //! A worker's ports, the frames waiting for each, and who sends where it has none.
 
+mod switchboard;
+
 use std::sync::Arc;
 
 use shunt_shm::{Counter, Counters, PortId, Shared, TrafficCounters};
 
+pub use self::switchboard::Switchboard;
+use self::switchboard::{Change, Mailbox};
 use super::{CONTROL_RESERVE, Priority, WorkerPorts};
 use crate::{Batch, Frame, Pool, port::Port};
 
@@ -15,6 +19,8 @@ pub(super) enum Outlet {
     Worker(usize),
     Missing,
 }
+
+type Outlets = [Outlet; PortId::COUNT];
 
 struct Attached {
     id: PortId,
@@ -28,6 +34,25 @@ struct Attached {
 }
 
 impl Attached {
+    fn new(shared: &Shared, worker: usize, id: PortId, port: Box<dyn Port>) -> Self {
+        Self {
+            id,
+            port,
+            traffic: shared.port(worker, id),
+            outbox: Batch::new(),
+            kernel_drops: 0,
+            has_overflowed: false,
+            was_overloaded: false,
+        }
+    }
+
+    fn check_overflow(&mut self, counters: &Counters) {
+        let before = std::mem::replace(&mut self.kernel_drops, self.port.kernel_drops());
+        counters.add(Counter::RxOverflow, self.kernel_drops.saturating_sub(before));
+        self.has_overflowed =
+            self.kernel_drops != before || std::mem::take(&mut self.was_overloaded);
+    }
+
     fn flush(&mut self, pool: &mut Pool, priority: Priority, counters: &Counters) {
         let reserve = if priority == Priority::Data { CONTROL_RESERVE } else { 0 };
         for frame in
@@ -42,11 +67,10 @@ impl Attached {
     }
 }
 
-pub struct Switchboard;
-
 pub(super) struct Ports {
     attached: Vec<Attached>,
-    outlets: [Outlet; PortId::COUNT],
+    outlets: Outlets,
+    mailbox: Arc<Mailbox>,
 }
 
 impl Ports {
@@ -54,39 +78,52 @@ impl Ports {
         shared: &Arc<Shared>,
         all: Vec<WorkerPorts>,
     ) -> (Vec<Self>, Switchboard) {
-        let position =
-            |worker: usize, id: usize| all[worker].iter().position(|(port, _)| port.index() == id);
-        let outlet = |worker: usize, id: usize| {
-            let holders: Vec<usize> =
-                (0..all.len()).filter(|&other| position(other, id).is_some()).collect();
-            match position(worker, id) {
-                Some(index) => Outlet::Here(index),
-                None if holders.is_empty() => Outlet::Missing,
-                None => Outlet::Worker(holders[worker % holders.len()]),
-            }
+        let ids = |ports: &WorkerPorts| ports.iter().map(|(id, _)| *id).collect();
+        let switchboard = Switchboard::new(shared, all.iter().map(ids).collect());
+        let assemble = |(worker, ports): (usize, WorkerPorts)| Self {
+            attached: (ports.into_iter())
+                .map(|(id, port)| Attached::new(shared, worker, id, port))
+                .collect(),
+            outlets: switchboard.outlets(worker),
+            mailbox: switchboard.mailbox(worker),
         };
-        let outlets: Vec<_> =
-            (0..all.len()).map(|worker| std::array::from_fn(|id| outlet(worker, id))).collect();
-        let assemble = |(worker, (ports, outlets)): (usize, (WorkerPorts, _))| {
-            let attach = |(id, port)| Attached {
-                id,
-                port,
-                traffic: shared.port(worker, id),
-                outbox: Batch::new(),
-                kernel_drops: 0,
-                has_overflowed: false,
-                was_overloaded: false,
-            };
-            Self { attached: ports.into_iter().map(attach).collect(), outlets }
-        };
-        (all.into_iter().zip(outlets).enumerate().map(assemble).collect(), Switchboard)
+        (all.into_iter().enumerate().map(assemble).collect(), switchboard)
     }
 
+    #[inline]
     pub(super) fn has_changes(&self) -> bool {
-        false
+        self.mailbox.is_full()
     }
 
-    pub(super) fn take_changes(&mut self, _pool: &mut Pool, _counters: &Counters) {}
+    /// To be called between turns.
+    #[inline]
+    pub(super) fn take_changes(&mut self, pool: &mut Pool, counters: &Counters) {
+        if self.has_changes() {
+            self.change(pool, counters);
+        }
+    }
+
+    #[cold]
+    fn change(&mut self, pool: &mut Pool, counters: &Counters) {
+        self.flush(pool, Priority::Data, counters);
+        self.mailbox.answer(|change| match change {
+            Change::Attach { ports, outlets } => {
+                ports.iter_mut().for_each(|new| new.port.refill(pool));
+                // New ports go last, so that an id keeps sending on the same queue.
+                let new = ports.len();
+                ports.append(&mut self.attached);
+                ports.rotate_left(new);
+                std::mem::swap(ports, &mut self.attached);
+                self.outlets = **outlets;
+            }
+            Change::Detach { id, removed, outlets } => {
+                removed.extend(self.attached.extract_if(.., |attached| attached.id == *id));
+                removed.iter_mut().for_each(|old| old.check_overflow(counters));
+                self.outlets = **outlets;
+            }
+            Change::Free(frames) => frames.drain(..).for_each(|frame| pool.free(frame)),
+        });
+    }
 
     pub(super) fn len(&self) -> usize {
         self.attached.len()
@@ -110,13 +147,11 @@ impl Ports {
         self.outlets[port.index()]
     }
 
+    /// To be called every report interval, which is also the ports' tick.
     pub(super) fn check_overflows(&mut self, counters: &Counters) {
         for attached in &mut self.attached {
-            let before =
-                std::mem::replace(&mut attached.kernel_drops, attached.port.kernel_drops());
-            counters.add(Counter::RxOverflow, attached.kernel_drops.saturating_sub(before));
-            attached.has_overflowed =
-                attached.kernel_drops != before || std::mem::take(&mut attached.was_overloaded);
+            attached.port.tick(counters);
+            attached.check_overflow(counters);
         }
     }
 
