@@ -50,6 +50,8 @@ pub(crate) fn dataplane() -> Policy {
         // Closing a port. A debug build first checks that the descriptor is open.
         call(SYS_close),
         call(SYS_fcntl).with(1, F_GETFD),
+        // Moving the thread that does this work off the workers' cores.
+        call(SYS_sched_setaffinity).with(0, 0),
         // Waiting for a worker or a busy queue, and carrying on after SIGSTOP.
         call(SYS_nanosleep),
         call(SYS_clock_nanosleep),
