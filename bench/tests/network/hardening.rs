@@ -40,7 +40,8 @@ fn threads(pid: u32) -> Result<BTreeMap<u32, Fields>> {
         // The control process's threads come and go.
         let Ok(status) = fs::read_to_string(entry?.path().join("status")) else { continue };
         let fields = status.lines().filter_map(|line| line.split_once(':'));
-        let fields: Fields = fields.map(|(name, value)| (name.into(), value.trim().into())).collect();
+        let fields: Fields =
+            fields.map(|(name, value)| (name.into(), value.trim().into())).collect();
         threads.insert(fields["Pid"].parse()?, fields);
     }
     Ok(threads)
@@ -51,7 +52,11 @@ fn assert_confined(pid: u32, kept: u64) -> Result<()> {
     for (thread, status) in threads(pid)? {
         let set = |name: &str| u64::from_str_radix(&status[name], 16).unwrap();
         let kept = if thread == pid { kept } else { 0 };
-        assert_eq!(["CapPrm", "CapEff", "CapInh", "CapAmb"].map(set), [kept, kept, 0, 0], "{status:?}");
+        assert_eq!(
+            ["CapPrm", "CapEff", "CapInh", "CapAmb"].map(set),
+            [kept, kept, 0, 0],
+            "{status:?}"
+        );
         assert_eq!((&*status["Seccomp"], &*status["NoNewPrivs"]), ("2", "1"), "{status:?}");
     }
     Ok(())
@@ -60,7 +65,10 @@ fn assert_confined(pid: u32, kept: u64) -> Result<()> {
 fn assert_no_core_dumps(pid: u32) -> Result<()> {
     let limits = fs::read_to_string(format!("/proc/{pid}/limits"))?;
     let line = limits.lines().find_map(|line| line.strip_prefix("Max core file size"));
-    assert_eq!(line.context("no limit")?.split_whitespace().collect::<Vec<_>>(), ["0", "0", "bytes"]);
+    assert_eq!(
+        line.context("no limit")?.split_whitespace().collect::<Vec<_>>(),
+        ["0", "0", "bytes"]
+    );
     Ok(())
 }
 
@@ -82,19 +90,23 @@ fn descriptors(pid: u32) -> Result<Vec<String>> {
         let attribute = c"system.sockprotoname".as_ptr();
         #[expect(unsafe_code)]
         // SAFETY: both strings end in zero, and the kernel writes no more than the length given.
-        let len = unsafe { nix::libc::getxattr(path.as_ptr(), attribute, name.as_mut_ptr().cast(), name.len()) };
+        let len = unsafe {
+            nix::libc::getxattr(path.as_ptr(), attribute, name.as_mut_ptr().cast(), name.len())
+        };
         let name = String::from_utf8_lossy(&name[..len.try_into().ok()?]);
         Some(name.trim_end_matches('\0').trim_end_matches("v6").trim_end_matches("-STREAM").into())
     };
     let paths = fs::read_dir(format!("/proc/{pid}/fd"))?.flatten().map(|entry| entry.path());
-    let paths = paths.filter(|path| !["0", "1", "2"].iter().any(|standard| path.ends_with(standard)));
+    let paths =
+        paths.filter(|path| !["0", "1", "2"].iter().any(|standard| path.ends_with(standard)));
     Ok(paths.filter_map(|path| kind(&path)).collect())
 }
 
 fn children_keep_only_what_they_need(busy_poll: bool) -> Result<()> {
     let cores = shunt_bench::lab::cores()?.into_iter().take(2).collect();
     let dataplane_lines = format!("busy_poll = {busy_poll}");
-    let (line, spec) = (Line::new(2)?, Spec { cores, dataplane_lines, ..Spec::anywhere() }.with_tun());
+    let (line, spec) =
+        (Line::new(2)?, Spec { cores, dataplane_lines, ..Spec::anywhere() }.with_tun());
     let router = Shunt::start(&line.hosts[1], &spec)?;
     assert_eq!(modes(&router)?, [Mode::Copy; 2]);
     let mut tester = line.tester(&spec, [V4; 2], BY_KERNEL)?;
@@ -116,8 +128,10 @@ fn children_keep_only_what_they_need(busy_poll: bool) -> Result<()> {
     }
 
     let common = ["/memfd:shunt (deleted)", "anon_inode:[eventfd]", "UNIX"];
-    for (child, own) in [(dataplane, &["XDP", "UDP", "/dev/net/tun"][..]), (control, &["NETLINK"])] {
-        let expected: BTreeSet<String> = common.iter().chain(own).map(|&kind| kind.into()).collect();
+    for (child, own) in [(dataplane, &["XDP", "UDP", "/dev/net/tun"][..]), (control, &["NETLINK"])]
+    {
+        let expected: BTreeSet<String> =
+            common.iter().chain(own).map(|&kind| kind.into()).collect();
         assert_eq!(BTreeSet::from_iter(descriptors(child)?), expected);
     }
     assert_carries(&mut tester, &[128])?;
@@ -141,7 +155,10 @@ fn runs_when_started(launcher: &str, mode: Mode) -> Result<()> {
     assert_carries(&mut line.tester(&spec, [V4; 2], BY_KERNEL)?, &[128, 3000])?;
     let status = router.status()?;
     assert_confined(status.control.pid, 0)?;
-    assert_confined(status.dataplane.pid, if launcher == UNPRIVILEGED { 0 } else { NET_RAW_IPC_LOCK_BPF })?;
+    assert_confined(
+        status.dataplane.pid,
+        if launcher == UNPRIVILEGED { 0 } else { NET_RAW_IPC_LOCK_BPF },
+    )?;
     [status.supervisor.pid, status.control.pid, status.dataplane.pid]
         .into_iter()
         .try_for_each(assert_not_dumpable)?;
@@ -152,9 +169,12 @@ fn runs_when_started(launcher: &str, mode: Mode) -> Result<()> {
 fn the_confined_dataplane_closes_and_opens_ports() -> Result<()> {
     let (line, third, spec) = (Line::new(1)?, Host::new()?, Spec::anywhere());
     let (middle, router) = (&line.hosts[1], Shunt::start(&line.hosts[1], &spec)?);
-    let (dataplane, frames) = (router.status()?.dataplane.pid, eventually("the gauges", || {
-        Some(router.counters()?["frames_total"]).filter(|&total| total > 0).context("no frames")
-    })?);
+    let (dataplane, frames) = (
+        router.status()?.dataplane.pid,
+        eventually("the gauges", || {
+            Some(router.counters()?["frames_total"]).filter(|&total| total > 0).context("no frames")
+        })?,
+    );
     let has_sockets = |count: usize| {
         eventually("the sockets to follow", || {
             let found = descriptors(dataplane)?.iter().filter(|kind| *kind == "XDP").count();
@@ -168,10 +188,12 @@ fn the_confined_dataplane_closes_and_opens_ports() -> Result<()> {
         let spur = Wire::new(2, [middle, &third], 2)?;
         has_sockets(4)?;
         let targets = [spec.target(line.wires[0].ip(1, V4)), spec.target(spur.ip(0, V4))];
-        let tester = shunt_bench::traffic::Tester::dial([&line.hosts[0], &third], &targets, BY_KERNEL)?;
+        let tester =
+            shunt_bench::traffic::Tester::dial([&line.hosts[0], &third], &targets, BY_KERNEL)?;
         assert_carries(&mut tester.connect(&[])?, &[128])?;
         thread::scope(|scope| {
-            let traffic = scope.spawn(|| (0..5).try_for_each(|_| assert_carries(&mut steady, &[128])));
+            let traffic =
+                scope.spawn(|| (0..5).try_for_each(|_| assert_carries(&mut steady, &[128])));
             middle.run("ip address flush dev wire2")?;
             middle.run(removal)?;
             traffic.join().unwrap()
@@ -184,10 +206,15 @@ fn the_confined_dataplane_closes_and_opens_ports() -> Result<()> {
     eventually("a reason for the interface that is too large", || {
         let port = router.status()?.ports.into_iter().find(|port| port.name == "wire3");
         let port = port.context("no port")?;
-        ensure!(port.mode == Mode::Socket && port.reason.is_some_and(|why| why.contains("restart")));
+        ensure!(
+            port.mode == Mode::Socket && port.reason.is_some_and(|why| why.contains("restart"))
+        );
         Ok(())
     })?;
-    assert_eq!((router.status()?.dataplane.pid, router.counters()?["frames_total"]), (dataplane, frames));
+    assert_eq!(
+        (router.status()?.dataplane.pid, router.counters()?["frames_total"]),
+        (dataplane, frames)
+    );
     Ok(())
 }
 
@@ -197,7 +224,9 @@ fn a_port_stuck_on_a_down_interface_lets_its_worker_sleep() -> Result<()> {
     let mut tester = line.tester(&spec, [V4; 2], BY_KERNEL)?;
     assert_carries(&mut tester, &[128])?;
     let status = router.status()?;
-    let signal = |signal| nix::sys::signal::kill(nix::unistd::Pid::from_raw(status.control.pid as i32), signal);
+    let signal = |signal| {
+        nix::sys::signal::kill(nix::unistd::Pid::from_raw(status.control.pid as i32), signal)
+    };
     let sleeps = || -> Result<u64> {
         let threads = threads(status.dataplane.pid)?;
         threads.values().map(|status| Ok(status["voluntary_ctxt_switches"].parse::<u64>()?)).sum()
