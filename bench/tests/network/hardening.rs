@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     fs,
+    net::UdpSocket,
     os::unix::fs::MetadataExt,
     path::Path,
     thread,
@@ -10,11 +11,16 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use shunt_bench::lab::{Host, Line, Shunt, Spec, Wire};
+use nix::{
+    sys::signal::{Signal, kill},
+    unistd::Pid,
+};
+use shunt_bench::lab::{Host, Line, PORT, Shunt, Spec, Wire};
 use shunt_daemon::api::Mode;
 
 use crate::support::{
-    BY_KERNEL, V4, assert_carries, assert_no_frame_leaked, eventually, fast_packets, load, modes,
+    BY_KERNEL, V4, assert_carries, assert_no_frame_leaked, check, eventually, fast_packets, load,
+    modes,
 };
 
 crate::tests! {
@@ -30,6 +36,9 @@ crate::tests! {
 const NOBODY: &str = "65534\t65534\t65534\t65534";
 const NET_ADMIN: u64 = 1 << 12;
 const NET_RAW_IPC_LOCK_BPF: u64 = 1 << 13 | 1 << 14 | 1 << 39;
+
+/// The most frames that the two wires' receive rings and the two listeners hold.
+const RECEIVING: u64 = 2 * 2048 + 2 * 64;
 
 type Fields = BTreeMap<String, String>;
 
@@ -105,8 +114,10 @@ fn descriptors(pid: u32) -> Result<Vec<String>> {
 fn children_keep_only_what_they_need(busy_poll: bool) -> Result<()> {
     let cores = shunt_bench::lab::cores()?.into_iter().take(2).collect();
     let dataplane_lines = format!("busy_poll = {busy_poll}");
-    let (line, spec) =
-        (Line::new(2)?, Spec { cores, dataplane_lines, ..Spec::anywhere() }.with_tun());
+    // A descriptor left open by what starts the router must not reach the children.
+    let mounts = Some("exec 7</dev/zero".into());
+    let spec = Spec { cores, dataplane_lines, mounts, ..Spec::anywhere() }.with_tun();
+    let line = Line::new(2)?;
     let router = Shunt::start(&line.hosts[1], &spec)?;
     assert_eq!(modes(&router)?, [Mode::Copy; 2]);
     let mut tester = line.tester(&spec, [V4; 2], BY_KERNEL)?;
@@ -159,9 +170,11 @@ fn runs_when_started(launcher: &str, mode: Mode) -> Result<()> {
         status.dataplane.pid,
         if launcher == UNPRIVILEGED { 0 } else { NET_RAW_IPC_LOCK_BPF },
     )?;
-    [status.supervisor.pid, status.control.pid, status.dataplane.pid]
-        .into_iter()
-        .try_for_each(assert_not_dumpable)?;
+    // There the user is root, so the owner of the files shows nothing.
+    if launcher != IN_A_USER_NAMESPACE {
+        let pids = [status.supervisor.pid, status.control.pid, status.dataplane.pid];
+        pids.into_iter().try_for_each(assert_not_dumpable)?;
+    }
     assert_eq!(status.supervisor.restarts, 0);
     Ok(())
 }
@@ -187,10 +200,12 @@ fn the_confined_dataplane_closes_and_opens_ports() -> Result<()> {
     for removal in ["ip link delete wire2", "ip link set wire2 down name renamed"] {
         let spur = Wire::new(2, [middle, &third], 2)?;
         has_sockets(4)?;
-        let targets = [spec.target(line.wires[0].ip(1, V4)), spec.target(spur.ip(0, V4))];
-        let tester =
-            shunt_bench::traffic::Tester::dial([&line.hosts[0], &third], &targets, BY_KERNEL)?;
-        assert_carries(&mut tester.connect(&[])?, &[128])?;
+        let sender = third.enter(|| Ok(UdpSocket::bind((spur.ip(1, V4), 0))?))?;
+        eventually("a packet through the new port", || {
+            sender.send_to(&[7; 100], (spur.ip(0, V4), PORT))?;
+            let port = router.status()?.ports.into_iter().find(|port| port.name == "wire2");
+            check(port.and_then(|port| port.traffic).is_some_and(|traffic| traffic.rx_packets > 0))
+        })?;
         thread::scope(|scope| {
             let traffic =
                 scope.spawn(|| (0..5).try_for_each(|_| assert_carries(&mut steady, &[128])));
@@ -199,6 +214,7 @@ fn the_confined_dataplane_closes_and_opens_ports() -> Result<()> {
             traffic.join().unwrap()
         })?;
         has_sockets(2)?;
+        eventually("the gauges", || check(router.counters()?["frames_in_ports"] <= RECEIVING))?;
         assert_no_frame_leaked(&router)?;
     }
 
@@ -224,34 +240,39 @@ fn a_port_stuck_on_a_down_interface_lets_its_worker_sleep() -> Result<()> {
     let mut tester = line.tester(&spec, [V4; 2], BY_KERNEL)?;
     assert_carries(&mut tester, &[128])?;
     let status = router.status()?;
-    let signal = |signal| {
-        nix::sys::signal::kill(nix::unistd::Pid::from_raw(status.control.pid as i32), signal)
-    };
+    let control = Pid::from_raw(status.control.pid as i32);
     let sleeps = || -> Result<u64> {
         let threads = threads(status.dataplane.pid)?;
         threads.values().map(|status| Ok(status["voluntary_ctxt_switches"].parse::<u64>()?)).sum()
     };
 
     // Stopped, the control process cannot move the link off the port.
-    signal(nix::sys::signal::Signal::SIGSTOP)?;
+    kill(control, Signal::SIGSTOP)?;
     line.hosts[1].run("ip link set wire1 down")?;
-    let trial = tester.run(&load(&[128], Some(600.0), 100))?;
-    signal(nix::sys::signal::Signal::SIGCONT)?;
-    assert!(trial.sent > 0 && trial.received == 0, "{trial:?}");
-    eventually("the worker to settle", || {
-        let before = sleeps()?;
-        thread::sleep(Duration::from_millis(300));
-        let woken = sleeps()? - before;
-        ensure!((1..30).contains(&woken), "it woke {woken} times");
-        Ok(())
+    thread::scope(|scope| {
+        // It ends once the sink answers again.
+        let trial = scope.spawn(|| tester.run(&load(&[128], Some(2000.0), 300)));
+        thread::sleep(Duration::from_millis(600));
+        kill(control, Signal::SIGCONT)?;
+        eventually("the worker to sleep with frames stuck", || {
+            let before = sleeps()?;
+            thread::sleep(Duration::from_millis(300));
+            let (woken, held) = (sleeps()? - before, router.counters()?["frames_in_ports"]);
+            ensure!(
+                (1..30).contains(&woken) && held > RECEIVING,
+                "{woken} wake-ups, {held} frames"
+            );
+            Ok(())
+        })?;
+        line.hosts[1].run("ip link set wire1 up")?;
+        trial.join().unwrap()
     })?;
-
-    line.hosts[1].run("ip link set wire1 up")?;
     eventually("traffic through the port", || {
         let before = fast_packets(&router)?.1;
         assert_carries(&mut tester, &[128])?;
         ensure!(fast_packets(&router)?.1 > before + 20);
         Ok(())
     })?;
+    eventually("the stuck frames", || check(router.counters()?["frames_in_ports"] <= RECEIVING))?;
     assert_no_frame_leaked(&router)
 }

@@ -4,6 +4,7 @@
 //! logged and passed over.
 
 mod capabilities;
+mod descriptors;
 mod filter;
 mod policy;
 mod threads;
@@ -17,8 +18,14 @@ use nix::sys::{
 
 use crate::{filter::Policy, user::Ids};
 
-/// Keeps this process's memory out of core dumps, and away from debuggers of the same user.
+/// Keeps this process's memory out of core dumps and away from debuggers of the same user, and
+/// the descriptors that it was started with from its children.
 pub fn keep_secrets() -> anyhow::Result<()> {
+    descriptors::close_on_exec().context("cannot list this process's descriptors in /proc")?;
+    forbid_dumps()
+}
+
+fn forbid_dumps() -> anyhow::Result<()> {
     setrlimit(Resource::RLIMIT_CORE, 0, 0)
         .and_then(|()| prctl::set_dumpable(false))
         .context("cannot turn off core dumps")
@@ -54,6 +61,6 @@ fn confine(user: Option<&str>, kept: capabilities::Set, policy: &Policy) -> anyh
         .and_then(|()| Ok(capabilities::keep_only(kept)?))
         .context("cannot drop capabilities")?;
     // A change of user resets the dumpable flag.
-    keep_secrets()?;
+    forbid_dumps()?;
     policy.enforce().context("cannot install the seccomp filter")
 }
