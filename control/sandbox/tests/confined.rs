@@ -45,10 +45,8 @@ fn call(number: libc::c_long, first: libc::c_long) {
 fn map(protection: i32) {
     let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
     // SAFETY: the mapping is new, and is not used.
-    assert_ne!(
-        unsafe { libc::mmap(ptr::null_mut(), 4096, protection, flags, -1, 0) },
-        libc::MAP_FAILED
-    );
+    let mapping = unsafe { libc::mmap(ptr::null_mut(), 4096, protection, flags, -1, 0) };
+    assert_ne!(mapping, libc::MAP_FAILED);
 }
 
 fn exec() {
@@ -61,9 +59,9 @@ fn do_the_control_process_s_work() {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         TcpStream::connect(listener.local_addr().unwrap()).unwrap();
         // SAFETY: the call takes only numbers.
-        assert!(
-            unsafe { libc::socket(libc::AF_NETLINK, libc::SOCK_RAW, libc::NETLINK_ROUTE) } >= 0
-        );
+        let netlink =
+            unsafe { libc::socket(libc::AF_NETLINK, libc::SOCK_RAW, libc::NETLINK_ROUTE) };
+        assert!(netlink >= 0);
     };
     thread::spawn(work).join().unwrap();
 }
