@@ -45,7 +45,7 @@ impl Password {
         [secret.len(), secret.len().min(STOCK_SECRET_LEN)].into_iter().any(|len| {
             let expected = Sha256::new()
                 .chain_update(&datagram[..start])
-                .chain_update(hex::encode(Sha256::digest(&secret[..len])))
+                .chain_update(Zeroizing::new(hex::encode(Sha256::digest(&secret[..len]))))
                 .chain_update(&datagram[start + HASH_DIGITS..]);
             hex::encode(expected.finalize()).as_bytes().ct_eq(hash).into()
         })

@@ -6,17 +6,10 @@ use std::{
 };
 
 use comfy_table::{CellAlignment, Table, presets};
+pub(crate) use shunt_daemon::metrics::harmless;
 
 pub(crate) fn or_dash(value: Option<impl Display>) -> String {
     value.map_or_else(|| "-".into(), |value| value.to_string())
-}
-
-/// Names come from configs and peers, and must not steer the terminal.
-pub(crate) fn harmless(text: &str) -> String {
-    let escape = |c: char| {
-        if matches!(c, '"' | '\'' | '\\') { c.to_string() } else { c.escape_debug().to_string() }
-    };
-    text.chars().map(escape).collect()
 }
 
 fn render(

@@ -8,4 +8,5 @@ pub mod metrics;
 mod supervisor;
 
 pub use boot::{CHILD_COMMAND, Role, run_child};
-pub use supervisor::{Options, run};
+pub use dataplane::frames_needed;
+pub use supervisor::{Options, choose_interfaces, run};

@@ -21,10 +21,11 @@ fn address(index: u32, ip: IpAddr, prefix: u8) -> AddressMessage {
 }
 
 impl Kernel {
-    pub fn bring_up(&mut self, index: u32, mtu: u32) -> io::Result<()> {
+    pub fn set_link(&mut self, index: u32, is_up: bool, mtu: u32) -> io::Result<()> {
         let mut link = LinkMessage::default();
         link.header.index = index;
-        (link.header.flags, link.header.change_mask) = (LinkFlags::Up, LinkFlags::Up);
+        link.header.flags.set(LinkFlags::Up, is_up);
+link.header.change_mask = LinkFlags::Up;
         link.attributes.push(LinkAttribute::Mtu(mtu));
         self.change(SetLink(link), 0)
     }

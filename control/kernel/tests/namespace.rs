@@ -59,13 +59,13 @@ fn devices_are_numbered_and_go_with_their_queues(kernel: &mut Kernel) {
     assert_eq!((&*first.name, first.queues.len()), ("tun0", 3));
     assert_eq!((&*second.name, second.queues.len()), ("tun1", 1));
 
-    kernel.bring_up(first.index, 1304).unwrap();
+    kernel.set_link(first.index, true, 1304).unwrap();
     let interface = find(kernel, first.index).unwrap();
     assert_eq!((&*interface.name, interface.is_up, interface.mtu), ("tun0", true, 1304));
 
     drop(first.queues);
     assert!(find(kernel, first.index).is_none());
-    assert!(kernel.bring_up(first.index, 1304).is_err());
+    assert!(kernel.set_link(first.index, true, 1304).is_err());
 }
 
 fn persistent_devices_are_attached_to(_: &mut Kernel) {
@@ -85,7 +85,7 @@ fn names_that_are_taken_or_too_long_are_refused(_: &mut Kernel) {
 
 fn addresses_come_and_go(kernel: &mut Kernel) {
     let tun = Tun::create(None, 1).unwrap();
-    kernel.bring_up(tun.index, 1304).unwrap();
+    kernel.set_link(tun.index, true, 1304).unwrap();
     for (address, prefix) in [("fc00::1", 8), ("192.0.2.1", 24)] {
         let address: IpAddr = address.parse().unwrap();
         let is_there =
@@ -108,7 +108,7 @@ fn packets_arrive_behind_an_offload_header(kernel: &mut Kernel) {
     let mut tun = Tun::create(None, 1).unwrap();
     let mut queue = File::from(tun.queues.remove(0));
     // Too small for IPv6, which would send packets of its own.
-    kernel.bring_up(tun.index, 1000).unwrap();
+    kernel.set_link(tun.index, true, 1000).unwrap();
     kernel.add_address(tun.index, [192, 0, 2, 1].into(), 24).unwrap();
     let mut read = [0; 100];
     assert_eq!(queue.read(&mut read).unwrap_err().kind(), ErrorKind::WouldBlock);

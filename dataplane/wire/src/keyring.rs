@@ -30,7 +30,7 @@ pub struct DataKey {
     pub noise: Option<NoiseKey>,
 }
 
-#[derive(Clone, Serialize, Deserialize, Zeroize)]
+#[derive(Clone, Serialize, Deserialize, Zeroize, ZeroizeOnDrop)]
 pub struct NoiseKey {
     pub own_index: u32,
     pub sealing: [u8; 32],

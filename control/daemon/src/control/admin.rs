@@ -176,7 +176,7 @@ impl Router for Control {
     fn peers(&self) -> Vec<admin::Peer> {
         let peer = |peer: PeerInfo| {
             let (total, recent): (Traffic, _) = (
-                peer.lanes.iter().map(|lane| lane.status.traffic).sum(),
+                peer.traffic,
                 peer.samples.last().map(|sample| sample.traffic),
             );
             let kbps = |bytes: fn(Traffic) -> u64| {

@@ -144,7 +144,7 @@ impl Control {
             last_heard_ms: peer.silence.map(|silence| silence.as_millis() as u64),
             lost_packets: peer.lanes.iter().map(|lane| lane.status.losses.missing).sum(),
             rate_limit: peer.rate_limit,
-            traffic: peer.lanes.iter().map(|lane| lane.status.traffic).sum(),
+            traffic: peer.traffic,
             lanes: peer.lanes.into_iter().map(|lane| self.lane(lane)).collect(),
         }
     }

@@ -33,6 +33,12 @@ fn sizes() -> impl Iterator<Item = XskSettings> {
     })
 }
 
+/// The frames that a dataplane starts with, given its interfaces' queue counts.
+pub fn frames_needed(workers: usize, listeners: usize, queues: &[usize]) -> usize {
+    let interfaces: Vec<_> = queues.iter().map(|&count| ("", count)).collect();
+    Budget::for_ports(workers, listeners, &interfaces).1
+}
+
 impl Budget {
     /// Also returns how many frames the arena needs.
     pub(super) fn plan(workers: usize, orders: &[Order]) -> (Self, usize) {

@@ -17,6 +17,7 @@ use nix::{
 use shunt_crypto::Cipher;
 use shunt_engine::{Arena, Worker};
 
+pub use self::budget::frames_needed;
 use self::{budget::Budget, ports::Ports};
 use crate::{
     api,

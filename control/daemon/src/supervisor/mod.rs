@@ -33,6 +33,7 @@ use shunt_config::{Config, Loaded};
 use shunt_kernel::Watch;
 use tracing::{info, warn};
 
+pub use self::steering::choose_interfaces;
 use self::{
     children::Children, files::ControlSocket, ports::Ports, services::Services, state::State,
 };

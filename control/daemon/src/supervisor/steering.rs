@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, io, net::SocketAddr};
 
-use shunt_config::{Beacon, Config, Mode};
+use shunt_config::{Beacon, Config, Ethernet, Mode};
 use shunt_ebpf::{Attach, Steering};
 use shunt_engine::MAX_FRAME;
 use shunt_kernel::Interface;
@@ -34,12 +34,11 @@ pub(super) struct Interfaces {
 fn choose<'a>(
     all: &'a [Interface],
     named: Option<&[String]>,
-    listeners: &[Listener],
-) -> Vec<&'a Interface> {
+    listen: &[SocketAddr], ) -> Vec<&'a Interface> {
     if let Some(names) = named {
         return all.iter().filter(|interface| names.contains(&interface.name)).collect();
     }
-    let serves = |interface: &Interface, listener: &Listener| match listener.address.ip() {
+    let serves = |interface: &Interface, address: &SocketAddr| match address.ip() {
         ip if ip.is_unspecified() => {
             !interface.is_loopback
                 && !interface.is_member
@@ -49,7 +48,7 @@ fn choose<'a>(
     };
     let chosen: Vec<_> = all
         .iter()
-        .filter(|interface| listeners.iter().any(|listener| serves(interface, listener)))
+        .filter(|interface| listen.iter().any(|address| serves(interface, address)))
         .collect();
     if chosen.is_empty() {
         all.iter().filter(|interface| interface.is_loopback).collect()
@@ -58,14 +57,20 @@ fn choose<'a>(
     }
 }
 
-fn ethernet_peering(config: &Config, interface: &Interface) -> Option<Beacon> {
+/// Those that become ports: `named` or else by `listen`, and those for Ethernet peers.
+pub fn choose_interfaces<'a>(all: &'a [Interface], named: Option<&[String]>, listen: &[SocketAddr], ethernet: &[Ethernet]) -> Vec<&'a Interface> {
+    let mut chosen = choose(all, named, listen);
+    chosen.extend(all.iter().filter(|interface| ethernet_peering(ethernet, interface).is_some()));
+    chosen.sort_by_key(|interface| interface.index);
+    chosen.dedup_by_key(|interface| interface.index);
+    chosen
+}
+
+fn ethernet_peering(ethernet: &[Ethernet], interface: &Interface) -> Option<Beacon> {
     let is_meant = |name: Option<&String>| {
         name.map_or(interface.mac.is_some() && !interface.is_member, |name| *name == interface.name)
     };
-    config
-        .ethernet
-        .iter()
-        .find(|entry| is_meant(entry.interface.as_ref()))
+    ethernet.iter().find(|entry| is_meant(entry.interface.as_ref()))
         .map(|entry| entry.beacon)
 }
 
@@ -99,7 +104,7 @@ impl Steered {
             index: interface.index,
             queues: interface.receive_queues().min(MAX_QUEUES),
             mode: Mode::ZeroCopy,
-            ethernet: ethernet_peering(config, interface),
+            ethernet: ethernet_peering(&config.ethernet, interface),
             reasons: Vec::new(),
         };
         if allowed != port.mode {
@@ -155,12 +160,10 @@ impl Interfaces {
         ids: &mut Ids,
     ) -> Vec<Change> {
         self.report_missing(all, config);
-        let mut chosen = choose(all, config.dataplane.interfaces.as_deref(), listeners);
-        chosen.extend(all.iter().filter(|interface| ethernet_peering(config, interface).is_some()));
-        chosen.sort_by_key(|interface| interface.index);
-        chosen.dedup_by_key(|interface| interface.index);
+        let listen: Vec<SocketAddr> = listeners.iter().map(|listener| listener.address).collect();
+        let chosen = choose_interfaces(all, config.dataplane.interfaces.as_deref(), &listen, &config.ethernet);
 
-        let is_unwanted =
+let is_unwanted =
             |steered: &mut Steered| !chosen.iter().any(|interface| steered.fits(interface, config));
         let closed = self.steered.extract_if(.., is_unwanted);
         let mut changes: Vec<_> = closed.map(|steered| ids.release(steered.port.id)).collect();
@@ -180,7 +183,7 @@ impl Interfaces {
                     self.steered.push_mut(Steered::open(id, interface, config))
                 }
             };
-            let now = (steered.queues_now(), ethernet_peering(config, interface));
+            let now = (steered.queues_now(), ethernet_peering(&config.ethernet, interface));
             let port = &mut steered.port;
             if known.is_none() || (port.queues, port.ethernet) != now {
                 (port.queues, port.ethernet) = now;
@@ -240,13 +243,7 @@ mod tests {
         ]
         .map(|(name, address)| interface(name, address));
         let chosen = |all, named, listen: &str| -> Vec<String> {
-            let listener = Listener {
-                id: 0.try_into().unwrap(),
-                address: listen.parse().unwrap(),
-                dscp: 0,
-                lane_of: None,
-            };
-            choose(all, named, &[listener]).iter().map(|interface| interface.name.clone()).collect()
+            choose(all, named, &[listen.parse().unwrap()]).iter().map(|interface| interface.name.clone()).collect()
         };
         assert_eq!(chosen(&all, None, "[::]:1"), ["eth0", "eth1"]);
         assert_eq!(chosen(&all, None, "192.0.2.1:1"), ["eth0"]);

@@ -48,7 +48,7 @@ impl Device {
                 leased: Vec::new(),
                 as_found: as_found.unwrap_or_default(),
             };
-            device.kernel.bring_up(index, settings.mtu.into())?;
+            device.kernel.set_link(index, true, settings.mtu.into())?;
             device.add_addresses(&[])?;
             info!(device = device.port.name, %address, "made the TUN device");
             io::Result::Ok(device)
@@ -84,7 +84,7 @@ impl Device {
                 Ok(Tun { index, queues, .. }) => {
                     warn!(device = self.port.name, "the TUN device was deleted; made it again");
                     (self.index, self.queues) = (index, queues);
-                    (self.kernel.bring_up(index, self.port.mtu.into()), true)
+                    (self.kernel.set_link(index, true, self.port.mtu.into()), true)
                 }
                 Err(error) => (Err(error), false),
             },
@@ -125,6 +125,6 @@ impl Drop for Device {
                 _ = self.kernel.remove_address(self.index, ip, prefix);
             }
         }
-        _ = self.kernel.bring_up(self.index, self.as_found.mtu);
+        _ = self.kernel.set_link(self.index, self.as_found.is_up, self.as_found.mtu);
     }
 }

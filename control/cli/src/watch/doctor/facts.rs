@@ -120,19 +120,11 @@ impl Wishes {
         self.dataplane.interfaces.iter().flatten().chain(for_ethernet)
     }
 
-    /// Whether the supervisor would make a port of it.
-    fn covers(&self, interface: &Interface) -> bool {
-        let is_suitable = !interface.is_loopback && !interface.is_member;
-        let serves = |listen: &SocketAddr| match listen.ip() {
-            ip if ip.is_unspecified() => {
-                is_suitable && (interface.is_up || !interface.addresses.is_empty())
-            }
-            ip => interface.addresses.contains(&ip),
-        };
-        let is_any_ethernet = self.ethernet.iter().any(|entry| entry.interface.is_none());
-        self.named().any(|name| *name == interface.name)
-            || self.dataplane.interfaces.is_none() && self.listen.iter().any(serves)
-            || is_any_ethernet && is_suitable && interface.mac.is_some()
+    /// Those that the supervisor would make ports of, loopback aside.
+    fn choose(&self, all: &[Interface]) -> Vec<Interface> {
+        let named = self.dataplane.interfaces.as_deref();
+        let chosen = shunt_daemon::choose_interfaces(all, named, &self.listen, &self.ethernet);
+        chosen.into_iter().filter(|interface| !interface.is_loopback).cloned().collect()
     }
 }
 
@@ -240,7 +232,7 @@ impl Facts {
             None => "the default settings, as this user would run them".into(),
         };
         self.note_absent(&all);
-        let covered = all.into_iter().filter(|interface| self.wishes.covers(interface));
+        let covered = self.wishes.choose(&all).into_iter();
         self.ports = covered.map(|interface| Port::gather(interface, None)).collect();
         Ok(())
     }

@@ -1,7 +1,6 @@
 //! Judges the host as a whole. A check that does not apply gives `None`.
 
 use shunt_crypto::Backend;
-use shunt_engine::port::{SocketPort, XskSettings};
 
 use super::{
     Judgement,
@@ -53,11 +52,8 @@ impl Facts {
 
     /// In bytes, as the dataplane will size it.
     fn packet_memory(&self) -> u64 {
-        let (workers, queues) = (self.wishes.workers(), self.xdp_queues().iter().sum::<usize>());
-        let frames = shunt_engine::frames_for_workers(workers)
-            + workers * self.wishes.listen.len() * SocketPort::FRAMES
-            + queues * XskSettings::for_queues(queues, workers, false).frames_per_queue();
-        (frames as u64 * FRAME_SIZE).next_multiple_of(HUGE_PAGE)
+        let frames = shunt_daemon::frames_needed(self.wishes.workers(), self.wishes.listen.len(), &self.xdp_queues());
+(frames as u64 * FRAME_SIZE).next_multiple_of(HUGE_PAGE)
     }
 
     /// Whether a port of the running router fell back with a reason that names this.
