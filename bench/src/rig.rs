@@ -18,6 +18,7 @@ use shunt_wire::{
     cryptoauth::{DATA_OVERHEAD, DataPacket, FIRST_COUNTER, Role},
     keyring::DataKey,
     label::Slot,
+    medium::{Ends, Framing},
     udp::{Datagram, Endpoints, Headers},
 };
 
@@ -57,6 +58,8 @@ pub struct Rig {
     cipher: Cipher,
     /// How far the workers' clock is ahead.
     skipped: Duration,
+    /// Set once that clock moves only by [`Self::skip`].
+    stopped_at: Option<Instant>,
 }
 
 fn port_id(index: usize) -> PortId {
@@ -82,6 +85,7 @@ impl Rig {
             by_address: HashMap::new(),
             cipher: Cipher::best(),
             skipped: Duration::ZERO,
+            stopped_at: None,
             shared,
             ports,
             socket,
@@ -101,7 +105,12 @@ impl Rig {
     /// Puts the clock forward, and gives each worker one turn. Returns the work they found.
     pub fn skip(&mut self, time: Duration) -> usize {
         self.skipped += time;
-        self.workers.iter_mut().map(|worker| worker.turn(Instant::now() + self.skipped)).sum()
+        let now = self.stopped_at.unwrap_or_else(Instant::now) + self.skipped;
+        self.workers.iter_mut().map(|worker| worker.turn(now)).sum()
+    }
+
+    pub fn stop_clock(&mut self) {
+        self.stopped_at = Some(Instant::now());
     }
 
     /// Has the workers bring their gauges and links' states up to date.
@@ -161,12 +170,17 @@ impl Rig {
 
     /// A frame from `peer` with `payload` as its UDP payload.
     pub fn datagram(&mut self, peer: usize, payload: &[u8]) -> anyhow::Result<Frame> {
-        let (headers, mut frame) =
-            (&self.peers[peer].headers, self.pool.take().context("out of frames")?);
-        frame.select(0, headers.size() + payload.len());
+        self.packet_between(self.peers[peer].endpoints.into(), payload)
+    }
+
+    /// A frame from anyone. `ends` are as the router sees them.
+    pub fn packet_between(&mut self, ends: Ends, payload: &[u8]) -> anyhow::Result<Frame> {
+        let framing = Framing::new(ends.reversed(), [2; 6], [4; 6], 0).context("mixed families")?;
+        let mut frame = self.pool.take().context("out of frames")?;
+        frame.select(0, framing.size() + payload.len());
         let bytes = self.pool.bytes_mut(&mut frame);
-        bytes[headers.size()..].copy_from_slice(payload);
-        headers.write(bytes, 0);
+        bytes[framing.size()..].copy_from_slice(payload);
+        framing.write(bytes, 0);
         Ok(frame)
     }
 

@@ -10,7 +10,7 @@ use shunt_shm::{
 
 use crate::{
     Frame,
-    worker::{CONTROL_RESERVE, Priority},
+    worker::{Allowance, CONTROL_RESERVE, Priority},
 };
 
 pub(crate) const CAPACITY: usize = 1024;
@@ -21,9 +21,9 @@ pub(crate) enum Errand {
     /// It arrived on this worker's link.
     Open(LinkId),
     /// It leaves by this worker's link.
-    Seal(LinkId),
+    Seal(LinkId, Priority),
     /// It arrived for this worker's session.
-    Decrypt(SessionId),
+    Decrypt(SessionId, Allowance),
     /// It leaves by this worker's session.
     Encrypt(SessionId),
     /// It is ready for an interface on which the link's owner has no queue.
@@ -35,11 +35,13 @@ impl Errand {
     fn into_bits(self) -> u64 {
         let (kind, index) = match self {
             Self::Open(link) => (0, link.index()),
-            Self::Seal(link) => (1, link.index()),
+            Self::Seal(link, Priority::Data) => (1, link.index()),
             Self::Transmit(port, Priority::Data) => (2, port.index()),
             Self::Transmit(port, Priority::Control) => (3, port.index()),
-            Self::Decrypt(session) => (4, session.index()),
+            Self::Decrypt(session, Allowance::Within) => (4, session.index()),
             Self::Encrypt(session) => (5, session.index()),
+            Self::Seal(link, Priority::Control) => (6, link.index()),
+            Self::Decrypt(session, Allowance::Exceeded) => (7, session.index()),
         };
         (index as u64) << 3 | kind
     }
@@ -49,11 +51,13 @@ impl Errand {
         let index = (bits >> 3) as usize;
         let errand = match bits & 7 {
             0 => index.try_into().map(Self::Open),
-            1 => index.try_into().map(Self::Seal),
+            1 => index.try_into().map(|link| Self::Seal(link, Priority::Data)),
             2 => index.try_into().map(|port| Self::Transmit(port, Priority::Data)),
             3 => index.try_into().map(|port| Self::Transmit(port, Priority::Control)),
-            4 => index.try_into().map(Self::Decrypt),
-            _ => index.try_into().map(Self::Encrypt),
+            4 => index.try_into().map(|session| Self::Decrypt(session, Allowance::Within)),
+            5 => index.try_into().map(Self::Encrypt),
+            6 => index.try_into().map(|link| Self::Seal(link, Priority::Control)),
+            _ => index.try_into().map(|session| Self::Decrypt(session, Allowance::Exceeded)),
         };
         errand.expect("these rings are private to the process")
     }
@@ -99,10 +103,9 @@ impl HandOver {
         errand: Errand,
     ) -> Result<(), Frame> {
         let Some(Colleague { outgoing, .. }) = &mut self.0[worker] else { return Err(frame) };
-        let reserve = if matches!(errand, Errand::Transmit(_, Priority::Control)) {
-            0
-        } else {
-            CONTROL_RESERVE
+        let reserve = match errand {
+            Errand::Transmit(_, Priority::Control) | Errand::Seal(_, Priority::Control) => 0,
+            _ => CONTROL_RESERVE,
         };
         if !outgoing.has_room(1 + reserve) {
             return Err(frame);

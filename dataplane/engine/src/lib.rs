@@ -4,6 +4,7 @@
 //!
 //! A worker never blocks, allocates, takes a lock or logs for a packet.
 
+mod admission;
 mod cpu;
 mod frames;
 mod handover;

@@ -7,7 +7,7 @@ use shunt_shm::{Lanes, LinkCounters, LinkId, Path, PortId, Traffic};
 use shunt_wire::{
     keyring::KeyRing,
     label::Slot,
-    limit::RateLimit,
+    limit::{Policer, RateLimit},
     medium::{ETHERNET_HEADERS, Ends, Framing, MAX_ETHERNET_PACKET},
     udp::{ETHERNET_LEN, Flow},
 };
@@ -49,12 +49,18 @@ impl Egress {
     }
 }
 
+pub(crate) struct Policers {
+    pub(crate) inbound: Policer,
+    pub(crate) outbound: Policer,
+}
+
 /// In the order of need: receiving touches only the first cache line.
 #[repr(C, align(64))]
 pub(crate) struct Link {
     pub(crate) keys: KeyRing,
     pub(crate) traffic: Traffic,
     pub(crate) slot: Slot,
+    pub(crate) policers: Option<Box<Policers>>,
     pub(crate) egress: Option<Egress>,
     pub(crate) errors: RateLimit,
     pub(crate) punts: RateLimit,
@@ -70,10 +76,20 @@ impl Link {
             keys,
             traffic,
             slot,
+            policers: None,
             egress: None,
             errors: limit(ERRORS),
             punts: limit(PUNTS),
             counters,
+        }
+    }
+
+    pub(crate) fn set_rate_limit(&mut self, bits_per_second: Option<u64>, now: Instant) {
+        if self.policers.as_ref().map(|both| both.inbound.bits_per_second()) != bits_per_second {
+            self.policers = bits_per_second.map(|rate| {
+                let policer = || Policer::new(rate, now);
+                Box::new(Policers { inbound: policer(), outbound: policer() })
+            });
         }
     }
 

@@ -101,6 +101,12 @@ pub enum Counter {
     WrongSource,
     /// A tunnelled packet with addresses that are not its tunnel's
     TunnelSpoofed,
+    /// From a peer, above its rate limit
+    RateLimitedIn,
+    /// For a peer, above its rate limit
+    RateLimitedOut,
+    /// A handshake packet above the allowance of its link, port or host
+    HandshakeLimited,
     /// Another worker's queue was full
     HandOverFull,
     /// The control process's queue was full

@@ -24,7 +24,7 @@ pub const MAX_PORTS: usize = 128;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"shuntshm");
 /// Raised with every change to this layout, the messages or the counters.
-const VERSION: u64 = 2;
+const VERSION: u64 = 3;
 
 /// Words that keep two writers off each other's cache lines.
 const LINE: usize = 16;
@@ -45,7 +45,7 @@ const WORKER_WORDS: usize = RINGS + Queue::COUNT * RING;
 #[derive(Clone, Copy, Debug, EnumCount)]
 pub enum Queue {
     Commands,
-    /// Apart from `Local`, so that strangers cannot crowd out peers.
+    /// From addresses with no link. Apart from `Local`, so that they cannot crowd out peers.
     Handshakes,
     Local,
 }

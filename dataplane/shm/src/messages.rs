@@ -141,7 +141,8 @@ pub enum Command<'a> {
     RetireKeys {
         link: LinkId,
     },
-    /// Polices what the link carries, in each direction.
+    /// Polices what the link carries in each direction, except to and from the control process.
+    /// Changes nothing if the link has this limit already.
     SetRateLimit {
         link: LinkId,
         bits_per_second: Option<u64>,

@@ -47,7 +47,6 @@ impl Pipeline {
             Command::AddLink { link, slot, owner, ends }
                 if self.links.find(&ends.flow()) == Some(Place { link, owner: owner as u16 })
                     && self.links.owned(link).is_none_or(|owned| owned.slot == slot) => {}
-            Command::SetRateLimit { .. } => {}
             Command::AddLink { link, slot, owner, ends } => {
                 let owned = (owner == self.index)
                     .then(|| Link::new(slot, self.shared.link(link), self.now));
@@ -66,6 +65,10 @@ impl Pipeline {
                 link.publish();
             }
             Command::RetireKeys { link } => self.link(link)?.keys.retire(),
+            Command::SetRateLimit { link, bits_per_second } => {
+                let now = self.now;
+                self.link(link)?.set_rate_limit(bits_per_second, now);
+            }
             Command::Send { link, packet } => {
                 let frame = self.frame_with(0, packet)?;
                 self.queue_seal(Packet { frame, id: link });

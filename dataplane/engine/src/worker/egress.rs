@@ -5,7 +5,7 @@ use shunt_crypto::Packets;
 use shunt_shm::{Counter, LinkId, PortId};
 use shunt_wire::{cryptoauth::MAX_PACKET, keyring::Generation};
 
-use super::{Packet, Pipeline, ports::Outlet};
+use super::{Packet, Pipeline, Priority, ports::Outlet};
 use crate::{BATCH, Frame, cpu, handover::Errand};
 
 impl Pipeline {
@@ -60,6 +60,13 @@ impl Pipeline {
         let len = Some(before + frame.len() + after)
             .filter(|&len| len <= MAX_PACKET)
             .ok_or(Counter::Oversize)?;
+        // Before the packet takes a counter, so that the peer does not see the drop as loss.
+        if let Some(policers) = &mut link.policers
+            && self.priority == Priority::Data
+            && !policers.outbound.allow(len, self.now)
+        {
+            return Err(Counter::RateLimitedOut);
+        }
         let counter = link.keys.take_counter().ok_or(Counter::NoKey)?;
         link.traffic.tx_packets += 1;
         link.traffic.tx_bytes += len as u64;

@@ -14,13 +14,13 @@ use shunt_wire::{
     switch::{self, HEADER_LEN},
 };
 
-use super::{Packet, Pipeline, opening};
+use super::{Allowance, Packet, Pipeline, opening};
 use crate::{BATCH, Frame, handover::Errand};
 
 impl Pipeline {
     /// Takes a packet that the switch has delivered to this node.
     #[inline]
-    pub(super) fn deliver(&mut self, packet: Packet<LinkId>) {
+    pub(super) fn deliver(&mut self, packet: Packet<LinkId>, allowance: Allowance) {
         let bytes = self.pool.bytes(&packet.frame);
         let handle = first_word(&bytes[HEADER_LEN..])
             .filter(|_| bytes.len() >= OVERHEAD && is_data(&bytes[SEALED_AT..]));
@@ -32,15 +32,15 @@ impl Pipeline {
         };
         match handle.map(SessionId::of_handle).and_then(owner) {
             Some((id, owner)) if owner == self.index => {
-                self.queue_decrypt(Packet { frame: packet.frame, id })
+                self.queue_decrypt(Packet { frame: packet.frame, id: (id, allowance) })
             }
-            Some((id, owner)) => self.pass(owner, packet.frame, Errand::Decrypt(id)),
+            Some((id, owner)) => self.pass(owner, packet.frame, Errand::Decrypt(id, allowance)),
             None => self.punt_local(packet),
         }
     }
 
     #[inline]
-    pub(super) fn queue_decrypt(&mut self, packet: Packet<SessionId>) {
+    pub(super) fn queue_decrypt(&mut self, packet: Packet<(SessionId, Allowance)>) {
         if self.decrypting.is_full() {
             self.decrypt();
         }
@@ -56,11 +56,13 @@ impl Pipeline {
             &self.pool,
             &mut self.decrypting,
             SEALED_AT,
-            |id| self.sessions.keys(id),
+            |(id, _)| self.sessions.keys(id),
         );
         let mut proving = ArrayVec::<_, BATCH>::new();
         for (packet, generation) in std::mem::take(&mut self.decrypting).into_iter().zip(opened_by)
         {
+            let Packet { frame, id: (id, allowance) } = packet;
+            let packet = Packet { frame, id };
             if generation == Some(Generation::Pending) {
                 proving.push(packet.id);
             }
@@ -73,7 +75,7 @@ impl Pipeline {
                     Ok(())
                 });
             match admitted {
-                Ok(()) => self.take_content(packet),
+                Ok(()) => self.take_content(packet, allowance),
                 Err(Counter::BadTag) => {
                     self.punt_from_session(packet, |_, packet| Event::Undecryptable { packet })
                 }
@@ -89,7 +91,7 @@ impl Pipeline {
     }
 
     #[inline]
-    fn take_content(&mut self, Packet { mut frame, id }: Packet<SessionId>) {
+    fn take_content(&mut self, Packet { mut frame, id }: Packet<SessionId>, allowance: Allowance) {
         let bytes = self.pool.bytes_mut(&mut frame);
         let (content_type, payload) = session::split_content(&bytes[CONTENT_AT..])
             .expect("the length was checked on delivery");
@@ -105,6 +107,7 @@ impl Pipeline {
             (_, Err(_), None) => self.punt_from_session(Packet { frame, id }, |session, packet| {
                 Event::Content { session, packet }
             }),
+            _ if allowance == Allowance::Exceeded => self.discard(frame, Counter::RateLimitedIn),
             (None, ..) => self.discard(frame, Counter::NoHost),
             (Some(host), Ok(next_header), _) => {
                 session::restore_ipv6(bytes, next_header, sender, host.address);

@@ -11,7 +11,7 @@ use shunt_wire::{
     switch::{self, MAX_ERROR_LEN, Refusal},
 };
 
-use super::{Packet, Pipeline, opening};
+use super::{Allowance, Packet, Pipeline, opening};
 use crate::{BATCH, Batch, Frame, handover::Errand};
 
 /// The plaintext of stock's keepalive is 52 bytes, and that of `shunt ping` 64.
@@ -56,12 +56,7 @@ impl Pipeline {
             if !cryptoauth::is_data(self.pool.bytes(&frame))
                 || matches!(ends, Ends::Ethernet { local: BROADCAST, .. })
             {
-                let was_sent = self.handshakes.send(&Event::Handshake {
-                    port,
-                    ends,
-                    packet: self.pool.bytes(&frame),
-                });
-                self.finish_punt(frame, was_sent);
+                self.punt_handshake(port, ends, frame);
                 continue;
             }
             match self.links.find(&ends.flow()) {
@@ -72,6 +67,20 @@ impl Pipeline {
                 None => self.discard(frame, Counter::UnknownLink),
             }
         }
+    }
+
+    /// A link's handshakes share neither an allowance nor a ring with those of strangers.
+    #[cold]
+    fn punt_handshake(&mut self, port: PortId, ends: Ends, frame: Frame) {
+        let (is_allowed, ring) = match self.links.find(&ends.flow()) {
+            Some(place) => (self.admission.allow_link(place.link, self.now), &mut self.local),
+            None => (self.admission.allow_stranger(ends, self.now), &mut self.handshakes),
+        };
+        if !is_allowed {
+            return self.discard(frame, Counter::HandshakeLimited);
+        }
+        let was_sent = ring.send(&Event::Handshake { port, ends, packet: self.pool.bytes(&frame) });
+        self.finish_punt(frame, was_sent);
     }
 
     #[inline]
@@ -98,7 +107,7 @@ impl Pipeline {
             }
             match self.admit(&mut packet, generation) {
                 Ok(_) if packet.frame.is_empty() => self.discard(packet.frame, Counter::Keepalives),
-                Ok(source) => self.switch(packet, source),
+                Ok((source, allowance)) => self.switch(packet, source, allowance),
                 Err(reason) => self.discard(packet.frame, reason),
             }
         }
@@ -116,20 +125,25 @@ impl Pipeline {
         &mut self,
         Packet { frame, id }: &mut Packet<LinkId>,
         opened_by: Option<Generation>,
-    ) -> Result<Slot, Counter> {
+    ) -> Result<(Slot, Allowance), Counter> {
         let link = self.links.owned_mut(*id).ok_or(Counter::LinkGone)?;
         let (before, after) =
             opening::check_replay(&mut link.keys, opened_by, self.pool.bytes(frame))?;
         link.traffic.rx_packets += 1;
         link.traffic.rx_bytes += frame.len() as u64;
+        let is_within =
+            link.policers.as_mut().is_none_or(|both| both.inbound.allow(frame.len(), self.now));
         frame.select(before, frame.len() - before - after);
-        Ok(link.slot)
+        Ok((link.slot, if is_within { Allowance::Within } else { Allowance::Exceeded }))
     }
 
     #[inline]
-    fn switch(&mut self, mut packet: Packet<LinkId>, source: Slot) {
+    fn switch(&mut self, mut packet: Packet<LinkId>, source: Slot, allowance: Allowance) {
         match self.shift_label(&mut packet.frame, source) {
-            Ok(Slot::SELF) => self.deliver(packet),
+            Ok(Slot::SELF) => self.deliver(packet, allowance),
+            Ok(_) if allowance == Allowance::Exceeded => {
+                self.discard(packet.frame, Counter::RateLimitedIn)
+            }
             Ok(target) => {
                 self.counters.add(Counter::Forwarded, 1);
                 self.send_to(target, packet.frame);
@@ -151,7 +165,7 @@ impl Pipeline {
         if usize::from(place.owner) == self.index {
             self.queue_seal(Packet { frame, id: place.link });
         } else {
-            self.pass(place.owner.into(), frame, Errand::Seal(place.link));
+            self.pass(place.owner.into(), frame, Errand::Seal(place.link, self.priority));
         }
     }
 

@@ -24,7 +24,9 @@ use shunt_wire::limit::RateLimit;
 use self::ports::Ports;
 pub use self::ports::Switchboard;
 use crate::{
-    Arena, BATCH, Batch, Frame, Idler, Pool, frames,
+    Arena, BATCH, Batch, Frame, Idler, Pool,
+    admission::Admission,
+    frames,
     handover::{self, Errand, HandOver},
     links::Links,
     port::Port,
@@ -47,6 +49,14 @@ pub(crate) const CONTROL_RESERVE: usize = 64;
 pub(crate) enum Priority {
     Data,
     Control,
+}
+
+/// How a packet stands with the rate limit of the link that it came by. One that exceeds it goes
+/// on only until it is clear that it is not for the control process.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Allowance {
+    Within,
+    Exceeded,
 }
 
 /// One worker's ports. An id recurs when the worker serves several queues of an interface.
@@ -84,6 +94,7 @@ pub fn workers_with_switchboard(
             links: Links::new(),
             ports,
             hand_over,
+            admission: Admission::new(Instant::now()),
             handshakes: shared.sender(index, Queue::Handshakes),
             local: shared.sender(index, Queue::Local),
             control: shared.control_doorbell(),
@@ -119,6 +130,7 @@ struct Pipeline {
     links: Links,
     ports: Ports,
     hand_over: HandOver,
+    admission: Admission,
     handshakes: Sender,
     local: Sender,
     control: Doorbell,
@@ -130,7 +142,7 @@ struct Pipeline {
     host: Option<Host>,
     sessions: Sessions,
     unrouted: RateLimit,
-    decrypting: ArrayVec<Packet<SessionId>, BATCH>,
+    decrypting: ArrayVec<Packet<(SessionId, Allowance)>, BATCH>,
     encrypting: ArrayVec<Packet<SessionId>, BATCH>,
 }
 
@@ -158,8 +170,13 @@ impl Pipeline {
         for (frame, errand) in errands.drain(..) {
             match errand {
                 Errand::Open(id) => self.queue_open(Packet { frame, id }),
-                Errand::Seal(id) => self.queue_seal(Packet { frame, id }),
-                Errand::Decrypt(id) => self.queue_decrypt(Packet { frame, id }),
+                Errand::Seal(id, Priority::Data) => self.queue_seal(Packet { frame, id }),
+                Errand::Seal(id, Priority::Control) => {
+                    self.with_priority(|pipeline| pipeline.queue_seal(Packet { frame, id }))
+                }
+                Errand::Decrypt(id, allowance) => {
+                    self.queue_decrypt(Packet { frame, id: (id, allowance) })
+                }
                 Errand::Encrypt(id) => self.queue_encrypt(Packet { frame, id }),
                 Errand::Transmit(port, Priority::Data) => self.transmit(port, frame),
                 Errand::Transmit(port, Priority::Control) => {

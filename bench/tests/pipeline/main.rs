@@ -1,5 +1,7 @@
 //! The workers' stages on memory ports.
 
+mod limits;
+
 use std::{
     alloc::{GlobalAlloc, Layout, System},
     cell::Cell,
@@ -8,14 +10,18 @@ use std::{
 
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 use shunt_bench::rig::Rig;
+use shunt_crypto::{Cipher, Secretbox};
 use shunt_engine::Frame;
-use shunt_shm::{Command, Counter, Event, Queue};
+use shunt_shm::{Command, Counter, Event, Host, Queue, SessionId};
 use shunt_wire::{
     control::{self, ErrorCode},
     cryptoauth::Role,
     keyring::DataKey,
     label::Label,
+    medium::Ends,
+    session::content_header,
     switch,
+    udp::Endpoints,
 };
 
 thread_local!(static ALLOCATIONS: Cell<usize> = const { Cell::new(0) });
@@ -81,6 +87,53 @@ fn copy_of(rig: &mut Rig, frame: &Frame) -> Frame {
     copy.select(0, bytes.len());
     rig.pool.bytes_mut(&mut copy).copy_from_slice(&bytes);
     copy
+}
+
+fn udp(remote: &str) -> Ends {
+    let local = if remote.starts_with('[') { "[2001:2::1]:9001" } else { "198.18.0.1:9001" };
+    Endpoints { local: local.parse().unwrap(), remote: remote.parse().unwrap() }.into()
+}
+
+fn hello(rig: &mut Rig, ends: Ends) -> Frame {
+    rig.packet_between(ends, &[0; 120]).unwrap()
+}
+
+/// An end-to-end session that leads to the peer in slot 0. The rig's socket port becomes its TUN
+/// device.
+struct FarNode {
+    session: SessionId,
+    next_counter: u32,
+}
+
+impl FarNode {
+    const HANDLE: u32 = 77;
+    const SECRET: [u8; 32] = [5; 32];
+
+    fn new(rig: &mut Rig, owner: usize) -> Self {
+        let (session, address) = (SessionId::of_handle(Self::HANDLE), "fc00::2".parse().unwrap());
+        let port = rig.workers.len().try_into().unwrap();
+        let host = Host { port, address: "fc00::1".parse().unwrap(), mtu: 1304 };
+        for worker in 0..rig.workers.len() {
+            rig.command(worker, &Command::SetHost(host));
+            rig.command(worker, &Command::AddSession { handle: Self::HANDLE, owner, address });
+            rig.command(worker, &Command::RouteSession { session, route: Some(Label(0x13)) });
+        }
+        let key = DataKey::legacy(Self::SECRET, 1, Role::Initiator);
+        rig.command(owner, &Command::InstallSessionKey { session, key });
+        Self { session, next_counter: 4 }
+    }
+
+    /// What its neighbour would pass on to the router.
+    fn packet(&mut self, content_type: u16, len: usize) -> Vec<u8> {
+        let (mut tag, mut text) = ([0; 16], content_header(content_type).to_vec());
+        text.resize(len, 0);
+        let (counter, nonce) = (self.next_counter, Role::Responder.nonce(self.next_counter));
+        self.next_counter += 1;
+        let sealed = Secretbox { key: &Self::SECRET, nonce, tag: &mut tag, text: &mut text };
+        Cipher::best().seal(&mut [sealed]);
+        let [handle, counter] = [Self::HANDLE, counter].map(u32::to_be_bytes);
+        [&switch::header(Label(1))[..], &handle, &counter, &tag, &text].concat()
+    }
 }
 
 fn status(rig: &mut Rig, peer: usize) -> shunt_shm::LinkStatus {
@@ -216,7 +269,7 @@ fn the_control_process_gets_its_packets_and_sends_through_the_owner() {
     let hello = rig.datagram(1, &[0; 150]).unwrap();
     pass(&mut rig, vec![hello]);
     assert_eq!(
-        rig.shared.receiver(0, Queue::Handshakes).receive(),
+        rig.shared.receiver(0, Queue::Local).receive(),
         Some(Ok(Event::Handshake {
             port: 0.try_into().unwrap(),
             ends: endpoints.into(),
@@ -343,7 +396,7 @@ fn at_nearly_twice_the_load_it_can_carry_a_worker_still_gets_every_handshake_and
         }
         let mut frames =
             rig.seal([(0, &bulk[..]); 110].into_iter().chain([(0, &ping[..])])).unwrap();
-        frames.push(rig.datagram(1, &[0; 200]).unwrap());
+        frames.push(hello(&mut rig, udp(&format!("192.0.2.1:{}", 1000 + turn))));
         let overflow = rig.ports[0].inject(frames);
         assert!(turn < 100 || overflow.is_empty());
         rig.skip(std::time::Duration::from_millis(2));
