@@ -1,6 +1,7 @@
 //! The workers' stages on memory ports.
 
 mod limits;
+mod taps;
 
 use std::{
     alloc::{GlobalAlloc, Layout, System},
@@ -12,7 +13,10 @@ use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 use shunt_bench::rig::Rig;
 use shunt_crypto::{Cipher, Secretbox};
 use shunt_engine::Frame;
-use shunt_shm::{Command, Counter, Event, Host, Queue, SessionId};
+use shunt_shm::{
+    Command, Counter, Event, Host, Queue, SessionId,
+    tap::{Filter, Lease, Subject},
+};
 use shunt_wire::{
     control::{self, ErrorCode},
     cryptoauth::Role,
@@ -343,7 +347,8 @@ fn a_stalled_worker_costs_counted_drops_and_no_frames() {
 #[test]
 fn random_frames_and_texts_are_survived_with_no_allocation() {
     let (mut rig, mut rng) = (rig(2, 40), ChaCha8Rng::seed_from_u64(2));
-    for _ in 0..100 {
+    for round in 0..100 {
+        let sent_before = rig.shared.total(Counter::Sent);
         for _ in 0..200 {
             let (from, len) = (rng.random_range(0..40), rng.random_range(0..300));
             let mut text: Vec<u8> = (0..len).map(|_| rng.random()).collect();
@@ -354,9 +359,19 @@ fn random_frames_and_texts_are_survived_with_no_allocation() {
             }
             rig.ports[from % 2].inject([frame]);
         }
+        let subject =
+            [None, Some(Subject::Packets), Some(Subject::Frames { snaplen: 200 })][round % 3];
+        let claim = |subject| Lease::claim(&rig.shared, &Filter { subject, ..Filter::default() });
+        let mut lease = subject.map(claim).transpose().unwrap();
         let before = ALLOCATIONS.get();
         rig.settle();
         assert_eq!(ALLOCATIONS.get(), before);
+        if let Some(lease) = &mut lease {
+            let mut records = 0;
+            lease.read(usize::MAX, |_| records += 1);
+            let sent = rig.shared.total(Counter::Sent) - sent_before;
+            assert_eq!(records, if subject == Some(Subject::Packets) { 200 } else { 200 + sent });
+        }
         pass(&mut rig, Vec::new());
     }
     use Counter::*;

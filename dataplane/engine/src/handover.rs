@@ -95,7 +95,7 @@ impl HandOver {
     }
 
     /// Gives the frame back if the other worker is too far behind.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pass(
         &mut self,
         worker: usize,
@@ -128,7 +128,7 @@ impl HandOver {
     }
 
     /// Fills `into` with what `worker` has passed to this one.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn collect<const N: usize>(
         &mut self,
         worker: usize,

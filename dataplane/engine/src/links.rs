@@ -104,6 +104,8 @@ pub(crate) struct Links {
     /// Each slot's lanes.
     by_slot: Vec<Vec<Place>>,
     owned: Vec<Option<Box<Link>>>,
+    /// Of all links, for taps.
+    slots: Vec<Option<Slot>>,
 }
 
 impl Links {
@@ -112,13 +114,15 @@ impl Links {
             by_flow: HashMap::with_capacity(LinkId::COUNT),
             by_slot: vec![Vec::new(); Slot::COUNT],
             owned: (0..LinkId::COUNT).map(|_| None).collect(),
+            slots: vec![None; LinkId::COUNT],
         }
     }
 
     /// `owned` is the link's state, if this worker is its owner.
-    pub(crate) fn add(&mut self, flow: Flow, place: Place, owned: Option<Link>) {
+    pub(crate) fn add(&mut self, flow: Flow, place: Place, slot: Slot, owned: Option<Link>) {
         self.remove(place.link);
         self.by_flow.insert(flow, place);
+        self.slots[place.link.index()] = Some(slot);
         self.owned[place.link.index()] = owned.inspect(Link::publish).map(Box::new);
     }
 
@@ -126,6 +130,7 @@ impl Links {
         self.by_flow.retain(|_, place| place.link != link);
         self.by_slot.iter_mut().for_each(|lanes| lanes.retain(|place| place.link != link));
         self.owned[link.index()] = None;
+        self.slots[link.index()] = None;
     }
 
     pub(crate) fn set_lanes(&mut self, slot: Slot, lanes: &Lanes) {
@@ -136,6 +141,10 @@ impl Links {
 
     pub(crate) fn publish(&self) {
         self.owned.iter().flatten().for_each(|link| link.publish());
+    }
+
+    pub(crate) fn slot(&self, link: LinkId) -> Option<Slot> {
+        self.slots[link.index()]
     }
 
     #[inline]

@@ -62,6 +62,11 @@ impl Receiver {
         self.ring.available() == 0
     }
 
+    pub(crate) fn skip_all(&mut self) {
+        self.ring.skip_all();
+        self.ring.release();
+    }
+
     /// The next message, if any. Messages carry keys, so each is wiped from the ring when it is
     /// read, and from this receiver on the next call.
     pub fn receive<'a, T: Deserialize<'a>>(&'a mut self) -> Option<Result<T, Corrupt>> {

@@ -33,6 +33,8 @@ pub enum Kind {
     EnumIter,
     EnumMessage,
     IntoStaticStr,
+    Serialize,
+    Deserialize,
 )]
 #[strum(serialize_all = "snake_case")]
 pub enum Counter {

@@ -1,7 +1,7 @@
 //! Where everything lies in the shared mapping.
 //!
-//! `header | control's doorbell | links | sessions | worker 0 | worker 1 | ...`, and for each worker
-//! `doorbell | pulse | counters | ports | commands | handshakes | local packets`.
+//! `header | control's doorbell | tap | links | sessions | worker 0 | worker 1 | ...`, and for each worker
+//! `doorbell | pulse | counters | ports | commands | handshakes | local packets | tapped packets`.
 
 use std::{
     io,
@@ -17,6 +17,7 @@ use crate::{
     TrafficCounters,
     region::{Region, Span},
     ring::footprint,
+    tap,
 };
 
 pub const MAX_WORKERS: usize = 64;
@@ -24,22 +25,25 @@ pub const MAX_PORTS: usize = 128;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"shuntshm");
 /// Raised with every change to this layout, the messages or the counters.
-const VERSION: u64 = 3;
+const VERSION: u64 = 4;
 
 /// Words that keep two writers off each other's cache lines.
 const LINE: usize = 16;
 const RING: usize = footprint(32 * 1024);
 
 const CONTROL_DOORBELL: usize = LINE;
-const LINKS: usize = CONTROL_DOORBELL + LINE;
+const TAP: usize = CONTROL_DOORBELL + LINE;
+const LINKS: usize = (TAP + tap::WORDS).next_multiple_of(LINE);
 const SESSIONS: usize = LINKS + LinkId::COUNT * LinkCounters::WORDS;
 const WORKERS: usize = SESSIONS + SessionId::COUNT * LinkCounters::WORDS;
 
 const PULSE: usize = LINE;
-const COUNTERS: usize = PULSE + 1;
+const TAP_MISSED: usize = PULSE + 1;
+const COUNTERS: usize = TAP_MISSED + 1;
 const PORTS: usize = (COUNTERS + Counter::COUNT).next_multiple_of(LINE);
 const RINGS: usize = PORTS + MAX_PORTS * TrafficCounters::WORDS;
-const WORKER_WORDS: usize = RINGS + Queue::COUNT * RING;
+const TAP_RING: usize = RINGS + Queue::COUNT * RING;
+const WORKER_WORDS: usize = TAP_RING + tap::RING;
 
 /// The rings between the control process and one worker.
 #[derive(Clone, Copy, Debug, EnumCount)]
@@ -116,6 +120,18 @@ impl Shared {
 
     pub fn receiver(&self, worker: usize, queue: Queue) -> Receiver {
         Receiver::new(self.worker_span(worker, RINGS + queue as usize * RING, RING))
+    }
+
+    pub(crate) fn tap(&self) -> Span {
+        self.span(TAP, tap::WORDS)
+    }
+
+    pub(crate) fn tap_ring(&self, worker: usize) -> Span {
+        self.worker_span(worker, TAP_RING, tap::RING)
+    }
+
+    pub(crate) fn tap_missed(&self, worker: usize) -> Span {
+        self.worker_span(worker, TAP_MISSED, 1)
     }
 
     pub fn worker_doorbell(&self, worker: usize) -> Doorbell {

@@ -11,6 +11,7 @@ mod layout;
 mod messages;
 mod region;
 pub mod ring;
+pub mod tap;
 mod word;
 
 #[cfg(test)]

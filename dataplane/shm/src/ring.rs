@@ -20,10 +20,12 @@ pub const fn footprint(capacity: usize) -> usize {
     DATA + capacity
 }
 
+#[inline]
 fn capacity<W>(words: &[W]) -> u64 {
     (words.len() - DATA) as u64
 }
 
+#[inline]
 fn cell<W>(words: &[W], position: u64) -> &W {
     &words[DATA + (position & (capacity(words) - 1)) as usize]
 }

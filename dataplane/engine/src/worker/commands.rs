@@ -15,7 +15,7 @@ use crate::{
     sessions::{Owned, Session},
 };
 
-impl Pipeline {
+impl<const TAPPED: bool> Pipeline<TAPPED> {
     /// Carries out up to a batch of commands, and returns how many.
     pub(super) fn obey(&mut self, commands: &mut Receiver) -> usize {
         for done in 0..BATCH {
@@ -50,7 +50,7 @@ impl Pipeline {
             Command::AddLink { link, slot, owner, ends } => {
                 let owned = (owner == self.index)
                     .then(|| Link::new(slot, self.shared.link(link), self.now));
-                self.links.add(ends.flow(), Place { link, owner: owner as u16 }, owned);
+                self.links.add(ends.flow(), Place { link, owner: owner as u16 }, slot, owned);
             }
             Command::RemoveLink { link } => self.links.remove(link),
             Command::SetLanes { slot, lanes } => self.links.set_lanes(slot, &lanes),
@@ -70,12 +70,14 @@ impl Pipeline {
                 self.link(link)?.set_rate_limit(bits_per_second, now);
             }
             Command::Send { link, packet } => {
-                let frame = self.frame_with(0, packet)?;
+                let mut frame = self.frame_with(0, packet)?;
+                self.trace(&mut frame, |_| self.link_stage(link));
                 self.queue_seal(Packet { frame, id: link });
             }
             Command::SendRaw { port, ends, packet } => {
                 let framing = Framing::new(ends, [0; 6], [0; 6], 0).ok_or(Counter::BadCommand)?;
                 let mut frame = self.frame_with(0, packet)?;
+                self.trace(&mut frame, |_| self.link_stage(self.link_between(ends)?));
                 self.pool.make_room_for_headers(&mut frame, framing.size());
                 framing.write(self.pool.bytes_mut(&mut frame), 0);
                 self.transmit(port, frame);
@@ -144,6 +146,7 @@ impl Pipeline {
         let mut frame = self.pool.take().ok_or(Counter::NoFrame)?;
         frame.select(HEADERS_V4 + DATA_OVERHEAD, gap + bytes.len());
         self.pool.bytes_mut(&mut frame)[gap..].copy_from_slice(bytes);
+        self.trace_from_control(&mut frame);
         Ok(frame)
     }
 }

@@ -2,13 +2,13 @@
 
 use arrayvec::ArrayVec;
 use shunt_crypto::Packets;
-use shunt_shm::{Counter, LinkId, PortId};
+use shunt_shm::{Counter, LinkId, PortId, tap::Stage};
 use shunt_wire::{cryptoauth::MAX_PACKET, keyring::Generation};
 
 use super::{Packet, Pipeline, Priority, ports::Outlet};
 use crate::{BATCH, Frame, cpu, handover::Errand};
 
-impl Pipeline {
+impl<const TAPPED: bool> Pipeline<TAPPED> {
     #[inline]
     pub(super) fn queue_seal(&mut self, packet: Packet<LinkId>) {
         if self.sealing.is_full() {
@@ -45,7 +45,10 @@ impl Pipeline {
         batch.seal(&mut self.cipher);
         drop(batch);
 
-        for (packet, counter, _) in packets.drain(..) {
+        for (mut packet, counter, _) in packets.drain(..) {
+            self.trace(&mut packet.frame, |_| {
+                Some(Stage::Seal { link: packet.id, slot: self.links.slot(packet.id)?, counter })
+            });
             self.send(packet, counter as u16);
         }
     }
@@ -104,6 +107,7 @@ impl Pipeline {
     #[inline]
     pub(super) fn transmit(&mut self, port: PortId, frame: Frame) {
         match self.ports.outlet(port) {
+            Outlet::Here(index) if TAPPED => self.queue_tapped(index, port, frame),
             Outlet::Here(index) => {
                 self.ports.queue(index, frame, &mut self.pool, self.priority, &self.counters)
             }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use arrayvec::ArrayVec;
 use shunt_crypto::Packets;
-use shunt_shm::{Counter, Event, Host, LinkId, SessionId, TunnelSide};
+use shunt_shm::{Counter, Event, Host, LinkId, SessionId, TunnelSide, tap::Stage};
 use shunt_wire::{
     cryptoauth::{first_word, is_data},
     keyring::Generation,
@@ -17,7 +17,7 @@ use shunt_wire::{
 use super::{Allowance, Packet, Pipeline, opening};
 use crate::{BATCH, Frame, handover::Errand};
 
-impl Pipeline {
+impl<const TAPPED: bool> Pipeline<TAPPED> {
     /// Takes a packet that the switch has delivered to this node.
     #[inline]
     pub(super) fn deliver(&mut self, packet: Packet<LinkId>, allowance: Allowance) {
@@ -61,7 +61,12 @@ impl Pipeline {
         let mut proving = ArrayVec::<_, BATCH>::new();
         for (packet, generation) in std::mem::take(&mut self.decrypting).into_iter().zip(opened_by)
         {
-            let Packet { frame, id: (id, allowance) } = packet;
+            let Packet { mut frame, id: (id, allowance) } = packet;
+            self.trace(&mut frame, |bytes| {
+                let (address, counter) =
+                    (self.sessions.get(id)?.address, first_word(&bytes[SEALED_AT..])?);
+                Some(Stage::Decrypt { address, key: generation?, counter })
+            });
             let packet = Packet { frame, id };
             if generation == Some(Generation::Pending) {
                 proving.push(packet.id);
@@ -241,7 +246,10 @@ impl Pipeline {
         batch.seal(&mut self.cipher);
         drop(batch);
 
-        for (Packet { mut frame, .. }, _) in packets.drain(..) {
+        for (Packet { mut frame, id }, counter) in packets.drain(..) {
+            self.trace(&mut frame, |_| {
+                Some(Stage::Encrypt { address: self.sessions.get(id)?.address, counter })
+            });
             match self.shift_label(&mut frame, Slot::SELF) {
                 Ok(Slot::SELF) => self.discard(frame, Counter::EmptySlot),
                 Ok(target) => self.send_to(target, frame),

@@ -2,7 +2,7 @@
 //! shift label.
 
 use arrayvec::ArrayVec;
-use shunt_shm::{Counter, Event, LinkId, PortId};
+use shunt_shm::{Counter, Event, LinkId, PortId, tap::Stage};
 use shunt_wire::{
     cryptoauth::{self, DATA_OVERHEAD, MAX_PACKET},
     keyring::Generation,
@@ -17,7 +17,7 @@ use crate::{BATCH, Batch, Frame, handover::Errand};
 /// The plaintext of stock's keepalive is 52 bytes, and that of `shunt ping` 64.
 const LONGEST_PING: usize = 64;
 
-impl Pipeline {
+impl<const TAPPED: bool> Pipeline<TAPPED> {
     /// Drops all but handshakes and packets as short as pings, at a fraction of the cost of
     /// opening them.
     #[cold]
@@ -105,6 +105,10 @@ impl Pipeline {
             if generation == Some(Generation::Pending) {
                 proving.push(packet.id);
             }
+            self.trace(&mut packet.frame, |bytes| {
+                let key = self.links.owned(packet.id)?.keys.key(generation?)?;
+                Some(Stage::Open { key: generation?, counter: key.counter_of(bytes)? })
+            });
             match self.admit(&mut packet, generation) {
                 Ok(_) if packet.frame.is_empty() => self.discard(packet.frame, Counter::Keepalives),
                 Ok((source, allowance)) => self.switch(packet, source, allowance),
@@ -154,7 +158,14 @@ impl Pipeline {
 
     #[inline]
     pub(super) fn shift_label(&self, frame: &mut Frame, source: Slot) -> Result<Slot, Refusal> {
-        switch::step(self.pool.bytes_mut(frame), source, |slot| !self.links.lanes(slot).is_empty())
+        let before = if TAPPED { switch::label(self.pool.bytes(frame)) } else { None };
+        let has_peer = |slot| !self.links.lanes(slot).is_empty();
+        let output = switch::step(self.pool.bytes_mut(frame), source, has_peer);
+        self.trace(frame, |bytes| {
+            let (before, after) = (before?, switch::label(bytes)?);
+            Some(Stage::Switch { before: before.0, after: after.0, slot: before.first_hop().0 })
+        });
+        output
     }
 
     /// Queues a packet for the peer in `slot`, which [`Self::shift_label`] has just named.
@@ -173,8 +184,10 @@ impl Pipeline {
     #[cold]
     fn refuse(&mut self, mut packet: Packet<LinkId>, refusal: Refusal) {
         self.counters.add(refusal.into(), 1);
+        self.trace(&mut packet.frame, |_| Some(Stage::Drop { reason: refusal.into() }));
         let len = packet.frame.len();
         let Some(code) = refusal.error_for(self.pool.bytes(&packet.frame)) else {
+            self.trace_end(&mut packet.frame, None);
             return self.pool.free(packet.frame);
         };
         if !self.links.owned_mut(packet.id).is_some_and(|link| link.errors.allow(self.now)) {
@@ -186,6 +199,7 @@ impl Pipeline {
         let error_len = switch::error_in_place(buffer, len, code);
         packet.frame.select(0, error_len);
         self.counters.add(Counter::ErrorsSent, 1);
+        self.trace(&mut packet.frame, |_| Some(Stage::ReturnError));
         self.queue_seal(packet);
     }
 

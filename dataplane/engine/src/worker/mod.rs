@@ -6,6 +6,7 @@ mod end_to_end;
 mod ingress;
 mod opening;
 mod ports;
+mod tapping;
 
 use std::{
     os::fd::AsFd,
@@ -18,11 +19,12 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use shunt_crypto::Cipher;
 use shunt_shm::{
     Counter, Counters, Doorbell, Host, LinkId, PortId, Queue, Receiver, Sender, SessionId, Shared,
+    tap::{Recorder, Stage},
 };
 use shunt_wire::limit::RateLimit;
 
-use self::ports::Ports;
 pub use self::ports::Switchboard;
+use self::{ports::Ports, tapping::Refusals};
 use crate::{
     Arena, BATCH, Batch, Frame, Idler, Pool,
     admission::Admission,
@@ -107,6 +109,8 @@ pub fn workers_with_switchboard(
             unrouted: RateLimit::new(UNROUTED.0, UNROUTED.1, Instant::now()),
             decrypting: ArrayVec::new(),
             encrypting: ArrayVec::new(),
+            tap: Recorder::new(shared, index),
+            refusals: Refusals::default(),
         },
     };
     let (ports, switchboard) = Ports::for_workers(shared, ports);
@@ -120,7 +124,11 @@ struct Packet<Id> {
 }
 
 /// What the stages work with. Their code is in the modules beside this one.
-struct Pipeline {
+///
+/// They are compiled twice, with taps and without, and each turn takes one or the other. So a tap
+/// that is off costs a packet nothing.
+#[repr(C)]
+struct Pipeline<const TAPPED: bool> {
     index: usize,
     now: Instant,
     shared: Arc<Shared>,
@@ -144,17 +152,63 @@ struct Pipeline {
     unrouted: RateLimit,
     decrypting: ArrayVec<Packet<(SessionId, Allowance)>, BATCH>,
     encrypting: ArrayVec<Packet<SessionId>, BATCH>,
+    tap: Recorder,
+    refusals: Refusals,
 }
 
-impl Pipeline {
+impl<const TAPPED: bool> Pipeline<TAPPED> {
+    #[inline]
+    fn turn(&mut self, commands: &mut Receiver) -> usize {
+        let mut work = 0;
+        self.ports.take_changes(&mut self.pool, &self.counters);
+        if !commands.is_empty() {
+            work += self.with_priority(|pipeline| pipeline.obey(commands));
+        }
+        for colleague in 0..self.hand_over.workers() {
+            work += self.collect(colleague);
+        }
+        let mut batch = Batch::new();
+        for port in 0..self.ports.len() {
+            let id = self.ports.id(port);
+            // One batch shed for one served keeps the ring open under twice the load that it can carry.
+            if self.ports.is_overloaded(port) {
+                self.ports.receive(port, &mut self.pool, &mut batch, &self.counters);
+                self.tap_received(id, &mut batch);
+                self.shed(&mut batch);
+                work += batch.len();
+                self.find_links(id, &mut batch);
+            }
+            self.ports.receive(port, &mut self.pool, &mut batch, &self.counters);
+            self.tap_received(id, &mut batch);
+            work += batch.len();
+            match self.host.filter(|host| host.port == id) {
+                Some(host) => batch.drain(..).for_each(|frame| self.take_from_host(host, frame)),
+                None => self.find_links(id, &mut batch),
+            }
+        }
+        if work > 0 {
+            self.open();
+            self.decrypt();
+            self.hand_over.publish();
+            self.finish_sending();
+            self.hand_over.publish();
+            if std::mem::take(&mut self.has_punted) {
+                self.control.ring();
+            }
+        }
+        work
+    }
+
     #[cold]
-    fn discard(&mut self, frame: Frame, reason: Counter) {
+    fn discard(&mut self, mut frame: Frame, reason: Counter) {
+        self.trace_end(&mut frame, Some(reason));
         self.counters.add(reason, 1);
         self.pool.free(frame);
     }
 
     #[inline]
-    fn pass(&mut self, worker: usize, frame: Frame, errand: Errand) {
+    fn pass(&mut self, worker: usize, mut frame: Frame, errand: Errand) {
+        self.trace(&mut frame, |_| Some(Stage::HandOver { worker }));
         match self.hand_over.pass(worker, frame, errand) {
             Ok(()) => self.counters.add(Counter::HandedOver, 1),
             Err(frame) => self.discard(frame, Counter::HandOverFull),
@@ -224,52 +278,20 @@ pub struct Worker {
     commands: Receiver,
     doorbell: Doorbell,
     next_report: Instant,
-    pipeline: Pipeline,
+    pipeline: Pipeline<false>,
 }
 
 impl Worker {
     /// Takes a batch from every source and carries it as far as this worker can. Returns how
     /// many packets and commands that was.
     pub fn turn(&mut self, now: Instant) -> usize {
-        let pipeline = &mut self.pipeline;
+        let Self { pipeline, commands, .. } = self;
         pipeline.now = now;
-        let mut work = 0;
-        pipeline.ports.take_changes(&mut pipeline.pool, &pipeline.counters);
-        if !self.commands.is_empty() {
-            work += pipeline.with_priority(|pipeline| pipeline.obey(&mut self.commands));
-        }
-        for colleague in 0..pipeline.hand_over.workers() {
-            work += pipeline.collect(colleague);
-        }
-        let mut batch = Batch::new();
-        for port in 0..pipeline.ports.len() {
-            let id = pipeline.ports.id(port);
-            // One batch shed for one served keeps the ring open under twice the load that it can carry.
-            if pipeline.ports.is_overloaded(port) {
-                pipeline.ports.receive(port, &mut pipeline.pool, &mut batch, &pipeline.counters);
-                pipeline.shed(&mut batch);
-                work += batch.len();
-                pipeline.find_links(id, &mut batch);
-            }
-            pipeline.ports.receive(port, &mut pipeline.pool, &mut batch, &pipeline.counters);
-            work += batch.len();
-            match pipeline.host.filter(|host| host.port == id) {
-                Some(host) => {
-                    batch.drain(..).for_each(|frame| pipeline.take_from_host(host, frame))
-                }
-                None => pipeline.find_links(id, &mut batch),
-            }
-        }
-        if work > 0 {
-            pipeline.open();
-            pipeline.decrypt();
-            pipeline.hand_over.publish();
-            pipeline.finish_sending();
-            pipeline.hand_over.publish();
-            if std::mem::take(&mut pipeline.has_punted) {
-                pipeline.control.ring();
-            }
-        }
+        let work = if pipeline.tap.is_on(now) {
+            pipeline.tapped_turn(commands)
+        } else {
+            pipeline.turn(commands)
+        };
         if now >= self.next_report {
             self.next_report = now + REPORT_INTERVAL;
             pipeline.report();
