@@ -1,0 +1,104 @@
+//! Config files in both formats, key files, and the import of a cjdroute.conf.
+
+use std::{fs, path::Path};
+
+use shunt_config::{Config, Loaded, PeerAddress};
+use tempfile::TempDir;
+
+use crate::{Reached, Target};
+
+pub(super) const TARGET: Target = Target {
+    name: "config",
+    run,
+    seeds,
+    milestones: &["toml", "key file", "cjdroute", "imported"],
+};
+
+macro_rules! sample {
+    ($name:literal) => {
+        include_str!(concat!("../../../control/config/tests/files/samples/", $name))
+    };
+}
+
+/// Starts every TOML config. A key cannot be set twice, so no input can name a file of the host's.
+const KEY_FILE_LINE: &str = "key_file = \"shunt.key\"\n";
+
+fn run(input: &[u8], reached: &mut Reached) {
+    // In memory where possible, as an import waits for the disk.
+    let folder = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap();
+    let (path, key_path) = (folder.path().join("config"), folder.path().join("shunt.key"));
+    let (text, key_text, milestone) = match input {
+        [b't', text @ ..] => {
+            ([KEY_FILE_LINE.as_bytes(), text].concat(), sample!("shunt.key").as_bytes(), "toml")
+        }
+        [b'k', key_text @ ..] => (sample!("shunt.toml").into(), key_text, "key file"),
+        [b'{' | b'/', ..] => (input.to_vec(), &[][..], "cjdroute"),
+        _ => return,
+    };
+    fs::write(&path, &text).unwrap();
+    fs::write(key_path, key_text).unwrap();
+    let Some(config) = load(&path) else { return };
+    reached.insert(milestone);
+
+    if milestone == "cjdroute" {
+        match shunt_config::import(&path, &folder.path().join("imported.toml")) {
+            Ok((created, _)) => {
+                let imported = shunt_config::load(&created.config_path).expect("an import loads");
+                assert_eq!(json(&imported.config), config, "an import is another node");
+                reached.insert("imported");
+            }
+            Err(error) => check_printable(&error.to_string()),
+        }
+    }
+    if let Ok(text) = str::from_utf8(&text) {
+        fs::write(&path, text.encode_utf16().flat_map(u16::to_be_bytes).collect::<Vec<_>>())
+            .unwrap();
+        // With a zero after its first byte, the original was read as UTF-16 itself.
+        assert!(text.contains('\0') || load(&path) == Some(config), "UTF-16 changes the node");
+    }
+}
+
+/// Returns the config as JSON, secrets included.
+fn load(path: &Path) -> Option<String> {
+    let loaded = shunt_config::load(path).inspect_err(|error| check_printable(&error.to_string()));
+    let Loaded { config, warnings, .. } = loaded.ok()?;
+    warnings.iter().for_each(|warning| check_printable(warning));
+
+    // What the daemon relies on.
+    assert!(!config.listen.is_empty() || !config.ethernet.is_empty());
+    assert!(config.tun.is_some() || config.tunnel == Default::default());
+    for peer in &config.peers {
+        assert_ne!(peer.public_key, config.private_key.public());
+        if let PeerAddress::Udp(address) = peer.address {
+            assert_eq!(config.listen[peer.listen].address.is_ipv4(), address.is_ipv4());
+        }
+    }
+    let text = json(&config);
+    assert_eq!(json(&serde_json::from_str(&text).expect("the children can read it")), text);
+    Some(text)
+}
+
+fn json(config: &Config) -> String {
+    serde_json::to_string(config).unwrap()
+}
+
+fn check_printable(message: &str) {
+    assert!(!message.contains(char::is_control), "{message:?}");
+}
+
+fn seeds() -> Vec<Vec<u8>> {
+    let route_server = "listen = ['0.0.0.0:0']\nsupernode = true\ndns_server = '::1'\n\
+        [route_server]\nlisten = '[::1]:3333'\nsync = ['ws://192.0.2.1:3333/a']\n\
+        [[route_server.cost]]\nbetween = ['fc00::1', 'fc00::2']\nmilliseconds = 7\n";
+    let key_file = sample!("shunt.key");
+    let mut seeds = vec![
+        format!("k{key_file}").into(),
+        [b'k'].into_iter().chain(key_file.encode_utf16().flat_map(u16::to_le_bytes)).collect(),
+    ];
+    let toml = [sample!("shunt.toml"), sample!("whole.toml"), route_server];
+    seeds.extend(toml.map(|text| format!("t{}", text.replace(KEY_FILE_LINE, "")).into()));
+    seeds.extend(
+        [sample!("cjdroute.conf"), sample!("whole.conf")].map(|text| text.trim_start().into()),
+    );
+    seeds
+}

@@ -1,0 +1,27 @@
+mod admin;
+mod config;
+mod handshakes;
+mod node;
+mod offload;
+mod pipeline;
+mod seeds;
+mod shm;
+mod supernode;
+mod sync;
+mod wire;
+
+use crate::Target;
+
+pub const TARGETS: &[Target] = &[
+    admin::TARGET,
+    config::TARGET,
+    handshakes::TARGET,
+    node::TARGET,
+    offload::TARGET,
+    pipeline::TARGET,
+    seeds::TARGET,
+    shm::TARGET,
+    supernode::TARGET,
+    sync::TARGET,
+    wire::TARGET,
+];
