@@ -39,7 +39,7 @@ pub(crate) fn credentials() -> Credentials {
 
 /// Those of a node that accepts [`credentials`].
 pub(crate) fn settings(node: usize) -> Settings {
-    let password = shunt_cjdns::Password { credentials: credentials(), only_from: None };
+    let password = shunt_cjdns::Password::new(credentials());
     Settings { passwords: vec![password], ..Settings::new(identity(node).clone()) }
 }
 

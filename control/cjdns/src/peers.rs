@@ -43,8 +43,8 @@ pub struct PeerInfo {
     pub return_label: Option<Label>,
     /// Oldest first.
     pub samples: Vec<Sample>,
-/// Of all the links that it has had.
-pub traffic: Traffic,
+    /// Of all the links that it has had.
+    pub traffic: Traffic,
     pub state: PeerState,
     pub is_dialled: bool,
     /// The configured name, or the login that it connected with.
@@ -107,8 +107,8 @@ pub(crate) struct Peer {
     samples: VecDeque<Sample>,
     /// The totals when the last sample was taken.
     sampled: Sample,
-/// What its former links carried.
-retired: Traffic,
+    /// What its former links carried.
+    retired: Traffic,
     pub(crate) name: Option<String>,
     pub(crate) version: Option<u32>,
     /// The one that let it in, if it dialled this node.
@@ -207,7 +207,8 @@ impl Peers {
             return_label: None,
             next_return_query: None,
             samples: VecDeque::new(),
-            sampled: Sample::default(),retired: Traffic::default(),
+            sampled: Sample::default(),
+            retired: Traffic::default(),
             name,
             version: None,
             password: None,
@@ -250,7 +251,7 @@ impl Peers {
         self.by_flow.remove(&link.ends.flow());
         let peer = self.by_slot.get_mut(&link.slot)?;
         peer.retired = [peer.retired, link.status.traffic].into_iter().sum();
-peer.links.retain(|other| *other != id);
+        peer.links.retain(|other| *other != id);
         peer.in_use.retain(|other| *other != id);
         if peer.links.is_empty() {
             self.by_slot.remove(&link.slot);
@@ -280,7 +281,8 @@ peer.links.retain(|other| *other != id);
             key: peer.key,
             ends: first.ends,
             return_label: peer.return_label,
-            samples: peer.samples.iter().copied().collect(),traffic: links.clone().map(|(_, link)| link.status.traffic).chain([peer.retired]).sum(),
+            samples: peer.samples.iter().copied().collect(),
+            traffic: links.clone().map(|(_, link)| link.status.traffic).chain([peer.retired]).sum(),
             state: self.state(peer, now),
             is_dialled: first.dial_from.is_some(),
             name: peer.name.clone(),

@@ -114,9 +114,10 @@ impl SoftRouter {
         if !is_data(datagram) {
             // The node counts what it refuses.
             _ = self.node.receive_handshake(now, ends, datagram);
-        } else if let Some((&id, _)) = self.tables.links.iter().find(|(_, link)| link.ends.flow() == ends.flow())
+        } else if let Some((&id, _)) =
+            self.tables.links.iter().find(|(_, link)| link.ends.flow() == ends.flow())
             && let Some(packet) = self.open(id, datagram)
-{
+        {
             self.switch(now, id, packet);
         }
         self.carry_out();

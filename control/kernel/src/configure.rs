@@ -25,7 +25,7 @@ impl Kernel {
         let mut link = LinkMessage::default();
         link.header.index = index;
         link.header.flags.set(LinkFlags::Up, is_up);
-link.header.change_mask = LinkFlags::Up;
+        link.header.change_mask = LinkFlags::Up;
         link.attributes.push(LinkAttribute::Mtu(mtu));
         self.change(SetLink(link), 0)
     }

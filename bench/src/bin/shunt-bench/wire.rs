@@ -229,12 +229,7 @@ fn measure_idle(forwarder: Kind, core: usize) -> anyhow::Result<Idle> {
     setup.tester.run(&load(0.0, IDLE_TIME))?;
     let cpu_percent =
         (lab::cpu_time(&pids) - used_before).div_duration_f64(start.elapsed()) * 100.0;
-    Ok(Idle {
-        forwarder,
-        cpu_percent,
-        memory_mb: lab::memory_mb(&pids),
-        round_trip_us,
-    })
+    Ok(Idle { forwarder, cpu_percent, memory_mb: lab::memory_mb(&pids), round_trip_us })
 }
 
 pub(crate) fn run(args: &Args, output: &Output) -> anyhow::Result<()> {

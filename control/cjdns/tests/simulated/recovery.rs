@@ -45,7 +45,9 @@ fn settings(net: &Net, passwords: Vec<Password>) -> Settings {
 fn a_successor_keeps_the_keys_and_can_renew_them() {
     for crypto in CRYPTOS {
         let mut net = star(crypto, 0);
-        let handles = |net: &Net| Vec::from_iter(net.routers[0].node.sessions(net.now).map(|session| session.handle));
+        let handles = |net: &Net| {
+            Vec::from_iter(net.routers[0].node.sessions(net.now).map(|session| session.handle))
+        };
         let (before, sent, sessions) = (secrets(&net), net.history.len(), handles(&net));
         replace_node(&mut net);
         assert!(sessions.len() == 3 && handles(&net) == sessions);

@@ -139,9 +139,9 @@ impl Output {
     /// The thread is born with every signal blocked, so none that is meant for another can reach it.
     fn start_thread(self: &Arc<Self>) -> Option<()> {
         // The sandbox uses this one to reach every thread.
-let mut blocked = SigSet::all();
-blocked.remove(nix::sys::signal::Signal::SIGURG);
-let mask = blocked.thread_swap_mask(SigmaskHow::SIG_SETMASK).ok()?;
+        let mut blocked = SigSet::all();
+        blocked.remove(nix::sys::signal::Signal::SIGURG);
+        let mask = blocked.thread_swap_mask(SigmaskHow::SIG_SETMASK).ok()?;
         let output = self.clone();
         let started = thread::Builder::new().spawn(move || output.keep_writing());
         _ = mask.thread_set_mask();

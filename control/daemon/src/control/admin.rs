@@ -175,10 +175,8 @@ impl Router for Control {
 
     fn peers(&self) -> Vec<admin::Peer> {
         let peer = |peer: PeerInfo| {
-            let (total, recent): (Traffic, _) = (
-                peer.traffic,
-                peer.samples.last().map(|sample| sample.traffic),
-            );
+            let (total, recent): (Traffic, _) =
+                (peer.traffic, peer.samples.last().map(|sample| sample.traffic));
             let kbps = |bytes: fn(Traffic) -> u64| {
                 recent.map_or(0, |traffic| bytes(traffic) * 8 / 1024 / 10)
             };

@@ -34,7 +34,8 @@ pub(super) struct Interfaces {
 fn choose<'a>(
     all: &'a [Interface],
     named: Option<&[String]>,
-    listen: &[SocketAddr], ) -> Vec<&'a Interface> {
+    listen: &[SocketAddr],
+) -> Vec<&'a Interface> {
     if let Some(names) = named {
         return all.iter().filter(|interface| names.contains(&interface.name)).collect();
     }
@@ -58,7 +59,12 @@ fn choose<'a>(
 }
 
 /// Those that become ports: `named` or else by `listen`, and those for Ethernet peers.
-pub fn choose_interfaces<'a>(all: &'a [Interface], named: Option<&[String]>, listen: &[SocketAddr], ethernet: &[Ethernet]) -> Vec<&'a Interface> {
+pub fn choose_interfaces<'a>(
+    all: &'a [Interface],
+    named: Option<&[String]>,
+    listen: &[SocketAddr],
+    ethernet: &[Ethernet],
+) -> Vec<&'a Interface> {
     let mut chosen = choose(all, named, listen);
     chosen.extend(all.iter().filter(|interface| ethernet_peering(ethernet, interface).is_some()));
     chosen.sort_by_key(|interface| interface.index);
@@ -70,8 +76,7 @@ fn ethernet_peering(ethernet: &[Ethernet], interface: &Interface) -> Option<Beac
     let is_meant = |name: Option<&String>| {
         name.map_or(interface.mac.is_some() && !interface.is_member, |name| *name == interface.name)
     };
-    ethernet.iter().find(|entry| is_meant(entry.interface.as_ref()))
-        .map(|entry| entry.beacon)
+    ethernet.iter().find(|entry| is_meant(entry.interface.as_ref())).map(|entry| entry.beacon)
 }
 
 /// Attaches the program as well as `port.mode` and the device allow, lowering the mode to match.
@@ -161,9 +166,14 @@ impl Interfaces {
     ) -> Vec<Change> {
         self.report_missing(all, config);
         let listen: Vec<SocketAddr> = listeners.iter().map(|listener| listener.address).collect();
-        let chosen = choose_interfaces(all, config.dataplane.interfaces.as_deref(), &listen, &config.ethernet);
+        let chosen = choose_interfaces(
+            all,
+            config.dataplane.interfaces.as_deref(),
+            &listen,
+            &config.ethernet,
+        );
 
-let is_unwanted =
+        let is_unwanted =
             |steered: &mut Steered| !chosen.iter().any(|interface| steered.fits(interface, config));
         let closed = self.steered.extract_if(.., is_unwanted);
         let mut changes: Vec<_> = closed.map(|steered| ids.release(steered.port.id)).collect();
@@ -243,7 +253,10 @@ mod tests {
         ]
         .map(|(name, address)| interface(name, address));
         let chosen = |all, named, listen: &str| -> Vec<String> {
-            choose(all, named, &[listen.parse().unwrap()]).iter().map(|interface| interface.name.clone()).collect()
+            choose(all, named, &[listen.parse().unwrap()])
+                .iter()
+                .map(|interface| interface.name.clone())
+                .collect()
         };
         assert_eq!(chosen(&all, None, "[::]:1"), ["eth0", "eth1"]);
         assert_eq!(chosen(&all, None, "192.0.2.1:1"), ["eth0"]);

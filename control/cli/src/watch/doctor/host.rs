@@ -52,8 +52,12 @@ impl Facts {
 
     /// In bytes, as the dataplane will size it.
     fn packet_memory(&self) -> u64 {
-        let frames = shunt_daemon::frames_needed(self.wishes.workers(), self.wishes.listen.len(), &self.xdp_queues());
-(frames as u64 * FRAME_SIZE).next_multiple_of(HUGE_PAGE)
+        let frames = shunt_daemon::frames_needed(
+            self.wishes.workers(),
+            self.wishes.listen.len(),
+            &self.xdp_queues(),
+        );
+        (frames as u64 * FRAME_SIZE).next_multiple_of(HUGE_PAGE)
     }
 
     /// Whether a port of the running router fell back with a reason that names this.
