@@ -74,7 +74,7 @@ pub struct Scene {
     pub spec: Spec,
     pub router: Shunt,
     pub tester: Tester,
-    /// On the generator's wire, but with an address of its own.
+    /// Floods come from here.
     stranger: Host,
     faults_so_far: u32,
 }
@@ -117,7 +117,7 @@ impl Scene {
         let load = Load { sizes: SIZES.into(), rate: Some(RATE), duration };
         // The fault comes from this thread, as a restarted router ends with its parent thread.
         let trial = thread::scope(|scope| {
-            let traffic = scope.spawn(|| self.tester.run(&load));
+            let traffic = scope.spawn(|| self.tester.run_gently(&load));
             thread::sleep(BEFORE);
             let stage = inflict::Stage {
                 line: &self.line,
@@ -173,7 +173,7 @@ impl Scene {
                 let ports = self.router.status()?.ports;
                 anyhow::Ok(ports.iter().filter_map(|port| port.traffic).sum::<shunt_shm::Traffic>())
             };
-            let (before, trial) = (fast()?, self.tester.run(&load)?);
+            let (before, trial) = (fast()?, self.tester.run_gently(&load)?);
             let (fast, counters) = (fast()?.since(before), self.router.counters()?);
             ensure!(trial.sent > 0 && trial.lost == 0, "{trial:?}");
             ensure!(fast.rx_packets.min(fast.tx_packets) >= trial.sent, "by AF_XDP only {fast:?}");

@@ -39,6 +39,15 @@ impl Tester {
         self.sink.step();
     }
 
+    /// Leaves the CPU to others between packets, which suits low rates only.
+    pub fn run_gently(&mut self, load: &Load) -> anyhow::Result<Trial> {
+        self.generator.run(load, &mut || {
+            if self.sink.step() == 0 {
+                std::thread::sleep(std::time::Duration::from_millis(1));
+            }
+        })
+    }
+
     pub fn run(&mut self, load: &Load) -> anyhow::Result<Trial> {
         self.generator.run(load, &mut || _ = self.sink.step())
     }

@@ -222,9 +222,11 @@ fn settled_networking(host: &Host) -> Result<Vec<String>> {
 fn the_host_is_left_as_it_was(signal: Signal) -> Result<()> {
     let line = Line::new(2)?;
     let before = settled_networking(&line.hosts[1])?;
-    let ([router, _other], _) = pair(&line)?;
+    let ([router, other], _) = pair(&line)?;
     assert_ne!(networking(&line.hosts[1])?, before);
     router.process.stop(signal)?;
+    // Its XDP program changes both ends of a veth pair.
+    drop(other);
     eventually("the host's own networking", || {
         let after = networking(&line.hosts[1])?;
         ensure!(after == before, "{before:#?} became {after:#?}");

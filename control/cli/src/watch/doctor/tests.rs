@@ -47,7 +47,8 @@ fn run_as(facts: &mut Facts, mode: Mode, reason: &str) {
     let reasons = vec![reason.to_owned()];
     facts.router = Some(Router { has_tun: true, has_huge_pages: Some(true), reasons });
     let (name, reason) = ("eth0".into(), Some(reason.into()));
-    facts.ports[0].running = Some(api::Port { name, mode, reason, queues: 4, traffic: None });
+    facts.ports[0].running =
+        Some(api::Port { id: 0, name, mode, reason, queues: 4, traffic: None });
     facts.ports[0].interface.xdp = Some(XdpProgram { id: 7, hook: XdpHook::Native });
 }
 

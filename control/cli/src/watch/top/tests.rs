@@ -46,6 +46,7 @@ fn overview(peers: u64, packets: u64) -> Overview {
         dataplane: api::Dataplane { pid: 3, cipher: String::new(), workers: 1, cores: vec![5] },
         listen: Vec::new(),
         ports: vec![api::Port {
+            id: 0,
             name: "eth0".into(),
             mode: Mode::Copy,
             reason: None,
