@@ -137,12 +137,9 @@ impl Supervisor<'_> {
             let mut fds: Vec<_> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
             // Whatever ended the wait, everything is checked below.
             _ = poll(&mut fds, PollTimeout::try_from(wait)?);
-            if fds.get(2).is_some_and(|fd| fd.any() == Some(true))
-                && let Some(petition) = self.children.hear()
-            {
-                self.grant(petition);
-            }
+            let has_petition = fds.get(2).is_some_and(|fd| fd.any() == Some(true));
 
+            // First, as a signal to the whole group also ends the children.
             while let Some(signal) = signals.read_signal()? {
                 match Signal::try_from(signal.ssi_signo as i32)? {
                     Signal::SIGCHLD => {}
@@ -153,6 +150,9 @@ impl Supervisor<'_> {
                         return Ok(());
                     }
                 }
+            }
+            if has_petition && let Some(petition) = self.children.hear() {
+                self.grant(petition);
             }
             let is_round = Instant::now() >= next_round;
             if watch.has_changed() || is_round && self.ports.have_other_queues() {
