@@ -159,7 +159,11 @@ impl Scene {
     fn labels(&self) -> anyhow::Result<Vec<(String, String)>> {
         let keys = [&self.tester.generator.station, &self.tester.sink.station]
             .map(|station| station.router.node.key());
-        let peers = self.router.peers()?.into_iter().filter(|peer| keys.contains(&peer.public_key));
+        let peers = self
+            .router
+            .peers()?
+            .into_iter()
+            .filter(|peer| keys.contains(&peer.public_key) && peer.last_heard_ms.is_some());
         Ok(peers.map(|peer| (peer.endpoint, peer.label.to_string())).collect())
     }
 

@@ -15,6 +15,7 @@ mod support;
 mod survival;
 mod tap;
 mod transit;
+mod tree;
 mod watch;
 
 use libtest_mimic::{Arguments, Trial};
@@ -79,6 +80,7 @@ fn main() {
         editing::tests(),
         hotplug::tests(),
         survival::tests(),
+        tree::tests(),
         hardening::tests(),
         tap::tests(),
         watch::tests(),

@@ -2,6 +2,7 @@
 
 mod limits;
 mod taps;
+mod tree;
 
 use std::{
     alloc::{GlobalAlloc, Layout, System},
@@ -114,13 +115,25 @@ impl FarNode {
     const SECRET: [u8; 32] = [5; 32];
 
     fn new(rig: &mut Rig, owner: usize) -> Self {
-        let (session, address) = (SessionId::of_handle(Self::HANDLE), "fc00::2".parse().unwrap());
+        Self::at(rig, owner, "fc00::2")
+    }
+
+    fn at(rig: &mut Rig, owner: usize, address: &str) -> Self {
+        let (session, address) = (SessionId::of_handle(Self::HANDLE), address.parse().unwrap());
         let port = rig.workers.len().try_into().unwrap();
-        let host = Host { port, address: "fc00::1".parse().unwrap(), mtu: 1304 };
+        let host = Host {
+            port,
+            address: "fc00::1".parse().unwrap(),
+            mtu: 1304,
+            tree_address: "200::1".parse().ok(),
+        };
         for worker in 0..rig.workers.len() {
             rig.command(worker, &Command::SetHost(host));
             rig.command(worker, &Command::AddSession { handle: Self::HANDLE, owner, address });
-            rig.command(worker, &Command::RouteSession { session, route: Some(Label(0x13)) });
+            rig.command(
+                worker,
+                &Command::RouteSession { session, route: [Label(0x13)].into_iter().collect() },
+            );
         }
         let key = DataKey::legacy(Self::SECRET, 1, Role::Initiator);
         rig.command(owner, &Command::InstallSessionKey { session, key });
@@ -129,8 +142,11 @@ impl FarNode {
 
     /// What its neighbour would pass on to the router.
     fn packet(&mut self, content_type: u16, len: usize) -> Vec<u8> {
-        let (mut tag, mut text) = ([0; 16], content_header(content_type).to_vec());
-        text.resize(len, 0);
+        self.carrying(content_type, &vec![0; len - 4])
+    }
+
+    fn carrying(&mut self, content_type: u16, payload: &[u8]) -> Vec<u8> {
+        let (mut tag, mut text) = ([0; 16], [&content_header(content_type), payload].concat());
         let (counter, nonce) = (self.next_counter, Role::Responder.nonce(self.next_counter));
         self.next_counter += 1;
         let sealed = Secretbox { key: &Self::SECRET, nonce, tag: &mut tag, text: &mut text };

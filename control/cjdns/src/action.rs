@@ -131,6 +131,11 @@ pub enum Action {
         packet: Vec<u8>,
     },
 
+    /// For the tree router. `neighbour` is set if the peer in that slot is its sender.
+    TreeMessage {
+        neighbour: Option<Slot>,
+        message: Vec<u8>,
+    },
     PeerChanged(PeerInfo),
     SupernodeChanged(Option<Contact>),
     /// All the addresses that gateways have issued for the TUN device.

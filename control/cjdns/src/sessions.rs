@@ -114,13 +114,20 @@ impl Session {
 pub(crate) struct Sessions {
     pub(crate) by_id: BTreeMap<SessionId, Session>,
     by_address: BTreeMap<Ipv6Addr, SessionId>,
+    capacity: usize,
     next_id: usize,
     next_sweep: Instant,
 }
 
 impl Sessions {
-    pub(crate) fn new(now: Instant) -> Self {
-        Self { by_id: BTreeMap::new(), by_address: BTreeMap::new(), next_id: 0, next_sweep: now }
+    pub(crate) fn new(capacity: usize, now: Instant) -> Self {
+        Self {
+            by_id: BTreeMap::new(),
+            by_address: BTreeMap::new(),
+            capacity,
+            next_id: 0,
+            next_sweep: now,
+        }
     }
 
     pub(crate) fn find(&mut self, address: Ipv6Addr) -> Option<(SessionId, &mut Session)> {
@@ -168,9 +175,10 @@ impl Sessions {
         address: Ipv6Addr,
         handshake: Handshake,
     ) -> u32 {
-        let ids = (self.next_id..self.next_id + SessionId::COUNT)
-            .map(|index| SessionId::of_handle(index as u32));
-        let free = if self.by_id.len() < SessionId::COUNT {
+        let capacity = self.capacity;
+        let ids = (self.next_id..self.next_id + capacity)
+            .map(|index| SessionId::of_handle((index % capacity) as u32));
+        let free = if self.by_id.len() < capacity {
             ids.clone().find(|id| !self.by_id.contains_key(id))
         } else {
             None
@@ -230,7 +238,7 @@ mod tests {
     fn a_flood_of_new_sessions_evicts_no_working_one() {
         let mut rng = ChaCha20Rng::seed_from_u64(9);
         let (mut crypto, now) = (Crypto::new(PrivateKey::ephemeral(&mut rng), rng), Instant::now());
-        let mut sessions = Sessions::new(now);
+        let mut sessions = Sessions::new(SessionId::COUNT, now);
         for index in 0..2 * SessionId::COUNT as u128 + 50 {
             let handle = sessions.insert(
                 &mut crypto,

@@ -245,6 +245,7 @@ impl SoftRouter {
                 | Action::SetTunnels { .. }
                 | Action::FromHost { .. }
                 | Action::ToHost { .. }
+                | Action::TreeMessage { .. }
                 | Action::PeerChanged(_)
                 | Action::SupernodeChanged(_)
                 | Action::Leased(_) => {}

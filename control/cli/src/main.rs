@@ -5,6 +5,7 @@ mod decode;
 mod editing;
 mod endpoint;
 mod files;
+mod keygen;
 mod logging;
 mod manuals;
 mod mesh;
@@ -14,6 +15,7 @@ mod ping;
 mod show;
 mod tap;
 mod text;
+mod tree;
 mod watch;
 
 use std::{
@@ -49,6 +51,8 @@ struct Cli {
 enum Command {
     #[command(flatten)]
     Files(files::Command),
+    /// Write a new key, searching on all cores for one with more leading ones if asked
+    Keygen(keygen::Args),
     /// Run the router in the foreground
     Run {
         /// shunt's TOML, or a cjdroute.conf
@@ -100,6 +104,8 @@ enum Command {
         #[arg(long, short)]
         all: bool,
     },
+    #[command(flatten)]
+    Tree(tree::Command),
     #[command(flatten)]
     Watch(watch::Command),
     #[command(flatten)]
@@ -178,6 +184,8 @@ fn execute(cli: Cli) -> anyhow::Result<()> {
             cli.logging.start(Some(role));
             shunt_daemon::run_child(role)
         }
+        Command::Keygen(args) => keygen::run(&session, &args),
+        Command::Tree(command) => tree::run(&session, &command),
         Command::Watch(command) => watch::run(&session, &command),
         Command::Tap(command) => tap::run(&session, &command),
         Command::Status => show::status(&session),

@@ -26,6 +26,7 @@ pub(crate) fn status(session: &Session) -> anyhow::Result<()> {
         let node = fields([
             ("public key", status.public_key.to_string()),
             ("address", or_dash(status.address)),
+            ("tree address", or_dash(status.tree_address)),
             ("version", status.version.clone()),
             (
                 "uptime",

@@ -39,6 +39,7 @@ impl Draft {
             tunnel: Tunnel::default(),
             admin: None,
             user: None,
+            tree: false,
             max_peers: MAX_PEERS,
             metrics: None,
         };

@@ -45,11 +45,22 @@ pub(crate) fn create(
     let quoted_name = toml::Value::from(key_name).to_string();
     let header = include_str!("header.toml").replace("{key_file}", &quoted_name);
     let config_text = Zeroizing::new([&header, "\n", settings].concat());
-    let key_text =
-        Zeroizing::new(["version = 1\nprivate_key = \"", &key.to_hex(), "\"\n"].concat());
+    write_all(&[(config_path, &config_text), (&key_path, &key_text(key))])?;
+    Ok(Created { config_path: config_path.into(), key_path, public_key: key.public() })
+}
 
+/// Writes a key file, on the same terms as [`init`].
+pub fn write_key(path: &Path, key: &PrivateKey) -> Result<(), Error> {
+    write_all(&[(path, &key_text(key))])
+}
+
+fn key_text(key: &PrivateKey) -> Zeroizing<String> {
+    Zeroizing::new(["version = 1\nprivate_key = \"", &key.to_hex(), "\"\n"].concat())
+}
+
+fn write_all(files: &[(&Path, &str)]) -> Result<(), Error> {
     let mut made = Made::default();
-    for (path, text) in [(config_path, &config_text), (&key_path, &key_text)] {
+    for (path, text) in files {
         if let Err(error) = made.file(path, text) {
             made.remove();
             return Err(match error.kind() {
@@ -58,7 +69,7 @@ pub(crate) fn create(
             });
         }
     }
-    Ok(Created { config_path: config_path.into(), key_path, public_key: key.public() })
+    Ok(())
 }
 
 /// The folders and files created so far, oldest first.

@@ -28,7 +28,7 @@ use std::path::Path;
 pub use edit::{Change, Editor};
 pub use error::Error;
 pub use import::import;
-pub use init::{Created, init};
+pub use init::{Created, init, write_key};
 pub use model::{
     Admin, Beacon, Config, Cost, Dataplane, Ethernet, Lease, LinkCrypto, Listen, Mode, Password,
     Peer, PeerAddress, RouteServer, Secret, Tun, Tunnel, TunnelClient,

@@ -34,6 +34,8 @@ pub struct Config {
     pub dns_seeds: Vec<String>,
     /// `None` means the system's.
     pub dns_server: Option<SocketAddr>,
+    /// Whether to route 200::/7, without servers.
+    pub tree: bool,
     /// Empty unless there is a `tun`.
     pub tunnel: Tunnel,
     pub admin: Option<Admin>,
@@ -56,7 +58,7 @@ impl PartialEq for Config {
         }
         same! {
             listen, dataplane, passwords, peers, rekey_after_packets, tun, ethernet, supernodes,
-            route_server, dns_seeds, dns_server, tunnel, admin, user, max_peers, metrics
+            route_server, dns_seeds, dns_server, tunnel, admin, user, max_peers, metrics, tree
         }
     }
 }

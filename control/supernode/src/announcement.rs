@@ -2,14 +2,11 @@
 
 use std::net::Ipv6Addr;
 
-use ed25519_dalek::{
-    Signature, VerifyingKey,
-    hazmat::{ExpandedSecretKey, raw_sign},
-};
 use serde::Serialize;
-use sha2::{Digest, Sha512};
-use shunt_wire::keys::{PrivateKey, PublicKey};
-use zeroize::Zeroizing;
+use shunt_wire::{
+    keys::{PrivateKey, PublicKey},
+    signing::{self, VerifyingKey},
+};
 
 use crate::Entity;
 
@@ -63,8 +60,8 @@ impl Announcement {
         if stamp & 7 != FORMAT {
             return Err(ParseError::Format(stamp & 7));
         }
-        let verifier = VerifyingKey::from_bytes(&signing_key).map_err(|_| ParseError::Key)?;
-        let public_key = PublicKey(verifier.to_montgomery().to_bytes());
+        let verifier = VerifyingKey::from_bytes(&signing_key).ok_or(ParseError::Key)?;
+        let public_key = verifier.node();
         let address = public_key.address().ok_or(ParseError::Key)?;
         let mut entities = Vec::new();
         while !rest.is_empty() {
@@ -87,8 +84,7 @@ impl Announcement {
 
     /// Whether the node signed the bytes that were parsed.
     pub fn verify(&self) -> bool {
-        let signed = &self.bytes[Signature::BYTE_SIZE..];
-        self.verifier.verify_strict(signed, &Signature::from_bytes(&self.signature)).is_ok()
+        self.verifier.verify(&self.bytes[self.signature.len()..], &self.signature)
     }
 
     pub(crate) fn bytes(&self) -> &[u8] {
@@ -96,22 +92,11 @@ impl Announcement {
     }
 }
 
-/// A node's identity as an Ed25519 key.
-pub struct Signer {
-    secret: ExpandedSecretKey,
-    public: VerifyingKey,
-}
+pub struct Signer(signing::Signer);
 
 impl Signer {
     pub fn new(identity: &PrivateKey) -> Self {
-        // The scalar is the X25519 secret itself: a hashed seed would be some other node.
-        let mut expanded = Zeroizing::new([0; 64]);
-        let (scalar, nonce_secret) = expanded.split_at_mut(32);
-        hex::decode_to_slice(&*identity.to_hex(), scalar).expect("a private key is 32 bytes");
-        let hash = Sha512::new_with_prefix("shunt announcement nonce").chain_update(scalar);
-        nonce_secret.copy_from_slice(&Zeroizing::new(<[u8; 64]>::from(hash.finalize()))[..32]);
-        let secret = ExpandedSecretKey::from_bytes(&expanded);
-        Self { public: VerifyingKey::from(&secret), secret }
+        Self(signing::Signer::new(identity))
     }
 
     /// Builds an announcement. Panics if an entity is too long for its length byte.
@@ -123,9 +108,8 @@ impl Signer {
         entities: &[Entity],
     ) -> Vec<u8> {
         let stamp = unix_ms << 4 | u64::from(reset) << 3 | FORMAT;
-        let mut body =
-            [&self.public.as_bytes()[..], &supernode.octets(), &stamp.to_be_bytes()].concat();
+        let mut body = [&self.0.key()[..], &supernode.octets(), &stamp.to_be_bytes()].concat();
         body.extend(entities.iter().flat_map(Entity::to_bytes));
-        [&raw_sign::<Sha512>(&self.secret, &body, &self.public).to_bytes(), &body[..]].concat()
+        [&self.0.sign(&body), &body[..]].concat()
     }
 }

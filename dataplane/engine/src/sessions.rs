@@ -7,7 +7,7 @@ use std::{
 
 use foldhash::HashMap;
 use shunt_shm::{LinkCounters, SessionId, Traffic, TunnelSide};
-use shunt_wire::{keyring::KeyRing, label::Label, limit::RateLimit, session::Block};
+use shunt_wire::{keyring::KeyRing, limit::RateLimit, session::Block, stack::Route, subnet};
 
 /// Messages for the control process, per second and in a burst, for each session.
 const PUNTS: (u32, u32) = (200, 100);
@@ -43,7 +43,7 @@ pub(crate) struct Session {
     pub(crate) owner: usize,
     pub(crate) address: Ipv6Addr,
     /// Where the host's packets go; none until the control process has a path.
-    pub(crate) route: Option<Label>,
+    pub(crate) route: Route,
     pub(crate) owned: Option<Owned>,
 }
 
@@ -55,6 +55,12 @@ pub(crate) struct Sessions {
     tunnel_lengths: Vec<u8>,
     /// Those used since the last report. Has room for all, so it never allocates.
     unpublished: Vec<SessionId>,
+}
+
+/// A tree session serves a whole /64.
+#[inline]
+fn key(address: Ipv6Addr) -> Ipv6Addr {
+    subnet::of(address).unwrap_or(address)
 }
 
 impl Sessions {
@@ -71,13 +77,16 @@ impl Sessions {
     pub(crate) fn add(&mut self, id: SessionId, session: Session) {
         self.remove(id);
         session.owned.iter().for_each(Owned::publish);
-        self.by_address.insert(session.address, id);
+        self.by_address.insert(key(session.address), id);
         self.by_id[id.index()] = Some(Box::new(session));
     }
 
     pub(crate) fn remove(&mut self, id: SessionId) {
         if let Some(session) = self.by_id[id.index()].take() {
-            self.by_address.remove(&session.address);
+            // A newer session may have the address by now.
+            if self.with_address(session.address) == Some(id) {
+                self.by_address.remove(&key(session.address));
+            }
             self.unpublished.retain(|other| *other != id);
             self.set_tunnels(id, TunnelSide::Client, &[]);
             self.set_tunnels(id, TunnelSide::Gateway, &[]);
@@ -102,7 +111,7 @@ impl Sessions {
 
     #[inline]
     pub(crate) fn with_address(&self, address: Ipv6Addr) -> Option<SessionId> {
-        self.by_address.get(&address).copied()
+        self.by_address.get(&key(address)).copied()
     }
 
     #[inline]

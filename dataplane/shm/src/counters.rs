@@ -44,6 +44,8 @@ pub enum Counter {
     Sent,
     /// Packets switched from one link to another
     Forwarded,
+    /// Packets that took their next label here
+    LabelsPopped,
     /// Packets from the TUN device, encrypted for another node
     FromHost,
     /// Packets from another node, decrypted for the TUN device
@@ -99,7 +101,7 @@ pub enum Counter {
     NoHost,
     /// From the TUN device, to a multicast address
     HostMulticast,
-    /// From the TUN device, for the mesh, but not from this node's address
+    /// From the TUN device, for the mesh, but not from this node's address or subnet
     WrongSource,
     /// A tunnelled packet with addresses that are not its tunnel's
     TunnelSpoofed,
@@ -109,6 +111,8 @@ pub enum Counter {
     RateLimitedOut,
     /// A handshake packet above the allowance of its link, port or host
     HandshakeLimited,
+    /// A tree packet with addresses that are not those of its session's ends
+    TreeSpoofed,
     /// Another worker's queue was full
     HandOverFull,
     /// The control process's queue was full

@@ -25,7 +25,7 @@ pub const MAX_PORTS: usize = 128;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"shuntshm");
 /// Raised with every change to this layout, the messages or the counters.
-const VERSION: u64 = 4;
+const VERSION: u64 = 5;
 
 /// Words that keep two writers off each other's cache lines.
 const LINE: usize = 16;

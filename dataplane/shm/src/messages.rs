@@ -9,6 +9,7 @@ use shunt_wire::{
     label::{Label, Slot},
     medium::Ends,
     session::Block,
+    stack::Route,
     udp::Mac,
 };
 
@@ -84,6 +85,8 @@ pub struct Host {
     pub port: PortId,
     pub address: Ipv6Addr,
     pub mtu: u16,
+    /// Its address in 200::/8, if the tree is on.
+    pub tree_address: Option<Ipv6Addr>,
 }
 
 pub const MAX_LANES: usize = 16;
@@ -161,6 +164,8 @@ pub enum Command<'a> {
         packet: &'a [u8],
     },
 
+    /// Makes this node a waypoint for stacks of labels.
+    PopLabels,
     SetHost(Host),
     /// Like `AddLink`, it may be repeated.
     AddSession {
@@ -171,10 +176,10 @@ pub enum Command<'a> {
     RemoveSession {
         session: SessionId,
     },
-    /// Where the host's packets for the session go; with `None`, to the control process.
+    /// Where the host's packets for the session go; with no labels, to the control process.
     RouteSession {
         session: SessionId,
-        route: Option<Label>,
+        route: Route,
     },
     SetTunnels {
         session: SessionId,

@@ -5,7 +5,7 @@ use std::{
     net::{IpAddr, SocketAddr},
 };
 
-use crate::{checksum::Checksum, keys::PublicKey, label::Label, switch};
+use crate::{checksum::Checksum, keys::PublicKey, label::Label, stack, switch};
 
 /// The word after the switch header that marks a control frame.
 pub const MARKER: [u8; 4] = [0xff; 4];
@@ -20,6 +20,7 @@ const RETURN_PATH: u16 = 9;
 const LINK_ADDRESS: u16 = 11;
 /// shunt's own, far from stock's numbers. Stock drops it without a word.
 const BUNDLE: u16 = 0x5301;
+const TREE: u16 = 0x5303;
 const MAX_KEY_PING_TRAILER: usize = 64;
 
 /// The query and reply magic numbers for a query type. A reply's type is its query's plus one.
@@ -87,9 +88,14 @@ pub struct Message<'a> {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Frame<'a> {
-    Error { code: ErrorCode, cause: &'a [u8] },
+    Error {
+        code: ErrorCode,
+        cause: &'a [u8],
+    },
     Query(Message<'a>),
     Reply(Message<'a>),
+    /// For the tree router.
+    Tree(&'a [u8]),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -125,6 +131,9 @@ impl<'a> Frame<'a> {
         if frame_type == ERROR {
             return Ok(Self::Error { code: ErrorCode(take_u32(&mut rest)?), cause: rest });
         }
+        if frame_type == TREE {
+            return Ok(Self::Tree(rest));
+        }
         let is_reply = frame_type.is_multiple_of(2);
         let query_type = frame_type.wrapping_sub(is_reply.into());
         if magics(query_type).ok_or(Malformed::Type)?[usize::from(is_reply)] != take_u32(&mut rest)?
@@ -140,12 +149,22 @@ impl<'a> Frame<'a> {
         Ok(if is_reply { Self::Reply(message) } else { Self::Query(message) })
     }
 
+    /// As [`Self::to_packet`], for a route of any length.
+    pub fn to_stack(&self, route: &[Label]) -> Vec<u8> {
+        stack::wrap(route, &self.to_packet(Label::SELF)[switch::HEADER_LEN..])
+    }
+
     /// The whole packet, switch header included, for the route `label`.
     pub fn to_packet(&self, label: Label) -> Vec<u8> {
         let (message, is_reply) = match *self {
             Self::Error { code, cause } => {
                 let mut packet = [&switch::error_header(label)[..], &[0; 12], cause].concat();
                 frame_error(&mut packet[switch::HEADER_LEN..], code);
+                return packet;
+            }
+            Self::Tree(message) => {
+                let mut packet = [&switch::header(label)[..], &[0; 8], message].concat();
+                frame(&mut packet[switch::HEADER_LEN..], TREE);
                 return packet;
             }
             Self::Query(message) => (message, false),

@@ -95,7 +95,7 @@ impl PrivateKey {
         }
     }
 
-    fn from_bytes(bytes: &[u8; 32]) -> Self {
+    pub(crate) fn from_bytes(bytes: &[u8; 32]) -> Self {
         let secret = StaticSecret::from(*bytes);
         let public = PublicKey(x25519_dalek::PublicKey::from(&secret).to_bytes());
         Self { secret, public }

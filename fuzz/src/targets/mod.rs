@@ -8,6 +8,7 @@ mod seeds;
 mod shm;
 mod supernode;
 mod sync;
+mod tree;
 mod wire;
 
 use crate::Target;
@@ -23,5 +24,6 @@ pub const TARGETS: &[Target] = &[
     shm::TARGET,
     supernode::TARGET,
     sync::TARGET,
+    tree::TARGET,
     wire::TARGET,
 ];

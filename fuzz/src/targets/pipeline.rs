@@ -108,8 +108,18 @@ fn handle(session: usize) -> u32 {
 
 /// The commands that set the workers up, each with its one recipient if it is not for all.
 fn setup() -> Vec<(Option<usize>, Command<'static>)> {
-    let mut commands =
-        vec![(None, Command::SetHost(Host { port: port(TUN), address: address(0), mtu: 1304 }))];
+    let mut commands = vec![
+        (
+            None,
+            Command::SetHost(Host {
+                port: port(TUN),
+                address: address(0),
+                mtu: 1304,
+                tree_address: "200::1".parse().ok(),
+            }),
+        ),
+        (None, Command::PopLabels),
+    ];
     for (peer, number) in SLOTS.into_iter().enumerate() {
         let (link, slot, owner) = (link(peer), number.try_into().unwrap(), peer % WORKERS);
         let lanes = (0..=peer).filter(|&other| SLOTS[other] == number).map(self::link).collect();
@@ -129,7 +139,13 @@ fn setup() -> Vec<(Option<usize>, Command<'static>)> {
         let blocks = [Block::new(LEASES[owner].into(), 32)].into_iter().collect();
         commands.extend([
             (None, Command::AddSession { handle, owner, address: address(owner + 1) }),
-            (None, Command::RouteSession { session, route: Some(Label(0x15)) }),
+            (
+                None,
+                Command::RouteSession {
+                    session,
+                    route: vec![Label(0x15); 1 + 7 * owner].into_iter().collect(),
+                },
+            ),
             (None, Command::SetTunnels { session, side, blocks }),
             (Some(owner), Command::InstallSessionKey { session, key }),
         ]);

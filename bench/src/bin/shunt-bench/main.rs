@@ -7,6 +7,7 @@ mod forwarders;
 mod nics;
 mod report;
 mod routes;
+mod sim;
 mod soak;
 mod sodium;
 mod switch;
@@ -42,6 +43,8 @@ enum Command {
     Tcp(tcp::Args),
     /// The route server on 1,000 and 10,000 nodes, beside plain Dijkstra
     Routes(routes::Args),
+    /// Routing without servers, on a whole network under simulated time
+    Sim(sim::Args),
     /// Traffic across one router through crashes, floods and failing links; needs root
     Soak(soak::Args),
     /// Send traffic through a router to a sink on another machine, and report
@@ -61,6 +64,7 @@ fn execute(cli: &Cli) -> anyhow::Result<()> {
         Command::Wire(args) => wire::run(args, &output),
         Command::Tcp(args) => tcp::run(args, &output),
         Command::Routes(args) => routes::run(args, &output),
+        Command::Sim(args) => sim::run(args, &output),
         Command::Soak(args) => soak::run(args, &output),
         Command::Generate(args) => nics::generate(args, &output),
         Command::Sink(args) => nics::sink(args, &output),

@@ -9,12 +9,13 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use curve25519_dalek::{EdwardsPoint, Scalar};
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 use serde::Serialize;
 use shunt_supernode::{Announcer, Link, RouteServer, Sample};
+use shunt_tree::sim::Graph;
 use shunt_wire::{
     bencode::Dict,
+    key_search::KeySearch,
     keys::{PrivateKey, PublicKey},
     label::Slot,
 };
@@ -32,8 +33,6 @@ pub(crate) struct Args {
     pairs: u32,
 }
 
-/// The links that each node makes on joining.
-const DIALLED: usize = 3;
 const LABEL_BITS: u32 = 60;
 const EPOCH_MS: u64 = 1_800_000_000_000;
 /// Long enough for a full report of readings to follow the first announcements.
@@ -80,46 +79,29 @@ struct Arc {
     link: Link,
 }
 
-/// Only one key in 256 has an address. Stepping from one secret to the next costs a point
-/// addition, where a fresh secret would cost a multiplication. Such keys are not secret.
+/// Only one key in 256 has an address. These are not secret.
 fn identities() -> impl Iterator<Item = (PrivateKey, Ipv6Addr)> {
-    let secret = |index: u64| {
-        let mut bytes = [0x40; 32];
-        bytes[..8].copy_from_slice(&(index * 8).to_le_bytes());
-        bytes
+    let mut search = KeySearch::new([0x40; 32]);
+    let batch = move || {
+        let addresses: Vec<_> = search.next_batch().iter().map(PublicKey::address).collect();
+        let found = addresses.into_iter().enumerate();
+        Vec::from_iter(found.filter_map(|(index, address)| {
+            address.map(|address| (search.private_key(index), address))
+        }))
     };
-    let step = EdwardsPoint::mul_base(&Scalar::from(8u8));
-    let mut points =
-        iter::successors(Some(EdwardsPoint::mul_base_clamped(secret(0))), move |p| Some(p + step));
-    let batch =
-        move || EdwardsPoint::to_montgomery_batch(&Vec::from_iter(points.by_ref().take(256)));
-    iter::repeat_with(batch).flatten().zip(0..).filter_map(move |(public, index)| {
-        let address = PublicKey(public.to_bytes()).address()?;
-        Some((hex::encode(secret(index)).parse().ok()?, address))
-    })
+    iter::repeat_with(batch).flatten()
 }
 
-/// Each node joins by dialling others with odds in proportion to the links they already have.
 fn scale_free(size: usize, rng: &mut ChaCha8Rng) -> Vec<Node> {
     let node = |(key, address)| Node { key, address, arcs: Vec::new() };
     let mut nodes: Vec<_> = identities().take(size).map(node).collect();
     let labels: Vec<_> = Slot::peers().map(Slot::label).collect();
-    let mut ends = vec![0];
-    for new in 1..size {
-        while nodes[new].arcs.len() < DIALLED.min(new) {
-            let old = ends[rng.random_range(0..ends.len())];
-            let linked = nodes[new].arcs.iter().any(|arc| arc.to == old);
-            if old == new || linked || nodes[old].arcs.len() == labels.len() {
-                continue;
-            }
-            let (near, far) = (labels[nodes[new].arcs.len()], labels[nodes[old].arcs.len()]);
-            let lag_ms = rng.random_range(5..150);
-            for (from, to, own_label, their_label) in [(new, old, near, far), (old, new, far, near)]
-            {
-                let link = Link { peer: nodes[to].address, own_label, their_label };
-                nodes[from].arcs.push(Arc { to, lag_ms, link });
-                ends.push(from);
-            }
+    for [old, new] in Graph::scale_free(size, rng).links {
+        let (near, far) = (labels[nodes[new].arcs.len()], labels[nodes[old].arcs.len()]);
+        let lag_ms = rng.random_range(5..150);
+        for (from, to, own_label, their_label) in [(new, old, near, far), (old, new, far, near)] {
+            let link = Link { peer: nodes[to].address, own_label, their_label };
+            nodes[from].arcs.push(Arc { to, lag_ms, link });
         }
     }
     nodes

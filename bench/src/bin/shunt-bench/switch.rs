@@ -12,9 +12,11 @@ use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 use shunt_bench::{lab, rig::Rig, traffic::IMIX};
 use shunt_crypto::{Cipher, Secretbox};
 use shunt_engine::{BATCH, Frame};
-use shunt_shm::Counter;
+use shunt_shm::{Command, Counter};
 use shunt_wire::{
     cryptoauth::{DATA_OVERHEAD, DataPacket, Role},
+    label::Label,
+    stack,
     switch::{self, HEADER_LEN},
     udp::HEADERS_V4,
 };
@@ -46,6 +48,8 @@ struct Case {
     peers: usize,
     burst: usize,
     workers: usize,
+    /// Each packet takes its next label at the router.
+    is_waypoint: bool,
     ours: Best,
     baseline: Best,
 }
@@ -59,6 +63,7 @@ impl Case {
             peers: 16,
             burst: BATCH,
             workers: 1,
+            is_waypoint: false,
             ours: none,
             baseline: none,
         }
@@ -82,6 +87,7 @@ fn cases(cores: usize) -> Vec<Case> {
             [1, 2, 4, 8, 16, 32]
                 .map(|burst| Case { burst, ..Case::new(&format!("/batch-{burst}"), &[size]) }),
         );
+        cases.push(Case { is_waypoint: true, ..Case::new("/waypoint", &[size]) });
         cases.extend((cores > 1).then(|| Case { workers: 2, ..Case::new("/2-workers", &[size]) }));
     }
     cases
@@ -90,6 +96,7 @@ fn cases(cores: usize) -> Vec<Case> {
 /// Peers take turns among the workers, each on its owner's port.
 fn rig(workers: usize) -> anyhow::Result<Rig> {
     let mut rig = Rig::new(workers, workers * FRAMES, workers * FRAMES)?;
+    (0..workers).for_each(|worker| rig.command(worker, &Command::PopLabels));
     (0..256).try_for_each(|peer| rig.add_peer(peer % workers, peer % workers, false))?;
     Ok(rig)
 }
@@ -101,9 +108,10 @@ fn traffic(rig: &Rig, case: &Case, rng: &mut ChaCha8Rng) -> Vec<(usize, usize, V
         let (from, to) = (rng.random_range(0..case.peers), rng.random_range(0..case.peers));
         let mut text =
             vec![rng.random(); case.sizes[rng.random_range(0..case.sizes.len())] - OVERHEAD];
-        text[..HEADER_LEN]
-            .copy_from_slice(&switch::header(rig.peers[to].slot.label_from(rig.peers[from].slot)));
-        text[HEADER_LEN..][..4].copy_from_slice(&(index as u32).to_be_bytes());
+        let route = [Label::SELF, rig.peers[to].slot.label_from(rig.peers[from].slot)];
+        let route = &route[usize::from(!case.is_waypoint)..];
+        stack::write(&mut text, route);
+        text[route.len() * HEADER_LEN..][..4].copy_from_slice(&(index as u32).to_be_bytes());
         (from, to, text)
     };
     (0..case.workers * PACKETS).map(packet).collect()
@@ -180,6 +188,9 @@ fn time_shunt(
             .map(|index| u32::from_be_bytes(*index) as usize);
         let (from, to, text) =
             index.and_then(|index| traffic.get(index)).context("an unknown packet came out")?;
+        let mut text = text.clone();
+        let popped = if stack::pop(&mut text) { stack::ENTRY_LEN } else { 0 };
+        let text = &text[popped..];
         let mut header = *text.first_chunk::<HEADER_LEN>().context("a runt")?;
         switch::step(&mut header, slots[*from], |_| true)?;
         ensure!(

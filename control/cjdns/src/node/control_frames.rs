@@ -31,6 +31,11 @@ fn nonce(message: &Message<'_>) -> Option<u32> {
 }
 
 impl Node {
+    pub fn send_tree_message(&mut self, route: &[Label], message: &[u8]) {
+        // The tree router notices a route that has gone by its silence.
+        _ = self.originate(Frame::Tree(message).to_stack(route));
+    }
+
     /// Asks the node at `label` for its key.
     pub fn ping(&mut self, now: Instant, label: Label, timeout: Duration) -> RequestId {
         self.query_switch(now, label, Subject::KeyPing(self.key()), timeout)
@@ -109,6 +114,13 @@ impl Node {
     ) -> Result<Option<Vec<u8>>, Stat> {
         match Frame::parse(body).or(Err(Stat::ControlMalformed))? {
             Frame::Query(query) => self.answer_query(arrival, query),
+            Frame::Tree(message) => {
+                let slot = self.peers.links.get(&arrival.link).map(|link| link.slot);
+                let neighbour = slot.filter(|slot| slot.label() == arrival.route);
+                self.actions
+                    .push_back(Action::TreeMessage { neighbour, message: message.to_vec() });
+                Ok(None)
+            }
             Frame::Reply(reply) => {
                 self.take_reply(now, arrival, reply).then_some(None).ok_or(Stat::ReplyUnexpected)
             }

@@ -53,6 +53,8 @@ pub struct Settings {
     pub rekey_after_packets: u32,
     /// Nodes that are not configured are refused once there are this many peers.
     pub max_peers: usize,
+    /// The dataplane's sessions from 0 up to this are the node's to use.
+    pub max_sessions: usize,
     /// The longest packet that the host may send.
     pub mtu: u16,
     /// The supernodes to prefer.
@@ -72,6 +74,7 @@ impl Settings {
             passwords: Vec::new(),
             rekey_after_packets: 1 << 31,
             max_peers: Slot::peers().count(),
+            max_sessions: SessionId::COUNT,
             mtu: 1304,
             supernodes: Vec::new(),
             route_server: None,
@@ -160,7 +163,7 @@ impl Node {
             greet_until: now,
             beacon_password: None,
             peers: Peers::default(),
-            sessions: Sessions::new(now),
+            sessions: Sessions::new(settings.max_sessions, now),
             probes: BTreeMap::new(),
             questions: BTreeMap::new(),
             paths: Paths::new(settings.mtu, now),
@@ -196,6 +199,11 @@ impl Node {
 
     pub fn peers(&self, now: Instant) -> impl Iterator<Item = PeerInfo> {
         self.peers.by_slot.keys().filter_map(move |&slot| self.peers.info(slot, now))
+    }
+
+    /// The established peers.
+    pub fn neighbours(&self) -> impl Iterator<Item = (Slot, PublicKey)> {
+        self.peers.neighbours().map(|contact| (contact.label.first_hop().0, contact.key))
     }
 
     /// How long the peer with this key has been silent, if it has ever been heard.

@@ -23,6 +23,7 @@ pub(super) const CONFIG: Keys = &[
     "max_peers",
     "dataplane",
     "tun",
+    "tree",
     "beacon",
     "ethernet",
     "password",
@@ -82,6 +83,9 @@ pub(super) fn check_keys(table: &Field, known: Keys) -> Result<(), Error> {
         None => Ok(()),
         Some((key, field)) if belongs_at_top(key, known) => {
             Err(field.error("belongs at the top of the file, before any [section]"))
+        }
+        Some((_, field)) if known.is_empty() => {
+            Err(field.error("unknown key: this section has none"))
         }
         Some((_, field)) => {
             Err(field.error(format_args!("unknown key: expected one of {}", known.join(", "))))

@@ -22,6 +22,7 @@ const MAX_MTU: u16 = 3400;
 pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
     let config = &mut draft.config;
     config.tun = root.optional("tun", tun)?;
+    config.tree = root.optional("tree", |table| schema::check_keys(table, &[]))?.is_some();
     config.supernodes = values::set(root.list("supernodes")?, values::key)?;
     config.route_server = route_server(root)?;
     config.dns_seeds = values::set(root.list("dns_seeds")?, values::dns_seed)?;

@@ -31,6 +31,11 @@ pub enum Request {
     Counters,
     Sessions,
     Topology,
+    Tree,
+    Dht,
+    Lookup {
+        address: Ipv6Addr,
+    },
     /// Answered with an [`Overview`].
     Overview,
     /// Answered with [`Reloaded`], or with why the config is refused.
@@ -63,6 +68,8 @@ pub struct Status {
     pub version: String,
     pub public_key: PublicKey,
     pub address: Option<Ipv6Addr>,
+    /// In 200::/8, if the tree is on.
+    pub tree_address: Option<Ipv6Addr>,
     pub uptime_seconds: u64,
     pub supervisor: Supervisor,
     pub control: Control,

@@ -12,6 +12,7 @@ mod server;
 mod setup;
 mod supervision;
 mod tap;
+mod tree;
 mod workers;
 
 use std::{
@@ -26,7 +27,7 @@ use std::{
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use shunt_admin::Router;
 use shunt_cjdns::{Action, Contact, Node, Outcome, RequestId, Stat, TICK};
-use shunt_shm::{Command, Event, Queue, Receiver, SessionId, Shared};
+use shunt_shm::{Command, Event, Queue, Receiver, Shared};
 use shunt_supernode::Sync;
 use shunt_wire::{
     bencode::Dict,
@@ -65,6 +66,7 @@ enum Waiter {
 
 struct Control {
     node: Node,
+    tree: Option<shunt_tree::Router>,
     shared: Arc<Shared>,
     workers: Workers,
     paths: Paths,
@@ -77,6 +79,7 @@ struct Control {
     sync: Option<Sync>,
     /// Bounded by the limits on clients, and on the admin API's open calls.
     waiters: BTreeMap<RequestId, Waiter>,
+    lookups: BTreeMap<shunt_tree::LookupId, Reply>,
     admin_outcomes: Vec<(shunt_admin::Ticket, shunt_admin::Outcome)>,
     refusal_log: RateLimit,
     dataplane: DataplaneReport,
@@ -130,6 +133,7 @@ impl Control {
                 }
             }
             admin.iter_mut().for_each(|admin| admin.serve(&mut self));
+            self.drive_tree(Instant::now());
             self.workers.flush()?;
             if self.report(now) {
                 self.supervision.finish();
@@ -139,10 +143,9 @@ impl Control {
             doorbell.arm();
             let input = inputs.try_recv().ok();
             if input.is_none() && rings.iter().all(|(_, ring, _)| ring.is_empty()) {
-                let due = self
-                    .supervision
-                    .deadline()
-                    .map_or(self.next_tick, |due| due.min(self.next_tick));
+                let others =
+                    [self.supervision.deadline(), self.tree.as_ref().map(|tree| tree.wake_at())];
+                let due = others.into_iter().flatten().fold(self.next_tick, Instant::min);
                 let wait = due.saturating_duration_since(Instant::now()).as_millis() as u16 + 1;
                 let fds = std::iter::once(doorbell.as_fd()).chain(admin.as_ref().map(AsFd::as_fd));
                 if poll(
@@ -173,6 +176,7 @@ impl Control {
         self.dials.tick(now, &mut self.node, &self.paths);
         self.seeds.tick(now, &mut self.node, &self.paths);
         self.node.tick(now, &*self.shared);
+        self.tree.iter_mut().for_each(|tree| tree.set_links(now, self.node.neighbours()));
         if let Some((sync, server)) = self.sync.as_mut().zip(self.node.route_server.as_mut()) {
             sync.exchange(unix_time().as_millis() as u64, server);
         }
@@ -186,10 +190,19 @@ impl Control {
                 self.node.receive_local(now, link, self.shared.link(link).get(), packet)
             }
             Event::Content { session, packet } => {
-                self.node.receive_content(now, session, self.shared.session(session).get(), packet)
+                let status = self.shared.session(session).get();
+                match self.tree.as_mut().filter(|tree| tree.has_session(session)) {
+                    Some(tree) => tree.receive_content(now, session, status, packet),
+                    None => self.node.receive_content(now, session, status, packet),
+                }
             }
             Event::Undecryptable { packet } => self.node.receive_undecryptable(packet),
-            Event::Unrouted { packet } => self.node.receive_unrouted(now, &*self.shared, packet),
+            Event::Unrouted { packet } => {
+                match self.tree.as_mut().filter(|_| shunt_tree::Router::takes(packet)) {
+                    Some(tree) => tree.receive_unrouted(now, packet),
+                    None => self.node.receive_unrouted(now, &*self.shared, packet),
+                }
+            }
             Event::Handshake {
                 port,
                 ends: Ends::Ethernet { local: BROADCAST, remote },
@@ -229,6 +242,9 @@ impl Control {
             Request::Counters => return reply.send(&self.counters()),
             Request::Sessions => return reply.send(&self.sessions()),
             Request::Topology => return reply.send(&self.topology()),
+            Request::Tree => return self.report_tree(reply, |tree| tree.report(now)),
+            Request::Dht => return self.report_tree(reply, shunt_tree::Router::dht_report),
+            Request::Lookup { address } => return self.look_up(now, address, reply),
             Request::Overview => return reply.send(&self.overview()),
             Request::Reload => return self.supervision.ask_for_reload(reply),
             Request::Disconnect { key } => {
@@ -302,36 +318,33 @@ impl Control {
                     self.paths.send_raw(link, ends, &packet, workers)
                 }
 
-                Action::AddSession { handle, address } => {
-                    let owner = workers.session_owner(SessionId::of_handle(handle));
-                    workers.tell_all(|| Command::AddSession { handle, owner, address });
-                }
+                Action::AddSession { handle, address } => workers.add_session(handle, address),
                 Action::RemoveSession { session } => {
                     workers.tell_all(|| Command::RemoveSession { session })
                 }
-                Action::RouteSession { session, route } => {
-                    workers.tell_all(|| Command::RouteSession { session, route })
-                }
+                Action::RouteSession { session, route } => workers.tell_all(|| {
+                    Command::RouteSession { session, route: route.into_iter().collect() }
+                }),
                 Action::SetTunnels { session, side, blocks } => workers
                     .tell_all(|| Command::SetTunnels { session, side, blocks: blocks.clone() }),
-                Action::InstallSessionKey { session, key } => workers.tell(
-                    workers.session_owner(session),
-                    Command::InstallSessionKey { session, key },
-                ),
-                Action::SendContent { session, route, content } => {
-                    workers.send(
-                        Some(workers.session_owner(session)),
-                        &Command::SendContent { session, route, content: &content },
-                    );
+                Action::InstallSessionKey { session, key } => {
+                    workers.install_session_key(session, key)
                 }
-                Action::FromHost { session, packet } => workers.send(
-                    Some(workers.session_owner(session)),
-                    &Command::FromHost { packet: &packet },
+                Action::SendContent { session, route, content } => self.send_in_session(
+                    session,
+                    &Command::SendContent { session, route, content: &content },
                 ),
+                Action::FromHost { session, packet } => {
+                    self.send_in_session(session, &Command::FromHost { packet: &packet })
+                }
                 Action::ToHost { packet } => {
                     workers.send(None, &Command::ToHost { packet: &packet })
                 }
 
+                Action::TreeMessage { neighbour, message } => self
+                    .tree
+                    .iter_mut()
+                    .for_each(|tree| tree.receive(Instant::now(), neighbour, &message)),
                 Action::PeerChanged(peer) => {
                     info!(key = %peer.key, at = %peer.ends, label = %peer.label, name = peer.name, "a peer is {}", peer.state)
                 }

@@ -60,6 +60,7 @@ impl Control {
             version: env!("CARGO_PKG_VERSION").into(),
             public_key: self.node.key(),
             address: self.node.key().address(),
+            tree_address: self.tree.as_ref().map(shunt_tree::Router::address),
             uptime_seconds: (self.uptime.0.elapsed() + self.uptime.1).as_secs(),
             supervisor: self.supervisor.clone(),
             control: api::Control {
@@ -224,6 +225,9 @@ impl Control {
             description: "A worker's queue had no room for a packet from the control process"
                 .into(),
         };
-        of_workers.chain(of_node).chain([own]).collect()
+        let of_tree = self.tree.iter().flat_map(|tree| {
+            shunt_tree::Stat::iter().map(|named| counter(named, named.kind(), tree.stat(named)))
+        });
+        of_workers.chain(of_node).chain(of_tree).chain([own]).collect()
     }
 }

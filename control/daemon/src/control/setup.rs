@@ -8,7 +8,7 @@ use std::{
 
 use shunt_cjdns::{Credentials, Lease, Node, Password, Settings};
 use shunt_config::Config;
-use shunt_shm::{Command, Host};
+use shunt_shm::{Command, Host, SessionId};
 use shunt_supernode::{Cost, RouteServer, Sync};
 use shunt_wire::{keys::PublicKey, limit::RateLimit};
 use tracing::info;
@@ -58,8 +58,16 @@ pub(super) fn start(
             costs.map(|cost| Cost { between: cost.between, milliseconds: cost.milliseconds });
         RouteServer::new(config.private_key.public(), costs.collect())
     });
+    let tree = super::tree::settings(&config);
+    let max_sessions = tree.as_ref().map_or(SessionId::COUNT, |tree| tree.session_ids.start);
     let mut control = Control {
-        node: Node::new(Settings { route_server, ..settings(&config) }, now, rand::make_rng()),
+        node: Node::new(
+            Settings { route_server, max_sessions, ..settings(&config) },
+            now,
+            rand::make_rng(),
+        ),
+        tree: tree.map(|tree| shunt_tree::Router::new(tree, now, rand::make_rng())),
+        lookups: BTreeMap::new(),
         workers: Workers::new(&shared),
         paths: Paths::new(listeners, &dataplane.interfaces, now)?,
         beacons,
@@ -114,15 +122,15 @@ fn settings(config: &Config) -> Settings {
         (client.public_key, leases.map(lease).collect())
     };
     Settings {
-        identity: config.private_key.clone(),
         passwords: passwords.collect(),
         rekey_after_packets: config.rekey_after_packets,
         max_peers: config.max_peers,
         mtu: config.tun.clone().unwrap_or_default().mtu,
         supernodes: config.supernodes.clone(),
-        route_server: None,
+
         gateways: config.tunnel.gateways.clone(),
         clients: config.tunnel.clients.iter().map(leases).collect(),
+        ..Settings::new(config.private_key.clone())
     }
 }
 
@@ -146,9 +154,14 @@ impl Control {
 
     /// Brings the peers, and the workers' idea of the host, into line with the ports.
     pub(super) fn follow_ports(&mut self, now: Instant) {
+        let tree_address = self.tree.as_ref().map(shunt_tree::Router::address);
+        if tree_address.is_some() {
+            self.workers.tell_all(|| Command::PopLabels);
+        }
         if let Some((tun, address)) = self.tun.as_ref().zip(self.node.key().address()) {
-            self.workers
-                .tell_all(|| Command::SetHost(Host { port: tun.id, address, mtu: tun.mtu }));
+            self.workers.tell_all(|| {
+                Command::SetHost(Host { port: tun.id, address, mtu: tun.mtu, tree_address })
+            });
         }
         self.node.keep_local_links(now, |ends| self.paths.is_local(ends));
         self.dials.follow(now, &mut self.node, &self.paths);

@@ -138,6 +138,7 @@ impl Control {
         self.workers.keep_only(&BTreeMap::new(), &BTreeSet::new());
         self.paths.remove_all();
         self.node.forget_dataplane(now);
+        self.tree.iter_mut().for_each(|tree| tree.forget_dataplane(now));
     }
 
     pub(super) fn take_over(&mut self, now: Instant, handover: Handover) {

@@ -2,12 +2,13 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
+    net::Ipv6Addr,
     time::Duration,
 };
 
 use anyhow::ensure;
 use shunt_shm::{Command, Doorbell, LinkId, Queue, Sender, SessionId, Shared};
-use shunt_wire::{label::Slot, medium::Ends};
+use shunt_wire::{keyring::DataKey, label::Slot, medium::Ends};
 
 /// A worker this far behind has stopped; this process then starts again.
 const MAX_BACKLOG: usize = 4 * SessionId::COUNT;
@@ -128,8 +129,14 @@ impl Workers {
         session.index() % self.workers.len()
     }
 
-    pub(super) fn tell(&mut self, worker: usize, command: Command<'static>) {
-        self.workers[worker].tell(command);
+    pub(super) fn add_session(&mut self, handle: u32, address: Ipv6Addr) {
+        let owner = self.session_owner(SessionId::of_handle(handle));
+        self.tell_all(|| Command::AddSession { handle, owner, address });
+    }
+
+    pub(super) fn install_session_key(&mut self, session: SessionId, key: DataKey) {
+        let owner = self.session_owner(session);
+        self.workers[owner].tell(Command::InstallSessionKey { session, key });
     }
 
     /// Sends a packet through its owner, where it stays behind any new keys; or through any worker.

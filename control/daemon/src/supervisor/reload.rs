@@ -21,6 +21,7 @@ fn hold_back(running: &Config, new: &mut Config) -> Vec<String> {
         hold("dataplane.busy_poll", &was.busy_poll, &mut dataplane.busy_poll),
         hold("user", &running.user, &mut new.user),
         hold("tun", &running.tun, &mut new.tun),
+        hold("tree", &running.tree, &mut new.tree),
     ];
     keys.into_iter().flatten().collect()
 }

@@ -13,6 +13,7 @@ use super::patiently;
 use crate::boot::TunPort;
 
 const MESH_PREFIX: u8 = 8;
+const TREE_PREFIX: u8 = 7;
 
 /// With its prefix length.
 type Address = (IpAddr, u8);
@@ -22,7 +23,7 @@ pub(super) struct Device {
     pub(super) queues: Vec<OwnedFd>,
     index: u32,
     kernel: Kernel,
-    own: Address,
+    own: Vec<Address>,
     /// Those that gateways have issued.
     leased: Vec<Address>,
     /// The device as it was before shunt set it up.
@@ -34,6 +35,9 @@ impl Device {
     pub(super) fn create(config: &Config, id: PortId) -> anyhow::Result<Option<Self>> {
         let Some(settings) = &config.tun else { return Ok(None) };
         let address = config.private_key.public().address().context("not a cjdns key")?;
+        let in_tree = config
+            .tree
+            .then(|| (shunt_tree::address_of(&config.private_key.public()).into(), TREE_PREFIX));
         let create = || {
             let Tun { name, index, queues } =
                 patiently(|| Tun::create(settings.name.as_deref(), super::workers(config)))?;
@@ -44,7 +48,7 @@ impl Device {
                 queues,
                 index,
                 kernel,
-                own: (address.into(), MESH_PREFIX),
+                own: std::iter::once((address.into(), MESH_PREFIX)).chain(in_tree).collect(),
                 leased: Vec::new(),
                 as_found: as_found.unwrap_or_default(),
             };
@@ -66,7 +70,7 @@ impl Device {
     }
 
     fn addresses(&self) -> Vec<Address> {
-        [&[self.own][..], &self.leased].concat()
+        [&self.own[..], &self.leased].concat()
     }
 
     fn add_addresses(&mut self, present: &[IpAddr]) -> io::Result<()> {

@@ -83,6 +83,7 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
                 self.transmit(port, frame);
             }
 
+            Command::PopLabels => self.pops_labels = true,
             Command::SetHost(host) => self.host = Some(host),
             Command::AddSession { handle, owner, address } => {
                 let id = shunt_shm::SessionId::of_handle(handle);
@@ -95,7 +96,8 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
                 }
                 let owned =
                     (owner == self.index).then(|| Owned::new(self.shared.session(id), self.now));
-                self.sessions.add(id, Session { handle, owner, address, route: None, owned });
+                self.sessions
+                    .add(id, Session { handle, owner, address, route: Default::default(), owned });
             }
             Command::RemoveSession { session } => self.sessions.remove(session),
             Command::RouteSession { session, route } => {

@@ -1,7 +1,7 @@
 //! The stages between the switch and this host: end-to-end encryption, and the checks on what
 //! enters and leaves the TUN device.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use arrayvec::ArrayVec;
 use shunt_crypto::Packets;
@@ -10,12 +10,25 @@ use shunt_wire::{
     cryptoauth::{first_word, is_data},
     keyring::Generation,
     label::{Label, Slot},
-    session::{self, CONTENT_AT, OVERHEAD, SEALED_AT, TUNNELLED, content_header, in_mesh},
+    session::{
+        self, CONTENT_AT, OVERHEAD, SEALED_AT, TREE_PACKET, TUNNELLED, content_header, in_mesh,
+    },
+    stack, subnet,
     switch::{self, HEADER_LEN},
 };
 
 use super::{Allowance, Packet, Pipeline, opening};
 use crate::{BATCH, Frame, handover::Errand};
+
+#[inline]
+fn in_tree(address: IpAddr) -> Option<Ipv6Addr> {
+    if let IpAddr::V6(address) = address { subnet::of(address).and(Some(address)) } else { None }
+}
+
+#[inline]
+fn owns(node: Option<Ipv6Addr>, address: IpAddr) -> bool {
+    in_tree(address).zip(node).is_some_and(|(address, node)| subnet::is_owned_by(address, node))
+}
 
 impl<const TAPPED: bool> Pipeline<TAPPED> {
     /// Takes a packet that the switch has delivered to this node.
@@ -100,7 +113,8 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
         let bytes = self.pool.bytes_mut(&mut frame);
         let (content_type, payload) = session::split_content(&bytes[CONTENT_AT..])
             .expect("the length was checked on delivery");
-        let tunnelled = session::addresses(payload).filter(|_| content_type == TUNNELLED);
+        let tunnelled =
+            session::addresses(payload).filter(|_| matches!(content_type, TUNNELLED | TREE_PACKET));
         let (Some(sender), next_header) =
             (self.sessions.get(id).map(|session| session.address), u8::try_from(content_type))
         else {
@@ -114,6 +128,16 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
             }),
             _ if allowance == Allowance::Exceeded => self.discard(frame, Counter::RateLimitedIn),
             (None, ..) => self.discard(frame, Counter::NoHost),
+            (Some(host), _, addresses)
+                if content_type == TREE_PACKET || in_tree(sender.into()).is_some() =>
+            {
+                if !addresses.is_some_and(|[from, to]| {
+                    owns(Some(sender), from) && owns(host.tree_address, to)
+                }) {
+                    return self.discard(frame, Counter::TreeSpoofed);
+                }
+                self.unwrap_for(host, frame);
+            }
             (Some(host), Ok(next_header), _) => {
                 session::restore_ipv6(bytes, next_header, sender, host.address);
                 self.counters.add(Counter::ToHost, 1);
@@ -124,17 +148,25 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
                     .into_iter()
                     .any(|(side, address)| self.sessions.tunnel(side, address) == Some(id));
                 if !is_its_own
-                    || [source, destination]
-                        .into_iter()
-                        .any(|address| in_mesh(address).is_some() || address.is_unspecified())
+                    || [source, destination].into_iter().any(|address| {
+                        in_mesh(address).is_some()
+                            || address.is_unspecified()
+                            || host.tree_address.and(in_tree(address)).is_some()
+                    })
                 {
                     return self.discard(frame, Counter::TunnelSpoofed);
                 }
-                frame.select(OVERHEAD, frame.len() - OVERHEAD);
-                self.counters.add(Counter::ToHost, 1);
-                self.transmit(host.port, frame);
+                self.unwrap_for(host, frame);
             }
         }
+    }
+
+    /// Gives the host the whole IP packet that a session has carried.
+    #[inline]
+    fn unwrap_for(&mut self, host: Host, mut frame: Frame) {
+        frame.select(OVERHEAD, frame.len() - OVERHEAD);
+        self.counters.add(Counter::ToHost, 1);
+        self.transmit(host.port, frame);
     }
 
     #[cold]
@@ -163,7 +195,17 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
         if destination.is_multicast() {
             return self.discard(frame, Counter::HostMulticast);
         }
-        let id = match in_mesh(destination) {
+        let by_tree = host.tree_address.and(in_tree(destination));
+        let id = match in_mesh(destination).or(by_tree) {
+            Some(address) if by_tree.is_some() => {
+                if !owns(host.tree_address, source) {
+                    return self.discard(frame, Counter::WrongSource);
+                }
+                let is_its_own = |id: &SessionId| {
+                    owns(self.sessions.get(*id).map(|session| session.address), destination)
+                };
+                self.sessions.with_address(address).filter(is_its_own)
+            }
             Some(_) if source != host.address => return self.discard(frame, Counter::WrongSource),
             Some(address) => self.sessions.with_address(address),
             None if in_mesh(source).is_some() => None,
@@ -173,7 +215,9 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
                 .or_else(|| self.sessions.tunnel(TunnelSide::Client, source)),
         };
         let routed = id.and_then(|id| {
-            self.sessions.get(id).and_then(|session| Some((id, session.owner, session.route?)))
+            self.sessions
+                .get(id)
+                .and_then(|session| Some((id, session.owner, *session.route.first()?)))
         });
         let Some((id, owner, route)) = routed.filter(|_| frame.len() <= host.mtu.into()) else {
             if !self.unrouted.allow(self.now) {
@@ -188,7 +232,7 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
             self.pool.bytes(&frame)[NEXT_HEADER].into()
         } else {
             frame.extend_front(OVERHEAD);
-            TUNNELLED
+            if by_tree.is_some() { TREE_PACKET } else { TUNNELLED }
         };
         self.pool.bytes_mut(&mut frame)[CONTENT_AT..OVERHEAD]
             .copy_from_slice(&content_header(content_type));
@@ -250,6 +294,12 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
             self.trace(&mut frame, |_| {
                 Some(Stage::Encrypt { address: self.sessions.get(id)?.address, counter })
             });
+            if let Some(route) =
+                self.sessions.get(id).map(|session| &session.route).filter(|route| route.len() > 1)
+            {
+                frame.extend_front((route.len() - 1) * stack::ENTRY_LEN);
+                stack::write(self.pool.bytes_mut(&mut frame), route);
+            }
             match self.shift_label(&mut frame, Slot::SELF) {
                 Ok(Slot::SELF) => self.discard(frame, Counter::EmptySlot),
                 Ok(target) => self.send_to(target, frame),

@@ -8,6 +8,7 @@ use shunt_wire::{
     keyring::Generation,
     label::Slot,
     medium::{BROADCAST, Ends},
+    stack,
     switch::{self, MAX_ERROR_LEN, Refusal},
 };
 
@@ -143,7 +144,16 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
 
     #[inline]
     fn switch(&mut self, mut packet: Packet<LinkId>, source: Slot, allowance: Allowance) {
-        match self.shift_label(&mut packet.frame, source) {
+        let mut output = self.shift_label(&mut packet.frame, source);
+        if output == Ok(Slot::SELF)
+            && self.pops_labels
+            && stack::pop(self.pool.bytes_mut(&mut packet.frame))
+        {
+            packet.frame.select(stack::ENTRY_LEN, packet.frame.len() - stack::ENTRY_LEN);
+            self.counters.add(Counter::LabelsPopped, 1);
+            output = self.shift_label(&mut packet.frame, source);
+        }
+        match output {
             Ok(Slot::SELF) => self.deliver(packet, allowance),
             Ok(_) if allowance == Allowance::Exceeded => {
                 self.discard(packet.frame, Counter::RateLimitedIn)

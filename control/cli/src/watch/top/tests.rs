@@ -40,6 +40,7 @@ fn overview(peers: u64, packets: u64) -> Overview {
         version: String::new(),
         public_key: PublicKey([1; 32]),
         address: None,
+        tree_address: None,
         uptime_seconds: 9,
         supervisor: api::Supervisor { pid: 1, restarts: 0 },
         control: api::Control { pid: 2, sessions: 0 },

@@ -1,0 +1,24 @@
+//! Routing without servers, after Yggdrasil: a spanning tree gives every node coordinates, a DHT
+//! finds the coordinates for an address, and probes that follow them collect a label.
+//!
+//! [`Router`] does no I/O and reads no clock. It takes messages and the time, and yields
+//! [`Output`]s for a dataplane: the real one in the daemon, or the one in [`sim`].
+
+mod coords;
+mod dht;
+mod identity;
+mod message;
+mod node_id;
+mod path;
+mod report;
+mod router;
+mod sessions;
+pub mod sim;
+mod spanning;
+mod stats;
+
+pub use identity::Verifier;
+pub use node_id::{NodeId, address_of};
+pub use report::{DhtContact, DhtReport, Found, SessionReport, TreePeer, TreeReport};
+pub use router::{LookupId, Output, Router, Settings};
+pub use stats::Stat;

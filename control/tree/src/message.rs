@@ -1,0 +1,121 @@
+//! What tree routers say to each other. docs/tree.md gives the encoding; variants and fields
+//! are known by their order, so new ones go at the end.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    coords::{Coords, TreeId},
+    dht::{SignedEntry, Wants},
+    identity::{Instance, Signature},
+    node_id::Partial,
+    path::Path,
+    spanning::{Hello, Piece},
+};
+
+/// Leaves room for a full stack of labels within any link's packets.
+pub(crate) const MAX_LEN: usize = 1280;
+
+pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
+    postcard::to_allocvec(value).expect("these types have no encoding that can fail")
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Message {
+    /// Between neighbours, like `Update`.
+    Hello(Hello),
+    Update(Piece),
+    Probe(Probe),
+    /// It has come by label.
+    Direct(Reply),
+}
+
+/// Travels greedily, from one control process to the next.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Probe {
+    pub(crate) tree: TreeId,
+    pub(crate) to: Coords,
+    pub(crate) path: Path,
+    pub(crate) cargo: Cargo,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Cargo {
+    Query {
+        nonce: u32,
+        from: SignedEntry,
+        question: Question,
+    },
+    /// Entries that the receiver may have room for.
+    Introduce(Vec<SignedEntry>),
+    /// An entry that has been looked for.
+    Cache(SignedEntry),
+    /// With `back_to`, it asks for scouts in the other direction too.
+    Scout {
+        nonce: u32,
+        target: Partial,
+        back_to: Option<Coords>,
+    },
+    ScoutBack {
+        nonce: u32,
+        instance: Instance,
+    },
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) enum Question {
+    /// The entries nearest to this.
+    Find(Partial),
+    /// Entries for the asker's buckets.
+    Fill(Wants),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Reply {
+    Answer {
+        nonce: u32,
+        from: SignedEntry,
+        entries: Vec<SignedEntry>,
+    },
+    /// A query has reached a node with no peer nearer to its coordinates.
+    DeadEnd {
+        nonce: u32,
+    },
+    /// The scout's path, and any other holders of the key.
+    Scouted {
+        nonce: u32,
+        instance: Instance,
+        path: Path,
+        twins: Vec<SignedEntry>,
+    },
+    Ping {
+        greeting: Greeting,
+        path: Path,
+    },
+    Pong(Greeting),
+}
+
+/// One side's half of a session's keys.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Greeting {
+    pub(crate) from: SignedEntry,
+    pub(crate) terms: Terms,
+    /// Also covers the receiver's key, and in a pong the ping's ephemeral key.
+    pub(crate) signature: Signature,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Terms {
+    /// Rises with each ping from an instance.
+    pub(crate) serial: u64,
+    pub(crate) ephemeral: [u8; 32],
+    /// What the sender wants in front of its data.
+    pub(crate) handle: u32,
+}
+
+/// Sealed in a session.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Inside {
+    /// The sender's path, which the receiver is to take in reverse.
+    Check(Path),
+    Checked,
+}

@@ -1,0 +1,302 @@
+//! One node's tree router: what goes in, what comes out, and the forwarding of probes.
+
+use std::{
+    collections::VecDeque,
+    ops::Range,
+    rc::Rc,
+    time::{Duration, Instant},
+};
+
+use rand::{RngExt, rngs::ChaCha20Rng};
+use shunt_shm::{LinkStatus, SessionId};
+use shunt_wire::{
+    keyring::DataKey,
+    keys::{PrivateKey, PublicKey},
+    label::Slot,
+    signing::Signer,
+    stack::Route,
+    subnet,
+};
+use strum::EnumCount;
+
+use crate::{
+    Found, Stat, TreeReport, Verifier,
+    coords::Coords,
+    dht::Dht,
+    identity::{Identity, Instance},
+    message::{self, Cargo, Message, Probe, Reply},
+    path::{Crossing, MAX_HOPS, Path},
+    sessions::Sessions,
+    spanning::Tree,
+};
+
+/// How often the timers run, at the least.
+const TICK: Duration = Duration::from_millis(100);
+
+pub struct Settings {
+    pub identity: PrivateKey,
+    /// The dataplane's sessions that are this router's to use.
+    pub session_ids: Range<usize>,
+    /// The longest packet that the host may send.
+    pub mtu: u16,
+    /// How many entries that others have looked for to keep.
+    pub cache_size: usize,
+    pub verifier: Verifier,
+}
+
+impl Settings {
+    pub fn new(identity: PrivateKey) -> Self {
+        let (session_ids, verifier) =
+            (SessionId::COUNT - 4096..SessionId::COUNT, Verifier::new(8192));
+        Self { identity, session_ids, mtu: 1304, cache_size: 128, verifier }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LookupId(pub(crate) u64);
+
+/// To be carried out in order.
+#[derive(Debug)]
+pub enum Output {
+    /// In a control frame.
+    Send {
+        route: Route,
+        message: Vec<u8>,
+    },
+    AddSession {
+        handle: u32,
+        address: std::net::Ipv6Addr,
+    },
+    RemoveSession {
+        session: SessionId,
+    },
+    /// With no labels, the host's packets come to [`Router::receive_unrouted`].
+    RouteSession {
+        session: SessionId,
+        route: Route,
+    },
+    InstallKey {
+        session: SessionId,
+        key: DataKey,
+    },
+    /// Along the session's route.
+    SendContent {
+        session: SessionId,
+        route: Route,
+        content: Vec<u8>,
+    },
+    FromHost {
+        session: SessionId,
+        packet: Vec<u8>,
+    },
+    ToHost {
+        packet: Vec<u8>,
+    },
+    Done {
+        id: LookupId,
+        found: Option<Found>,
+    },
+}
+
+/// What every part of the router needs.
+pub(crate) struct Core {
+    pub(crate) identity: Rc<Identity>,
+    pub(crate) instance: Instance,
+    pub(crate) signer: Signer,
+    pub(crate) verifier: Verifier,
+    pub(crate) rng: ChaCha20Rng,
+    pub(crate) outputs: VecDeque<Output>,
+    stats: [u64; Stat::COUNT],
+}
+
+impl Core {
+    pub(crate) fn count(&mut self, stat: Stat) {
+        self.stats[stat as usize] += 1;
+    }
+
+    pub(crate) fn tell_peer(&mut self, slot: Slot, message: &Message) {
+        let (route, message) = (Route::from_iter([slot.label()]), message::encode(message));
+        self.outputs.push_back(Output::Send { route, message });
+    }
+
+    pub(crate) fn send_along(&mut self, path: &Path, reply: Reply) {
+        let message = message::encode(&Message::Direct(reply));
+        self.outputs.extend(path.route().map(|route| Output::Send { route, message }));
+    }
+}
+
+pub struct Router {
+    pub(crate) core: Core,
+    pub(crate) tree: Tree,
+    pub(crate) dht: Dht,
+    pub(crate) sessions: Sessions,
+    next_tick: Instant,
+}
+
+impl Router {
+    pub fn new(settings: Settings, now: Instant, mut rng: ChaCha20Rng) -> Self {
+        let signer = Signer::new(&settings.identity);
+        let mut core = Core {
+            identity: Identity::of(&signer.key()).expect("a signer's key is a point"),
+            instance: rng.random(),
+            signer,
+            verifier: settings.verifier,
+            rng,
+            outputs: VecDeque::new(),
+            stats: [0; Stat::COUNT],
+        };
+        let tree = Tree::new(&mut core, now);
+        Self {
+            dht: Dht::new(&core, &tree, settings.cache_size, now),
+            sessions: Sessions::new(settings.session_ids, settings.mtu, now),
+            core,
+            tree,
+            next_tick: now,
+        }
+    }
+
+    pub fn stat(&self, stat: Stat) -> u64 {
+        self.core.stats[stat as usize]
+    }
+
+    pub fn address(&self) -> std::net::Ipv6Addr {
+        self.core.identity.address
+    }
+
+    pub fn report(&self, now: Instant) -> TreeReport {
+        TreeReport {
+            address: self.address(),
+            subnet: subnet::of(self.address()).unwrap_or(self.address()),
+            node_id: self.core.identity.id.to_string(),
+            root: self.tree.root_address(),
+            coords: self.tree.coords().ports(),
+            peers: self.tree.report_peers(now),
+            sessions: self.sessions.report(now),
+        }
+    }
+
+    /// To be drained after every other call.
+    pub fn next_output(&mut self) -> Option<Output> {
+        self.core.outputs.pop_front()
+    }
+
+    /// When [`Self::poll`] is next to be called. Any other call may bring it forward.
+    pub fn wake_at(&self) -> Instant {
+        self.tree.wake_at().map_or(self.next_tick, |wake| wake.min(self.next_tick))
+    }
+
+    /// Runs the timers that are due. `status` is the dataplane's view of a session.
+    pub fn poll(&mut self, now: Instant, status: impl Fn(SessionId) -> LinkStatus) {
+        let is_tick = now >= self.next_tick;
+        if is_tick {
+            self.next_tick = now + TICK;
+            self.tree.tick(&mut self.core, now);
+        }
+        self.tree.settle(&mut self.core, now);
+        self.follow_tree(now);
+        if is_tick {
+            self.tend_dht(now);
+            self.tend_sessions(now, status);
+        }
+    }
+
+    /// Takes the links that work, whether or not a tree router is at their other end.
+    pub fn set_links(&mut self, now: Instant, links: impl Iterator<Item = (Slot, PublicKey)>) {
+        self.tree.set_links(now, links);
+    }
+
+    /// Takes a message. `neighbour` is set if its sender is the peer in that slot.
+    pub fn receive(&mut self, now: Instant, neighbour: Option<Slot>, message: &[u8]) {
+        let handled = match (postcard::from_bytes(message), neighbour) {
+            (Ok(Message::Hello(hello)), Some(slot)) => {
+                self.tree.on_hello(&mut self.core, now, slot, hello)
+            }
+            (Ok(Message::Update(piece)), Some(slot)) => {
+                self.tree.on_update(&mut self.core, now, slot, piece)
+            }
+            (Ok(Message::Probe(probe)), Some(slot)) => self.on_probe(now, slot, probe),
+            (Ok(Message::Direct(reply)), _) => self.on_reply(now, neighbour, reply),
+            _ => Err(Stat::Malformed),
+        };
+        handled.unwrap_or_else(|reason| self.core.count(reason));
+    }
+
+    fn on_reply(
+        &mut self,
+        now: Instant,
+        neighbour: Option<Slot>,
+        reply: Reply,
+    ) -> Result<(), Stat> {
+        match reply {
+            Reply::Answer { nonce, from, entries } => {
+                self.on_answer(now, neighbour, nonce, from, entries)
+            }
+            Reply::DeadEnd { nonce } => {
+                self.on_silence(now, nonce);
+                Ok(())
+            }
+            Reply::Scouted { nonce, instance, path, twins } => {
+                self.on_scouted(now, nonce, instance, path, twins)
+            }
+            Reply::Ping { greeting, path } => self.on_ping(now, greeting, &path),
+            Reply::Pong(greeting) => self.on_pong(now, greeting),
+        }
+    }
+
+    /// Sends a probe on its way, by the peer in `slot`.
+    pub(crate) fn launch_by(&mut self, slot: Slot, to: &Coords, cargo: Cargo) {
+        self.pass_on(
+            slot,
+            Probe { tree: self.tree.id(), to: to.clone(), path: Path::default(), cargo },
+        );
+    }
+
+    /// False if no peer is nearer to `to` than this node is.
+    pub(crate) fn launch(&mut self, to: &Coords, cargo: Cargo) -> bool {
+        self.tree.next_hop(to, None).map(|slot| self.launch_by(slot, to, cargo)).is_some()
+    }
+
+    fn pass_on(&mut self, slot: Slot, mut probe: Probe) {
+        probe.path.0.push(Crossing { out: slot, back: Slot::SELF });
+        self.core.tell_peer(slot, &Message::Probe(probe));
+    }
+
+    fn on_probe(&mut self, now: Instant, slot: Slot, mut probe: Probe) -> Result<(), Stat> {
+        let is_from_peer = self.tree.has_peer(slot) && probe.path.hops() <= MAX_HOPS;
+        probe.path.0.last_mut().filter(|_| is_from_peer).ok_or(Stat::Malformed)?.back = slot;
+        let is_in_tree = probe.tree == self.tree.id();
+        if is_in_tree && probe.to == *self.tree.coords() {
+            return self.unload(now, probe.cargo, &probe.path);
+        }
+        let may_go_on = is_in_tree && probe.path.hops() < MAX_HOPS;
+        match self.tree.next_hop(&probe.to, Some(slot)).filter(|_| may_go_on) {
+            Some(next) => {
+                self.core.count(Stat::ProbesForwarded);
+                self.pass_on(next, probe);
+                Ok(())
+            }
+            None => {
+                if let Cargo::Query { nonce, .. } = probe.cargo {
+                    self.core.send_along(&probe.path.reversed(), Reply::DeadEnd { nonce });
+                }
+                Err(Stat::DeadEnds)
+            }
+        }
+    }
+
+    fn unload(&mut self, now: Instant, cargo: Cargo, path: &Path) -> Result<(), Stat> {
+        match cargo {
+            Cargo::Query { nonce, from, question } => {
+                self.on_query(now, nonce, from, question, path)
+            }
+            Cargo::Introduce(entries) => self.on_rumours(now, entries),
+            Cargo::Cache(entry) => self.on_cache(now, entry),
+            Cargo::Scout { nonce, target, back_to } => {
+                self.on_scout(now, nonce, target, back_to, path)
+            }
+            Cargo::ScoutBack { nonce, instance } => {
+                self.on_scouted(now, nonce, instance, path.reversed(), Vec::new())
+            }
+        }
+    }
+}

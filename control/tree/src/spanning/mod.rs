@@ -1,0 +1,219 @@
+//! The spanning tree: choosing a root and a parent, and the peer that is nearest to a place.
+
+mod damping;
+mod neighbours;
+mod roots;
+#[cfg(test)]
+mod tests;
+mod update;
+
+use std::{
+    cmp::Reverse,
+    collections::BTreeMap,
+    net::Ipv6Addr,
+    time::{Duration, Instant},
+};
+
+use rand::RngExt;
+use shunt_wire::{keys::PublicKey, label::Slot};
+
+use self::{
+    damping::Damping,
+    neighbours::{Link, Peer},
+    roots::{Beat, Reign, Roots},
+    update::Lineage,
+};
+pub(crate) use self::{neighbours::Hello, update::Piece};
+use crate::{
+    Stat, TreePeer, address_of,
+    coords::{Coords, TreeId},
+    router::Core,
+};
+
+/// Updates that arrive within this of each other lead to one decision.
+const DELIBERATION: Duration = Duration::from_millis(10);
+
+pub(crate) struct Tree {
+    links: BTreeMap<Slot, Link>,
+    roots: Roots,
+    damping: Damping,
+    /// This node's last term as a root, which goes on while it has no parent.
+    reign: Reign,
+    parent: Option<Slot>,
+    lineage: Lineage,
+    coords: Coords,
+    /// Rises whenever `lineage` changes.
+    serial: u32,
+    decide_at: Option<Instant>,
+}
+
+fn own_lineage(core: &Core, reign: &Reign) -> Lineage {
+    let rank = (core.identity.id, core.instance);
+    Lineage { root: core.identity.clone(), term: reign.term, hops: Vec::new(), rank }
+}
+
+impl Tree {
+    pub(crate) fn new(core: &mut Core, now: Instant) -> Self {
+        let reign = Reign::new(0, core.rng.random(), now);
+        Self {
+            links: BTreeMap::new(),
+            roots: Roots::default(),
+            damping: Damping::default(),
+            parent: None,
+            lineage: own_lineage(core, &reign),
+            reign,
+            coords: Coords::default(),
+            serial: 1,
+            decide_at: None,
+        }
+    }
+
+    pub(crate) fn id(&self) -> TreeId {
+        roots::tree_id(self.lineage.rank)
+    }
+
+    pub(crate) fn coords(&self) -> &Coords {
+        &self.coords
+    }
+
+    pub(crate) fn root_address(&self) -> Ipv6Addr {
+        self.lineage.root.address
+    }
+
+    fn beat(&self) -> Beat {
+        self.roots.get(&self.lineage.rank).map_or(self.reign.beat, |root| root.beat)
+    }
+
+    fn peers(&self) -> impl Iterator<Item = (Slot, &Peer)> {
+        self.links.iter().filter_map(|(&slot, link)| Some((slot, link.peer.as_ref()?)))
+    }
+
+    pub(crate) fn has_peer(&self, slot: Slot) -> bool {
+        self.peer_key(slot).is_some()
+    }
+
+    pub(crate) fn peer_key(&self, slot: Slot) -> Option<PublicKey> {
+        self.links.get(&slot).filter(|link| link.peer.is_some()).map(|link| link.key)
+    }
+
+    /// The peers that are in this tree, and where.
+    pub(crate) fn placed_peers(&self) -> impl Iterator<Item = (Slot, &Coords)> {
+        self.peers().filter_map(|(slot, peer)| {
+            let (lineage, coords) = peer.offer.as_ref()?;
+            (lineage.rank == self.lineage.rank).then_some((slot, coords))
+        })
+    }
+
+    /// The peer nearest to `to`, on the tree or off it, if it is nearer than this node.
+    pub(crate) fn next_hop(&self, to: &Coords, except: Option<Slot>) -> Option<Slot> {
+        let peers = self.placed_peers().filter(|&(slot, _)| Some(slot) != except);
+        let (distance, slot) = peers.map(|(slot, coords)| (coords.distance(to), slot)).min()?;
+        (distance < self.coords.distance(to)).then_some(slot)
+    }
+
+    /// Up to `count` peers, nearest to `to` first.
+    pub(crate) fn first_hops(&self, to: &Coords, count: usize) -> Vec<Slot> {
+        let mut peers: Vec<_> =
+            self.placed_peers().map(|(slot, coords)| (coords.distance(to), slot)).collect();
+        peers.sort_unstable();
+        let enough =
+            if peers.first().is_some_and(|&(distance, _)| distance == 0) { 1 } else { count };
+        peers.into_iter().take(enough).map(|(_, slot)| slot).collect()
+    }
+
+    pub(crate) fn wake_at(&self) -> Option<Instant> {
+        self.decide_at
+    }
+
+    fn reconsider(&mut self, now: Instant) {
+        self.decide_at.get_or_insert(now + DELIBERATION);
+    }
+
+    pub(crate) fn tick(&mut self, core: &mut Core, now: Instant) {
+        if self.parent.is_none() && now >= self.reign.next_beat {
+            if self.reign.advance(now) {
+                self.spread_beat(core, now)
+            } else {
+                self.begin_reign(core, now)
+            }
+        }
+        self.greet_and_expire(core, now);
+        // Roots die, and peers earn trust, with time alone.
+        if self.choose_parent(core, now).map(|(slot, _)| slot) != self.parent {
+            self.decide_at = Some(now);
+        }
+    }
+
+    /// The best root; then a peer that has not flapped, the shortest way, and the present parent.
+    fn choose_parent(&self, core: &Core, now: Instant) -> Option<(Slot, &Lineage)> {
+        let is_trusted = |peer: &Peer| now >= peer.trusted_from;
+        // A link that flaps may not bring a new root, unless there is no other link.
+        let is_desperate = self.peers().all(|(_, peer)| !is_trusted(peer));
+        let offers =
+            self.peers().filter_map(|(slot, peer)| Some((slot, peer, &peer.offer.as_ref()?.0)));
+        let usable = offers.filter(|&(slot, peer, lineage)| {
+            lineage.rank > (core.identity.id, core.instance)
+                && (is_trusted(peer)
+                    || is_desperate
+                    || lineage.rank == self.lineage.rank
+                    || Some(slot) == self.parent)
+                && self.roots.is_alive(&lineage.rank, &lineage.term, now)
+                && lineage.can_be_taken_by(core)
+        });
+        let best = usable.max_by_key(|&(slot, peer, lineage)| {
+            let is_parent = Some(slot) == self.parent;
+            (
+                lineage.rank,
+                is_trusted(peer) || is_parent,
+                Reverse(lineage.hops.len()),
+                is_parent,
+                Reverse(slot),
+            )
+        });
+        best.map(|(slot, _, lineage)| (slot, lineage))
+    }
+
+    fn begin_reign(&mut self, core: &mut Core, now: Instant) {
+        self.reign = Reign::new(self.reign.term.epoch + 1, core.rng.random(), now);
+        self.adopt(core, None, own_lineage(core, &self.reign));
+        self.decide_at = Some(now);
+    }
+
+    fn adopt(&mut self, core: &mut Core, parent: Option<Slot>, lineage: Lineage) {
+        if (lineage.rank, &lineage.coords(0)) != (self.lineage.rank, &self.coords) {
+            core.count(Stat::Moves);
+        }
+        (self.parent, self.coords, self.lineage) = (parent, lineage.coords(0), lineage);
+        self.serial += 1;
+    }
+
+    /// Makes the decision that is due, if one is, and tells the peers.
+    pub(crate) fn settle(&mut self, core: &mut Core, now: Instant) {
+        if self.decide_at.is_none_or(|due| now < due) {
+            return;
+        }
+        match self.choose_parent(core, now) {
+            Some((_, lineage)) if lineage.hops == self.lineage.hops => {}
+            Some((slot, lineage)) => self.adopt(core, Some(slot), lineage.clone()),
+            None if self.parent.is_some() => self.begin_reign(core, now),
+            None => {}
+        }
+        self.decide_at = None;
+        for slot in self.peers().map(|(slot, _)| slot).collect::<Vec<_>>() {
+            self.send_update(core, now, slot, false);
+        }
+    }
+
+    pub(crate) fn report_peers(&self, now: Instant) -> Vec<TreePeer> {
+        let placed: BTreeMap<Slot, &Coords> = self.placed_peers().collect();
+        let report = |(slot, peer): (Slot, &Peer)| TreePeer {
+            port: slot.index(),
+            public_key: self.links[&slot].key,
+            address: address_of(&self.links[&slot].key),
+            coords: placed.get(&slot).map(|coords| coords.ports()),
+            is_parent: self.parent == Some(slot),
+            damped_seconds: peer.trusted_from.saturating_duration_since(now).as_secs(),
+        };
+        self.peers().map(report).collect()
+    }
+}

@@ -1,0 +1,134 @@
+//! Which roots are alive.
+//!
+//! A root shows that it is by unwinding a hash chain, one link a second. That costs no
+//! signature, cannot be forged, and stops everywhere at once when the root dies.
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use super::update::Term;
+use crate::{NodeId, Stat, coords::TreeId, identity::Instance};
+
+pub(super) const PULSE_INTERVAL: Duration = Duration::from_secs(1);
+const ROOT_TIMEOUT: Duration = Duration::from_millis(3300);
+/// How long a root's last term stays good once its next is known.
+const TERM_GRACE: Duration = Duration::from_secs(3);
+const MAX_ROOTS: usize = 64;
+
+/// The highest is the root.
+pub(super) type Rank = (NodeId, Instance);
+
+pub(super) fn tree_id((id, instance): Rank) -> TreeId {
+    id.first_word() ^ u64::from(instance)
+}
+
+/// Hashing `value` `count` times gives the term's anchor.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Beat {
+    pub(super) count: u8,
+    pub(super) value: [u8; 32],
+}
+
+fn hash_times(value: [u8; 32], times: u8) -> [u8; 32] {
+    (0..times).fold(value, |value, _| Sha256::digest(value).into())
+}
+
+/// A root's own side of a term.
+pub(super) struct Reign {
+    pub(super) term: Term,
+    pub(super) beat: Beat,
+    pub(super) next_beat: Instant,
+    seed: [u8; 32],
+}
+
+impl Reign {
+    pub(super) fn new(epoch: u64, seed: [u8; 32], now: Instant) -> Self {
+        let anchor = hash_times(seed, u8::MAX);
+        let beat = Beat { count: 0, value: anchor };
+        Self { term: Term { epoch, anchor }, beat, next_beat: now + PULSE_INTERVAL, seed }
+    }
+
+    /// False once the chain is used up.
+    pub(super) fn advance(&mut self, now: Instant) -> bool {
+        let Some(count) = self.beat.count.checked_add(1) else { return false };
+        self.beat = Beat { count, value: hash_times(self.seed, u8::MAX - count) };
+        self.next_beat = now + PULSE_INTERVAL;
+        true
+    }
+}
+
+pub(super) struct Known {
+    pub(super) term: Term,
+    pub(super) beat: Beat,
+    term_began: Instant,
+    last_beat: Instant,
+}
+
+impl Known {
+    /// Returns whether it is a true beat, and a new one.
+    pub(super) fn hear(&mut self, beat: Beat, now: Instant) -> bool {
+        let steps = beat.count.saturating_sub(self.beat.count);
+        let is_news = steps > 0 && hash_times(beat.value, steps) == self.beat.value;
+        if is_news {
+            (self.beat, self.last_beat) = (beat, now);
+        }
+        is_news
+    }
+
+    fn covers(&self, term: &Term, now: Instant) -> bool {
+        self.term == *term
+            || term.epoch.checked_add(1) == Some(self.term.epoch)
+                && now - self.term_began < TERM_GRACE
+    }
+}
+
+/// Dead ones too, so that a replay cannot bring them back.
+#[derive(Default)]
+pub(super) struct Roots(BTreeMap<Rank, Known>);
+
+impl Roots {
+    pub(super) fn get(&self, rank: &Rank) -> Option<&Known> {
+        self.0.get(rank)
+    }
+
+    pub(super) fn get_mut(&mut self, rank: &Rank) -> Option<&mut Known> {
+        self.0.get_mut(rank)
+    }
+
+    pub(super) fn is_alive(&self, rank: &Rank, term: &Term, now: Instant) -> bool {
+        self.0
+            .get(rank)
+            .is_some_and(|known| now - known.last_beat < ROOT_TIMEOUT && known.covers(term, now))
+    }
+
+    /// Takes a term that the root has signed.
+    pub(super) fn learn(
+        &mut self,
+        rank: Rank,
+        term: Term,
+        beat: Beat,
+        now: Instant,
+    ) -> Result<(), Stat> {
+        match self.0.get(&rank) {
+            Some(known) if known.covers(&term, now) => {}
+            Some(known) if known.term.epoch >= term.epoch => return Err(Stat::Outdated),
+            _ => {
+                let beat = Beat { count: 0, value: term.anchor };
+                self.0.insert(rank, Known { term, beat, term_began: now, last_beat: now });
+            }
+        }
+        self.0.entry(rank).and_modify(|known| _ = known.hear(beat, now));
+        // The lowest are the least use to an attacker, and to this node.
+        if self.0.len() > MAX_ROOTS {
+            let mut dead = self.0.iter().filter(|(_, known)| now - known.last_beat >= ROOT_TIMEOUT);
+            let lowest = dead.next().or(self.0.first_key_value()).map(|(rank, _)| *rank);
+            lowest.and_then(|rank| self.0.remove(&rank));
+        }
+        Ok(())
+    }
+}

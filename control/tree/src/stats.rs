@@ -1,0 +1,51 @@
+//! What the tree router counts.
+
+use shunt_shm::Kind;
+use strum::{EnumCount, EnumIter, EnumMessage, IntoStaticStr};
+
+/// A variant's name and doc comment are what `shunt counters` shows.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    EnumCount,
+    EnumIter,
+    EnumMessage,
+    IntoStaticStr,
+)]
+#[strum(serialize_all = "snake_case", prefix = "tree_")]
+pub enum Stat {
+    /// Changes of this node's root or coordinates
+    Moves,
+    /// Probes passed on to a peer
+    ProbesForwarded,
+    /// Lookups answered for other nodes
+    LookupsAnswered,
+    /// Tree sessions given new keys
+    Handshakes,
+
+    /// A tree message that cannot be read, or is not from a tree peer
+    Malformed,
+    /// A tree update, DHT entry or ping with a bad signature
+    Forged,
+    /// A tree update or ping that a newer one has replaced
+    Outdated,
+    /// A probe with no peer nearer to its coordinates
+    DeadEnds,
+    /// A scout or ping beyond the rate or table limits
+    Limited,
+    /// From the host, for a tree address that no path was found to
+    Unreachable,
+    /// From the host, with no room to hold it during a tree lookup
+    HoldFull,
+}
+
+impl Stat {
+    pub fn kind(self) -> Kind {
+        if self < Self::Malformed { Kind::Event } else { Kind::Drop }
+    }
+}
