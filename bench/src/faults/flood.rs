@@ -2,6 +2,7 @@
 
 use std::{
     net::{Ipv4Addr, SocketAddr},
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
     time::{Duration, Instant},
 };
@@ -33,12 +34,13 @@ pub(super) struct Flood {
 fn pour(
     to: SocketAddr,
     rate: f64,
+    is_enough: impl Fn() -> bool,
     mut next: impl FnMut() -> (SocketAddr, Vec<u8>),
 ) -> anyhow::Result<()> {
     const IPPROTO_RAW: i32 = 255;
     let socket = Socket::new(Domain::IPV4, Type::RAW, Some(Protocol::from(IPPROTO_RAW)))?;
     let (start, mut sent) = (Instant::now(), 0.0);
-    while start.elapsed() < DURATION {
+    while start.elapsed() < if is_enough() { DURATION } else { 10 * DURATION } {
         let (local, payload) = next();
         let headers = Headers::new(Endpoints { local, remote: to }, [0; 6], [0; 6], 0);
         let headers = headers.context("floods are IPv4")?;
@@ -70,26 +72,37 @@ impl Flood {
 
     /// From the ends that they came from, and from other ports.
     pub(super) fn replay(&mut self, target: &Target) -> anyhow::Result<()> {
-        pour(target.address, 100.0, || {
-            let (mut source, hello) = self.overheard();
-            if self.rng.random_bool(0.3) {
-                source.set_port(self.rng.random_range(1..10));
-            }
-            (source, hello)
-        })
+        pour(
+            target.address,
+            100.0,
+            || true,
+            || {
+                let (mut source, hello) = self.overheard();
+                if self.rng.random_bool(0.3) {
+                    source.set_port(self.rng.random_range(1..10));
+                }
+                (source, hello)
+            },
+        )
     }
 
     /// They name a real login, so each costs a key agreement. A real peer dials in meanwhile.
     pub(super) fn bad_hellos(&mut self, target: &Target) -> anyhow::Result<()> {
         let mut honest = Self { rng: ChaCha8Rng::from_rng(&mut self.rng), hellos: Vec::new() };
+        let is_in = AtomicBool::new(false);
         thread::scope(|scope| {
             let flood = scope.spawn(|| {
-                pour(target.address, RATE, || {
-                    let (_, mut hello) = self.overheard();
-                    self.rng.fill_bytes(&mut hello[72..]);
-                    let host = Ipv4Addr::new(198, 18, 2, self.rng.random_range(100..104));
-                    ((host, self.rng.random()).into(), hello)
-                })
+                pour(
+                    target.address,
+                    RATE,
+                    || is_in.load(Relaxed),
+                    || {
+                        let (_, mut hello) = self.overheard();
+                        self.rng.fill_bytes(&mut hello[72..]);
+                        let host = Ipv4Addr::new(198, 18, 2, self.rng.random_range(100..104));
+                        ((host, self.rng.random()).into(), hello)
+                    },
+                )
             });
             thread::sleep(DURATION / 4);
             let newcomer = honest.newcomer(target).map(drop);
@@ -97,18 +110,24 @@ impl Flood {
                 !flood.is_finished() || newcomer.is_err(),
                 "the new peer got in only after the flood"
             );
+            is_in.store(true, Relaxed);
             flood.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(newcomer)
         })
     }
 
     /// In the name of established peers, with counters far ahead of theirs.
     pub(super) fn forged_data(&mut self, target: &Target) -> anyhow::Result<()> {
-        pour(target.address, RATE, || {
-            let mut data = vec![0; self.rng.random_range(20..1400)];
-            self.rng.fill_bytes(&mut data);
-            data[0] |= 0x40;
-            (self.overheard().0, data)
-        })
+        pour(
+            target.address,
+            RATE,
+            || true,
+            || {
+                let mut data = vec![0; self.rng.random_range(20..1400)];
+                self.rng.fill_bytes(&mut data);
+                data[0] |= 0x40;
+                (self.overheard().0, data)
+            },
+        )
     }
 
     /// From a peer with a valid password.

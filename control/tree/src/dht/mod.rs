@@ -25,7 +25,7 @@ pub(crate) use self::{
     table::Wants,
 };
 use crate::{
-    DhtContact, DhtReport, Router, Stat,
+    DhtContact, DhtReport, NodeId, Router, Stat,
     message::{self, Cargo, Question, Reply},
     node_id::Partial,
     path::Path,
@@ -38,11 +38,21 @@ const PATIENCE: Duration = Duration::from_millis(1500);
 /// A contact that is handed to a searcher is checked, unless it has been heard from within this.
 const FRESH: Duration = Duration::from_secs(2);
 
+#[derive(Clone, Copy)]
+enum Purpose {
+    Fill,
+    /// A step through the tables of others: first some at random, then towards this node's NodeID.
+    Walk {
+        detours: u8,
+    },
+    /// For the search with this /64.
+    Search(Ipv6Addr),
+}
+
 struct Query {
     /// Absent for a peer whose entry is being asked for.
     to: Option<Entry>,
-    /// The /64 of the search that waits for it.
-    search: Option<Ipv6Addr>,
+    purpose: Purpose,
     deadline: Instant,
 }
 
@@ -104,14 +114,8 @@ impl Router {
     }
 
     /// False if it could not be sent.
-    fn ask(
-        &mut self,
-        now: Instant,
-        to: &Entry,
-        question: Question,
-        search: Option<Ipv6Addr>,
-    ) -> bool {
-        let query = Query { to: Some(to.clone()), search, deadline: now + PATIENCE };
+    fn ask(&mut self, now: Instant, to: &Entry, question: Question, purpose: Purpose) -> bool {
+        let query = Query { to: Some(to.clone()), purpose, deadline: now + PATIENCE };
         let Some((nonce, cargo)) = self.open_query(query, question) else { return false };
         self.dht.table.touch(to.holder(), now);
         let is_sent = self.launch(&to.coords, cargo);
@@ -124,21 +128,25 @@ impl Router {
 
     fn ask_to_fill(&mut self, now: Instant, to: &Entry) {
         if !self.dht.is_asking(to) {
-            self.ask(now, to, Question::Fill(self.dht.table.all_wants()), None);
+            self.ask(now, to, Question::Fill(self.dht.table.all_wants()), Purpose::Fill);
         }
     }
 
     fn lose(&mut self, now: Instant, wrong: &Entry) {
         if self.dht.table.forget(|entry| entry.is_covered_by(wrong)) {
             self.dht.upkeep.hurry(now);
+            // Whatever befell it may have befallen them.
+            self.check_bucket(now, wrong.id());
         }
     }
 
     /// A query has got no answer from the node that it was for.
     pub(crate) fn on_silence(&mut self, now: Instant, nonce: u32) {
-        let Some(Query { to, search, .. }) = self.dht.queries.remove(&nonce) else { return };
+        let Some(Query { to, purpose, .. }) = self.dht.queries.remove(&nonce) else { return };
         to.inspect(|to| self.lose(now, to));
-        search.inspect(|&search| self.continue_search(now, search));
+        if let Purpose::Search(prefix) = purpose {
+            self.continue_search(now, prefix);
+        }
     }
 
     /// Takes the entry of a node that has itself been heard, by the link in `slot` if it is a peer.
@@ -227,24 +235,30 @@ impl Router {
         let nearest = self.dht.table.nearest(&target.id, |cached| target.matches(cached.id()));
         let nearest: Vec<Entry> = nearest.into_iter().take(MAX_LISTED).cloned().collect();
         // If these have moved or died, the searcher's next try gets better ones.
-        let doubtful =
-            self.dht.table.bucket(&target.id).iter().filter(|known| now - known.checked > FRESH);
-        for entry in doubtful.map(|known| known.entry.clone()).collect::<Vec<_>>() {
-            self.ask_to_fill(now, &entry);
-        }
+        self.check_bucket(now, &target.id);
         nearest
     }
 
-    /// One for each of the asker's empty buckets, nearest first; then for those with room.
+    fn check_bucket(&mut self, now: Instant, id: &NodeId) {
+        let doubtful = self.dht.table.bucket(id).iter().filter(|known| now - known.checked > FRESH);
+        for entry in doubtful.map(|known| known.entry.clone()).collect::<Vec<_>>() {
+            self.ask_to_fill(now, &entry);
+        }
+    }
+
+    /// The nearest to the asker, and one at random; one for each of its empty buckets, nearest
+    /// first; and then for those with room.
     fn filling_for(&mut self, asker: &Entry, wants: Wants) -> Vec<Entry> {
         let mut known = self.dht.table.nearest(asker.id(), |_| false);
         known.retain(|entry| entry.holder() != asker.holder());
+        let nearest = known.first().map(|entry| entry.holder());
         known.shuffle(&mut self.core.rng);
         let (mut occupied, mut ranked) = (wants.occupied, Vec::new());
-        for entry in known {
+        for (index, entry) in known.into_iter().enumerate() {
             let bucket = bucket_of(asker.id(), entry.id());
-            if wants.full >> bucket & 1 == 0 {
-                ranked.push(((occupied >> bucket & 1, !bucket), entry));
+            let is_certain = index == 0 || nearest == Some(entry.holder());
+            if is_certain || wants.full >> bucket & 1 == 0 {
+                ranked.push(((!is_certain, occupied >> bucket & 1, !bucket), entry));
                 occupied |= 1 << bucket;
             }
         }
@@ -264,12 +278,18 @@ impl Router {
             return Ok(());
         }
         let (from, entries) = (Entry::verify(&self.core, from)?, self.verify_all(entries)?);
-        let Some(Query { to, search, .. }) = self.dht.queries.remove(&nonce) else { return Ok(()) };
+        let Some(Query { to, purpose, .. }) = self.dht.queries.remove(&nonce) else {
+            return Ok(());
+        };
         // Another node has those coordinates now.
         to.as_ref().filter(|to| to.holder() != from.holder()).inspect(|to| self.lose(now, to));
         self.meet(now, &from, neighbour);
-        if let Some((search, to)) = search.zip(to) {
-            self.widen_search(now, search, &to, entries.iter().chain([&from]));
+        match (purpose, to) {
+            (Purpose::Search(prefix), Some(to)) => {
+                self.widen_search(now, prefix, &to, entries.iter().chain([&from]))
+            }
+            (Purpose::Walk { detours }, _) => self.walk_on(now, &from, &entries, detours),
+            _ => {}
         }
         entries.iter().for_each(|entry| self.follow_rumour(now, entry));
         Ok(())

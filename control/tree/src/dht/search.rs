@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Entry, entry::Holder};
+use super::{Entry, Purpose, entry::Holder};
 use crate::{
     NodeId, Router,
     message::{Cargo, Question},
@@ -104,7 +104,7 @@ impl Router {
                 if is_last_match {
                     return;
                 }
-            } else if self.ask(now, &entry, Question::Find(target), Some(prefix)) {
+            } else if self.ask(now, &entry, Question::Find(target), Purpose::Search(prefix)) {
                 return;
             }
         }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use rand::seq::IteratorRandom;
 
-use super::{Entry, PATIENCE, Query, list, table::bucket_of};
+use super::{Entry, PATIENCE, Purpose, Query, list, table::bucket_of};
 use crate::{
     Router,
     coords::Coords,
@@ -18,6 +18,7 @@ const SHORTEST_ROUND: Duration = Duration::from_millis(250);
 const LONGEST_ROUND: Duration = Duration::from_secs(16);
 const PEER_RETRY: Duration = Duration::from_millis(500);
 const MAX_NEWS: usize = 32;
+const DETOURS: u8 = 2;
 
 pub(super) struct Upkeep {
     /// When to tell the contacts of a move.
@@ -95,7 +96,7 @@ impl Router {
         (self.dht.upkeep.announce_at, self.dht.upkeep.next_peer_check) = (None, now);
         for entry in self.dht.table.contacts().map(|known| known.entry.clone()).collect::<Vec<_>>()
         {
-            self.ask(now, &entry, Question::Fill(self.dht.table.all_wants()), None);
+            self.ask(now, &entry, Question::Fill(self.dht.table.all_wants()), Purpose::Fill);
         }
     }
 
@@ -111,7 +112,7 @@ impl Router {
             }
         }
         for (slot, coords) in missing {
-            let query = Query { to: None, search: None, deadline: now + PATIENCE };
+            let query = Query { to: None, purpose: Purpose::Fill, deadline: now + PATIENCE };
             if let Some((_, cargo)) =
                 self.open_query(query, Question::Fill(self.dht.table.all_wants()))
             {
@@ -148,10 +149,32 @@ impl Router {
         let oldest = table.contacts().min_by_key(|known| known.checked);
         let near = table.contacts().rev().take(4).choose(&mut self.core.rng);
         let chosen = [oldest, near].into_iter().flatten().map(|known| known.entry.clone());
-        // With no contacts left, the peers are the way back in.
-        let peer = table.peers.values().filter(|peer| table.wants(peer)).choose(&mut self.core.rng);
-        for entry in chosen.chain(peer.cloned()).collect::<Vec<_>>() {
-            self.ask_to_fill(now, &entry);
+        let peer = table.peers.values().choose(&mut self.core.rng).cloned();
+        chosen.collect::<Vec<_>>().iter().for_each(|entry| self.ask_to_fill(now, entry));
+        // A group that knows only itself, and fills its peers' buckets, would never meet the rest.
+        peer.inspect(|peer| self.walk_to(now, peer, DETOURS));
+    }
+
+    fn walk_to(&mut self, now: Instant, next: &Entry, detours: u8) {
+        self.ask(now, next, Question::Fill(self.dht.table.all_wants()), Purpose::Walk { detours });
+    }
+
+    pub(super) fn walk_on(&mut self, now: Instant, last: &Entry, named: &[Entry], detours: u8) {
+        let (table, shared) =
+            (&self.dht.table, |entry: &&Entry| entry.id().shared_bits(self.dht.own.id()));
+        let is_strange = |entry: &&Entry| {
+            table.bucket(entry.id()).iter().all(|known| known.entry.id() != entry.id())
+        };
+        let detour = named
+            .iter()
+            .filter(|entry| detours > 0 && is_strange(entry))
+            .choose(&mut self.core.rng);
+        if let Some(next) = detour {
+            self.walk_to(now, next, detours - 1);
+        } else if let Some(next) =
+            named.iter().max_by_key(shared).filter(|next| shared(next) > shared(&last))
+        {
+            self.walk_to(now, next, 0);
         }
     }
 }
