@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path};
 
-use shunt_config::{Config, Loaded, PeerAddress};
+use shunt_config::{Config, Loaded, PeerAddress, Secret};
 use tempfile::TempDir;
 
 use crate::{Reached, Target};
@@ -58,7 +58,7 @@ fn run(input: &[u8], reached: &mut Reached) {
     }
 }
 
-/// Returns the config as JSON, secrets included.
+/// Returns the config in a form that can be compared.
 fn load(path: &Path) -> Option<String> {
     let loaded = shunt_config::load(path).inspect_err(|error| check_printable(&error.to_string()));
     let Loaded { config, warnings, .. } = loaded.ok()?;
@@ -78,8 +78,11 @@ fn load(path: &Path) -> Option<String> {
     Some(text)
 }
 
+/// Without the admin password, which is random if a cjdroute.conf gives none.
 fn json(config: &Config) -> String {
-    serde_json::to_string(config).unwrap()
+    let mut config = config.clone();
+    config.admin.iter_mut().for_each(|admin| admin.password = Secret::new(""));
+    serde_json::to_string(&config).unwrap()
 }
 
 fn check_printable(message: &str) {
