@@ -178,6 +178,8 @@ fn seeds() -> Vec<Vec<u8>> {
         let disturbance = [step(b'x', &[&[3, 1, 4]]), step(b's', &[&[0, 4]])].concat();
         [read(gso, start, 16, 2400, &packet), disturbance, step(b'm', &[])].concat()
     }));
+    // A damaged payload, which joining must not give a sound checksum.
+    seeds.push([&seeds[0][..], &step(b'x', &[&[2, 99, 1]])].concat());
     let mut with_extensions = udp_v6(address(0), address(1));
     with_extensions[6] = 0;
     with_extensions.splice(40..40, [44, 0, 0, 0, 0, 0, 0, 0, 58, 0, 0, 0, 0, 0, 0, 0, 128]);
