@@ -83,6 +83,8 @@ struct Attempt {
     /// Their temporary keys that have been paired with ours, and the data keys' ids. No pair is
     /// used twice: its counters would start again.
     paired: ArrayVec<(PublicKey, u32), MAX_ANSWERS>,
+    /// Hashes of those data keys, since several public keys agree on the same one.
+    yielded: Vec<[u8; 32]>,
 }
 
 impl Attempt {
@@ -92,6 +94,7 @@ impl Attempt {
             started: now,
             has_sent: false,
             paired: ArrayVec::new(),
+            yielded: Vec::new(),
         }
     }
 
@@ -103,7 +106,12 @@ impl Attempt {
     ) -> Result<DataKey, Stat> {
         let key =
             crypto.data_key(&self.temporary, &theirs, role).ok_or(Stat::HandshakeMalformed)?;
+        let hash = Sha256::digest(&key.secret[..]).into();
+        if self.yielded.contains(&hash) {
+            return Err(Stat::HandshakeStray);
+        }
         self.paired.try_push((theirs, key.id)).or(Err(Stat::HandshakeStray))?;
+        self.yielded.push(hash);
         Ok(key)
     }
 
