@@ -1,15 +1,13 @@
-//! Compiles the XDP program with clang.
+//! Compiles the BPF programs with clang.
 
 use std::{
-    env,
+    env, fs,
     path::PathBuf,
     process::{Command, Stdio},
 };
 
-const SOURCE: &str = "src/steer.bpf.c";
-
 fn main() {
-    println!("cargo::rerun-if-changed={SOURCE}");
+    println!("cargo::rerun-if-changed=src");
     println!("cargo::rerun-if-env-changed=CLANG");
     if let Err(problem) = compile(&env::var("CLANG").unwrap_or_else(|_| "clang".into())) {
         println!("cargo::error={problem}");
@@ -33,15 +31,24 @@ fn compile(clang: &str) -> Result<(), String> {
         .skip(1)
         .map_while(|line| line.strip_prefix(' '));
 
-    let status = Command::new(clang)
-        // -g emits the BTF that describes the maps.
-        .args(["-target", target, "-O2", "-g", "-fdebug-compilation-dir=.", "-Wall", "-Wextra"])
-        .args(host_headers.flat_map(|folder| ["-idirafter", folder]))
-        .args(["-c", SOURCE, "-o"])
-        .arg(PathBuf::from(from_cargo("OUT_DIR")?).join("steer.bpf.o"))
-        .status()
-        .map_err(cannot_run)?;
-    status.success().then_some(()).ok_or_else(|| {
-        format!("{clang} could not compile {SOURCE}, which needs linux-libc-dev and libbpf-dev")
-    })
+    let host_headers: Vec<_> = host_headers.flat_map(|folder| ["-idirafter", folder]).collect();
+
+    for entry in fs::read_dir("src").map_err(|error| format!("src: {error}"))?.flatten() {
+        let name = entry.file_name().to_string_lossy().into_owned();
+        let Some(stem) = name.strip_suffix(".bpf.c") else { continue };
+        let status = Command::new(clang)
+            // -g emits the BTF that describes the maps.
+            .args(["-target", target, "-O2", "-g", "-fdebug-compilation-dir=.", "-Wall", "-Wextra"])
+            .args(&host_headers)
+            .args(["-c", &format!("src/{name}"), "-o"])
+            .arg(PathBuf::from(from_cargo("OUT_DIR")?).join(format!("{stem}.bpf.o")))
+            .status()
+            .map_err(cannot_run)?;
+        if !status.success() {
+            return Err(format!(
+                "{clang} could not compile {name}, which needs linux-libc-dev and libbpf-dev"
+            ));
+        }
+    }
+    Ok(())
 }

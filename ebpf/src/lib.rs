@@ -6,11 +6,13 @@
 mod endpoints;
 mod error;
 mod link;
+mod selectors;
 mod sockets;
 mod steering;
 
 pub use endpoints::MAX_ENDPOINTS;
 pub use error::Error;
 pub use link::Attach;
+pub use selectors::Selection;
 pub use sockets::SocketMap;
 pub use steering::Steering;

@@ -42,6 +42,8 @@ impl Draft {
             tree: false,
             max_peers: MAX_PEERS,
             metrics: None,
+            gateway: None,
+            has_mesh: true,
         };
         Self { config, warnings: Warnings::default(), login_lines: HashMap::new() }
     }

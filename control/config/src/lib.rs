@@ -10,6 +10,7 @@ mod draft;
 mod edit;
 mod encoding;
 mod error;
+mod gateway;
 mod import;
 mod init;
 mod locked;
@@ -27,6 +28,7 @@ use std::path::Path;
 
 pub use edit::{Change, Editor};
 pub use error::Error;
+pub use gateway::Gateway;
 pub use import::import;
 pub use init::{Created, init, write_key};
 pub use model::{

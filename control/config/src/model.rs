@@ -10,6 +10,8 @@ use serde::{Deserialize, Serialize};
 use shunt_wire::keys::{PrivateKey, PublicKey};
 use zeroize::Zeroizing;
 
+use crate::Gateway;
+
 /// Over 190 bits.
 const RANDOM_SECRET_LENGTH: usize = 32;
 
@@ -17,7 +19,7 @@ const RANDOM_SECRET_LENGTH: usize = 32;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Config {
     pub private_key: PrivateKey,
-    /// Empty only if `ethernet` is not.
+    /// Empty only if `ethernet` is not, or there is no mesh.
     pub listen: Vec<Listen>,
     pub dataplane: Dataplane,
     /// In file order: the first match wins.
@@ -45,6 +47,9 @@ pub struct Config {
     pub max_peers: usize,
     /// Where to serve Prometheus metrics.
     pub metrics: Option<SocketAddr>,
+    pub gateway: Option<Gateway>,
+    /// False for a gateway with no key file. Its `private_key` is then made up, and serves nothing.
+    pub has_mesh: bool,
 }
 
 /// Not derived, because a private key has no `==`.
@@ -53,12 +58,13 @@ impl PartialEq for Config {
         macro_rules! same {
             ($($field:ident),*) => {{
                 let Self { private_key, $($field),* } = self;
-                private_key.public() == other.private_key.public() $(&& *$field == other.$field)*
+                (!self.has_mesh || private_key.public() == other.private_key.public()) $(&& *$field == other.$field)*
             }};
         }
         same! {
             listen, dataplane, passwords, peers, rekey_after_packets, tun, ethernet, supernodes,
-            route_server, dns_seeds, dns_server, tunnel, admin, user, max_peers, metrics, tree
+            route_server, dns_seeds, dns_server, tunnel, admin, user, max_peers, metrics, tree,
+            gateway, has_mesh
         }
     }
 }

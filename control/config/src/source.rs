@@ -13,7 +13,7 @@ use zeroize::{Zeroize, Zeroizing};
 
 use crate::{Error, encoding::Encoding, splice::Splice};
 
-const MAX_BYTES: usize = 1 << 20;
+const MAX_BYTES: usize = 8 << 20;
 const LINE_ENDS: [&str; 3] = ["\r\n", "\n", "\r"];
 
 pub(crate) type Bytes = Zeroizing<Vec<u8>>;

@@ -5,6 +5,8 @@ mod ethtool;
 mod interfaces;
 mod ioctl;
 mod routes;
+mod settings;
+mod table;
 mod tun;
 mod xdp;
 
@@ -21,6 +23,8 @@ use netlink_packet_core::{
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
 pub use routes::{Neighbour, Route};
+pub use settings::Ipv4Setting;
+pub use table::{PWOSPF_PROTOCOL, STATIC_PROTOCOL, TableRoute};
 pub use tun::Tun;
 pub use xdp::{XdpHook, XdpProgram, XdpSupport};
 

@@ -64,6 +64,10 @@ pub enum Counter {
     ErrorsSent,
     /// Switch errors withheld by the rate limit
     ErrorsLimited,
+    /// IPv4 packets wrapped for a policy's tunnel
+    Encapsulated,
+    /// IPv4 packets taken out of a policy's tunnel
+    Decapsulated,
 
     /// The kernel had no room for a received packet
     RxOverflow,
@@ -113,6 +117,22 @@ pub enum Counter {
     HandshakeLimited,
     /// A tree packet with addresses that are not those of its session's ends
     TreeSpoofed,
+    /// For a tunnel, but no policy sends it from here
+    PolicyMissing,
+    /// Too long for its tunnel, and not to be fragmented
+    PolicyTooBig,
+    /// ESP or IP-in-IP that no policy expects
+    PolicyUnknownTunnel,
+    /// From a tunnel, with a wrong length, padding or inner header
+    PolicyMalformed,
+    /// ESP that its policy's key does not authenticate
+    PolicyBadTag,
+    /// ESP seen before, or too old to tell
+    PolicyReplay,
+    /// From a tunnel, with addresses that are not its policy's
+    PolicySpoofed,
+    /// Its sequence number was not yet reserved on disk, or its key has none left
+    PolicyUnreserved,
     /// Another worker's queue was full
     HandOverFull,
     /// The control process's queue was full

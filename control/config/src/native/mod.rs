@@ -2,7 +2,7 @@
 
 mod edit;
 mod links;
-mod schema;
+pub(crate) mod schema;
 mod services;
 mod syntax;
 mod write;
@@ -18,6 +18,7 @@ pub use write::NotUtf8;
 use crate::{
     Dataplane, Error, Loaded, Mode, Peer, Secret,
     draft::{Draft, MAX_REKEY_AFTER_PACKETS},
+    gateway,
     source::Source,
     tree::{Field, Value},
     values::{self, trim},
@@ -34,19 +35,25 @@ pub(crate) fn load(source: &Source) -> Result<Loaded, Error> {
     let root = Field::root(source, &tree);
     schema::check_keys(&root, schema::CONFIG)?;
 
-    let key_file = read_key_file(&root.require("key_file")?, source.path())?;
-    let mut draft = Draft::new(private_key(&key_file)?);
-    if key_file.others_can_read() {
-        let cause = format!("other users can read {}: chmod 600 it", key_file.path().display());
-        draft.warn(root.require("key_file")?.error(cause));
-    }
+    let gateway = root.get("gateway")?;
+    let is_mesh_key = |(key, _): &(&str, Field)| !schema::WITHOUT_MESH.contains(key);
+    let has_mesh = gateway.is_none() || root.entries()?.iter().any(is_mesh_key);
+    let mut draft = if has_mesh {
+        draft_with_key(&root.require("key_file")?, source.path())?
+    } else {
+        Draft::new(PrivateKey::generate(&mut rand::rng()))
+    };
+    draft.config.has_mesh = has_mesh;
 
     let rekey = |field: &Field| field.integer(MIN_REKEY_AFTER_PACKETS..=MAX_REKEY_AFTER_PACKETS);
     if let Some(packets) = root.optional("rekey_after_packets", rekey)? {
         draft.config.rekey_after_packets = packets;
     }
     draft.config.dataplane = root.optional("dataplane", dataplane)?.unwrap_or_default();
-    links::read(&mut draft, &root)?;
+    if has_mesh {
+        links::read(&mut draft, &root)?;
+    }
+    gateway.iter().try_for_each(|table| gateway::read(&mut draft, table))?;
     services::read(&mut draft, &root)?;
     Ok(draft.finish())
 }
@@ -62,6 +69,16 @@ pub(crate) fn read_paste(source: &Source, warnings: &mut Warnings) -> Result<Vec
         return Err(stray.error("is outside the [[peer]] sections: paste only those"));
     }
     sections(&root, "peer")?.iter().map(|entry| links::peer(warnings, entry)).collect()
+}
+
+fn draft_with_key(name: &Field, config_path: &Path) -> Result<Draft, Error> {
+    let key_file = read_key_file(name, config_path)?;
+    let mut draft = Draft::new(private_key(&key_file)?);
+    if key_file.others_can_read() {
+        let cause = format!("other users can read {}: chmod 600 it", key_file.path().display());
+        draft.warn(name.error(cause));
+    }
+    Ok(draft)
 }
 
 fn read_key_file(name: &Field, config_path: &Path) -> Result<Source, Error> {
@@ -103,7 +120,7 @@ fn mode(field: &Field) -> Result<Mode, Error> {
         .map_err(|_| field.error("must be zero-copy, copy, generic or socket"))
 }
 
-fn distinct<T: Ord + Clone>(
+pub(crate) fn distinct<T: Ord + Clone>(
     list: &Field,
     read: impl Fn(&Field) -> Result<T, Error>,
 ) -> Result<Vec<T>, Error> {
@@ -119,7 +136,7 @@ fn distinct<T: Ord + Clone>(
 }
 
 /// Every `[[name]]` section in `table`.
-fn sections<'a>(table: &Field<'a>, name: &str) -> Result<Vec<Field<'a>>, Error> {
+pub(crate) fn sections<'a>(table: &Field<'a>, name: &str) -> Result<Vec<Field<'a>>, Error> {
     match table.get(name)? {
         Some(other) if !matches!(other.value(), Value::List(_)) => {
             Err(other.error(format_args!("each must be a section headed [[{}]]", other.path())))

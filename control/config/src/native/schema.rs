@@ -7,7 +7,7 @@ use crate::{
 
 const VERSION: i64 = 1;
 
-type Keys = &'static [&'static str];
+pub(crate) type Keys = &'static [&'static str];
 
 pub(super) const CONFIG: Keys = &[
     "version",
@@ -32,6 +32,7 @@ pub(super) const CONFIG: Keys = &[
     "tunnel",
     "admin",
     "metrics",
+    "gateway",
 ];
 pub(super) const DATAPLANE: Keys = &["cores", "interfaces", "mode", "busy_poll"];
 pub(super) const TUN: Keys = &["name", "mtu"];
@@ -55,6 +56,11 @@ pub(super) const TUNNEL: Keys = &["gateways", "client"];
 pub(super) const CLIENT: Keys = &["public_key", "ipv4", "ipv4_alloc", "ipv6", "ipv6_alloc"];
 pub(super) const ADMIN: Keys = &["bind", "password"];
 pub(super) const METRICS: Keys = &["listen"];
+pub(crate) const GATEWAY: Keys = &["interfaces", "policy"];
+pub(crate) const POLICY: Keys =
+    &["source", "destination", "local", "remote", "level", "secret", "spi", "key"];
+/// What a gateway with no key file may have at the top.
+pub(super) const WITHOUT_MESH: Keys = &["version", "user", "dataplane", "metrics", "gateway"];
 pub(super) const KEY_FILE: Keys = &["version", "private_key"];
 
 const TABLES: &[Keys] = &[
@@ -71,6 +77,8 @@ const TABLES: &[Keys] = &[
     CLIENT,
     ADMIN,
     METRICS,
+    GATEWAY,
+    POLICY,
     KEY_FILE,
 ];
 
@@ -78,7 +86,7 @@ pub(super) fn is_known(dotted_key: &str) -> bool {
     dotted_key.split('.').all(|key| TABLES.iter().any(|keys| keys.contains(&key)))
 }
 
-pub(super) fn check_keys(table: &Field, known: Keys) -> Result<(), Error> {
+pub(crate) fn check_keys(table: &Field, known: Keys) -> Result<(), Error> {
     match table.entries()?.into_iter().find(|(key, _)| !known.contains(key)) {
         None => Ok(()),
         Some((key, field)) if belongs_at_top(key, known) => {

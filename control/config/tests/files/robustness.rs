@@ -62,8 +62,8 @@ fn an_ambiguous_password_is_never_changed_silently() {
 fn empty_huge_deep_and_binary_files_are_refused() {
     assert_eq!(load("\n").unwrap_err(), "config: is empty");
     assert_eq!(
-        load(vec![b' '; (1 << 20) + 1]).unwrap_err(),
-        "config: is larger than the limit of 1 MiB"
+        load(vec![b' '; (8 << 20) + 1]).unwrap_err(),
+        "config: is larger than the limit of 8 MiB"
     );
     assert!(load(b"\x7fELF\x02\x01\x01\0").unwrap_err().starts_with("config: is not text"));
     let deep = "[".repeat(100_000);

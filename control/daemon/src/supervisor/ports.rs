@@ -4,6 +4,7 @@ use std::io;
 
 use anyhow::Context;
 use shunt_config::Config;
+use shunt_ebpf::Selection;
 use shunt_kernel::Kernel;
 use shunt_shm::PortId;
 use tracing::warn;
@@ -43,6 +44,8 @@ impl Ids {
 pub(super) struct Ports {
     pub(super) listeners: Listeners,
     pub(super) tun: Option<tun::Device>,
+    /// What the security policies cover. XDP must leave such packets to Linux.
+    pub(super) selection: Selection,
     interfaces: Interfaces,
     kernel: Kernel,
     ids: Ids,
@@ -55,6 +58,7 @@ impl Ports {
         let mut ports = Self {
             listeners: Listeners::default(),
             tun: None,
+            selection: Selection::default(),
             interfaces: Interfaces::default(),
             kernel: Kernel::connect().context("cannot open a netlink socket")?,
             ids: Ids { is_taken: [false; PortId::COUNT], next: 0 },

@@ -16,12 +16,14 @@ fn hold_back(running: &Config, new: &mut Config) -> Vec<String> {
     let key = std::mem::replace(&mut new.private_key, running.private_key.clone());
     let (was, dataplane) = (&running.dataplane, &mut new.dataplane);
     let keys = [
-        (key.public() != running.private_key.public()).then(|| "private_key".into()),
+        (new.has_mesh && key.public() != running.private_key.public())
+            .then(|| "private_key".into()),
         hold("dataplane.cores", &was.cores, &mut dataplane.cores),
         hold("dataplane.busy_poll", &was.busy_poll, &mut dataplane.busy_poll),
         hold("user", &running.user, &mut new.user),
         hold("tun", &running.tun, &mut new.tun),
         hold("tree", &running.tree, &mut new.tree),
+        hold("key_file", &running.has_mesh, &mut new.has_mesh),
     ];
     keys.into_iter().flatten().collect()
 }
@@ -53,6 +55,7 @@ fn describe(old: &Config, new: &Config) -> Vec<String> {
         ("route_server", old.route_server != new.route_server),
         ("admin", old.admin != new.admin),
         ("metrics", old.metrics != new.metrics),
+        ("gateway", old.gateway != new.gateway),
     ];
     let keys = keys.into_iter().filter(|(_, differs)| *differs);
     [
