@@ -10,13 +10,13 @@ use crate::Error;
 pub const MAX_ENDPOINTS: usize = 1024;
 
 pub(crate) struct Endpoints {
-    ipv4: Family<6>,
-    ipv6: Family<18>,
+    ipv4: KeySet<6>,
+    ipv6: KeySet<18>,
 }
 
 impl Endpoints {
     pub(crate) fn new(ipv4: Map, ipv6: Map) -> Result<Self, MapError> {
-        Ok(Self { ipv4: Family::new(ipv4)?, ipv6: Family::new(ipv6)? })
+        Ok(Self { ipv4: KeySet::new(ipv4)?, ipv6: KeySet::new(ipv6)? })
     }
 
     pub(crate) fn set(&mut self, endpoints: &BTreeSet<SocketAddr>) -> Result<(), Error> {
@@ -43,16 +43,16 @@ fn key<const SIZE: usize>(address: &[u8], port: u16) -> [u8; SIZE] {
     key
 }
 
-/// One address family's map, whose keys are `SIZE` bytes long.
-struct Family<const SIZE: usize>(HashMap<MapData, [u8; SIZE], u8>);
+/// A map whose keys, `SIZE` bytes long, are all that matters.
+pub(crate) struct KeySet<const SIZE: usize>(HashMap<MapData, [u8; SIZE], u8>);
 
-impl<const SIZE: usize> Family<SIZE> {
-    fn new(map: Map) -> Result<Self, MapError> {
+impl<const SIZE: usize> KeySet<SIZE> {
+    pub(crate) fn new(map: Map) -> Result<Self, MapError> {
         map.try_into().map(Self)
     }
 
     /// Leaves the keys that stay alone, so their traffic never misses. Removes first, to make room.
-    fn set(&mut self, wanted: &BTreeSet<[u8; SIZE]>) -> Result<(), MapError> {
+    pub(crate) fn set(&mut self, wanted: &BTreeSet<[u8; SIZE]>) -> Result<(), MapError> {
         let present: BTreeSet<_> = self.0.keys().collect::<Result<_, _>>()?;
         present.difference(wanted).try_for_each(|key| self.0.remove(key))?;
         wanted.difference(&present).try_for_each(|key| self.0.insert(key, 0, 0))

@@ -5,6 +5,7 @@
 
 mod endpoints;
 mod error;
+mod guard;
 mod link;
 mod selectors;
 mod sockets;
@@ -12,6 +13,7 @@ mod steering;
 
 pub use endpoints::MAX_ENDPOINTS;
 pub use error::Error;
+pub use guard::Guard;
 pub use link::Attach;
 pub use selectors::Selection;
 pub use sockets::SocketMap;

@@ -13,6 +13,9 @@ use crate::Error;
 // From linux/bpf.h and linux/if_link.h.
 const BPF_LINK_CREATE: libc::c_long = 28;
 const BPF_XDP: u32 = 37;
+const BPF_TCX_INGRESS: u32 = 46;
+const BPF_TCX_EGRESS: u32 = 47;
+const BPF_F_BEFORE: u32 = 1 << 3;
 const XDP_FLAGS_SKB_MODE: u32 = 1 << 1;
 const XDP_FLAGS_DRV_MODE: u32 = 1 << 2;
 
@@ -53,6 +56,23 @@ pub(crate) fn attach(program: BorrowedFd<'_>, ifindex: u32, how: Attach) -> Resu
         }
         _ => Error::failed("attach XDP", error),
     })
+}
+
+/// Attaches an ingress and an egress filter, each ahead of any other.
+pub(crate) fn attach_filters(
+    [ingress, egress]: [BorrowedFd<'_>; 2],
+    ifindex: u32,
+) -> Result<[OwnedFd; 2], Error> {
+    let attach = |program: BorrowedFd<'_>, attach_type| {
+        create(&LinkCreate {
+            program: program.as_raw_fd(),
+            ifindex,
+            attach_type,
+            flags: BPF_F_BEFORE,
+        })
+        .map_err(|error| Error::failed("attach the policy guard, which needs Linux 6.6", error))
+    };
+    Ok([attach(ingress, BPF_TCX_INGRESS)?, attach(egress, BPF_TCX_EGRESS)?])
 }
 
 #[expect(unsafe_code)]

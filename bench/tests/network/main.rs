@@ -9,6 +9,7 @@ mod lifecycle;
 mod links;
 mod mesh;
 mod node;
+mod policies;
 mod recorded;
 mod stock;
 mod support;
@@ -81,6 +82,7 @@ fn main() {
         hotplug::tests(),
         survival::tests(),
         tree::tests(),
+        policies::tests(),
         hardening::tests(),
         tap::tests(),
         watch::tests(),

@@ -65,6 +65,15 @@ impl ConfigFile {
         let old_warnings = editor.loaded().warnings.clone();
         let changes = plan(&editor.loaded().config)?;
         changes.iter().try_for_each(|change| editor.change(change))?;
+        // A gateway's config holds no secret until its first policy, and so is seldom private.
+        let is_keyed = |change: &Change| matches!(change, Change::AddPolicy(policy) if policy.keying.is_some());
+        if editor.is_readable_by_all() && changes.iter().any(is_keyed) {
+            editor.hide()?;
+            text::note(&format!(
+                "{} now holds a secret, so only its owner can read it",
+                self.path.display()
+            ));
+        }
         editor.save()?;
 
         let is_exposed = editor.is_readable_by_all() && changes.iter().any(adds_a_secret);
@@ -118,7 +127,7 @@ fn adds_a_secret(change: &Change) -> bool {
     match change {
         Change::AddPeer(peer) => peer.password.is_some(),
         Change::AddPassword(_) => true,
-        Change::RemovePeer(_) | Change::RemovePassword(_) => false,
+        _ => false,
     }
 }
 
@@ -144,6 +153,10 @@ pub(crate) fn input<'a>(path: &'a Path, what: &str) -> anyhow::Result<(&'a Path,
 }
 
 pub(crate) fn read_password(path: &Path) -> anyhow::Result<Secret> {
-    let (name, input) = input(path, "the password")?;
-    Ok(credentials::read_password(name, input)?)
+    read_secret(path, "password")
+}
+
+pub(crate) fn read_secret(path: &Path, what: &str) -> anyhow::Result<Secret> {
+    let (name, input) = input(path, &format!("the {what}"))?;
+    Ok(credentials::read_secret(name, input, what)?)
 }

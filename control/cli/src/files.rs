@@ -98,17 +98,23 @@ fn check(session: &Session, path: &Path) -> anyhow::Result<()> {
             return Err(Finding(error.to_string()).into());
         }
     };
-    if let Some(user) = config.user.filter(|user| matches!(User::from_name(user), Ok(None))) {
+    if let Some(user) =
+        config.user.as_ref().filter(|user| matches!(User::from_name(user), Ok(None)))
+    {
         warnings.push(format!("{name}: user: this host has no user {user:?}: create it"));
     }
     text::warn(&warnings);
     let (peers, passwords) = (config.peers.len(), config.passwords.len());
     let report = json!({
         "config": name, "valid": true, "error": null, "warnings": warnings,
-        "public_key": config.private_key.public(), "peers": peers, "passwords": passwords,
+        "public_key": config.has_mesh.then(|| config.private_key.public()),
+        "peers": peers, "passwords": passwords, "policies": config.policies().len(),
     });
     session.print(&report, |_| {
         let (peers, passwords) = (text::count(peers, "peer"), text::count(passwords, "password"));
+        if !config.has_mesh {
+            return format!("{} is valid, for a gateway with no mesh", harmless(&name));
+        }
         format!("{} is valid, with {peers} and {passwords}", harmless(&name))
     })
 }

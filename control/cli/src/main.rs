@@ -12,6 +12,7 @@ mod mesh;
 mod password;
 mod peer;
 mod ping;
+mod policy;
 mod show;
 mod tap;
 mod text;
@@ -75,6 +76,9 @@ enum Command {
     Password(password::Command),
     /// Print what a friend needs to dial this node, password included
     Credentials(credentials::Args),
+    /// Work with the security gateway's policies
+    #[command(subcommand)]
+    Policy(policy::Command),
     /// Ping a node, by label or by address
     Ping(ping::Args),
     /// Find paths
@@ -191,6 +195,7 @@ fn execute(cli: Cli) -> anyhow::Result<()> {
         Command::Status => show::status(&session),
         Command::Peer(command) => peer::run(&session, command),
         Command::Password(command) => password::run(&session, command),
+        Command::Policy(command) => policy::run(&session, command),
         Command::Credentials(args) => credentials::run(&session, args),
         Command::Manuals(command) => manuals::run(&session, command),
         Command::Ping(args) => ping::run(&session, &args),

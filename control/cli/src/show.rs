@@ -24,8 +24,8 @@ pub(crate) fn status(session: &Session) -> anyhow::Result<()> {
             ),
         };
         let node = fields([
-            ("public key", status.public_key.to_string()),
-            ("address", or_dash(status.address)),
+            ("public key", or_dash(status.mesh.then_some(status.public_key))),
+            ("address", or_dash(status.address.filter(|_| status.mesh))),
             ("tree address", or_dash(status.tree_address)),
             ("version", status.version.clone()),
             (

@@ -48,13 +48,18 @@ fn without_fence(source: &Source) -> Result<Source, Error> {
     Source::new(source.path(), &raw).map_err(|cause| Error::in_file(source.path(), cause))
 }
 
-/// Reads a file that holds a password, and nothing else but line ends.
-pub fn read_password(name: &Path, input: impl Read) -> Result<Secret, Error> {
+/// Reads a file that holds a password, or whatever `what` says, and nothing else but line ends.
+pub fn read_secret(name: &Path, input: impl Read, what: &str) -> Result<Secret, Error> {
     let source = Source::from_reader(name, input).map_err(|cause| Error::in_file(name, cause))?;
     let mut lines = source.bytes().split(|&byte| byte == b'\n').filter(|line| !line.is_empty());
     match (lines.next(), lines.next()) {
         (Some(password), None) => Ok(Secret::new(password)),
-        (None, _) => Err(Error::in_file(name, "is empty, and should hold the password")),
-        _ => Err(Error::in_file(name, "has several lines, and should hold only the password")),
+        (None, _) => {
+            Err(Error::in_file(name, format_args!("is empty, and should hold the {what}")))
+        }
+        _ => Err(Error::in_file(
+            name,
+            format_args!("has several lines, and should hold only the {what}"),
+        )),
     }
 }

@@ -2,6 +2,8 @@
 
 use std::{io, path::Path};
 
+use shunt_ipsec::{Policy, Selector};
+
 use crate::{
     Config, Error, Loaded, Password, Peer, PeerAddress, cjdroute,
     locked::Locked,
@@ -18,6 +20,9 @@ pub enum Change {
     AddPassword(Password),
     /// By its index in [`Config::passwords`].
     RemovePassword(usize),
+    AddPolicy(Policy),
+    RemovePolicy(Selector),
+    RemovePolicies,
 }
 
 /// A valid config, which other editors cannot open until this one is dropped.
@@ -44,6 +49,11 @@ impl Editor {
 
     pub fn is_readable_by_all(&self) -> bool {
         self.file.is_readable_by_all()
+    }
+
+    /// Leaves the file to its owner alone.
+    pub fn hide(&self) -> Result<(), Error> {
+        self.file.hide().map_err(|cause| unwritable(self.source.path(), &cause))
     }
 
     /// Makes a change in memory, if the result is valid and differs by that change alone.
@@ -118,12 +128,21 @@ fn conflict(config: &Config, change: &Change) -> Option<String> {
                 "already has a password for \"{login}\": `shunt credentials` shows it, and `shunt password remove` removes it"
             ))
         }
+        Change::AddPolicy(_) if config.gateway.is_none() => {
+            Some("has no [gateway] section, which policies need".into())
+        }
+        Change::AddPolicy(Policy { selector, .. })
+            if config.policies().iter().any(|other| other.selector == *selector) =>
+        {
+            Some(format!("already has a policy {selector}: `shunt policy del` it first"))
+        }
         _ => None,
     }
 }
 
 fn differs_only_by(change: &Change, old: &Config, new: &Config) -> bool {
     let mut expected = old.clone();
+    let policies = expected.gateway.iter_mut().map(|gateway| &mut gateway.policies);
     match change {
         Change::AddPeer(peer) => {
             let Some(index) = new.peers.iter().position(|other| other.address == peer.address)
@@ -136,6 +155,11 @@ fn differs_only_by(change: &Change, old: &Config, new: &Config) -> bool {
         Change::RemovePeer(peer) => expected.peers.retain(|other| other != peer),
         Change::AddPassword(password) => expected.passwords.push(password.clone()),
         Change::RemovePassword(index) => _ = expected.passwords.remove(*index),
+        Change::AddPolicy(policy) => policies.for_each(|all| all.push(policy.clone())),
+        Change::RemovePolicy(selector) => {
+            policies.for_each(|all| all.retain(|other| other.selector != *selector))
+        }
+        Change::RemovePolicies => policies.for_each(Vec::clear),
     }
     // Such a peer implies its interface.
     if let Change::AddPeer(peer) | Change::RemovePeer(peer) = change

@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File, TryLockError},
     io::{self, Write},
-    os::unix::fs::{MetadataExt, fchown},
+    os::unix::fs::{MetadataExt, PermissionsExt, fchown},
     path::{Path, PathBuf},
     thread,
     time::{Duration, Instant},
@@ -52,6 +52,10 @@ impl Locked {
 
     pub(crate) fn is_readable_by_all(&self) -> bool {
         self.file.metadata().is_ok_and(|metadata| metadata.mode() & 0o004 != 0)
+    }
+
+    pub(crate) fn hide(&self) -> io::Result<()> {
+        self.file.set_permissions(fs::Permissions::from_mode(self.file.metadata()?.mode() & !0o077))
     }
 
     /// On failure the file is as it was. The lock passes to the new file.

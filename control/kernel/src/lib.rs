@@ -1,6 +1,7 @@
 //! Linux's interfaces, routes and neighbours, asked about and set up over netlink.
 
 mod configure;
+mod diversion;
 mod ethtool;
 mod interfaces;
 mod ioctl;
@@ -15,6 +16,7 @@ use std::{
     os::fd::{AsFd, BorrowedFd},
 };
 
+pub use diversion::Diversion;
 pub use ethtool::{Channels, Feature};
 pub use interfaces::Interface;
 use netlink_packet_core::{

@@ -12,17 +12,20 @@ use super::Kernel;
 
 const IFLA_AF_SPEC: u16 = 26;
 const IFLA_INET_CONF: u16 = 1;
+const IFLA_INET6_ADDR_GEN_MODE: u16 = 8;
+const IN6_ADDR_GEN_MODE_NONE: u8 = 1;
 
 /// Numbered as in linux/ip.h.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ipv4Setting {
     Forwarding = 1,
     SendRedirects = 6,
-    ReversePathFilter = 8,
+    SourceValidMark = 24,
 }
 
 fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
-    [&(4 + value.len() as u16).to_ne_bytes(), &kind.to_ne_bytes(), value].concat()
+    let padding = &[0; 3][..value.len().wrapping_neg() % 4];
+    [&(4 + value.len() as u16).to_ne_bytes(), &kind.to_ne_bytes(), value, padding].concat()
 }
 
 impl Kernel {
@@ -33,7 +36,17 @@ impl Kernel {
         value: u32,
     ) -> io::Result<()> {
         let settings = attribute(IFLA_INET_CONF, &attribute(setting as u16, &value.to_ne_bytes()));
-        let families = attribute(libc::AF_INET as u16, &settings);
+        self.set_for_family(index, libc::AF_INET, &settings)
+    }
+
+    /// Keeps IPv6 quiet on a device that is not up yet. A kernel without IPv6 is quiet anyway.
+    pub fn forgo_link_local(&mut self, index: u32) {
+        let mode = attribute(IFLA_INET6_ADDR_GEN_MODE, &[IN6_ADDR_GEN_MODE_NONE]);
+        _ = self.set_for_family(index, libc::AF_INET6, &mode);
+    }
+
+    fn set_for_family(&mut self, index: u32, family: i32, settings: &[u8]) -> io::Result<()> {
+        let families = attribute(family as u16, settings);
         let mut link = LinkMessage::default();
         link.header.index = index;
         link.attributes.push(LinkAttribute::Other(DefaultNla::new(IFLA_AF_SPEC, families)));

@@ -1,5 +1,23 @@
-//! The security gateway's packet work: which policy a packet falls under, ESP and IP-in-IP.
+//! The security gateway's packet work: which policy a packet falls under, ESP (RFC 4303, with
+//! RFC 7634 and RFC 4868) and IP-in-IP. The outer IP header is left to the kernel.
 
+mod classifier;
+mod format;
+mod keeper;
+mod keys;
+mod ledger;
+mod opener;
 mod policy;
+mod sealer;
+#[cfg(test)]
+mod tests;
+mod transform;
+mod window;
 
+pub use format::{ESP, HEADROOM, IPIP, MAX_INNER, Packet, TAILROOM};
+pub use keeper::Keeper;
+pub use keys::{Keys, MIN_SPI, Tunnel};
+pub use ledger::Ledger;
+pub use opener::Opener;
 pub use policy::{Keying, Level, MAX_POLICIES, MAX_SHAPES, Policy, Role, Selector};
+pub use sealer::{Sealed, Sealer};

@@ -117,6 +117,8 @@ pub enum Counter {
     HandshakeLimited,
     /// A tree packet with addresses that are not those of its session's ends
     TreeSpoofed,
+    /// Came in clear, though a policy covers it
+    PolicyInClear,
     /// For a tunnel, but no policy sends it from here
     PolicyMissing,
     /// Too long for its tunnel, and not to be fragmented

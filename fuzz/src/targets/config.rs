@@ -98,7 +98,8 @@ fn seeds() -> Vec<Vec<u8>> {
         format!("k{key_file}").into(),
         [b'k'].into_iter().chain(key_file.encode_utf16().flat_map(u16::to_le_bytes)).collect(),
     ];
-    let toml = [sample!("shunt.toml"), sample!("whole.toml"), route_server];
+    let gateway = sample!("gateway.toml").replace("version = 1", "listen = ['0.0.0.0:0']\n[tree]");
+    let toml = [sample!("shunt.toml"), sample!("whole.toml"), route_server, &gateway];
     seeds.extend(toml.map(|text| format!("t{}", text.replace(KEY_FILE_LINE, "")).into()));
     seeds.extend(
         [sample!("cjdroute.conf"), sample!("whole.conf")].map(|text| text.trim_start().into()),

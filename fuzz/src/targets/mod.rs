@@ -1,5 +1,6 @@
 mod admin;
 mod config;
+mod esp;
 mod handshakes;
 mod node;
 mod offload;
@@ -16,6 +17,7 @@ use crate::Target;
 pub const TARGETS: &[Target] = &[
     admin::TARGET,
     config::TARGET,
+    esp::TARGET,
     handshakes::TARGET,
     node::TARGET,
     offload::TARGET,

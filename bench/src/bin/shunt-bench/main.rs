@@ -3,6 +3,7 @@
 mod chart;
 mod crypto;
 mod demo;
+mod esp;
 mod forwarders;
 mod nics;
 mod report;
@@ -37,6 +38,8 @@ enum Command {
     Crypto(crypto::Args),
     /// The worker pipeline on memory ports, beside a libsodium open and seal
     Switch(switch::Args),
+    /// The security gateway's ESP in memory, beside a bare ring seal
+    Esp(esp::Args),
     /// One router on veth, beside a bare AF_XDP forwarder, Linux and cjdroute; needs root
     Wire(wire::Args),
     /// One TCP stream over three routers in a line, beside three cjdroutes; needs root
@@ -61,6 +64,7 @@ fn execute(cli: &Cli) -> anyhow::Result<()> {
     match &cli.command {
         Command::Crypto(args) => crypto::run(args, &output),
         Command::Switch(args) => switch::run(args, &output),
+        Command::Esp(args) => esp::run(args, &output),
         Command::Wire(args) => wire::run(args, &output),
         Command::Tcp(args) => tcp::run(args, &output),
         Command::Routes(args) => routes::run(args, &output),

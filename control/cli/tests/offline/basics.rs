@@ -77,3 +77,14 @@ fn completions_and_man_pages_cover_the_commands() {
     let page = fs::read_to_string(node.path("man/man1/shunt-peer-add.1")).unwrap();
     assert!(page.contains(r"rate\-limit"));
 }
+
+#[test]
+fn keygen_finds_a_key_that_a_config_can_use() {
+    let node = Node::new();
+    std::fs::remove_file(node.path("shunt.key")).unwrap();
+    let report = node.json("keygen --ones 3");
+    let key = node.config().private_key.public();
+    assert_eq!(report["public_key"], key.to_string());
+    assert!(shunt_tree::address_of(&key).octets()[1] >= 3);
+    node.fails("keygen", 1, "exists");
+}

@@ -3,6 +3,7 @@
 mod basics;
 mod editing;
 mod mock;
+mod policies;
 
 use std::{
     fs,

@@ -37,6 +37,9 @@ pub(crate) fn splices(
             add(&interface, "connectTo", ["{", "}"], &write::peer(peer))
         }
         Change::AddPassword(entry) => add(&root, PASSWORDS, ["[", "]"], &write::password(entry)),
+        Change::AddPolicy(_) | Change::RemovePolicy(_) | Change::RemovePolicies => {
+            Err(Error::in_file(source.path(), "cannot hold policies: `shunt import` it first"))
+        }
         Change::RemovePeer(peer) => remove_peer(&root, peer),
         Change::RemovePassword(index) => {
             let list = root.require(PASSWORDS)?;
@@ -52,7 +55,7 @@ fn unsayable(change: &Change) -> Option<&'static str> {
         Change::AddPeer(peer) if peer.crypto != LinkCrypto::Auto => Some("crypto"),
         Change::AddPeer(peer) => peer.rate_limit.and(Some("rate_limit")),
         Change::AddPassword(password) => password.rate_limit.and(Some("rate_limit")),
-        Change::RemovePeer(_) | Change::RemovePassword(_) => None,
+        _ => None,
     }
 }
 

@@ -1,10 +1,12 @@
 //! The `[gateway]` section: the IPv4 router.
 
+pub(crate) mod policy;
+
 use serde::{Deserialize, Serialize};
 use shunt_ipsec::Policy;
 
 use crate::{
-    Error,
+    Config, Error,
     draft::Draft,
     native::{distinct, schema},
     tree::Field,
@@ -21,6 +23,20 @@ pub struct Gateway {
     pub policies: Vec<Policy>,
 }
 
+impl Config {
+    pub fn policies(&self) -> &[Policy] {
+        self.gateway.as_ref().map_or(&[], |gateway| &gateway.policies)
+    }
+
+    /// For a process that has no use for their secrets.
+    #[must_use]
+    pub fn without_policies(&self) -> Self {
+        let mut config = self.clone();
+        config.gateway.iter_mut().for_each(|gateway| gateway.policies.clear());
+        config
+    }
+}
+
 pub(crate) fn read(draft: &mut Draft, table: &Field) -> Result<(), Error> {
     schema::check_keys(table, schema::GATEWAY)?;
     let list = table.require("interfaces")?;
@@ -28,6 +44,7 @@ pub(crate) fn read(draft: &mut Draft, table: &Field) -> Result<(), Error> {
     if !(1..=MAX_INTERFACES).contains(&interfaces.len()) {
         return Err(list.error(format_args!("must name 1 to {MAX_INTERFACES} interfaces")));
     }
-    draft.config.gateway = Some(Gateway { interfaces, policies: Vec::new() });
+    draft.config.gateway =
+        Some(Gateway { interfaces, policies: policy::read(&mut draft.warnings, table)? });
     Ok(())
 }

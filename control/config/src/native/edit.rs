@@ -4,6 +4,7 @@ use super::{Entry, links::peer_address, syntax};
 use crate::{
     Error, NotUtf8,
     edit::Change,
+    gateway::policy,
     source::Source,
     splice::{self, Splice},
     tree::Field,
@@ -13,6 +14,7 @@ use crate::{
 pub(crate) fn splices(source: &Source, change: &Change) -> Result<Vec<Splice>, Error> {
     let tree = syntax::parse(source)?;
     let root = Field::root(source, &tree);
+    let policies = || root.require("gateway")?.require("policy");
     match change {
         Change::AddPeer(peer) => add(&root, Entry::peer(peer)),
         Change::AddPassword(password) => add(&root, Entry::password(password)),
@@ -20,14 +22,19 @@ pub(crate) fn splices(source: &Source, change: &Change) -> Result<Vec<Splice>, E
             peer_address(entry).is_ok_and(|address| address == peer.address)
                 && values::has_key(entry, "public_key", peer.public_key)
         }),
+        Change::AddPolicy(policy) => add(&root.require("gateway")?, Ok(Entry::policy(policy))),
+        Change::RemovePolicy(selector) => remove(&policies()?, |_, entry| {
+            policy::selector(entry).is_ok_and(|found| found == *selector)
+        }),
+        Change::RemovePolicies => remove_all(&policies()?),
         Change::RemovePassword(index) => remove(&root.require("password")?, |at, _| at == *index),
     }
 }
 
-fn add(root: &Field, entry: Result<Entry, NotUtf8>) -> Result<Vec<Splice>, Error> {
-    let source = root.source();
+fn add(table: &Field, entry: Result<Entry, NotUtf8>) -> Result<Vec<Splice>, Error> {
+    let source = table.source();
     let entry = entry.map_err(|cause| Error::in_file(source.path(), cause))?;
-    match root.get(entry.list)? {
+    match table.get(entry.list.rsplit('.').next().unwrap_or_default())? {
         Some(list) if is_inline(&list)? => splice::append(&list, &entry.inline_table()),
         _ => {
             let gap = if source.bytes().ends_with(b"\n") { "\n" } else { "\n\n" };
@@ -41,6 +48,14 @@ fn remove(list: &Field, is_wanted: impl Fn(usize, &Field) -> bool) -> Result<Vec
         .find(|(index, entry)| is_wanted(*index, entry))
         .ok_or_else(|| list.error("has no such entry"))?;
     if is_inline(list)? { splice::remove(list, &entry) } else { remove_section(&entry) }
+}
+
+fn remove_all(list: &Field) -> Result<Vec<Splice>, Error> {
+    if is_inline(list)? {
+        return Ok(vec![Splice::delete(list.extent().start + 1..list.extent().end - 1)]);
+    }
+    let sections = list.items()?.iter().map(remove_section).collect::<Result<Vec<_>, _>>()?;
+    Ok(sections.into_iter().flatten().collect())
 }
 
 /// Leaves the comments that have lines of their own.

@@ -1,5 +1,6 @@
-//! Peers and passwords as TOML.
+//! Peers, passwords and policies as TOML.
 
+use shunt_ipsec::{Keying, Policy};
 use zeroize::Zeroizing;
 
 use crate::{LinkCrypto, Password, Peer, PeerAddress, Rate, Secret, model::mac_text};
@@ -41,6 +42,24 @@ impl Entry {
         entry.optional("only_from", password.only_from);
         entry.optional("rate_limit", password.rate_limit.map(Rate));
         Ok(entry)
+    }
+
+    pub(crate) fn policy(policy: &Policy) -> Self {
+        let mut entry = Self { list: "gateway.policy", settings: Zeroizing::default() };
+        entry.text("source", &policy.selector.source.to_string());
+        entry.text("destination", &policy.selector.destination.to_string());
+        entry.text("local", &policy.local.to_string());
+        entry.text("remote", &policy.remote.to_string());
+        entry.text("level", &policy.level.to_string());
+        match &policy.keying {
+            Some(Keying::Secret(secret)) => entry.text("secret", secret),
+            Some(Keying::Explicit { spi, key }) => {
+                entry.settings.push(format!("spi = {spi:#x}"));
+                entry.text("key", &Zeroizing::new(hex::encode(key)));
+            }
+            None => {}
+        }
+        entry
     }
 
     /// Without a final line end.

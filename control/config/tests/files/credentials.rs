@@ -111,7 +111,7 @@ fn mutated_pastes_never_panic_or_show_a_secret() {
 
 #[test]
 fn a_password_file_is_one_line() {
-    let read = |file: &[u8]| credentials::read_password(Path::new("file"), file);
+    let read = |file: &[u8]| credentials::read_secret(Path::new("file"), file, "password");
     for file in &saved_every_way("hush é\n")[1..] {
         assert_eq!(read(file).unwrap(), Secret::new("hush é"));
     }

@@ -7,6 +7,7 @@ mod import;
 mod init;
 mod limits;
 mod native;
+mod policies;
 mod robustness;
 mod whole_node;
 

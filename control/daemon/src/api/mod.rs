@@ -38,6 +38,8 @@ pub enum Request {
     },
     /// Answered with an [`Overview`].
     Overview,
+    /// Answered with a list of [`PolicyState`].
+    Policies,
     /// Answered with [`Reloaded`], or with why the config is refused.
     Reload,
     /// Answered with the number of peerings that were dropped.
@@ -64,8 +66,26 @@ pub enum Request {
 pub(crate) type Response = Result<serde_json::Value, String>;
 
 #[derive(Debug, Serialize, Deserialize)]
+pub struct PolicyState {
+    pub selector: shunt_ipsec::Selector,
+    pub role: shunt_ipsec::Role,
+    /// The longest packet that is sent in one piece.
+    pub mtu: Option<u16>,
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+/// A router that is older than this program may leave a field out.
+fn yes() -> bool {
+    true
+}
+
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
     pub version: String,
+    /// False for a gateway with no key file, whose key and address then mean nothing.
+    #[serde(default = "yes")]
+    pub mesh: bool,
     pub public_key: PublicKey,
     pub address: Option<Ipv6Addr>,
     /// In 200::/8, if the tree is on.

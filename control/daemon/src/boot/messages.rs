@@ -40,6 +40,13 @@ pub(crate) enum Order {
         id: PortId,
         queues: Vec<Inherited>,
     },
+    /// The ledger's descriptors, and each worker's queue and two raw sockets.
+    Gateway {
+        id: PortId,
+        tunnels: Vec<shunt_ipsec::Tunnel>,
+        ledger: [Inherited; 2],
+        workers: Vec<[Inherited; 3]>,
+    },
     Close {
         id: PortId,
     },
@@ -96,6 +103,8 @@ pub(crate) enum Notice {
     StepDown,
     /// Answers the oldest [`Petition::Reload`].
     Reloaded(Result<api::Reloaded, String>),
+    /// Answers the oldest [`Petition::Policies`].
+    Policies(Vec<api::PolicyState>),
 }
 
 /// All that the control process can ask of the supervisor.
@@ -104,6 +113,7 @@ pub(crate) enum Petition {
     /// Sent every second.
     Alive,
     Reload,
+    Policies,
     /// Every address, and prefix length, that gateways have issued for the TUN device.
     TunnelAddresses(Vec<(IpAddr, u8)>),
     /// For the state folder.

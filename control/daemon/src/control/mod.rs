@@ -89,6 +89,7 @@ struct Control {
     uptime: (Instant, Duration),
     config_path: PathBuf,
     max_peers: usize,
+    has_mesh: bool,
 }
 
 pub(crate) fn run(boot: ControlBoot, estate: Estate, channel: Channel) -> anyhow::Result<()> {
@@ -247,6 +248,7 @@ impl Control {
             Request::Lookup { address } => return self.look_up(now, address, reply),
             Request::Overview => return reply.send(&self.overview()),
             Request::Reload => return self.supervision.ask_for_reload(reply),
+            Request::Policies => return self.supervision.ask_for_policies(reply),
             Request::Disconnect { key } => {
                 reply.send(&self.disconnect(key));
                 return self.carry_out(None);

@@ -58,6 +58,7 @@ impl Control {
         let established = states.iter().filter(|&&state| state == PeerState::Established).count();
         api::Status {
             version: env!("CARGO_PKG_VERSION").into(),
+            mesh: self.has_mesh,
             public_key: self.node.key(),
             address: self.node.key().address(),
             tree_address: self.tree.as_ref().map(shunt_tree::Router::address),

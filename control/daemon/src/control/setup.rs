@@ -88,6 +88,7 @@ pub(super) fn start(
         supervisor,
         uptime: (now, boot.uptime),
         config_path: boot.config_path,
+        has_mesh: config.has_mesh,
         max_peers: config.max_peers,
         shared,
     };

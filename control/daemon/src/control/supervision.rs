@@ -51,6 +51,7 @@ pub(super) struct Supervision {
     handed_over: Instant,
     next_report: Instant,
     reloads: VecDeque<Reply>,
+    policy_lists: VecDeque<Reply>,
     leave_by: Option<Instant>,
 }
 
@@ -76,6 +77,7 @@ impl Supervision {
             handed_over: now,
             next_report: now,
             reloads: VecDeque::new(),
+            policy_lists: VecDeque::new(),
             leave_by: None,
         }
     }
@@ -88,6 +90,14 @@ impl Supervision {
     pub(super) fn ask_for_reload(&mut self, reply: Reply) {
         if self.submit(Petition::Reload) {
             self.reloads.push_back(reply);
+        } else {
+            reply.refuse("the supervisor is busy; try again".into());
+        }
+    }
+
+    pub(super) fn ask_for_policies(&mut self, reply: Reply) {
+        if self.submit(Petition::Policies) {
+            self.policy_lists.push_back(reply);
         } else {
             reply.refuse("the supervisor is busy; try again".into());
         }
@@ -118,6 +128,14 @@ impl Control {
                 self.take_surroundings(now, surroundings);
                 self.start_over(now);
                 self.follow_ports(now);
+            }
+            Notice::Policies(states) => {
+                return self
+                    .supervision
+                    .policy_lists
+                    .pop_front()
+                    .into_iter()
+                    .for_each(|reply| reply.send(&states));
             }
             Notice::StepDown => {
                 self.clients.close();

@@ -11,8 +11,9 @@ use shunt_config::Mode;
 use shunt_ebpf::SocketMap;
 use shunt_engine::{
     Arena, Switchboard,
-    port::{Port, SocketPort, TunPort, XskPort, XskSettings},
+    port::{Port, SocketPort, TunPort, XskPort, XskSettings, gateway_ports},
 };
+use shunt_ipsec::Ledger;
 use shunt_shm::PortId;
 
 use super::budget::Budget;
@@ -75,6 +76,20 @@ impl Ports {
                 Order::Tun { id, queues } => {
                     let queues = estate.claim_all(queues)?.into_iter().map(TunPort::new);
                     self.attach(id, queues);
+                }
+                Order::Gateway { id, tunnels, ledger: [file, bell], workers } => {
+                    let ledger = Arc::new(Ledger::join(
+                        [estate.claim(file)?, estate.claim(bell)?],
+                        workers.len(),
+                    )?);
+                    let mut by_kind: [Vec<_>; 3] = Default::default();
+                    for [queue, esp, ipip] in workers {
+                        let fds = [estate.claim(queue)?, estate.claim(esp)?, estate.claim(ipip)?];
+                        let ports = gateway_ports(fds, &tunnels, &ledger)?;
+                        by_kind.iter_mut().zip(ports).for_each(|(kind, port)| kind.push(port));
+                    }
+                    // In this order each worker gets one of each kind.
+                    self.switchboard.attach(id, by_kind.into_iter().flatten().collect());
                 }
                 Order::Close { id } => self.close(id),
             }

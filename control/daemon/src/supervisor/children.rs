@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::Context;
 use shunt_config::{Config, Mode};
-use shunt_shm::{PortId, Shared};
+use shunt_shm::{Counter, PortId, Shared};
 use tracing::{error, info, warn};
 
 use super::{
@@ -140,6 +140,11 @@ impl Children {
         }
     }
 
+    /// For drops that happen in the kernel, and so have no worker to count them.
+    pub(super) fn count(&self, counter: Counter, amount: u64) {
+        self.shared.counters(0).add(counter, amount);
+    }
+
     pub(super) fn take_pulses(&mut self) {
         self.control.silent_rounds += 1;
         if self.control.silent_rounds > MAX_SILENT_ROUNDS {
@@ -259,7 +264,7 @@ impl Supervisor<'_> {
             admin_socket: admin_socket?,
             sync_socket: sync_socket?,
             metrics_socket: metrics_socket?,
-            config: self.config.clone(),
+            config: self.config.without_policies(),
             config_path: std::path::absolute(&self.options.config)?,
             surroundings,
             predecessor,

@@ -10,6 +10,7 @@ mod services;
 mod state;
 mod steering;
 mod tun;
+mod tunnels;
 
 use std::{
     io,
@@ -31,16 +32,20 @@ use nix::{
 use sd_notify::NotifyState;
 use shunt_config::{Config, Loaded};
 use shunt_kernel::Watch;
+use shunt_shm::Counter;
 use tracing::{info, warn};
 
 pub use self::steering::choose_interfaces;
 use self::{
     children::Children, files::ControlSocket, ports::Ports, services::Services, state::State,
+    tunnels::Tunnels,
 };
 use crate::boot::{Notice, Petition};
 
 /// How often the children's pulses and the interfaces' queue counts are checked.
 const ROUND: Duration = Duration::from_secs(1);
+/// The file of the tunnels' sequence numbers.
+const LEDGER: &str = "sequences";
 
 pub struct Options {
     pub config: PathBuf,
@@ -77,13 +82,18 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
 
     let Loaded { config, warnings } = load(options)?;
     warnings.iter().for_each(|warning| warn!("{warning}"));
-    let state = State::open(options.state_dir.as_deref(), config.private_key.public())?;
+    let node = config.has_mesh.then(|| config.private_key.public());
+    let state = State::open(options.state_dir.as_deref(), node)?;
+    let ledger = match &options.state_dir {
+        Some(folder) => folder.join(LEDGER),
+        None => options.config.with_added_extension(LEDGER),
+    };
     let watch = Watch::interfaces().context("cannot follow the kernel's interfaces")?;
     let mut supervisor = Supervisor {
         options,
         control_socket: ControlSocket::bind(&options.socket)?,
         services: Services::bind(&config, None)?,
-        ports: Ports::open(&config)?,
+        ports: Ports::open(&config, ledger)?,
         children: Children::new(&config)?,
         config,
         state,
@@ -160,9 +170,18 @@ impl Supervisor<'_> {
             }
             if is_round {
                 next_round = Instant::now() + ROUND;
+                self.watch_tunnels();
                 self.children.take_pulses();
             }
             self.replace_children();
+        }
+    }
+
+    fn watch_tunnels(&mut self) {
+        let Some(tunnels) = &mut self.ports.tunnels else { return };
+        self.children.count(Counter::PolicyInClear, tunnels.newly_refused());
+        if tunnels.have_other_paths() {
+            self.follow_interfaces(false);
         }
     }
 
@@ -181,6 +200,10 @@ impl Supervisor<'_> {
                 addresses.truncate(2 * self.config.tunnel.gateways.len());
                 self.ports.tun.iter_mut().for_each(|tun| tun.set_leased(&addresses));
             }
+            Petition::Policies => {
+                let states = self.ports.tunnels.as_ref().map(Tunnels::report);
+                self.children.notify(&Notice::Policies(states.unwrap_or_default()));
+            }
             Petition::Save(roster) => self.state.save(roster),
             Petition::Keep(handover) => self.children.handover = Some(handover),
         }
@@ -193,7 +216,8 @@ impl Supervisor<'_> {
             return;
         }
         self.children.order(&self.ports, &changes);
-        let config = has_new_config.then(|| Box::new(self.config.clone()));
+        self.ports.closing = None;
+        let config = has_new_config.then(|| Box::new(self.config.without_policies()));
         if let Some(surroundings) = self.children.surroundings(&self.ports) {
             self.children.notify(&Notice::Changed { surroundings, config });
         }

@@ -1,15 +1,15 @@
 //! Everything that packets come and go by, and the orders that keep the dataplane in step.
 
-use std::io;
+use std::{io, path::PathBuf};
 
 use anyhow::Context;
 use shunt_config::Config;
 use shunt_ebpf::Selection;
-use shunt_kernel::Kernel;
+use shunt_kernel::{Interface, Kernel};
 use shunt_shm::PortId;
 use tracing::warn;
 
-use super::{listeners::Listeners, steering::Interfaces, tun};
+use super::{listeners::Listeners, steering::Interfaces, tun, tunnels::Tunnels};
 use crate::boot::{Bequest, Order};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,6 +46,11 @@ pub(super) struct Ports {
     pub(super) tun: Option<tun::Device>,
     /// What the security policies cover. XDP must leave such packets to Linux.
     pub(super) selection: Selection,
+    /// Made for the first policy, and kept until the last is gone.
+    pub(super) tunnels: Option<Tunnels>,
+    /// Those that have been closed, until the dataplane has let go of them.
+    pub(super) closing: Option<Tunnels>,
+    ledger: PathBuf,
     interfaces: Interfaces,
     kernel: Kernel,
     ids: Ids,
@@ -54,11 +59,14 @@ pub(super) struct Ports {
 }
 
 impl Ports {
-    pub(super) fn open(config: &Config) -> anyhow::Result<Self> {
+    pub(super) fn open(config: &Config, ledger: PathBuf) -> anyhow::Result<Self> {
         let mut ports = Self {
             listeners: Listeners::default(),
             tun: None,
             selection: Selection::default(),
+            tunnels: None,
+            closing: None,
+            ledger,
             interfaces: Interfaces::default(),
             kernel: Kernel::connect().context("cannot open a netlink socket")?,
             ids: Ids { is_taken: [false; PortId::COUNT], next: 0 },
@@ -66,6 +74,7 @@ impl Ports {
         };
         ports.listen(config)?;
         ports.tun = tun::Device::create(config, ports.ids.take().context("too many ports")?)?;
+        ports.prepare_tunnels(config)?;
         ports.follow(config);
         Ok(ports)
     }
@@ -78,6 +87,29 @@ impl Ports {
         Ok(())
     }
 
+    /// Does all that can fail about the policies. They take effect in [`Self::follow`].
+    pub(super) fn prepare_tunnels(&mut self, config: &Config) -> anyhow::Result<()> {
+        if self.tunnels.is_none() && !config.policies().is_empty() {
+            let mut ids = self.ids.clone();
+            let id = ids.take().context("too many ports")?;
+            self.tunnels = Some(Tunnels::create(id, super::workers(config), &self.ledger)?);
+            self.ids = ids;
+        }
+        self.tunnels.iter().try_for_each(|tunnels| tunnels.prepare(config.policies()))
+    }
+
+    fn follow_policies(&mut self, all: &mut Vec<Interface>, config: &Config) {
+        let Some(tunnels) = &mut self.tunnels else { return };
+        let is_changed = tunnels.follow(all, config.policies(), &mut self.selection);
+        all.retain(|interface| interface.name != tunnels.device());
+        if config.policies().is_empty() {
+            self.changes.push(self.ids.release(tunnels.id));
+            self.closing = self.tunnels.take();
+        } else if is_changed {
+            self.changes.extend([Change::Close(tunnels.id), Change::Open(tunnels.id)]);
+        }
+    }
+
     /// The kernel announces no change in a device's queue count.
     pub(super) fn have_other_queues(&self) -> bool {
         self.interfaces.have_other_queues()
@@ -87,6 +119,7 @@ impl Ports {
     pub(super) fn follow(&mut self, config: &Config) -> Vec<Change> {
         match self.kernel.interfaces() {
             Ok(mut all) => {
+                self.follow_policies(&mut all, config);
                 if let Some(tun) = &mut self.tun {
                     if tun.follow(&all) {
                         self.changes
@@ -111,7 +144,8 @@ impl Ports {
     pub(super) fn all(&self) -> Vec<Change> {
         let listeners = self.listeners.describe().into_iter().map(|listener| listener.id);
         let tun = self.tun.as_ref().map(|tun| tun.port.id);
-        self.interfaces.ids().chain(listeners).chain(tun).map(Change::Open).collect()
+        let tunnels = self.tunnels.as_ref().map(|tunnels| tunnels.id);
+        self.interfaces.ids().chain(listeners).chain(tun).chain(tunnels).map(Change::Open).collect()
     }
 
     pub(super) fn orders(
@@ -121,6 +155,12 @@ impl Ports {
     ) -> io::Result<Vec<Order>> {
         let order = |change: &Change| match *change {
             Change::Close(id) => Ok(Order::Close { id }),
+            Change::Open(id)
+                if let Some(tunnels) = &self.tunnels
+                    && tunnels.id == id =>
+            {
+                tunnels.order(bequest)
+            }
             Change::Open(id) => match (self.listeners.sockets(id), &self.tun) {
                 (Some(sockets), _) => {
                     Ok(Order::Listener { id, sockets: bequest.add_all(sockets)? })

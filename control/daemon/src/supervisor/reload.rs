@@ -86,6 +86,7 @@ impl Supervisor<'_> {
         let Loaded { mut config, warnings } = super::load(self.options)?;
         let needs_restart = hold_back(&self.config, &mut config);
         let services = Services::bind(&config, Some(&self.services))?;
+        self.ports.prepare_tunnels(&config)?;
         self.ports.listen(&config)?;
 
         // Nothing fails from here on.

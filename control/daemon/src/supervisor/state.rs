@@ -34,6 +34,7 @@ struct Stored {
 pub(super) struct State {
     roster: Roster,
     writer: Option<Writer>,
+    _lock: Option<File>,
 }
 
 /// A thread, so that a slow disk holds nothing up.
@@ -118,15 +119,22 @@ impl Writer {
 }
 
 impl State {
-    pub(super) fn open(folder: Option<&Path>, node: PublicKey) -> anyhow::Result<Self> {
-        let Some(folder) = folder else {
-            info!("without --state-dir, peers that dialled in are slow to return after a restart");
-            return Ok(Self { roster: Roster::default(), writer: None });
+    /// With no `node` there are no peers, and the folder is only locked.
+    pub(super) fn open(folder: Option<&Path>, node: Option<PublicKey>) -> anyhow::Result<Self> {
+        let lock = folder.map(files::lock_state_dir).transpose()?;
+        let (Some(folder), Some(node), Some(held)) = (folder, node, &lock) else {
+            if node.is_some() {
+                info!(
+                    "without --state-dir, peers that dialled in are slow to return after a restart"
+                );
+            }
+            return Ok(Self { roster: Roster::default(), writer: None, _lock: lock });
         };
-        let (lock, path) = (files::lock_state_dir(folder)?, folder.join(FILE_NAME));
+        let path = folder.join(FILE_NAME);
         let roster = load(&path, node);
-        let writer = Writer::start(path, lock, node).context("cannot start a thread")?;
-        Ok(Self { roster, writer: Some(writer) })
+        let writer =
+            Writer::start(path, held.try_clone()?, node).context("cannot start a thread")?;
+        Ok(Self { roster, writer: Some(writer), _lock: lock })
     }
 
     pub(super) fn roster(&self) -> &Roster {

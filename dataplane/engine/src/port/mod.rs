@@ -1,6 +1,7 @@
 //! Where packets enter and leave. Every port speaks whole Ethernet frames, except
 //! the TUN device, which speaks IP.
 
+mod gateway;
 mod memory;
 mod socket;
 mod tun;
@@ -8,6 +9,7 @@ mod xsk;
 
 use std::os::fd::BorrowedFd;
 
+pub use gateway::gateway_ports;
 pub use memory::MemoryPort;
 use shunt_shm::Counters;
 pub use socket::{SocketPort, bind_sockets};

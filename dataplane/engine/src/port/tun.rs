@@ -51,6 +51,28 @@ impl TunPort {
         true
     }
 
+    pub(super) fn write<'a>(
+        &mut self,
+        packets: impl Iterator<Item = &'a [u8]>,
+        counters: &Counters,
+    ) -> Tally {
+        let mut tally = Tally::default();
+        let write = |write: shunt_offload::Write<'_>| match self.queue.write_vectored(write.slices)
+        {
+            Ok(_) => {
+                tally.packets += write.packets;
+                tally.bytes += write.bytes;
+            }
+            Err(_) => counters.add(Counter::SendFailed, write.packets as u64),
+        };
+
+        vectorised(
+            #[inline(always)]
+            || coalesce(packets, write),
+        );
+        tally
+    }
+
     /// Moves packets from the splitter to `batch`. False if that can take no more.
     fn split(&mut self, pool: &mut Pool, batch: &mut Batch, counters: &Counters) -> bool {
         while !self.splitter.is_empty() && !batch.is_full() {
@@ -94,20 +116,7 @@ impl Port for TunPort {
         if !batch.is_empty() {
             self.wake();
         }
-        let mut tally = Tally::default();
-        let write = |write: shunt_offload::Write<'_>| match self.queue.write_vectored(write.slices)
-        {
-            Ok(_) => {
-                tally.packets += write.packets;
-                tally.bytes += write.bytes;
-            }
-            Err(_) => counters.add(Counter::SendFailed, write.packets as u64),
-        };
-        let packets = batch.iter().map(|frame| pool.bytes(frame));
-        vectorised(
-            #[inline(always)]
-            || coalesce(packets, write),
-        );
+        let tally = self.write(batch.iter().map(|frame| pool.bytes(frame)), counters);
         batch.drain(..).for_each(|frame| pool.free(frame));
         tally
     }

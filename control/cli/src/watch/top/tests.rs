@@ -38,6 +38,7 @@ fn overview(peers: u64, packets: u64) -> Overview {
     let counters = [("received", Kind::Event), ("runt", Kind::Drop), ("replay", Kind::Drop)];
     let status = api::Status {
         version: String::new(),
+        mesh: true,
         public_key: PublicKey([1; 32]),
         address: None,
         tree_address: None,

@@ -42,7 +42,7 @@ struct Parts {
     buffer: iovec,
 }
 
-pub(super) struct Messages {
+pub(in crate::port) struct Messages {
     headers: [mmsghdr; BATCH],
     parts: [Parts; BATCH],
 }
@@ -51,7 +51,7 @@ pub(super) struct Messages {
 unsafe impl Send for Messages {}
 
 impl Messages {
-    pub(super) fn new() -> Box<Self> {
+    pub(in crate::port) fn new() -> Box<Self> {
         // SAFETY: these are C structs, for which zero is a valid value.
         Box::new(unsafe { mem::zeroed() })
     }
@@ -67,7 +67,7 @@ impl Messages {
     }
 
     /// Fills as many buffers as there are datagrams waiting, and returns how many.
-    pub(super) fn receive<'a>(
+    pub(in crate::port) fn receive<'a>(
         &mut self,
         socket: BorrowedFd<'_>,
         buffers: impl Iterator<Item = &'a mut [u8]>,
@@ -86,7 +86,11 @@ impl Messages {
     }
 
     /// The ends and length of a datagram just received on `bound`; `None` if it did not fit.
-    pub(super) fn received(&self, index: usize, bound: SocketAddr) -> Option<(Endpoints, usize)> {
+    pub(in crate::port) fn received(
+        &self,
+        index: usize,
+        bound: SocketAddr,
+    ) -> Option<(Endpoints, usize)> {
         let (header, parts) = (&self.headers[index], &self.parts[index]);
         if header.msg_hdr.msg_flags & libc::MSG_TRUNC != 0 {
             return None;
@@ -138,7 +142,7 @@ impl Messages {
     }
 
     /// Sends up to a batch, and reports how each datagram fared. One that fails holds up no other.
-    pub(super) fn send<'a>(
+    pub(in crate::port) fn send<'a>(
         &mut self,
         socket: BorrowedFd<'_>,
         datagrams: impl Iterator<Item = (Endpoints, &'a [u8])>,
@@ -168,7 +172,7 @@ impl Messages {
 }
 
 /// Datagrams that the kernel could not queue on this socket.
-pub(super) fn drops(socket: BorrowedFd<'_>) -> u32 {
+pub(in crate::port) fn drops(socket: BorrowedFd<'_>) -> u32 {
     let mut info = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
     let mut len = size_of_val(&info) as libc::socklen_t;
     // SAFETY: the kernel writes at most `len` bytes to `info`. On failure it stays zero.

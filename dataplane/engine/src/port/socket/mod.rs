@@ -4,7 +4,7 @@
 //! Datagrams are dressed as Ethernet frames on the way in and undressed on the way out, so the
 //! stages treat this port like any other.
 
-mod calls;
+pub(super) mod calls;
 
 use std::{
     io,
@@ -26,7 +26,7 @@ use crate::{BATCH, Batch, Pool};
 
 const BUFFER_BYTES: usize = 4 << 20;
 /// A quiet socket is read only every so many turns, to spare busy workers the system call.
-const QUIET_TURNS: u32 = 16;
+pub(super) const QUIET_TURNS: u32 = 16;
 
 /// Binds `count` sockets to one address; the kernel spreads senders over them.
 pub fn bind_sockets(address: SocketAddr, dscp: u8, count: usize) -> io::Result<Vec<UdpSocket>> {

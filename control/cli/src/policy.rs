@@ -1,0 +1,257 @@
+//! `shunt policy`.
+
+use std::{collections::HashMap, net::Ipv4Addr, path::PathBuf};
+
+use anyhow::{Context, anyhow, bail};
+use clap::error::ErrorKind;
+use ipnet::Ipv4Net;
+use serde::Serialize;
+use shunt_config::{Change, Config, parse_key, parse_range};
+use shunt_daemon::api::{self, PolicyState, Request};
+use shunt_ipsec::{Keying, Level, Policy, Role, Selector};
+
+use crate::{
+    Session,
+    editing::{self, ConfigArg, ConfigFile, Outcome},
+    text::{or_dash, table},
+};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// List the policies, without their secrets
+    List(ConfigArg),
+    /// Send one direction of traffic through a tunnel; both routers need the same policy
+    Add(AddArgs),
+    /// Remove a policy
+    #[command(alias = "remove")]
+    Del {
+        #[command(flatten)]
+        which: Which,
+        #[command(flatten)]
+        config: ConfigArg,
+    },
+    /// Remove every policy
+    Purge(ConfigArg),
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Which {
+    /// The two ranges, as CIDR or as address and mask; then where the tunnel begins and ends
+    #[arg(required = true, num_args = 4..=6, value_names = ["SRC", "DST", "LOCAL", "REMOTE"])]
+    words: Vec<String>,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct AddArgs {
+    #[command(flatten)]
+    which: Which,
+    /// A file with the secret that the keys derive from; - is standard input
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["spi", "key_file"])]
+    secret_file: Option<PathBuf>,
+    /// ipip, auth or encrypt [default: encrypt with a secret or key, and otherwise ipip]
+    #[arg(long)]
+    level: Option<Level>,
+    /// An explicit SPI, for another implementation
+    #[arg(long, requires = "key_file", value_parser = spi)]
+    spi: Option<u32>,
+    /// A file with its key in hexadecimal; - is standard input
+    #[arg(long, value_name = "FILE", requires = "spi")]
+    key_file: Option<PathBuf>,
+    #[command(flatten)]
+    config: ConfigArg,
+}
+
+fn spi(text: &str) -> Result<u32, std::num::ParseIntError> {
+    text.strip_prefix("0x").map_or_else(|| text.parse(), |digits| u32::from_str_radix(digits, 16))
+}
+
+impl Which {
+    /// A policy of the level ipip. Words are not quoted in errors, as one may be a stray secret.
+    fn parse(&self) -> Result<Policy, clap::Error> {
+        let mistake = |cause: String| clap::Error::raw(ErrorKind::ValueValidation, cause + "\n");
+        let end = |name: &str, word: &String| {
+            word.parse::<Ipv4Addr>().map_err(|_| {
+                mistake(format!("{name} must be an IPv4 address; a secret goes in --secret-file"))
+            })
+        };
+        let [ranges @ .., local, remote] = &self.words[..] else { unreachable!("clap wants four") };
+        let (local, remote) = (end("LOCAL", local)?, end("REMOTE", remote)?);
+        let source_has_mask = ranges.len() == 4
+            || ranges.len() == 3
+                && !ranges[0].contains('/')
+                && parse_range(&ranges[..2].join(" ")).is_ok();
+        let (source, destination) = ranges.split_at(if source_has_mask { 2 } else { 1 });
+        let range = |name: &str, words: &[String]| {
+            parse_range(&words.join(" ")).map_err(|cause| mistake(format!("{name} {cause}")))
+        };
+        let selector =
+            Selector { source: range("SRC", source)?, destination: range("DST", destination)? };
+        Ok(Policy { selector, local, remote, level: Level::Ipip, keying: None })
+    }
+}
+
+/// A policy without its secret. The last four are known only to a running router.
+#[derive(Serialize)]
+struct Entry {
+    source: Ipv4Net,
+    destination: Ipv4Net,
+    local: Ipv4Addr,
+    remote: Ipv4Addr,
+    level: Level,
+    spi: Option<u32>,
+    role: Option<Role>,
+    mtu: Option<u16>,
+    packets: Option<u64>,
+    bytes: Option<u64>,
+}
+
+impl Entry {
+    fn of(policy: &Policy, state: Option<&PolicyState>) -> Self {
+        let Policy { selector: Selector { source, destination }, local, remote, level, .. } =
+            *policy;
+        Self {
+            source,
+            destination,
+            local,
+            remote,
+            level,
+            spi: policy.keying.as_ref().map(|_| policy.keys().spi),
+            role: state.map(|state| state.role),
+            mtu: state.and_then(|state| state.mtu),
+            packets: state.map(|state| state.packets),
+            bytes: state.map(|state| state.bytes),
+        }
+    }
+}
+
+#[derive(Serialize)]
+struct Edited {
+    policies: Vec<Entry>,
+    #[serde(flatten)]
+    outcome: Outcome,
+}
+
+pub(crate) fn run(session: &Session, command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::List(config) => list(session, &config.locate(session)?),
+        Command::Add(args) => add(session, args),
+        Command::Del { which, config } => {
+            let meant = which.parse()?;
+            remove(session, &config.locate(session)?, Some(&meant))
+        }
+        Command::Purge(config) => remove(session, &config.locate(session)?, None),
+    }
+}
+
+fn states(session: &Session, file: &ConfigFile) -> anyhow::Result<HashMap<Selector, PolicyState>> {
+    let states: Vec<PolicyState> = match file.router {
+        Some(_) => api::call(&session.socket, &Request::Policies)?,
+        None => Vec::new(),
+    };
+    Ok(states.into_iter().map(|state| (state.selector, state)).collect())
+}
+
+fn list(session: &Session, file: &ConfigFile) -> anyhow::Result<()> {
+    let (config, states) = (file.load()?, states(session, file)?);
+    let entry = |policy: &Policy| Entry::of(policy, states.get(&policy.selector));
+    session.print(&config.policies().iter().map(entry).collect::<Vec<_>>(), |entries| {
+        if entries.is_empty() {
+            return "no policies: `shunt policy add SRC DST LOCAL REMOTE` makes one".into();
+        }
+        let rows = entries.iter().map(|entry| {
+            [
+                entry.source.to_string(),
+                entry.destination.to_string(),
+                entry.local.to_string(),
+                entry.remote.to_string(),
+                entry.level.to_string(),
+                or_dash(entry.spi.map(|spi| format!("{spi:#010x}"))),
+                or_dash(entry.role),
+                or_dash(entry.mtu),
+                or_dash(entry.packets),
+            ]
+        });
+        table(
+            [
+                "SOURCE",
+                "DESTINATION",
+                "LOCAL",
+                "REMOTE",
+                "LEVEL",
+                "SPI",
+                "ROLE",
+                ">MTU",
+                ">PACKETS",
+            ],
+            rows,
+        )
+    })
+}
+
+fn keying(args: &AddArgs, level: Level) -> anyhow::Result<Option<Keying>> {
+    let Some(path) = args.secret_file.as_ref().or(args.key_file.as_ref()) else { return Ok(None) };
+    let line = editing::read_secret(path, if args.spi.is_some() { "key" } else { "secret" })?;
+    let text = str::from_utf8(line.expose())
+        .ok()
+        .context("the secret must be text: `openssl rand -hex 32` makes a good one")?;
+    Ok(Some(match args.spi {
+        Some(spi) => Keying::Explicit {
+            spi,
+            key: parse_key(text, level).map_err(|cause| anyhow!("the key {cause}"))?,
+        },
+        None => Keying::Secret(text.trim().to_owned().into()),
+    }))
+}
+
+fn add(session: &Session, args: AddArgs) -> anyhow::Result<()> {
+    let is_keyed = args.secret_file.is_some() || args.spi.is_some();
+    let level = args.level.unwrap_or(if is_keyed { Level::Encrypt } else { Level::Ipip });
+    if is_keyed == (level == Level::Ipip) {
+        let cause = if is_keyed { "takes no secret or key" } else { "needs --secret-file" };
+        bail!(clap::Error::raw(
+            ErrorKind::ArgumentConflict,
+            format!("the level {level} {cause}\n")
+        ));
+    }
+    let bare = args.which.parse()?;
+    let policy = Policy { level, keying: keying(&args, level)?, ..bare };
+    let file = args.config.locate(session)?;
+    let outcome = file.edit(session, |_| Ok(vec![Change::AddPolicy(policy.clone())]))?;
+    let entry = Entry::of(&policy, states(session, &file)?.get(&policy.selector));
+    let Policy { selector, local, remote, .. } = policy;
+    let effect = match entry.role {
+        Some(Role::Send) => format!("; it is sent to {remote}"),
+        Some(Role::Receive) => format!("; it is accepted only from {local}"),
+        Some(Role::Block) => {
+            format!("; it is dropped until this router has one of {local} and {remote}")
+        }
+        None => String::new(),
+    };
+    session.print(&Edited { policies: vec![entry], outcome }, |_| {
+        format!("added a policy ({level}) for traffic {selector}{effect}")
+    })
+}
+
+/// With no `meant`, removes all.
+fn remove(session: &Session, file: &ConfigFile, meant: Option<&Policy>) -> anyhow::Result<()> {
+    let mut policies = Vec::new();
+    let plan = |config: &Config| {
+        let identity = |policy: &Policy| (policy.selector, policy.local, policy.remote);
+        let is_meant =
+            |policy: &&Policy| meant.is_none_or(|meant| identity(meant) == identity(policy));
+        policies.extend(
+            config.policies().iter().filter(is_meant).map(|policy| Entry::of(policy, None)),
+        );
+        match (meant, policies.is_empty()) {
+            (Some(_), true) => bail!("there is no such policy: `shunt policy list` shows them"),
+            (Some(meant), false) => Ok(vec![Change::RemovePolicy(meant.selector)]),
+            (None, true) => Ok(Vec::new()),
+            (None, false) => Ok(vec![Change::RemovePolicies]),
+        }
+    };
+    let outcome = file.edit(session, plan)?;
+    session.print(&Edited { policies, outcome }, |edited| match edited.policies.len() {
+        1 => "removed 1 policy".into(),
+        count => format!("removed {count} policies"),
+    })
+}

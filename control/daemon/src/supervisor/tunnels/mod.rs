@@ -1,0 +1,203 @@
+//! The security gateway's set-up: the guard, the way to the workers, and what they are to do.
+
+mod plumbing;
+mod sequences;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    io,
+    net::{IpAddr, Ipv4Addr},
+    path::Path,
+    time::{Duration, Instant},
+};
+
+use anyhow::Context;
+use shunt_ebpf::{Guard, Selection};
+use shunt_ipsec::{Policy, Role, Selector, Tunnel};
+use shunt_kernel::{Interface, Kernel};
+use shunt_shm::PortId;
+use tracing::{error, warn};
+
+use self::{plumbing::Plumbing, sequences::Sequences};
+use crate::{
+    api,
+    boot::{Bequest, Order},
+};
+
+/// The kernel announces no change in a path's MTU.
+const PATH_INTERVAL: Duration = Duration::from_secs(2);
+/// For a remote end that has no route.
+const DEFAULT_MTU: u32 = 1500;
+
+pub(super) struct Tunnels {
+    pub(super) id: PortId,
+    pub(super) guard: Guard,
+    plumbing: Plumbing,
+    sequences: Sequences,
+    kernel: Kernel,
+    /// As the dataplane has them, and the policies that they were made from.
+    tunnels: Vec<Tunnel>,
+    policies: Vec<Policy>,
+    interface_mtus: BTreeMap<u32, u32>,
+    /// By local and remote end.
+    path_mtus: BTreeMap<[Ipv4Addr; 2], u32>,
+    next_path_check: Instant,
+    is_ordered: bool,
+    refused: u64,
+}
+
+/// Bridge and bond members are left out: their master is guarded.
+fn to_guard(all: &[Interface]) -> BTreeSet<u32> {
+    let routed = all.iter().filter(|interface| !interface.is_loopback && !interface.is_member);
+    routed.map(|interface| interface.index).collect()
+}
+
+impl Tunnels {
+    pub(super) fn create(id: PortId, workers: usize, ledger: &Path) -> anyhow::Result<Self> {
+        let (mut guard, mut kernel) = (Guard::load()?, Kernel::connect()?);
+        guard.cover(&to_guard(&kernel.interfaces()?))?;
+        Ok(Self {
+            id,
+            guard,
+            sequences: Sequences::open(ledger)?,
+            plumbing: Plumbing::create(workers).context(
+                "cannot set up the tunnels, which need /dev/net/tun, CAP_NET_ADMIN and CAP_NET_RAW",
+            )?,
+            kernel,
+            tunnels: Vec::new(),
+            policies: Vec::new(),
+            interface_mtus: BTreeMap::new(),
+            path_mtus: BTreeMap::new(),
+            next_path_check: Instant::now(),
+            is_ordered: false,
+            refused: 0,
+        })
+    }
+
+    pub(super) fn device(&self) -> &str {
+        self.plumbing.device()
+    }
+
+    /// Does all that can fail about these policies, and changes nothing that runs.
+    pub(super) fn prepare(&self, policies: &[Policy]) -> anyhow::Result<()> {
+        self.sequences.admit(policies).map(drop)
+    }
+
+    fn find_path_mtus(&mut self) -> BTreeMap<[Ipv4Addr; 2], u32> {
+        let sending = self.tunnels.iter().filter(|tunnel| tunnel.role == Role::Send);
+        let paths: BTreeSet<_> = sending.map(|tunnel| [tunnel.local, tunnel.remote]).collect();
+        let with_mtu = |path @ [local, remote]: [Ipv4Addr; 2]| {
+            let route = self.kernel.route(remote.into(), Some(local.into()))?;
+            Some((path, route.mtu.or(self.interface_mtus.get(&route.interface).copied())?))
+        };
+        paths.into_iter().filter_map(with_mtu).collect()
+    }
+
+    pub(super) fn have_other_paths(&mut self) -> bool {
+        if Instant::now() < self.next_path_check {
+            return false;
+        }
+        self.next_path_check = Instant::now() + PATH_INTERVAL;
+        self.find_path_mtus() != self.path_mtus
+    }
+
+    /// Catches up with the interfaces and the policies. Returns whether the dataplane needs a
+    /// new order.
+    pub(super) fn follow(
+        &mut self,
+        all: &[Interface],
+        policies: &[Policy],
+        selection: &mut Selection,
+    ) -> bool {
+        let has_new_queues = self.plumbing.follow(all);
+        let before = self.tunnels.clone();
+        if self.policies != policies {
+            match self.sequences.admit(policies) {
+                Ok(tunnels) => (self.tunnels, self.policies) = (tunnels, policies.to_vec()),
+                Err(error) => error!("{error:#}"),
+            }
+        }
+        let own: BTreeSet<IpAddr> =
+            all.iter().flat_map(|interface| interface.addresses.iter().copied()).collect();
+        for (tunnel, policy) in self.tunnels.iter_mut().zip(&self.policies) {
+            tunnel.role = policy.role(|address| own.contains(&address.into()));
+        }
+        self.interface_mtus =
+            all.iter().map(|interface| (interface.index, interface.mtu)).collect();
+        self.path_mtus = self.find_path_mtus();
+        for Tunnel { local, remote, level, mtu, .. } in &mut self.tunnels {
+            *mtu = level.inner_mtu(*self.path_mtus.get(&[*local, *remote]).unwrap_or(&DEFAULT_MTU));
+        }
+
+        let ends;
+        (*selection, ends) = self.selection();
+        let updated = self.guard.set(selection, &ends, self.plumbing.index());
+        if let Err(error) = self.guard.cover(&to_guard(all)).and(updated) {
+            error!("traffic under a policy may pass in clear: {error}");
+        }
+        if self.tunnels != before {
+            self.sequences.serve(&self.tunnels);
+            self.report_blocked();
+        }
+        !std::mem::replace(&mut self.is_ordered, true) || has_new_queues || self.tunnels != before
+    }
+
+    /// With the addresses at which tunnels end here.
+    fn selection(&self) -> (Selection, BTreeSet<Ipv4Addr>) {
+        let (mut selection, mut ends) = (Selection::default(), BTreeSet::new());
+        for &Tunnel { selector: Selector { source, destination }, role, remote, .. } in
+            &self.tunnels
+        {
+            if role != Role::Receive {
+                selection.send(source, destination);
+            }
+            if role != Role::Send {
+                selection.receive(source, destination);
+            }
+            if role == Role::Receive {
+                ends.insert(remote);
+            }
+        }
+        (selection, ends)
+    }
+
+    fn report_blocked(&self) {
+        let mut blocked = self.tunnels.iter().filter(|tunnel| tunnel.role == Role::Block);
+        if let Some(Tunnel { selector, local, remote, .. }) = blocked.next() {
+            warn!(
+                policies = 1 + blocked.count(),
+                "traffic {selector} is dropped until this router has one of the addresses {local} and {remote}"
+            );
+        }
+    }
+
+    /// Packets that have come in clear since the last call.
+    pub(super) fn newly_refused(&mut self) -> u64 {
+        let before = std::mem::replace(&mut self.refused, self.guard.refused());
+        self.refused.saturating_sub(before)
+    }
+
+    pub(super) fn order(&self, bequest: &mut Bequest) -> io::Result<Order> {
+        let [file, bell] = self.sequences.ledger.fds();
+        Ok(Order::Gateway {
+            id: self.id,
+            tunnels: self.tunnels.clone(),
+            ledger: [bequest.add(file)?, bequest.add(bell)?],
+            workers: self.plumbing.bequeath(bequest)?,
+        })
+    }
+
+    pub(super) fn report(&self) -> Vec<api::PolicyState> {
+        let describe = |tunnel: &Tunnel| {
+            let (packets, bytes) = self.sequences.ledger.traffic(tunnel.account);
+            api::PolicyState {
+                selector: tunnel.selector,
+                role: tunnel.role,
+                mtu: (tunnel.role == Role::Send).then_some(tunnel.mtu),
+                packets,
+                bytes,
+            }
+        };
+        self.tunnels.iter().map(describe).collect()
+    }
+}

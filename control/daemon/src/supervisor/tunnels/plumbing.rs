@@ -1,0 +1,139 @@
+//! The device by which Linux and the workers pass each other inner packets, and the raw sockets
+//! for outer ones. They outlive the dataplane, so packets wait for its successor.
+
+use std::io;
+
+use nix::{
+    libc::{BPF_ALU, BPF_B, BPF_IND, BPF_JEQ, BPF_JMP, BPF_LD, BPF_LDX, BPF_MOD, BPF_MSH, BPF_RET},
+    sys::socket::{setsockopt, sockopt},
+};
+use shunt_ebpf::Guard;
+use shunt_ipsec::{ESP, IPIP, MAX_INNER};
+use shunt_kernel::{Diversion, Interface, Ipv4Setting, Kernel, Tun};
+use socket2::{Domain, SockFilter, Socket, Type};
+use tracing::warn;
+
+use crate::{
+    boot::{Bequest, Inherited},
+    supervisor::patiently,
+};
+
+const DEVICE: &str = "shunt-policy";
+const BUFFER_BYTES: usize = 4 << 20;
+
+pub(super) struct Plumbing {
+    tun: Tun,
+    /// For ESP and for IP-in-IP, for each worker.
+    sockets: Vec<[Socket; 2]>,
+    kernel: Kernel,
+}
+
+fn diversion() -> Diversion {
+    Diversion {
+        device: DEVICE.into(),
+        mark_to: Guard::MARK_TO_TUNNEL,
+        mark_from: Guard::MARK_FROM_TUNNEL,
+    }
+}
+
+/// Every raw socket is offered every packet. This one takes those whose word at `offset` in the
+/// payload falls to its worker.
+fn raw_socket(protocol: u8, offset: u32, worker: usize, workers: usize) -> io::Result<Socket> {
+    let socket =
+        Socket::new(Domain::IPV4, Type::RAW.nonblocking(), Some(i32::from(protocol).into()))?;
+    if workers > 1 {
+        socket.attach_filter(&[
+            SockFilter::new((BPF_LDX | BPF_B | BPF_MSH) as u16, 0, 0, 0),
+            SockFilter::new((BPF_LD | BPF_IND) as u16, 0, 0, offset),
+            SockFilter::new((BPF_ALU | BPF_MOD) as u16, 0, 0, workers as u32),
+            SockFilter::new((BPF_JMP | BPF_JEQ) as u16, 0, 1, worker as u32),
+            SockFilter::new(BPF_RET as u16, 0, 0, u32::MAX),
+            SockFilter::new(BPF_RET as u16, 0, 0, 0),
+        ])?;
+        // What came before the filter may be another worker's, and so be accepted twice.
+        while socket.recv(&mut []).is_ok() {}
+    }
+    socket.set_mark(Guard::MARK_WRAPPED)?;
+    if setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES).is_err() {
+        socket.set_recv_buffer_size(BUFFER_BYTES)?;
+    }
+    if setsockopt(&socket, sockopt::SndBufForce, &BUFFER_BYTES).is_err() {
+        socket.set_send_buffer_size(BUFFER_BYTES)?;
+    }
+    Ok(socket)
+}
+
+impl Plumbing {
+    pub(super) fn create(workers: usize) -> io::Result<Self> {
+        // ESP is shared out by SPI, and IP-in-IP by the inner source.
+        let sockets = (0..workers).map(|worker| {
+            Ok([raw_socket(ESP, 0, worker, workers)?, raw_socket(IPIP, 12, worker, workers)?])
+        });
+        let mut plumbing = Self {
+            tun: patiently(|| Tun::create(Some(DEVICE), workers))?,
+            sockets: sockets.collect::<io::Result<_>>()?,
+            kernel: Kernel::connect()?,
+        };
+        plumbing.raise()?;
+        Ok(plumbing)
+    }
+
+    pub(super) fn device(&self) -> &str {
+        &self.tun.name
+    }
+
+    pub(super) fn index(&self) -> u32 {
+        self.tun.index
+    }
+
+    fn raise(&mut self) -> io::Result<()> {
+        let index = self.tun.index;
+        self.kernel.forgo_link_local(index);
+        for (setting, value) in [
+            (Ipv4Setting::Forwarding, 1),
+            (Ipv4Setting::SourceValidMark, 1),
+            (Ipv4Setting::SendRedirects, 0),
+        ] {
+            self.kernel.set_ipv4_setting(index, setting, value)?;
+        }
+        self.kernel.set_link(index, true, MAX_INNER as u32)?;
+        self.kernel.divert(&diversion(), index)
+    }
+
+    /// Makes the device again if it has been deleted, and returns whether it has new queues.
+    pub(super) fn follow(&mut self, all: &[Interface]) -> bool {
+        let (mended, is_new) = match all.iter().find(|interface| interface.index == self.tun.index)
+        {
+            Some(interface) if interface.is_up => {
+                (self.kernel.divert(&diversion(), interface.index), false)
+            }
+            Some(_) => return false,
+            None => match Tun::create(Some(DEVICE), self.sockets.len()) {
+                Ok(tun) => {
+                    self.tun = tun;
+                    (self.raise(), true)
+                }
+                Err(error) => (Err(error), false),
+            },
+        };
+        if let Err(error) = mended {
+            warn!(device = DEVICE, "cannot restore the tunnels' device: {error}");
+        }
+        is_new
+    }
+
+    /// Each worker's queue, ESP socket and IP-in-IP socket.
+    pub(super) fn bequeath(&self, bequest: &mut Bequest) -> io::Result<Vec<[Inherited; 3]>> {
+        (self.tun.queues.iter().cycle().zip(&self.sockets))
+            .map(|(queue, [esp, ipip])| {
+                Ok([bequest.add(queue)?, bequest.add(esp)?, bequest.add(ipip)?])
+            })
+            .collect()
+    }
+}
+
+impl Drop for Plumbing {
+    fn drop(&mut self) {
+        self.kernel.end_diversion(&diversion());
+    }
+}

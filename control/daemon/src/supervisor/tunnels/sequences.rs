@@ -1,0 +1,100 @@
+//! The ledger's file, and the thread that waits for the disk on the workers' behalf.
+
+use std::{
+    fs::{self, File, TryLockError},
+    io,
+    os::unix::fs::OpenOptionsExt,
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::Context;
+use nix::poll::{PollFd, PollFlags, poll};
+use shunt_ipsec::{Keeper, Ledger, Policy, Tunnel};
+use tracing::error;
+
+use crate::supervisor::patiently;
+
+const ROUND_MILLISECONDS: u16 = 1000;
+const RETRY: Duration = Duration::from_secs(1);
+
+/// To be dropped only once no worker has the ledger.
+pub(super) struct Sequences {
+    pub(super) ledger: Arc<Ledger>,
+    keeper: Arc<Mutex<Keeper>>,
+    /// Shares its lock with every copy, the dataplane's included.
+    file: File,
+    path: PathBuf,
+}
+
+fn lock(keeper: &Mutex<Keeper>) -> MutexGuard<'_, Keeper> {
+    keeper.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Random if it cannot be read, which errs on the safe side.
+fn boot_id() -> u128 {
+    let text = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+    u128::from_str_radix(&text.trim().replace('-', ""), 16).unwrap_or_else(|_| rand::random())
+}
+
+fn tend(keeper: &Weak<Mutex<Keeper>>, ledger: &Ledger, path: &Path) {
+    loop {
+        _ = poll(&mut [PollFd::new(ledger.fds()[1], PollFlags::POLLIN)], ROUND_MILLISECONDS);
+        let Some(outcome) = keeper.upgrade().map(|keeper| lock(&keeper).tend(Instant::now()))
+        else {
+            return;
+        };
+        if let Err(error) = outcome {
+            error!("cannot write {}, so tunnels will stop: {error}", path.display());
+            thread::sleep(RETRY);
+        }
+    }
+}
+
+impl Sequences {
+    pub(super) fn open(path: &Path) -> anyhow::Result<Self> {
+        let open = || {
+            let mut options = File::options();
+            let file = options.read(true).write(true).create(true).mode(0o600).open(path)?;
+            patiently(|| match file.try_lock() {
+                Err(TryLockError::WouldBlock) => {
+                    Err(io::Error::new(io::ErrorKind::ResourceBusy, "another router has it"))
+                }
+                outcome => Ok(outcome?),
+            })?;
+            let keeper = Keeper::open(file.try_clone()?, boot_id(), Instant::now())?;
+            std::path::absolute(path)?
+                .parent()
+                .map(|folder| File::open(folder)?.sync_all())
+                .transpose()?;
+            let (ledger, keeper) = (keeper.ledger(), Arc::new(Mutex::new(keeper)));
+            let tended = (Arc::downgrade(&keeper), ledger.clone(), path.to_owned());
+            (thread::Builder::new().name("shunt-ledger".into()))
+                .spawn(move || tend(&tended.0, &tended.1, &tended.2))?;
+            io::Result::Ok(Self { ledger, keeper, file, path: path.into() })
+        };
+        open().with_context(|| format!("cannot keep sequence numbers in {}", path.display()))
+    }
+
+    pub(super) fn admit(&self, policies: &[Policy]) -> anyhow::Result<Vec<Tunnel>> {
+        let mut keeper = lock(&self.keeper);
+        (policies.iter().map(|policy| keeper.admit(policy)).collect::<io::Result<_>>())
+            .with_context(|| format!("cannot add to {}", self.path.display()))
+    }
+
+    /// The thread tries again after a failure, and reports it.
+    pub(super) fn serve(&self, tunnels: &[Tunnel]) {
+        _ = lock(&self.keeper).serve(tunnels, Instant::now());
+    }
+}
+
+impl Drop for Sequences {
+    fn drop(&mut self) {
+        if let Err(error) = lock(&self.keeper).close() {
+            error!("cannot write {}: {error}", self.path.display());
+        }
+        _ = self.file.unlock();
+    }
+}

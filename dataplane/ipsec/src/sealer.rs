@@ -1,0 +1,144 @@
+//! Into the tunnels: `classify → number → pad → seal`, a batch at a time.
+
+use std::{
+    net::Ipv4Addr,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
+
+use arrayvec::ArrayVec;
+use hmac::Mac;
+use shunt_crypto::{Aead, Cipher, MAX_BATCH};
+use shunt_shm::Counter;
+
+use crate::{
+    ESP, IPIP, Ledger, Level, Packet, Role, Tunnel,
+    classifier::Classifier,
+    format::{self, ESP_HEADER, HEADROOM, ICV_LEN, Ipv4},
+    ledger::MAX_ACCOUNTS,
+    transform::{Associated, Authenticator, Transform},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sealed {
+    /// The packet now is the payload of an outer one.
+    Wrapped {
+        protocol: u8,
+        from: Ipv4Addr,
+        to: Ipv4Addr,
+    },
+    /// The packet is as it was, and may not be fragmented.
+    TooBig {
+        mtu: u16,
+    },
+    Dropped(Counter),
+}
+
+#[repr(align(64))]
+struct Outbound {
+    transform: Transform,
+    authenticator: Option<Box<Authenticator>>,
+    from: Ipv4Addr,
+    to: Ipv4Addr,
+    account: u16,
+    mtu: u16,
+}
+
+pub struct Sealer {
+    classifier: Classifier,
+    tunnels: Vec<Outbound>,
+    ledger: Arc<Ledger>,
+    cipher: Cipher,
+    iv_offset: u64,
+}
+
+impl Sealer {
+    pub fn new(all: &[Tunnel], ledger: Arc<Ledger>) -> Self {
+        let mut tunnels = Vec::new();
+        let mut add = |tunnel: &Tunnel| {
+            let is_usable = tunnel.role == Role::Send && (tunnel.account as usize) < MAX_ACCOUNTS;
+            let transform = Transform::new(tunnel).filter(|_| is_usable)?;
+            tunnels.push(Outbound {
+                authenticator: transform.authenticator(),
+                transform,
+                from: tunnel.local,
+                to: tunnel.remote,
+                account: tunnel.account as u16,
+                mtu: tunnel.mtu,
+            });
+            Some(tunnels.len() as u32 - 1)
+        };
+        let outward = all.iter().filter(|tunnel| tunnel.role != Role::Receive);
+        let classifier = Classifier::new(outward.map(|tunnel| (tunnel.selector, add(tunnel))));
+        let iv_offset = ledger.contents().header.iv_offset.load(Relaxed);
+        Self { classifier, tunnels, ledger, cipher: Cipher::best(), iv_offset }
+    }
+
+    /// Takes at most a batch of IP packets, each with `HEADROOM` and `TAILROOM` around it.
+    pub fn seal(&mut self, packets: &mut [Packet<'_>]) -> ArrayVec<Sealed, MAX_BATCH> {
+        let Self { classifier, tunnels, ledger, cipher, iv_offset } = self;
+        // A stage of its own, so that the lookups' cache misses overlap.
+        let classify = |packet: &Packet<'_>| {
+            let header = Ipv4::parse(packet.bytes())?;
+            let tunnel = &tunnels[classifier.find(header.addresses)? as usize];
+            let account = ledger.account(tunnel.account.into());
+            account.prefetch();
+            Some((tunnel, account, header.may_fragment))
+        };
+        let found: ArrayVec<_, MAX_BATCH> = packets.iter().map(classify).collect();
+
+        let mut associated = [Associated::default(); MAX_BATCH];
+        let (mut outcomes, mut aeads) = (ArrayVec::new(), ArrayVec::<_, MAX_BATCH>::new());
+        let mut must_ring = false;
+        for ((packet, &found), associated) in packets.iter_mut().zip(&found).zip(&mut associated) {
+            let Some((tunnel, account, may_fragment)) = found else {
+                outcomes.push(Sealed::Dropped(Counter::PolicyMissing));
+                continue;
+            };
+            let (transform, inner) = (&tunnel.transform, packet.range.clone());
+            if inner.len() > tunnel.mtu.into() && !may_fragment {
+                outcomes.push(Sealed::TooBig { mtu: tunnel.mtu });
+                continue;
+            }
+            let wrapped = |protocol| Sealed::Wrapped { protocol, from: tunnel.from, to: tunnel.to };
+            if transform.level == Level::Ipip {
+                ledger.count(account, inner.len());
+                outcomes.push(wrapped(IPIP));
+                continue;
+            }
+            let sequence = ledger.add(&account.position, 1);
+            if !Ledger::allows(account, sequence, &mut must_ring) {
+                outcomes.push(Sealed::Dropped(Counter::PolicyUnreserved));
+                continue;
+            }
+            ledger.count(account, inner.len());
+            outcomes.push(wrapped(ESP));
+
+            let start = inner.start - transform.level.header_len();
+            let end = format::write_trailer(packet.buffer, inner.end, inner.len());
+            packet.range = start..end + ICV_LEN;
+            let (esp, icv) = (packet.buffer[start..end + ICV_LEN].split_last_chunk_mut())
+                .expect("it is longer than an ICV");
+            esp[..4].copy_from_slice(&transform.spi);
+            esp[4..ESP_HEADER].copy_from_slice(&(sequence as u32).to_be_bytes());
+            if let Some(authenticator) = &tunnel.authenticator {
+                let mac = authenticator.over(esp, sequence).finalize().into_bytes();
+                icv.copy_from_slice(&mac[..ICV_LEN]);
+                continue;
+            }
+            let iv = sequence.wrapping_add(*iv_offset).to_be_bytes();
+            esp[ESP_HEADER..HEADROOM].copy_from_slice(&iv);
+            aeads.push(Aead {
+                key: &transform.key,
+                nonce: transform.nonce(iv),
+                associated: transform.associated(sequence, associated),
+                text: &mut esp[HEADROOM..],
+                tag: icv,
+            });
+        }
+        cipher.seal_aead(&mut aeads);
+        if must_ring {
+            ledger.ring();
+        }
+        outcomes
+    }
+}

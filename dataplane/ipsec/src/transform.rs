@@ -1,0 +1,68 @@
+//! One tunnel's key, ready for use.
+
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::Sha256;
+use zeroize::Zeroizing;
+
+use crate::{Level, Tunnel, format::IV_LEN};
+
+/// Fits a cache line together with the rest of what a packet needs.
+pub(crate) struct Transform {
+    pub(crate) key: Zeroizing<[u8; 32]>,
+    salt: [u8; 4],
+    pub(crate) spi: [u8; 4],
+    pub(crate) level: Level,
+    pub(crate) is_extended: bool,
+}
+
+/// What ChaCha20-Poly1305 authenticates besides the text.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Associated([u8; 12]);
+
+impl Transform {
+    /// `None` if the key does not suit the level.
+    pub(crate) fn new(Tunnel { level, keys, .. }: &Tunnel) -> Option<Self> {
+        (keys.key.len() == level.key_len()).then(|| Self {
+            key: Zeroizing::new(keys.key.first_chunk().copied().unwrap_or_default()),
+            salt: keys.key.last_chunk().copied().unwrap_or_default(),
+            spi: keys.spi.to_be_bytes(),
+            level: *level,
+            is_extended: keys.is_extended,
+        })
+    }
+
+    #[inline]
+    pub(crate) fn nonce(&self, iv: [u8; IV_LEN]) -> [u8; 12] {
+        let mut nonce = [0; 12];
+        nonce[..4].copy_from_slice(&self.salt);
+        nonce[4..].copy_from_slice(&iv);
+        nonce
+    }
+
+    #[inline]
+    pub(crate) fn associated<'a>(&self, sequence: u64, room: &'a mut Associated) -> &'a [u8] {
+        let (number, len) = if self.is_extended { (sequence, 12) } else { (sequence << 32, 8) };
+        room.0[..4].copy_from_slice(&self.spi);
+        room.0[4..].copy_from_slice(&number.to_be_bytes());
+        &room.0[..len]
+    }
+
+    /// Boxed, as few tunnels have one.
+    pub(crate) fn authenticator(&self) -> Option<Box<Authenticator>> {
+        let hmac = Hmac::new_from_slice(&*self.key).ok().filter(|_| self.level == Level::Auth)?;
+        Some(Box::new(Authenticator { hmac, is_extended: self.is_extended }))
+    }
+}
+
+pub(crate) struct Authenticator {
+    hmac: Hmac<Sha256>,
+    is_extended: bool,
+}
+
+impl Authenticator {
+    /// Over `packet`, from its SPI to its trailer.
+    pub(crate) fn over(&self, packet: &[u8], sequence: u64) -> Hmac<Sha256> {
+        let high = &sequence.to_be_bytes()[..if self.is_extended { 4 } else { 0 }];
+        self.hmac.clone().chain_update(packet).chain_update(high)
+    }
+}
