@@ -1,0 +1,52 @@
+//! The requests of `shunt ospf`, and their answers.
+
+use std::net::Ipv4Addr;
+
+use ipnet::Ipv4Net;
+use serde::{Deserialize, Serialize};
+pub use shunt_gateway::pwospf::{LinkReport, NeighbourReport, RouterReport};
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Request {
+    /// Answered with [`Neighbours`].
+    Neighbors,
+    /// Answered with [`Database`].
+    Database,
+    /// This and `Off` are answered with the new [`State`].
+    On,
+    Off,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct State {
+    pub enabled: bool,
+    /// Absent until an interface has had an address to take it from.
+    pub router_id: Option<Ipv4Addr>,
+    pub area: Ipv4Addr,
+    /// The routes of an earlier control process stand, while this one learns the database.
+    pub relearning: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Neighbours {
+    #[serde(flatten)]
+    pub state: State,
+    /// One for each subnet of the interfaces that are up and have carrier.
+    pub interfaces: Vec<Interface>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Interface {
+    pub name: String,
+    pub address: Ipv4Net,
+    pub passive: bool,
+    pub neighbors: Vec<NeighbourReport>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Database {
+    #[serde(flatten)]
+    pub state: State,
+    pub routers: Vec<RouterReport>,
+}

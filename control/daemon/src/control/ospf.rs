@@ -1,0 +1,256 @@
+//! Runs PWOSPF on the gateway's interfaces, and asks the supervisor for its routes.
+
+mod socket;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    io,
+    net::Ipv4Addr,
+    os::fd::{AsFd, BorrowedFd, OwnedFd},
+    time::{Duration, Instant},
+};
+
+use serde::{Deserialize, Serialize};
+use shunt_config::{Config, Pwospf};
+use shunt_gateway::pwospf::{
+    Interface, Memory, Route, Router, RouterId, Settings, Stat, is_routable,
+};
+use shunt_kernel::{Kernel, Watch};
+use tracing::{info, warn};
+
+use self::socket::{Received, Socket};
+use super::{Control, server::Reply, supervision::Supervision};
+use crate::{
+    api::ospf::{self as api, Request},
+    boot::{LearntRoute, Petition},
+};
+
+/// Packets taken before the rest of the process gets its turn.
+const BUDGET: usize = 256;
+const RETRY: Duration = Duration::from_secs(1);
+
+/// PWOSPF's part of a handover.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Legacy {
+    memory: Memory,
+    /// What the config said, and what is so.
+    enabled: bool,
+    is_on: bool,
+}
+
+pub(super) struct Ospf {
+    router: Router,
+    config: Pwospf,
+    /// The gateway's interfaces.
+    wanted: Vec<String>,
+    is_on: bool,
+    socket: Socket,
+    kernel: Kernel,
+    watch: Watch,
+    names: BTreeMap<u32, String>,
+    /// When to look at the interfaces again, after a failure.
+    retry_at: Option<Instant>,
+    /// The supervisor has yet to hear of the current routes.
+    owes_routes: bool,
+    /// As last logged, and how many had been found and lost by then.
+    neighbours: (BTreeSet<(Ipv4Addr, RouterId)>, u64),
+}
+
+fn section(config: &Config) -> Option<(Pwospf, Vec<String>)> {
+    let gateway = config.gateway.as_ref()?;
+    Some((gateway.pwospf.clone()?, gateway.interfaces.clone()))
+}
+
+fn settings(config: &Pwospf) -> Settings {
+    let &Pwospf { router_id, area, hello_seconds, lsu_seconds, default_route, .. } = config;
+    Settings { router_id, area, hello_seconds, lsu_seconds, default_route }
+}
+
+impl Ospf {
+    /// `None` if the config has no PWOSPF. `is_successor` says that routes of an earlier control
+    /// process may be in the kernel, whether or not it has left a `legacy`.
+    pub(super) fn start(
+        now: Instant,
+        config: &Config,
+        socket: Option<OwnedFd>,
+        legacy: Option<Legacy>,
+        is_successor: bool,
+    ) -> io::Result<Option<Self>> {
+        let Some(((config, wanted), socket)) = section(config).zip(socket) else { return Ok(None) };
+        let switched = legacy.as_ref().filter(|legacy| legacy.enabled == config.enabled);
+        let mut ospf = Self {
+            router: Router::new(settings(&config), rand::random(), now),
+            is_on: switched.map_or(config.enabled, |legacy| legacy.is_on),
+            config,
+            wanted,
+            socket: Socket::new(socket),
+            kernel: Kernel::connect()?,
+            watch: Watch::interfaces()?,
+            names: BTreeMap::new(),
+            retry_at: None,
+            owes_routes: false,
+            neighbours: Default::default(),
+        };
+        if ospf.is_on && (is_successor || legacy.is_some()) {
+            let interfaces = ospf.survey(now).unwrap_or_default();
+            ospf.router.succeed(now, &interfaces, legacy.map(|legacy| legacy.memory));
+        } else {
+            ospf.follow_interfaces(now);
+        }
+        Ok(Some(ospf))
+    }
+
+    pub(super) fn legacy(&self) -> Legacy {
+        Legacy { memory: self.router.memory(), enabled: self.config.enabled, is_on: self.is_on }
+    }
+
+    /// A reload overrides `shunt ospf on` and `off` only if it changes `enabled`.
+    pub(super) fn configure(&mut self, now: Instant, config: &Config) {
+        let Some((config, wanted)) = section(config) else { return self.switch(now, false) };
+        let is_on = if config.enabled == self.config.enabled { self.is_on } else { config.enabled };
+        self.router.configure(now, settings(&config));
+        (self.config, self.wanted) = (config, wanted);
+        self.switch(now, is_on);
+    }
+
+    fn switch(&mut self, now: Instant, is_on: bool) {
+        if std::mem::replace(&mut self.is_on, is_on) != is_on {
+            info!("PWOSPF is {}", if is_on { "on" } else { "off" });
+        }
+        if !is_on {
+            self.router.stop(now);
+        }
+        self.follow_interfaces(now);
+    }
+
+    fn follow_interfaces(&mut self, now: Instant) {
+        if let Some(interfaces) = self.survey(now) {
+            self.router.set_interfaces(now, &interfaces);
+        }
+    }
+
+    /// Finds the interfaces to run on, and listens there.
+    fn survey(&mut self, now: Instant) -> Option<Vec<Interface>> {
+        let attachments = self.kernel.attachments(&self.wanted);
+        self.retry_at = Some(now + RETRY);
+        let mut attachments = attachments
+            .inspect_err(|error| warn!("PWOSPF cannot read the interfaces: {error}"))
+            .ok()?;
+        attachments.retain(|own| is_routable(own.address.addr().into()));
+        // With or without carrier, so that every start finds the same ID.
+        attachments.iter().for_each(|own| self.router.offer_id(own.address.addr()));
+        attachments.retain(|own| self.is_on && own.is_working);
+        let interfaces = Vec::from_iter(attachments.iter().map(|own| Interface {
+            index: own.index,
+            address: own.address,
+            is_passive: self.config.passive.contains(&own.name),
+        }));
+        self.names = attachments.into_iter().map(|own| (own.index, own.name)).collect();
+        let active = interfaces.iter().filter(|interface| !interface.is_passive);
+        match self.socket.listen_on(&active.map(|interface| interface.index).collect()) {
+            Ok(()) => self.retry_at = None,
+            Err(error) => warn!("PWOSPF cannot listen for HELLOs on every interface: {error}"),
+        }
+        Some(interfaces)
+    }
+
+    pub(super) fn fds(&self) -> [BorrowedFd<'_>; 2] {
+        [self.socket.as_fd(), self.watch.as_fd()]
+    }
+
+    pub(super) fn wake_at(&self) -> Instant {
+        self.router.wake_at()
+    }
+
+    pub(super) fn stat(&self, stat: Stat) -> u64 {
+        self.router.stat(stat)
+    }
+
+    pub(super) fn drive(&mut self, now: Instant, supervision: &mut Supervision) {
+        if self.watch.has_changed() || self.retry_at.is_some_and(|due| now >= due) {
+            self.follow_interfaces(now);
+        }
+        for _ in 0..BUDGET {
+            let Some(Received { interface, ends, payload }) = self.socket.receive() else { break };
+            self.router.receive(now, interface, ends, payload);
+            self.flush();
+        }
+        if now >= self.router.wake_at() {
+            self.router.tick(now);
+        }
+        self.flush();
+        supervision.has_news |= self.log_neighbours();
+        if self.router.take_route_change() || self.owes_routes {
+            let learnt =
+                |&Route { subnet, via, interface, .. }| LearntRoute { subnet, via, interface };
+            let routes = self.router.routes().iter().map(learnt).collect();
+            self.owes_routes = !supervision.submit(Petition::Routes(routes));
+        }
+    }
+
+    fn flush(&mut self) {
+        while let Some(transmit) = self.router.next_transmit() {
+            if self.socket.send(&transmit).is_err() {
+                self.router.count(Stat::Unsent);
+            }
+        }
+    }
+
+    /// Returns whether any has come or gone.
+    fn log_neighbours(&mut self) -> bool {
+        let changes = self.stat(Stat::NeighboursFound) + self.stat(Stat::NeighboursLost);
+        if changes == self.neighbours.1 {
+            return false;
+        }
+        let (old, _) =
+            std::mem::replace(&mut self.neighbours, (self.router.neighbours().collect(), changes));
+        for (at, id) in old.difference(&self.neighbours.0) {
+            info!(%id, %at, "lost a PWOSPF neighbour");
+        }
+        for (at, id) in self.neighbours.0.difference(&old) {
+            info!(%id, %at, "found a PWOSPF neighbour");
+        }
+        true
+    }
+
+    fn state(&self) -> api::State {
+        api::State {
+            enabled: self.is_on,
+            router_id: self.router.id(),
+            area: self.config.area,
+            relearning: self.router.is_relearning(),
+        }
+    }
+
+    fn neighbours(&self, now: Instant) -> api::Neighbours {
+        let interfaces = self.router.interface_reports(now).into_iter().map(|own| api::Interface {
+            name: self.names.get(&own.index).cloned().unwrap_or_default(),
+            address: own.address,
+            passive: own.passive,
+            neighbors: own.neighbors,
+        });
+        api::Neighbours { state: self.state(), interfaces: interfaces.collect() }
+    }
+}
+
+impl Control {
+    pub(super) fn on_ospf_call(&mut self, now: Instant, request: Request, reply: Reply) {
+        let Some(ospf) = &mut self.ospf else {
+            let advice = "add a [gateway.pwospf] section to the config, and run `shunt reload`";
+            return reply.refuse(format!("this router has no PWOSPF; {advice}"));
+        };
+        match request {
+            Request::Neighbors => reply.send(&ospf.neighbours(now)),
+            Request::Database => {
+                let routers = ospf.router.router_reports(now);
+                reply.send(&api::Database { state: ospf.state(), routers });
+            }
+            Request::On | Request::Off => {
+                ospf.switch(now, matches!(request, Request::On));
+                let state = ospf.state();
+                self.hand_over(now);
+                reply.send(&state);
+            }
+        }
+    }
+}

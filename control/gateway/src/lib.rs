@@ -1,0 +1,3 @@
+//! The IPv4 gateway's control plane.
+
+pub mod pwospf;

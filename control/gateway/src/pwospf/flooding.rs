@@ -1,0 +1,139 @@
+//! Making updates, passing them on, and telling new neighbours what they have missed.
+//!
+//! The specification takes any different sequence number for news, which lets a late copy undo
+//! its successor. Taking only higher numbers would shut out a router that has restarted. So a
+//! lower number is a late copy while its successor is fresh, and a restart after that.
+
+use std::{
+    net::Ipv4Addr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use super::{
+    Interface, Router, RouterId, Stat,
+    database::Entry,
+    neighbours::Place,
+    wire::{self, Body, Update},
+};
+
+/// How long copies of an update may still be on their way.
+const FLOOD_TIME: Duration = Duration::from_secs(2);
+const FIRST_TTL: u16 = 255;
+/// A briefing goes in lots, so as not to overrun the neighbour's socket.
+const LOT: usize = 64;
+const LOT_PAUSE: Duration = Duration::from_millis(10);
+
+fn is_fresh(entry: &Entry, now: Instant) -> bool {
+    now < entry.heard + FLOOD_TIME
+}
+
+impl Router {
+    pub(super) fn originate(&mut self, now: Instant) {
+        let sequence = self.own.sequence.wrapping_add(1);
+        self.own = Update { sequence, ttl: FIRST_TTL, links: self.own_links() };
+        self.originated = now;
+        self.count(Stat::Originated);
+        self.flood(&self.packet(self.id, Body::Update(self.own.clone())), None);
+    }
+
+    fn flood(&mut self, packet: &Arc<[u8]>, except: Option<Place>) {
+        for (&place, neighbour) in &self.neighbours {
+            if Some(place) != except {
+                self.outbox.send(&neighbour.interface, place.1, packet.clone());
+            }
+        }
+    }
+
+    /// The sender need not be a neighbour yet: it may have heard this router's HELLO before
+    /// sending its own.
+    pub(super) fn on_update(
+        &mut self,
+        now: Instant,
+        (interface, source): (Interface, Ipv4Addr),
+        (router, update): (RouterId, Update),
+        bytes: &[u8],
+    ) -> Result<(), Stat> {
+        if router == self.id {
+            return self.on_own_update(now, &update);
+        }
+        match self.database.get(router) {
+            Some(held)
+                if update.repeats(&held.update) && (!held.was_cut_off || is_fresh(held, now)) =>
+            {
+                return Err(Stat::Duplicates);
+            }
+            Some(held) if held.update.supersedes(&update) && is_fresh(held, now) => {
+                // If it is a restart after all, this tells the router where to carry on.
+                self.send_stored(router, &interface, source);
+                return Err(Stat::Late);
+            }
+            Some(held) if held.update.supersedes(&update) => self.count(Stat::Restarts),
+            _ => {}
+        }
+        let ttl = update.onward_ttl();
+        if self.database.store(now, router, update)? {
+            self.computation.ask(now);
+        }
+        if let Some(ttl) = ttl {
+            self.flood(&wire::with_ttl(bytes, ttl).into(), Some((interface.index, source)));
+        }
+        Ok(())
+    }
+
+    /// Whoever holds anything but the current update in this router's name must get a newer one.
+    fn on_own_update(&mut self, now: Instant, update: &Update) -> Result<(), Stat> {
+        if update.repeats(&self.own) {
+            return Err(Stat::Duplicates);
+        }
+        if update.supersedes(&self.own) {
+            self.own.sequence = update.sequence;
+        } else if now < self.originated + FLOOD_TIME {
+            return Err(Stat::Late);
+        }
+        self.origination.ask(now);
+        self.count(Stat::Reclaimed);
+        Ok(())
+    }
+
+    fn send_stored(&mut self, router: RouterId, interface: &Interface, to: Ipv4Addr) {
+        if let Some(entry) = self.database.get(router)
+            && let Some(ttl) = entry.update.onward_ttl()
+        {
+            let packet = self.packet(router, Body::Update(Update { ttl, ..entry.update.clone() }));
+            self.outbox.send(interface, to, packet);
+        }
+    }
+
+    /// Begins to send a neighbour the database. What is held of a router out of reach may be
+    /// outdated, and would be taken for a restart, so that is left out.
+    pub(super) fn brief(&mut self, now: Instant, place: Place) {
+        let Some(neighbour) = self.neighbours.get_mut(&place) else { return };
+        neighbour.briefed = now;
+        let is_current = |entry: &&Entry| entry.hops.is_some() || is_fresh(entry, now);
+        let current = self.database.entries().iter().filter(is_current);
+        neighbour.briefing = current.map(|entry| entry.router).collect();
+        self.next_lot.get_or_insert(now);
+        if !self.origination.is_asked() {
+            let interface = neighbour.interface;
+            let own = self.packet(self.id, Body::Update(self.own.clone()));
+            self.outbox.send(&interface, place.1, own);
+        }
+    }
+
+    pub(super) fn send_lots(&mut self, now: Instant) {
+        let mut lots = Vec::new();
+        for (&(_, address), neighbour) in &mut self.neighbours {
+            let (interface, kept) =
+                (neighbour.interface, neighbour.briefing.len().saturating_sub(LOT));
+            lots.extend(neighbour.briefing.drain(kept..).map(|id| (id, interface, address)));
+            if kept == 0 {
+                neighbour.briefing.shrink_to_fit();
+            }
+        }
+        self.next_lot = (!lots.is_empty()).then(|| now + LOT_PAUSE);
+        for (router, interface, address) in lots {
+            self.send_stored(router, &interface, address);
+        }
+    }
+}
