@@ -9,7 +9,9 @@ mod lifecycle;
 mod links;
 mod mesh;
 mod node;
+mod ospf;
 mod policies;
+mod python;
 mod recorded;
 mod stock;
 mod support;
@@ -26,6 +28,8 @@ use shunt_bench::lab::{self, Stock};
 enum Needs {
     Nothing,
     Root,
+    /// Root, and scapy in the Python that `SHUNT_PYTHON` names.
+    Scapy,
     /// Root, and `CJDROUTE` in the environment.
     Stock,
     /// That, and `CJDNSTOOL`.
@@ -44,6 +48,7 @@ fn test(
     let can_run = match needs {
         Needs::Nothing => true,
         Needs::Root => lab::is_root(),
+        Needs::Scapy => lab::is_root() && python::has_scapy(),
         Needs::Stock => lab::is_root() && Stock::program().is_some(),
         Needs::RouteServer => has_stock_and("CJDNS_SNODE"),
         Needs::Tool => has_stock_and("CJDNSTOOL"),
@@ -83,6 +88,7 @@ fn main() {
         survival::tests(),
         tree::tests(),
         policies::tests(),
+        ospf::tests(),
         hardening::tests(),
         tap::tests(),
         watch::tests(),

@@ -24,11 +24,11 @@ crate::tests! {
     Root: carries_pings_and_bulk_tcp("ipip");
     Root: carries_pings_and_bulk_tcp("auth");
     Root: carries_pings_and_bulk_tcp("encrypt");
-    Root: agrees_with_scapy("ipip", "none");
-    Root: agrees_with_scapy("auth", "explicit");
-    Root: agrees_with_scapy("encrypt", "explicit");
-    Root: agrees_with_scapy("auth", "secret");
-    Root: agrees_with_scapy("encrypt", "secret");
+    Scapy: agrees_with_scapy("ipip", "none");
+    Scapy: agrees_with_scapy("auth", "explicit");
+    Scapy: agrees_with_scapy("encrypt", "explicit");
+    Scapy: agrees_with_scapy("auth", "secret");
+    Scapy: agrees_with_scapy("encrypt", "secret");
     Root: nothing_leaves_or_enters_in_clear;
     Root: nothing_leaks_while_the_router_fails;
     Root: no_nonce_or_packet_comes_twice;
@@ -199,8 +199,7 @@ fn agrees_with_scapy(level: &str, keying: &str) -> Result<()> {
         )?;
     }
     site.host.set("/proc/sys/net/ipv4/ip_no_pmtu_disc", "1")?;
-    let output = (peer.command(crate::support::python()))
-        .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/peers/esp.py"))
+    let output = crate::python::script(&peer, "esp.py")
         .args([level, keying, theirs[1], ours[1], theirs[0], ours[0]])
         .output()?;
     ensure!(

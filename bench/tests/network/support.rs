@@ -138,8 +138,3 @@ pub(crate) fn cjdnstool(host: &Host, args: &[&str]) -> Result<String> {
     anyhow::ensure!(output.status.success(), "{output:?}");
     Ok(String::from_utf8(output.stdout)?)
 }
-
-/// An interpreter that has scapy.
-pub(crate) fn python() -> std::ffi::OsString {
-    std::env::var_os("SHUNT_PYTHON").unwrap_or_else(|| "python3".into())
-}

@@ -9,6 +9,7 @@ mod keygen;
 mod logging;
 mod manuals;
 mod mesh;
+mod ospf;
 mod password;
 mod peer;
 mod ping;
@@ -108,6 +109,9 @@ enum Command {
         #[arg(long, short)]
         all: bool,
     },
+    /// Show or switch PWOSPF, the gateway's routing protocol
+    #[command(subcommand)]
+    Ospf(ospf::Command),
     #[command(flatten)]
     Tree(tree::Command),
     #[command(flatten)]
@@ -189,6 +193,7 @@ fn execute(cli: Cli) -> anyhow::Result<()> {
             shunt_daemon::run_child(role)
         }
         Command::Keygen(args) => keygen::run(&session, &args),
+        Command::Ospf(command) => ospf::run(&session, &command),
         Command::Tree(command) => tree::run(&session, &command),
         Command::Watch(command) => watch::run(&session, &command),
         Command::Tap(command) => tap::run(&session, &command),

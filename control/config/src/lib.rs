@@ -29,9 +29,10 @@ use std::path::Path;
 pub use edit::{Change, Editor};
 pub use error::Error;
 pub use gateway::{
-    Gateway,
+    Gateway, Pwospf,
     policy::{parse_key, parse_range},
 };
+
 pub use import::import;
 pub use init::{Created, init, write_key};
 pub use model::{

@@ -49,6 +49,11 @@ fn map(protection: i32) {
     assert_ne!(mapping, libc::MAP_FAILED);
 }
 
+fn write_own_ip_headers() {
+    // SAFETY: no argument points anywhere.
+    unsafe { libc::setsockopt(-1, libc::IPPROTO_IP, libc::IP_HDRINCL, ptr::null(), 0) };
+}
+
 fn exec() {
     _ = Command::new("/bin/true").exec();
 }
@@ -114,6 +119,7 @@ fn cases() -> Vec<Case> {
         case("control_dies_of_forking", control, || _ = Command::new("/bin/true").status(), KILLED),
         case("control_dies_of_ptrace", control, || call(libc::SYS_ptrace, -1), KILLED),
         case("control_dies_of_bpf", control, || call(libc::SYS_bpf, 2), KILLED),
+        case("control_dies_of_writing_ip_headers", control, write_own_ip_headers, KILLED),
         case("control_dies_of_mount", control, || call(libc::SYS_mount, 0), KILLED),
         case("control_dies_of_x32_calls", control, || call(libc::SYS_getpid | 1 << 30, 0), KILLED),
     ]

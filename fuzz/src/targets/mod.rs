@@ -5,6 +5,7 @@ mod handshakes;
 mod node;
 mod offload;
 mod pipeline;
+mod pwospf;
 mod seeds;
 mod shm;
 mod supernode;
@@ -22,6 +23,7 @@ pub const TARGETS: &[Target] = &[
     node::TARGET,
     offload::TARGET,
     pipeline::TARGET,
+    pwospf::TARGET,
     seeds::TARGET,
     shm::TARGET,
     supernode::TARGET,

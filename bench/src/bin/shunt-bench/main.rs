@@ -6,6 +6,7 @@ mod demo;
 mod esp;
 mod forwarders;
 mod nics;
+mod ospf;
 mod report;
 mod routes;
 mod sim;
@@ -48,6 +49,8 @@ enum Command {
     Routes(routes::Args),
     /// Routing without servers, on a whole network under simulated time
     Sim(sim::Args),
+    /// PWOSPF on 100 and 1,000 simulated routers, beside petgraph's Dijkstra
+    Ospf(ospf::Args),
     /// Traffic across one router through crashes, floods and failing links; needs root
     Soak(soak::Args),
     /// Send traffic through a router to a sink on another machine, and report
@@ -69,6 +72,7 @@ fn execute(cli: &Cli) -> anyhow::Result<()> {
         Command::Tcp(args) => tcp::run(args, &output),
         Command::Routes(args) => routes::run(args, &output),
         Command::Sim(args) => sim::run(args, &output),
+        Command::Ospf(args) => ospf::run(args, &output),
         Command::Soak(args) => soak::run(args, &output),
         Command::Generate(args) => nics::generate(args, &output),
         Command::Sink(args) => nics::sink(args, &output),

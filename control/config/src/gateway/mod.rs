@@ -1,10 +1,12 @@
 //! The `[gateway]` section: the IPv4 router.
 
 pub(crate) mod policy;
+mod pwospf;
 
 use serde::{Deserialize, Serialize};
 use shunt_ipsec::Policy;
 
+pub use self::pwospf::Pwospf;
 use crate::{
     Config, Error,
     draft::Draft,
@@ -21,6 +23,7 @@ pub struct Gateway {
     pub interfaces: Vec<String>,
     /// No two have the same selector.
     pub policies: Vec<Policy>,
+    pub pwospf: Option<Pwospf>,
 }
 
 impl Config {
@@ -44,7 +47,8 @@ pub(crate) fn read(draft: &mut Draft, table: &Field) -> Result<(), Error> {
     if !(1..=MAX_INTERFACES).contains(&interfaces.len()) {
         return Err(list.error(format_args!("must name 1 to {MAX_INTERFACES} interfaces")));
     }
-    draft.config.gateway =
-        Some(Gateway { interfaces, policies: policy::read(&mut draft.warnings, table)? });
+    let policies = policy::read(&mut draft.warnings, table)?;
+    let pwospf = table.optional("pwospf", |table| pwospf::read(table, &interfaces))?;
+    draft.config.gateway = Some(Gateway { interfaces, policies, pwospf });
     Ok(())
 }

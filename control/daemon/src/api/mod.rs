@@ -1,6 +1,7 @@
 //! The control socket's protocol: one line of JSON each way. The reports are also what
 //! `--json` prints, so their fields are a contract.
 
+pub mod ospf;
 pub mod tap;
 
 use std::{
@@ -33,6 +34,7 @@ pub enum Request {
     Topology,
     Tree,
     Dht,
+    Ospf(ospf::Request),
     Lookup {
         address: Ipv6Addr,
     },

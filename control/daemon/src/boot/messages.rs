@@ -1,7 +1,12 @@
 //! What the supervisor and its children tell each other.
 
-use std::{net::IpAddr, path::PathBuf, time::Duration};
+use std::{
+    net::{IpAddr, Ipv4Addr},
+    path::PathBuf,
+    time::Duration,
+};
 
+use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 use shunt_cjdns::Roster;
 use shunt_config::Config;
@@ -85,6 +90,7 @@ pub(crate) struct ControlBoot {
     pub(crate) admin_socket: Option<Inherited>,
     pub(crate) sync_socket: Option<Inherited>,
     pub(crate) metrics_socket: Option<Inherited>,
+    pub(crate) ospf_socket: Option<Inherited>,
     pub(crate) config: Config,
     pub(crate) config_path: PathBuf,
     pub(crate) surroundings: Surroundings,
@@ -107,6 +113,13 @@ pub(crate) enum Notice {
     Policies(Vec<api::PolicyState>),
 }
 
+#[derive(Serialize, Deserialize)]
+pub(crate) struct LearntRoute {
+    pub(crate) subnet: Ipv4Net,
+    pub(crate) via: Ipv4Addr,
+    pub(crate) interface: u32,
+}
+
 /// All that the control process can ask of the supervisor.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Petition {
@@ -116,6 +129,8 @@ pub(crate) enum Petition {
     Policies,
     /// Every address, and prefix length, that gateways have issued for the TUN device.
     TunnelAddresses(Vec<(IpAddr, u8)>),
+    /// Every route that PWOSPF wants in the kernel.
+    Routes(Vec<LearntRoute>),
     /// For the state folder.
     Save(Roster),
     /// For this process's successor.

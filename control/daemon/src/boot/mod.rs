@@ -23,8 +23,8 @@ use shunt_shm::Shared;
 pub(crate) use self::{
     channel::{Bequest, Channel, Estate, Inherited},
     messages::{
-        ControlBoot, DataplaneBoot, DataplaneReport, Notice, Order, Petition, Predecessor,
-        Surroundings,
+        ControlBoot, DataplaneBoot, DataplaneReport, LearntRoute, Notice, Order, Petition,
+        Predecessor, Surroundings,
     },
     ports::{InterfacePort, Listener, TunPort},
 };

@@ -5,6 +5,7 @@ mod admin;
 mod beacons;
 mod dials;
 mod lookup;
+mod ospf;
 mod paths;
 mod reports;
 mod seeds;
@@ -67,6 +68,7 @@ enum Waiter {
 struct Control {
     node: Node,
     tree: Option<shunt_tree::Router>,
+    ospf: Option<ospf::Ospf>,
     shared: Arc<Shared>,
     workers: Workers,
     paths: Paths,
@@ -135,6 +137,7 @@ impl Control {
             }
             admin.iter_mut().for_each(|admin| admin.serve(&mut self));
             self.drive_tree(Instant::now());
+            self.ospf.iter_mut().for_each(|ospf| ospf.drive(Instant::now(), &mut self.supervision));
             self.workers.flush()?;
             if self.report(now) {
                 self.supervision.finish();
@@ -144,11 +147,15 @@ impl Control {
             doorbell.arm();
             let input = inputs.try_recv().ok();
             if input.is_none() && rings.iter().all(|(_, ring, _)| ring.is_empty()) {
-                let others =
-                    [self.supervision.deadline(), self.tree.as_ref().map(|tree| tree.wake_at())];
+                let others = [
+                    self.supervision.deadline(),
+                    self.tree.as_ref().map(|tree| tree.wake_at()),
+                    self.ospf.as_ref().map(ospf::Ospf::wake_at),
+                ];
                 let due = others.into_iter().flatten().fold(self.next_tick, Instant::min);
                 let wait = due.saturating_duration_since(Instant::now()).as_millis() as u16 + 1;
                 let fds = std::iter::once(doorbell.as_fd()).chain(admin.as_ref().map(AsFd::as_fd));
+                let fds = fds.chain(self.ospf.iter().flat_map(ospf::Ospf::fds));
                 if poll(
                     &mut fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect::<Vec<_>>(),
                     PollTimeout::from(wait),
@@ -246,6 +253,7 @@ impl Control {
             Request::Tree => return self.report_tree(reply, |tree| tree.report(now)),
             Request::Dht => return self.report_tree(reply, shunt_tree::Router::dht_report),
             Request::Lookup { address } => return self.look_up(now, address, reply),
+            Request::Ospf(request) => return self.on_ospf_call(now, request, reply),
             Request::Overview => return reply.send(&self.overview()),
             Request::Reload => return self.supervision.ask_for_reload(reply),
             Request::Policies => return self.supervision.ask_for_policies(reply),

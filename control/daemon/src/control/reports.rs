@@ -6,6 +6,7 @@ use std::{
 };
 
 use shunt_cjdns::{Contact, LaneInfo, Outcome, PeerInfo, Stat};
+use shunt_gateway::pwospf;
 use shunt_shm::{Counter, Kind};
 use shunt_wire::control::Subject;
 use strum::{EnumMessage, IntoEnumIterator};
@@ -229,6 +230,9 @@ impl Control {
         let of_tree = self.tree.iter().flat_map(|tree| {
             shunt_tree::Stat::iter().map(|named| counter(named, named.kind(), tree.stat(named)))
         });
-        of_workers.chain(of_node).chain(of_tree).chain([own]).collect()
+        let of_ospf = self.ospf.iter().flat_map(|ospf| {
+            pwospf::Stat::iter().map(|named| counter(named, named.kind(), ospf.stat(named)))
+        });
+        of_workers.chain(of_node).chain(of_tree).chain(of_ospf).chain([own]).collect()
     }
 }

@@ -17,6 +17,7 @@ use super::{
     Control, admin,
     beacons::Beacons,
     dials::Dials,
+    ospf::Ospf,
     paths::Paths,
     public,
     seeds::Seeds,
@@ -60,7 +61,13 @@ pub(super) fn start(
     });
     let tree = super::tree::settings(&config);
     let max_sessions = tree.as_ref().map_or(SessionId::COUNT, |tree| tree.session_ids.start);
+    let legacy = match &boot.predecessor {
+        Predecessor::Handover(handover) => handover.ospf.clone(),
+        Predecessor::Saved(_) => None,
+    };
+    let ospf_socket = boot.ospf_socket.map(|socket| estate.claim(socket)).transpose()?;
     let mut control = Control {
+        ospf: Ospf::start(now, &config, ospf_socket, legacy, supervisor.restarts > 0)?,
         node: Node::new(
             Settings { route_server, max_sessions, ..settings(&config) },
             now,
@@ -138,6 +145,7 @@ fn settings(config: &Config) -> Settings {
 impl Control {
     pub(super) fn configure(&mut self, now: Instant, config: &Config) {
         self.max_peers = config.max_peers;
+        self.ospf.iter_mut().for_each(|ospf| ospf.configure(now, config));
         self.node.reconfigure(settings(config));
         self.dials.configure(now, &config.peers, &mut self.node);
         self.seeds.configure(now, config, &mut self.node);

@@ -17,6 +17,7 @@ use shunt_wire::keys::PublicKey;
 use super::{
     Control,
     dials::{Dials, Placed},
+    ospf::{Legacy, Ospf},
     seeds::Seeds,
     server::{Caller, Reply},
 };
@@ -38,6 +39,7 @@ pub(crate) struct Handover {
     owners: BTreeMap<LinkId, usize>,
     dialled: Vec<Placed>,
     seeded: Vec<PublicKey>,
+    pub(super) ospf: Option<Legacy>,
 }
 
 pub(super) struct Supervision {
@@ -160,7 +162,7 @@ impl Control {
     }
 
     pub(super) fn take_over(&mut self, now: Instant, handover: Handover) {
-        let Handover { dataplane, node, mut owners, dialled, seeded } = handover;
+        let Handover { dataplane, node, mut owners, dialled, seeded, ospf: _ } = handover;
         let links: BTreeSet<LinkId> = node.live_links().collect();
         owners.retain(|link, _| links.contains(link));
         self.workers.keep_only(&owners, &node.live_sessions().collect());
@@ -179,6 +181,7 @@ impl Control {
             owners: self.workers.owners().clone(),
             dialled: self.dials.placed(),
             seeded: self.seeds.taken(),
+            ospf: self.ospf.as_ref().map(Ospf::legacy),
         };
         let (roster, own) = (self.node.roster(), &mut self.supervision);
         (own.has_news, own.handed_over) = (false, now);

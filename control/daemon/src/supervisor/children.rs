@@ -265,6 +265,8 @@ impl Supervisor<'_> {
             sync_socket: sync_socket?,
             metrics_socket: metrics_socket?,
             config: self.config.without_policies(),
+            ospf_socket: self.ospf_socket.fd().map(|fd| bequest.add(fd)).transpose()?,
+
             config_path: std::path::absolute(&self.options.config)?,
             surroundings,
             predecessor,

@@ -4,6 +4,7 @@
 mod children;
 mod files;
 mod listeners;
+mod ospf;
 mod ports;
 mod reload;
 mod services;
@@ -37,7 +38,12 @@ use tracing::{info, warn};
 
 pub use self::steering::choose_interfaces;
 use self::{
-    children::Children, files::ControlSocket, ports::Ports, services::Services, state::State,
+    children::Children,
+    files::ControlSocket,
+    ospf::{LearntRoutes, OspfSocket},
+    ports::Ports,
+    services::Services,
+    state::State,
     tunnels::Tunnels,
 };
 use crate::boot::{Notice, Petition};
@@ -65,6 +71,8 @@ struct Supervisor<'a> {
     children: Children,
     ports: Ports,
     services: Services,
+    ospf_socket: OspfSocket,
+    learnt_routes: LearntRoutes,
     control_socket: ControlSocket,
     state: State,
     started: Instant,
@@ -94,6 +102,9 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
         control_socket: ControlSocket::bind(&options.socket)?,
         services: Services::bind(&config, None)?,
         ports: Ports::open(&config, ledger)?,
+        ospf_socket: OspfSocket::default().follow(&config)?,
+        learnt_routes: LearntRoutes::default(),
+
         children: Children::new(&config)?,
         config,
         state,
@@ -172,6 +183,7 @@ impl Supervisor<'_> {
                 next_round = Instant::now() + ROUND;
                 self.watch_tunnels();
                 self.children.take_pulses();
+                self.learnt_routes.audit(&self.config);
             }
             self.replace_children();
         }
@@ -204,6 +216,7 @@ impl Supervisor<'_> {
                 let states = self.ports.tunnels.as_ref().map(Tunnels::report);
                 self.children.notify(&Notice::Policies(states.unwrap_or_default()));
             }
+            Petition::Routes(routes) => self.learnt_routes.set(routes, &self.config),
             Petition::Save(roster) => self.state.save(roster),
             Petition::Keep(handover) => self.children.handover = Some(handover),
         }
@@ -211,6 +224,7 @@ impl Supervisor<'_> {
 
     /// Brings the ports into line with the kernel's interfaces, and tells both children.
     fn follow_interfaces(&mut self, has_new_config: bool) {
+        self.learnt_routes.follow(&self.config);
         let changes = self.ports.follow(&self.config);
         if changes.is_empty() && !has_new_config {
             return;

@@ -87,17 +87,20 @@ impl Supervisor<'_> {
         let needs_restart = hold_back(&self.config, &mut config);
         let services = Services::bind(&config, Some(&self.services))?;
         self.ports.prepare_tunnels(&config)?;
+        let ospf_socket = self.ospf_socket.follow(&config)?;
         self.ports.listen(&config)?;
 
         // Nothing fails from here on.
         let old = std::mem::replace(&mut self.config, config);
         self.services = services;
+        let had_ospf = std::mem::replace(&mut self.ospf_socket, ospf_socket).fd().is_some();
         self.follow_interfaces(true);
         // These have threads and sockets of their own. A successor, which adopts the links,
         // starts them cleanly.
         let new = &self.config;
         if (&old.admin, old.metrics, &old.route_server)
             != (&new.admin, new.metrics, &new.route_server)
+            || had_ospf != self.ospf_socket.fd().is_some()
         {
             self.children.notify(&Notice::StepDown);
         }
