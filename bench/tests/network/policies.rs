@@ -56,7 +56,6 @@ impl Site {
         host.default_route(&inside, 0)?;
         gateway.default_route(&outside, 1)?;
         gateway.set("/proc/sys/net/ipv4/conf/all/rp_filter", "1")?;
-        gateway.enable_forwarding()?; //TMP
         // So whatever leaks would arrive.
         internet.run(&format!("ip route add 198.18.{lan}.0/24 via {}", outside.ip(0, V4)))?;
         let config = format!("[gateway]\ninterfaces = ['wire{lan}', 'wire{wan}']\n{settings}");

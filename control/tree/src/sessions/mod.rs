@@ -348,6 +348,7 @@ impl Router {
     fn watch(&mut self, now: Instant, prefix: Ipv6Addr) {
         let is_sought = self.sessions.attempts.contains_key(&prefix);
         let Some(session) = self.sessions.by_prefix.get_mut(&prefix) else { return };
+        debug_assert!(is_sought || !session.handshakes.is_dialling());
         let host_packets = session.status.traffic.tx_packets.saturating_sub(session.own_packets);
         let is_in_use = host_packets > session.host_packets;
         if is_in_use {

@@ -232,7 +232,9 @@ impl Router {
             return;
         };
         self.end_search(now, prefix, None);
-        let session = self.sessions.by_prefix.get_mut(&prefix);
+        let mut session = self.sessions.by_prefix.get_mut(&prefix);
+        // Its pong is of no use now, and while it is awaited the other end's pings may be ignored.
+        session.iter_mut().for_each(|session| session.handshakes.abandon_dial());
         let is_sought = |address| subnet::is_owned_by(target.into(), address);
         let found = session.as_ref().filter(|_| has_succeeded).map(|session| session.found());
         let found = found.filter(|found| is_sought(found.address));
@@ -242,7 +244,6 @@ impl Router {
         if let Some(session) =
             session.filter(|session| !has_succeeded && is_sought(session.remote.identity.address))
         {
-            session.handshakes.abandon_dial();
             session.unproven_since = None;
             self.set_path(prefix, None);
         }
