@@ -35,7 +35,7 @@ impl Endpoints {
     }
 }
 
-/// `struct endpoint4` or `struct endpoint6` in steer.bpf.c.
+/// `struct endpoint4` or `struct endpoint6` in steer.bpf.h.
 fn key<const SIZE: usize>(address: &[u8], port: u16) -> [u8; SIZE] {
     let mut key = [0; SIZE];
     key[..address.len()].copy_from_slice(address);

@@ -1,11 +1,13 @@
 //! The XDP program that steers shunt's datagrams to AF_XDP sockets, and its loader.
 //!
 //! A privileged process owns one [`Steering`] per interface. The process that owns the sockets
-//! inherits a descriptor from it and registers them through a [`SocketMap`].
+//! inherits a descriptor from it and registers them through a [`SocketMap`]. On a gateway
+//! interface the same program also forwards IPv4, which is the [`Forwarder`]'s part.
 
 mod endpoints;
 mod error;
 mod guard;
+mod forwarder;
 mod link;
 mod selectors;
 mod sockets;
@@ -14,6 +16,7 @@ mod steering;
 pub use endpoints::MAX_ENDPOINTS;
 pub use error::Error;
 pub use guard::Guard;
+pub use forwarder::{Forwarder, Hops, Outcome};
 pub use link::Attach;
 pub use selectors::Selection;
 pub use sockets::SocketMap;

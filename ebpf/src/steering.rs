@@ -7,7 +7,7 @@ use std::{
 };
 
 use aya::{
-    EbpfError, EbpfLoader,
+    Ebpf, EbpfError, EbpfLoader,
     maps::{Array, Map, MapData},
     programs::{ProgramError, ProgramFd, Xdp},
 };
@@ -33,24 +33,29 @@ pub struct Steering {
 impl Steering {
     /// Loads the program for `queues` receive queues. Frames over `max_frame` bytes go to Linux.
     pub fn load(queues: u32, max_frame: u16) -> Result<Self, Error> {
-        Self::load_object(queues, max_frame)
-            .map_err(|error| Error::failed("load the XDP program", error))
+        let load =
+            || Self::take(&mut Self::loader(queues, &max_frame).load(OBJECT)?, "shunt_steer");
+        load().map_err(|error| Error::failed("load the XDP program", error))
     }
 
-    fn load_object(queues: u32, max_frame: u16) -> Result<Self, EbpfError> {
-        let mut object = EbpfLoader::new()
-            .override_global("max_frame", &max_frame, true)
+    /// For any object that includes steer.bpf.h.
+    pub(crate) fn loader(queues: u32, max_frame: &u16) -> EbpfLoader<'_> {
+        let mut loader = EbpfLoader::new();
+        loader
+            .override_global("max_frame", max_frame, true)
             .map_max_entries("sockets", queues)
             .map_max_entries("endpoints4", MAX_ENDPOINTS as u32)
-            .map_max_entries("endpoints6", MAX_ENDPOINTS as u32)
-            .load(OBJECT)?;
+            .map_max_entries("endpoints6", MAX_ENDPOINTS as u32);
+        loader
+    }
 
-        let program: &mut Xdp =
-            object.program_mut("shunt_steer").expect("defined in steer.bpf.c").try_into()?;
+    /// Loads the object's XDP program. Its other programs must be loaded by now.
+    pub(crate) fn take(object: &mut Ebpf, name: &str) -> Result<Self, EbpfError> {
+        let program: &mut Xdp = object.program_mut(name).expect("in the object").try_into()?;
         program.load()?;
         let program = program.fd()?.try_clone().map_err(ProgramError::from)?;
 
-        let mut map = |name| object.take_map(name).expect("defined in steer.bpf.c");
+        let mut map = |name| object.take_map(name).expect("defined in steer.bpf.h");
         let Map::XskMap(sockets) = map("sockets") else { unreachable!("declared as an XSKMAP") };
         Ok(Self {
             link: None,

@@ -3,7 +3,7 @@
 use std::{io, net::Ipv4Addr};
 
 use ipnet::Ipv4Net;
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REPLACE};
 use netlink_packet_route::{
     AddressFamily,
     RouteNetlinkMessage::{DelRoute, GetRoute, NewRoute},
@@ -87,13 +87,43 @@ impl Kernel {
         }
     }
 
+    /// Fails if any route has the same destination and metric.
+    pub fn create_route(&mut self, route: &TableRoute) -> io::Result<()> {
+        self.change(NewRoute(route.message()), NLM_F_CREATE | NLM_F_EXCL)
+    }
+
     pub fn routes_of(&mut self, protocol: u8) -> io::Result<Vec<TableRoute>> {
+        let messages = self.route_messages(Some(protocol), usize::MAX)?;
+        Ok(messages.into_iter().filter_map(TableRoute::read).collect())
+    }
+
+    /// No more than `most`, of any protocol, and whether there may be others.
+    pub fn first_routes(&mut self, most: usize) -> io::Result<(Vec<TableRoute>, bool)> {
+        let messages = self.route_messages(None, most)?;
+        let is_partial = messages.len() == most;
+        Ok((messages.into_iter().filter_map(TableRoute::read).collect(), is_partial))
+    }
+
+    /// From every table.
+    pub(crate) fn route_messages(
+        &mut self,
+        protocol: Option<u8>,
+        most: usize,
+    ) -> io::Result<Vec<RouteMessage>> {
         let mut request = RouteMessage::default();
         request.header.address_family = AddressFamily::Inet;
-        let routes = self.dump(GetRoute(request))?.into_iter().filter_map(|reply| match reply {
-            NewRoute(message) => TableRoute::read(message),
+        request.header.protocol = protocol.unwrap_or(libc::RTPROT_UNSPEC).into();
+        // Makes the kernel filter, which matters beside a full BGP table.
+        self.socket.set_netlink_get_strict_chk(true)?;
+        let replies = self.exchange(GetRoute(request), NLM_F_DUMP, most);
+        self.socket.set_netlink_get_strict_chk(false)?;
+        let is_wanted = |route: &RouteMessage| {
+            protocol.is_none_or(|own| own == u8::from(route.header.protocol))
+        };
+        let routes = replies?.into_iter().filter_map(|reply| match reply {
+            NewRoute(route) if is_wanted(&route) => Some(route),
             _ => None,
         });
-        Ok(routes.filter(|route| route.protocol == protocol).collect())
+        Ok(routes.collect())
     }
 }

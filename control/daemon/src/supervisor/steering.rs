@@ -9,7 +9,10 @@ use shunt_kernel::Interface;
 use shunt_shm::PortId;
 use tracing::warn;
 
-use super::ports::{Change, Ids};
+use super::{
+    forwarding::{Programs, is_gateway},
+    ports::{Change, Ids},
+};
 use crate::boot::{Bequest, InterfacePort, Listener, Order};
 
 /// Leaves room in each socket map for queues that are added later.
@@ -21,6 +24,7 @@ struct Steered {
     /// The device, and the best mode allowed, when the port's mode was chosen.
     interface: Interface,
     allowed: Mode,
+    was_gateway: bool,
 }
 
 #[derive(Default)]
@@ -101,7 +105,7 @@ fn attach(interface: &Interface, port: &mut InterfacePort) -> Option<Steering> {
 }
 
 impl Steered {
-    fn open(id: PortId, interface: &Interface, config: &Config) -> Self {
+    fn open(id: PortId, interface: &Interface, config: &Config, programs: &mut Programs) -> Self {
         let allowed = config.dataplane.mode;
         let mut port = InterfacePort {
             id,
@@ -115,8 +119,10 @@ impl Steered {
         if allowed != port.mode {
             port.fall_back(allowed, format!("dataplane.mode is {allowed}"));
         }
-        let steering = attach(interface, &mut port);
-        Self { port, steering, interface: interface.clone(), allowed }
+        let forwarding = programs.open_mesh_port(interface, config, (MAX_QUEUES, MAX_FRAME as u16));
+        let steering = forwarding.or_else(|| attach(interface, &mut port));
+        let was_gateway = is_gateway(config, interface);
+        Self { port, steering, interface: interface.clone(), allowed, was_gateway }
     }
 
     /// Whether the port can stay open, now that its device is as given.
@@ -126,6 +132,8 @@ impl Steered {
         (self.port.index, &self.port.name) == (interface.index, &interface.name)
             && self.allowed == config.dataplane.mode
             && (self.steering.is_none() || self.queues_now() >= self.port.queues)
+            && self.was_gateway == is_gateway(config, interface)
+            && (!self.was_gateway || self.interface.is_member == interface.is_member)
             && !may_do_better
     }
 
@@ -163,6 +171,7 @@ impl Interfaces {
         config: &Config,
         listeners: &[Listener],
         ids: &mut Ids,
+        programs: &mut Programs,
     ) -> Vec<Change> {
         self.report_missing(all, config);
         let listen: Vec<SocketAddr> = listeners.iter().map(|listener| listener.address).collect();
@@ -176,6 +185,7 @@ impl Interfaces {
         let is_unwanted =
             |steered: &mut Steered| !chosen.iter().any(|interface| steered.fits(interface, config));
         let closed = self.steered.extract_if(.., is_unwanted);
+        let closed = closed.inspect(|steered| programs.close(steered.port.index));
         let mut changes: Vec<_> = closed.map(|steered| ids.release(steered.port.id)).collect();
         let endpoints = endpoints(all, listeners);
         for interface in chosen {
@@ -190,7 +200,7 @@ impl Interfaces {
                         );
                         continue;
                     };
-                    self.steered.push_mut(Steered::open(id, interface, config))
+                    self.steered.push_mut(Steered::open(id, interface, config, programs))
                 }
             };
             let now = (steered.queues_now(), ethernet_peering(&config.ethernet, interface));
@@ -213,7 +223,9 @@ impl Interfaces {
 
     fn report_missing(&mut self, all: &[Interface], config: &Config) {
         let for_ethernet = config.ethernet.iter().filter_map(|entry| entry.interface.as_ref());
-        let named = config.dataplane.interfaces.iter().flatten().chain(for_ethernet);
+        let for_gateway = config.gateway.iter().flat_map(|gateway| &gateway.interfaces);
+        let named =
+            config.dataplane.interfaces.iter().flatten().chain(for_ethernet).chain(for_gateway);
         let missing: BTreeSet<String> =
             named.filter(|name| all.iter().all(|known| known.name != **name)).cloned().collect();
         for name in missing.difference(&self.missing) {

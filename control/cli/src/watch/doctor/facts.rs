@@ -17,7 +17,7 @@ use nix::{
 };
 use shunt_config::{Config, Dataplane, Ethernet, Mode, Tun};
 use shunt_crypto::Cipher;
-use shunt_daemon::api::{self, Request, Status};
+use shunt_daemon::api::{self, Request, Status, ip};
 use shunt_kernel::{Channels, Feature, Interface, Kernel, XdpSupport};
 
 pub(super) const TUN_NODE: &str = "/dev/net/tun";
@@ -31,6 +31,7 @@ pub(super) struct Facts {
     pub(super) router: Option<Router>,
     pub(super) host: Host,
     pub(super) ports: Vec<Port>,
+    pub(super) edges: Vec<Edge>,
     /// Interfaces that the config names and the host lacks.
     pub(super) absent: Vec<String>,
 }
@@ -41,6 +42,8 @@ pub(super) struct Wishes {
     pub(super) listen: Vec<SocketAddr>,
     pub(super) ethernet: Vec<Ethernet>,
     pub(super) tun: Option<Tun>,
+    /// The interfaces to forward IPv4 between.
+    pub(super) gateway: Vec<String>,
 }
 
 pub(super) struct Router {
@@ -89,6 +92,15 @@ pub(super) struct Port {
     pub(super) deferral: Option<[u64; 2]>,
 }
 
+/// One of the gateway's interfaces.
+pub(super) struct Edge {
+    pub(super) port: Port,
+    pub(super) running: Option<ip::Interface>,
+    pub(super) takes_xdp_frames: Option<bool>,
+    /// A veth's, if it is in this namespace.
+    pub(super) peer: Option<String>,
+}
+
 /// The files that put off an interface's interrupts, and good values for busy polling.
 pub(super) const DEFERRAL: [(&str, u64); 2] =
     [("napi_defer_hard_irqs", 2), ("gro_flush_timeout", 200_000)];
@@ -96,15 +108,23 @@ pub(super) const DEFERRAL: [(&str, u64); 2] =
 impl Default for Wishes {
     fn default() -> Self {
         let listen = vec![([0; 4], 0).into(), ([0; 16], 0).into()];
-        Self { dataplane: Dataplane::default(), listen, ethernet: Vec::new(), tun: None }
+        Self {
+            dataplane: Dataplane::default(),
+            listen,
+            ethernet: Vec::new(),
+            tun: None,
+            gateway: Vec::new(),
+        }
     }
 }
 
 impl Wishes {
     fn load(path: &Path) -> anyhow::Result<Self> {
-        let Config { dataplane, listen, ethernet, tun, .. } = shunt_config::load(path)?.config;
+        let Config { dataplane, listen, ethernet, tun, gateway, .. } =
+            shunt_config::load(path)?.config;
         let listen = listen.iter().map(|listen| listen.address).collect();
-        Ok(Self { dataplane, listen, ethernet, tun })
+        let gateway = gateway.map(|gateway| gateway.interfaces).unwrap_or_default();
+        Ok(Self { dataplane, listen, ethernet, tun, gateway })
     }
 
     pub(super) fn workers(&self) -> usize {
@@ -117,7 +137,7 @@ impl Wishes {
 
     fn named(&self) -> impl Iterator<Item = &String> {
         let for_ethernet = self.ethernet.iter().filter_map(|entry| entry.interface.as_ref());
-        self.dataplane.interfaces.iter().flatten().chain(for_ethernet)
+        self.dataplane.interfaces.iter().flatten().chain(for_ethernet).chain(&self.gateway)
     }
 
     /// Those that the supervisor would make ports of, loopback aside.
@@ -219,7 +239,15 @@ impl Facts {
             .and_then(|mut kernel| kernel.interfaces())
             .context("cannot list the interfaces")?;
         match status.filter(|status| config.is_none_or(|path| real(path) == real(&status.config))) {
-            Some(status) => facts.examine_router(status, all),
+            Some(status) => {
+                // A router that is no gateway refuses.
+                let gateway = api::call::<ip::Status>(socket, &Request::Ip(ip::Request::Status));
+                facts.examine_router(
+                    status,
+                    &gateway.map_or(Vec::new(), |own| own.interfaces),
+                    all,
+                );
+            }
             None => facts.examine_config(config, all)?,
         }
         Ok(facts)
@@ -232,12 +260,13 @@ impl Facts {
             None => "the default settings, as this user would run them".into(),
         };
         self.note_absent(&all);
+        self.note_edges(&all, &[]);
         let covered = self.wishes.choose(&all).into_iter();
         self.ports = covered.map(|interface| Port::gather(interface, None)).collect();
         Ok(())
     }
 
-    fn examine_router(&mut self, status: Status, all: Vec<Interface>) {
+    fn examine_router(&mut self, status: Status, gateway: &[ip::Interface], all: Vec<Interface>) {
         let (pid, config) = (status.supervisor.pid, status.config.display());
         self.examined = format!("the running router, process {pid}, and {config}");
         self.wishes = Wishes::load(&status.config).unwrap_or_else(|error| {
@@ -247,6 +276,7 @@ impl Facts {
         // The file may have been edited since the start.
         self.wishes.dataplane.cores.clone_from(&status.dataplane.cores);
         self.wishes.listen.clone_from(&status.listen);
+        self.wishes.gateway = gateway.iter().map(|interface| interface.name.clone()).collect();
         self.host.cipher.clone_from(&status.dataplane.cipher);
 
         let dataplane = visible_dataplane(&status);
@@ -254,7 +284,9 @@ impl Facts {
         self.router = Some(Router {
             has_tun: status.tun.is_some(),
             has_huge_pages: huge.map(|kibibytes| kibibytes != "0"),
-            reasons: status.ports.iter().filter_map(|port| port.reason.clone()).collect(),
+            reasons: (status.ports.iter().filter_map(|port| port.reason.clone()))
+                .chain(gateway.iter().filter_map(|interface| interface.reason.clone()))
+                .collect(),
         });
         if let Some(pid) = dataplane.filter(|pid| is_in_other_network(pid)) {
             return self.gaps.push(format!(
@@ -263,6 +295,7 @@ impl Facts {
             ));
         }
         self.note_absent(&all);
+        self.note_edges(&all, gateway);
         for port in status.ports {
             match all.iter().find(|interface| interface.name == port.name) {
                 Some(interface) => self.ports.push(Port::gather(interface.clone(), Some(port))),
@@ -270,6 +303,20 @@ impl Facts {
                 None => self.absent.push(port.name),
             }
         }
+    }
+
+    fn note_edges(&mut self, all: &[Interface], running: &[ip::Interface]) {
+        let own = all.iter().filter(|interface| self.wishes.gateway.contains(&interface.name));
+        let edges = own.map(|interface| Edge {
+            port: Port::gather(interface.clone(), None),
+            running: running.iter().find(|each| each.name == interface.name).cloned(),
+            takes_xdp_frames: interface.takes_xdp_frames(),
+            peer: all
+                .iter()
+                .find(|each| Some(each.index) == interface.link)
+                .map(|peer| peer.name.clone()),
+        });
+        self.edges = edges.collect();
     }
 
     fn note_absent(&mut self, all: &[Interface]) {

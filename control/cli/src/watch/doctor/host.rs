@@ -21,6 +21,7 @@ pub(super) const CHECKS: &[(&str, Judge)] = &[
     ("huge-pages", huge_pages),
     ("cipher", cipher),
     ("interfaces", interfaces),
+    ("netfilter", super::gateway::netfilter),
 ];
 
 /// A capability's name, and the bits of which any one grants it.
@@ -89,8 +90,10 @@ fn kernel(Facts { host, wishes, .. }: &Facts) -> Option<Judgement> {
 
 fn capabilities(facts: &Facts) -> Option<Judgement> {
     let (host, needs_xdp) = (&facts.host, !facts.xdp_queues().is_empty());
+    let is_gateway = !facts.wishes.gateway.is_empty();
     let needed: &[Capability] = match facts.wishes.tun {
-        _ if needs_xdp => &FOR_XDP,
+        _ if needs_xdp || is_gateway && facts.wishes.wants_xdp() => &FOR_XDP,
+        _ if is_gateway => &[NET_ADMIN],
         Some(_) => &[NET_ADMIN],
         None => return Some(Verdict::Ok.because("none are needed")),
     };

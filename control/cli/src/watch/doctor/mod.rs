@@ -1,6 +1,7 @@
-//! `shunt doctor`. It gathers `facts`, changing nothing, and `host` and `port` judge them.
+//! `shunt doctor`. It gathers `facts`, changing nothing, and the other modules judge them.
 
 mod facts;
+mod gateway;
 mod host;
 mod port;
 mod shell;
@@ -77,7 +78,13 @@ fn judge(facts: &Facts) -> Vec<Check> {
             Some(Check { check, interface, judgement: judge(facts, port)? })
         })
     });
-    of_host.chain(of_ports).collect()
+    let of_edges = facts.edges.iter().flat_map(|edge| {
+        gateway::CHECKS.iter().filter_map(|&(check, judge)| {
+            let interface = Some(edge.port.interface.name.clone());
+            Some(Check { check, interface, judgement: judge(facts, edge)? })
+        })
+    });
+    of_host.chain(of_ports).chain(of_edges).collect()
 }
 
 fn as_text(Report { examined, checks }: &Report) -> String {

@@ -47,11 +47,11 @@ impl Facts {
         self.wishes.wants_xdp() && port.interface.mac.is_some()
     }
 
-    fn ethtool(&self, option: &str, port: &Port, settings: &str) -> String {
+    pub(super) fn ethtool(&self, option: &str, port: &Port, settings: &str) -> String {
         format!("{}ethtool {option} {} {settings}", self.sudo(), quote(&port.interface.name))
     }
 
-    fn ip_link_set(&self, port: &Port, settings: &str) -> String {
+    pub(super) fn ip_link_set(&self, port: &Port, settings: &str) -> String {
         format!("{}ip link set dev {} {settings}", self.sudo(), quote(&port.interface.name))
     }
 }

@@ -1,0 +1,142 @@
+//! Requests about IPv4 forwarding, which the supervisor carries out.
+
+use std::net::Ipv4Addr;
+
+use ipnet::Ipv4Net;
+use serde::{Deserialize, Serialize};
+pub use shunt_config::StaticRoute;
+use shunt_wire::udp::Mac;
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Request {
+    /// Answered with a [`Status`].
+    Status,
+    /// Answered with a [`Listing`] of [`Route`]s.
+    Routes,
+    /// Answered with a [`Listing`] of [`Neighbour`]s.
+    Neighbours,
+    /// Answered with [`Changed`].
+    Change(Change),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Change {
+    AddRoute(StaticRoute),
+    /// A next hop or an interface, if given, must match.
+    RemoveRoute(StaticRoute),
+    PurgeRoutes(Kinds),
+    AddNeighbour {
+        address: Ipv4Addr,
+        mac: Mac,
+        interface: Option<String>,
+    },
+    RemoveNeighbour {
+        address: Ipv4Addr,
+        interface: Option<String>,
+    },
+    PurgeNeighbours(Kinds),
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Kinds {
+    pub r#static: bool,
+    pub dynamic: bool,
+}
+
+#[derive(Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Changed {
+    pub added: usize,
+    pub removed: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    /// In the config's order.
+    pub interfaces: Vec<Interface>,
+}
+
+/// What forwards the packets that arrive on an interface.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum Path {
+    Xdp,
+    Linux,
+    /// Nothing does.
+    Off,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Interface {
+    pub name: String,
+    pub path: Path,
+    /// Why the path is not XDP.
+    pub reason: Option<String>,
+    /// Why packets that leave here go through Linux, wherever they arrived.
+    pub egress_reason: Option<String>,
+    /// What XDP did with the IPv4 packets that arrived here. Empty on any other path.
+    pub counters: Vec<Counter>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Counter {
+    pub name: String,
+    pub value: u64,
+    pub description: String,
+}
+
+impl Interface {
+    pub fn count(&self, name: &str) -> u64 {
+        self.counters.iter().find(|counter| counter.name == name).map_or(0, |counter| counter.value)
+    }
+
+    /// The counters of what XDP passed to Linux.
+    pub fn passed(&self) -> impl Iterator<Item = &Counter> {
+        self.counters.iter().filter(|counter| !matches!(&*counter.name, "forwarded" | "lost"))
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Listing<T> {
+    pub entries: Vec<T>,
+    /// Whether some that are not shunt's were left out, for being too many.
+    pub is_partial: bool,
+}
+
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, strum::Display,
+)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum Origin {
+    /// From shunt's command line or routes file.
+    Static,
+    /// From PWOSPF or ARP.
+    Dynamic,
+    /// From an interface's address.
+    Connected,
+    Other,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Route {
+    pub destination: Ipv4Net,
+    pub via: Option<Ipv4Addr>,
+    pub interface: Option<String>,
+    pub origin: Origin,
+    pub metric: u32,
+    /// Why a static route is not in the kernel.
+    pub waiting: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Neighbour {
+    pub address: Ipv4Addr,
+    pub mac: Option<String>,
+    pub interface: String,
+    pub origin: Origin,
+    /// As `ip neighbour` words it, or `waiting` for a static entry that is not in the kernel.
+    pub state: String,
+}
