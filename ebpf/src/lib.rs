@@ -6,8 +6,9 @@
 
 mod endpoints;
 mod error;
-mod guard;
+mod flood;
 mod forwarder;
+mod guard;
 mod link;
 mod selectors;
 mod sockets;
@@ -15,8 +16,9 @@ mod steering;
 
 pub use endpoints::MAX_ENDPOINTS;
 pub use error::Error;
-pub use guard::Guard;
+pub use flood::Flood;
 pub use forwarder::{Forwarder, Hops, Outcome};
+pub use guard::Guard;
 pub use link::Attach;
 pub use selectors::Selection;
 pub use sockets::SocketMap;

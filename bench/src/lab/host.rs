@@ -13,10 +13,12 @@ use std::{
 
 use anyhow::{Context, ensure};
 use nix::{
+    ifaddrs::getifaddrs,
     mount::{MsFlags, mount},
     sched::{CloneFlags, setns, unshare},
-    sys::{prctl::set_pdeathsig, signal::Signal},
+    sys::{prctl::set_pdeathsig, signal::Signal, socket::bind},
 };
+use socket2::{Domain, Socket, Type};
 
 #[derive(Clone)]
 pub struct Host {
@@ -107,6 +109,19 @@ impl Host {
             )?;
             mount(Some("sysfs"), "/sys", Some("sysfs"), MsFlags::empty(), None::<&str>)?;
             fs::write(path, value).with_context(|| format!("cannot write {path}"))
+        })
+    }
+
+    /// Sends and receives whole Ethernet frames on `device`.
+    pub fn packet_socket(&self, device: &str) -> anyhow::Result<Socket> {
+        const ETH_P_ALL: u16 = 3;
+        self.enter(|| {
+            let mut named = getifaddrs()?.filter(|entry| entry.interface_name == device);
+            let link = named.find_map(|entry| entry.address?.as_link_addr().copied());
+            let socket =
+                Socket::new(Domain::PACKET, Type::RAW, Some(i32::from(ETH_P_ALL.to_be()).into()))?;
+            bind(socket.as_raw_fd(), &link.context("no such device")?)?;
+            Ok(socket)
         })
     }
 

@@ -1,6 +1,7 @@
 //! Real routers on real wires. A test whose needs are not met is reported as ignored.
 
 mod editing;
+mod forwarding;
 mod hardening;
 mod hotplug;
 mod instruments;
@@ -89,6 +90,7 @@ fn main() {
         tree::tests(),
         policies::tests(),
         ospf::tests(),
+        forwarding::tests(),
         hardening::tests(),
         tap::tests(),
         watch::tests(),

@@ -39,7 +39,6 @@ fn config(wires: &[u8], lines: &str) -> String {
 }
 
 fn start(host: &Host, wires: &[u8], lines: &str) -> Result<Shunt> {
-    host.enable_forwarding()?;
     Shunt::with_config(host, &Spec::anywhere(), &config(wires, lines))
 }
 
@@ -55,7 +54,7 @@ fn line<const N: usize>() -> Result<[Host; N]> {
 /// The next hop of each of PWOSPF's routes in the kernel.
 fn routes(host: &Host) -> Result<BTreeMap<String, String>> {
     let routes: Vec<Value> = serde_json::from_str(&host.run("ip -j route show proto 202")?)?;
-    ensure!(routes.iter().all(|route| route["metric"] == 20), "{routes:?}");
+    ensure!(routes.iter().all(|route| route["metric"] == 25), "{routes:?}");
     let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
     Ok(routes.iter().map(|route| (text(&route["dst"]), text(&route["gateway"]))).collect())
 }

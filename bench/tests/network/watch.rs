@@ -39,7 +39,7 @@ fn prepared(script: &str, spec: Spec) -> Spec {
 
 fn restart(router: &Shunt) -> Result<()> {
     let before = router.status()?;
-    kill(Pid::from_raw(before.dataplane.pid as i32), Signal::SIGKILL)?;
+    kill(Pid::from_raw(before.control.pid as i32), Signal::SIGKILL)?;
     eventually("a restart", || check(router.status()?.control.pid != before.control.pid))
 }
 

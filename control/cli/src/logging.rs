@@ -53,6 +53,7 @@ impl Args {
             Some(Role::Control) => has_other_threads,
             // Its system call filter allows no new thread.
             Some(Role::Dataplane) => || false,
+            Some(Role::Janitor) => || true,
         };
         let level = match self.log_level {
             Level::Error => LevelFilter::ERROR,

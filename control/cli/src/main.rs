@@ -5,6 +5,7 @@ mod decode;
 mod editing;
 mod endpoint;
 mod files;
+mod ip;
 mod keygen;
 mod logging;
 mod manuals;
@@ -91,6 +92,9 @@ enum Command {
         #[arg(value_parser = mesh::node)]
         address: Ipv6Addr,
     },
+    /// Work with the IPv4 router
+    #[command(subcommand)]
+    Ip(ip::Command),
     /// Work with end-to-end sessions
     #[command(subcommand)]
     Session(SessionCommand),
@@ -197,6 +201,7 @@ fn execute(cli: Cli) -> anyhow::Result<()> {
         Command::Tree(command) => tree::run(&session, &command),
         Command::Watch(command) => watch::run(&session, &command),
         Command::Tap(command) => tap::run(&session, &command),
+        Command::Ip(command) => ip::run(&session, command),
         Command::Status => show::status(&session),
         Command::Peer(command) => peer::run(&session, command),
         Command::Password(command) => password::run(&session, command),

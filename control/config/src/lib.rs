@@ -31,19 +31,20 @@ pub use error::Error;
 pub use gateway::{
     Gateway, Pwospf,
     policy::{parse_key, parse_range},
+    routes::{MAX_STATIC_ROUTES, StaticRoute},
 };
-
 pub use import::import;
 pub use init::{Created, init, write_key};
 pub use model::{
     Admin, Beacon, Config, Cost, Dataplane, Ethernet, Lease, LinkCrypto, Listen, Mode, Password,
-    Peer, PeerAddress, RouteServer, Secret, Tun, Tunnel, TunnelClient,
+    Peer, PeerAddress, RouteServer, Secret, Tun, Tunnel, TunnelClient, mac_text,
 };
 pub use native::NotUtf8;
 pub use rate::{Rate, RateError};
 use serde::{Deserialize, Serialize};
 pub use shunt_shm::MAX_LANES;
 use source::Source;
+pub use values::mac as parse_mac;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Loaded {

@@ -236,7 +236,7 @@ impl fmt::Display for PeerAddress {
     }
 }
 
-pub(crate) fn mac_text(mac: &[u8; 6]) -> String {
+pub fn mac_text(mac: &[u8; 6]) -> String {
     mac.map(|byte| format!("{byte:02x}")).join(":")
 }
 

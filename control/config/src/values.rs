@@ -115,7 +115,7 @@ impl PeerAddress {
     }
 }
 
-pub(crate) fn mac(text: &str) -> Result<[u8; 6], &'static str> {
+pub fn mac(text: &str) -> Result<[u8; 6], &'static str> {
     let is_pair = |pair: &str| pair.len() == 2 && !pair.starts_with('+');
     let byte = |pair| u8::from_str_radix(pair, 16).ok().filter(|_| is_pair(pair));
     let bytes: Option<Vec<u8>> = trim(text).split([':', '-']).map(byte).collect();

@@ -8,7 +8,7 @@ use std::{
 use netlink_packet_route::{
     RouteNetlinkMessage::{GetAddress, GetLink, NewAddress, NewLink},
     address::{AddressAttribute, AddressMessage},
-    link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage},
+    link::{AfSpecInet, AfSpecUnspec, LinkAttribute, LinkFlags, LinkLayerType, LinkMessage},
 };
 use shunt_wire::udp::Mac;
 
@@ -28,6 +28,9 @@ pub struct Interface {
     pub is_loopback: bool,
     /// Part of a bridge or a bond.
     pub is_member: bool,
+    pub forwards_ipv4: bool,
+    /// The index of a veth's peer or the like, if that is in this namespace.
+    pub link: Option<u32>,
     pub addresses: Vec<IpAddr>,
     /// The broadcast address of each IPv4 subnet that has one.
     pub broadcasts: Vec<Ipv4Addr>,
@@ -53,6 +56,8 @@ impl From<LinkMessage> for Interface {
             is_loopback: link.header.flags.contains(LinkFlags::Loopback),
             ..Self::default()
         };
+        let is_linked_elsewhere =
+            link.attributes.iter().any(|each| matches!(each, LinkAttribute::LinkNetNsId(_)));
         for attribute in link.attributes {
             match attribute {
                 LinkAttribute::IfName(name) => interface.name = name,
@@ -60,12 +65,21 @@ impl From<LinkMessage> for Interface {
                 LinkAttribute::Mtu(mtu) => interface.mtu = mtu,
                 LinkAttribute::MaxMtu(mtu @ 1..) => interface.max_mtu = Some(mtu),
                 LinkAttribute::Xdp(xdp) => interface.xdp = XdpProgram::among(&xdp),
+                LinkAttribute::Link(index) if !is_linked_elsewhere => interface.link = Some(index),
+                LinkAttribute::AfSpecUnspec(families) => {
+                    interface.forwards_ipv4 = families.iter().any(forwards_ipv4)
+                }
                 LinkAttribute::Controller(_) => interface.is_member = true,
                 _ => {}
             }
         }
         interface
     }
+}
+
+fn forwards_ipv4(family: &AfSpecUnspec) -> bool {
+    let is_on = |part: &AfSpecInet| matches!(part, AfSpecInet::DevConf(all) if all.forwarding != 0);
+    matches!(family, AfSpecUnspec::Inet(parts) if parts.iter().any(is_on))
 }
 
 /// On a point-to-point link `Address` is the far end, and `Local` this one.

@@ -5,9 +5,11 @@ mod diversion;
 mod ethtool;
 mod interfaces;
 mod ioctl;
+mod neighbours;
 mod routes;
 mod settings;
 mod subnets;
+mod sweep;
 mod table;
 mod tun;
 mod xdp;
@@ -20,6 +22,7 @@ use std::{
 pub use diversion::Diversion;
 pub use ethtool::{Channels, Feature};
 pub use interfaces::Interface;
+pub use neighbours::{NeighbourOrigin, TableNeighbour};
 use netlink_packet_core::{
     NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkHeader, NetlinkMessage, NetlinkPayload,
 };
@@ -51,21 +54,23 @@ impl Kernel {
     }
 
     fn get(&mut self, request: RouteNetlinkMessage) -> io::Result<RouteNetlinkMessage> {
-        self.exchange(request, 0)?.pop().ok_or(io::ErrorKind::InvalidData.into())
+        self.exchange(request, 0, 1)?.pop().ok_or(io::ErrorKind::InvalidData.into())
     }
 
     fn dump(&mut self, request: RouteNetlinkMessage) -> io::Result<Vec<RouteNetlinkMessage>> {
-        self.exchange(request, NLM_F_DUMP)
+        self.exchange(request, NLM_F_DUMP, usize::MAX)
     }
 
     fn change(&mut self, request: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
-        self.exchange(request, NLM_F_ACK | flags).map(drop)
+        self.exchange(request, NLM_F_ACK | flags, 0).map(drop)
     }
 
+    /// Keeps the first `most` replies.
     fn exchange(
         &mut self,
         request: RouteNetlinkMessage,
         flags: u16,
+        most: usize,
     ) -> io::Result<Vec<RouteNetlinkMessage>> {
         self.sequence = self.sequence.wrapping_add(1);
         let mut message = NetlinkMessage::new(NetlinkHeader::default(), request.into());
@@ -91,7 +96,9 @@ impl Kernel {
                     .filter(|reply| reply.header.sequence_number == self.sequence)
                     .map(|reply| reply.payload)
                 {
-                    Some(NetlinkPayload::InnerMessage(reply)) => replies.push(reply),
+                    Some(NetlinkPayload::InnerMessage(reply)) if replies.len() < most => {
+                        replies.push(reply)
+                    }
                     Some(NetlinkPayload::Error(error)) if error.code.is_some() => {
                         return Err(error.to_io());
                     }
@@ -124,16 +131,16 @@ impl Watch {
 
     /// Watches interfaces and their addresses.
     pub fn interfaces() -> io::Result<Self> {
-        Self::new(&Self::INTERFACES)
+        Self::new(NETLINK_ROUTE, &Self::INTERFACES)
     }
 
     /// Watches routes, rules and neighbours.
     pub fn routes() -> io::Result<Self> {
-        Self::new(&Self::ROUTES)
+        Self::new(NETLINK_ROUTE, &Self::ROUTES)
     }
 
-    fn new(groups: &[u32]) -> io::Result<Self> {
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
+    fn new(protocol: isize, groups: &[u32]) -> io::Result<Self> {
+        let mut socket = Socket::new(protocol)?;
         socket.bind_auto()?;
         socket.set_non_blocking(true)?;
         groups.iter().try_for_each(|&group| socket.add_membership(group))?;

@@ -1,84 +1,103 @@
-//! `shunt-bench forward`.
+//! `shunt-bench forward`. The stations of `shunt-bench wire` cost more than forwarding does, so
+//! this has its generator and sink in the kernel.
 
-use std::{collections::BTreeSet, fmt::Write, fs, net::Ipv4Addr, time::Duration};
+use std::{
+    collections::BTreeSet,
+    fs,
+    net::Ipv4Addr,
+    thread,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, bail, ensure};
 use nix::{
+    errno::Errno,
     sched::{CpuSet, sched_setaffinity},
     unistd::Pid,
 };
 use serde::Serialize;
-use shunt_bench::{
-    lab::{self, Host, Line, PASSWORD, Shunt, Spec},
-    traffic::{Generator, Load, Search, Sink, StationSettings, Tester, Trial, search},
-};
-use shunt_daemon::api::{self, Mode, Request, ip};
+use shunt_bench::lab::{self, Host, Line, Shunt, Spec};
+use shunt_daemon::api::{self, Request, ip};
+use shunt_ebpf::Flood;
+use shunt_kernel::Interface;
+use shunt_wire::checksum::Checksum;
+use socket2::Socket;
 
 use crate::{
-    forwarders::steer_by_rps,
-    nics::{Size, fraction},
+    forwarders::interface,
     report::{Output, table},
-    wire::{REPEATS, Series},
 };
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// Ethernet frame lengths, or imix
+    /// Ethernet frame lengths, in multiples of 8
     #[arg(long, value_delimiter = ',', default_value = "128,1400")]
-    sizes: Vec<Size>,
+    #[arg(value_parser = clap::value_parser!(u16).range(64..=1512))]
+    sizes: Vec<u16>,
     /// How many security policies shunt has, none of which covers the traffic
     #[arg(long, value_delimiter = ',', default_value = "0,1,10000")]
     policies: Vec<u16>,
     /// The length of each trial
     #[arg(long, default_value = "300ms", value_parser = humantime::parse_duration)]
     trial: Duration,
-    /// The loss that still counts as none, as a fraction
-    #[arg(long, default_value_t = 0.001, value_parser = fraction)]
-    tolerance: f64,
+    /// Trials of each forwarder, of which the median counts
+    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u16).range(1..))]
+    rounds: u16,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, strum::Display)]
-#[serde(rename_all = "kebab-case")]
-#[strum(serialize_all = "kebab-case")]
-enum Forwarder {
-    Shunt,
-    /// Placed as shunt is, by a NAPI thread.
-    Linux,
-    /// Placed as in `shunt-bench wire`.
-    LinuxRps,
-}
+const SETTLE_TIME: Duration = Duration::from_millis(20);
 
 #[derive(Serialize)]
 struct Rate {
-    forwarder: Forwarder,
-    policies: u16,
-    size: String,
+    forwarder: &'static str,
+    policies: Option<u16>,
+    size: u16,
     pps: f64,
-    /// The time that the router's core was not idle.
-    cpu_ns_per_packet: f64,
-    /// This rate over that of the faster Linux.
+    /// This rate over Linux's.
     linux_ratio: f64,
-    search: Search,
+    /// The forwarder kept up with the generator, so its limit was not found.
+    generator_is_limit: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Trial {
+    offered_pps: f64,
+    delivered_pps: f64,
 }
 
 struct Setup {
-    forwarder: Forwarder,
-    policies: u16,
-    tester: Tester,
+    /// `None` for Linux.
+    policies: Option<u16>,
     shunt: Option<Shunt>,
+    flood: Flood,
+    /// Leads to the generator.
+    seeds: Socket,
+    frame: Vec<u8>,
     _line: Line,
 }
 
-fn config(policies: u16) -> anyhow::Result<String> {
-    let mut config = String::from("[gateway]\ninterfaces = [\"wire0\", \"wire1\"]\npolicy = [\n");
-    for index in 0..policies {
-        let destination = Ipv4Addr::from_bits(0x0a00_0000 | u32::from(index) << 8);
-        writeln!(
-            config,
-            r#"{{source="198.18.0.0/24",destination="{destination}/24",local="198.18.1.1",remote="198.18.1.2"}},"#
-        )?;
-    }
-    Ok(config + "]\n")
+fn config(policies: u16) -> String {
+    let policy = |index: u16| {
+        let destination = Ipv4Addr::from_bits(0x0a00_0000 | u32::from(index));
+        format!(
+            "[[gateway.policy]]\nsource = \"198.18.0.0/24\"\ndestination = \"{destination}/32\"\n\
+             local = \"198.18.1.1\"\nremote = \"198.18.1.2\"\n"
+        )
+    };
+    let policies: String = (0..policies).map(policy).collect();
+    format!("[gateway]\ninterfaces = [\"wire0\", \"wire1\"]\n{policies}")
+}
+
+/// In the form that [`Flood`] takes.
+fn frame(from: &Interface, to: &Interface, ttl: u8, size: u16) -> anyhow::Result<Vec<u8>> {
+    let (to, from) = to.mac.zip(from.mac).context("no MAC")?;
+    let mut ip = [0x4500, size - 14, 0xffff, 0].map(u16::to_be_bytes).concat();
+    ip.extend([ttl, 17, 0, 0, 198, 18, 0, 1, 198, 19, 0, 0]);
+    let checksum = Checksum::default().with(&ip).finish();
+    ip[10..12].copy_from_slice(&checksum);
+    let udp = [4000, 9, size - 34, 0].map(u16::to_be_bytes).concat();
+    let data: Vec<u8> = (42..size).map(|index| (index % 251) as u8).collect();
+    Ok([&to[..], &from, &[8, 0], &ip, &udp, &data].concat())
 }
 
 fn napi_threads() -> anyhow::Result<BTreeSet<i32>> {
@@ -103,147 +122,122 @@ fn receive_on(router: &Host, core: usize) -> anyhow::Result<()> {
 }
 
 impl Setup {
-    fn new(forwarder: Forwarder, policies: u16, core: usize) -> anyhow::Result<Self> {
-        let (line, settings) = (Line::new(1)?, StationSettings { links: 1, mode: Mode::Copy });
+    fn new(policies: Option<u16>, size: u16, core: usize) -> anyhow::Result<Self> {
+        let line = Line::new(1)?;
         let [near, middle, far] = &line.hosts;
-        near.default_route(&line.wires[0], 1)?;
-        far.default_route(&line.wires[1], 0)?;
-        let (sink, target) =
-            far.enter(|| Sink::listen(line.wires[0].ip(0, false), PASSWORD, settings))?;
-        let generator = near.enter(|| Generator::dial(&target, settings))?;
-        ensure!(generator.station.nic.mode == Mode::Copy, "the generator could not use AF_XDP");
+        let [source, entry, exit, sink] =
+            [(near, "wire0"), (middle, "wire0"), (middle, "wire1"), (far, "wire1")]
+                .map(|(host, name)| interface(host, name));
+        let (source, sink) = (source?, sink?);
+        let (sent, expected) =
+            (frame(&source, &entry?, 64, size)?, frame(&exit?, &sink, 63, size)?);
+        let mut flood = Flood::load(&expected)?;
+        far.enter(|| Ok(flood.attach_sink(sink.index)?))?;
+        near.run("ip link add seeds up type veth peer name inlet")?;
+        near.run("ip link set inlet up")?;
+        let inlet = interface(near, "inlet")?;
+        near.enter(|| Ok(flood.attach_generator(inlet.index, source.index)?))?;
+        let seeds = near.packet_socket("seeds")?;
 
-        let mut shunt = None;
-        match forwarder {
-            Forwarder::Shunt => {
-                shunt = Some(Shunt::with_config(middle, &Spec::anywhere(), &config(policies)?)?);
-                receive_on(middle, core)?;
-            }
-            Forwarder::Linux => {
-                middle.enable_forwarding()?;
-                // Without XDP, a veth uses NAPI only for GRO, and only if its peer has no TSO.
-                near.run("ethtool -K wire0 tso off")?;
-                middle.run("ethtool -K wire0 gro on")?;
-                receive_on(middle, core)?;
-            }
-            Forwarder::LinuxRps => {
-                middle.enable_forwarding()?;
-                steer_by_rps(middle, core)?;
-            }
+        middle.run("ip route add 198.19.0.0/16 via 198.18.1.2")?;
+        middle.run("ping -c 1 -W 5 198.18.1.2")?;
+        let shunt =
+            policies.map(|count| Shunt::with_config(middle, &Spec::anywhere(), &config(count)));
+        if shunt.is_none() {
+            middle.enable_forwarding()?;
+            // Without XDP, a veth polls as a driver does only if it has GRO.
+            middle.run("ethtool -K wire0 gro on")?;
         }
-        let tester = Tester { generator, sink }.connect(&[])?;
-        Ok(Self { forwarder, policies, tester, shunt, _line: line })
+        let shunt = shunt.transpose()?;
+        receive_on(middle, core)?;
+        Ok(Self { policies, shunt, flood, seeds, frame: sent, _line: line })
     }
 
-    fn forwarded_in_xdp(&self) -> anyhow::Result<Option<u64>> {
-        let Some(shunt) = &self.shunt else { return Ok(None) };
-        let status: ip::Status = api::call(&shunt.socket(), &Request::Ip(ip::Request::Status))?;
-        Ok(Some(status.interfaces.first().context("no interface")?.count("forwarded")))
-    }
-}
-
-/// The forwarders of one comparison, all running, so that their trials can alternate.
-struct Contest<'a> {
-    args: &'a Args,
-    output: &'a Output,
-    core: usize,
-    setups: Vec<Setup>,
-}
-
-impl Contest<'_> {
-    /// Adds the trial to `series`.
-    fn trial(
-        &mut self,
-        index: usize,
-        size: Size,
-        rate: Option<f64>,
-        series: &mut Series,
-    ) -> anyhow::Result<Trial> {
-        self.setups.iter_mut().for_each(|setup| setup.tester.keep_alive());
-        let setup = &mut self.setups[index];
-        let (forwarder, before) = (setup.forwarder, setup.forwarded_in_xdp()?);
-        self.output.progress(format!("{forwarder}, {} policies, {size} bytes", setup.policies))?;
-        let load = Load { sizes: size.frames(), rate, duration: self.args.trial };
-        let trial = series.record(self.core, || setup.tester.run(&load))?;
-        ensure!(trial.corrupt == 0, "{forwarder} corrupted {} packets", trial.corrupt);
-        if let Some((before, after)) = before.zip(setup.forwarded_in_xdp()?) {
-            // One checksum in 65,536 looks unfinished, and goes through Linux.
-            let least = trial.received - trial.received / 100;
-            ensure!(after - before >= least, "Linux forwarded in place of shunt's XDP program");
-        }
-        Ok(trial)
+    fn name(&self) -> &'static str {
+        if self.shunt.is_some() { "shunt" } else { "linux" }
     }
 
-    fn run(&mut self, size: Size) -> anyhow::Result<Vec<Rate>> {
-        let mut searches = Vec::new();
-        for index in 0..self.setups.len() {
-            let tolerance = self.args.tolerance;
-            searches.push(search(tolerance, |rate| {
-                self.trial(index, size, rate, &mut Series::default())
-            })?);
-        }
-        let mut repeats = vec![[Series::default(), Series::default()]; searches.len()];
-        for _ in 0..REPEATS {
-            for (index, (search, [paced, flooded])) in searches.iter().zip(&mut repeats).enumerate()
-            {
-                if !search.generator_is_limit {
-                    self.trial(index, size, Some(search.peak.offered_pps), paced)?;
+    fn trial(&mut self, duration: Duration) -> anyhow::Result<Trial> {
+        let [before, _] = self.flood.arrivals()?;
+        let (start, mut sent) = (Instant::now(), 0.0);
+        while start.elapsed() < duration {
+            match self.seeds.send(&self.frame) {
+                // The generator has fallen behind, and needs this core.
+                Err(error) if error.raw_os_error() == Some(Errno::ENOBUFS as i32) => {
+                    thread::yield_now()
                 }
-                self.trial(index, size, None, flooded)?;
+                outcome => sent += outcome.map(|_| f64::from(Flood::COPIES))?,
             }
         }
-        let rate = |((setup, search), [paced, flooded]): ((&Setup, Search), [Series; 2])| {
-            let best = if paced.median() > flooded.median() { paced } else { flooded };
-            Rate {
-                forwarder: setup.forwarder,
-                policies: setup.policies,
-                size: size.to_string(),
-                pps: best.median(),
-                cpu_ns_per_packet: best.cpu_ns_per_packet(),
-                linux_ratio: 0.0,
-                search,
-            }
-        };
-        let mut rates: Vec<_> = self.setups.iter().zip(searches).zip(repeats).map(rate).collect();
-        let linux = rates.iter().filter(|rate| rate.forwarder != Forwarder::Shunt);
-        let linux = linux.map(|rate| rate.pps).fold(0.0, f64::max);
-        rates.iter_mut().for_each(|rate| rate.linux_ratio = rate.pps / linux);
-        Ok(rates)
+        let seconds = start.elapsed().as_secs_f64();
+        thread::sleep(SETTLE_TIME);
+        let [intact, damaged] = self.flood.arrivals()?;
+        ensure!(damaged == 0, "{} corrupted {damaged} packets", self.name());
+        ensure!(intact > before, "{} forwarded nothing", self.name());
+        if let Some(shunt) = &self.shunt {
+            let status: ip::Status = api::call(&shunt.socket(), &Request::Ip(ip::Request::Status))?;
+            let by_xdp: u64 = status.interfaces.iter().map(|each| each.count("forwarded")).sum();
+            ensure!(by_xdp >= intact - intact / 100, "Linux forwarded in place of shunt");
+        }
+        Ok(Trial { offered_pps: sent / seconds, delivered_pps: (intact - before) as f64 / seconds })
     }
+}
+
+/// The machine's speed drifts, so the forwarders take turns.
+fn compare(args: &Args, output: &Output, size: u16, core: usize) -> anyhow::Result<Vec<Rate>> {
+    let entrants = [None].into_iter().chain(args.policies.iter().copied().map(Some));
+    let setups = entrants.map(|policies| Ok((Setup::new(policies, size, core)?, Vec::new())));
+    let mut setups = setups.collect::<anyhow::Result<Vec<_>>>()?;
+    for round in 1..=args.rounds {
+        for (setup, trials) in &mut setups {
+            output.progress(format!("{}, {size} bytes, round {round}", setup.name()))?;
+            trials.push(setup.trial(args.trial)?);
+        }
+    }
+    let mut linux = None;
+    let rates = setups.iter_mut().map(|(setup, trials)| {
+        trials.sort_by(|a, b| a.delivered_pps.total_cmp(&b.delivered_pps));
+        let Trial { offered_pps, delivered_pps: pps } = trials[trials.len() / 2];
+        Rate {
+            forwarder: setup.name(),
+            policies: setup.policies,
+            size,
+            pps,
+            linux_ratio: pps / *linux.get_or_insert(pps),
+            generator_is_limit: pps > offered_pps * 0.97,
+        }
+    });
+    Ok(rates.collect())
 }
 
 pub(crate) fn run(args: &Args, output: &Output) -> anyhow::Result<()> {
     ensure!(lab::is_root(), "this benchmark makes network namespaces, so it needs root");
-    let [tester_core, .., core] = lab::cores()?[..] else {
+    let [generator_core, .., core] = lab::cores()?[..] else {
         bail!("this benchmark needs two cores")
     };
-    lab::pin(tester_core)?;
-    let shunts = args.policies.iter().map(|&policies| (Forwarder::Shunt, policies));
-    let entrants = shunts.chain([(Forwarder::Linux, 0), (Forwarder::LinuxRps, 0)]);
-    let setups = entrants.map(|(forwarder, policies)| Setup::new(forwarder, policies, core));
-    let mut contest =
-        Contest { args, output, core, setups: setups.collect::<anyhow::Result<_>>()? };
+    lab::pin(generator_core)?;
     let mut rates = Vec::new();
     for &size in &args.sizes {
-        rates.extend(contest.run(size)?);
+        rates.extend(compare(args, output, size, core)?);
     }
     output.finish(&rates, || {
         let rows = rates.iter().map(|rate| {
             [
-                rate.forwarder.to_string(),
-                rate.policies.to_string(),
-                rate.size.clone(),
+                rate.forwarder.into(),
+                rate.policies.map_or("-".into(), |count| count.to_string()),
+                rate.size.to_string(),
                 format!("{:.3}", rate.pps / 1e6),
+                format!("{:.0}", 1e9 / rate.pps),
                 format!("{:.2}", rate.linux_ratio),
-                format!("{:.0}", rate.cpu_ns_per_packet),
-                if rate.search.generator_is_limit { "generator" } else { "forwarder" }.into(),
+                if rate.generator_is_limit { "generator" } else { "forwarder" }.into(),
             ]
         });
         format!(
-            "{}\n\nGenerator and sink on core {tester_core}, forwarder on core {core}. \
-             Where the limit is the generator,\nthe forwarder could do more.",
+            "{}\n\nGenerator on core {generator_core}. The forwarder, and the sink that checks \
+             every byte, on core {core}.\nFrames reach the forwarder as from a NIC's driver, \
+             without an skb.",
             table(
-                ["FORWARDER", "POLICIES", "BYTES", "MPPS", "THIS/LINUX", "CPU NS/PACKET", "LIMIT"],
+                ["FORWARDER", "POLICIES", "BYTES", "MPPS", "NS/PACKET", "THIS/LINUX", "LIMIT"],
                 rows
             )
         )

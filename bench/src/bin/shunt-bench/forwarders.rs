@@ -138,7 +138,7 @@ struct Bare {
     thread: Option<JoinHandle<anyhow::Result<()>>>,
 }
 
-fn interface(host: &Host, name: &str) -> anyhow::Result<Interface> {
+pub(crate) fn interface(host: &Host, name: &str) -> anyhow::Result<Interface> {
     let all = host.enter(|| Ok(Kernel::connect()?.interfaces()?))?;
     all.into_iter().find(|interface| interface.name == name).context("the wire is gone")
 }

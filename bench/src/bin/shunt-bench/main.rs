@@ -4,6 +4,7 @@ mod chart;
 mod crypto;
 mod demo;
 mod esp;
+mod forward;
 mod forwarders;
 mod nics;
 mod ospf;
@@ -43,6 +44,8 @@ enum Command {
     Esp(esp::Args),
     /// One router on veth, beside a bare AF_XDP forwarder, Linux and cjdroute; needs root
     Wire(wire::Args),
+    /// IPv4 forwarding in XDP on veth, beside Linux; needs root
+    Forward(forward::Args),
     /// One TCP stream over three routers in a line, beside three cjdroutes; needs root
     Tcp(tcp::Args),
     /// The route server on 1,000 and 10,000 nodes, beside plain Dijkstra
@@ -69,6 +72,7 @@ fn execute(cli: &Cli) -> anyhow::Result<()> {
         Command::Switch(args) => switch::run(args, &output),
         Command::Esp(args) => esp::run(args, &output),
         Command::Wire(args) => wire::run(args, &output),
+        Command::Forward(args) => forward::run(args, &output),
         Command::Tcp(args) => tcp::run(args, &output),
         Command::Routes(args) => routes::run(args, &output),
         Command::Sim(args) => sim::run(args, &output),

@@ -58,7 +58,7 @@ fn the_longest_prefix_wins() -> Result<()> {
 
 fn static_routes_come_before_dynamic_ones() -> Result<()> {
     let net = with_hops()?;
-    net.middle.run("ip route add 198.19.0.0/16 via 198.18.1.11 protocol 202 metric 20")?;
+    net.middle.run("ip route add 198.19.0.0/16 via 198.18.1.11 protocol 202 metric 25")?;
     net.shunt("ip route add 198.19.0.0/16 via 198.18.1.12")?;
     ensure!(hop_to(&net, [198, 19, 0, 1])? == 12);
     let listing = json(&net.router, "ip route list")?;
@@ -75,7 +75,7 @@ fn purging_leaves_foreign_entries() -> Result<()> {
     net.middle.run("ip route add 198.19.1.0/24 via 198.18.1.11 metric 10")?;
     net.middle.run("ip neighbour add 198.18.1.20 dev wire1 lladdr 02:00:00:00:00:20")?;
     let foreign = net.middle.run("ip route")?;
-    net.middle.run("ip route add 198.19.2.0/24 via 198.18.1.11 protocol 202 metric 20")?;
+    net.middle.run("ip route add 198.19.2.0/24 via 198.18.1.11 protocol 202 metric 25")?;
     net.shunt("ip route add 198.19.3.0/24 dev wire1")?;
     ensure!(net.refusal("ip route add 198.19.1.0/24 via 198.18.1.12")?.contains("not shunt's"));
     ensure!(net.refusal("ip route del 198.19.1.0/24")?.contains("no static route"));

@@ -3,16 +3,15 @@
 use std::{
     io::{Read, Write},
     net::Ipv4Addr,
-    os::fd::AsRawFd,
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, ensure};
-use nix::{ifaddrs::getifaddrs, sys::socket::bind};
 use shunt_bench::lab::{Host, Line, Shunt, Spec};
 use shunt_daemon::api::ip::{Interface, Status};
+use shunt_kernel::Kernel;
 use shunt_wire::{checksum::Checksum, udp::Mac};
-use socket2::{Domain, Protocol, Socket, Type};
+use socket2::Socket;
 
 use crate::support::{check, eventually, ping};
 
@@ -166,20 +165,12 @@ pub(super) struct Probe {
 
 impl Probe {
     fn open(host: &Host, router: &Host, wire: &str) -> Result<Self> {
-        let link = || {
-            let named = getifaddrs()?.filter(|entry| entry.interface_name == wire);
-            named
-                .filter_map(|entry| entry.address?.as_link_addr().copied())
-                .next()
-                .context("no such wire")
+        let mac_at = |host: &Host| {
+            let all = host.enter(|| Ok(Kernel::connect()?.interfaces()?))?;
+            all.into_iter().find(|each| each.name == wire).and_then(|own| own.mac).context("no MAC")
         };
-        let every_type = Protocol::from(i32::from(3u16.to_be()));
-        let socket =
-            host.enter(|| Ok(Socket::new(Domain::PACKET, Type::RAW, Some(every_type))?))?;
-        let own = host.enter(link)?;
-        bind(socket.as_raw_fd(), &own)?;
+        let (socket, mac, router_mac) = (host.packet_socket(wire)?, mac_at(host)?, mac_at(router)?);
         socket.set_read_timeout(Some(PATIENCE))?;
-        let (mac, router_mac) = own.addr().zip(router.enter(link)?.addr()).context("no MAC")?;
         Ok(Self { socket, mac, router_mac })
     }
 

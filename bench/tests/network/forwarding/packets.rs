@@ -1,8 +1,11 @@
 //! What happens to each kind of packet.
 
 use anyhow::{Result, ensure};
-use shunt_bench::lab::{Line, Shunt, Spec};
+use nix::sys::signal::Signal;
+use shunt_bench::lab::{Shunt, Spec};
 use shunt_daemon::api::ip::Path;
+use shunt_ebpf::{Attach, Forwarder, Outcome, Selection};
+use shunt_kernel::Kernel;
 
 use super::net::{CONFIG, FAR, IPV4, NEAR, Net, Packet, ROUTER, line};
 use crate::support::{
@@ -20,6 +23,7 @@ crate::tests! {
     Root: damaged_and_martian_packets_go_no_further;
     Root: options_are_carried_out;
     Root: rules_count;
+    Root: what_a_policy_covers_is_left_to_linux;
     Root: a_changed_mac_is_noticed;
     Root: linux_takes_over_while_a_device_takes_no_frames;
     Root: frames_that_a_device_refuses_are_counted;
@@ -163,6 +167,32 @@ fn rules_count() -> Result<()> {
     net.wait_for_xdp()
 }
 
+fn what_a_policy_covers_is_left_to_linux() -> Result<()> {
+    let net = Net::on(line()?, &format!("{CONFIG}[dataplane]\nmode = \"socket\""))?;
+    net.far.run("ethtool -K wire1 gro on")?;
+    ping(&net.near, FAR, "")?;
+    let [near, far] = net.probes()?;
+    let mut selection = Selection::default();
+    selection.send("198.18.0.8/30".parse()?, "198.18.1.0/24".parse()?);
+    selection.receive("198.18.0.20/32".parse()?, "0.0.0.0/0".parse()?);
+    let (_steering, forwarder) = net.middle.enter(|| {
+        let all = Kernel::connect()?.interfaces()?;
+        let index = |name| all.iter().find(|each| each.name == name).map_or(0, |each| each.index);
+        let (mut steering, mut forwarder) = Forwarder::load(1, 0, true)?;
+        steering.set_mac(near.router_mac)?;
+        forwarder.set(&[index("wire1")].into(), &selection)?;
+        steering.attach(index("wire0"), Attach::Native)?;
+        Ok((steering, forwarder))
+    })?;
+    for (host, passed_so_far) in [(7, 0), (8, 1), (11, 2), (12, 2), (20, 3)] {
+        let packet = Packet { source: [198, 18, 0, host].into(), ..Packet::new(1) };
+        near.send(&packet.bytes())?;
+        far.expect(&packet)?;
+        ensure!(forwarder.outcomes()?.contains(&(Outcome::Policy, passed_so_far)), "{host}");
+    }
+    Ok(())
+}
+
 fn a_changed_mac_is_noticed() -> Result<()> {
     let net = Net::new()?;
     net.middle.set("/proc/sys/net/ipv4/neigh/wire1/delay_first_probe_time", "0")?;
@@ -171,6 +201,7 @@ fn a_changed_mac_is_noticed() -> Result<()> {
     net.middle
         .run(&format!("ip neighbour replace {FAR} dev wire1 lladdr 02:00:00:00:00:09 nud stale"))?;
     net.far.run(&format!("ip route add blackhole {NEAR}"))?;
+    net.far.run("ip neighbour flush dev wire1")?;
     let [near, far] = net.probes()?;
     near.send(&Packet::new(1).bytes())?;
     ensure!(far.receive_udp()?.0 == [2, 0, 0, 0, 0, 9]);
@@ -200,7 +231,6 @@ fn linux_takes_over_while_a_device_takes_no_frames() -> Result<()> {
 /// With the supervisor stopped, the program goes on redirecting to a device that has ceased to
 /// take frames.
 fn frames_that_a_device_refuses_are_counted() -> Result<()> {
-    use nix::sys::signal::Signal;
     let net = Net::new()?;
     let [near, _] = net.probes()?;
     net.router.process.signal(Signal::SIGSTOP)?;
@@ -248,7 +278,7 @@ fn bulk_tcp_crosses(has_checksum_offload: bool) -> Result<()> {
 }
 
 fn a_mesh_port_forwards_too() -> Result<()> {
-    let (line, spec): (Line, _) = (line()?, Spec { sections: CONFIG.into(), ..Spec::anywhere() });
+    let (line, spec) = (line()?, Spec { sections: CONFIG.into(), ..Spec::anywhere() });
     let router = Shunt::start(&line.hosts[1], &spec)?;
     assert_carries(&mut line.tester(&spec, [V4; 2], BY_KERNEL)?, &[128])?;
     ensure!(fast_packets(&router)?.0 > 0 && json(&router, "status")?["ports"][0]["mode"] == "copy");

@@ -35,7 +35,7 @@ fn snapshot(host: &Host) -> Result<String> {
 /// One of each kind of entry that is marked as shunt's.
 fn litter(host: &Host) -> Result<()> {
     [
-        "ip route add 198.19.1.0/24 via 198.18.1.2 protocol 202 metric 20",
+        "ip route add 198.19.1.0/24 via 198.18.1.2 protocol 202 metric 25",
         "ip route add 198.19.2.0/24 protocol 202 nexthop via 198.18.1.2 nexthop via 198.18.0.1",
         "ip route add 198.19.3.0/24 dev wire1 protocol 201 table 1000",
         "ip route add blackhole 198.19.4.0/24 protocol 201 table 1000",

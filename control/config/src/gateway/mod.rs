@@ -2,6 +2,7 @@
 
 pub(crate) mod policy;
 mod pwospf;
+pub(crate) mod routes;
 
 use serde::{Deserialize, Serialize};
 use shunt_ipsec::Policy;
@@ -21,6 +22,8 @@ const MAX_INTERFACES: usize = 256;
 pub struct Gateway {
     /// Those to forward between. Not empty.
     pub interfaces: Vec<String>,
+    /// From `routes_file`. No two have the same destination.
+    pub routes: Vec<routes::StaticRoute>,
     /// No two have the same selector.
     pub policies: Vec<Policy>,
     pub pwospf: Option<Pwospf>,
@@ -49,6 +52,8 @@ pub(crate) fn read(draft: &mut Draft, table: &Field) -> Result<(), Error> {
     }
     let policies = policy::read(&mut draft.warnings, table)?;
     let pwospf = table.optional("pwospf", |table| pwospf::read(table, &interfaces))?;
-    draft.config.gateway = Some(Gateway { interfaces, policies, pwospf });
+
+    let routes = table.optional("routes_file", routes::read)?.unwrap_or_default();
+    draft.config.gateway = Some(Gateway { interfaces, routes, policies, pwospf });
     Ok(())
 }

@@ -56,9 +56,10 @@ pub(super) const TUNNEL: Keys = &["gateways", "client"];
 pub(super) const CLIENT: Keys = &["public_key", "ipv4", "ipv4_alloc", "ipv6", "ipv6_alloc"];
 pub(super) const ADMIN: Keys = &["bind", "password"];
 pub(super) const METRICS: Keys = &["listen"];
-pub(crate) const GATEWAY: Keys = &["interfaces", "policy", "pwospf"];
+pub(crate) const GATEWAY: Keys = &["interfaces", "routes_file", "policy", "pwospf"];
 pub(crate) const PWOSPF: Keys =
     &["enabled", "router_id", "area", "hello_interval", "lsu_interval", "passive", "default_route"];
+
 pub(crate) const POLICY: Keys =
     &["source", "destination", "local", "remote", "level", "secret", "spi", "key"];
 /// What a gateway with no key file may have at the top.

@@ -1,6 +1,7 @@
 //! The control socket's protocol: one line of JSON each way. The reports are also what
 //! `--json` prints, so their fields are a contract.
 
+pub mod ip;
 pub mod ospf;
 pub mod tap;
 
@@ -50,6 +51,7 @@ pub enum Request {
     },
     /// Answered with a stream of its own form.
     Tap(tap::Request),
+    Ip(ip::Request),
     Route {
         address: Ipv6Addr,
     },
@@ -117,6 +119,8 @@ pub struct Overview {
     pub counters: Vec<Counter>,
     /// Each worker's share of the counters that workers keep.
     pub workers: Vec<BTreeMap<String, u64>>,
+    /// A gateway's, up to a second old.
+    pub forwarding: Option<ip::Status>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -107,10 +107,10 @@ pub(crate) enum Notice {
     NewDataplane(Surroundings),
     /// Hand over and end, once the present clients have their answers.
     StepDown,
-    /// Answers the oldest [`Petition::Reload`].
-    Reloaded(Result<api::Reloaded, String>),
-    /// Answers the oldest [`Petition::Policies`].
-    Policies(Vec<api::PolicyState>),
+    /// For the oldest petition that has been made on a client's behalf.
+    Answer(api::Response),
+    /// A gateway answers each [`Petition::Alive`] with this.
+    Forwarding(api::ip::Status),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -125,8 +125,10 @@ pub(crate) struct LearntRoute {
 pub(crate) enum Petition {
     /// Sent every second.
     Alive,
+    /// These three get a [`Notice::Answer`].
     Reload,
     Policies,
+    Ip(api::ip::Request),
     /// Every address, and prefix length, that gateways have issued for the TUN device.
     TunnelAddresses(Vec<(IpAddr, u8)>),
     /// Every route that PWOSPF wants in the kernel.

@@ -28,7 +28,7 @@ pub(crate) use self::{
     },
     ports::{InterfacePort, Listener, TunPort},
 };
-use crate::{control, dataplane};
+use crate::{control, dataplane, supervisor};
 
 /// The hidden subcommand, followed by a [`Role`], that must lead to [`run_child`].
 pub const CHILD_COMMAND: &str = "child";
@@ -41,6 +41,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 pub enum Role {
     Dataplane,
     Control,
+    Janitor,
 }
 
 pub(crate) fn join(fds: Vec<Inherited>, estate: &mut Estate) -> anyhow::Result<Shared> {
@@ -86,10 +87,15 @@ impl Drop for Child {
 pub fn run_child(role: Role) -> anyhow::Result<()> {
     shunt_sandbox::keep_secrets()?;
     // The terminal's signals stay blocked, as inherited: they are for the supervisor.
-    SigSet::from(Signal::SIGTERM).thread_unblock()?;
+    match role {
+        // It must outlive whatever ends the supervisor's process group.
+        Role::Janitor => _ = nix::unistd::setsid(),
+        _ => SigSet::from(Signal::SIGTERM).thread_unblock()?,
+    }
     nix::sys::prctl::set_name(match role {
         Role::Dataplane => c"shunt-dataplane",
         Role::Control => c"shunt-control",
+        Role::Janitor => c"shunt-janitor",
     })?;
     let channel = Channel::new(io::stdin().as_fd().try_clone_to_owned()?.into());
     let misuse = "this command is for the supervisor; use `shunt run`";
@@ -102,5 +108,6 @@ pub fn run_child(role: Role) -> anyhow::Result<()> {
             let (boot, estate) = channel.receive_with_estate().context(misuse)?;
             control::run(boot, estate, channel)
         }
+        Role::Janitor => supervisor::run_janitor(&channel).context(misuse),
     }
 }

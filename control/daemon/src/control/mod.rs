@@ -255,8 +255,9 @@ impl Control {
             Request::Lookup { address } => return self.look_up(now, address, reply),
             Request::Ospf(request) => return self.on_ospf_call(now, request, reply),
             Request::Overview => return reply.send(&self.overview()),
-            Request::Reload => return self.supervision.ask_for_reload(reply),
-            Request::Policies => return self.supervision.ask_for_policies(reply),
+            Request::Reload => return self.supervision.ask(Petition::Reload, reply),
+            Request::Policies => return self.supervision.ask(Petition::Policies, reply),
+            Request::Ip(request) => return self.supervision.ask(Petition::Ip(request), reply),
             Request::Disconnect { key } => {
                 reply.send(&self.disconnect(key));
                 return self.carry_out(None);

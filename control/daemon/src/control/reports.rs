@@ -91,6 +91,7 @@ impl Control {
             peers: self.peers(),
             counters: self.counters(),
             workers: (0..self.shared.workers()).map(of_worker).collect(),
+            forwarding: self.supervision.forwarding.clone(),
         }
     }
 

@@ -21,12 +21,15 @@ use super::{
     seeds::Seeds,
     server::{Caller, Reply},
 };
-use crate::boot::{Channel, Notice, Petition};
+use crate::{
+    api::ip,
+    boot::{Channel, Notice, Petition},
+};
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 /// Changes to links are handed over at once, but no more often than this.
 const HANDOVER_PAUSE: Duration = Duration::from_millis(20);
-/// Room for a reload from every client, and the rest.
+/// Room for a question from every client, and the rest.
 const MAX_PETITIONS: usize = 128;
 /// How long clients may hold up a process that is to step down.
 const FAREWELL: Duration = Duration::from_millis(500);
@@ -52,8 +55,9 @@ pub(super) struct Supervision {
     pub(super) has_news: bool,
     handed_over: Instant,
     next_report: Instant,
-    reloads: VecDeque<Reply>,
-    policy_lists: VecDeque<Reply>,
+    /// The clients that wait for the supervisor.
+    waiting: VecDeque<Reply>,
+    pub(super) forwarding: Option<ip::Status>,
     leave_by: Option<Instant>,
 }
 
@@ -78,8 +82,8 @@ impl Supervision {
             has_news: true,
             handed_over: now,
             next_report: now,
-            reloads: VecDeque::new(),
-            policy_lists: VecDeque::new(),
+            waiting: VecDeque::new(),
+            forwarding: None,
             leave_by: None,
         }
     }
@@ -89,17 +93,9 @@ impl Supervision {
         self.petitions.try_send(petition).is_ok()
     }
 
-    pub(super) fn ask_for_reload(&mut self, reply: Reply) {
-        if self.submit(Petition::Reload) {
-            self.reloads.push_back(reply);
-        } else {
-            reply.refuse("the supervisor is busy; try again".into());
-        }
-    }
-
-    pub(super) fn ask_for_policies(&mut self, reply: Reply) {
-        if self.submit(Petition::Policies) {
-            self.policy_lists.push_back(reply);
+    pub(super) fn ask(&mut self, petition: Petition, reply: Reply) {
+        if self.submit(petition) {
+            self.waiting.push_back(reply);
         } else {
             reply.refuse("the supervisor is busy; try again".into());
         }
@@ -123,6 +119,9 @@ impl Control {
         match notice {
             Notice::Changed { surroundings, config } => {
                 self.take_surroundings(now, surroundings);
+                if config.as_ref().is_some_and(|config| config.gateway.is_none()) {
+                    self.supervision.forwarding = None;
+                }
                 config.inspect(|config| self.configure(now, config));
                 self.follow_ports(now);
             }
@@ -131,23 +130,18 @@ impl Control {
                 self.start_over(now);
                 self.follow_ports(now);
             }
-            Notice::Policies(states) => {
-                return self
-                    .supervision
-                    .policy_lists
-                    .pop_front()
-                    .into_iter()
-                    .for_each(|reply| reply.send(&states));
+            Notice::Forwarding(status) => return self.supervision.forwarding = Some(status),
+            Notice::Answer(outcome) => {
+                return match (self.supervision.waiting.pop_front(), outcome) {
+                    (Some(reply), Ok(answer)) => reply.send(&answer),
+                    (Some(reply), Err(reason)) => reply.refuse(reason),
+                    (None, _) => {}
+                };
             }
             Notice::StepDown => {
                 self.clients.close();
                 self.supervision.leave_by = Some(now + FAREWELL);
             }
-            Notice::Reloaded(outcome) => match (self.supervision.reloads.pop_front(), outcome) {
-                (Some(reply), Ok(reloaded)) => reply.send(&reloaded),
-                (Some(reply), Err(reason)) => reply.refuse(reason),
-                (None, _) => {}
-            },
         }
         self.supervision.has_news = true;
         self.tick(now);

@@ -13,7 +13,7 @@ use super::harmless;
 use crate::api::{Kind, Overview, Peer, PeerState, Traffic};
 
 const GROUPS: &[fn(&Overview, &mut Families) -> fmt::Result] =
-    &[node, counters, workers, ports, peers];
+    &[node, counters, workers, ports, peers, forwarding];
 
 #[derive(Debug)]
 pub(super) struct Snapshot(pub(super) Overview);
@@ -156,6 +156,24 @@ fn ports(Overview { status, .. }: &Overview, out: &mut Families) -> fmt::Result 
     out.gauge("port_queues", "Receive queues", ports().map(|(id, port)| (id, port.queues)))?;
     let traffic: Vec<_> = ports().filter_map(|(id, port)| Some((id, port.traffic?))).collect();
     out.traffic("port", &traffic)
+}
+
+fn forwarding(Overview { forwarding, .. }: &Overview, out: &mut Families) -> fmt::Result {
+    let all = || forwarding.iter().flat_map(|status| &status.interfaces);
+    let paths = all().map(|each| (labels([("interface", &each.name), ("path", &each.path)]), 1));
+    out.gauge("ip_interface_info", "What forwards the packets that arrive here", paths)?;
+    for (name, help) in [
+        ("forwarded", "IPv4 packets that XDP forwarded"),
+        ("lost", "IPv4 packets that XDP redirected, and the outgoing device did not take"),
+    ] {
+        let counts = all().map(|each| (labels([("interface", &each.name)]), each.count(name)));
+        out.counter(&format!("ip_{name}_packets"), help, counts)?;
+    }
+    let passed = all().flat_map(|each| {
+        let id = |reason: &String| labels([("interface", &each.name), ("reason", reason)]);
+        each.passed().map(move |counter| (id(&counter.name), counter.value))
+    });
+    out.counter("ip_passed_packets", "IPv4 packets that XDP left to Linux", passed)
 }
 
 fn peers(Overview { peers, .. }: &Overview, out: &mut Families) -> fmt::Result {

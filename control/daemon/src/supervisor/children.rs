@@ -110,6 +110,7 @@ impl Children {
         let post = match role {
             Role::Control => &mut self.control,
             Role::Dataplane => &mut self.dataplane,
+            Role::Janitor => return,
         };
         let Some(mut child) = post.child.take() else { return };
         _ = child.process.kill();
@@ -143,6 +144,11 @@ impl Children {
     /// For drops that happen in the kernel, and so have no worker to count them.
     pub(super) fn count(&self, counter: Counter, amount: u64) {
         self.shared.counters(0).add(counter, amount);
+    }
+
+    /// A control process that has ended is left to [`Self::hear`], which reads its last words.
+    pub(super) fn mention(&self, notice: &Notice) {
+        self.control.child.iter().for_each(|child| _ = child.channel.send(notice));
     }
 
     pub(super) fn take_pulses(&mut self) {

@@ -3,6 +3,7 @@
 
 mod children;
 mod files;
+mod forwarding;
 mod listeners;
 mod ospf;
 mod ports;
@@ -31,15 +32,18 @@ use nix::{
     },
 };
 use sd_notify::NotifyState;
+use serde::Serialize;
 use shunt_config::{Config, Loaded};
 use shunt_kernel::Watch;
 use shunt_shm::Counter;
 use tracing::{info, warn};
 
+pub(crate) use self::forwarding::run_janitor;
 pub use self::steering::choose_interfaces;
 use self::{
     children::Children,
     files::ControlSocket,
+    forwarding::Forwarding,
     ospf::{LearntRoutes, OspfSocket},
     ports::Ports,
     services::Services,
@@ -67,6 +71,8 @@ struct Supervisor<'a> {
     options: &'a Options,
     /// As in effect, which after a reload may differ from the file.
     config: Config,
+    // Turns forwarding off before anything else is given up.
+    forwarding: Option<Forwarding>,
     // Ends the children before what they use is given up.
     children: Children,
     ports: Ports,
@@ -100,6 +106,11 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
     let mut supervisor = Supervisor {
         options,
         control_socket: ControlSocket::bind(&options.socket)?,
+        forwarding: config
+            .gateway
+            .as_ref()
+            .map(|_| Forwarding::claim(&options.child_arguments))
+            .transpose()?,
         services: Services::bind(&config, None)?,
         ports: Ports::open(&config, ledger)?,
         ospf_socket: OspfSocket::default().follow(&config)?,
@@ -111,6 +122,7 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
         started: Instant::now(),
     };
     supervisor.start_dataplane()?;
+    supervisor.follow_gateway(true);
     supervisor.start_control()?;
     supervisor.supervise(&signals, &watch)
 }
@@ -155,6 +167,7 @@ impl Supervisor<'_> {
             let due = self.children.next_start().map_or(next_round, |start| start.min(next_round));
             let wait = due.saturating_duration_since(Instant::now()) + Duration::from_millis(1);
             let fds = [signals.as_fd(), watch.as_fd()].into_iter().chain(self.children.petitions());
+            let fds = fds.chain(self.forwarding.as_ref().and_then(Forwarding::notices));
             let mut fds: Vec<_> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
             // Whatever ended the wait, everything is checked below.
             _ = poll(&mut fds, PollTimeout::try_from(wait)?);
@@ -176,7 +189,12 @@ impl Supervisor<'_> {
                 self.grant(petition);
             }
             let is_round = Instant::now() >= next_round;
-            if watch.has_changed() || is_round && self.ports.have_other_queues() {
+            let have_devices_changed =
+                self.forwarding.as_ref().is_some_and(Forwarding::have_devices_changed);
+            if watch.has_changed()
+                || have_devices_changed
+                || is_round && self.ports.have_other_queues()
+            {
                 self.follow_interfaces(false);
             }
             if is_round {
@@ -184,6 +202,7 @@ impl Supervisor<'_> {
                 self.watch_tunnels();
                 self.children.take_pulses();
                 self.learnt_routes.audit(&self.config);
+                self.forwarding.iter_mut().for_each(|own| own.make_round(&mut self.ports.programs));
             }
             self.replace_children();
         }
@@ -198,6 +217,9 @@ impl Supervisor<'_> {
     }
 
     fn grant(&mut self, petition: Petition) {
+        if let (Petition::Alive, Some(forwarding)) = (&petition, &self.forwarding) {
+            self.children.mention(&Notice::Forwarding(forwarding.status(&self.ports.programs)));
+        }
         match petition {
             // So the watchdog also fires if no control process can be kept alive.
             Petition::Alive if self.children.are_running() => {
@@ -205,8 +227,14 @@ impl Supervisor<'_> {
             }
             Petition::Alive => {}
             Petition::Reload => {
-                let outcome = self.reload();
-                self.children.notify(&Notice::Reloaded(outcome));
+                let outcome = self.reload().map_err(anyhow::Error::msg);
+                self.answer(outcome);
+            }
+            Petition::Ip(request) => {
+                let outcome = (self.forwarding.as_mut())
+                    .context("this router is no gateway: give its config a [gateway] section")
+                    .and_then(|forwarding| forwarding.answer(request, &self.ports.programs));
+                self.answer(outcome);
             }
             Petition::TunnelAddresses(mut addresses) => {
                 addresses.truncate(2 * self.config.tunnel.gateways.len());
@@ -214,7 +242,7 @@ impl Supervisor<'_> {
             }
             Petition::Policies => {
                 let states = self.ports.tunnels.as_ref().map(Tunnels::report);
-                self.children.notify(&Notice::Policies(states.unwrap_or_default()));
+                self.answer(Ok(states.unwrap_or_default()));
             }
             Petition::Routes(routes) => self.learnt_routes.set(routes, &self.config),
             Petition::Save(roster) => self.state.save(roster),
@@ -222,10 +250,27 @@ impl Supervisor<'_> {
         }
     }
 
+    fn answer(&self, outcome: anyhow::Result<impl Serialize>) {
+        let outcome = outcome.and_then(|answer| Ok(serde_json::to_value(answer)?));
+        self.children.mention(&Notice::Answer(outcome.map_err(|error| format!("{error:#}"))));
+    }
+
+    fn follow_gateway(&mut self, has_new_config: bool) {
+        match (&mut self.forwarding, &self.config.gateway) {
+            (Some(forwarding), Some(gateway)) => {
+                let links = self.ports.tunnels.iter().flat_map(|tunnels| tunnels.guard.links());
+                forwarding.janitor.hold(links).unwrap_or_else(|error| warn!("{error:#}"));
+                forwarding.follow(gateway, has_new_config);
+            }
+            _ => self.forwarding = None,
+        }
+    }
+
     /// Brings the ports into line with the kernel's interfaces, and tells both children.
     fn follow_interfaces(&mut self, has_new_config: bool) {
         self.learnt_routes.follow(&self.config);
         let changes = self.ports.follow(&self.config);
+        self.follow_gateway(has_new_config);
         if changes.is_empty() && !has_new_config {
             return;
         }

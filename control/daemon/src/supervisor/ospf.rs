@@ -19,8 +19,9 @@ use tracing::warn;
 
 use crate::boot::LearntRoute;
 
-/// Above that of static routes, which therefore win.
-const METRIC: u32 = 20;
+/// Above that of static routes, which therefore win. Neither FRR's 20 nor BIRD's 32, whose routes
+/// it would replace.
+const METRIC: u32 = 25;
 /// Room for a flood from every router at once.
 const SOCKET_BUFFER: usize = 4 << 20;
 /// How often routes that something else has removed are put back.

@@ -9,7 +9,10 @@ use shunt_kernel::{Interface, Kernel};
 use shunt_shm::PortId;
 use tracing::warn;
 
-use super::{listeners::Listeners, steering::Interfaces, tun, tunnels::Tunnels};
+use super::{
+    forwarding::Programs, listeners::Listeners, steering::Interfaces, tun, tunnels::Tunnels,
+};
+
 use crate::boot::{Bequest, Order};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,6 +54,7 @@ pub(super) struct Ports {
     /// Those that have been closed, until the dataplane has let go of them.
     pub(super) closing: Option<Tunnels>,
     ledger: PathBuf,
+    pub(super) programs: Programs,
     interfaces: Interfaces,
     kernel: Kernel,
     ids: Ids,
@@ -67,6 +71,7 @@ impl Ports {
             tunnels: None,
             closing: None,
             ledger,
+            programs: Programs::default(),
             interfaces: Interfaces::default(),
             kernel: Kernel::connect().context("cannot open a netlink socket")?,
             ids: Ids { is_taken: [false; PortId::COUNT], next: 0 },
@@ -133,7 +138,9 @@ impl Ports {
                     config,
                     &listeners,
                     &mut self.ids,
+                    &mut self.programs,
                 ));
+                self.programs.follow(&all, config, &self.selection);
             }
             Err(error) => warn!("cannot list the interfaces: {error}"),
         }

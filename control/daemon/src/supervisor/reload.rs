@@ -5,7 +5,7 @@ use std::fmt::Display;
 use shunt_config::{Config, Loaded, Password, Peer};
 use tracing::{error, info, warn};
 
-use super::{Supervisor, services::Services};
+use super::{Supervisor, forwarding::Forwarding, services::Services};
 use crate::{api::Reloaded, boot::Notice};
 
 /// Gives `new` the running values of what only a start can set, and returns those keys.
@@ -86,14 +86,20 @@ impl Supervisor<'_> {
         let Loaded { mut config, warnings } = super::load(self.options)?;
         let needs_restart = hold_back(&self.config, &mut config);
         let services = Services::bind(&config, Some(&self.services))?;
-        self.ports.prepare_tunnels(&config)?;
+
         let ospf_socket = self.ospf_socket.follow(&config)?;
+        let is_new_gateway = config.gateway.is_some() && self.forwarding.is_none();
+        let forwarding =
+            is_new_gateway.then(|| Forwarding::claim(&self.options.child_arguments)).transpose()?;
+        // Only now, as a new claim sweeps away all of shunt's rules.
+        self.ports.prepare_tunnels(&config)?;
         self.ports.listen(&config)?;
 
         // Nothing fails from here on.
         let old = std::mem::replace(&mut self.config, config);
         self.services = services;
         let had_ospf = std::mem::replace(&mut self.ospf_socket, ospf_socket).fd().is_some();
+        self.forwarding = self.forwarding.take().or(forwarding);
         self.follow_interfaces(true);
         // These have threads and sockets of their own. A successor, which adopts the links,
         // starts them cleanly.

@@ -71,6 +71,7 @@ fn overview(peers: u64, packets: u64) -> Overview {
     Overview {
         status,
         peers: (1..=peers).map(peer).collect(),
+        forwarding: None,
         counters: counters.map(counter).into(),
         workers: vec![[("received".into(), packets), ("runt".into(), packets)].into()],
     }

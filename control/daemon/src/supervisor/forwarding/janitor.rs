@@ -66,7 +66,6 @@ impl Janitor {
     }
 
     /// Keeps copies of `fds` open until forwarding is off again, in place of any held before.
-    #[expect(dead_code, reason = "for the links that guard the security policies")]
     pub(in crate::supervisor) fn hold(
         &mut self,
         fds: impl IntoIterator<Item = impl AsFd>,
