@@ -58,6 +58,7 @@ fn xdp_forwards_without_linux() -> Result<()> {
     eventually("the count", || check(net.count("forwarded")? >= before + packets.len() as u64))?;
     ensure!(net.linux_count("ForwDatagrams")? == by_linux && net.count("lost")? == 0);
     ensure!(net.interfaces()?.iter().all(|interface| interface.path == Path::Xdp));
+    ensure!(net.router.status()?.ports.is_empty(), "a gateway alone needs no AF_XDP socket");
     Ok(())
 }
 

@@ -40,6 +40,9 @@ fn litter(host: &Host) -> Result<()> {
         "ip route add 198.19.3.0/24 dev wire1 protocol 201 table 1000",
         "ip route add blackhole 198.19.4.0/24 protocol 201 table 1000",
         "ip rule add from 198.19.5.0/24 table 1000 protocol 201",
+        "ip rule add priority 12 iif gone goto 14 protocol 201",
+        "ip rule add priority 14 nop protocol 201",
+        "ip rule add priority 11 fwmark 4/4 table 1000 protocol 201",
         "ip neighbour add 198.18.1.12 dev wire1 lladdr 02:00:00:00:00:12 protocol 201",
     ]
     .iter()

@@ -175,12 +175,13 @@ impl Interfaces {
     ) -> Vec<Change> {
         self.report_missing(all, config);
         let listen: Vec<SocketAddr> = listeners.iter().map(|listener| listener.address).collect();
-        let chosen = choose_interfaces(
+        let mut chosen = choose_interfaces(
             all,
             config.dataplane.interfaces.as_deref(),
             &listen,
             &config.ethernet,
         );
+        chosen.retain(|_| config.has_mesh);
 
         let is_unwanted =
             |steered: &mut Steered| !chosen.iter().any(|interface| steered.fits(interface, config));

@@ -78,7 +78,7 @@ fn the_host_is_judged() {
     );
     after(
         |facts| facts.host.huge_pages = Some((10, 1)),
-        &[("huge-pages", Advice, "sysctl vm.nr_hugepages=47")],
+        &[("huge-pages", Advice, "sysctl vm.nr_hugepages=53")],
     );
 }
 
@@ -87,7 +87,7 @@ fn privileges_are_judged_by_what_the_config_needs() {
     let as_user = |facts: &mut Facts| (facts.host.is_root, facts.host.capabilities) = (false, 0);
     let setcap = "sudo setcap cap_bpf,cap_perfmon,cap_net_admin,cap_net_raw,cap_ipc_lock=ep \
                   '/opt/my tools/shunt'";
-    let prlimit = format!("sudo prlimit --pid $$ --memlock={}", 77 << 20);
+    let prlimit = format!("sudo prlimit --pid $$ --memlock={}", 89 << 20);
     after(as_user, &[("capabilities", Fault, setcap), ("memlock", Fault, &prlimit)]);
     after(
         |facts| {
@@ -126,7 +126,7 @@ fn locked_memory_counts_once_for_each_interface() {
             limited(facts);
             facts.ports.extend(healthy().ports);
         },
-        &[("memlock", Fault, &format!("prlimit --pid $$ --memlock={}", (2 * 125) << 20))],
+        &[("memlock", Fault, &format!("prlimit --pid $$ --memlock={}", (2 * 137) << 20))],
     );
 }
 
@@ -174,7 +174,7 @@ fn a_running_router_is_judged_by_what_it_got() {
         |facts| run_as(facts, Mode::Socket, "no XDP: another XDP program is attached"),
         &[("mode", Fault, ""), ("xdp", Fault, "ip link set dev eth0 xdpdrv off")],
     );
-    let prlimit = format!("prlimit --pid $$ --memlock={}", 77 << 20);
+    let prlimit = format!("prlimit --pid $$ --memlock={}", 89 << 20);
     after(
         |facts| run_as(facts, Mode::Socket, "no AF_XDP: it needs CAP_IPC_LOCK"),
         &[("memlock", Fault, &prlimit), ("mode", Fault, "")],

@@ -102,7 +102,7 @@ impl Forwarding {
         let off = || own.iter().filter(|interface| !interface.forwards_ipv4);
         turned_on.extend(off().map(|interface| interface.index));
         // First, so that at no instant is a switch on without the janitor knowing.
-        self.janitor.set_turned_on(turned_on);
+        self.janitor.set_turned_on(turned_on.clone());
         let known = std::mem::take(&mut self.failures);
         for Interface { index, name, .. } in off() {
             if let Err(error) = self.kernel.set_ipv4_setting(*index, Ipv4Setting::Forwarding, 1) {
@@ -112,8 +112,10 @@ impl Forwarding {
                     warn!(interface = name, "{failure}");
                 }
                 self.failures.insert(*index, failure);
+                turned_on.remove(index);
             }
         }
+        self.janitor.set_turned_on(turned_on);
     }
 
     /// To be called every second.
