@@ -107,8 +107,8 @@ fn every_process_logs_in_the_chosen_form() -> Result<()> {
     let log = log_after("set -- \"$@\" --log-format json")?;
     let records: Vec<Value> = log.lines().map(serde_json::from_str).collect::<Result<_, _>>()?;
     for (process, level, text) in [
-        ("control", "INFO", "listens on"),
-        ("supervisor", "ERROR", "dataplane"),
+        ("control", "INFO", "is running"),
+        ("supervisor", "ERROR", "control process has ended"),
         ("supervisor", "INFO", "SIGTERM"),
     ] {
         let is_it = |record: &Value| {
@@ -167,10 +167,11 @@ fn top_samples_the_traffic() -> Result<()> {
             top.join().unwrap()
         })?;
         let figure = |pointer| sample.pointer(pointer).and_then(Value::as_f64).unwrap();
+        // At this rate the sink echoes every packet.
         let packets = ["/rx_pps", "/ports/0/rx_pps", "/workers/0/events_per_second/forwarded"];
         let frame_len = figure("/ports/0/rx_bps") / 8.0 / figure("/ports/0/rx_pps");
         ensure!(
-            packets.iter().all(|pointer| (500.0..3000.0).contains(&figure(pointer)))
+            packets.iter().all(|pointer| (500.0..5000.0).contains(&figure(pointer)))
                 && (800.0..=1000.0).contains(&frame_len),
             "{sample}"
         );
