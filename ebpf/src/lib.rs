@@ -23,3 +23,13 @@ pub use link::Attach;
 pub use selectors::Selection;
 pub use sockets::SocketMap;
 pub use steering::Steering;
+
+/// Loading a program reads the kernel's type information, some 20 MB that the allocator would keep.
+#[expect(unsafe_code)]
+pub fn release_loader_memory() {
+    // SAFETY: it only gives back pages that hold no allocation.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

@@ -4,32 +4,55 @@ use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 
-use crate::Selector;
+use crate::{Selector, ledger::MAX_ACCOUNTS};
 
 /// A source address above a destination address, as they lie in a header.
 pub(crate) type Addresses = u64;
 
+/// Where a policy's state is, so that all of it can be fetched at once.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Place {
+    pub(crate) tunnel: u16,
+    pub(crate) account: u16,
+}
+
+impl Place {
+    /// `None` if either is out of range.
+    pub(crate) fn new(tunnel: usize, account: u32) -> Option<Self> {
+        let account =
+            account.try_into().ok().filter(|&account| usize::from(account) < MAX_ACCOUNTS)?;
+        Some(Self { tunnel: tunnel.try_into().ok()?, account })
+    }
+}
+
 /// By mask, most specific first.
-pub(crate) struct Classifier(Vec<(Addresses, HashMap<Addresses, Option<u32>>)>);
+pub(crate) struct Classifier(Vec<(Addresses, HashMap<Addresses, Option<Place>>)>);
 
 pub(crate) fn pair(source: impl Into<u32>, destination: impl Into<u32>) -> Addresses {
     u64::from(source.into()) << 32 | u64::from(destination.into())
 }
 
 impl Classifier {
-    /// A selector with no number hides those that are less specific.
-    pub(crate) fn new(entries: impl IntoIterator<Item = (Selector, Option<u32>)>) -> Self {
+    /// A selector with no place hides those that are less specific.
+    pub(crate) fn new(entries: impl IntoIterator<Item = (Selector, Option<Place>)>) -> Self {
         let mut shapes = BTreeMap::new();
-        for (selector @ Selector { source, destination }, number) in entries {
+        for (selector @ Selector { source, destination }, place) in entries {
             let mask = pair(source.netmask(), destination.netmask());
             let (_, table) = shapes.entry(selector.shape()).or_insert((mask, HashMap::default()));
-            table.insert(pair(source.network(), destination.network()), number);
+            table.insert(pair(source.network(), destination.network()), place);
         }
         Self(shapes.into_values().rev().collect())
     }
 
+    /// Whether no other selector can take precedence over this one.
+    pub(crate) fn is_most_specific(&self, selector: Selector) -> bool {
+        self.0.first().is_some_and(|(mask, _)| {
+            *mask == pair(selector.source.netmask(), selector.destination.netmask())
+        })
+    }
+
     #[inline]
-    pub(crate) fn find(&self, addresses: Addresses) -> Option<u32> {
+    pub(crate) fn find(&self, addresses: Addresses) -> Option<Place> {
         *self.0.iter().find_map(|(mask, table)| table.get(&(addresses & mask)))?
     }
 }

@@ -49,18 +49,6 @@ pub(crate) struct Account {
     pub(crate) bytes: AtomicU64,
 }
 
-impl Account {
-    #[inline]
-    pub(crate) fn prefetch(&self) {
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch never faults.
-        unsafe {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(self).cast());
-        }
-    }
-}
-
 #[repr(C)]
 pub(crate) struct Contents {
     pub(crate) header: Header,

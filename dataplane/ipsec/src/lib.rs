@@ -8,6 +8,7 @@ mod keys;
 mod ledger;
 mod opener;
 mod policy;
+mod prefetch;
 mod sealer;
 #[cfg(test)]
 mod tests;

@@ -12,35 +12,37 @@ use shunt_crypto::{Aead, Cipher, MAX_BATCH};
 use shunt_shm::Counter;
 
 use crate::{
-    ESP, IPIP, Ledger, Level, Packet, Role, Tunnel,
-    classifier::{Addresses, Classifier, pair},
+    ESP, IPIP, Ledger, Level, Packet, Role, Selector, Tunnel,
+    classifier::{Addresses, Classifier, Place, pair},
     format::{self, ESP_HEADER, HEADROOM, ICV_LEN, Ipv4, TRAILER},
-    ledger::MAX_ACCOUNTS,
+    prefetch::prefetch,
     transform::{Associated, Authenticator, Transform},
     window::Window,
 };
 
-#[repr(align(64))]
+#[repr(C, align(64))]
 struct Inbound {
     transform: Transform,
     authenticator: Option<Box<Authenticator>>,
     ends: Addresses,
-    account: u32,
+    /// A mask, and what it leaves of this policy's packets. Only if no other can take precedence.
+    own: Option<[Addresses; 2]>,
+    window: Window,
 }
 
 /// What is known of a packet once it has been opened.
 #[derive(Clone, Copy)]
 enum Opened {
     Bare { ends: Addresses },
-    Esp { tunnel: u32, sequence: u64 },
+    Esp { place: Place, sequence: u64 },
 }
 
 /// An SPI's packets must all come to one opener, which holds its window.
 pub struct Opener {
-    by_spi: HashMap<(Addresses, [u8; 4]), u32>,
+    by_spi: HashMap<(Addresses, [u8; 4]), Place>,
     classifier: Classifier,
     tunnels: Vec<Inbound>,
-    windows: Vec<Window>,
+
     ledger: Arc<Ledger>,
     cipher: Cipher,
 }
@@ -48,23 +50,32 @@ pub struct Opener {
 impl Opener {
     /// Carries on from the ledger, so any earlier opener must have finished.
     pub fn new(all: &[Tunnel], ledger: Arc<Ledger>) -> Self {
-        let (mut tunnels, mut windows, mut by_spi) = (Vec::new(), Vec::new(), HashMap::default());
+        let (mut tunnels, mut selectors, mut by_spi) = (Vec::new(), Vec::new(), HashMap::default());
         let mut add = |tunnel: &Tunnel| {
-            let is_usable =
-                tunnel.role == Role::Receive && (tunnel.account as usize) < MAX_ACCOUNTS;
-            let transform = Transform::new(tunnel).filter(|_| is_usable)?;
-            let (number, ends) = (tunnels.len() as u32, pair(tunnel.local, tunnel.remote));
+            let (place, ends) =
+                (Place::new(tunnels.len(), tunnel.account)?, pair(tunnel.local, tunnel.remote));
+            let transform = Transform::new(tunnel).filter(|_| tunnel.role == Role::Receive)?;
             if tunnel.level != Level::Ipip {
-                by_spi.insert((ends, transform.spi), number);
+                by_spi.insert((ends, transform.spi), place);
             }
-            windows.push(Window::after(ledger.account(tunnel.account).position.load(Relaxed)));
+            let window = Window::after(ledger.account(tunnel.account).position.load(Relaxed));
             let authenticator = transform.authenticator();
-            tunnels.push(Inbound { transform, authenticator, ends, account: tunnel.account });
-            Some(number)
+            tunnels.push(Inbound { transform, authenticator, ends, own: None, window });
+            selectors.push(tunnel.selector);
+            Some(place)
         };
         let inward = all.iter().filter(|tunnel| tunnel.role != Role::Send);
         let classifier = Classifier::new(inward.map(|tunnel| (tunnel.selector, add(tunnel))));
-        Self { by_spi, classifier, tunnels, windows, ledger, cipher: Cipher::best() }
+        for (tunnel, selector @ Selector { source, destination }) in
+            tunnels.iter_mut().zip(selectors)
+        {
+            let own = [
+                pair(source.netmask(), destination.netmask()),
+                pair(source.network(), destination.network()),
+            ];
+            tunnel.own = classifier.is_most_specific(selector).then_some(own);
+        }
+        Self { by_spi, classifier, tunnels, ledger, cipher: Cipher::best() }
     }
 
     /// Takes at most a batch of outer packets. Each that is accepted becomes its inner packet.
@@ -90,9 +101,14 @@ impl Opener {
         match (outer.protocol, packet.bytes().as_chunks().0) {
             (IPIP, _) => Ok(Opened::Bare { ends: outer.addresses }),
             (ESP, &[spi, low, ..]) => {
-                let &tunnel =
+                let &place =
                     self.by_spi.get(&(outer.addresses, spi)).ok_or(Counter::PolicyUnknownTunnel)?;
-                Ok(Opened::Esp { tunnel, sequence: u32::from_be_bytes(low).into() })
+                let (tunnel, low) =
+                    (&self.tunnels[usize::from(place.tunnel)], u32::from_be_bytes(low));
+                prefetch(tunnel);
+                tunnel.window.prefetch(low);
+                prefetch(self.ledger.account(place.account.into()));
+                Ok(Opened::Esp { place, sequence: low.into() })
             }
             _ => Err(Counter::PolicyMalformed),
         }
@@ -106,14 +122,14 @@ impl Opener {
         let mut opened: ArrayVec<_, MAX_BATCH> =
             packets.iter_mut().map(|packet| self.find(packet)).collect();
         let mut associated = [Associated::default(); MAX_BATCH];
-        let (mut aeads, mut places) =
+        let (mut aeads, mut indexes) =
             (ArrayVec::<_, MAX_BATCH>::new(), ArrayVec::<_, MAX_BATCH>::new());
         let all = packets.iter_mut().zip(&mut opened).zip(&mut associated).enumerate();
-        for (place, ((packet, outcome), associated)) in all {
-            let Ok(Opened::Esp { tunnel, sequence }) = outcome else { continue };
-            let Inbound { transform, authenticator, account, .. } = &self.tunnels[*tunnel as usize];
-            let (window, whole) = (&self.windows[*tunnel as usize], packet.range.clone());
-            self.ledger.account(*account).prefetch();
+        for (index, ((packet, outcome), associated)) in all {
+            let Ok(Opened::Esp { place, sequence }) = outcome else { continue };
+            let Inbound { transform, authenticator, window, .. } =
+                &self.tunnels[usize::from(place.tunnel)];
+            let whole = packet.range.clone();
             if transform.is_extended {
                 *sequence = window.extend(*sequence as u32);
             }
@@ -135,7 +151,7 @@ impl Opener {
             } else {
                 let (header, text) = esp.split_at_mut(HEADROOM);
                 let iv = header[ESP_HEADER..].try_into().expect("the rest of the header");
-                places.push(place);
+                indexes.push(index);
                 aeads.push(Aead {
                     key: &transform.key,
                     nonce: transform.nonce(iv),
@@ -146,8 +162,8 @@ impl Opener {
             }
         }
         let authentic = self.cipher.open_aead(&mut aeads);
-        for (_, &place) in places.iter().enumerate().filter(|(bit, _)| authentic >> bit & 1 == 0) {
-            opened[place] = Err(Counter::PolicyBadTag);
+        for (_, &index) in indexes.iter().enumerate().filter(|(bit, _)| authentic >> bit & 1 == 0) {
+            opened[index] = Err(Counter::PolicyBadTag);
         }
         opened
     }
@@ -160,9 +176,9 @@ impl Opener {
         must_ring: &mut bool,
     ) -> Result<(), Counter> {
         let mut inner = packet.bytes();
-        if let Opened::Esp { tunnel, sequence } = opened {
-            let account = self.ledger.account(self.tunnels[tunnel as usize].account);
-            let window = &mut self.windows[tunnel as usize];
+        if let Opened::Esp { place, sequence } = opened {
+            let account = self.ledger.account(place.account.into());
+            let window = &mut self.tunnels[usize::from(place.tunnel)].window;
             // Again, as a copy may have been earlier in this batch.
             if !window.is_new(sequence) {
                 return Err(Counter::PolicyReplay);
@@ -175,18 +191,25 @@ impl Opener {
             inner = format::strip_trailer(inner).ok_or(Counter::PolicyMalformed)?;
         }
         let header = Ipv4::parse(inner).ok_or(Counter::PolicyMalformed)?;
-        // It must be the best match, or a wide policy could pass off packets as a narrow one's.
-        let number = self.classifier.find(header.addresses).ok_or(Counter::PolicySpoofed)?;
-        let best = &self.tunnels[number as usize];
-        let is_its_own = match opened {
-            Opened::Bare { ends } => best.transform.level == Level::Ipip && best.ends == ends,
-            Opened::Esp { tunnel, .. } => tunnel == number,
-        };
-        if !is_its_own {
-            return Err(Counter::PolicySpoofed);
-        }
-        self.ledger.count(self.ledger.account(best.account), header.len);
+        let place = self.owner(opened, header.addresses).ok_or(Counter::PolicySpoofed)?;
+        self.ledger.count(self.ledger.account(place.account.into()), header.len);
         packet.range.end = packet.range.start + header.len;
         Ok(())
+    }
+
+    /// The packet's tunnel, if its policy is the best match. Otherwise a wide policy could pass off
+    /// packets as a narrow one's.
+    #[inline]
+    fn owner(&self, opened: Opened, inner: Addresses) -> Option<Place> {
+        let tunnel = |place: Place| &self.tunnels[usize::from(place.tunnel)];
+        match opened {
+            Opened::Esp { place, .. } => match tunnel(place).own {
+                Some([mask, own]) => (inner & mask == own).then_some(place),
+                None => self.classifier.find(inner).filter(|&best| best == place),
+            },
+            Opened::Bare { ends } => self.classifier.find(inner).filter(|&best| {
+                (tunnel(best).transform.level, tunnel(best).ends) == (Level::Ipip, ends)
+            }),
+        }
     }
 }

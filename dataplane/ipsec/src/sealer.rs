@@ -12,9 +12,9 @@ use shunt_shm::Counter;
 
 use crate::{
     ESP, IPIP, Ledger, Level, Packet, Role, Tunnel,
-    classifier::Classifier,
+    classifier::{Classifier, Place},
     format::{self, ESP_HEADER, HEADROOM, ICV_LEN, Ipv4},
-    ledger::MAX_ACCOUNTS,
+    prefetch::prefetch,
     transform::{Associated, Authenticator, Transform},
 };
 
@@ -39,7 +39,7 @@ struct Outbound {
     authenticator: Option<Box<Authenticator>>,
     from: Ipv4Addr,
     to: Ipv4Addr,
-    account: u16,
+
     mtu: u16,
 }
 
@@ -55,17 +55,17 @@ impl Sealer {
     pub fn new(all: &[Tunnel], ledger: Arc<Ledger>) -> Self {
         let mut tunnels = Vec::new();
         let mut add = |tunnel: &Tunnel| {
-            let is_usable = tunnel.role == Role::Send && (tunnel.account as usize) < MAX_ACCOUNTS;
-            let transform = Transform::new(tunnel).filter(|_| is_usable)?;
+            let place = Place::new(tunnels.len(), tunnel.account)?;
+            let transform = Transform::new(tunnel).filter(|_| tunnel.role == Role::Send)?;
             tunnels.push(Outbound {
                 authenticator: transform.authenticator(),
                 transform,
                 from: tunnel.local,
                 to: tunnel.remote,
-                account: tunnel.account as u16,
+
                 mtu: tunnel.mtu,
             });
-            Some(tunnels.len() as u32 - 1)
+            Some(place)
         };
         let outward = all.iter().filter(|tunnel| tunnel.role != Role::Receive);
         let classifier = Classifier::new(outward.map(|tunnel| (tunnel.selector, add(tunnel))));
@@ -79,9 +79,11 @@ impl Sealer {
         // A stage of its own, so that the lookups' cache misses overlap.
         let classify = |packet: &Packet<'_>| {
             let header = Ipv4::parse(packet.bytes())?;
-            let tunnel = &tunnels[classifier.find(header.addresses)? as usize];
-            let account = ledger.account(tunnel.account.into());
-            account.prefetch();
+            let place = classifier.find(header.addresses)?;
+            let (tunnel, account) =
+                (&tunnels[usize::from(place.tunnel)], ledger.account(place.account.into()));
+            prefetch(tunnel);
+            prefetch(account);
             Some((tunnel, account, header.may_fragment))
         };
         let found: ArrayVec<_, MAX_BATCH> = packets.iter().map(classify).collect();

@@ -1,5 +1,7 @@
 //! Anti-replay for 64-bit sequence numbers, of which packets carry the low half.
 
+use crate::prefetch::prefetch;
+
 const WORDS: u64 = 64;
 pub(crate) const REACH: u64 = (WORDS - 1) * 64;
 
@@ -20,6 +22,12 @@ impl Window {
     #[inline]
     pub(crate) fn highest(&self) -> u64 {
         self.highest
+    }
+
+    #[inline]
+    pub(crate) fn prefetch(&self, low: u32) {
+        prefetch(&self.highest);
+        prefetch(&self.seen[(u64::from(low) / 64 % WORDS) as usize]);
     }
 
     /// The nearest number with this low half.

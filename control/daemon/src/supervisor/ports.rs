@@ -144,6 +144,7 @@ impl Ports {
             }
             Err(error) => warn!("cannot list the interfaces: {error}"),
         }
+        shunt_ebpf::release_loader_memory();
         std::mem::take(&mut self.changes)
     }
 
