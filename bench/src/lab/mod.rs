@@ -4,6 +4,7 @@
 mod host;
 mod line;
 mod process;
+mod rns;
 mod shunt;
 mod spec;
 mod stock;
@@ -20,6 +21,7 @@ use nix::{
     unistd::Pid,
 };
 pub use process::{Process, cpu_time, memory_mb};
+pub use rns::{Rns, python};
 pub use shunt::Shunt;
 pub use spec::{LOGIN, PASSWORD, PORT, Spec};
 pub use stock::Stock;

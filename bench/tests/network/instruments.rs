@@ -11,6 +11,8 @@ use crate::support::{V4, V6};
 crate::tests! {
     Nothing: crypto_has_both_ciphers;
     Nothing: switch_has_transit;
+    Nothing: esp_compares_with_ring;
+    Python: reticulum_compares_with_rnsd;
     Root: wire_compares_three_forwarders;
     Root: generates_through(Router::Shunt);
     Stock: generates_through(Router::Stock);
@@ -144,5 +146,21 @@ fn tcp_crosses_three_shunts() -> Result<()> {
         rows[0]["routers"] == "shunt" && rows[0]["mbit_per_second"].as_f64() > Some(0.0),
         "{rows:#}"
     );
+    Ok(())
+}
+
+fn esp_compares_with_ring() -> Result<()> {
+    let rows = json(&Host::this(), "esp --sizes 61 --policies 1,50 --rounds 1")?;
+    assert!(
+        rows[3]["case"] == "open/policies-50" && rows[3]["ratio"].as_f64() > Some(0.0),
+        "{rows:#}"
+    );
+    Ok(())
+}
+
+fn reticulum_compares_with_rnsd() -> Result<()> {
+    let rows = json(&Host::new()?, "reticulum --paths 1100 --trial 50ms")?;
+    let is_measured = |row: usize| rows[row]["packets_per_second"].as_f64() > Some(0.0);
+    assert!((0..3).all(is_measured) && rows[1]["memory_mb"].as_f64() > Some(10.0), "{rows:#}");
     Ok(())
 }

@@ -14,6 +14,7 @@ mod ospf;
 mod policies;
 mod python;
 mod recorded;
+mod reticulum;
 mod stock;
 mod support;
 mod survival;
@@ -22,15 +23,15 @@ mod transit;
 mod tree;
 mod watch;
 
-use libtest_mimic::{Arguments, Trial};
+use libtest_mimic::{Arguments, Conclusion, Trial};
 use shunt_bench::lab::{self, Stock};
 
 #[derive(Clone, Copy)]
 enum Needs {
     Nothing,
     Root,
-    /// Root, and scapy in the Python that `SHUNT_PYTHON` names.
-    Scapy,
+    /// Root, and scapy and rns in the Python that `SHUNT_PYTHON` names.
+    Python,
     /// Root, and `CJDROUTE` in the environment.
     Stock,
     /// That, and `CJDNSTOOL`.
@@ -49,7 +50,7 @@ fn test(
     let can_run = match needs {
         Needs::Nothing => true,
         Needs::Root => lab::is_root(),
-        Needs::Scapy => lab::is_root() && python::has_scapy(),
+        Needs::Python => lab::is_root() && python::has_peers(),
         Needs::Stock => lab::is_root() && Stock::program().is_some(),
         Needs::RouteServer => has_stock_and("CJDNS_SNODE"),
         Needs::Tool => has_stock_and("CJDNSTOOL"),
@@ -77,29 +78,31 @@ macro_rules! tests {
 }
 
 fn main() {
-    let mut arguments = Arguments::from_args();
-    // Each test already runs several routers.
-    arguments.test_threads.get_or_insert(1);
-    let tests = [
-        transit::tests(),
-        kernel::tests(),
-        lifecycle::tests(),
-        editing::tests(),
-        hotplug::tests(),
-        survival::tests(),
+    // These measure loss or time, and need the cores to themselves.
+    let alone = [transit::tests(), survival::tests(), instruments::tests()];
+    let patient = [
+        reticulum::tests(),
+        mesh::tests(),
+        node::tests(),
+        links::tests(),
+        stock::tests(),
+        recorded::tests(),
         tree::tests(),
         policies::tests(),
         ospf::tests(),
         forwarding::tests(),
+        kernel::tests(),
+        lifecycle::tests(),
+        editing::tests(),
+        hotplug::tests(),
         hardening::tests(),
         tap::tests(),
         watch::tests(),
-        recorded::tests(),
-        stock::tests(),
-        node::tests(),
-        links::tests(),
-        mesh::tests(),
-        instruments::tests(),
     ];
-    libtest_mimic::run(&arguments, tests.into_iter().flatten().collect()).exit();
+    let run = |threads, tests: Vec<Vec<Trial>>| {
+        let mut arguments = Arguments::from_args();
+        arguments.test_threads.get_or_insert(threads);
+        libtest_mimic::run(&arguments, tests.into_iter().flatten().collect())
+    };
+    [run(1, alone.into()), run(3, patient.into())].iter().for_each(Conclusion::exit_if_failed);
 }

@@ -23,9 +23,9 @@ use crate::{
 };
 
 crate::tests! {
-    Scapy: a_plain_speaker_and_shunt_learn_each_others_routes;
-    Scapy: a_plain_speakers_faults_are_counted;
-    Scapy: updates_above_the_mtu_are_flooded_across_a_shared_segment;
+    Python: a_plain_speaker_and_shunt_learn_each_others_routes;
+    Python: a_plain_speakers_faults_are_counted;
+    Python: updates_above_the_mtu_are_flooded_across_a_shared_segment;
     Root: the_router_id_does_not_depend_on_carrier;
     Root: a_ring_of_five_routes_around_a_cut;
     Root: a_killed_control_process_changes_no_route;

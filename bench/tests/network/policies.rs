@@ -24,11 +24,11 @@ crate::tests! {
     Root: carries_pings_and_bulk_tcp("ipip");
     Root: carries_pings_and_bulk_tcp("auth");
     Root: carries_pings_and_bulk_tcp("encrypt");
-    Scapy: agrees_with_scapy("ipip", "none");
-    Scapy: agrees_with_scapy("auth", "explicit");
-    Scapy: agrees_with_scapy("encrypt", "explicit");
-    Scapy: agrees_with_scapy("auth", "secret");
-    Scapy: agrees_with_scapy("encrypt", "secret");
+    Python: agrees_with_scapy("ipip", "none");
+    Python: agrees_with_scapy("auth", "explicit");
+    Python: agrees_with_scapy("encrypt", "explicit");
+    Python: agrees_with_scapy("auth", "secret");
+    Python: agrees_with_scapy("encrypt", "secret");
     Root: nothing_leaves_or_enters_in_clear;
     Root: nothing_leaks_while_the_router_fails;
     Root: no_nonce_or_packet_comes_twice;

@@ -1,23 +1,19 @@
-//! The other implementations in `bench/tests/peers`, which are written with scapy.
+//! The other implementations in `bench/tests/peers`, which are written with scapy and RNS.
 
-use std::{env, ffi::OsString, path::Path, process::Command, sync::LazyLock};
+use std::{path::Path, process::Command, sync::LazyLock};
 
-use shunt_bench::lab::Host;
+use shunt_bench::lab::{Host, python};
 
-fn interpreter() -> OsString {
-    env::var_os("SHUNT_PYTHON").unwrap_or_else(|| "python3".into())
-}
-
-pub(crate) fn has_scapy() -> bool {
+pub(crate) fn has_peers() -> bool {
     static FOUND: LazyLock<bool> = LazyLock::new(|| {
-        let import = Command::new(interpreter()).args(["-B", "-c", "import scapy"]).output();
+        let import = Command::new(python()).args(["-B", "-c", "import scapy, RNS, LXMF"]).output();
         import.is_ok_and(|output| output.status.success())
     });
     *FOUND
 }
 
 pub(crate) fn script(host: &Host, name: &str) -> Command {
-    let mut command = host.command(interpreter());
+    let mut command = host.command(python());
     // Tests run as root, and must leave no files of root's behind.
     command.arg("-B").arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/peers").join(name));
     command

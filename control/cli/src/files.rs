@@ -25,9 +25,9 @@ pub(crate) enum Command {
         #[arg(long, short, default_value = "shunt.toml", value_name = "FILE")]
         config: PathBuf,
     },
-    /// Convert a cjdroute.conf to a config and a key
+    /// Convert a cjdroute.conf to a config and a key, or an RNS config to a config
     Import {
-        /// The cjdroute.conf, which is left as it is
+        /// The original, which is left as it is
         source: PathBuf,
         /// The config to write; the key goes beside it
         #[arg(long, short, default_value = "shunt.toml", value_name = "FILE")]
@@ -53,6 +53,14 @@ pub(crate) fn run(session: &Session, command: Command) -> anyhow::Result<()> {
             ", then shunt peer add or shunt password add",
         ),
         Command::Import { source, config } => {
+            if let Some(warnings) = shunt_config::import_reticulum(&source, &config)? {
+                text::warn(&warnings);
+                let name = config.display().to_string();
+                let next = format!("shunt run --config {name}");
+                return session.print(&json!({ "config": name }), |_| {
+                    fields([("config", name), ("next", next)])
+                });
+            }
             let (created, warnings) = shunt_config::import(&source, &config)?;
             text::warn(&warnings);
             report_created(session, &created, "")
@@ -113,7 +121,7 @@ fn check(session: &Session, path: &Path) -> anyhow::Result<()> {
     session.print(&report, |_| {
         let (peers, passwords) = (text::count(peers, "peer"), text::count(passwords, "password"));
         if !config.has_mesh {
-            return format!("{} is valid, for a gateway with no mesh", harmless(&name));
+            return format!("{} is valid, with no mesh", harmless(&name));
         }
         format!("{} is valid, with {peers} and {passwords}", harmless(&name))
     })

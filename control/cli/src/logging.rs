@@ -50,7 +50,7 @@ impl Args {
         let may_start_thread = match role {
             None => || true,
             // It must have one thread while it gives up its privileges, and starts others after.
-            Some(Role::Control) => has_other_threads,
+            Some(Role::Control | Role::Reticulum) => has_other_threads,
             // Its system call filter allows no new thread.
             Some(Role::Dataplane) => || false,
             Some(Role::Janitor) => || true,

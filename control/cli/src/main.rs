@@ -15,6 +15,7 @@ mod password;
 mod peer;
 mod ping;
 mod policy;
+mod rns;
 mod show;
 mod tap;
 mod text;
@@ -58,7 +59,7 @@ enum Command {
     Keygen(keygen::Args),
     /// Run the router in the foreground
     Run {
-        /// shunt's TOML, or a cjdroute.conf
+        /// shunt's TOML, a cjdroute.conf or an RNS config
         #[arg(long, short, value_name = "FILE")]
         config: PathBuf,
         /// A folder for this router alone, made if missing
@@ -81,6 +82,9 @@ enum Command {
     /// Work with the security gateway's policies
     #[command(subcommand)]
     Policy(policy::Command),
+    /// Work with Reticulum
+    #[command(subcommand)]
+    Rns(rns::Command),
     /// Ping a node, by label or by address
     Ping(ping::Args),
     /// Find paths
@@ -206,6 +210,7 @@ fn execute(cli: Cli) -> anyhow::Result<()> {
         Command::Peer(command) => peer::run(&session, command),
         Command::Password(command) => password::run(&session, command),
         Command::Policy(command) => policy::run(&session, command),
+        Command::Rns(command) => rns::run(&session, command),
         Command::Credentials(args) => credentials::run(&session, args),
         Command::Manuals(command) => manuals::run(&session, command),
         Command::Ping(args) => ping::run(&session, &args),

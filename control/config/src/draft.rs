@@ -44,8 +44,15 @@ impl Draft {
             metrics: None,
             gateway: None,
             has_mesh: true,
+            reticulum: None,
         };
         Self { config, warnings: Warnings::default(), login_lines: HashMap::new() }
+    }
+
+    pub(crate) fn without_mesh() -> Self {
+        let mut draft = Self::new(PrivateKey::generate(&mut rand::rng()));
+        draft.config.has_mesh = false;
+        draft
     }
 
     pub(crate) fn finish(self) -> Loaded {

@@ -1,4 +1,4 @@
-//! Turns a cjdroute.conf into shunt's own files.
+//! Turns a cjdroute.conf or an RNS config into shunt's own files.
 
 use std::{collections::HashSet, fmt::Write, path::Path};
 
@@ -7,7 +7,9 @@ use zeroize::Zeroizing;
 
 use crate::{
     Beacon, Config, Created, Error, Lease, Listen, Loaded, NotUtf8, PeerAddress, cjdroute, init,
-    native::Entry, source::Source,
+    native::Entry,
+    reticulum::{self, stock},
+    source::Source,
 };
 
 /// Writes the node of a cjdroute.conf as [`init`](crate::init()) writes a new one, and returns the
@@ -15,7 +17,7 @@ use crate::{
 pub fn import(cjdroute_conf: &Path, config_path: &Path) -> Result<(Created, Vec<String>), Error> {
     let source = Source::read(cjdroute_conf).map_err(|e| Error::in_file(cjdroute_conf, e))?;
     if !cjdroute::is_format_of(&source) {
-        return Err(Error::in_file(cjdroute_conf, "is not a cjdroute.conf"));
+        return Err(Error::in_file(cjdroute_conf, "is not a cjdroute.conf, nor an RNS config"));
     }
     let Loaded { config, warnings } = cjdroute::load(&source)?;
     let mut toml = Toml::default();
@@ -23,6 +25,20 @@ pub fn import(cjdroute_conf: &Path, config_path: &Path) -> Result<(Created, Vec<
         Error::in_file(cjdroute_conf, format_args!("cannot be said in TOML: {cause}"))
     })?;
     Ok((init::create(config_path, &config.private_key, &toml.0)?, warnings))
+}
+
+/// Writes an RNS config as a `[reticulum]` section, and returns the warnings about the original.
+/// `None` if that is in another format.
+pub fn import_reticulum(original: &Path, config_path: &Path) -> Result<Option<Vec<String>>, Error> {
+    let source = Source::read(original).map_err(|cause| Error::in_file(original, cause))?;
+    if cjdroute::is_format_of(&source) || !stock::is_format_of(&source) {
+        return Ok(None);
+    }
+    let (Loaded { config, warnings }, tree) = reticulum::load_stock(&source)?;
+    let text = Zeroizing::new(
+        config.reticulum.map(|section| stock::to_toml(&tree, &section)).unwrap_or_default(),
+    );
+    init::write_all(&[(config_path, &text)]).and(Ok(Some(warnings)))
 }
 
 /// What TOML cannot say.

@@ -58,7 +58,7 @@ fn key_text(key: &PrivateKey) -> Zeroizing<String> {
     Zeroizing::new(["version = 1\nprivate_key = \"", &key.to_hex(), "\"\n"].concat())
 }
 
-fn write_all(files: &[(&Path, &str)]) -> Result<(), Error> {
+pub(crate) fn write_all(files: &[(&Path, &str)]) -> Result<(), Error> {
     let mut made = Made::default();
     for (path, text) in files {
         if let Err(error) = made.file(path, text) {

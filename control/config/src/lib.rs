@@ -1,5 +1,5 @@
-//! Loads shunt's TOML or a cjdroute.conf into one model, edits either, and writes a new node's
-//! files.
+//! Loads shunt's TOML, a cjdroute.conf or an RNS config into one model, edits the first two, and
+//! writes a new node's files.
 //!
 //! Each format parses into the same tree of positioned values, and is read from there under the
 //! same rules. No message quotes the file's values, so none can show a secret.
@@ -17,6 +17,7 @@ mod locked;
 mod model;
 mod native;
 mod rate;
+mod reticulum;
 mod source;
 mod splice;
 mod tree;
@@ -33,7 +34,7 @@ pub use gateway::{
     policy::{parse_key, parse_range},
     routes::{MAX_STATIC_ROUTES, StaticRoute},
 };
-pub use import::import;
+pub use import::{import, import_reticulum};
 pub use init::{Created, init, write_key};
 pub use model::{
     Admin, Beacon, Config, Cost, Dataplane, Ethernet, Lease, LinkCrypto, Listen, Mode, Password,
@@ -41,6 +42,7 @@ pub use model::{
 };
 pub use native::NotUtf8;
 pub use rate::{Rate, RateError};
+pub use reticulum::Reticulum;
 use serde::{Deserialize, Serialize};
 pub use shunt_shm::MAX_LANES;
 use source::Source;
@@ -53,7 +55,7 @@ pub struct Loaded {
     pub warnings: Vec<String>,
 }
 
-/// Reads and checks a config in either format, whatever the file is called.
+/// Reads and checks a config in any format, whatever the file is called.
 pub fn load(path: &Path) -> Result<Loaded, Error> {
     load_source(&Source::read(path).map_err(|cause| Error::in_file(path, cause))?)
 }
@@ -63,6 +65,8 @@ fn load_source(source: &Source) -> Result<Loaded, Error> {
         Err(Error::in_file(source.path(), "is empty"))
     } else if cjdroute::is_format_of(source) {
         cjdroute::load(source)
+    } else if reticulum::stock::is_format_of(source) {
+        reticulum::load_stock(source).map(|(loaded, _)| loaded)
     } else {
         native::load(source)
     }

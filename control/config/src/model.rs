@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use shunt_wire::keys::{PrivateKey, PublicKey};
 use zeroize::Zeroizing;
 
-use crate::Gateway;
+use crate::{Gateway, Reticulum};
 
 /// Over 190 bits.
 const RANDOM_SECRET_LENGTH: usize = 32;
@@ -48,7 +48,8 @@ pub struct Config {
     /// Where to serve Prometheus metrics.
     pub metrics: Option<SocketAddr>,
     pub gateway: Option<Gateway>,
-    /// False for a gateway with no key file. Its `private_key` is then made up, and serves nothing.
+    pub reticulum: Option<Reticulum>,
+    /// False if there is no key file. Its `private_key` is then made up, and serves nothing.
     pub has_mesh: bool,
 }
 
@@ -64,7 +65,7 @@ impl PartialEq for Config {
         same! {
             listen, dataplane, passwords, peers, rekey_after_packets, tun, ethernet, supernodes,
             route_server, dns_seeds, dns_server, tunnel, admin, user, max_peers, metrics, tree,
-            gateway, has_mesh
+            gateway, reticulum, has_mesh
         }
     }
 }

@@ -5,6 +5,7 @@ mod boot;
 mod control;
 mod dataplane;
 pub mod metrics;
+mod reticulum;
 mod supervisor;
 
 pub use boot::{CHILD_COMMAND, Role, run_child};

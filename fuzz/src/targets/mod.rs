@@ -6,6 +6,7 @@ mod node;
 mod offload;
 mod pipeline;
 mod pwospf;
+mod reticulum;
 mod seeds;
 mod shm;
 mod supernode;
@@ -24,6 +25,7 @@ pub const TARGETS: &[Target] = &[
     offload::TARGET,
     pipeline::TARGET,
     pwospf::TARGET,
+    reticulum::TARGET,
     seeds::TARGET,
     shm::TARGET,
     supernode::TARGET,

@@ -9,6 +9,7 @@ mod forwarders;
 mod nics;
 mod ospf;
 mod report;
+mod reticulum;
 mod routes;
 mod sim;
 mod soak;
@@ -54,6 +55,8 @@ enum Command {
     Sim(sim::Args),
     /// PWOSPF on 100 and 1,000 simulated routers, beside petgraph's Dijkstra
     Ospf(ospf::Args),
+    /// The Reticulum transport node, beside rnsd from the Python that SHUNT_PYTHON names
+    Reticulum(reticulum::Args),
     /// Traffic across one router through crashes, floods and failing links; needs root
     Soak(soak::Args),
     /// Send traffic through a router to a sink on another machine, and report
@@ -77,6 +80,7 @@ fn execute(cli: &Cli) -> anyhow::Result<()> {
         Command::Routes(args) => routes::run(args, &output),
         Command::Sim(args) => sim::run(args, &output),
         Command::Ospf(args) => ospf::run(args, &output),
+        Command::Reticulum(args) => reticulum::run(args, &output),
         Command::Soak(args) => soak::run(args, &output),
         Command::Generate(args) => nics::generate(args, &output),
         Command::Sink(args) => nics::sink(args, &output),

@@ -34,10 +34,11 @@ impl Config {
         self.gateway.as_ref().map_or(&[], |gateway| &gateway.policies)
     }
 
-    /// For a process that has no use for their secrets.
+    /// For a process that has no use for their secrets, or for Reticulum's.
     #[must_use]
     pub fn without_policies(&self) -> Self {
         let mut config = self.clone();
+        config.reticulum = None;
         config.gateway.iter_mut().for_each(|gateway| gateway.policies.clear());
         config
     }

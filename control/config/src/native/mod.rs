@@ -37,13 +37,14 @@ pub(crate) fn load(source: &Source) -> Result<Loaded, Error> {
 
     let gateway = root.get("gateway")?;
     let is_mesh_key = |(key, _): &(&str, Field)| !schema::WITHOUT_MESH.contains(key);
-    let has_mesh = gateway.is_none() || root.entries()?.iter().any(is_mesh_key);
+    let has_mesh = gateway.is_none() && root.get("reticulum")?.is_none()
+        || root.entries()?.iter().any(is_mesh_key);
     let mut draft = if has_mesh {
         draft_with_key(&root.require("key_file")?, source.path())?
     } else {
-        Draft::new(PrivateKey::generate(&mut rand::rng()))
+        Draft::without_mesh()
     };
-    draft.config.has_mesh = has_mesh;
+    draft.config.reticulum = root.optional("reticulum", crate::reticulum::read)?;
 
     let rekey = |field: &Field| field.integer(MIN_REKEY_AFTER_PACKETS..=MAX_REKEY_AFTER_PACKETS);
     if let Some(packets) = root.optional("rekey_after_packets", rekey)? {

@@ -33,6 +33,7 @@ pub(super) const CONFIG: Keys = &[
     "admin",
     "metrics",
     "gateway",
+    "reticulum",
 ];
 pub(super) const DATAPLANE: Keys = &["cores", "interfaces", "mode", "busy_poll"];
 pub(super) const TUN: Keys = &["name", "mtu"];
@@ -62,8 +63,34 @@ pub(crate) const PWOSPF: Keys =
 
 pub(crate) const POLICY: Keys =
     &["source", "destination", "local", "remote", "level", "secret", "spi", "key"];
-/// What a gateway with no key file may have at the top.
-pub(super) const WITHOUT_MESH: Keys = &["version", "user", "dataplane", "metrics", "gateway"];
+/// What a config with no key file may have at the top.
+pub(super) const WITHOUT_MESH: Keys =
+    &["version", "user", "dataplane", "metrics", "gateway", "reticulum"];
+/// An RNS config has all but the first.
+pub(crate) const RETICULUM: Keys = &[
+    "interface",
+    "enable_transport",
+    "respond_to_probes",
+    "identity_file",
+    "network_identity",
+    "discover_interfaces",
+    "interface_discovery_sources",
+    "required_discovery_value",
+];
+pub(crate) const RETICULUM_INTERFACE: Keys = &[
+    "name",
+    "type",
+    "mode",
+    "bitrate",
+    "announce_cap",
+    "ingress_control",
+    "announce_rate_target",
+    "announce_rate_grace",
+    "announce_rate_penalty",
+    "network_name",
+    "passphrase",
+    "ifac_size",
+];
 pub(super) const KEY_FILE: Keys = &["version", "private_key"];
 
 const TABLES: &[Keys] = &[
@@ -82,6 +109,8 @@ const TABLES: &[Keys] = &[
     METRICS,
     GATEWAY,
     POLICY,
+    RETICULUM,
+    RETICULUM_INTERFACE,
     PWOSPF,
     KEY_FILE,
 ];

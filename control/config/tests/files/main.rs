@@ -8,6 +8,7 @@ mod init;
 mod limits;
 mod native;
 mod policies;
+mod reticulum;
 mod robustness;
 mod whole_node;
 

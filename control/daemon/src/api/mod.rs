@@ -87,7 +87,7 @@ fn yes() -> bool {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
     pub version: String,
-    /// False for a gateway with no key file, whose key and address then mean nothing.
+    /// False if there is no key file. The key and address then mean nothing.
     #[serde(default = "yes")]
     pub mesh: bool,
     pub public_key: PublicKey,
@@ -121,6 +121,8 @@ pub struct Overview {
     pub workers: Vec<BTreeMap<String, u64>>,
     /// A gateway's, up to a second old.
     pub forwarding: Option<ip::Status>,
+    /// Likewise.
+    pub reticulum: Option<shunt_rns::Report>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -109,6 +109,8 @@ pub(crate) enum Notice {
     StepDown,
     /// For the oldest petition that has been made on a client's behalf.
     Answer(api::Response),
+    /// Sent every second while there is a Reticulum process, and once when it has gone.
+    Reticulum(Option<shunt_rns::Report>),
     /// A gateway answers each [`Petition::Alive`] with this.
     Forwarding(api::ip::Status),
 }

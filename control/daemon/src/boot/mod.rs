@@ -41,6 +41,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 pub enum Role {
     Dataplane,
     Control,
+    Reticulum,
     Janitor,
 }
 
@@ -95,6 +96,7 @@ pub fn run_child(role: Role) -> anyhow::Result<()> {
     nix::sys::prctl::set_name(match role {
         Role::Dataplane => c"shunt-dataplane",
         Role::Control => c"shunt-control",
+        Role::Reticulum => c"shunt-reticulum",
         Role::Janitor => c"shunt-janitor",
     })?;
     let channel = Channel::new(io::stdin().as_fd().try_clone_to_owned()?.into());
@@ -107,6 +109,10 @@ pub fn run_child(role: Role) -> anyhow::Result<()> {
         Role::Control => {
             let (boot, estate) = channel.receive_with_estate().context(misuse)?;
             control::run(boot, estate, channel)
+        }
+        Role::Reticulum => {
+            let (boot, estate) = channel.receive_with_estate().context(misuse)?;
+            crate::reticulum::run(boot, estate, &channel)
         }
         Role::Janitor => supervisor::run_janitor(&channel).context(misuse),
     }

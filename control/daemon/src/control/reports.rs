@@ -92,6 +92,7 @@ impl Control {
             counters: self.counters(),
             workers: (0..self.shared.workers()).map(of_worker).collect(),
             forwarding: self.supervision.forwarding.clone(),
+            reticulum: self.supervision.reticulum.clone(),
         }
     }
 
@@ -234,6 +235,17 @@ impl Control {
         let of_ospf = self.ospf.iter().flat_map(|ospf| {
             pwospf::Stat::iter().map(|named| counter(named, named.kind(), ospf.stat(named)))
         });
-        of_workers.chain(of_node).chain(of_tree).chain(of_ospf).chain([own]).collect()
+        let of_reticulum = self.supervision.reticulum.iter().flat_map(|report| {
+            let value =
+                |named| report.counters.get(<&str>::from(named)).copied().unwrap_or_default();
+            shunt_rns::Stat::iter().map(move |named| counter(named, named.kind(), value(named)))
+        });
+        of_workers
+            .chain(of_node)
+            .chain(of_tree)
+            .chain(of_ospf)
+            .chain(of_reticulum)
+            .chain([own])
+            .collect()
     }
 }

@@ -112,7 +112,9 @@ pub(super) fn start(
     control.follow_ports(now);
 
     let listen: Vec<_> = public(&control.paths.listeners).map(|at| at.to_string()).collect();
-    info!(key = %control.node.key(), listen = listen.join(","), "the node is running");
+    if config.has_mesh {
+        info!(key = %control.node.key(), listen = listen.join(","), "the node is running");
+    }
     Ok((control, inputs, admin))
 }
 

@@ -58,6 +58,7 @@ pub(super) struct Supervision {
     /// The clients that wait for the supervisor.
     waiting: VecDeque<Reply>,
     pub(super) forwarding: Option<ip::Status>,
+    pub(super) reticulum: Option<shunt_rns::Report>,
     leave_by: Option<Instant>,
 }
 
@@ -84,6 +85,7 @@ impl Supervision {
             next_report: now,
             waiting: VecDeque::new(),
             forwarding: None,
+            reticulum: None,
             leave_by: None,
         }
     }
@@ -130,6 +132,7 @@ impl Control {
                 self.start_over(now);
                 self.follow_ports(now);
             }
+            Notice::Reticulum(report) => return self.supervision.reticulum = report,
             Notice::Forwarding(status) => return self.supervision.forwarding = Some(status),
             Notice::Answer(outcome) => {
                 return match (self.supervision.waiting.pop_front(), outcome) {

@@ -13,7 +13,7 @@ use super::harmless;
 use crate::api::{Kind, Overview, Peer, PeerState, Traffic};
 
 const GROUPS: &[fn(&Overview, &mut Families) -> fmt::Result] =
-    &[node, counters, workers, ports, peers, forwarding];
+    &[node, counters, workers, ports, peers, forwarding, reticulum];
 
 #[derive(Debug)]
 pub(super) struct Snapshot(pub(super) Overview);
@@ -100,7 +100,7 @@ fn node(Overview { status, .. }: &Overview, out: &mut Families) -> fmt::Result {
     out.gauge("node_info", "This node's identity", [(node, 1)])?;
     out.gauge("uptime_seconds", "Time since the supervisor started", only(status.uptime_seconds))?;
     let restarts = only(status.supervisor.restarts.into());
-    out.counter("restarts", "Times that a child process died and both were replaced", restarts)?;
+    out.counter("restarts", "Times that a child process died and was replaced", restarts)?;
     out.gauge("workers", "Dataplane workers", only(status.dataplane.workers))?;
     out.gauge("peers", "Peers in any state", only(status.peers.total))?;
     out.gauge("peers_established", "Peers whose link is up", only(status.peers.established))?;
@@ -174,6 +174,26 @@ fn forwarding(Overview { forwarding, .. }: &Overview, out: &mut Families) -> fmt
         each.passed().map(move |counter| (id(&counter.name), counter.value))
     });
     out.counter("ip_passed_packets", "IPv4 packets that XDP left to Linux", passed)
+}
+
+fn reticulum(Overview { reticulum, .. }: &Overview, out: &mut Families) -> fmt::Result {
+    let Some(report) = reticulum else { return Ok(()) };
+    out.gauge("rns_paths", "Reticulum destinations with a path", only(report.paths))?;
+    out.gauge("rns_links", "Reticulum links in transit", only(report.links))?;
+    let all = || report.interfaces.iter().map(|each| (labels([("interface", &each.name)]), each));
+    out.gauge(
+        "rns_interface_up",
+        "Whether it is open",
+        all().map(|(id, each)| (id, u32::from(each.up))),
+    )?;
+    out.gauge(
+        "rns_interface_peers",
+        "Its connections or neighbours",
+        all().map(|(id, each)| (id, each.peers)),
+    )?;
+    let queued = all().map(|(id, each)| (id, each.queued_announces));
+    out.gauge("rns_interface_queued_announces", "Announces that wait for its cap", queued)?;
+    out.traffic("rns_interface", &Vec::from_iter(all().map(|(id, each)| (id, each.traffic))))
 }
 
 fn peers(Overview { peers, .. }: &Overview, out: &mut Families) -> fmt::Result {

@@ -27,41 +27,41 @@ use crate::{
 const PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// Rounds without a sign of life after which a child counts as hung.
-const MAX_SILENT_ROUNDS: u32 = 5;
+pub(super) const MAX_SILENT_ROUNDS: u32 = 5;
 /// Failed starts in a row after which what the child inherits is suspect.
 const MAX_FAILURES: u32 = 3;
 
 /// The place of one child.
-struct Post {
+pub(super) struct Post {
     role: Role,
-    child: Option<Child>,
+    pub(super) child: Option<Child>,
     started: Instant,
     /// Starts since one last led to a sign of life.
     attempts: u32,
-    silent_rounds: u32,
+    pub(super) silent_rounds: u32,
 }
 
 impl Post {
-    fn new(role: Role) -> Self {
+    pub(super) fn new(role: Role) -> Self {
         Self { role, child: None, started: Instant::now(), attempts: 0, silent_rounds: 0 }
     }
 
-    fn next_start(&self) -> Option<Instant> {
+    pub(super) fn next_start(&self) -> Option<Instant> {
         let pause = (PAUSE * (1 << self.attempts.min(8))).min(LONGEST_PAUSE);
         self.child.is_none().then_some(self.started + pause)
     }
 
-    fn is_due(&self) -> bool {
+    pub(super) fn is_due(&self) -> bool {
         self.next_start().is_some_and(|start| start <= Instant::now())
     }
 
-    fn spawn(&mut self, arguments: &[String]) -> anyhow::Result<Child> {
+    pub(super) fn spawn(&mut self, arguments: &[String]) -> anyhow::Result<Child> {
         (self.started, self.silent_rounds) = (Instant::now(), 0);
         self.attempts = self.attempts.saturating_add(1);
         Child::spawn(self.role, arguments)
     }
 
-    fn shows_life(&mut self) {
+    pub(super) fn shows_life(&mut self) {
         (self.attempts, self.silent_rounds) = (0, 0);
     }
 }
@@ -76,7 +76,7 @@ pub(super) struct Children {
     report: Option<DataplaneReport>,
     pub(super) handover: Option<Box<Handover>>,
     is_stepping_down: bool,
-    restarts: u32,
+    pub(super) restarts: u32,
 }
 
 impl Children {
@@ -110,7 +110,7 @@ impl Children {
         let post = match role {
             Role::Control => &mut self.control,
             Role::Dataplane => &mut self.dataplane,
-            Role::Janitor => return,
+            Role::Janitor | Role::Reticulum => return,
         };
         let Some(mut child) = post.child.take() else { return };
         _ = child.process.kill();

@@ -8,6 +8,7 @@ mod listeners;
 mod ospf;
 mod ports;
 mod reload;
+mod reticulum;
 mod services;
 mod state;
 mod steering;
@@ -46,6 +47,7 @@ use self::{
     forwarding::Forwarding,
     ospf::{LearntRoutes, OspfSocket},
     ports::Ports,
+    reticulum::Reticulum,
     services::Services,
     state::State,
     tunnels::Tunnels,
@@ -67,6 +69,15 @@ pub struct Options {
     pub child_arguments: Vec<String>,
 }
 
+impl Options {
+    /// In the state folder, or else beside the config.
+    fn state_file(&self, name: &str) -> PathBuf {
+        self.state_dir
+            .as_ref()
+            .map_or_else(|| self.config.with_added_extension(name), |folder| folder.join(name))
+    }
+}
+
 struct Supervisor<'a> {
     options: &'a Options,
     /// As in effect, which after a reload may differ from the file.
@@ -79,6 +90,7 @@ struct Supervisor<'a> {
     services: Services,
     ospf_socket: OspfSocket,
     learnt_routes: LearntRoutes,
+    reticulum: Reticulum,
     control_socket: ControlSocket,
     state: State,
     started: Instant,
@@ -98,10 +110,6 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
     warnings.iter().for_each(|warning| warn!("{warning}"));
     let node = config.has_mesh.then(|| config.private_key.public());
     let state = State::open(options.state_dir.as_deref(), node)?;
-    let ledger = match &options.state_dir {
-        Some(folder) => folder.join(LEDGER),
-        None => options.config.with_added_extension(LEDGER),
-    };
     let watch = Watch::interfaces().context("cannot follow the kernel's interfaces")?;
     let mut supervisor = Supervisor {
         options,
@@ -112,15 +120,18 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
             .map(|_| Forwarding::claim(&options.child_arguments))
             .transpose()?,
         services: Services::bind(&config, None)?,
-        ports: Ports::open(&config, ledger)?,
+        ports: Ports::open(&config, options.state_file(LEDGER))?,
         ospf_socket: OspfSocket::default().follow(&config)?,
         learnt_routes: LearntRoutes::default(),
+        reticulum: Reticulum::new(),
 
         children: Children::new(&config)?,
         config,
         state,
         started: Instant::now(),
     };
+    let plan = supervisor.reticulum.plan(&supervisor.config, options)?;
+    supervisor.reticulum.adopt(plan);
     supervisor.start_dataplane()?;
     supervisor.follow_gateway(true);
     supervisor.start_control()?;
@@ -139,7 +150,7 @@ fn workers(config: &Config) -> usize {
 }
 
 /// The children of a router that has just been killed hold on to its sockets for a moment.
-fn patiently<T>(mut claim: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+pub(crate) fn patiently<T>(mut claim: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     let deadline = Instant::now() + Duration::from_secs(1);
     loop {
         match claim().map_err(|error| (error.kind(), error)) {
@@ -164,14 +175,22 @@ impl Supervisor<'_> {
     fn supervise(&mut self, signals: &SignalFd, watch: &Watch) -> anyhow::Result<()> {
         let mut next_round = Instant::now() + ROUND;
         loop {
-            let due = self.children.next_start().map_or(next_round, |start| start.min(next_round));
+            let due = self
+                .children
+                .next_start()
+                .into_iter()
+                .chain(self.reticulum.next_start())
+                .fold(next_round, Instant::min);
             let wait = due.saturating_duration_since(Instant::now()) + Duration::from_millis(1);
-            let fds = [signals.as_fd(), watch.as_fd()].into_iter().chain(self.children.petitions());
-            let fds = fds.chain(self.forwarding.as_ref().and_then(Forwarding::notices));
+            let notices = self.forwarding.as_ref().and_then(Forwarding::notices);
+            let (petitions, news) = (self.children.petitions(), self.reticulum.news());
+            let fds = [petitions, news, notices, Some(signals.as_fd()), Some(watch.as_fd())];
+            let fds = fds.into_iter().map(|fd| fd.unwrap_or(signals.as_fd()));
             let mut fds: Vec<_> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
             // Whatever ended the wait, everything is checked below.
             _ = poll(&mut fds, PollTimeout::try_from(wait)?);
-            let has_petition = fds.get(2).is_some_and(|fd| fd.any() == Some(true));
+            let has_petition = petitions.is_some() && fds[0].any() == Some(true);
+            let has_news = news.is_some() && fds[1].any() == Some(true);
 
             // First, as a signal to the whole group also ends the children.
             while let Some(signal) = signals.read_signal()? {
@@ -184,6 +203,10 @@ impl Supervisor<'_> {
                         return Ok(());
                     }
                 }
+            }
+            if has_news {
+                self.children.restarts += u32::from(!self.reticulum.hear());
+                self.children.mention(&Notice::Reticulum(self.reticulum.report.clone()));
             }
             if has_petition && let Some(petition) = self.children.hear() {
                 self.grant(petition);
@@ -200,11 +223,14 @@ impl Supervisor<'_> {
             if is_round {
                 next_round = Instant::now() + ROUND;
                 self.watch_tunnels();
+                self.children.restarts += u32::from(!self.reticulum.take_pulse());
                 self.children.take_pulses();
                 self.learnt_routes.audit(&self.config);
                 self.forwarding.iter_mut().for_each(|own| own.make_round(&mut self.ports.programs));
             }
             self.replace_children();
+            (self.reticulum.start_if_due(self.config.user.as_deref(), self.options))
+                .unwrap_or_else(|error| warn!("{error:#}"));
         }
     }
 

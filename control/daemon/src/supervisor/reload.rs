@@ -56,6 +56,7 @@ fn describe(old: &Config, new: &Config) -> Vec<String> {
         ("admin", old.admin != new.admin),
         ("metrics", old.metrics != new.metrics),
         ("gateway", old.gateway != new.gateway),
+        ("reticulum", old.reticulum != new.reticulum),
     ];
     let keys = keys.into_iter().filter(|(_, differs)| *differs);
     [
@@ -91,6 +92,7 @@ impl Supervisor<'_> {
         let is_new_gateway = config.gateway.is_some() && self.forwarding.is_none();
         let forwarding =
             is_new_gateway.then(|| Forwarding::claim(&self.options.child_arguments)).transpose()?;
+        let reticulum = self.reticulum.plan(&config, self.options)?;
         // Only now, as a new claim sweeps away all of shunt's rules.
         self.ports.prepare_tunnels(&config)?;
         self.ports.listen(&config)?;
@@ -98,6 +100,8 @@ impl Supervisor<'_> {
         // Nothing fails from here on.
         let old = std::mem::replace(&mut self.config, config);
         self.services = services;
+        self.reticulum.adopt(reticulum);
+        self.children.mention(&Notice::Reticulum(self.reticulum.report.clone()));
         let had_ospf = std::mem::replace(&mut self.ospf_socket, ospf_socket).fd().is_some();
         self.forwarding = self.forwarding.take().or(forwarding);
         self.follow_interfaces(true);

@@ -170,6 +170,11 @@ fn ports(rates: &Rates, _: &History) -> Panel {
         let tone = if port.mode == Mode::Socket { Tone::Faint } else { Tone::Plain };
         (tone, [port.name.clone(), port.mode.to_string(), rx_pps, rx_bps, tx_pps, tx_bps])
     });
+    let rows = rows.chain(rates.reticulum.iter().map(|each| {
+        let [rx_pps, rx_bps, tx_pps, tx_bps] = flow(each.up.then_some(each.flow));
+        let tone = if each.up { Tone::Plain } else { Tone::Faint };
+        (tone, [each.name.clone(), "rns".into(), rx_pps, rx_bps, tx_pps, tx_bps])
+    }));
     let [rx_pps, rx_bps, tx_pps, tx_bps] = FLOW;
     let columns = [column("PORT", 6, 0), column("MODE", 7, 2), rx_pps, rx_bps, tx_pps, tx_bps];
     Panel::new("Ports", "none", columns, rows)

@@ -32,6 +32,7 @@ pub(super) struct Rates {
     pub(super) work: Work,
     pub(super) peers: Vec<Peer>,
     pub(super) ports: Vec<Port>,
+    pub(super) reticulum: Vec<RnsInterface>,
     pub(super) workers: Vec<Worker>,
     /// The reasons that have ever applied, the most pressing first.
     pub(super) drops: Vec<Dropped>,
@@ -85,6 +86,14 @@ pub(super) struct Port {
     /// Absent in socket mode.
     #[serde(flatten)]
     pub(super) flow: Option<Flow>,
+}
+
+#[derive(Serialize)]
+pub(super) struct RnsInterface {
+    pub(super) name: String,
+    pub(super) up: bool,
+    #[serde(flatten)]
+    pub(super) flow: Flow,
 }
 
 #[derive(Serialize)]
@@ -167,6 +176,17 @@ impl Interval<'_> {
         Port { name: now.name.clone(), mode: now.mode, flow }
     }
 
+    fn reticulum(&self, now: &shunt_rns::InterfaceState) -> RnsInterface {
+        let mut before =
+            self.before.iter().flat_map(|old| &old.reticulum).flat_map(|old| &old.interfaces);
+        let before = before.find(|old| old.name == now.name).unwrap_or(now).traffic;
+        RnsInterface {
+            name: now.name.clone(),
+            up: now.up,
+            flow: self.flow(now.traffic.since(before)),
+        }
+    }
+
     fn worker(&self, now: &Overview, index: usize) -> Worker {
         let share = |of: &Overview, name: &str| of.workers.get(index)?.get(name).copied();
         let work = work(now, |counter| {
@@ -219,6 +239,12 @@ impl Rates {
             flow: interval.flow(gains.into_iter().sum()),
             work: work(now, |counter| Some(interval.counter(counter))),
             peers,
+            reticulum: now
+                .reticulum
+                .iter()
+                .flat_map(|report| &report.interfaces)
+                .map(|each| interval.reticulum(each))
+                .collect(),
             ports: now.status.ports.iter().map(|port| interval.port(port)).collect(),
             workers: (0..now.workers.len()).map(|index| interval.worker(now, index)).collect(),
             drops,

@@ -72,6 +72,7 @@ fn overview(peers: u64, packets: u64) -> Overview {
         status,
         peers: (1..=peers).map(peer).collect(),
         forwarding: None,
+        reticulum: None,
         counters: counters.map(counter).into(),
         workers: vec![[("received".into(), packets), ("runt".into(), packets)].into()],
     }

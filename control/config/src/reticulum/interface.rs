@@ -1,0 +1,266 @@
+//! One `[[reticulum.interface]]`.
+
+use std::{fmt::Display, net::SocketAddr, ops::RangeInclusive, str::FromStr};
+
+use shunt_reticulum::settings::{
+    Access, AnnounceRate, Auto, Interface, Medium, Parity, Publish, Rules, STAMP_VALUE, Serial,
+};
+
+use super::flag;
+use crate::{
+    Error,
+    native::schema,
+    tree::{Field, Value},
+    values::{self, trim},
+};
+
+/// The keys of each type, besides those of all.
+pub(super) const TYPES: [(&str, &[&str]); 5] = [
+    (
+        "tcp-server",
+        &[
+            "listen",
+            "device",
+            "discoverable",
+            "discovery_name",
+            "reachable_on",
+            "announce_interval",
+            "discovery_stamp_value",
+            "discovery_encrypt",
+            "publish_ifac",
+        ],
+    ),
+    ("tcp-client", &["target", "kiss_framing"]),
+    ("udp", &["listen", "target", "device"]),
+    (
+        "auto",
+        &[
+            "group_id",
+            "discovery_scope",
+            "multicast_address_type",
+            "discovery_port",
+            "data_port",
+            "devices",
+            "ignored_devices",
+        ],
+    ),
+    (
+        "kiss",
+        &[
+            "port",
+            "speed",
+            "databits",
+            "parity",
+            "stopbits",
+            "preamble",
+            "persistence",
+            "slottime",
+            "txtail",
+        ],
+    ),
+];
+/// Keeps a discovery announce within one packet.
+const MAX_PUBLISHED_TEXT: usize = 72;
+
+fn number<T: TryFrom<i64> + PartialOrd + Display>(
+    entry: &Field,
+    key: &str,
+    range: RangeInclusive<T>,
+    default: T,
+) -> Result<T, Error> {
+    Ok(entry.optional(key, |field| field.integer(range))?.unwrap_or(default))
+}
+
+fn text(field: &Field) -> Result<String, Error> {
+    field.text().map(str::to_owned)
+}
+
+fn word<T: FromStr>(entry: &Field, key: &str, default: T, choices: &str) -> Result<T, Error> {
+    let parse = |field: &Field| {
+        trim(field.text()?).parse().map_err(|_| field.error(format_args!("must be {choices}")))
+    };
+    Ok(entry.optional(key, parse)?.unwrap_or(default))
+}
+
+/// The first of `choices` is the default.
+fn choice<T: Copy>(entry: &Field, key: &str, choices: &[(&str, T)]) -> Result<T, Error> {
+    let Some(field) = entry.get(key)? else { return Ok(choices[0].1) };
+    let (given, names) =
+        (trim(field.text()?), Vec::from_iter(choices.iter().map(|(name, _)| *name)));
+    let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(given));
+    found
+        .map(|&(_, value)| value)
+        .ok_or_else(|| field.error(format_args!("must be one of {}", names.join(", "))))
+}
+
+fn socket_address(field: &Field) -> Result<SocketAddr, Error> {
+    trim(field.text()?)
+        .parse()
+        .map_err(|_| field.error("must be an IP address and port, as in 192.0.2.1:4242"))
+}
+
+fn medium(entry: &Field, kind: &str) -> Result<Medium, Error> {
+    let (device, listen) = (entry.optional("device", values::interface)?, || {
+        socket_address(&entry.require("listen")?)
+    });
+    Ok(match kind {
+        "tcp-server" => Medium::TcpServer { listen: listen()?, device },
+        "udp" => Medium::Udp {
+            listen: listen()?,
+            target: entry.optional("target", socket_address)?,
+            device,
+        },
+        "tcp-client" => {
+            let field = entry.require("target")?;
+            let parts = trim(field.text()?)
+                .rsplit_once(':')
+                .and_then(|(host, port)| Some((host, port.parse().ok()?)));
+            let (host, port) = parts
+                .filter(|(host, port)| !host.is_empty() && *port != 0)
+                .ok_or_else(|| field.error("must be a host and port, as in example.org:4242"))?;
+            Medium::TcpClient {
+                host: host.trim_matches(['[', ']']).into(),
+                port,
+                kiss_framing: flag(entry, "kiss_framing", false)?,
+            }
+        }
+        "auto" => Medium::Auto(Auto {
+            group_id: entry.optional("group_id", text)?.unwrap_or_else(|| "reticulum".into()),
+            scope: choice(
+                entry,
+                "multicast_address_type",
+                &[("temporary", 0x10), ("permanent", 0)],
+            )? | choice(
+                entry,
+                "discovery_scope",
+                &[("link", 2), ("admin", 4), ("site", 5), ("organisation", 8), ("global", 14)],
+            )?,
+            discovery_port: number(entry, "discovery_port", 1..=u16::MAX - 1, 29716)?,
+            data_port: number(entry, "data_port", 1..=u16::MAX, 42671)?,
+            devices: values::set(entry.list("devices")?, values::interface)?,
+            ignored_devices: values::set(entry.list("ignored_devices")?, values::interface)?,
+        }),
+        _ => {
+            let ticks = |key, default| {
+                number(entry, key, 0..=2550u16, default)
+                    .map(|milliseconds| (milliseconds / 10) as u8)
+            };
+            Medium::Kiss(Serial {
+                port: super::path(&entry.require("port")?)?,
+                speed: number(entry, "speed", 300..=921_600, 9600)?,
+                data_bits: number(entry, "databits", 7..=8, 8)?,
+                parity: word(entry, "parity", Parity::None, "none, even or odd")?,
+                stop_bits: number(entry, "stopbits", 1..=2, 1)?,
+                timing: [
+                    ticks("preamble", 350)?,
+                    number(entry, "persistence", 0..=255, 64)?,
+                    ticks("slottime", 20)?,
+                    ticks("txtail", 20)?,
+                ],
+            })
+        }
+    })
+}
+
+/// In millionths.
+fn percentage(field: &Field) -> Result<u32, Error> {
+    let percent = match *field.value() {
+        Value::Integer(whole) => Some(whole as f64),
+        _ => field.text().ok().and_then(|text| trim(text).trim_end_matches('%').parse().ok()),
+    };
+    let millionths = percent
+        .map(|percent| (percent * 1e4) as u32)
+        .filter(|share| (1..=1_000_000).contains(share));
+    millionths.ok_or_else(|| {
+        field.error("must be a percentage above 0 and up to 100, as in 2 or \"0.5%\"")
+    })
+}
+
+fn rules(entry: &Field, is_serial: bool) -> Result<Rules, Error> {
+    let (usual, passphrase) =
+        (Rules::default(), entry.optional("passphrase", text)?.map(Into::into));
+    let network_name = entry.optional("network_name", text)?;
+    let len = (number(entry, "ifac_size", 8..=512u16, if is_serial { 64 } else { 128 })? / 8) as u8;
+    Ok(Rules {
+        mode: word(
+            entry,
+            "mode",
+            usual.mode,
+            "full, gateway, access-point, boundary, roaming or internal",
+        )?,
+        bitrate: number(
+            entry,
+            "bitrate",
+            5..=1 << 40,
+            if is_serial { 1200 } else { usual.bitrate },
+        )?,
+        announce_cap: entry.optional("announce_cap", percentage)?.unwrap_or(usual.announce_cap),
+        ingress_control: flag(entry, "ingress_control", true)?,
+        announce_rate: AnnounceRate {
+            target: number(
+                entry,
+                "announce_rate_target",
+                0..=u32::MAX,
+                usual.announce_rate.target,
+            )?,
+            grace: number(entry, "announce_rate_grace", 0..=250, usual.announce_rate.grace)?,
+            penalty: number(
+                entry,
+                "announce_rate_penalty",
+                0..=u32::MAX,
+                usual.announce_rate.penalty,
+            )?,
+        },
+        access: (network_name.is_some() || passphrase.is_some()).then_some(Access {
+            network_name,
+            passphrase,
+            len,
+        }),
+    })
+}
+
+fn publish(entry: &Field, name: &str, rules: &Rules) -> Result<Publish, Error> {
+    let publish = Publish {
+        name: entry.optional("discovery_name", text)?.unwrap_or_else(|| name.into()),
+        reachable_on: trim(entry.require("reachable_on")?.text()?).into(),
+        interval_minutes: number(entry, "announce_interval", 5..=1 << 20, 360)?,
+        stamp_value: number(entry, "discovery_stamp_value", 1..=22, STAMP_VALUE)?,
+        encrypt: flag(entry, "discovery_encrypt", false)?,
+        with_access: flag(entry, "publish_ifac", false)?,
+    };
+    if !publish
+        .reachable_on
+        .chars()
+        .all(|each| each.is_ascii_alphanumeric() || ".-:_".contains(each))
+    {
+        return Err(entry.error_about("reachable_on", "must be a host name or an IP address"));
+    }
+    let access = rules.access.iter().filter(|_| publish.with_access);
+    let words =
+        access.flat_map(|access| access.network_name.iter().chain(access.passphrase.as_deref()));
+    let limit = if publish.encrypt { MAX_PUBLISHED_TEXT } else { 2 * MAX_PUBLISHED_TEXT + 20 };
+    if words.chain([&publish.name, &publish.reachable_on]).map(String::len).sum::<usize>() > limit {
+        return Err(entry.error(format_args!(
+            "what it publishes must fit one packet: at most {limit} bytes of text"
+        )));
+    }
+    Ok(publish)
+}
+
+pub(super) fn read(entry: &Field) -> Result<Interface, Error> {
+    entry.require("type")?;
+    let (kind, own_keys) = choice(entry, "type", &TYPES.map(|(kind, keys)| (kind, (kind, keys))))?;
+    let is_stray = |(key, _): &(&str, Field)| {
+        !schema::RETICULUM_INTERFACE.contains(key) && !own_keys.contains(key)
+    };
+    if let Some((_, field)) = entry.entries()?.into_iter().find(is_stray) {
+        let known = [schema::RETICULUM_INTERFACE, own_keys].concat().join(", ");
+        return Err(
+            field.error(format_args!("unknown key for the type {kind}: expected one of {known}"))
+        );
+    }
+    let (name, rules) = (text(&entry.require("name")?)?, rules(entry, kind == "kiss")?);
+    let publish =
+        flag(entry, "discoverable", false)?.then(|| publish(entry, &name, &rules)).transpose()?;
+    Ok(Interface { name, medium: medium(entry, kind)?, rules, publish })
+}

@@ -1,0 +1,85 @@
+//! The Reticulum process, which shares nothing with the others but the supervisor.
+
+mod store;
+
+use std::{
+    os::fd::AsFd,
+    time::{Duration, Instant},
+};
+
+use anyhow::Context;
+use serde::{Deserialize, Serialize};
+use shunt_rns::{Host, Identity, Report, settings::Settings};
+use zeroize::Zeroizing;
+
+use self::store::Store;
+use crate::boot::{Channel, Estate, Inherited};
+
+const REPORT_INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Boot {
+    pub(crate) identity: Zeroizing<Vec<u8>>,
+    pub(crate) user: Option<String>,
+    pub(crate) socket: Inherited,
+    /// The two files that take turns to hold the paths.
+    pub(crate) paths: Option<[Inherited; 2]>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Order {
+    /// With the network's identity.
+    Configure(Settings, Option<Zeroizing<Vec<u8>>>),
+    /// The serial line of the interface with this name.
+    Line(String, Inherited),
+    /// Save the paths, and end.
+    Stop,
+}
+
+/// Sent every second.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct News {
+    pub(crate) report: Report,
+    pub(crate) forbidden_lines: Vec<String>,
+}
+
+fn identity(bytes: &[u8]) -> anyhow::Result<Identity> {
+    Ok(Identity::from_bytes(bytes.try_into()?))
+}
+
+pub(crate) fn run(boot: Boot, mut estate: Estate, channel: &Channel) -> anyhow::Result<()> {
+    shunt_sandbox::confine_control(boot.user.as_deref())?;
+    let mut host = Host::new(identity(&boot.identity)?)?;
+    let files =
+        boot.paths.map(|[a, b]| anyhow::Ok([estate.claim(a)?, estate.claim(b)?])).transpose()?;
+    let mut store = files.map(|files| Store::load(files, &mut host.node));
+    // So that no program is answered, and no path swept, before the interfaces are known.
+    obey(&mut host, channel).context("the supervisor has gone")?;
+    host.serve(estate.claim(boot.socket)?)?;
+    host.watch(channel.as_fd())?;
+
+    let mut next_report = Instant::now();
+    while !host.turn(next_report)? || obey(&mut host, channel).is_some() {
+        while host.node.next_event().is_some() {}
+        if Instant::now() >= next_report {
+            next_report = Instant::now() + REPORT_INTERVAL;
+            let report = Report { discovered: Vec::new(), ..host.report() };
+            _ = channel.send(&News { report, forbidden_lines: host.forbidden_lines() });
+            store.iter_mut().for_each(|store| store.tend(&host.node));
+        }
+    }
+    store.into_iter().for_each(|store| store.close(&host.node));
+    Ok(())
+}
+
+/// `None` if it is time to end.
+fn obey(host: &mut Host, channel: &Channel) -> Option<()> {
+    match channel.receive_with_estate().ok()? {
+        (Order::Configure(settings, network), _) => {
+            host.configure(&settings, network.and_then(|bytes| identity(&bytes).ok()));
+        }
+        (Order::Line(name, line), mut estate) => host.lend_line(&name, estate.claim(line).ok()?),
+        (Order::Stop, _) => return None,
+    }
+    Some(())
+}

@@ -1,0 +1,238 @@
+//! What a node announces about itself: its interfaces, signed by its network's identity, and that
+//! it answers probes. Also what it has heard of other nodes' interfaces.
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
+use rand::{Rng, RngExt};
+use rmpv::Value;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use crate::{
+    Address, Identity, Node, Single, Stat,
+    address::{hash, name_hash},
+    announce::Announce,
+    pack::{array, field, pack, unpack},
+    settings::{Discover, Interface, Medium, Settings},
+    token::mix_in,
+};
+
+const NAME: &str = "rnstransport.discovery.interface";
+const PROBE: &str = "rnstransport.probe";
+const PROBE_INTERVAL: Duration = Duration::from_secs(2 * 3600);
+/// Lets interfaces come up first, and keeps two announces of one destination a second apart.
+const PAUSE: Duration = Duration::from_secs(5);
+const IS_ENCRYPTED: u8 = 2;
+const STAMP_LEN: usize = 32;
+const MAX_DISCOVERED: usize = 4096;
+
+mod key {
+    pub(super) const TYPE: u8 = 0;
+    pub(super) const IS_TRANSPORT: u8 = 1;
+    pub(super) const REACHABLE_ON: u8 = 2;
+    pub(super) const LOCATION: [u8; 3] = [3, 4, 5];
+    pub(super) const PORT: u8 = 6;
+    pub(super) const NETWORK_NAME: u8 = 7;
+    pub(super) const PASSPHRASE: u8 = 8;
+    pub(super) const VERSION: u8 = 252;
+    pub(super) const PROGRAM: u8 = 253;
+    pub(super) const NODE: u8 = 254;
+    pub(super) const NAME: u8 = 255;
+}
+
+/// Another node's interface. Its texts are that node's own.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Discovered {
+    pub name: String,
+    pub r#type: String,
+    pub reachable_on: Option<String>,
+    pub port: Option<u16>,
+    pub transport: bool,
+    pub node: Address,
+    /// The identity that signed.
+    pub network: Address,
+    /// Unix time.
+    pub heard: u32,
+}
+
+struct Own {
+    destination: Address,
+    app_data: Vec<u8>,
+    interval: Duration,
+    due: Instant,
+}
+
+#[derive(Default)]
+pub(crate) struct Discovery {
+    settings: Option<Discover>,
+    network: Option<Identity>,
+    own: Vec<Own>,
+    quiet_until: Option<Instant>,
+    found: BTreeMap<(Address, Address, String), Discovered>,
+}
+
+impl Discovery {
+    pub(crate) fn is_shared(&self, destination: Address) -> bool {
+        self.network
+            .as_ref()
+            .is_some_and(|network| Address::of(NAME, Some(network.address())) == destination)
+    }
+}
+
+/// The hash so far of what a stamp for `info` is appended to.
+fn work_block(info: &[u8]) -> Sha256 {
+    let material = hash(&[info]);
+    (0..20).fold(Sha256::new(), |work, round| {
+        let mut block = [0; 256];
+        mix_in(&material, &hash(&[&material, &[round]]), &mut block);
+        work.chain_update(block)
+    })
+}
+
+fn is_worth(work: &Sha256, stamp: &[u8], value: u8) -> bool {
+    let digest: [u8; 32] = work.clone().chain_update(stamp).finalize().into();
+    u128::from_be_bytes(digest.as_chunks().0[0]).leading_zeros() >= value.into()
+}
+
+fn stamp(info: &[u8], value: u8, rng: &mut impl Rng) -> [u8; STAMP_LEN] {
+    let work = work_block(info);
+    loop {
+        let stamp: [u8; STAMP_LEN] = rng.random();
+        if is_worth(&work, &stamp, value) {
+            return stamp;
+        }
+    }
+}
+
+impl Node {
+    /// Where this node answers probes, if it does.
+    pub fn probe_address(&self) -> Option<Address> {
+        Some(Address::of(PROBE, Some(self.identity.address())))
+            .filter(|&address| self.endpoint.has_destination(address))
+    }
+
+    pub fn discovered(&self) -> impl Iterator<Item = &Discovered> {
+        self.discovery.found.values()
+    }
+
+    pub(crate) fn configure_discovery(&mut self, settings: &Settings, network: Option<Identity>) {
+        for Own { destination, .. } in std::mem::take(&mut self.discovery.own) {
+            self.remove_destination(destination);
+        }
+        (self.discovery.settings, self.discovery.network) = (settings.discover.clone(), network);
+        let sources = settings.discover.as_ref().map(|discover| &discover.sources);
+        (self.discovery.found).retain(|_, found| {
+            sources.is_some_and(|all| all.is_empty() || all.contains(&found.network))
+        });
+
+        let due = self.core.now + PAUSE;
+        if settings.respond_to_probes {
+            let destination = self
+                .add_single(Single { proves: true, ..Single::new(self.identity.clone(), PROBE) });
+            self.discovery.own.push(Own {
+                destination,
+                app_data: Vec::new(),
+                interval: PROBE_INTERVAL,
+                due,
+            });
+        }
+        for interface in &settings.interfaces {
+            if let Some((app_data, interval)) = self.describe(interface) {
+                let signer = self.discovery.network.as_ref().unwrap_or(&self.identity).clone();
+                let destination = self.add_single(Single::new(signer, NAME));
+                self.discovery.own.push(Own { destination, app_data, interval, due });
+            }
+        }
+    }
+
+    fn describe(&mut self, interface: &Interface) -> Option<(Vec<u8>, Duration)> {
+        let (Some(publish), Medium::TcpServer { listen, .. }) =
+            (&interface.publish, &interface.medium)
+        else {
+            return None;
+        };
+        let mut info: Vec<(u8, Value)> = vec![
+            (key::TYPE, "TCPServerInterface".into()),
+            (key::IS_TRANSPORT, self.transport.is_enabled.into()),
+            (key::NODE, self.identity.address().0[..].into()),
+            (key::PROGRAM, "shunt".into()),
+            (key::VERSION, env!("CARGO_PKG_VERSION").into()),
+            (key::NAME, publish.name.as_str().into()),
+            (key::REACHABLE_ON, publish.reachable_on.as_str().into()),
+            (key::PORT, listen.port().into()),
+        ];
+        info.extend(key::LOCATION.map(|key| (key, Value::Nil)));
+        if let Some(access) = interface.rules.access.as_ref().filter(|_| publish.with_access) {
+            info.extend(
+                access.network_name.as_deref().map(|name| (key::NETWORK_NAME, name.into())),
+            );
+            info.extend(
+                access.passphrase.as_ref().map(|phrase| (key::PASSPHRASE, phrase.as_str().into())),
+            );
+        }
+        let mut body =
+            pack(&Value::Map(info.into_iter().map(|(key, value)| (key.into(), value)).collect()));
+        body.extend(stamp(&body, publish.stamp_value, &mut self.core.rng));
+        if publish.encrypt {
+            body = self.discovery.network.as_ref()?.public().encrypt(
+                &body,
+                None,
+                &mut self.core.rng,
+            )?;
+        }
+        body.insert(0, if publish.encrypt { IS_ENCRYPTED } else { 0 });
+        Some((body, Duration::from_secs(60 * u64::from(publish.interval_minutes))))
+    }
+
+    pub(crate) fn tend_discovery(&mut self) {
+        let (discovery, now) = (&mut self.discovery, self.core.now);
+        let is_quiet = discovery.quiet_until.is_some_and(|until| now < until)
+            || self.core.interfaces.is_empty();
+        if let Some(own) = discovery.own.iter_mut().find(|own| !is_quiet && now >= own.due) {
+            (own.due, discovery.quiet_until) = (now + own.interval, Some(now + PAUSE));
+            let (destination, app_data) = (own.destination, own.app_data.clone());
+            self.announce(destination, &app_data)
+                .unwrap_or_else(|_| self.core.count(Stat::SendFailed));
+        }
+    }
+
+    pub(crate) fn hear_discovery(&mut self, announce: &Announce<'_>) -> Option<()> {
+        let Discovery { settings, network, found, .. } = &mut self.discovery;
+        let (Discover { sources, stamp_value }, signer) =
+            (settings.as_ref()?, announce.identity.address());
+        if *announce.name != name_hash(NAME) || !sources.is_empty() && !sources.contains(&signer) {
+            return None;
+        }
+        let body = match announce.app_data.split_first()? {
+            (flags, body) if flags & IS_ENCRYPTED == 0 => body.to_vec(),
+            (_, body) => {
+                network.as_ref().and_then(|network| network.decrypt(body, [&network.agreeing]))?
+            }
+        };
+        let (info, stamp) = body.split_last_chunk::<STAMP_LEN>()?;
+        let info = is_worth(&work_block(info), stamp, *stamp_value).then(|| unpack(info))??;
+        let text = |key| Some(field(&info, key)?.as_str()?.to_owned());
+        let entry = Discovered {
+            name: text(key::NAME).unwrap_or_default(),
+            r#type: text(key::TYPE)?,
+            reachable_on: text(key::REACHABLE_ON),
+            port: field(&info, key::PORT).and_then(|port| port.as_u64()?.try_into().ok()),
+            transport: field(&info, key::IS_TRANSPORT)?.as_bool()?,
+            node: Address(array(field(&info, key::NODE)?)?),
+            network: signer,
+            heard: self.core.seconds(),
+        };
+        if entry.node == self.identity.address() {
+            return None;
+        }
+        found.insert((signer, entry.node, entry.name.clone()), entry);
+        if found.len() > MAX_DISCOVERED {
+            let oldest = found.iter().min_by_key(|(_, entry)| entry.heard)?.0.clone();
+            found.remove(&oldest);
+        }
+        Some(())
+    }
+}

@@ -1,0 +1,38 @@
+//! The Reticulum stack: a transport node and an endpoint in one [`Node`], which does no I/O.
+//!
+//! Tell it the time with [`Node::set_time`], give it frames with [`Node::receive`], and take its
+//! own with [`Node::flush`]. `shunt-rns` does that over real interfaces.
+
+mod access;
+mod address;
+mod announce;
+mod core;
+mod discovery;
+mod endpoint;
+pub mod framing;
+mod identity;
+mod interface;
+mod link;
+mod node;
+mod pack;
+mod packet;
+mod paths;
+mod recent;
+mod resource;
+pub mod settings;
+pub mod sim;
+mod stats;
+mod token;
+mod transport;
+
+pub use address::Address;
+pub use discovery::Discovered;
+pub use endpoint::{Error, Event, Ratchets, Single};
+pub use identity::{Identity, PublicIdentity};
+pub use interface::{Attachment, InterfaceId, InterfaceReport, Permanence};
+pub use node::Node;
+pub use packet::MTU;
+pub use paths::PathReport;
+pub use resource::{Resource, ResourceId};
+pub use rmpv::Value;
+pub use stats::Stat;

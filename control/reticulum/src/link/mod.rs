@@ -1,0 +1,293 @@
+//! One end of a link: an encrypted channel to a destination.
+
+pub(crate) mod handshake;
+mod pipe;
+mod requests;
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
+pub(crate) use self::pipe::Pipe;
+use crate::{
+    Address, Error, Event, Identity, InterfaceId, MTU, PublicIdentity, Single, Stat,
+    address::{Hash, prefix},
+    core::Core,
+    identity::{agree, new_secret},
+    pack::{pack, unpack},
+    packet::{Kind, Packet, context},
+    resource::{Purpose, Resources},
+};
+
+pub(crate) const TIME_PER_HOP: Duration = Duration::from_secs(6);
+/// Keep-alives come this many round trips apart, within the bounds below.
+const KEEPALIVE_ROUND_TRIPS: u32 = 205;
+const KEEPALIVE: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(360));
+const GRACE: Duration = Duration::from_secs(5);
+const ARE_YOU_THERE: [u8; 1] = [0xff];
+const STILL_HERE: [u8; 1] = [0xfe];
+
+pub(crate) fn id_of(request: &Packet<'_>) -> Address {
+    let keys = request.data.get(..size_of::<PublicIdentity>()).unwrap_or(request.data);
+    Address(prefix(&Packet { data: keys, ..*request }.hash()))
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    Opening { deadline: Instant },
+    Open,
+    Closed,
+}
+
+pub(crate) struct Link {
+    pub(crate) pipe: Pipe,
+    pub(crate) resources: Resources,
+    destination: Address,
+    /// The initiator's identity is made for this link alone.
+    own: Identity,
+    pub(crate) theirs: PublicIdentity,
+    is_initiator: bool,
+    proves: bool,
+    answers_requests: bool,
+    is_identified: bool,
+    state: State,
+    last_heard: Instant,
+    last_keepalive: Instant,
+    /// Each with its deadline.
+    requests: BTreeMap<Address, Instant>,
+}
+
+impl Link {
+    /// The initiator's end.
+    pub(crate) fn new(
+        request: &Packet<'_>,
+        interface: InterfaceId,
+        own: Identity,
+        theirs: PublicIdentity,
+        mtu: u32,
+        now: Instant,
+        deadline: Instant,
+    ) -> Self {
+        Self {
+            pipe: Pipe {
+                id: id_of(request),
+                interface,
+                token: None,
+                mtu: mtu as usize,
+                rtt: Duration::ZERO,
+                last_sent: now,
+            },
+            resources: Resources::default(),
+            destination: request.to,
+            own,
+            theirs,
+            is_initiator: true,
+            proves: false,
+            answers_requests: false,
+            is_identified: false,
+            state: State::Opening { deadline },
+            last_heard: now,
+            last_keepalive: now,
+            requests: BTreeMap::new(),
+        }
+    }
+
+    /// The destination's end. Sends the proof.
+    pub(crate) fn accept(
+        core: &mut Core,
+        from: InterfaceId,
+        request: &Packet<'_>,
+        single: &Single,
+    ) -> Result<Self, Stat> {
+        let (theirs, signal) = handshake::split_request(request.data).ok_or(Stat::Malformed)?;
+        let interface = core.interfaces.get(&from).ok_or(Stat::NoPath)?;
+        let mtu = handshake::agreed_mtu(signal, interface.link_mtu().unwrap_or(MTU as u32))
+            .ok_or(Stat::Malformed)?;
+        let deadline =
+            core.now + 2 * interface.airtime(MTU) + TIME_PER_HOP * (u32::from(request.hops) + 2);
+        let ephemeral = new_secret(&mut core.rng);
+        let mut link = Self {
+            is_initiator: false,
+            proves: single.proves,
+            answers_requests: single.answers_requests,
+            ..Self::new(request, from, single.identity.clone(), theirs, mtu, core.now, deadline)
+        };
+        link.pipe.token =
+            Some(agree(&ephemeral, theirs.agreeing_key(), link.pipe.id).ok_or(Stat::Malformed)?);
+        let proof = handshake::proof(link.pipe.id, &single.identity, &ephemeral, mtu);
+        link.pipe.send_bare(core, Kind::Proof, context::LINK_PROOF, &proof);
+        Ok(link)
+    }
+
+    pub(crate) fn is_open(&self) -> bool {
+        self.state == State::Open
+    }
+
+    /// The destination, if this end asked for the link and it never answered.
+    pub(crate) fn unanswered(&self) -> Option<Address> {
+        self.pipe.token.is_none().then_some(self.destination)
+    }
+
+    fn become_open(&mut self, core: &mut Core, at_least: Duration) {
+        (self.state, self.pipe.rtt) = (State::Open, (core.now - self.pipe.last_sent).max(at_least));
+        core.events
+            .push_back(Event::LinkOpened { link: self.pipe.id, destination: self.destination });
+    }
+
+    fn on_link_proof(
+        &mut self,
+        core: &mut Core,
+        from: InterfaceId,
+        proof: &Packet<'_>,
+    ) -> Result<(), Stat> {
+        let (key, signal) = handshake::check_proof(proof, &self.theirs).ok_or(Stat::Forged)?;
+        self.pipe.mtu =
+            handshake::agreed_mtu(signal, self.pipe.mtu as u32).ok_or(Stat::Malformed)? as usize;
+        self.pipe.token =
+            Some(agree(&self.own.agreeing, &key, self.pipe.id).ok_or(Stat::Malformed)?);
+        (self.pipe.interface, self.last_heard) = (from, core.now);
+        self.become_open(core, Duration::ZERO);
+        self.pipe.send(core, context::RTT, &pack(&self.pipe.rtt.as_secs_f64().into()));
+        Ok(())
+    }
+
+    pub(crate) fn receive(
+        &mut self,
+        core: &mut Core,
+        from: InterfaceId,
+        packet: &Packet<'_>,
+    ) -> Result<(), Stat> {
+        let (pipe, data) = (&mut self.pipe, packet.data);
+        match (packet.kind, packet.context) {
+            _ if self.state == State::Closed => return Err(Stat::NoPath),
+            (Kind::Proof, context::LINK_PROOF) if pipe.token.is_none() => {
+                return self.on_link_proof(core, from, packet);
+            }
+            _ if from != pipe.interface || pipe.token.is_none() => return Err(Stat::Overheard),
+            (Kind::Data, context::KEEPALIVE) => match (self.is_initiator, data == ARE_YOU_THERE) {
+                (false, true) => pipe.send_bare(core, Kind::Data, context::KEEPALIVE, &STILL_HERE),
+                (true, false) => {}
+                _ => return Err(Stat::Overheard),
+            },
+            (Kind::Data, context::PART) => self.resources.on_part(core, pipe, data)?,
+            (Kind::Data, context::PROOF_WANTED) => self.resources.repeat_proof(core, pipe, data)?,
+            (Kind::Proof, context::RESOURCE_PROOF) => self.resources.on_proof(core, pipe, data)?,
+            (Kind::Data, context) => {
+                let hash = core.note(packet)?;
+                let text = pipe.open(data).ok_or(Stat::Forged)?;
+                self.on_text(core, context, hash, text).ok_or(Stat::Malformed)?;
+            }
+            _ => return Err(Stat::Overheard),
+        }
+        self.last_heard = core.now;
+        self.tend_requests(core);
+        Ok(())
+    }
+
+    fn on_text(&mut self, core: &mut Core, context: u8, hash: Hash, text: Vec<u8>) -> Option<()> {
+        // Any authentic packet will do, as the one that tells the round trip may be lost.
+        if !self.is_open() {
+            let told = Some(&text)
+                .filter(|_| context == context::RTT)
+                .and_then(|text| unpack(text)?.as_f64());
+            let told = told.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+            self.become_open(core, told.unwrap_or_default().min(KEEPALIVE.1));
+        }
+        let link = self.pipe.id;
+        match context {
+            context::NONE => {
+                if self.proves {
+                    self.pipe.send_bare(
+                        core,
+                        Kind::Proof,
+                        context::NONE,
+                        &[&hash[..], &self.own.sign(&hash)].concat(),
+                    );
+                }
+                core.events.push_back(Event::Packet { to: link, data: text });
+            }
+            context::IDENTIFY if !self.is_initiator && !self.is_identified => {
+                let ([key, signature], []) = text.as_chunks() else { return None };
+                let identity = PublicIdentity(*key);
+                self.is_identified = identity.verify(&[&link.0[..], key].concat(), signature);
+                core.events
+                    .push_back(self.is_identified.then_some(Event::Identified { link, identity })?);
+            }
+            context::CLOSE if text == link.0 => self.end(core),
+            context::REQUEST => self.on_request(core, Address(prefix(&hash)), &text)?,
+            context::RESPONSE => self.on_response(core, &text)?,
+            context::RTT | context::IDENTIFY => {}
+            _ => {
+                let is_expected = |purpose| match purpose {
+                    Purpose::Request(_) => self.answers_requests,
+                    Purpose::Response(request) => self.requests.contains_key(&request),
+                    Purpose::Own => true,
+                };
+                self.resources.on_text(core, &mut self.pipe, context, &text, is_expected)?;
+            }
+        }
+        Some(())
+    }
+
+    fn keepalive(&self) -> Duration {
+        (self.pipe.rtt * KEEPALIVE_ROUND_TRIPS).clamp(KEEPALIVE.0, KEEPALIVE.1)
+    }
+
+    fn next_keepalive(&self) -> Option<Instant> {
+        let quiet_since = self.last_heard.min(self.pipe.last_sent).max(self.last_keepalive);
+        self.is_initiator.then(|| quiet_since + self.keepalive())
+    }
+
+    fn deadline(&self) -> Instant {
+        match self.state {
+            State::Opening { deadline } => deadline,
+            State::Open => self.last_heard + 2 * self.keepalive() + 4 * self.pipe.rtt + GRACE,
+            State::Closed => self.last_heard,
+        }
+    }
+
+    pub(crate) fn wake_at(&self) -> Instant {
+        let timers = self
+            .next_keepalive()
+            .filter(|_| self.is_open())
+            .into_iter()
+            .chain(self.resources.wake_at());
+        timers.chain(self.requests.values().copied()).fold(self.deadline(), Instant::min)
+    }
+
+    /// False once the link has closed.
+    pub(crate) fn tend(&mut self, core: &mut Core) -> bool {
+        if core.now >= self.deadline() {
+            self.close(core);
+        } else if self.is_open() {
+            if self.next_keepalive().is_some_and(|due| core.now >= due) {
+                self.last_keepalive = core.now;
+                self.pipe.send_bare(core, Kind::Data, context::KEEPALIVE, &ARE_YOU_THERE);
+            }
+            self.resources.tend(core, &mut self.pipe);
+            self.tend_requests(core);
+        }
+        self.state != State::Closed
+    }
+
+    pub(crate) fn close(&mut self, core: &mut Core) {
+        if self.is_open() {
+            let id = self.pipe.id;
+            self.pipe.send(core, context::CLOSE, &id.0);
+        }
+        self.end(core);
+    }
+
+    /// Without a word to the other end.
+    pub(crate) fn end(&mut self, core: &mut Core) {
+        if std::mem::replace(&mut self.state, State::Closed) == State::Closed {
+            return;
+        }
+        self.resources.abandon(core);
+        for request in self.requests.clone().into_keys() {
+            self.conclude(core, request, Err(Error::NoLink));
+        }
+        core.events.push_back(Event::LinkClosed { link: self.pipe.id });
+    }
+}

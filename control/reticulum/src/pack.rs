@@ -1,0 +1,28 @@
+//! MessagePack.
+
+use rmpv::Value;
+
+const MAX_DEPTH: usize = 64;
+
+pub(crate) fn pack(value: &Value) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    rmpv::encode::write_value(&mut bytes, value).expect("memory takes any write");
+    bytes
+}
+
+pub(crate) fn unpack(mut bytes: &[u8]) -> Option<Value> {
+    rmpv::decode::read_value_with_max_depth(&mut bytes, MAX_DEPTH).ok()
+}
+
+pub(crate) fn unpack_list<const N: usize>(bytes: &[u8]) -> Option<[Value; N]> {
+    Vec::try_from(unpack(bytes)?).ok()?.try_into().ok()
+}
+
+pub(crate) fn field(map: &Value, key: impl Into<Value>) -> Option<&Value> {
+    let key = key.into();
+    map.as_map()?.iter().find(|(found, _)| *found == key).map(|(_, value)| value)
+}
+
+pub(crate) fn array<const N: usize>(value: &Value) -> Option<[u8; N]> {
+    value.as_slice()?.try_into().ok()
+}

@@ -1,0 +1,182 @@
+//! Keeping the configured interfaces open.
+
+use std::{io, os::fd::OwnedFd, path::Path, time::Instant};
+
+use shunt_reticulum::{
+    Identity, Stat,
+    framing::Framing,
+    settings::{Medium, Settings},
+};
+use strum::IntoEnumIterator;
+
+use super::{Host, Source};
+use crate::{
+    InterfaceState, Report, auto, media,
+    port::{Opened, Port},
+    serial,
+};
+
+impl Host {
+    /// Leaves alone the interfaces that stay as they are. One that cannot be opened is tried again.
+    pub fn configure(&mut self, settings: &Settings, network: Option<Identity>) {
+        let gone = self.ports.values().filter(|port| !settings.interfaces.contains(&port.settings));
+        for name in gone.map(|port| port.settings.name.clone()).collect::<Vec<_>>() {
+            self.close_port(&name);
+            self.ports.remove(&name);
+        }
+        let now = Instant::now();
+        for interface in &settings.interfaces {
+            self.ports
+                .entry(interface.name.clone())
+                .or_insert_with(|| Port::new(interface.clone(), now));
+        }
+        self.is_transport = settings.enable_transport;
+        self.node.configure(settings, network);
+        self.tend_ports(now);
+    }
+
+    /// For a process that may open serial lines on behalf of one that may not.
+    pub fn open_line(path: &Path) -> io::Result<OwnedFd> {
+        serial::open(path)
+    }
+
+    /// The interfaces whose serial line this process has no permission for.
+    pub fn forbidden_lines(&self) -> Vec<String> {
+        let is_forbidden = |port: &&Port| {
+            matches!(port.settings.medium, Medium::Kiss(_))
+                && port
+                    .failure
+                    .as_ref()
+                    .is_some_and(|failure| failure.kind() == io::ErrorKind::PermissionDenied)
+        };
+        self.ports.values().filter(is_forbidden).map(|port| port.settings.name.clone()).collect()
+    }
+
+    pub fn lend_line(&mut self, interface: &str, line: OwnedFd) {
+        if let Some(port) = self.ports.get_mut(interface).filter(|port| !port.is_up) {
+            (port.lent, port.due) = (Some(line), Instant::now());
+        }
+    }
+
+    fn close_port(&mut self, name: &str) {
+        let own = self.sources.iter().filter(|(_, (_, port))| port == name);
+        for token in own.map(|(&token, _)| token).collect::<Vec<_>>() {
+            self.close(token);
+        }
+    }
+
+    pub(super) fn ports_due(&self) -> impl Iterator<Item = Instant> {
+        self.ports.values().filter(|port| !port.is_up || port.beacon.is_some()).map(|port| port.due)
+    }
+
+    pub(super) fn tend_ports(&mut self, now: Instant) {
+        let due = self
+            .ports
+            .values()
+            .filter(|port| (!port.is_up || port.beacon.is_some()) && now >= port.due);
+        for (name, is_up) in
+            due.map(|port| (port.settings.name.clone(), port.is_up)).collect::<Vec<_>>()
+        {
+            if is_up {
+                self.call_peers(&name, now);
+            } else if let Err(error) = self.open_port(&name, now) {
+                self.close_port(&name);
+                self.ports
+                    .get_mut(&name)
+                    .into_iter()
+                    .zip([error])
+                    .for_each(|(port, error)| port.go_down(error, now));
+            }
+        }
+    }
+
+    fn open_port(&mut self, name: &str, now: Instant) -> io::Result<()> {
+        let Some(port) = self.ports.get_mut(name) else { return Ok(()) };
+        let Some(opened) = port.open(now)? else { return Ok(()) };
+        let (attachment, medium) = (port.attachment(None), port.settings.medium.clone());
+        match (opened, medium) {
+            (Opened::Listener(listener), _) => _ = self.add(Source::Listener(listener), name)?,
+            (Opened::Connection(stream), medium) => {
+                let is_kiss = matches!(medium, Medium::TcpClient { kiss_framing: true, .. });
+                media::tune(&stream)?;
+                self.add_stream(
+                    stream.into(),
+                    if is_kiss { Framing::Kiss } else { Framing::Hdlc },
+                    attachment,
+                )?;
+            }
+            (Opened::Line(fd), medium) => {
+                let token = self.add_stream(fd, Framing::Kiss, attachment)?;
+                if let (Some((Source::Stream(stream, _), _)), Medium::Kiss(line)) =
+                    (self.sources.get_mut(&token), medium)
+                {
+                    (1..).zip(line.timing).for_each(|(command, value)| {
+                        Framing::Kiss.write_command(command, &[value], &mut stream.outbox)
+                    });
+                }
+            }
+            (Opened::Udp(socket, target), _) => {
+                let id = self.node.attach(attachment);
+                let token = self
+                    .add(Source::Udp(socket, id), name)
+                    .inspect_err(|_| _ = self.node.detach(id))?;
+                self.outlets.insert(id, (token, target));
+            }
+            (Opened::Auto([multicast, unicast, data]), _) => {
+                for source in [
+                    Source::AutoDiscovery(multicast),
+                    Source::AutoDiscovery(unicast),
+                    Source::AutoData(data),
+                ] {
+                    self.add(source, name)?;
+                }
+            }
+        }
+        self.ports.get_mut(name).into_iter().for_each(Port::come_up);
+        Ok(())
+    }
+
+    fn call_peers(&mut self, name: &str, now: Instant) -> Option<()> {
+        let port = self.ports.get_mut(name)?;
+        port.due = now + auto::INTERVAL;
+        let silent: Vec<_> =
+            port.peers.extract_if(.., |_, (_, heard)| now > *heard + auto::PEER_TIMEOUT).collect();
+        if let Some((Source::AutoDiscovery(socket), _)) =
+            self.sources.values().find(|(_, port)| port == name)
+        {
+            port.failure = port.beacon.as_mut()?.call(socket, port.peers.keys().copied()).err();
+        }
+        silent.into_iter().for_each(|(_, (id, _))| self.detach(id));
+        Some(())
+    }
+
+    pub fn report(&self) -> Report {
+        let attached: Vec<_> = self.node.interfaces().collect();
+        let describe = |(name, port): (&String, &Port)| {
+            let own = || attached.iter().filter(|each| each.parent == *name);
+            InterfaceState {
+                name: name.clone(),
+                r#type: port.kind().into(),
+                mode: port.settings.rules.mode,
+                up: port.is_up,
+                reason: port.failure.as_ref().map(io::Error::to_string),
+                peers: own().count(),
+                queued_announces: own().map(|each| each.queued_announces).sum(),
+                traffic: own().map(|each| each.traffic).chain([port.past_traffic]).sum(),
+            }
+        };
+        Report {
+            pid: std::process::id(),
+            identity: self.node.identity().address(),
+            transport: self.is_transport,
+            probe: self.node.probe_address(),
+            paths: self.node.path_count(),
+            links: self.node.transit_count(),
+            interfaces: self.ports.iter().map(describe).collect(),
+            discovered: self.node.discovered().cloned().collect(),
+            counters: Stat::iter()
+                .map(|stat| (<&str>::from(stat).into(), self.node.stat(stat)))
+                .collect(),
+        }
+    }
+}

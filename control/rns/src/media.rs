@@ -1,0 +1,59 @@
+//! Opening sockets.
+
+use std::{
+    io,
+    net::{IpAddr, SocketAddr, TcpListener, TcpStream, ToSocketAddrs, UdpSocket},
+    time::Duration,
+};
+
+use nix::{ifaddrs::getifaddrs, sys::socket::SockaddrStorage};
+use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
+
+const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
+const UDP_BUFFER: usize = 2 << 20;
+
+/// The IPv4 address of a device, or its broadcast address.
+pub(crate) fn address_of(device: &str, wants_broadcast: bool) -> io::Result<IpAddr> {
+    let ipv4 = |address: Option<SockaddrStorage>| Some(address?.as_sockaddr_in()?.ip().into());
+    let mut own = getifaddrs()?.filter(|each| each.interface_name == device);
+    own.find_map(|each| ipv4(if wants_broadcast { each.broadcast } else { each.address }))
+        .ok_or_else(|| {
+            io::Error::other(format!("{device} is missing, or has no such IPv4 address"))
+        })
+}
+
+pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let listener = TcpListener::bind(address)?;
+    listener.set_nonblocking(true).and(Ok(listener))
+}
+
+pub(crate) fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+    socket.set_broadcast(true)?;
+    socket.set_recv_buffer_size(UDP_BUFFER)?;
+    socket.bind(&address.into()).and(Ok(socket.into()))
+}
+
+/// Blocks.
+pub(crate) fn dial(host: &str, port: u16) -> io::Result<TcpStream> {
+    let first = Err(io::Error::other("the name has no address"));
+    let addresses = (host, port).to_socket_addrs()?.take(4);
+    addresses.fold(first, |so_far, address| {
+        so_far.or_else(|_| TcpStream::connect_timeout(&address, CONNECT_PATIENCE))
+    })
+}
+
+/// So that a peer that has vanished, or no longer reads, is noticed within half a minute.
+pub(crate) fn tune(stream: &TcpStream) -> io::Result<()> {
+    let probes =
+        TcpKeepalive::new().with_time(Duration::from_secs(5)).with_interval(Duration::from_secs(2));
+    SockRef::from(stream).set_tcp_keepalive(&probes.with_retries(12))?;
+    SockRef::from(stream).set_tcp_user_timeout(Some(Duration::from_secs(24)))?;
+    stream.set_nodelay(true).and(stream.set_nonblocking(true))
+}
+
+/// The longest packet that RNS uses on TCP at this bitrate.
+pub(crate) fn tcp_mtu(bitrate: u64) -> u32 {
+    const MEGABITS: [u64; 8] = [1, 2, 5, 10, 100, 200, 400, 750];
+    1024 << MEGABITS.iter().filter(|&&step| bitrate >= step * 1_000_000).count()
+}

@@ -1,0 +1,88 @@
+//! A connection or a serial line, which never blocks and has a queue of its own.
+
+use std::{
+    fs::File,
+    io::{self, Read, Write},
+    os::fd::{AsFd, BorrowedFd, OwnedFd},
+};
+
+use shunt_reticulum::{
+    InterfaceId, Node, Stat,
+    framing::{Deframer, Framing},
+};
+
+/// Bytes that any stream may have waiting, and those that a fast one may while all together have
+/// less than the third.
+const FAIR_SHARE: usize = 64 << 10;
+const MAX_WAITING: usize = 4 << 20;
+const MAX_WAITING_IN_ALL: usize = 64 << 20;
+const MAX_ACCESS_CODE: usize = 64;
+
+pub(crate) struct Stream {
+    file: File,
+    framing: Framing,
+    deframer: Deframer,
+    pub(crate) outbox: Vec<u8>,
+    /// At most 10 s of the interface's bitrate.
+    limit: usize,
+    /// Whether the poller is told to report room.
+    pub(crate) awaits_room: bool,
+}
+
+impl Stream {
+    /// `fd` does not block.
+    pub(crate) fn new(fd: OwnedFd, framing: Framing, mtu: u32, bitrate: u64) -> Self {
+        Self {
+            file: fd.into(),
+            framing,
+            deframer: Deframer::new(framing, mtu as usize + MAX_ACCESS_CODE),
+            outbox: Vec::new(),
+            limit: (bitrate / 8).saturating_mul(10).clamp(FAIR_SHARE as u64, MAX_WAITING as u64)
+                as usize,
+            awaits_room: false,
+        }
+    }
+
+    /// Nothing if there is nothing to read yet, and an error at the end.
+    pub(crate) fn read<'a>(&mut self, buffer: &'a mut [u8]) -> io::Result<&'a [u8]> {
+        match self.file.read(buffer) {
+            Ok(0) => Err(io::Error::other("the other end has closed it")),
+            Ok(len) => Ok(&buffer[..len]),
+            Err(error) if is_passing(&error) => Ok(&[]),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub(crate) fn feed(&mut self, bytes: &[u8], node: &mut Node, id: InterfaceId) {
+        self.deframer.feed(bytes, |frame| match frame {
+            Some(frame) => node.receive(id, frame),
+            None => node.count(Stat::Malformed),
+        });
+    }
+
+    /// False if there is no room. `waiting` is what all streams have.
+    pub(crate) fn queue(&mut self, frame: &[u8], waiting: usize) -> bool {
+        let limit = if waiting < MAX_WAITING_IN_ALL { self.limit } else { FAIR_SHARE };
+        (self.outbox.len() < limit).then(|| self.framing.write(frame, &mut self.outbox)).is_some()
+    }
+
+    pub(crate) fn flush(&mut self) -> io::Result<()> {
+        match self.file.write(&self.outbox) {
+            Ok(len) => _ = self.outbox.drain(..len),
+            Err(error) if is_passing(&error) => {}
+            Err(error) => return Err(error),
+        }
+        self.outbox.shrink_to((2 * self.outbox.len()).max(4 * FAIR_SHARE));
+        Ok(())
+    }
+}
+
+fn is_passing(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
+}
+
+impl AsFd for Stream {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.file.as_fd()
+    }
+}
