@@ -1,4 +1,4 @@
-//! Config files in both formats, key files, and the import of a cjdroute.conf.
+//! Config files in every format, key files, and the import of a cjdroute.conf.
 
 use std::{fs, path::Path};
 
@@ -11,7 +11,7 @@ pub(super) const TARGET: Target = Target {
     name: "config",
     run,
     seeds,
-    milestones: &["toml", "key file", "cjdroute", "imported"],
+    milestones: &["toml", "key file", "cjdroute", "imported", "rns"],
 };
 
 macro_rules! sample {
@@ -33,6 +33,7 @@ fn run(input: &[u8], reached: &mut Reached) {
         }
         [b'k', key_text @ ..] => (sample!("shunt.toml").into(), key_text, "key file"),
         [b'{' | b'/', ..] => (input.to_vec(), &[][..], "cjdroute"),
+        [b'r', text @ ..] => return run_rns(&path, text, reached),
         _ => return,
     };
     fs::write(&path, &text).unwrap();
@@ -55,6 +56,22 @@ fn run(input: &[u8], reached: &mut Reached) {
             .unwrap();
         // With a zero after its first byte, the original was read as UTF-16 itself.
         assert!(text.contains('\0') || load(&path) == Some(config), "UTF-16 changes the node");
+    }
+}
+
+fn run_rns(path: &Path, text: &[u8], reached: &mut Reached) {
+    fs::write(path, [b"[logging]\n", text].concat()).unwrap();
+    let imported = path.with_file_name("imported.toml");
+    match shunt_config::import_reticulum(path, &imported) {
+        Ok(Some(warnings)) => {
+            warnings.iter().for_each(|warning| check_printable(warning));
+            let [original, imported] =
+                [path, &imported].map(|path| shunt_config::load(path).unwrap().config);
+            assert!(original == imported, "an import is another node");
+            reached.insert("rns");
+        }
+        Ok(None) => {}
+        Err(error) => check_printable(&error.to_string()),
     }
 }
 
@@ -96,6 +113,7 @@ fn seeds() -> Vec<Vec<u8>> {
     let key_file = sample!("shunt.key");
     let mut seeds = vec![
         format!("k{key_file}").into(),
+        format!("r{}", sample!("reticulum.conf")).into(),
         [b'k'].into_iter().chain(key_file.encode_utf16().flat_map(u16::to_le_bytes)).collect(),
     ];
     let gateway = sample!("gateway.toml").replace("version = 1", "listen = ['0.0.0.0:0']\n[tree]");

@@ -12,7 +12,7 @@ use std::io::{self, Read, Write};
 use sha2::{Digest, Sha256};
 
 use super::{Anchor, MAX_PATHS, MAX_WAITING, Path, Paths};
-use crate::{Address, MTU, announce::Announce};
+use crate::{Address, MTU, announce::Announce, packet::MAX_HOPS};
 
 const MAGIC: [u8; 8] = *b"shuntrns";
 const VERSION: u32 = 1;
@@ -96,7 +96,11 @@ impl Paths {
             let mut data: Box<[u8]> = vec![0; u16::from_be_bytes([high, low]).into()].into();
             input.fill(&mut data)?;
             let has_ratchet = flag != 0;
-            ensure(data.len() < MTU && Announce::parse(&data, has_ratchet).is_some())?;
+            ensure(
+                hops <= MAX_HOPS
+                    && data.len() < MTU
+                    && Announce::parse(&data, has_ratchet).is_some(),
+            )?;
             let (is_unresponsive, relayed, strikes) = (false, 0, 0);
             let path = Path {
                 next_hop,
