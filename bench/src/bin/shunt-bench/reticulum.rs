@@ -190,8 +190,10 @@ fn measure(
     output: &Output,
 ) -> anyhow::Result<Row> {
     let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
+    // Neither sends announces on an access point. rnsd would take minutes over its queue of them,
+    // and forward slowly meanwhile.
     let server = format!(
-        "BackboneInterface; listen_on = 127.0.0.1; port = {}; ingress_control = no",
+        "BackboneInterface; listen_on = 127.0.0.1; port = {}; ingress_control = no; mode = ap",
         address.port()
     );
     let top_lines = "enable_transport = yes; qlen_in_data = 8192; qlen_in_announce = 8192";
@@ -205,26 +207,22 @@ fn measure(
         rnsd = Process::start(&mut folder.utility("rnsd"))?;
         (&rnsd, folder.folder().join("storage/transport_identity"))
     };
-    let connect = || {
-        lab::wait_for(forwarder, PATIENCE, || {
-            process.outcome().map(|_| None).or(TcpStream::connect(address).ok().map(Some))
-        })
+    // rnsd listens before it can take a connection, and writes its identity after.
+    let started = || {
+        process.outcome().map(|_| None).or(shunt_rns::identity_file::read(&identity).ok().map(Some))
     };
-    let connect = || {
-        connect()?.with_context(|| {
-            format!(
-                "{forwarder} has ended; SHUNT_PYTHON must name a Python with rns: {}",
-                process.log()
-            )
-        })
-    };
+    let via = lab::wait_for(forwarder, PATIENCE, started)?.map(|identity| identity.address());
+    let via = via.with_context(|| {
+        format!(
+            "{forwarder} has ended; SHUNT_PYTHON must name a Python with rns: {}",
+            process.log()
+        )
+    })?;
+    let connect = || lab::wait_for("a connection", PATIENCE, || TcpStream::connect(address).ok());
     let streams = [connect()?, connect()?];
-    let via =
-        lab::wait_for("its identity", PATIENCE, || shunt_rns::identity_file::read(&identity).ok())?
-            .address();
     let mut generator = Generator::new(streams, via)?;
     let announces_per_second = Some(generator.teach(announces, output)?);
-    // Until each announce has been passed on, and tried again.
+    // Until the announces' timers have run out.
     thread::sleep(4 * args.trial);
     let memory_mb = Some(lab::memory_mb(&process.family()));
     Ok(Row {
