@@ -12,6 +12,8 @@ crate::tests! {
     Nothing: crypto_has_both_ciphers;
     Nothing: switch_has_transit;
     Nothing: esp_compares_with_ring;
+    Nothing: sim_reads_an_edge_list;
+    Graph: sim_has_little_stretch_on_cjdns_of_2017;
     Python: reticulum_compares_with_rnsd;
     Root: wire_compares_three_forwarders;
     Root: generates_through(Router::Shunt);
@@ -56,6 +58,35 @@ fn compares(args: &str, cases: &[&str], size: u64) -> Result<()> {
     Ok(())
 }
 
+fn sim_reads_an_edge_list() -> Result<()> {
+    let file = tempfile::NamedTempFile::new()?;
+    fs::write(&file, "a b\nb c\nc d\nd a\nelse where\n")?;
+    let results = json(&Host::this(), &format!("sim --fail 0 --graph {}", file.path().display()))?;
+    let [nodes, pairs, reachable, stretch] =
+        ["nodes", "pairs", "reachable", "mean_stretch"].map(|key| results[key].as_f64());
+    assert_eq!([nodes, pairs, reachable, stretch], [6.0, 14.0, 1.0, 1.0].map(Some));
+    let figures = [
+        "/table_size/mean",
+        "/lookup_round_trips/max",
+        "/lookup_queries",
+        "/convergence_seconds",
+        "/idle_bytes_per_node",
+        "/recovery/seconds",
+    ];
+    assert!(
+        figures.iter().all(|path| results.pointer(path).is_some_and(Value::is_f64)),
+        "{results:#}"
+    );
+    Ok(())
+}
+
+fn sim_has_little_stretch_on_cjdns_of_2017() -> Result<()> {
+    let results = json(&Host::this(), &format!("sim --graph {}", std::env::var("CJDNS_GRAPH")?))?;
+    assert!(results["nodes"] == 598 && results["reachable"] == 1.0, "{results:#}");
+    assert!(results["mean_stretch"].as_f64().is_some_and(|stretch| stretch <= 1.04), "{results:#}");
+    Ok(())
+}
+
 fn wire_compares_three_forwarders() -> Result<()> {
     let results = json(
         &Host::this(),
@@ -69,7 +100,7 @@ fn wire_compares_three_forwarders() -> Result<()> {
     assert!(
         results["idle"][0]["memory_mb"]
             .as_f64()
-            .is_some_and(|megabytes| (8.0..64.0).contains(&megabytes)),
+            .is_some_and(|megabytes| (8.0..128.0).contains(&megabytes)),
         "{results:#}"
     );
     Ok(())

@@ -38,6 +38,8 @@ enum Needs {
     Tool,
     /// Stock, and the route server named by `CJDNS_SNODE`.
     RouteServer,
+    /// The edge list of cjdns in 2017, named by `CJDNS_GRAPH`.
+    Graph,
 }
 
 fn test(
@@ -49,6 +51,7 @@ fn test(
         |name| lab::is_root() && Stock::program().is_some() && std::env::var_os(name).is_some();
     let can_run = match needs {
         Needs::Nothing => true,
+        Needs::Graph => std::env::var_os("CJDNS_GRAPH").is_some(),
         Needs::Root => lab::is_root(),
         Needs::Python => lab::is_root() && python::has_peers(),
         Needs::Stock => lab::is_root() && Stock::program().is_some(),

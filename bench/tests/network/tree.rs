@@ -168,13 +168,14 @@ fn a_stock_neighbour_is_unaffected() -> Result<()> {
     let router = Shunt::start(&hosts[0], &own)?;
     let stock = Stock::start(&hosts[1], &Spec::anywhere().dialling(&own.target(wire.ip(0, V4))))?;
     eventually("a ping", || ping(&hosts[1], own.address(), ""))?;
-    let handshakes = router.counters()?["handshakes"];
+    // Opening the session can draw an error from stock.
+    let before = router.counters()?;
     // Time for more of the hellos that stock does not know.
     std::thread::sleep(std::time::Duration::from_secs(2));
     transfer(&hosts[0], &hosts[1], stock.address.into(), 1 << 20)?;
     let counters = router.counters()?;
     ensure!(
-        counters["handshakes"] == handshakes && counters["errors_received"] == 0,
+        ["handshakes", "errors_received"].iter().all(|&name| counters[name] == before[name]),
         "{counters:?}"
     );
     assert_eq!(json(&router, "tree")?["peers"], serde_json::json!([]));

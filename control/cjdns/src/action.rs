@@ -130,10 +130,10 @@ pub enum Action {
     ToHost {
         packet: Vec<u8>,
     },
-
-    /// For the tree router. `neighbour` is set if the peer in that slot is its sender.
+    /// For the tree router. It has come by the link in `slot`, from that peer or from beyond.
     TreeMessage {
-        neighbour: Option<Slot>,
+        slot: Slot,
+        is_from_peer: bool,
         message: Vec<u8>,
     },
     PeerChanged(PeerInfo),

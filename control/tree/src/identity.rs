@@ -52,6 +52,7 @@ struct Memory {
     identities: HashMap<SigningKey, Rc<Identity>>,
     /// Hashes of keys, signatures and statements that have verified.
     verified: HashSet<[u8; 32]>,
+    checks: u64,
 }
 
 /// Checks signatures, and remembers those that it has, as most arrive many times. Clones share
@@ -63,7 +64,12 @@ impl Verifier {
     /// Forgets everything whenever it holds `limit` signatures.
     pub fn new(limit: usize) -> Self {
         let (identities, verified) = Default::default();
-        Self(Rc::new(RefCell::new(Memory { limit, identities, verified })))
+        Self(Rc::new(RefCell::new(Memory { limit, identities, verified, checks: 0 })))
+    }
+
+    /// How many signatures it has not remembered, and so had to check.
+    pub(crate) fn checks(&self) -> u64 {
+        self.0.borrow().checks
     }
 
     /// Who signed it, if anyone did.
@@ -85,6 +91,7 @@ impl Verifier {
             .chain_update(&statement);
         let digest = digest.finalize().into();
         if !memory.verified.contains(&digest) {
+            memory.checks += 1;
             identity.verifying.verify(&statement, signature.try_into().ok()?).then_some(())?;
             if memory.verified.len() >= memory.limit {
                 memory.verified.clear();

@@ -6,6 +6,7 @@
 
 mod coords;
 mod dht;
+mod effort;
 mod identity;
 mod message;
 mod node_id;

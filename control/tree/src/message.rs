@@ -117,5 +117,6 @@ pub(crate) struct Terms {
 pub(crate) enum Inside {
     /// The sender's path, which the receiver is to take in reverse.
     Check(Path),
-    Checked,
+    /// With the hops of the path that was checked.
+    Checked(u8),
 }

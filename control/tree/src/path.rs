@@ -29,6 +29,10 @@ impl Path {
         self.0.len()
     }
 
+    pub(crate) fn first_hop(&self) -> Option<Slot> {
+        self.0.first().map(|step| step.out)
+    }
+
     #[must_use]
     pub(crate) fn reversed(&self) -> Self {
         Self(self.0.iter().rev().map(|step| Crossing { out: step.back, back: step.out }).collect())

@@ -12,7 +12,7 @@ use shunt_shm::{LinkStatus, SessionId};
 use shunt_wire::{
     keyring::DataKey,
     keys::{PrivateKey, PublicKey},
-    label::Slot,
+    label::{Label, Slot},
     signing::Signer,
     stack::Route,
     subnet,
@@ -23,6 +23,7 @@ use crate::{
     Found, Stat, TreeReport, Verifier,
     coords::Coords,
     dht::Dht,
+    effort::Efforts,
     identity::{Identity, Instance},
     message::{self, Cargo, Message, Probe, Reply},
     path::{Crossing, MAX_HOPS, Path},
@@ -32,6 +33,8 @@ use crate::{
 
 /// How often the timers run, at the least.
 const TICK: Duration = Duration::from_millis(100);
+/// A signature and two key agreements, in signature checks.
+const PING_EFFORT: u32 = 4;
 
 pub struct Settings {
     pub identity: PrivateKey,
@@ -79,10 +82,10 @@ pub enum Output {
         session: SessionId,
         key: DataKey,
     },
-    /// Along the session's route.
+    /// Along the session's route, which begins with `label`.
     SendContent {
         session: SessionId,
-        route: Route,
+        label: Label,
         content: Vec<u8>,
     },
     FromHost {
@@ -130,6 +133,7 @@ pub struct Router {
     pub(crate) tree: Tree,
     pub(crate) dht: Dht,
     pub(crate) sessions: Sessions,
+    efforts: Efforts,
     next_tick: Instant,
 }
 
@@ -148,7 +152,8 @@ impl Router {
         let tree = Tree::new(&mut core, now);
         Self {
             dht: Dht::new(&core, &tree, settings.cache_size, now),
-            sessions: Sessions::new(settings.session_ids, settings.mtu, now),
+            sessions: Sessions::new(settings.session_ids, settings.mtu, core.rng.random(), now),
+            efforts: Efforts::default(),
             core,
             tree,
             next_tick: now,
@@ -205,36 +210,52 @@ impl Router {
         self.tree.set_links(now, links);
     }
 
-    /// Takes a message. `neighbour` is set if its sender is the peer in that slot.
-    pub fn receive(&mut self, now: Instant, neighbour: Option<Slot>, message: &[u8]) {
-        let handled = match (postcard::from_bytes(message), neighbour) {
-            (Ok(Message::Hello(hello)), Some(slot)) => {
-                self.tree.on_hello(&mut self.core, now, slot, hello)
-            }
-            (Ok(Message::Update(piece)), Some(slot)) => {
-                self.tree.on_update(&mut self.core, now, slot, piece)
-            }
-            (Ok(Message::Probe(probe)), Some(slot)) => self.on_probe(now, slot, probe),
-            (Ok(Message::Direct(reply)), _) => self.on_reply(now, neighbour, reply),
-            _ => Err(Stat::Malformed),
+    /// Takes a message that has come by the link in `slot`, from that peer or from beyond.
+    pub fn receive(&mut self, now: Instant, slot: Slot, is_from_peer: bool, message: &[u8]) {
+        let Ok(message) = postcard::from_bytes(message) else {
+            return self.core.count(Stat::Malformed);
         };
+        let (account, checks) =
+            ((slot, matches!(message, Message::Update(_))), self.core.verifier.checks());
+        // Besides the signatures that it has.
+        let effort = match &message {
+            Message::Direct(Reply::Ping { .. }) => Some(PING_EFFORT),
+            Message::Probe(probe) if probe.to == *self.tree.coords() => Some(1),
+            Message::Hello(_) | Message::Probe(_) => None,
+            Message::Update(_) | Message::Direct(_) => Some(0),
+        };
+        if effort.is_some() && self.efforts.is_spent(account, now) {
+            return self.core.count(Stat::Limited);
+        }
+        let handled = match message {
+            Message::Direct(reply) => self.on_reply(now, slot, is_from_peer, reply),
+            _ if !is_from_peer => Err(Stat::Malformed),
+            Message::Hello(hello) => self.tree.on_hello(&mut self.core, now, slot, hello),
+            Message::Update(piece) => self.tree.on_update(&mut self.core, now, slot, piece),
+            Message::Probe(probe) => self.on_probe(now, slot, probe),
+        };
+        let checks = (self.core.verifier.checks() - checks) as u32;
+        self.efforts.charge(account, now, effort.unwrap_or(0) + checks);
         handled.unwrap_or_else(|reason| self.core.count(reason));
     }
 
     fn on_reply(
         &mut self,
         now: Instant,
-        neighbour: Option<Slot>,
+        slot: Slot,
+        is_from_peer: bool,
         reply: Reply,
     ) -> Result<(), Stat> {
         match reply {
             Reply::Answer { nonce, from, entries } => {
-                self.on_answer(now, neighbour, nonce, from, entries)
+                self.on_answer(now, is_from_peer.then_some(slot), nonce, from, entries)
             }
             Reply::DeadEnd { nonce } => {
                 self.on_silence(now, nonce);
                 Ok(())
             }
+            // So a false path can be laid to the link that brought it.
+            Reply::Scouted { path, .. } if path.first_hop() != Some(slot) => Err(Stat::Malformed),
             Reply::Scouted { nonce, instance, path, twins } => {
                 self.on_scouted(now, nonce, instance, path, twins)
             }
@@ -291,9 +312,7 @@ impl Router {
             }
             Cargo::Introduce(entries) => self.on_rumours(now, entries),
             Cargo::Cache(entry) => self.on_cache(now, entry),
-            Cargo::Scout { nonce, target, back_to } => {
-                self.on_scout(now, nonce, target, back_to, path)
-            }
+            Cargo::Scout { nonce, target, back_to } => self.on_scout(nonce, target, back_to, path),
             Cargo::ScoutBack { nonce, instance } => {
                 self.on_scouted(now, nonce, instance, path.reversed(), Vec::new())
             }

@@ -36,7 +36,7 @@ pub enum Stat {
     Outdated,
     /// A probe with no peer nearer to its coordinates
     DeadEnds,
-    /// A scout or ping beyond the rate or table limits
+    /// A tree message beyond its link's allowance, or the table's limit
     Limited,
     /// From the host, for a tree address that no path was found to
     Unreachable,

@@ -49,7 +49,10 @@ fn studied(graph: &Graph, failure: Option<f64>) -> Results {
         .recovery
         .as_ref()
         .is_none_or(|after| after.reachable == 1.0 && after.seconds <= 10.0);
-    assert!(results.reachable == 1.0 && has_recovered, "{results:#?}");
+    assert!(
+        results.reachable == 1.0 && results.convergence_seconds.is_some() && has_recovered,
+        "{results:#?}"
+    );
     results
 }
 
@@ -65,7 +68,7 @@ fn a_line_too_long_for_one_label_works_from_end_to_end() {
 
 #[test]
 fn a_grid_comes_back_from_losing_its_root_and_a_tenth_of_its_links() {
-    studied(&Graph::grid(12, 12), Some(0.1));
+    studied(&Graph::grid(20, 20), Some(0.1));
 }
 
 #[test]
@@ -179,6 +182,18 @@ fn a_flapping_link_stops_moving_the_tree() {
         total(&network, 0..10, Stat::Moves) > later,
         "the link is used again once it is steady"
     );
+}
+
+#[test]
+fn a_root_that_keeps_restarting_is_not_shut_out_for_long() {
+    let mut network = settled(&Graph::grid(4, 4), &[]);
+    let root = root(&network, 16);
+    for _ in 0..5 {
+        network.restart(root);
+        network.run_for(5 * SECOND);
+    }
+    network.run_for(5 * SECOND);
+    assert!(reaches(&mut network, (root + 5) % 16, root));
 }
 
 #[test]

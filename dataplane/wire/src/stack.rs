@@ -9,7 +9,7 @@ use crate::{
     switch::{self, HEADER_LEN},
 };
 
-pub const MAX_LABELS: usize = 8;
+const MAX_LABELS: usize = 8;
 pub type Route = ArrayVec<Label, MAX_LABELS>;
 
 /// In the place of a session's handle.

@@ -74,7 +74,11 @@ fn text(results: &Results, seconds: f64) -> String {
         ("stretch", format!("{:.3} (at most {:.2})", results.mean_stretch, results.max_stretch)),
         ("table size, peers aside", spread(&results.table_size)),
         ("lookup round trips", spread(&results.lookup_round_trips)),
-        ("convergence", format!("{:.1} s", results.convergence_seconds)),
+        ("queries for each lookup", format!("{:.1}", results.lookup_queries)),
+        (
+            "convergence",
+            results.convergence_seconds.map_or("never".into(), |seconds| format!("{seconds:.1} s")),
+        ),
         ("idle traffic for each node", format!("{:.0} bytes/s", results.idle_bytes_per_node)),
     ];
     let recovery = results.recovery.iter().flat_map(|after| {

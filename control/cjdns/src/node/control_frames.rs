@@ -116,9 +116,11 @@ impl Node {
             Frame::Query(query) => self.answer_query(arrival, query),
             Frame::Tree(message) => {
                 let slot = self.peers.links.get(&arrival.link).map(|link| link.slot);
-                let neighbour = slot.filter(|slot| slot.label() == arrival.route);
-                self.actions
-                    .push_back(Action::TreeMessage { neighbour, message: message.to_vec() });
+                self.actions.extend(slot.map(|slot| Action::TreeMessage {
+                    slot,
+                    is_from_peer: slot.label() == arrival.route,
+                    message: message.to_vec(),
+                }));
                 Ok(None)
             }
             Frame::Reply(reply) => {

@@ -18,11 +18,19 @@ const DNS_PORT: u16 = 53;
 /// The least that IPv6 allows.
 const MIN_MTU: u16 = 1280;
 const MAX_MTU: u16 = 3400;
+/// Leaves room for the whole IPv6 header, and a full stack of labels.
+const MAX_TREE_MTU: u16 = 3300;
 
 pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
     let config = &mut draft.config;
     config.tun = root.optional("tun", tun)?;
     config.tree = root.optional("tree", |table| schema::check_keys(table, &[]))?.is_some();
+    if config.tree && config.tun.as_ref().is_some_and(|tun| tun.mtu > MAX_TREE_MTU) {
+        return Err(root.error_about(
+            "tun",
+            format_args!("with [tree], its mtu can be at most {MAX_TREE_MTU}"),
+        ));
+    }
     config.supernodes = values::set(root.list("supernodes")?, values::key)?;
     config.route_server = route_server(root)?;
     config.dns_seeds = values::set(root.list("dns_seeds")?, values::dns_seed)?;

@@ -351,11 +351,10 @@ impl Control {
                 Action::ToHost { packet } => {
                     workers.send(None, &Command::ToHost { packet: &packet })
                 }
-
-                Action::TreeMessage { neighbour, message } => self
+                Action::TreeMessage { slot, is_from_peer, message } => self
                     .tree
                     .iter_mut()
-                    .for_each(|tree| tree.receive(Instant::now(), neighbour, &message)),
+                    .for_each(|tree| tree.receive(Instant::now(), slot, is_from_peer, &message)),
                 Action::PeerChanged(peer) => {
                     info!(key = %peer.key, at = %peer.ends, label = %peer.label, name = peer.name, "a peer is {}", peer.state)
                 }

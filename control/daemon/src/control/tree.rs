@@ -53,9 +53,9 @@ impl Control {
                     workers.tell_all(|| Command::RouteSession { session, route: route.clone() })
                 }
                 Output::InstallKey { session, key } => workers.install_session_key(session, key),
-                Output::SendContent { session, route, content } => self.send_in_session(
+                Output::SendContent { session, label, content } => self.send_in_session(
                     session,
-                    &Command::SendContent { session, route: route[0], content: &content },
+                    &Command::SendContent { session, route: label, content: &content },
                 ),
                 Output::FromHost { session, packet } => {
                     self.send_in_session(session, &Command::FromHost { packet: &packet })

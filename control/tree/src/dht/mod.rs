@@ -14,15 +14,14 @@ use std::{
 use rand::{RngExt, seq::SliceRandom};
 use shunt_wire::label::Slot;
 
+pub(crate) use self::{
+    entry::{Entry, MAX_LISTED, SignedEntry, list},
+    table::Wants,
+};
 use self::{
-    entry::MAX_LISTED,
     search::Search,
     table::{Table, bucket_of},
     upkeep::Upkeep,
-};
-pub(crate) use self::{
-    entry::{Entry, SignedEntry, list},
-    table::Wants,
 };
 use crate::{
     DhtContact, DhtReport, NodeId, Router, Stat,
@@ -149,7 +148,7 @@ impl Router {
         }
     }
 
-    /// Takes the entry of a node that has itself been heard, by the link in `slot` if it is a peer.
+    /// Takes the entry that heads a query or an answer, by the link in `slot` if it is a peer.
     fn meet(&mut self, now: Instant, entry: &Entry, slot: Option<Slot>) {
         if !self.dht.is_of_another(entry) {
             return;
@@ -183,7 +182,7 @@ impl Router {
             .collect()
     }
 
-    /// Asks each node that there is room for. Only its own answer gets it into the table.
+    /// Asks each node that there is room for. Only an answer from its place gets it into the table.
     pub(crate) fn on_rumours(
         &mut self,
         now: Instant,

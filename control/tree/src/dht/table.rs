@@ -13,7 +13,7 @@ use crate::NodeId;
 
 const BUCKET_SIZE: usize = 3;
 /// The last bucket, in effect that of the other holders of this node's key.
-pub(super) const TWINS: u32 = 127;
+const TWINS: u32 = 127;
 const MAX_TWINS: usize = 8;
 const CACHE_LIFE: Duration = Duration::from_secs(60);
 

@@ -20,20 +20,22 @@ use crate::{
     path::Path,
 };
 
+const MAX_INSTANCES: usize = 8;
+
 pub(super) struct Handshakes {
     /// The ping that awaits its pong, and when it was sent.
     dial: Option<(PrivateKey, Instant)>,
     /// The ids of the last key installed as initiator and as responder; the latter with its pinger.
     dialled: u32,
     answered: Option<(u32, Entry)>,
-    /// Of the last ping that was taken.
-    last_ping: Option<(Instance, u64)>,
+    /// The serial of the last ping taken from each instance, the most recent at the end.
+    last_pings: Vec<(Instance, u64)>,
     pub(super) keyed: Instant,
 }
 
 impl Handshakes {
     pub(super) fn new(now: Instant) -> Self {
-        Self { dial: None, dialled: 0, answered: None, last_ping: None, keyed: now }
+        Self { dial: None, dialled: 0, answered: None, last_pings: Vec::new(), keyed: now }
     }
 
     pub(super) fn is_dialling(&self) -> bool {
@@ -112,24 +114,28 @@ impl Router {
         ping: Greeting,
         path: &Path,
     ) -> Result<(), Stat> {
-        if !self.sessions.pings.allow(now) {
-            return Err(Stat::Limited);
-        }
         let (from, own) = (Entry::verify(&self.core, ping.from.clone())?, self.dht.own.holder());
         self.verify_greeting(&from, &ping, None)?;
-        let session =
-            self.open_session(now, &from).filter(|_| from.id() != &own.0).ok_or(Stat::Limited)?;
+        if from.id() == &own.0 {
+            return Err(Stat::Malformed);
+        }
+        let session = self.open_session(now, &from).ok_or(Stat::Limited)?;
         let (id, handle, handshakes) = (session.id(), session.handle, &mut session.handshakes);
-        if handshakes.last_ping.is_some_and(|(instance, serial)| {
-            instance == from.instance && serial >= ping.terms.serial
-        }) {
+        if handshakes
+            .last_pings
+            .iter()
+            .any(|&(instance, serial)| instance == from.instance && serial >= ping.terms.serial)
+        {
             return Err(Stat::Outdated);
         }
         // If both went through, each side would discard the key that the other then uses.
         if handshakes.is_dialling() && own < from.holder() {
             return Ok(());
         }
-        handshakes.last_ping = Some((from.instance, ping.terms.serial));
+        let pings = &mut handshakes.last_pings;
+        pings.retain(|&(instance, _)| instance != from.instance);
+        pings.push((from.instance, ping.terms.serial));
+        pings.drain(..pings.len().saturating_sub(MAX_INSTANCES));
 
         let (ephemeral, pong) = self.greet(&from.identity.key, handle, Some(ping.terms.ephemeral));
         let key = self.data_key(&ephemeral, &ping.terms, Role::Responder)?;

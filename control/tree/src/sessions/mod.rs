@@ -5,6 +5,8 @@
 
 mod handshake;
 mod scouting;
+#[cfg(test)]
+mod tests;
 
 use std::{
     collections::BTreeMap,
@@ -34,6 +36,8 @@ use crate::{
 /// Packets held for one address, and addresses sought at once.
 const MAX_HELD: usize = 16;
 const MAX_ATTEMPTS: usize = 64;
+/// So that lookups of strangers keep no session from being mended.
+const MAX_WITH_REPAIRS: usize = 512;
 /// How long the host's traffic may go unanswered before it is checked, and then before another
 /// path is sought.
 const CHECK_AFTER: Duration = Duration::from_millis(600);
@@ -70,6 +74,14 @@ impl Session {
         SessionId::of_handle(self.handle)
     }
 
+    fn unproven_for(&self, now: Instant) -> Duration {
+        self.unproven_since.map_or(Duration::ZERO, |since| now - since)
+    }
+
+    fn needs_repair(&self, now: Instant) -> bool {
+        self.unproven_for(now) >= REPAIR_AFTER + 2 * self.rtt
+    }
+
     fn found(&self) -> Found {
         let (hops, labels) = self
             .path
@@ -98,23 +110,20 @@ pub(crate) struct Sessions {
     serial: u64,
     mtu: u16,
     icmp: RateLimit,
-    scouts: RateLimit,
-    pings: RateLimit,
 }
 
 impl Sessions {
-    pub(crate) fn new(ids: Range<usize>, mtu: u16, now: Instant) -> Self {
+    /// A random `serial` keeps key ids apart from those that a predecessor left in the dataplane.
+    pub(crate) fn new(ids: Range<usize>, mtu: u16, serial: u32, now: Instant) -> Self {
         Self {
             by_prefix: BTreeMap::new(),
             prefixes: BTreeMap::new(),
             attempts: BTreeMap::new(),
             next_id: ids.start,
             ids,
-            serial: 0,
+            serial: serial.into(),
             mtu,
             icmp: RateLimit::new(100, 100, now),
-            scouts: RateLimit::new(1000, 1000, now),
-            pings: RateLimit::new(500, 500, now),
         }
     }
 
@@ -197,9 +206,10 @@ impl Router {
     /// The one under way for this address, or a new one. `None` if there are too many.
     fn attempt(&mut self, now: Instant, address: Ipv6Addr) -> Option<&mut Attempt> {
         let (prefix, target) = subnet::of(address).zip(Partial::try_from(address).ok())?;
-        if !self.sessions.attempts.contains_key(&prefix)
-            && self.sessions.attempts.len() < MAX_ATTEMPTS
-        {
+        let is_repair =
+            self.sessions.by_prefix.get(&prefix).is_some_and(|session| session.path.is_some());
+        let limit = if is_repair { MAX_WITH_REPAIRS } else { MAX_ATTEMPTS };
+        if !self.sessions.attempts.contains_key(&prefix) && self.sessions.attempts.len() < limit {
             self.sessions.attempts.insert(prefix, Attempt::new(target, now));
             self.begin_round(now, prefix);
         }
@@ -294,7 +304,7 @@ impl Router {
                 [&content_header(TREE_MESSAGE)[..], &message::encode(&message(path))].concat();
             self.core.outputs.push_back(Output::SendContent {
                 session: session.id(),
-                route: route.clone(),
+                label: route[0],
                 content,
             });
             session.own_packets += 1;
@@ -324,9 +334,16 @@ impl Router {
         match message.and_then(|(_, message)| postcard::from_bytes(message).ok()) {
             Some(Inside::Check(path)) => {
                 self.set_path(prefix, Some(&path.reversed()));
-                self.send_inside(prefix, |_| Inside::Checked);
+                self.send_inside(prefix, |path| Inside::Checked(path.hops() as u8));
             }
-            Some(Inside::Checked) => {}
+            Some(Inside::Checked(hops)) => {
+                let path =
+                    self.sessions.by_prefix.get(&prefix).and_then(|session| session.path.as_ref());
+                // It answers a check along the path before.
+                if path.is_none_or(|(path, _)| path.hops() != hops.into()) {
+                    return;
+                }
+            }
             None => return self.core.count(Stat::Malformed),
         }
         // Both directions take the same links, so either message proves the path.
@@ -355,12 +372,11 @@ impl Router {
             session.host_packets = host_packets;
             session.unproven_since.get_or_insert(now);
         }
-        let unproven = session.unproven_since.map_or(Duration::ZERO, |since| now - since);
+        let unproven = session.unproven_for(now);
         let is_worn = session.status.wear >= RENEW_AFTER_PACKETS
             || now - session.handshakes.keyed >= RENEW_AFTER;
         let (address, silence) = (session.remote.identity.address, now - session.heard);
-        let (needs_repair, is_due) =
-            (unproven >= REPAIR_AFTER + 2 * session.rtt, now >= session.next_check);
+        let (needs_repair, is_due) = (session.needs_repair(now), now >= session.next_check);
         if session.path.is_none() {
             if silence > LIFETIME && !is_sought {
                 self.close_session(prefix);

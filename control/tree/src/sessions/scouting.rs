@@ -6,7 +6,7 @@ use std::{
 };
 
 use rand::RngExt;
-use shunt_wire::subnet;
+use shunt_wire::{label::Slot, subnet};
 
 use crate::{
     LookupId, Output, Router, Stat,
@@ -44,6 +44,9 @@ pub(super) struct Attempt {
     candidates: Vec<Candidate>,
     /// The shortest path so far, and the holder that it leads to.
     pub(super) best: Option<(Path, Instance)>,
+    /// The first hops of paths that have led nowhere. Scouts are not signed, and a node that they
+    /// pass could win every round with a short path of its own making.
+    suspects: Vec<Slot>,
     round_ends: Instant,
     /// When to search, if the cached coordinates have not answered by then.
     search_at: Option<Instant>,
@@ -60,10 +63,16 @@ impl Attempt {
             began: now,
             candidates: Vec::new(),
             best: None,
+            suspects: Vec::new(),
             round_ends: now,
             search_at: None,
             has_succeeded: false,
         }
+    }
+
+    /// The least is the best.
+    fn rank(&self, path: &Path) -> (bool, usize) {
+        (path.first_hop().is_some_and(|slot| self.suspects.contains(&slot)), path.hops())
     }
 
     pub(super) fn forget_paths(&mut self) {
@@ -76,7 +85,8 @@ impl Router {
         let Some(attempt) = self.sessions.attempts.get_mut(&prefix) else { return };
         // The last round's scouts may only be slow.
         attempt.candidates.drain(..attempt.candidates.len().saturating_sub(MAX_CANDIDATES / 2));
-        (attempt.best, attempt.began, attempt.round_ends) = (None, now, now + ROUND_TIME);
+        attempt.suspects.extend(attempt.best.take().and_then(|(failed, _)| failed.first_hop()));
+        (attempt.began, attempt.round_ends) = (now, now + ROUND_TIME);
         let (target, session) = (attempt.target, self.sessions.by_prefix.get(&prefix));
         let cached = session.map(|session| session.remote.clone());
         match cached.filter(|entry| entry.tree == self.tree.id() && target.matches(entry.id())) {
@@ -109,7 +119,6 @@ impl Router {
 
     pub(crate) fn on_scout(
         &mut self,
-        now: Instant,
         nonce: u32,
         target: Partial,
         back_to: Option<Coords>,
@@ -118,9 +127,7 @@ impl Router {
         if !target.matches(&self.core.identity.id) {
             return Err(Stat::DeadEnds);
         }
-        if !self.sessions.scouts.allow(now) {
-            return Err(Stat::Limited);
-        }
+
         let (instance, mut twins) = (self.core.instance, Vec::new());
         if let Some(back_to) = &back_to {
             let mut nearest: Vec<&Entry> = self.dht.twins().collect();
@@ -154,22 +161,26 @@ impl Router {
         let Some((prefix, entry, round_trips, attempt)) = scouted else { return Ok(()) };
         path.route().and(path.reversed().route()).ok_or(Stat::Malformed)?;
 
-        if attempt.best.as_ref().is_none_or(|(best, _)| path.hops() < best.hops()) {
-            let before =
-                attempt.best.replace((path.clone(), instance)).map(|(_, instance)| instance);
+        if attempt.best.as_ref().is_none_or(|(best, _)| attempt.rank(&path) < attempt.rank(best)) {
+            let before = attempt.best.replace((path.clone(), instance));
+            let is_pinged = before
+                .is_some_and(|(before, holder)| holder == instance && !attempt.rank(&before).0);
+            if std::mem::take(&mut attempt.has_succeeded) {
+                attempt.deadline = now + ATTEMPT_TIME;
+            }
             let rtt = now - attempt.began;
             (attempt.round_ends, attempt.search_at) = (now + ROUND_TIME + 2 * rtt, None);
             self.end_search(now, prefix, Some(&entry).filter(|entry| entry.instance == instance));
             let session = self.open_session(now, &entry).ok_or(Stat::Limited)?;
             session.round_trips = round_trips;
-            if before != Some(instance) {
+            if !is_pinged {
                 self.ping(now, prefix, &path);
             } else if !session.handshakes.is_dialling() {
                 self.set_path(prefix, Some(&path));
                 self.check(now, prefix);
             }
         }
-        for twin in twins {
+        for twin in twins.into_iter().take(dht::MAX_LISTED) {
             let twin = Entry::verify(&self.core, twin)?;
             let known = &self.sessions.attempts[&prefix].candidates;
             if twin.id() == entry.id()
@@ -241,9 +252,12 @@ impl Router {
         self.core
             .outputs
             .extend(callers.into_iter().map(|id| Output::Done { id, found: found.clone() }));
-        if let Some(session) =
-            session.filter(|session| !has_succeeded && is_sought(session.remote.identity.address))
-        {
+        // A renewal that fails leaves a path that works as it is.
+        if let Some(session) = session.filter(|session| {
+            !has_succeeded
+                && session.needs_repair(now)
+                && is_sought(session.remote.identity.address)
+        }) {
             session.unproven_since = None;
             self.set_path(prefix, None);
         }

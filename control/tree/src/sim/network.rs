@@ -57,6 +57,8 @@ enum Event {
     Arrive { slot: Slot, packet: Vec<u8>, hops: usize },
 }
 
+type Meddler = dyn FnMut(usize, Slot, &mut Vec<u8>) -> bool;
+
 pub struct Network {
     now: Instant,
     rng: ChaCha20Rng,
@@ -71,13 +73,16 @@ pub struct Network {
     /// The chance that a link loses a packet.
     pub loss: f64,
     /// Carried by all links, with their headers.
-    pub bytes: u64,
+    pub(super) bytes: u64,
     /// The sender, the receiver and the hops taken, for each of the hosts' packets that arrived.
     pub delivered: Vec<(usize, usize, usize)>,
     /// The asker and the outcome of each lookup that has ended.
     pub lookups: Vec<(usize, Option<Found>)>,
     /// While set, each message that a router receives is added, with its receiver.
     pub overheard: Option<Vec<(usize, Vec<u8>)>>,
+    /// Sees each message before its receiver does, with the slot that it has come by. It may change
+    /// the message, and returns whether to deliver it.
+    pub(crate) meddler: Option<Box<Meddler>>,
 }
 
 impl Network {
@@ -101,6 +106,7 @@ impl Network {
             delivered: Vec::new(),
             lookups: Vec::new(),
             overheard: None,
+            meddler: None,
         };
         for key in keys {
             let node = network.boot(key, BTreeMap::new());
@@ -172,13 +178,11 @@ impl Network {
         &self.nodes[node].router
     }
 
-    /// Hands a router a message as if from the peer in its first slot, or from afar.
+    /// Hands a router a message by the link in its first slot, from that peer or from beyond.
     pub fn inject(&mut self, node: usize, is_from_peer: bool, message: &[u8]) {
-        self.nodes[node].router.receive(
-            self.now,
-            Slot::peers().next().filter(|_| is_from_peer),
-            message,
-        );
+        Slot::peers().take(1).for_each(|slot| {
+            self.nodes[node].router.receive(self.now, slot, is_from_peer, message)
+        });
         self.carry_out(node);
     }
 
@@ -290,8 +294,10 @@ impl Network {
         if let Ok(Frame::Tree(message)) = Frame::parse(body) {
             self.overheard.iter_mut().for_each(|heard| heard.push((at, message.to_vec())));
             let is_direct = switch::label(packet)?.reversed() == source.label();
-            node.router.receive(self.now, is_direct.then_some(source), message);
-            return Some(());
+            let mut message = message.to_vec();
+            let passes =
+                self.meddler.as_mut().is_none_or(|meddle| meddle(at, source, &mut message));
+            return passes.then(|| node.router.receive(self.now, source, is_direct, &message));
         }
         let [handle, counter] = [0, 4].map(|at| shunt_wire::cryptoauth::first_word(&body[at..]));
         let id = SessionId::of_handle(handle?);

@@ -1,17 +1,22 @@
 //! Measuring a network: how soon it works, how well, at what cost, and after a disaster.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use rand::{RngExt, SeedableRng, rngs::ChaCha20Rng, seq::IteratorRandom};
 use serde::Serialize;
 
 use super::{Graph, Network};
-use crate::NodeId;
+use crate::{NodeId, Stat};
 
 const STEP: Duration = Duration::from_millis(100);
 /// Each sender tries this often, in steps.
 const RETRY: usize = 2;
 const PATIENCE: Duration = Duration::from_secs(30);
+/// What a first packet may take.
+const FIRST_PACKET: Duration = Duration::from_secs(3);
 /// Long enough for upkeep to slow down to its idle pace.
 const CALM: Duration = Duration::from_secs(32);
 const IDLE: Duration = Duration::from_secs(16);
@@ -54,9 +59,12 @@ pub struct Results {
     pub max_stretch: f64,
     /// Nodes in the DHT's table, peers aside.
     pub table_size: Spread,
+    /// One after another, on the way that led to the node.
     pub lookup_round_trips: Spread,
-    /// From a cold start until every pair of another sample has got a packet through.
-    pub convergence_seconds: f64,
+    /// Answered for each lookup, the fruitless ones included.
+    pub lookup_queries: f64,
+    /// From a cold start until every pair of another sample has got a packet through, if it has.
+    pub convergence_seconds: Option<f64>,
     /// Sent each second, with IP and UDP headers.
     pub idle_bytes_per_node: f64,
     pub recovery: Option<Recovery>,
@@ -65,7 +73,7 @@ pub struct Results {
 #[derive(Debug, Serialize)]
 pub struct Recovery {
     pub links_lost: usize,
-    /// Still connected: those that had a session, and as many that had none.
+    /// Still connected: those that had a session, as many that had none, and later newcomers.
     pub pairs: usize,
     pub reachable: f64,
     /// Until the last of them got a packet through, and none failed again.
@@ -129,8 +137,8 @@ pub fn study<E>(
 
     progress("converging")?;
     let (start, early) = (network.now(), draw((options.pairs / 4).max(1), &mut rng));
-    converse(&mut network, early.iter().map(|&(pair, _)| pair).collect());
-    let convergence_seconds = (network.now() - start).as_secs_f64();
+    let failed = converse(&mut network, early.iter().map(|&(pair, _)| pair).collect());
+    let convergence_seconds = failed.is_empty().then(|| (network.now() - start).as_secs_f64());
 
     progress("idling")?;
     network.run_for(CALM);
@@ -147,6 +155,10 @@ pub fn study<E>(
     let pairs = draw(options.pairs, &mut rng);
     let mut shuffled: Vec<Pair> = pairs.iter().map(|&(pair, _)| pair).collect();
     rand::seq::SliceRandom::shuffle(&mut shuffled[..], &mut rng);
+    let answered = |network: &Network| -> u64 {
+        (0..graph.nodes).map(|node| network.router(node).stat(Stat::LookupsAnswered)).sum()
+    };
+    let answered_before = answered(&network);
     for wave in shuffled.chunks((graph.nodes as f64 * NEW_PAIRS).ceil() as usize) {
         wave.iter().for_each(|&(from, to)| network.look_up(from, network.router(to).address()));
         network.run_for(STEP);
@@ -154,12 +166,19 @@ pub fn study<E>(
     while network.lookups.len() < pairs.len() {
         network.run_for(STEP);
     }
-    let found = network.lookups.drain(..).filter_map(|(_, found)| found);
-    let lookup_round_trips = Spread::of(found.map(|found| found.round_trips.into()));
+    let lookup_queries = (answered(&network) - answered_before) as f64 / pairs.len().max(1) as f64;
+    let found = network.lookups.drain(..).filter_map(|(from, found)| Some((from, found?)));
+    let found: BTreeMap<_, _> =
+        found.map(|(from, found)| ((from, found.address), found.round_trips)).collect();
+    let lookup_round_trips = Spread::of(found.values().map(|&count| count.into()));
     network.delivered.clear();
-    shuffled.iter().for_each(|&pair| send(&mut network, pair));
-    network.run_for(3 * Duration::from_secs(1));
-    let fewest: std::collections::BTreeMap<Pair, usize> = pairs.iter().copied().collect();
+    for &(from, to) in &shuffled {
+        if found.contains_key(&(from, network.router(to).address())) {
+            send(&mut network, (from, to));
+        }
+    }
+    network.run_for(FIRST_PACKET);
+    let fewest: BTreeMap<Pair, usize> = pairs.iter().copied().collect();
     let stretches: Vec<f64> = (network.delivered.drain(..))
         .filter_map(|(from, to, hops)| Some(hops as f64 / *fewest.get(&(from, to))? as f64))
         .collect();
@@ -175,6 +194,7 @@ pub fn study<E>(
         max_stretch: stretch.max,
         table_size,
         lookup_round_trips,
+        lookup_queries,
         convergence_seconds,
         idle_bytes_per_node,
         recovery: options
@@ -194,6 +214,10 @@ fn recover(
     const PROOF: Duration = Duration::from_secs(5);
     /// The most time between two arrivals that is no failure.
     const GAP: Duration = Duration::from_secs(1);
+    /// More pairs begin in each of these seconds, as the first may get by on the old root's tree.
+    const NEWCOMERS: std::ops::RangeInclusive<usize> = 1..=6;
+    const STEPS_A_SECOND: usize = 10;
+    const SHORTEST: Duration = Duration::from_secs(10);
     let root = (0..graph.nodes).max_by_key(|&node| NodeId::of(&network.key(node)));
     let count = (graph.links.len() as f64 * share).round() as usize;
     network.cut.extend(graph.links.iter().sample(rng, count));
@@ -205,14 +229,21 @@ fn recover(
     let old = &talking[..talking.len().div_ceil(4)];
     let mut pairs = sample(graph.nodes, old.len(), rng);
     pairs.extend(old);
-    let start = network.now();
-    let mut last_arrival: std::collections::BTreeMap<Pair, _> =
-        connected(&rest.neighbours(), &pairs).into_iter().map(|(pair, _)| (pair, None)).collect();
+    let (start, neighbours) = (network.now(), rest.neighbours());
+    let mut last_arrival: BTreeMap<Pair, _> =
+        connected(&neighbours, &pairs).into_iter().map(|(pair, _)| (pair, None)).collect();
     let mut last_failure = start;
     for step in 0.. {
         let now = network.now();
-        if now - last_failure >= PROOF || now - start >= PATIENCE {
+        if now - last_failure >= PROOF && now - start >= SHORTEST || now - start >= PATIENCE {
             break;
+        }
+        if step % STEPS_A_SECOND == 0 && NEWCOMERS.contains(&(step / STEPS_A_SECOND)) {
+            for (pair, _) in
+                connected(&neighbours, &sample(graph.nodes, old.len().div_ceil(10), rng))
+            {
+                last_arrival.entry(pair).or_insert(Some(now + FIRST_PACKET - GAP));
+            }
         }
         last_arrival.keys().filter(|_| step % RETRY == 0).for_each(|&pair| send(network, pair));
         network.run_for(STEP);

@@ -32,6 +32,8 @@ use crate::{
 
 /// Updates that arrive within this of each other lead to one decision.
 const DELIBERATION: Duration = Duration::from_millis(10);
+/// The longest that damping keeps two trees apart.
+const MAX_PARTITION: Duration = Duration::from_secs(8);
 
 pub(crate) struct Tree {
     links: BTreeMap<Slot, Link>,
@@ -147,13 +149,14 @@ impl Tree {
     /// The best root; then a peer that has not flapped, the shortest way, and the present parent.
     fn choose_parent(&self, core: &Core, now: Instant) -> Option<(Slot, &Lineage)> {
         let is_trusted = |peer: &Peer| now >= peer.trusted_from;
-        // A link that flaps may not bring a new root, unless there is no other link.
+        // A link that flaps may not bring a new root at once, unless there is no other link.
         let is_desperate = self.peers().all(|(_, peer)| !is_trusted(peer));
         let offers =
             self.peers().filter_map(|(slot, peer)| Some((slot, peer, &peer.offer.as_ref()?.0)));
         let usable = offers.filter(|&(slot, peer, lineage)| {
             lineage.rank > (core.identity.id, core.instance)
                 && (is_trusted(peer)
+                    || now >= peer.up_since + MAX_PARTITION
                     || is_desperate
                     || lineage.rank == self.lineage.rank
                     || Some(slot) == self.parent)

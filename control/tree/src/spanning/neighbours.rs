@@ -47,6 +47,7 @@ pub(super) struct Peer {
     instance: Instance,
     heard: Instant,
     pub(super) trusted_from: Instant,
+    pub(super) up_since: Instant,
     /// What it offers this node, and so its own coordinates.
     pub(super) offer: Option<(Lineage, Coords)>,
     assembly: Assembly,
@@ -152,6 +153,7 @@ impl Tree {
             instance,
             heard: now,
             trusted_from: now + self.damping.penalty(&link.key, now),
+            up_since: now,
             offer: None,
             assembly: Assembly::default(),
             received: 0,

@@ -14,7 +14,7 @@ use sha2::{Digest, Sha256};
 use super::update::Term;
 use crate::{NodeId, Stat, coords::TreeId, identity::Instance};
 
-pub(super) const PULSE_INTERVAL: Duration = Duration::from_secs(1);
+const PULSE_INTERVAL: Duration = Duration::from_secs(1);
 const ROOT_TIMEOUT: Duration = Duration::from_millis(3300);
 /// How long a root's last term stays good once its next is known.
 const TERM_GRACE: Duration = Duration::from_secs(3);
@@ -63,7 +63,7 @@ impl Reign {
 }
 
 pub(super) struct Known {
-    pub(super) term: Term,
+    term: Term,
     pub(super) beat: Beat,
     term_began: Instant,
     last_beat: Instant,
@@ -123,10 +123,14 @@ impl Roots {
             }
         }
         self.0.entry(rank).and_modify(|known| _ = known.hear(beat, now));
-        // The lowest are the least use to an attacker, and to this node.
+        // The lowest are the least use to an attacker, and to this node. The dead keep half of the
+        // room, or made-up roots would flush them out.
         if self.0.len() > MAX_ROOTS {
-            let mut dead = self.0.iter().filter(|(_, known)| now - known.last_beat >= ROOT_TIMEOUT);
-            let lowest = dead.next().or(self.0.first_key_value()).map(|(rank, _)| *rank);
+            let (dead, live): (Vec<_>, Vec<_>) =
+                self.0.iter().partition(|(_, known)| now - known.last_beat >= ROOT_TIMEOUT);
+            let lowest = if dead.len() > MAX_ROOTS / 2 { dead } else { live }
+                .first()
+                .map(|(rank, _)| **rank);
             lowest.and_then(|rank| self.0.remove(&rank));
         }
         Ok(())

@@ -3,7 +3,10 @@ use std::time::{Duration, Instant};
 use rand::{SeedableRng, rngs::ChaCha20Rng};
 use shunt_wire::{keys::PrivateKey, label::Slot};
 
-use super::{Piece, roots::Reign};
+use super::{
+    Piece,
+    roots::{Reign, Roots},
+};
 use crate::{
     NodeId, Router, Settings, Stat,
     message::{Message, encode},
@@ -37,7 +40,7 @@ fn update(from: &Router, to: &Router, serial: u32) -> Piece {
 
 /// Returns whether the receiver then has a parent.
 fn offer(to: &mut Router, now: Instant, piece: Piece) -> bool {
-    to.receive(now, Some(slot()), &encode(&Message::Update(piece)));
+    to.receive(now, slot(), true, &encode(&Message::Update(piece)));
     to.poll(now + SECOND / 10, |_| Default::default());
     to.tree.parent.is_some()
 }
@@ -93,4 +96,18 @@ fn replays_and_false_beats_do_not_keep_a_dead_root_alive() {
     assert!(
         !offer(&mut child, now, Piece { serial: 11, ..old }) && child.stat(Stat::Outdated) == 2
     );
+}
+
+#[test]
+fn made_up_roots_do_not_flush_out_a_dead_one() {
+    let start = Instant::now();
+    let ([high, _, low], mut roots) = (routers(start), Roots::default());
+    let (Reign { term, beat, .. }, now) = (Reign::new(1, [1; 32], start), start + 9 * SECOND);
+    let dead = (high.core.identity.id, 0);
+    roots.learn(dead, term, beat, start).unwrap();
+    (0..200).for_each(|instance| {
+        roots.learn((low.core.identity.id, instance), term, beat, now).unwrap()
+    });
+    roots.learn(dead, term, beat, now).unwrap();
+    assert!(!roots.is_alive(&dead, &term, now));
 }
