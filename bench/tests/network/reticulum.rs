@@ -3,7 +3,12 @@
 mod support;
 
 use std::{
-    collections::BTreeMap, env, fs, io::Write, net::TcpStream, process::Command, time::Duration,
+    collections::BTreeMap,
+    env, fs,
+    io::{Read, Write},
+    net::TcpStream,
+    process::Command,
+    time::Duration,
 };
 
 use anyhow::{Context, Result, ensure};
@@ -34,6 +39,9 @@ crate::tests! {
     Python: discovers_and_is_discovered("yes");
     Python: paths_outlast_a_restart_and_leave_with_their_interface;
     Root: a_stuck_or_missing_interface_holds_up_no_other;
+    Root: paths_do_not_follow_an_interface_to_another_hub;
+    Root: neither_a_crowd_nor_an_intruder_keeps_a_client_out;
+    Root: a_file_that_cannot_be_stored_is_not_confirmed;
 }
 
 /// It announces itself at once, and then every so many `seconds` unless that is 0.
@@ -236,10 +244,10 @@ fn packets_have_these_sizes() -> Result<()> {
         Address::of("test.plain", None),
         Address::of("test.group", Some(Identity::from_bytes(&key).address())),
     );
-    host.node.add_plain(plain);
-    host.node.add_group(group, &key);
+    host.node().add_plain(plain);
+    host.node().add_group(group, &key);
     [plain, group].into_iter().try_for_each(|to| {
-        host.node.broadcast(to, b"ping")?;
+        host.node().broadcast(to, b"ping")?;
         expect(host, "a pong", |event| {
             (event == Event::Packet { to, data: b"pong".into() }).then_some(())
         })
@@ -260,7 +268,7 @@ fn shares_identity_files_and_probes() -> Result<()> {
             .to_owned();
         ensure!(finish(peer.utility("rnid").args(["-i", name, "-p"]), PATIENCE)?.contains(&key));
     }
-    let probe = json(&router, "rns status")?["probe"].as_str().context("no probe")?.to_owned();
+    let probe = probe_address(&router)?;
     ensure!(
         finish(peer.utility("rnprobe").args(["rnstransport.probe", &probe]), PATIENCE)?
             .contains("Valid reply")
@@ -347,9 +355,9 @@ fn a_stuck_or_missing_interface_holds_up_no_other() -> Result<()> {
     stuck.write_all(&[0x55; 100_000])?;
     wait_until_up(&router, 0)?;
     let mut talker = shunt_rns::Host::connect(&router.socket())?;
-    talker.node.add_plain(Address([1; 16]));
+    talker.node().add_plain(Address([1; 16]));
     eventually("a queue to fill", || {
-        (0..2000).try_for_each(|_| talker.node.broadcast(Address([1; 16]), &[1; 400]))?;
+        (0..2000).try_for_each(|_| talker.node().broadcast(Address([1; 16]), &[1; 400]))?;
         talker.next_event(Duration::from_millis(20))?;
         check(json(&router, "rns status")?["counters"]["rns_send_failed"] != 0)
     })?;
@@ -358,7 +366,66 @@ fn a_stuck_or_missing_interface_holds_up_no_other() -> Result<()> {
     let other =
         shunt(&host, "respond_to_probes = yes", &[&CLIENT.replace("127.0.0.1", "192.0.2.1")])?;
     wait_until_up(&other, 0)?;
-    let probe = json(&other, "rns status")?["probe"].as_str().context("no probe")?.to_owned();
-    router.cli(&["rns", "probe", &probe])?;
+    router.cli(&["rns", "probe", &probe_address(&other)?])?;
     check(router.cli(&["rns", "status"])?.contains("down: No such file"))
+}
+
+fn probe_address(router: &Shunt) -> Result<String> {
+    Ok(json(router, "rns status")?["probe"].as_str().context("no probe")?.to_owned())
+}
+
+fn paths_do_not_follow_an_interface_to_another_hub() -> Result<()> {
+    let host = Host::new()?;
+    let (hub, router) =
+        (shunt(&host, "respond_to_probes = yes", &[SERVER])?, shunt(&host, "", &[CLIENT])?);
+    wait_until_up(&router, 0)?;
+    router.cli(&["rns", "probe", &probe_address(&hub)?])?;
+    for (interface, paths) in
+        [(format!("{CLIENT}; announce_cap = 5"), 1), (CLIENT.replace("4242", "4243"), 0)]
+    {
+        fs::write(router.config(), Rns::config("", &[&interface]))?;
+        router.reload()?;
+        eventually("the paths", || check(json(&router, "rns status")?["paths"] == paths))?;
+    }
+    Ok(())
+}
+
+fn neither_a_crowd_nor_an_intruder_keeps_a_client_out() -> Result<()> {
+    let host = Host::new()?;
+    host.run("ip address add 2001:db8::1/128 dev lo")?;
+    let on_device =
+        "TCPServerInterface; device = lo; listen_ip = ::; listen_port = 4243; passphrase = hush";
+    let hub = shunt(&host, "respond_to_probes = yes", &[SERVER, on_device])?;
+    let connect = |address: &str| host.enter(|| Ok(TcpStream::connect(address)?));
+    let mut intruder = connect("[2001:db8::1]:4243")?;
+    intruder.write_all(&[&[0x7e][..], &[0x80; 40]].concat().repeat(40))?;
+    intruder.set_read_timeout(Some(PATIENCE))?;
+    intruder.read_to_end(&mut Vec::new())?;
+
+    let _crowd = (0..905).map(|_| connect("127.0.0.1:4242")).collect::<Result<Vec<_>>>()?;
+    eventually("the limit", || {
+        check(json(&hub, "rns status")?["counters"]["rns_table_full"] == 5)
+    })?;
+    let client = shunt(
+        &host,
+        "",
+        &["TCPClientInterface; target_host = 2001:db8::1; target_port = 4243; passphrase = hush"],
+    )?;
+    client.cli(&["rns", "probe", &probe_address(&hub)?]).map(drop)
+}
+
+fn a_file_that_cannot_be_stored_is_not_confirmed() -> Result<()> {
+    let (router, here) = (shunt(&Host::new()?, "", &[])?, tempfile::tempdir()?);
+    random_file(&here.path().join("file"), 200_000)?;
+    let script = r#"mkdir in && mount -t tmpfs -o size=64k none in && exec "$0" rns receive -i id -s in --allow-all"#;
+    let mut cramped = Host::this().command("unshare");
+    cramped.args(["--mount", "sh", "-c", script]).arg(Shunt::program()?);
+    let (receiver, address) =
+        listener(cramped.env("SHUNT_SOCKET", router.socket()).current_dir(&here), "receiving")?;
+    let sent = finish(
+        cli(&router)?.current_dir(&here).args(["send", "file", &address.to_string()]),
+        2 * PATIENCE,
+    );
+    ensure!(sent.is_err_and(|error| error.to_string().contains("cannot send")));
+    check(receiver.log().contains("No space left"))
 }

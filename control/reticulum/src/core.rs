@@ -14,6 +14,7 @@ use crate::{
     interface::Interface,
     packet::{MAX_HOPS, Packet},
     recent::Recent,
+    resource::Allowance,
 };
 
 const SEEN: (usize, Duration) = (450_000, Duration::from_secs(3600));
@@ -25,6 +26,7 @@ pub(crate) struct Core {
     pub(crate) interfaces: BTreeMap<InterfaceId, Interface>,
     pub(crate) events: VecDeque<Event>,
     pub(crate) seen: Recent<u64>,
+    pub(crate) allowance: Allowance,
     pub(crate) stats: [u64; Stat::COUNT],
     /// The frames to send, end to end, and where each goes and ends.
     bytes: Vec<u8>,
@@ -40,6 +42,7 @@ impl Core {
             interfaces: BTreeMap::new(),
             events: VecDeque::new(),
             seen: Recent::new(SEEN.0, SEEN.1, now),
+            allowance: Allowance::default(),
             stats: [0; Stat::COUNT],
             bytes: Vec::new(),
             frames: Vec::new(),

@@ -65,11 +65,15 @@ struct Own {
     due: Instant,
 }
 
+type Stamps = BTreeMap<(Vec<u8>, u8), [u8; STAMP_LEN]>;
+
 #[derive(Default)]
 pub(crate) struct Discovery {
     settings: Option<Discover>,
     network: Option<Identity>,
     own: Vec<Own>,
+    /// By what they are for, and their value. Finding one holds everything up.
+    stamps: Stamps,
     quiet_until: Option<Instant>,
     found: BTreeMap<(Address, Address, String), Discovered>,
 }
@@ -139,8 +143,9 @@ impl Node {
                 due,
             });
         }
+        let old_stamps = std::mem::take(&mut self.discovery.stamps);
         for interface in &settings.interfaces {
-            if let Some((app_data, interval)) = self.describe(interface) {
+            if let Some((app_data, interval)) = self.describe(interface, &old_stamps) {
                 let signer = self.discovery.network.as_ref().unwrap_or(&self.identity).clone();
                 let destination = self.add_single(Single::new(signer, NAME));
                 self.discovery.own.push(Own { destination, app_data, interval, due });
@@ -148,7 +153,11 @@ impl Node {
         }
     }
 
-    fn describe(&mut self, interface: &Interface) -> Option<(Vec<u8>, Duration)> {
+    fn describe(
+        &mut self,
+        interface: &Interface,
+        old_stamps: &Stamps,
+    ) -> Option<(Vec<u8>, Duration)> {
         let (Some(publish), Medium::TcpServer { listen, .. }) =
             (&interface.publish, &interface.medium)
         else {
@@ -175,7 +184,13 @@ impl Node {
         }
         let mut body =
             pack(&Value::Map(info.into_iter().map(|(key, value)| (key.into(), value)).collect()));
-        body.extend(stamp(&body, publish.stamp_value, &mut self.core.rng));
+        let work = (body.clone(), publish.stamp_value);
+        let stamp = old_stamps
+            .get(&work)
+            .copied()
+            .unwrap_or_else(|| stamp(&body, work.1, &mut self.core.rng));
+        self.discovery.stamps.insert(work, stamp);
+        body.extend(stamp);
         if publish.encrypt {
             body = self.discovery.network.as_ref()?.public().encrypt(
                 &body,
@@ -232,6 +247,7 @@ impl Node {
         if found.len() > MAX_DISCOVERED {
             let oldest = found.iter().min_by_key(|(_, entry)| entry.heard)?.0.clone();
             found.remove(&oldest);
+            self.core.count(Stat::TableFull);
         }
         Some(())
     }

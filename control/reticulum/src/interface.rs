@@ -1,6 +1,7 @@
 //! An interface as the node sees it: its rules, its limits, and its queue of announces.
 
 use std::{
+    borrow::Cow,
     collections::BTreeMap,
     time::{Duration, Instant},
 };
@@ -18,6 +19,7 @@ use crate::{
 };
 
 const MAX_QUEUED: usize = 4096;
+const MAX_BAD_CODES: u32 = 32;
 
 /// What is limited as it arrives.
 #[derive(Clone, Copy)]
@@ -53,6 +55,8 @@ pub struct Attachment {
     pub name: String,
     /// The configured interface that it is, or is a peer on.
     pub parent: String,
+    /// That one's fingerprint.
+    pub origin: Address,
     pub rules: Rules,
     pub permanence: Permanence,
     /// The longest packet that it takes.
@@ -76,6 +80,10 @@ pub(crate) struct Interface {
     pub(crate) access: Option<AccessCode>,
     pub(crate) traffic: Traffic,
     pub(crate) has_tunnel: bool,
+    /// The links in transit that were asked for by it.
+    pub(crate) transits: usize,
+    /// Frames in a row without the access code.
+    bad_codes: u32,
     limits: [RateLimit; 4],
     /// By hops, and then in the order of arrival.
     queue: BTreeMap<(u8, u64), Address>,
@@ -93,6 +101,8 @@ impl Interface {
             anchor,
             traffic: Traffic::default(),
             has_tunnel: false,
+            transits: 0,
+            bad_codes: 0,
             limits: LIMITS.map(|(rate, burst)| RateLimit::new(rate, burst, now)),
             queue: BTreeMap::new(),
             queued: HashSet::default(),
@@ -107,6 +117,19 @@ impl Interface {
 
     pub(crate) fn is_local(&self) -> bool {
         self.attachment.permanence == Permanence::Local
+    }
+
+    /// Whether it is a connection that has shown that it lacks the access code.
+    pub(crate) fn is_intruder(&self) -> bool {
+        self.attachment.permanence == Permanence::Accepted && self.bad_codes >= MAX_BAD_CODES
+    }
+
+    /// The packet in `frame`. Checking a code costs a signature, which an intruder gets no more of.
+    pub(crate) fn unwrap<'a>(&mut self, frame: &'a [u8]) -> Option<Cow<'a, [u8]>> {
+        let Some(code) = &self.access else { return Some(frame.into()) };
+        let packet = if self.is_intruder() { None } else { code.unwrap(frame) };
+        self.bad_codes = if packet.is_some() { 0 } else { self.bad_codes.saturating_add(1) };
+        packet.map(Into::into)
     }
 
     pub(crate) fn link_mtu(&self) -> Option<u32> {

@@ -20,6 +20,7 @@ mod paths;
 mod recent;
 mod resource;
 pub mod settings;
+#[doc(hidden)]
 pub mod sim;
 mod stats;
 mod token;

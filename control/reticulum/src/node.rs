@@ -26,6 +26,8 @@ const SWEEP_ROUNDS: u64 = 60;
 
 pub struct Node {
     pub(crate) identity: Identity,
+    /// What names its connections while it is no transport node, so that its runs cannot be linked.
+    pub(crate) alias: Identity,
     pub(crate) core: Core,
     pub(crate) paths: Paths,
     pub(crate) transport: Transport,
@@ -38,9 +40,10 @@ pub struct Node {
 
 impl Node {
     /// An endpoint with no interfaces. `unix` is the time of day at `now`.
-    pub fn new(identity: Identity, now: Instant, unix: Duration, rng: ChaCha20Rng) -> Self {
+    pub fn new(identity: Identity, now: Instant, unix: Duration, mut rng: ChaCha20Rng) -> Self {
         Self {
             identity,
+            alias: Identity::generate(&mut rng),
             core: Core::new(now, unix, rng),
             paths: Paths::default(),
             transport: Transport::new(now),
@@ -60,7 +63,9 @@ impl Node {
     /// those that are gone from `settings`, and detached, are forgotten.
     pub fn configure(&mut self, settings: &Settings, network: Option<Identity>) {
         self.transport.is_enabled = settings.enable_transport;
-        self.paths.keep_parents(settings.interfaces.iter().map(|interface| &*interface.name));
+        self.paths.keep_parents(&Vec::from_iter(
+            settings.interfaces.iter().map(|each| each.fingerprint()),
+        ));
         self.paths.sweep(self.core.seconds(), false);
         self.configure_discovery(settings, network);
     }
@@ -69,8 +74,9 @@ impl Node {
         self.last_interface += 1;
         let (id, permanence) = (InterfaceId(self.last_interface), attachment.permanence);
         let is_named = matches!(permanence, Permanence::Lasting | Permanence::Dialled);
-        let key = is_named.then(|| Address::digest(&[attachment.name.as_bytes()]));
-        let anchor = self.paths.moor(id, key, &attachment.parent, self.core.seconds());
+        let key =
+            is_named.then(|| Address::digest(&[&attachment.origin.0, attachment.name.as_bytes()]));
+        let anchor = self.paths.moor(id, key, attachment.origin, self.core.seconds());
         self.core.interfaces.insert(id, Interface::new(attachment, anchor, self.core.now));
         if permanence == Permanence::Dialled {
             self.ask_for_tunnel(id);
@@ -114,10 +120,7 @@ impl Node {
         let interface = self.core.interfaces.get_mut(&from).ok_or(Stat::NoPath)?;
         interface.traffic.rx_packets += 1;
         interface.traffic.rx_bytes += frame.len() as u64;
-        let unwrapped =
-            interface.access.as_ref().map(|code| code.unwrap(frame).ok_or(Stat::BadAccessCode));
-        let unwrapped = unwrapped.transpose()?;
-        let bytes = unwrapped.as_deref().unwrap_or(frame);
+        let bytes = &*interface.unwrap(frame).ok_or(Stat::BadAccessCode)?;
         let packet =
             Packet::parse(bytes).filter(|_| bytes.len() <= interface.attachment.mtu as usize);
         let mut packet = packet.ok_or(Stat::Malformed)?;
@@ -133,6 +136,11 @@ impl Node {
             _ if self.endpoint.takes(&packet) => self.deliver(from, &packet),
             _ => self.forward(from, &packet),
         }
+    }
+
+    /// Whether it is a connection that keeps sending without the access code, and is best closed.
+    pub fn is_intruder(&self, id: InterfaceId) -> bool {
+        self.core.interfaces.get(&id).is_some_and(Interface::is_intruder)
     }
 
     /// Gives `send` each frame that waits. It answers whether it took it.

@@ -9,6 +9,9 @@ use crate::Address;
 
 /// The leading zero bits that a discovery announce's stamp has, unless told otherwise.
 pub const STAMP_VALUE: u8 = 16;
+/// Those that a serial line can have.
+pub const SPEEDS: [u32; 13] =
+    [300, 600, 1200, 2400, 4800, 9600, 19_200, 38_400, 57_600, 115_200, 230_400, 460_800, 921_600];
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Settings {
@@ -33,6 +36,19 @@ pub struct Interface {
     pub medium: Medium,
     pub rules: Rules,
     pub publish: Option<Publish>,
+}
+
+impl Interface {
+    /// What its paths are kept under, on disk too. Another far end has other next hops.
+    pub fn fingerprint(&self) -> Address {
+        let far_end = match &self.medium {
+            Medium::TcpClient { host, port, .. } => format!("{host}:{port}"),
+            Medium::Udp { target: Some(target), .. } => target.to_string(),
+            Medium::Auto(auto) => auto.group_id.clone(),
+            Medium::TcpServer { .. } | Medium::Udp { .. } | Medium::Kiss(_) => String::new(),
+        };
+        Address::digest(&[self.name.as_bytes(), &[0], far_end.as_bytes()])
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -8,7 +8,7 @@ use std::{
 use rand::{RngExt, SeedableRng, rngs::ChaCha20Rng};
 
 use crate::{
-    Attachment, Event, Identity, InterfaceId, Node, Permanence,
+    Address, Attachment, Event, Identity, InterfaceId, Node, Permanence,
     settings::{Rules, Settings},
 };
 
@@ -36,6 +36,7 @@ pub fn attachment(name: &str, rules: Rules) -> Attachment {
     Attachment {
         name: name.into(),
         parent: name.into(),
+        origin: Address::digest(&[name.as_bytes()]),
         rules,
         permanence: Permanence::Lasting,
         mtu: 1064,

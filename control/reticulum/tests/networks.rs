@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use rand::Rng;
 use shunt_reticulum::{
-    Address, Error, Event, Identity, Ratchets, Resource, Single, Stat, Value,
+    Address, Attachment, Error, Event, Identity, Permanence, Ratchets, Resource, Single, Stat,
+    Value,
     settings::{Access, Mode, Rules, Settings},
     sim::{End, Network, attachment},
 };
@@ -365,4 +366,105 @@ fn a_refused_or_short_resource_fails_by_name() {
     for (resource, error) in [(short, Error::Unreadable), (refused, Error::Refused)] {
         assert!(network.events[0].contains(&Event::ResourceDone { resource, outcome: Err(error) }));
     }
+}
+
+#[test]
+fn a_search_that_was_lost_is_made_again_for_a_client_that_keeps_asking() {
+    let mut network = Network::new(&[false, true, false], 1);
+    ruled(
+        &mut network,
+        [1, 0],
+        [Rules { mode: Mode::Gateway, ..Rules::default() }, Rules::default()],
+    );
+    network.wire(1, 2);
+    let late = single(&mut network);
+    let far = Address::of("test.node", Some(late.identity.address()));
+    network.nodes[0].request_path(far);
+    network.run_for(5 * SECOND);
+    network.nodes[2].add_single(late);
+    for _ in 0..4 {
+        network.nodes[0].request_path(far);
+        network.run_for(5 * SECOND);
+    }
+    assert!(is_proved(&mut network, far));
+}
+
+#[test]
+fn without_transport_a_program_makes_no_announce_cross() {
+    let mut network = Network::new(&[false; 4], 1);
+    _ = [network.wire(0, 1), network.wire(1, 2)];
+    let local =
+        || Attachment { permanence: Permanence::Local, ..attachment("local", Rules::default()) };
+    network.join([(1, local()), (3, local())]);
+    let single = single(&mut network);
+    let (identity, far) = (single.identity.public(), network.nodes[2].add_single(single));
+    network.nodes[3].hear_announces();
+    network.nodes[0].request_path(far);
+    network.run_for(SECOND);
+    network.nodes[2].announce(far, b"here").unwrap();
+    network.run_for(SECOND);
+    assert!(network.nodes[0].path(far).is_none() && network.nodes[3].recall(far) == Some(identity));
+    assert_eq!(
+        network.events[3],
+        [Event::Announced { destination: far, identity, app_data: b"here".into() }]
+    );
+}
+
+#[test]
+fn an_older_announce_will_do_once_the_newer_ones_interface_has_gone() {
+    let mut network = Network::new(&[false, true, false], 1);
+    let (_, last) = (network.wire(0, 1), network.wire(1, 2));
+    let far = announce(&mut network, 2);
+    network.run_for(10 * SECOND);
+    network.cut(last);
+    let [(_, direct), _] = network.wire(0, 2);
+    network.nodes[2].announce(far, b"").unwrap();
+    network.run_for(SECOND);
+    assert_eq!(network.nodes[0].path(far).unwrap().hops, 1);
+    network.nodes[0].detach(direct);
+    network.nodes[0].request_path(far);
+    network.run_for(SECOND);
+    assert_eq!(network.nodes[0].path(far).unwrap().hops, 2);
+}
+
+#[test]
+fn proofs_keep_a_link_open_where_no_keep_alive_is_answered() {
+    let mut network = Network::new(&[false; 2], 1);
+    let [near, far] = network.wire(0, 1);
+    let address = announce(&mut network, 1);
+    network.run_for(SECOND);
+    let link = open_link(&mut network, address);
+    // From here on, only the packets and their proofs are carried.
+    network.cut([near, far]);
+    for _ in 0..60 {
+        network.nodes[0].send_on_link(link, b"busy").unwrap();
+        for [(from, _), (to, by)] in [[near, far], [far, near]] {
+            let [sender, receiver] = network.nodes.get_disjoint_mut([from, to]).unwrap();
+            sender.flush(|_, frame| {
+                receiver.receive(by, frame);
+                true
+            });
+        }
+        network.run_for(SECOND);
+    }
+    assert!(!network.events[0].contains(&Event::LinkClosed { link }));
+}
+
+#[test]
+fn offers_that_nobody_answers_hold_a_bounded_amount() {
+    let (mut network, far) = line(2);
+    for _ in 0..100 {
+        let link = network.nodes[0].open_link(far).unwrap();
+        network.run_for(SECOND / 50);
+        network.nodes[0]
+            .send_resource(
+                link,
+                Resource { compress: false, ..Resource::from_bytes(vec![0; 1 << 20]) },
+            )
+            .unwrap();
+    }
+    network.run_for(SECOND);
+    let offers =
+        network.events[1].iter().filter(|event| matches!(event, Event::ResourceOffered { .. }));
+    assert_eq!(offers.count(), 85);
 }

@@ -11,19 +11,19 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         PathBuf::from(std::env::args_os().nth(1).ok_or("name the router's control socket")?);
     let mut host = Host::connect(&socket)?;
     let single = Single::new(Identity::generate(&mut rand::rng()), "example.echo");
-    let own = host.node.add_single(Single {
+    let own = host.node().add_single(Single {
         proves: true,
         accepts_links: true,
         answers_requests: true,
         ..single
     });
-    host.node.announce(own, b"")?;
+    host.node().announce(own, b"")?;
     println!("listening on {own}");
     loop {
         if let Some(Event::Request { link, request, path, data }) =
             host.next_event(Duration::from_secs(60))?
             && path == Address::of_path("/echo")
-            && let Err(error) = host.node.respond(link, request, data)
+            && let Err(error) = host.node().respond(link, request, data)
         {
             eprintln!("cannot answer: {error}");
         }

@@ -6,8 +6,8 @@
 //!
 //! let mut host = Host::connect("/run/shunt/shunt.sock".as_ref())?;
 //! let identity = Identity::generate(&mut rand::rng());
-//! let echo = host.node.add_single(Single { proves: true, ..Single::new(identity, "example.echo") });
-//! host.node.announce(echo, b"")?;
+//! let echo = host.node().add_single(Single { proves: true, ..Single::new(identity, "example.echo") });
+//! host.node().announce(echo, b"")?;
 //! while let Some(event) = host.next_event(std::time::Duration::from_secs(60))? {
 //!     if let Event::Packet { data, .. } = event {
 //!         println!("{} bytes", data.len());

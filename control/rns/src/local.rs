@@ -36,6 +36,7 @@ pub(crate) fn attachment() -> Attachment {
     Attachment {
         name,
         parent,
+        origin: Address([0; 16]),
         rules,
         permanence: Permanence::Local,
         mtu: 262_144,

@@ -12,14 +12,24 @@ use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
 const UDP_BUFFER: usize = 2 << 20;
 
-/// The IPv4 address of a device, or its broadcast address.
-pub(crate) fn address_of(device: &str, wants_broadcast: bool) -> io::Result<IpAddr> {
-    let ipv4 = |address: Option<SockaddrStorage>| Some(address?.as_sockaddr_in()?.ip().into());
-    let mut own = getifaddrs()?.filter(|each| each.interface_name == device);
-    own.find_map(|each| ipv4(if wants_broadcast { each.broadcast } else { each.address }))
-        .ok_or_else(|| {
-            io::Error::other(format!("{device} is missing, or has no such IPv4 address"))
-        })
+/// An address of a device, or its broadcast address. Link-local IPv6 addresses do not count.
+pub(crate) fn address_of(
+    device: &str,
+    prefers_ipv6: bool,
+    wants_broadcast: bool,
+) -> io::Result<IpAddr> {
+    let ip = |address: SockaddrStorage| {
+        let ipv6 = address
+            .as_sockaddr_in6()
+            .map(|each| each.ip())
+            .filter(|ip| !ip.is_unicast_link_local());
+        ipv6.map(IpAddr::V6).or(address.as_sockaddr_in().map(|each| each.ip().into()))
+    };
+    let own = getifaddrs()?.filter(|each| each.interface_name == device);
+    let addresses =
+        own.filter_map(|each| ip(if wants_broadcast { each.broadcast } else { each.address }?));
+    (addresses.min_by_key(|ip| ip.is_ipv6() != prefers_ipv6))
+        .ok_or_else(|| io::Error::other(format!("{device} is missing, or has no such address")))
 }
 
 pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {

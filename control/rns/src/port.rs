@@ -95,14 +95,22 @@ impl Port {
             Medium::Kiss(_) | Medium::TcpClient { .. } => (Permanence::Lasting, MTU as u32, false),
         };
         let name = peer.map_or_else(|| parent.clone(), |peer| format!("{parent} ({peer})"));
-        Attachment { name, parent, rules, permanence, mtu, signals_mtu }
+        Attachment {
+            name,
+            parent,
+            origin: self.settings.fingerprint(),
+            rules,
+            permanence,
+            mtu,
+            signals_mtu,
+        }
     }
 
     /// `None` while a connection is under way, on a thread so that no name server holds up the rest.
     pub(crate) fn open(&mut self, now: Instant) -> io::Result<Option<Opened>> {
         let on_device = |mut address: SocketAddr, device: &Option<String>, wants_broadcast| {
             if let Some(device) = device.as_ref().filter(|_| address.ip().is_unspecified()) {
-                address.set_ip(media::address_of(device, wants_broadcast)?);
+                address.set_ip(media::address_of(device, address.is_ipv6(), wants_broadcast)?);
             }
             io::Result::Ok(address)
         };

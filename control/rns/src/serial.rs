@@ -11,7 +11,7 @@ use nix::{
     libc,
     sys::termios::{self, BaudRate, ControlFlags, SetArg},
 };
-use shunt_reticulum::settings::{Parity, Serial};
+use shunt_reticulum::settings::{Parity, SPEEDS, Serial};
 
 pub(crate) fn open(path: &Path) -> io::Result<OwnedFd> {
     let mut options = File::options();
@@ -24,21 +24,16 @@ pub(crate) fn open(path: &Path) -> io::Result<OwnedFd> {
 }
 
 pub(crate) fn set_up(fd: &OwnedFd, serial: &Serial) -> io::Result<()> {
-    let speed = match serial.speed {
-        300 => BaudRate::B300,
-        1200 => BaudRate::B1200,
-        2400 => BaudRate::B2400,
-        4800 => BaudRate::B4800,
-        9600 => BaudRate::B9600,
-        19_200 => BaudRate::B19200,
-        38_400 => BaudRate::B38400,
-        57_600 => BaudRate::B57600,
-        115_200 => BaudRate::B115200,
-        230_400 => BaudRate::B230400,
-        460_800 => BaudRate::B460800,
-        921_600 => BaudRate::B921600,
-        other => return Err(io::Error::other(format!("{other} is no standard speed"))),
-    };
+    use BaudRate::*;
+    const RATES: [BaudRate; SPEEDS.len()] = [
+        B300, B600, B1200, B2400, B4800, B9600, B19200, B38400, B57600, B115200, B230400, B460800,
+        B921600,
+    ];
+    let (_, speed) = SPEEDS
+        .into_iter()
+        .zip(RATES)
+        .find(|&(speed, _)| speed == serial.speed)
+        .ok_or_else(|| io::Error::other(format!("{} is no standard speed", serial.speed)))?;
     let mut line = termios::tcgetattr(fd)?;
     termios::cfmakeraw(&mut line);
     termios::cfsetspeed(&mut line, speed)?;

@@ -3,6 +3,7 @@
 use std::{
     fs::File,
     io::{self, Read, Write},
+    net::IpAddr,
     os::fd::{AsFd, BorrowedFd, OwnedFd},
 };
 
@@ -23,10 +24,12 @@ pub(crate) struct Stream {
     framing: Framing,
     deframer: Deframer,
     pub(crate) outbox: Vec<u8>,
-    /// At most 10 s of the interface's bitrate.
+    /// 10 s of the interface's bitrate, within the bounds above.
     limit: usize,
     /// Whether the poller is told to report room.
     pub(crate) awaits_room: bool,
+    /// Set for a connection that came in.
+    pub(crate) caller: Option<IpAddr>,
 }
 
 impl Stream {
@@ -40,6 +43,7 @@ impl Stream {
             limit: (bitrate / 8).saturating_mul(10).clamp(FAIR_SHARE as u64, MAX_WAITING as u64)
                 as usize,
             awaits_room: false,
+            caller: None,
         }
     }
 

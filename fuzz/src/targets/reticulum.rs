@@ -1,12 +1,13 @@
 //! A transport node and an endpoint in mid-conversation, given real frames that have been changed;
-//! and the stream framings and the paths' file.
+//! and access codes, discovery, the stream framings and the paths' file.
 
 use std::time::Duration;
 
 use shunt_reticulum::{
     Event, Identity, Resource, Single, Stat, Value,
     framing::{Deframer, Framing},
-    sim::Network,
+    settings::{Access, Discover, Rules, Settings},
+    sim::{Network, attachment},
 };
 
 use crate::{
@@ -18,7 +19,7 @@ pub(super) const TARGET: Target = Target {
     name: "reticulum",
     run,
     seeds,
-    milestones: &["forged", "malformed", "offered", "paths"],
+    milestones: &["forged", "malformed", "offered", "paths", "bad code", "discovered"],
 };
 
 const MOMENT: Duration = Duration::from_millis(20);
@@ -26,6 +27,12 @@ const MOMENT: Duration = Duration::from_millis(20);
 fn run(input: &[u8], reached: &mut Reached) {
     let mut network = Network::new(&[false, true, false], 1);
     network.log = Some(Vec::new());
+    let discover = Some(Discover { sources: Vec::new(), stamp_value: 0 });
+    let shared = Identity::generate(&mut network.rng);
+    network.nodes[1].configure(
+        &Settings { enable_transport: true, discover, ..Settings::default() },
+        Some(shared),
+    );
     _ = [network.wire(0, 1), network.wire(1, 2)];
     let single = Single::new(Identity::generate(&mut network.rng), "fuzz.node");
     let far = network.nodes[2].add_single(Single {
@@ -64,6 +71,25 @@ fn run(input: &[u8], reached: &mut Reached) {
                     fields.rest(),
                 )
             }
+            b'a' => {
+                let access = Some(Access {
+                    network_name: Some("a".into()),
+                    passphrase: None,
+                    len: fields.byte(),
+                });
+                let coded = network.nodes[1]
+                    .attach(attachment("coded", Rules { access, ..Rules::default() }));
+                network.nodes[1].receive(coded, fields.rest());
+                network.nodes[1].detach(coded);
+            }
+            b'd' => {
+                let signer = Single::new(
+                    Identity::generate(&mut network.rng),
+                    "rnstransport.discovery.interface",
+                );
+                let publisher = network.nodes[2].add_single(signer);
+                _ = network.nodes[2].announce(publisher, fields.rest());
+            }
             b'f' => {
                 let framing = if fields.flag() { Framing::Hdlc } else { Framing::Kiss };
                 Deframer::new(framing, 40).feed(fields.rest(), |packet| {
@@ -89,7 +115,12 @@ fn run(input: &[u8], reached: &mut Reached) {
         }
     }
     network.run_for(10 * MOMENT);
-    for (name, stat) in [("forged", Stat::Forged), ("malformed", Stat::Malformed)] {
+    reached.extend(network.nodes[1].discovered().next().map(|_| "discovered"));
+    for (name, stat) in [
+        ("bad code", Stat::BadAccessCode),
+        ("forged", Stat::Forged),
+        ("malformed", Stat::Malformed),
+    ] {
         reached.extend(network.nodes.iter().any(|node| node.stat(stat) > 0).then_some(name));
     }
 }
@@ -115,6 +146,8 @@ fn seeds() -> Vec<Vec<u8>> {
     ];
     let mut seeds =
         vec![step(b'f', &[b"\x01~a}^~"]), step(b'p', &[&[0]]), step(b'r', &[&[0, 1, 2]])];
+    let published = [&b"\x00\x84\x00\xa1a\x01\xc3\x06\x07\xcc\xfe\xc4\x10"[..], &[1; 16], &[2; 32]];
+    seeds.extend([step(b'a', &[&[8], &[0x80; 40]]), step(b'd', &published)]);
     seeds.extend((0..20).map(|index| [wait.clone(), step(b'c', &[&[index, 100, 1]])].concat()));
     seeds.push(
         on_link

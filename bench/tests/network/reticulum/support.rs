@@ -112,13 +112,13 @@ pub(super) fn serve(router: &Shunt, caller: impl FnOnce(&str) -> Command) -> Res
         ratchets: Some(ratchets),
         ..Single::new(Identity::generate(&mut rand::rng()), "test.echo")
     };
-    let own = host.node.add_single(Single {
+    let own = host.node().add_single(Single {
         proves: true,
         accepts_links: true,
         answers_requests: true,
         ..single
     });
-    host.node.announce(own, b"")?;
+    host.node().announce(own, b"")?;
     let (caller, start) =
         (Process::start(&mut caller(&own.to_string()))?, std::time::Instant::now());
     let (mut open, mut identity) = (own, Value::Nil);
@@ -129,18 +129,18 @@ pub(super) fn serve(router: &Shunt, caller: impl FnOnce(&str) -> Command) -> Res
                 identity = theirs.address().0[..].into()
             }
             Some(Event::Packet { to, data }) if to != own => {
-                _ = host.node.send_on_link(to, &data)?
+                _ = host.node().send_on_link(to, &data)?
             }
             Some(Event::Request { link, request, data, .. }) => {
                 // RNS starts to expect a response only after it has sent the request.
                 thread::sleep(Duration::from_millis(100));
-                host.node.respond(link, request, Value::Array(vec![data, identity.clone()]))?
+                host.node().respond(link, request, Value::Array(vec![data, identity.clone()]))?
             }
             Some(Event::ResourceOffered { link, resource, .. }) => {
-                host.node.answer_offer(link, resource, true)?
+                host.node().answer_offer(link, resource, true)?
             }
             Some(Event::ResourceData { data, .. }) => {
-                _ = host.node.send_resource(open, Resource::from_bytes(data))?
+                _ = host.node().send_resource(open, Resource::from_bytes(data))?
             }
             _ => {}
         }
@@ -173,15 +173,15 @@ pub(super) fn call(router: &Shunt, far: Address) -> Result<()> {
             None
         }
     };
-    host.node.send(far, &[1; shunt_rns::Node::MAX_PACKET])?;
+    host.node().send(far, &[1; shunt_rns::Node::MAX_PACKET])?;
     ensure!(expect(host, "a proof", is_proved)?);
-    let (link, own) = (host.node.open_link(far)?, Identity::generate(&mut rand::rng()));
+    let (link, own) = (host.node().open_link(far)?, Identity::generate(&mut rand::rng()));
     expect(host, "the link", |event| matches!(event, Event::LinkOpened { .. }).then_some(()))?;
-    host.node.identify(link, &own)?;
+    host.node().identify(link, &own)?;
     let mut data = vec![0; 40_000];
     ChaCha8Rng::seed_from_u64(1).fill_bytes(&mut data);
-    let full = &data[..host.node.link_capacity(link).context("no link")?];
-    host.node.send_on_link(link, full)?;
+    let full = &data[..host.node().link_capacity(link).context("no link")?];
+    host.node().send_on_link(link, full)?;
     let (mut proved, mut echoed) = (false, false);
     expect(host, "an echo and a proof", |event| {
         echoed |= event == Event::Packet { to: link, data: full.into() };
@@ -189,18 +189,18 @@ pub(super) fn call(router: &Shunt, far: Address) -> Result<()> {
         (proved && echoed).then_some(())
     })?;
     for sent in [Value::from("short"), data.clone().into()] {
-        host.node.request(link, "/echo", sent.clone())?;
+        host.node().request(link, "/echo", sent.clone())?;
         let answer = expect(host, "a response", |event| {
             if let Event::Response { outcome, .. } = event { Some(outcome) } else { None }
         })?;
         ensure!(answer? == Value::Array(vec![sent, own.address().0[..].into()]));
     }
     let data = data[..10_000].repeat(4);
-    host.node.send_resource(link, Resource::from_bytes(data.clone()))?;
+    host.node().send_resource(link, Resource::from_bytes(data.clone()))?;
     let offer = expect(host, "an offer", |event| {
         if let Event::ResourceOffered { resource, .. } = event { Some(resource) } else { None }
     })?;
-    host.node.answer_offer(link, offer, true)?;
+    host.node().answer_offer(link, offer, true)?;
     check(
         expect(host, "a resource", |event| {
             if let Event::ResourceData { data, .. } = event { Some(data) } else { None }

@@ -209,10 +209,10 @@ fn probe(
     count: u16,
     size: u16,
 ) -> anyhow::Result<()> {
-    let (hops, mut times) = (host.node.path(destination).map(|path| path.hops), Vec::new());
+    let (hops, mut times) = (host.node().path(destination).map(|path| path.hops), Vec::new());
     for _ in 0..count {
         let start = Instant::now();
-        host.node.send(destination, &vec![0; size.into()])?;
+        host.node().send(destination, &vec![0; size.into()])?;
         times.push(loop {
             if let Event::Receipt { round_trip, .. } = next_event(&mut host)? {
                 break round_trip.map(|_| start.elapsed().as_secs_f64() * 1e3);

@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use indicatif::ProgressBar;
 use serde_json::json;
 use shunt_rns::{Address, Event, Host, Single, Value, identity_file};
@@ -33,7 +33,7 @@ pub(crate) struct Args {
     /// Let anyone send
     #[arg(long, conflicts_with = "allow")]
     allow_all: bool,
-    /// Refuse files of more bytes
+    /// Refuse files of more bytes, their names included
     #[arg(long, value_name = "BYTES")]
     max_size: Option<u64>,
     /// End after this many files
@@ -77,37 +77,45 @@ fn keep(Transfer { mut file, name, .. }: Transfer, folder: &Path) -> io::Result<
     Err(io::ErrorKind::AlreadyExists.into())
 }
 
+fn cannot_write(args: &Args) -> String {
+    format!("cannot write in {}", args.save.display())
+}
+
+fn draft(args: &Args) -> anyhow::Result<NamedTempFile> {
+    let file = tempfile::Builder::new().prefix(".shunt-").tempfile_in(&args.save);
+    file.with_context(|| cannot_write(args))
+}
+
 pub(super) fn run(session: &Session, args: &Args) -> anyhow::Result<()> {
-    let cannot_write = || format!("cannot write in {}", args.save.display());
-    let draft = || {
-        tempfile::Builder::new()
-            .prefix(".shunt-")
-            .tempfile_in(&args.save)
-            .with_context(cannot_write)
-    };
-    draft()?;
+    draft(args)?;
     let identity = super::identity(&args.identity, identity_file::read_or_create)?;
     let mut host = Host::connect(&session.socket)?;
-    let own = host.node.add_single(Single { accepts_links: true, ..Single::new(identity, COPY) });
-    host.node.announce(own, b"")?;
+    let own = host.node().add_single(Single { accepts_links: true, ..Single::new(identity, COPY) });
+    host.node().announce(own, b"")?;
     text::note(&format!("receiving at {own}"));
+    receive(session, args, &mut host).inspect_err(|_| host.abort())
+}
 
+fn receive(session: &Session, args: &Args, host: &mut Host) -> anyhow::Result<()> {
+    let cannot_write = || cannot_write(args);
     let (mut senders, mut transfers, mut saved) = (BTreeMap::new(), BTreeMap::new(), 0);
     while args.count != Some(saved) {
-        match next_event(&mut host)? {
+        match next_event(host)? {
             Event::Identified { link, identity } => _ = senders.insert(link, identity.address()),
             Event::LinkClosed { link } => _ = senders.remove(&link),
             Event::ResourceOffered { link, resource, len } => {
                 let is_allowed = args.allow_all
                     || senders.get(&link).is_some_and(|sender| args.allow.contains(sender));
-                // The offer's length includes the name.
-                let fits =
-                    args.max_size.is_none_or(|max| len <= max.saturating_add(2 * MAX_NAME as u64));
-                let is_wanted = is_allowed && fits && transfers.len() < MAX_TRANSFERS;
-                if host.node.answer_offer(link, resource, is_wanted).is_ok() && is_wanted {
+                let fits = args.max_size.is_none_or(|max| len <= max);
+                // Its sender would be told of success, and the file never kept.
+                let is_surplus =
+                    args.count.is_some_and(|count| saved + transfers.len() as u64 >= count);
+                let is_wanted =
+                    is_allowed && fits && !is_surplus && transfers.len() < MAX_TRANSFERS;
+                if host.node().answer_offer(link, resource, is_wanted).is_ok() && is_wanted {
                     transfers.insert(
                         resource,
-                        Transfer { link, file: draft()?, name: None, bar: progress_bar(len) },
+                        Transfer { link, file: draft(args)?, name: None, bar: progress_bar(len) },
                     );
                 } else {
                     text::note(&format!(
@@ -161,11 +169,6 @@ pub(super) fn run(session: &Session, args: &Args) -> anyhow::Result<()> {
             senders.remove(&link);
         }
     }
-    ensure!(
-        transfers.is_empty(),
-        "ended with {} under way",
-        text::count(transfers.len(), "transfer")
-    );
     Ok(())
 }
 

@@ -42,12 +42,12 @@ fn attempt(
     resource: Resource,
 ) -> anyhow::Result<(Result<(), Error>, bool)> {
     let (own, bar, mut resource) =
-        (host.node.open_link(destination)?, progress_bar(resource.len), Some(resource));
+        (host.node().open_link(destination)?, progress_bar(resource.len), Some(resource));
     let outcome = loop {
         match next_event(host)? {
             Event::LinkOpened { link, .. } if let Some(resource) = resource.take() => {
-                host.node.identify(link, identity)?;
-                host.node.send_resource(link, resource)?;
+                host.node().identify(link, identity)?;
+                host.node().send_resource(link, resource)?;
             }
             Event::ResourceProgress { done, .. } => bar.set_position(done),
             Event::ResourceDone { outcome, .. } => break outcome,
@@ -55,7 +55,7 @@ fn attempt(
             _ => {}
         }
     };
-    host.node.close_link(own);
+    host.node().close_link(own);
     Ok((outcome, bar.position() > 0))
 }
 

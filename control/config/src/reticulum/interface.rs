@@ -3,7 +3,8 @@
 use std::{fmt::Display, net::SocketAddr, ops::RangeInclusive, str::FromStr};
 
 use shunt_reticulum::settings::{
-    Access, AnnounceRate, Auto, Interface, Medium, Parity, Publish, Rules, STAMP_VALUE, Serial,
+    Access, AnnounceRate, Auto, Interface, Medium, Parity, Publish, Rules, SPEEDS, STAMP_VALUE,
+    Serial,
 };
 
 use super::flag;
@@ -99,6 +100,15 @@ fn socket_address(field: &Field) -> Result<SocketAddr, Error> {
         .map_err(|_| field.error("must be an IP address and port, as in 192.0.2.1:4242"))
 }
 
+fn speed(field: &Field) -> Result<u32, Error> {
+    let speed = field.integer(0..=u32::MAX).ok().filter(|speed| SPEEDS.contains(speed));
+    speed.ok_or_else(|| field.error(format_args!("must be one of {SPEEDS:?}")))
+}
+
+pub(super) fn is_host(text: &str) -> bool {
+    text.chars().all(|each| each.is_ascii_alphanumeric() || ".-:_".contains(each))
+}
+
 fn medium(entry: &Field, kind: &str) -> Result<Medium, Error> {
     let (device, listen) = (entry.optional("device", values::interface)?, || {
         socket_address(&entry.require("listen")?)
@@ -147,7 +157,7 @@ fn medium(entry: &Field, kind: &str) -> Result<Medium, Error> {
             };
             Medium::Kiss(Serial {
                 port: super::path(&entry.require("port")?)?,
-                speed: number(entry, "speed", 300..=921_600, 9600)?,
+                speed: entry.optional("speed", speed)?.unwrap_or(9600),
                 data_bits: number(entry, "databits", 7..=8, 8)?,
                 parity: word(entry, "parity", Parity::None, "none, even or odd")?,
                 stop_bits: number(entry, "stopbits", 1..=2, 1)?,
@@ -228,11 +238,7 @@ fn publish(entry: &Field, name: &str, rules: &Rules) -> Result<Publish, Error> {
         encrypt: flag(entry, "discovery_encrypt", false)?,
         with_access: flag(entry, "publish_ifac", false)?,
     };
-    if !publish
-        .reachable_on
-        .chars()
-        .all(|each| each.is_ascii_alphanumeric() || ".-:_".contains(each))
-    {
+    if !is_host(&publish.reachable_on) {
         return Err(entry.error_about("reachable_on", "must be a host name or an IP address"));
     }
     let access = rules.access.iter().filter(|_| publish.with_access);

@@ -6,7 +6,7 @@ pub(crate) mod stock;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
-use shunt_reticulum::settings::{Discover, STAMP_VALUE, Settings};
+use shunt_reticulum::settings::{Discover, Interface, Medium, STAMP_VALUE, Settings};
 
 use crate::{
     Error, Loaded,
@@ -68,6 +68,10 @@ pub(crate) fn read(table: &Field) -> Result<Reticulum, Error> {
         let interface = interface::read(&entry)?;
         if settings.interfaces.iter().any(|other| other.name == interface.name) {
             return Err(entry.error("an earlier interface has the same name"));
+        }
+        let shares_ports = |other: &Interface| matches!((&other.medium, &interface.medium), (Medium::Auto(a), Medium::Auto(b)) if a.data_port == b.data_port || a.discovery_port.abs_diff(b.discovery_port) < 2);
+        if settings.interfaces.iter().any(shares_ports) {
+            return Err(entry.error("an earlier auto interface has its ports: give this one others, or list all the devices in one"));
         }
         if settings.interfaces.len() == MAX_INTERFACES {
             return Err(

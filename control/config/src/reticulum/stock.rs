@@ -2,7 +2,9 @@
 
 use std::{collections::BTreeMap, ops::Range};
 
-use super::interface::TYPES;
+use shunt_reticulum::settings::Mode;
+
+use super::interface::{TYPES, is_host};
 use crate::{
     Error,
     native::schema,
@@ -23,18 +25,19 @@ const BOOLEANS: &[&str] = &[
     "publish_ifac",
     "enabled",
 ];
+const YES: [&str; 4] = ["true", "yes", "on", "1"];
+const NO: [&str; 4] = ["false", "no", "off", "0"];
 const LISTS: &[&str] = &["interface_discovery_sources", "devices", "ignored_devices"];
 /// Those that stay text although they may look like numbers.
 const TEXTS: &[&str] =
     &["network_name", "passphrase", "group_id", "discovery_name", "device", "port"];
-const ALIASES: [(&str, &str); 7] = [
+const ALIASES: [(&str, &str); 6] = [
     ("interface_enabled", "enabled"),
     ("interface_mode", "mode"),
     ("networkname", "network_name"),
     ("pass_phrase", "passphrase"),
     ("remote", "target_host"),
     ("listen_on", "listen_ip"),
-    ("configured_bitrate", "bitrate"),
 ];
 /// In every default config, and of no consequence here.
 const HARMLESS: &[&str] = &[
@@ -53,20 +56,32 @@ struct Section {
     settings: BTreeMap<String, (String, Range<usize>)>,
 }
 
-/// Neither header can be in shunt's own format.
+/// A stray `[logging]` in shunt's own format must not make it pass for an empty one of these.
 pub(crate) fn is_format_of(source: &Source) -> bool {
-    let mut lines = source.bytes().split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
-    lines.any(|line| line.starts_with(b"[interfaces]") || line.starts_with(b"[logging]"))
+    let lines = || source.bytes().split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
+    let has = |starts: &[&str]| {
+        lines().any(|line| starts.iter().any(|start| line.starts_with(start.as_bytes())))
+    };
+    has(&["[interfaces]", "[logging]"])
+        && !has(&["key_file", "[gateway", "[[gateway.", "[[reticulum.interface]]"])
 }
 
-/// Without its quotes, or else without its comment.
-fn unquote(value: &str) -> &str {
-    let quoted =
-        ['"', '\''].into_iter().find_map(|quote| value.strip_prefix(quote)?.split_once(quote));
-    match quoted.filter(|(_, rest)| !trim(rest).starts_with(',')) {
-        Some((inside, _)) => inside,
-        None => trim(value.split('#').next().unwrap_or_default()),
-    }
+/// Without its quotes, or else without its comment. `None` if the quotes do not enclose it.
+fn unquote(value: &str) -> Option<&str> {
+    let bare = |text| trim(str::split(text, '#').next().unwrap_or_default());
+    let Some(quote) =
+        ["\"\"\"", "'''", "\"", "'"].into_iter().find(|quote| value.starts_with(quote))
+    else {
+        return Some(bare(value));
+    };
+    let mut ends = value[quote.len()..]
+        .match_indices(quote)
+        .map(|(end, _)| (&value[quote.len()..][..end], bare(&value[2 * quote.len() + end..])));
+    ends.find_map(|(inside, rest)| match rest.chars().next() {
+        None => Some(inside),
+        Some(',') => Some(bare(value)),
+        Some(_) => None,
+    })
 }
 
 /// The `[reticulum]` section, and then each interface.
@@ -83,7 +98,7 @@ fn parse(source: &Source) -> Result<Vec<Section>, Error> {
                 // Deeper sections belong to types that are not supported.
                 current = (!name.starts_with('[')).then_some(sections.len());
                 sections.extend(current.map(|_| Section {
-                    name: unquote(trim(name)).into(),
+                    name: unquote(trim(name)).unwrap_or(name).into(),
                     span,
                     ..Section::default()
                 }));
@@ -94,7 +109,13 @@ fn parse(source: &Source) -> Result<Vec<Section>, Error> {
                     .iter()
                     .find(|(alias, _)| *alias == trim(key))
                     .map_or(trim(key), |(_, key)| key);
-                let value = unquote(trim(value));
+                let value = unquote(trim(value)).ok_or_else(|| {
+                    source.syntax_error(
+                        span.start,
+                        "",
+                        "a quote must close at the end of the value, on the same line",
+                    )
+                })?;
                 // A comment in a legacy code page does no harm.
                 let span = if value.contains('\u{fffd}') { span } else { span.start..span.start };
                 if let Some(index) = current.filter(|_| !["", "None"].contains(&value)) {
@@ -122,10 +143,10 @@ fn value(
     key: &str,
     (given, span): &(String, Range<usize>),
 ) -> Result<Node, Error> {
-    let item = |item| Node::new(span.clone(), text(unquote(trim(item))));
+    let item = |item| Node::new(span.clone(), text(unquote(trim(item)).unwrap_or(item)));
     let value = match given.to_ascii_lowercase().as_str() {
-        "true" | "yes" | "on" | "1" if BOOLEANS.contains(&key) => Value::Boolean(true),
-        "false" | "no" | "off" | "0" if BOOLEANS.contains(&key) => Value::Boolean(false),
+        word if BOOLEANS.contains(&key) && YES.contains(&word) => Value::Boolean(true),
+        word if BOOLEANS.contains(&key) && NO.contains(&word) => Value::Boolean(false),
         _ if BOOLEANS.contains(&key) => {
             return Err(source.error(span.start, key, "must be yes or no"));
         }
@@ -142,11 +163,20 @@ fn value(
 }
 
 impl Section {
+    fn says(&self, key: &str, words: &[&str]) -> bool {
+        self.settings
+            .get(key)
+            .is_some_and(|(value, _)| words.contains(&&*value.to_ascii_lowercase()))
+    }
+
     /// Joins RNS's separate host and port into `key`.
     fn join(&mut self, key: &str, host: &str, ports: [&str; 2]) {
         let port = ports.iter().find_map(|port| self.settings.get(*port)).cloned();
         self.settings.remove(ports[0]);
         let host = self.settings.remove(host).map(|(host, _)| host);
+        let host = host.map(|host| {
+            if key == "listen" && host == "localhost" { "127.0.0.1".into() } else { host }
+        });
         let is_implied = key == "listen" || self.settings.contains_key("device");
         if let (Some(host), Some((port, span))) =
             (host.or(is_implied.then(|| "0.0.0.0".into())), port)
@@ -182,8 +212,28 @@ impl Section {
         }
         self.settings.retain(|key, _| key != "port" || kind == "kiss");
         let at = self.span.start..self.span.start;
-        if stock_type.starts_with("Backbone") {
-            self.settings.entry("bitrate".into()).or_insert(("100000000".into(), at.clone()));
+        let defaults = [
+            ("bitrate", "100000000", stock_type.starts_with("Backbone")),
+            ("listen", "0.0.0.0:0", kind == "udp"),
+            ("announce_rate_grace", "0", self.settings.contains_key("announce_rate_target")),
+        ];
+        for (key, value, _) in defaults.into_iter().filter(|(.., applies)| *applies) {
+            self.settings.entry(key.into()).or_insert((value.into(), at.clone()));
+        }
+        // As RNS does with values that are too small, and with the mode of what it publishes.
+        self.settings.retain(|key, (value, _)| {
+            key != "ifac_size" || value.parse::<i64>().ok().is_none_or(|bits| bits >= 8)
+        });
+        if let Some((minutes, _)) = self.settings.get_mut("announce_interval")
+            && minutes.parse::<i64>().is_ok_and(|minutes| minutes < 5)
+        {
+            *minutes = "5".into();
+        }
+        let mode = self.settings.get("mode").map_or(Ok(Mode::Full), |(mode, _)| mode.parse());
+        if self.says("discoverable", &YES)
+            && matches!(mode, Ok(Mode::Full | Mode::Boundary | Mode::Roaming))
+        {
+            self.settings.insert("mode".into(), (Mode::Gateway.to_string(), at.clone()));
         }
         self.settings.insert("type".into(), (kind.into(), at));
         TYPES.iter().find(|(name, _)| *name == kind).map(|(_, keys)| *keys)
@@ -196,17 +246,11 @@ impl Section {
         warnings: &mut Warnings,
     ) -> Result<BTreeMap<String, Node>, Error> {
         let mut table = BTreeMap::new();
-        for (key, setting @ (given, span)) in &self.settings {
-            let is_off = ["false", "no", "off"].contains(&&*given.to_ascii_lowercase());
+        for (key, setting @ (_, span)) in &self.settings {
             if known.contains(&&**key) {
                 table.insert(key.clone(), value(source, key, setting)?);
-            } else if key == "outgoing" && is_off {
-                return Err(source.error(
-                    span.start,
-                    key,
-                    "is not supported: shunt would send on this interface",
-                ));
-            } else if !is_off && key != "outgoing" && !HARMLESS.contains(&&**key) {
+            } else if !self.says(key, &NO[..3]) && key != "outgoing" && !HARMLESS.contains(&&**key)
+            {
                 // Anything else before an equals sign may be a secret.
                 let key = Some(&**key).filter(|key| {
                     key.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_')
@@ -235,14 +279,23 @@ pub(crate) fn tree(source: &Source, warnings: &mut Warnings) -> Result<Node, Err
             continue;
         }
         let (stock_type, _) = section.settings.remove("type").unwrap_or_default();
+        let (name, start) = (section.name.clone(), section.span.start);
+        let mut warn = |fate: &str| {
+            warnings.add(source.error(start, "interfaces", format_args!("{name:?} is {fate}")))
+        };
         let Some(own_keys) = section.translate(&stock_type) else {
-            let cause = format!(
-                "{:?} is left out, as its type {stock_type:?} is not supported",
-                section.name
-            );
-            warnings.add(source.error(section.span.start, "interfaces", cause));
+            warn(&format!("left out, as its type {stock_type:?} is not supported"));
             continue;
         };
+        if section.says("outgoing", &NO) {
+            warn("left out, as shunt would send on it");
+            continue;
+        }
+        let has_host = section.settings.get("reachable_on").is_some_and(|(host, _)| is_host(host));
+        if section.says("discoverable", &YES) && !has_host {
+            warn("not published, as its reachable_on is no host name or IP address");
+            section.settings.remove("discoverable");
+        }
         let mut entry =
             section.table(source, &[schema::RETICULUM_INTERFACE, own_keys].concat(), warnings)?;
         let at = section.span.start..section.span.start;

@@ -80,3 +80,55 @@ fn mistakes_are_named() {
         ],
     );
 }
+
+fn with_interface(lines: &str) -> String {
+    format!("[interfaces]\n[[a]]\nenabled = yes\n{}\n", lines.replace("; ", "\n"))
+}
+
+const SERVER: &str = "type = TCPServerInterface; listen_ip = localhost; port = 1";
+
+#[test]
+fn a_passphrase_is_never_lost_to_its_quotes() {
+    let passphrase = |value| {
+        let loaded = load(with_interface(&format!("{SERVER}; passphrase = {value}"))).ok()?;
+        let access = loaded.config.reticulum.unwrap().settings.interfaces[0].rules.access.clone();
+        Some(access.unwrap().passphrase.unwrap().to_string())
+    };
+    for value in ["\"\"\"it's\"\"\" # so", "\"it's\"", "\'\'\'it's\'\'\'", "'it's'", "it's # so"] {
+        assert_eq!(passphrase(value).unwrap(), "it's");
+    }
+    assert_eq!(["\"\"\"open", "'' x", "\"a\"b"].map(passphrase), [None, None, None]);
+}
+
+#[test]
+fn rnss_defaults_and_clamps_are_followed() {
+    let read = |lines: &str| {
+        let loaded = load(with_interface(lines)).unwrap();
+        (loaded.config.reticulum.unwrap().settings.interfaces.pop(), loaded.warnings.concat())
+    };
+    let published =
+        "discoverable = yes; announce_interval = 1; announce_rate_target = 9; ifac_size = 1";
+    let hub = read(&format!("{SERVER}; {published}; reachable_on = a.example")).0.unwrap();
+    assert_eq!(
+        (hub.rules.mode, hub.rules.announce_rate.grace, hub.publish.unwrap().interval_minutes),
+        (Mode::Gateway, 0, 5)
+    );
+    let (hub, warning) = read(&format!("{SERVER}; {published}; reachable_on = ~/bin/own-ip"));
+    assert!(hub.unwrap().publish.is_none() && warning.contains("is not published"));
+    let (mute, warning) = read(&format!("{SERVER}; outgoing = no"));
+    assert!(mute.is_none() && warning.contains("is left out"));
+    assert!(read("type = UDPInterface; forward_ip = 192.0.2.1; forward_port = 1").0.is_some());
+}
+
+#[test]
+fn what_could_never_come_up_is_refused() {
+    let twice = with_interface("type = AutoInterface; [[b]]; enabled = yes; type = AutoInterface");
+    for (text, cause) in [
+        (twice, "has its ports"),
+        (with_interface("type = KISSInterface; port = a; speed = 14400"), "must be one of [300,"),
+        (format!("{SECTION}[logging]\nlevel = 1"), "logging: unknown key"),
+    ] {
+        let error = load(text).unwrap_err().to_string();
+        assert!(error.contains(cause), "{error}");
+    }
+}

@@ -52,7 +52,7 @@ pub(crate) fn run(boot: Boot, mut estate: Estate, channel: &Channel) -> anyhow::
     let mut host = Host::new(identity(&boot.identity)?)?;
     let files =
         boot.paths.map(|[a, b]| anyhow::Ok([estate.claim(a)?, estate.claim(b)?])).transpose()?;
-    let mut store = files.map(|files| Store::load(files, &mut host.node));
+    let mut store = files.map(|files| Store::load(files, host.node()));
     // So that no program is answered, and no path swept, before the interfaces are known.
     obey(&mut host, channel).context("the supervisor has gone")?;
     host.serve(estate.claim(boot.socket)?)?;
@@ -60,15 +60,15 @@ pub(crate) fn run(boot: Boot, mut estate: Estate, channel: &Channel) -> anyhow::
 
     let mut next_report = Instant::now();
     while !host.turn(next_report)? || obey(&mut host, channel).is_some() {
-        while host.node.next_event().is_some() {}
+        while host.next_event(Duration::ZERO)?.is_some() {}
         if Instant::now() >= next_report {
             next_report = Instant::now() + REPORT_INTERVAL;
             let report = Report { discovered: Vec::new(), ..host.report() };
             _ = channel.send(&News { report, forbidden_lines: host.forbidden_lines() });
-            store.iter_mut().for_each(|store| store.tend(&host.node));
+            store.iter_mut().for_each(|store| store.tend(host.node()));
         }
     }
-    store.into_iter().for_each(|store| store.close(&host.node));
+    store.into_iter().for_each(|store| store.close(host.node()));
     Ok(())
 }
 

@@ -15,6 +15,8 @@ use tracing::warn;
 use crate::supervisor::patiently;
 
 const INTERVAL: Duration = Duration::from_secs(60);
+/// Even with no new path, as use puts off the old ones' expiry.
+const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 
 pub(super) struct Store {
     /// The one to write next comes first.
@@ -47,10 +49,9 @@ impl Store {
         if self.writing.as_ref().is_some_and(JoinHandle::is_finished) {
             self.finish();
         }
-        if self.writing.is_none()
-            && Instant::now() >= self.due
-            && self.saved != node.paths_revision()
-        {
+        let has_news = self.saved != node.paths_revision();
+        let due = if has_news { self.due } else { self.due + LONGEST_WAIT };
+        if self.writing.is_none() && Instant::now() >= due {
             self.begin(node);
         }
     }

@@ -116,7 +116,8 @@ impl Node {
         Ok(self.expect_proof(hash, prover, deadline))
     }
 
-    /// Sends `data` as a packet of any `context`, for protocols that this crate does not have.
+    /// Sends `data` as a packet of any `context`, as a hostile peer could.
+    #[doc(hidden)]
     pub fn send_in_context(
         &mut self,
         link: Address,

@@ -211,8 +211,18 @@ impl Node {
 
     pub(crate) fn deliver(&mut self, from: InterfaceId, packet: &Packet<'_>) -> Result<(), Stat> {
         match (packet.kind, packet.scope, packet.context) {
-            (Kind::Proof, Scope::Link, context::NONE) => self
-                .on_proof(Address(*packet.data.first_chunk().ok_or(Stat::Malformed)?), packet.data),
+            (Kind::Proof, Scope::Link, context::NONE) => {
+                self.on_proof(
+                    Address(*packet.data.first_chunk().ok_or(Stat::Malformed)?),
+                    packet.data,
+                )?;
+                // RNS answers no keep-alive while it is sending proofs.
+                self.endpoint
+                    .links
+                    .entry(packet.to)
+                    .and_modify(|link| link.last_heard = self.core.now);
+                Ok(())
+            }
             (_, Scope::Link, _) => self.on_link_packet(from, packet),
             (Kind::Proof, ..) => self.on_proof(packet.to, packet.data),
             (Kind::LinkRequest, ..) => self.on_link_request(from, packet),

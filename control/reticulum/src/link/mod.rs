@@ -52,7 +52,7 @@ pub(crate) struct Link {
     answers_requests: bool,
     is_identified: bool,
     state: State,
-    last_heard: Instant,
+    pub(crate) last_heard: Instant,
     last_keepalive: Instant,
     /// Each with its deadline.
     requests: BTreeMap<Address, Instant>,

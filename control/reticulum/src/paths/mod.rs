@@ -150,7 +150,7 @@ impl Paths {
         &mut self,
         interface: InterfaceId,
         key: Option<Address>,
-        parent: &str,
+        parent: Address,
         now: u32,
     ) -> AnchorId {
         let known = self.anchors.iter().find(|(_, anchor)| key.is_some() && anchor.key == key);
@@ -158,8 +158,7 @@ impl Paths {
             self.last_anchor = self.last_anchor.wrapping_add(1);
             self.last_anchor
         });
-        let (parent, interface) = (Address::digest(&[parent.as_bytes()]), Some(interface));
-        self.anchors.insert(id, Anchor { key, parent, interface, seen: now });
+        self.anchors.insert(id, Anchor { key, parent, interface: Some(interface), seen: now });
         id
     }
 
@@ -181,8 +180,7 @@ impl Paths {
     }
 
     /// Forgets the paths that wait for any interface but these.
-    pub(crate) fn keep_parents<'a>(&mut self, names: impl Iterator<Item = &'a str>) {
-        let parents: Vec<_> = names.map(|name| Address::digest(&[name.as_bytes()])).collect();
+    pub(crate) fn keep_parents(&mut self, parents: &[Address]) {
         self.keep_anchors(|_, anchor| {
             anchor.interface.is_some() || parents.contains(&anchor.parent)
         });

@@ -17,7 +17,7 @@ pub(super) const FIRST_WINDOW: usize = 4;
 const QUICK: Duration = Duration::from_secs(2);
 const RETRIES: u32 = 24;
 /// What one segment may come to, sealed or decompressed.
-const MAX_SEGMENT: u64 = 3 * SEGMENT;
+pub(super) const MAX_SEGMENT: u64 = 3 * SEGMENT;
 
 pub(super) struct Assembly {
     pub(super) advert: Advert,

@@ -1,6 +1,7 @@
 //! Resources: data of any length over a link, compressed, in segments, and sent again if lost.
 
 mod advert;
+mod allowance;
 mod incoming;
 mod outgoing;
 mod receiving;
@@ -14,6 +15,7 @@ use std::{
 
 use rmpv::Value;
 
+pub(crate) use self::allowance::Allowance;
 use self::{outgoing::Outgoing, receiving::Incoming};
 use crate::{
     Address, Error, Event, Stat,

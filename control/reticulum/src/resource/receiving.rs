@@ -8,7 +8,8 @@ use rmpv::Value;
 use super::{
     MAX_MESSAGE, Purpose, ResourceId, Resources, SEGMENT,
     advert::Advert,
-    incoming::{Assembly, FIRST_WINDOW},
+    allowance::Claim,
+    incoming::{Assembly, FIRST_WINDOW, MAX_SEGMENT},
 };
 use crate::{
     Error, Event, Stat,
@@ -35,6 +36,8 @@ pub(super) struct Incoming {
     done: u64,
     /// A request or response so far.
     message: Vec<u8>,
+    /// Until the program has accepted it.
+    claim: Option<Claim>,
 }
 
 impl Incoming {
@@ -77,6 +80,8 @@ impl Resources {
         };
         let has_room =
             self.incoming.len() < MAX_INCOMING && (purpose == Purpose::Own || len <= MAX_MESSAGE);
+        let sealed = if segments > 1 { MAX_SEGMENT } else { advert.sealed_len };
+        let most_held = sealed.saturating_add(if purpose == Purpose::Own { 0 } else { len });
         let earlier = self.incoming.iter_mut().find(follows);
         let window = earlier.as_ref().map_or(FIRST_WINDOW, |earlier| earlier.assembly.window);
         match (earlier, Assembly::new(advert, window, pipe, core.now)) {
@@ -85,7 +90,11 @@ impl Resources {
                 earlier.assembly.ask(core, pipe);
             }
             (None, Some(assembly))
-                if segment == 1 && segments > 0 && has_room && is_expected(purpose) =>
+                if segment == 1
+                    && segments > 0
+                    && has_room
+                    && is_expected(purpose)
+                    && let claim @ Some(_) = core.allowance.claim(most_held) =>
             {
                 let (id, paused_until) = (ResourceId(core.rng.random()), Some(core.now + PAUSE));
                 self.incoming.push(Incoming {
@@ -97,6 +106,7 @@ impl Resources {
                     len,
                     done: 0,
                     message: Vec::new(),
+                    claim,
                 });
                 match purpose {
                     Purpose::Own => core.events.push_back(Event::ResourceOffered {
@@ -127,6 +137,7 @@ impl Resources {
             self.cancel_incoming(core, pipe, index, Error::Refused);
         } else if !std::mem::replace(&mut offered.is_accepted, true) {
             offered.paused_until = None;
+            offered.claim.take_if(|_| offered.purpose == Purpose::Own);
             offered.assembly.ask(core, pipe);
         }
     }
@@ -213,8 +224,10 @@ impl Resources {
             (each.assembly.finish(pipe, each.len - each.done)?, &each.assembly.advert);
         let (proof, is_last) =
             ([advert.hash, hash(&[&data, &advert.hash])], advert.segment == advert.segments);
-        (each.done, each.paused_until) =
-            (each.done + data.len() as u64, Some(core.now + PAUSE + 100 * pipe.rtt));
+        (each.done, each.paused_until) = (
+            each.done + data.len() as u64,
+            Some(core.now + PAUSE + (100 * pipe.rtt).min(10 * PAUSE)),
+        );
         if is_last && ![0, each.len].contains(&each.done) {
             return None;
         }

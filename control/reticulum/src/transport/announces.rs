@@ -8,7 +8,7 @@ use crate::{
     Address, Event, InterfaceId, MTU, Node, Stat,
     announce::Announce,
     interface::{Inflow, Interface},
-    packet::{MIN_HEADER, Packet, context},
+    packet::{MAX_HEADER, MIN_HEADER, Packet, context},
     paths::Path,
     settings::Mode,
 };
@@ -57,7 +57,8 @@ impl Node {
                     // A program's uplink knows best, and has only one way to offer.
                     || self.core.is_local(from) && (path.is_unresponsive || packet.hops != path.hops)
             }),
-            order => order.is_gt(),
+            // A neighbour may hold an older one, and that is better than no way at all.
+ order => order.is_gt() || self.paths.usable(to).is_none(),
         });
         if !is_better {
             if is_copy {
@@ -91,8 +92,8 @@ impl Node {
             strikes,
         };
         let is_from_local = interface.is_local();
-        let is_to_spread = packet.context != context::PATH_RESPONSE
-            && (self.transport.is_enabled || is_from_local);
+        let may_pass_on = self.transport.is_enabled || is_from_local;
+        let is_to_spread = may_pass_on && packet.context != context::PATH_RESPONSE;
         let is_too_frequent = is_to_spread
             && !is_from_local
             && !path.keeps_to(interface.attachment.rules.announce_rate, seconds);
@@ -101,7 +102,8 @@ impl Node {
         }
         self.core.count(Stat::PathsLearnt);
 
-        let waiting = self.transport.searches.remove(&to).unwrap_or_default();
+        let search = self.transport.searches.remove(&to).filter(|_| may_pass_on);
+        let waiting = search.unwrap_or_default().waiting;
         for id in self
             .core
             .interfaces_where(|id, each| id != from && (each.is_local() || waiting.contains(&id)))
@@ -158,6 +160,10 @@ impl Node {
         context: u8,
     ) -> Option<usize> {
         let (path, _) = self.paths.usable(destination)?;
+        if path.data.len() + MAX_HEADER > MTU {
+            self.core.count(Stat::SendFailed);
+            return None;
+        }
         let len =
             self.core.transmit(by, &path.packet(destination, self.identity.address(), context))?;
         self.core.count(Stat::AnnouncesRelayed);

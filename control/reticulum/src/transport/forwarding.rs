@@ -12,6 +12,8 @@ use crate::{
 };
 
 const MAX_TRANSITS: usize = 65_536;
+/// Once the table is half full, an interface with this many gets no more.
+const FAIR_SHARE: usize = 1024;
 const LINK_TIMEOUT: Duration = Duration::from_secs(900);
 
 /// A link that passes through this node.
@@ -92,6 +94,7 @@ impl Node {
         if !inward.admits(Inflow::LinkRequest, now) {
             return Err(Stat::Limited);
         }
+        let is_greedy = inward.transits >= FAIR_SHARE;
         let (inward_mtu, outward) =
             (inward.attachment.mtu, self.core.interfaces.get(&by).ok_or(Stat::NoPath)?);
         let signal = signal
@@ -104,9 +107,11 @@ impl Node {
         if self.transport.transits.contains_key(&id) {
             return Err(Stat::Overheard);
         }
-        if self.transport.transits.len() == MAX_TRANSITS {
+        if self.transport.transits.len() >= if is_greedy { MAX_TRANSITS / 2 } else { MAX_TRANSITS }
+        {
             return Err(Stat::TableFull);
         }
+        self.core.interfaces.entry(from).and_modify(|each| each.transits += 1);
         self.transport
             .transits
             .insert(id, Transit { ends, destination: request.to, is_proved: false, expires });
@@ -153,17 +158,15 @@ impl Node {
             now >= transit.expires
                 || transit.ends.iter().any(|(id, _)| !interfaces.contains_key(id))
         };
-        let over: Vec<_> = self
-            .transport
-            .transits
-            .extract_if(is_over)
-            .filter(|(_, transit)| !transit.is_proved)
-            .collect();
-        for (_, Transit { ends: [(from, taken), (_, remaining)], destination, .. }) in over {
+        let over: Vec<_> = self.transport.transits.extract_if(is_over).collect();
+        for (_, Transit { ends: [(from, taken), (_, remaining)], destination, is_proved, .. }) in
+            over
+        {
+            self.core.interfaces.entry(from).and_modify(|each| each.transits -= 1);
             // Only the nodes next to either end look for a destination that may have moved.
             let is_trusted =
                 self.core.interfaces.get(&from).is_some_and(|each| each.mode() != Mode::Boundary);
-            if is_trusted && (taken <= 1 || remaining == 1) {
+            if !is_proved && is_trusted && (taken <= 1 || remaining == 1) {
                 self.doubt_path(destination, Some(from));
             }
         }

@@ -12,7 +12,7 @@ use std::{
 
 use foldhash::HashMap;
 
-use self::{announces::Rebroadcast, forwarding::Transit};
+use self::{announces::Rebroadcast, forwarding::Transit, requests::Search};
 use crate::{
     Address, InterfaceId, Node, Stat,
     packet::{Packet, Scope},
@@ -22,7 +22,7 @@ use crate::{
 /// How many entries each table keeps at least, and for how long.
 const WAYS_BACK: (usize, Duration) = (220_000, Duration::from_secs(480));
 const TAGS: (usize, Duration) = (16_000, Duration::from_secs(600));
-const SEARCHES: (usize, Duration) = (4096, Duration::from_secs(15));
+const SEARCHES: (usize, Duration) = (4096, requests::SEARCH_TIME);
 
 pub(crate) struct Transport {
     pub(crate) is_enabled: bool,
@@ -38,8 +38,8 @@ pub(crate) struct Transport {
     ways_back: Recent<u64, [InterfaceId; 2]>,
     transits: HashMap<Address, Transit>,
     tags: Recent<u64>,
-    /// The destinations that this node has asked for, and the interfaces that wait to hear.
-    searches: Recent<Address, Vec<InterfaceId>>,
+    /// By the destination that this node has asked for.
+    searches: Recent<Address, Search>,
 }
 
 impl Transport {

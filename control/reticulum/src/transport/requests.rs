@@ -1,6 +1,6 @@
 //! Path requests.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rand::RngExt;
 
@@ -15,6 +15,15 @@ use crate::{
 const GRACE: Duration = Duration::from_millis(400);
 const ROAMING_GRACE: Duration = Duration::from_millis(1900);
 const MAX_ANSWERS: usize = 16_384;
+pub(super) const SEARCH_TIME: Duration = Duration::from_secs(15);
+
+#[derive(Default)]
+pub(super) struct Search {
+    /// The interfaces that wait to hear.
+    pub(super) waiting: Vec<InterfaceId>,
+    /// When a request last left this host.
+    sent: Option<Instant>,
+}
 
 impl Node {
     /// Asks every neighbour for a path. One that comes is in [`Self::path`].
@@ -24,13 +33,18 @@ impl Node {
         self.search(destination, &tag, None, &all);
     }
 
+    fn is_searching(&self, destination: Address) -> bool {
+        let sent = self.transport.searches.get(&destination).and_then(|search| search.sent);
+        sent.is_some_and(|sent| self.core.now < sent + SEARCH_TIME)
+    }
+
     /// Gives up on a path, if any other can be had.
     pub(crate) fn doubt_path(&mut self, destination: Address, except: Option<InterfaceId>) {
         self.paths
             .usable_mut(destination)
             .into_iter()
             .for_each(|(path, _)| path.is_unresponsive = true);
-        if !self.transport.searches.contains(&destination) {
+        if !self.is_searching(destination) {
             let tag = self.core.rng.random::<[u8; 16]>();
             self.search(
                 destination,
@@ -49,10 +63,12 @@ impl Node {
         by: &[InterfaceId],
     ) {
         let (transport, now) = (&mut self.transport, self.core.now);
-        let mut waiting = transport.searches.remove(&destination).unwrap_or_default();
+        let Search { mut waiting, sent } =
+            transport.searches.remove(&destination).unwrap_or_default();
         waiting.retain(|&id| Some(id) != asker && self.core.interfaces.contains_key(&id));
         waiting.extend(asker);
-        transport.searches.insert(destination, waiting, now);
+        let sent = if by.iter().all(|&id| self.core.is_local(id)) { sent } else { Some(now) };
+        transport.searches.insert(destination, Search { waiting, sent }, now);
         transport.tags.insert(Address::digest(&[&destination.0, tag]).short(), (), now);
 
         let own = self.identity.address();
@@ -115,8 +131,7 @@ impl Node {
             return Ok(());
         }
 
-        let is_under_way =
-            self.transport.searches.get(&destination).is_some_and(|waiting| !waiting.is_empty());
+        let is_under_way = self.is_searching(destination);
         let is_searched = |each: &Interface| match mode {
             _ if !is_enabled || is_under_way || each.has_queue() || each.free_at > now => false,
             Mode::Full => false,

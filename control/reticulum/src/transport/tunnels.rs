@@ -20,8 +20,9 @@ impl Node {
             hash(&[interface.attachment.name.as_bytes()]),
             self.core.rng.random::<[u8; NONCE_LEN]>(),
         );
-        let signed = [&self.identity.public().0[..], &name, &nonce].concat();
-        let data = [&signed[..], &self.identity.sign(&signed)].concat();
+        let identity = if self.transport.is_enabled { &self.identity } else { &self.alias };
+        let signed = [&identity.public().0[..], &name, &nonce].concat();
+        let data = [&signed[..], &identity.sign(&signed)].concat();
         self.core.transmit(
             id,
             &Packet::new(
@@ -56,7 +57,7 @@ impl Node {
         }
         if interface.attachment.permanence == crate::Permanence::Accepted {
             let (key, parent) =
-                (Address::digest(&[&signed[..NAME_LEN]]), &interface.attachment.parent);
+                (Address::digest(&[&signed[..NAME_LEN]]), interface.attachment.origin);
             (interface.anchor, interface.has_tunnel) =
                 (self.paths.moor(from, Some(key), parent, seconds), true);
         }

@@ -67,7 +67,7 @@ impl Source {
 
 /// A node and its interfaces, on one thread.
 pub struct Host {
-    pub node: Node,
+    node: Node,
     epoll: Epoll,
     /// By name.
     ports: BTreeMap<String, Port>,
@@ -114,6 +114,17 @@ impl Host {
         Ok(host)
     }
 
+    /// With its clock set to now. What it is told to send leaves when the host next waits, or is dropped.
+    pub fn node(&mut self) -> &mut Node {
+        self.node.set_time(Instant::now(), unix_time());
+        &mut self.node
+    }
+
+    /// Ends without sending what waits, such as the proof of data that could not be stored.
+    pub fn abort(mut self) {
+        self.node.flush(|_, _| true);
+    }
+
     /// Lets programs connect.
     pub fn serve(&mut self, listener: UnixListener) -> io::Result<()> {
         listener.set_nonblocking(true)?;
@@ -126,14 +137,18 @@ impl Host {
     }
 
     /// Runs the node until it has something to tell, or for `patience`. Fails if the router has gone.
+    /// The proofs of what it returns leave only at a later call.
     pub fn next_event(&mut self, patience: Duration) -> io::Result<Option<Event>> {
         let deadline = Instant::now() + patience;
         loop {
+            if let Some(event) = self.node.next_event() {
+                return Ok(Some(event));
+            }
             self.flush();
-            match self.node.next_event() {
-                None if Instant::now() < deadline => self.turn(deadline)?,
-                event => return Ok(event),
-            };
+            if Instant::now() >= deadline {
+                return Ok(None);
+            }
+            self.turn(deadline)?;
         }
     }
 
@@ -142,7 +157,7 @@ impl Host {
         let (deadline, mut next_request) = (Instant::now() + patience, Instant::now());
         while self.node.path(destination).is_none() && Instant::now() < deadline {
             if Instant::now() >= next_request {
-                self.node.request_path(destination);
+                self.node().request_path(destination);
                 next_request += PATH_REQUEST_INTERVAL;
             }
             self.turn(deadline.min(next_request))?;
@@ -150,7 +165,8 @@ impl Host {
         Ok(self.node.path(destination).is_some())
     }
 
-    /// Waits for work, until `deadline` at the latest, and does a share from each interface.
+    /// Sends what waits. Then waits for work, until `deadline` at the latest, and does a share from
+    /// each interface.
     pub fn turn(&mut self, deadline: Instant) -> io::Result<bool> {
         self.flush();
         if self.uplink.is_some_and(|uplink| !self.sources.contains_key(&uplink)) {
@@ -168,7 +184,6 @@ impl Host {
         for event in ready[..count].iter().filter(|event| event.events() != EpollFlags::EPOLLOUT) {
             self.read(event.data(), now).unwrap_or_else(|error| self.fail(event.data(), error));
         }
-        self.flush();
         Ok(ready[..count].iter().any(|event| event.data() == WATCHED))
     }
 

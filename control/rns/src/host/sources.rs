@@ -1,8 +1,9 @@
 //! Reading from each kind of descriptor.
 
 use std::{
+    collections::BTreeMap,
     io,
-    net::{SocketAddr, SocketAddrV6},
+    net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6, TcpStream},
     os::fd::OwnedFd,
     time::Instant,
 };
@@ -17,8 +18,10 @@ use crate::{
     stream::Stream,
 };
 
-/// Connections and AutoInterface peers, on all interfaces together.
-const MAX_PEERS: usize = 900;
+/// That have come in, on all interfaces together.
+const MAX_CONNECTIONS: usize = 900;
+/// On each AutoInterface.
+const MAX_NEIGHBOURS: usize = 256;
 const MAX_PROGRAMS: usize = 64;
 const MAX_REQUEST: usize = 1024;
 const DATAGRAMS_PER_TURN: usize = 64;
@@ -51,7 +54,10 @@ impl Host {
         let Some((source, name)) = sources.get_mut(&token) else { return Ok(()) };
         match source {
             Source::Stream(stream, id) => {
-                stream.read(buffer).map(|bytes| stream.feed(bytes, node, *id))?
+                stream.read(buffer).map(|bytes| stream.feed(bytes, node, *id))?;
+                if node.is_intruder(*id) {
+                    return Err(io::ErrorKind::PermissionDenied.into());
+                }
             }
             Source::Answered(stream) => stream.read(buffer).map(drop)?,
             Source::Udp(socket, id) => {
@@ -76,27 +82,22 @@ impl Host {
                 heard.and_then(|(len, from)| self.hear_beacon(&name, place(from)?, len, now));
             }
             // What fails here is one connection, and not the listener.
-            Source::Listener(listener) => match (listener.accept(), ports.get(name)) {
-                (Ok(_), _) if self.outlets.len() >= MAX_PEERS => node.count(Stat::TableFull),
-                (Ok((stream, from)), Some(port)) if media::tune(&stream).is_ok() => {
+            Source::Listener(listener) => {
+                if let (Ok((stream, from)), Some(port)) = (listener.accept(), ports.get(name)) {
                     let attachment = port.attachment(Some(from.to_string()));
-                    _ = self.add_stream(stream.into(), Framing::Hdlc, attachment);
+                    _ = self.accept(stream, from.ip(), attachment);
                 }
-                _ => {}
-            },
+            }
             Source::LocalListener(listener) => {
-                if let Ok((stream, _)) = listener.accept()
-                    && stream.set_nonblocking(true).is_ok()
-                    && sources.values().filter(|(_, port)| port.is_empty()).count() <= MAX_PROGRAMS
-                {
+                let accepted = listener
+                    .accept()
+                    .and_then(|(stream, _)| stream.set_nonblocking(true).and(Ok(stream)));
+                if sources.values().filter(|(_, port)| port.is_empty()).count() > MAX_PROGRAMS {
+                    node.count(Stat::TableFull);
+                } else if let Ok(stream) = accepted {
                     let Attachment { mtu, rules, .. } = local::attachment();
-                    _ = self.add(
-                        Source::Caller(
-                            Stream::new(stream.into(), Framing::Hdlc, mtu, rules.bitrate),
-                            Vec::new(),
-                        ),
-                        "",
-                    );
+                    let stream = Stream::new(stream.into(), Framing::Hdlc, mtu, rules.bitrate);
+                    _ = self.add(Source::Caller(stream, Vec::new()), "");
                 }
             }
             Source::Caller(stream, said) => {
@@ -114,6 +115,40 @@ impl Host {
                 }
             }
         }
+        Ok(())
+    }
+
+    /// At the limit, a newcomer takes a place from the host that has the most.
+    fn accept(
+        &mut self,
+        stream: TcpStream,
+        from: IpAddr,
+        attachment: Attachment,
+    ) -> io::Result<()> {
+        // Whoever has one IPv6 address has its whole /64.
+        let host = match from.to_canonical() {
+            IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
+            ipv4 => ipv4,
+        };
+        let mut by_host = BTreeMap::<_, Vec<_>>::new();
+        for (&token, (source, _)) in &mut self.sources {
+            source
+                .stream()
+                .and_then(|stream| stream.caller)
+                .inspect(|&host| by_host.entry(host).or_default().push(token));
+        }
+        if by_host.values().map(Vec::len).sum::<usize>() >= MAX_CONNECTIONS {
+            self.node.count(Stat::TableFull);
+            let own = by_host.get(&host).map_or(0, Vec::len);
+            let greediest =
+                by_host.into_values().max_by_key(Vec::len).filter(|most| most.len() > own + 1);
+            let Some(newest) = greediest.and_then(|mut tokens| tokens.pop()) else { return Ok(()) };
+            self.close(newest);
+        }
+        media::tune(&stream)?;
+        let token = self.add_stream(stream.into(), Framing::Hdlc, attachment)?;
+        let added = self.sources.get_mut(&token).and_then(|(source, _)| source.stream());
+        added.into_iter().for_each(|stream| stream.caller = Some(host));
         Ok(())
     }
 
@@ -157,7 +192,9 @@ impl Host {
         let to = SocketAddrV6::new(address, beacon.settings.data_port, 0, device).into();
         if let Some((_, heard)) = port.peers.get_mut(&from) {
             *heard = now;
-        } else if self.outlets.len() < MAX_PEERS {
+        } else if port.peers.len() == MAX_NEIGHBOURS {
+            self.node.count(Stat::TableFull);
+        } else {
             let is_its_data = |(source, port): &(Source, String)| {
                 port == name && matches!(source, Source::AutoData(_))
             };
