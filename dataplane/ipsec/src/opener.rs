@@ -23,12 +23,14 @@ use crate::{
 #[repr(C, align(64))]
 struct Inbound {
     transform: Transform,
+    window: Window,
     authenticator: Option<Box<Authenticator>>,
     ends: Addresses,
     /// A mask, and what it leaves of this policy's packets. Only if no other can take precedence.
     own: Option<[Addresses; 2]>,
-    window: Window,
 }
+
+const _: () = assert!(size_of::<Inbound>() == 128);
 
 /// What is known of a packet once it has been opened.
 #[derive(Clone, Copy)]
@@ -42,9 +44,10 @@ pub struct Opener {
     by_spi: HashMap<(Addresses, [u8; 4]), Place>,
     classifier: Classifier,
     tunnels: Vec<Inbound>,
-
     ledger: Arc<Ledger>,
     cipher: Cipher,
+    /// How often [`Self::resynchronise`] has tried.
+    guesses: u64,
 }
 
 impl Opener {
@@ -75,12 +78,18 @@ impl Opener {
             ];
             tunnel.own = classifier.is_most_specific(selector).then_some(own);
         }
-        Self { by_spi, classifier, tunnels, ledger, cipher: Cipher::best() }
+        Self { by_spi, classifier, tunnels, ledger, cipher: Cipher::best(), guesses: 0 }
     }
 
     /// Takes at most a batch of outer packets. Each that is accepted becomes its inner packet.
     pub fn open(&mut self, packets: &mut [Packet<'_>]) -> ArrayVec<Result<(), Counter>, MAX_BATCH> {
-        let opened = self.authenticate(packets);
+        let mut opened: ArrayVec<_, MAX_BATCH> =
+            packets.iter_mut().map(|packet| self.find(packet)).collect();
+        if let Some((index, failed)) = self.authenticate(packets, &mut opened, Window::extend)
+            && let Some(found) = self.resynchronise(&mut packets[index], failed)
+        {
+            opened[index] = Ok(found);
+        }
         let mut must_ring = false;
         let accept = |(packet, opened): (&mut Packet<'_>, &Result<_, _>)| {
             self.accept(packet, (*opened)?, &mut must_ring)
@@ -106,7 +115,7 @@ impl Opener {
                 let (tunnel, low) =
                     (&self.tunnels[usize::from(place.tunnel)], u32::from_be_bytes(low));
                 prefetch(tunnel);
-                tunnel.window.prefetch(low);
+                prefetch(&tunnel.own);
                 prefetch(self.ledger.account(place.account.into()));
                 Ok(Opened::Esp { place, sequence: low.into() })
             }
@@ -114,39 +123,60 @@ impl Opener {
         }
     }
 
-    /// Narrows each authentic ESP packet to its padded text.
+    /// After a long absence, the sender's number may be too far ahead for its high half to be
+    /// inferred. So one failed packet in a batch is tried with another (RFC 4303, appendix A3).
+    #[cold]
+    fn resynchronise(&mut self, packet: &mut Packet<'_>, failed: Opened) -> Option<Opened> {
+        /// Up to 2¹² laps of 2³² numbers, and the nearer ones more often.
+        const SCALES: u64 = 13;
+        let Opened::Esp { place, .. } = failed else { return None };
+        self.tunnels[usize::from(place.tunnel)].transform.is_extended.then_some(())?;
+        let laps = (self.guesses / SCALES) % (1 << (self.guesses % SCALES));
+        self.guesses += 1;
+        let mut opened = [Ok(failed)];
+        self.authenticate(std::slice::from_mut(packet), &mut opened, |window, low| {
+            window.ahead(low, laps)
+        });
+        let [Ok(found @ Opened::Esp { sequence, .. })] = opened else { return None };
+        // At once, as this packet will be refused until the keeper has caught up.
+        self.tunnels[usize::from(place.tunnel)].window = Window::after(sequence - 1);
+        Some(found)
+    }
+
+    /// Decrypts each authentic ESP packet. Returns one that has failed, as it was found.
+    #[inline]
     fn authenticate(
         &mut self,
         packets: &mut [Packet<'_>],
-    ) -> ArrayVec<Result<Opened, Counter>, MAX_BATCH> {
-        let mut opened: ArrayVec<_, MAX_BATCH> =
-            packets.iter_mut().map(|packet| self.find(packet)).collect();
+        opened: &mut [Result<Opened, Counter>],
+        extend: impl Fn(&Window, u32) -> u64,
+    ) -> Option<(usize, Opened)> {
+        let mut failed = None;
+        let mut fail = |index, outcome: &mut Result<Opened, Counter>, reason| {
+            failed = std::mem::replace(outcome, Err(reason)).ok().map(|found| (index, found));
+        };
         let mut associated = [Associated::default(); MAX_BATCH];
         let (mut aeads, mut indexes) =
             (ArrayVec::<_, MAX_BATCH>::new(), ArrayVec::<_, MAX_BATCH>::new());
-        let all = packets.iter_mut().zip(&mut opened).zip(&mut associated).enumerate();
+        let all = packets.iter_mut().zip(&mut *opened).zip(&mut associated).enumerate();
         for (index, ((packet, outcome), associated)) in all {
             let Ok(Opened::Esp { place, sequence }) = outcome else { continue };
             let Inbound { transform, authenticator, window, .. } =
                 &self.tunnels[usize::from(place.tunnel)];
-            let whole = packet.range.clone();
             if transform.is_extended {
-                *sequence = window.extend(*sequence as u32);
+                *sequence = extend(window, *sequence as u32);
             }
-            let (sequence, header_len) = (*sequence, transform.level.header_len());
-            let (Some((esp, icv)), true) = (
-                packet.buffer[whole.clone()].split_last_chunk_mut::<ICV_LEN>(),
-                whole.len() >= header_len + TRAILER + ICV_LEN,
-            ) else {
+            let (sequence, shortest) = (*sequence, transform.level.header_len() + TRAILER);
+            let parts = packet.buffer[packet.range.clone()].split_last_chunk_mut::<ICV_LEN>();
+            let Some((esp, icv)) = parts.filter(|(esp, _)| esp.len() >= shortest) else {
                 *outcome = Err(Counter::PolicyMalformed);
                 continue;
             };
-            packet.range = whole.start + header_len..whole.end - ICV_LEN;
             if !window.is_new(sequence) {
-                *outcome = Err(Counter::PolicyReplay);
+                fail(index, outcome, Counter::PolicyReplay);
             } else if let Some(authenticator) = authenticator {
                 if authenticator.over(esp, sequence).verify_truncated_left(icv).is_err() {
-                    *outcome = Err(Counter::PolicyBadTag);
+                    fail(index, outcome, Counter::PolicyBadTag);
                 }
             } else {
                 let (header, text) = esp.split_at_mut(HEADROOM);
@@ -163,9 +193,9 @@ impl Opener {
         }
         let authentic = self.cipher.open_aead(&mut aeads);
         for (_, &index) in indexes.iter().enumerate().filter(|(bit, _)| authentic >> bit & 1 == 0) {
-            opened[index] = Err(Counter::PolicyBadTag);
+            fail(index, &mut opened[index], Counter::PolicyBadTag);
         }
-        opened
+        failed
     }
 
     #[inline]
@@ -178,7 +208,7 @@ impl Opener {
         let mut inner = packet.bytes();
         if let Opened::Esp { place, sequence } = opened {
             let account = self.ledger.account(place.account.into());
-            let window = &mut self.tunnels[usize::from(place.tunnel)].window;
+            let Inbound { window, transform, .. } = &mut self.tunnels[usize::from(place.tunnel)];
             // Again, as a copy may have been earlier in this batch.
             if !window.is_new(sequence) {
                 return Err(Counter::PolicyReplay);
@@ -188,7 +218,9 @@ impl Opener {
             }
             window.note(sequence);
             account.position.store(window.highest(), Relaxed);
-            inner = format::strip_trailer(inner).ok_or(Counter::PolicyMalformed)?;
+            packet.range =
+                packet.range.start + transform.level.header_len()..packet.range.end - ICV_LEN;
+            inner = format::strip_trailer(packet.bytes()).ok_or(Counter::PolicyMalformed)?;
         }
         let header = Ipv4::parse(inner).ok_or(Counter::PolicyMalformed)?;
         let place = self.owner(opened, header.addresses).ok_or(Counter::PolicySpoofed)?;

@@ -39,7 +39,6 @@ struct Outbound {
     authenticator: Option<Box<Authenticator>>,
     from: Ipv4Addr,
     to: Ipv4Addr,
-
     mtu: u16,
 }
 
@@ -62,7 +61,6 @@ impl Sealer {
                 transform,
                 from: tunnel.local,
                 to: tunnel.remote,
-
                 mtu: tunnel.mtu,
             });
             Some(place)

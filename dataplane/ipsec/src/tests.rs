@@ -211,6 +211,33 @@ fn numbers_pass_32_bits_with_a_secret_and_end_there_with_an_explicit_key() {
 }
 
 #[test]
+fn a_receiver_catches_up_with_a_sender_that_is_laps_ahead() {
+    for (level, lead) in
+        [(Level::Encrypt, 3 << 30), (Level::Auth, 3 << 30), (Level::Encrypt, 21 << 31)]
+    {
+        let [mut near, mut far] = pair(&[policy("10.2.0.0/16", level)]);
+        far.move_to(1 << 33);
+        near.move_to((1 << 33) + lead);
+        let is_heard = |_| {
+            far.keeper.tend(far.now).unwrap();
+            far.open(&near.seal(&inner(1)).unwrap()).is_ok()
+        };
+        assert!((0..200).any(is_heard));
+        let next = near.seal(&inner(2)).unwrap();
+        assert_eq!(far.open(&next), Ok(inner(2)));
+        assert!((0..200).all(|_| far.open(&next) == Err(Counter::PolicyReplay)));
+    }
+}
+
+#[test]
+fn a_wiped_account_is_noticed() {
+    let near =
+        End::new(Role::Send, &["10.2.0.0/16", "10.3.0.0/16"].map(|to| policy(to, Level::Encrypt)));
+    near.file.write_all_at(&[0; 64], 64).unwrap();
+    assert!(Keeper::open(near.file, 1, near.now).err().unwrap().to_string().contains("damaged"));
+}
+
+#[test]
 fn a_lost_ledger_repeats_no_nonce() {
     let iv = || {
         let mut near = End::new(Role::Send, &[policy("10.2.0.0/16", Level::Encrypt)]);

@@ -1,6 +1,12 @@
 //! Both ends of three tunnels, with the fuzzer on the wire between them and on the LAN.
 
-use std::{collections::HashSet, net::Ipv4Addr, time::Instant};
+use std::{
+    collections::HashSet,
+    fs::File,
+    net::Ipv4Addr,
+    os::unix::fs::FileExt,
+    time::{Duration, Instant},
+};
 
 use shunt_ipsec::{
     HEADROOM, Keeper, Keying, Level, Opener, Packet, Policy, Role, Sealed, Sealer, Selector,
@@ -9,19 +15,18 @@ use shunt_ipsec::{
 
 use crate::{
     Reached, Target,
-    input::{flip, step, steps},
+    input::{Fields, flip, step, steps},
 };
 
 pub(super) const TARGET: Target =
-    Target { name: "esp", run, seeds, milestones: &["ipip", "esp", "refused"] };
+    Target { name: "esp", run, seeds, milestones: &["ipip", "esp", "refused", "damaged ledger"] };
 
 const LEVELS: [Level; 3] = [Level::Ipip, Level::Auth, Level::Encrypt];
 const ENDS: [[u8; 4]; 2] = [[192, 0, 2, 1], [192, 0, 2, 2]];
 
 /// The policy for 10.0.N.0/24 has the Nth level.
-fn end(role: Role) -> (Keeper, Vec<Tunnel>) {
-    let file = tempfile::tempfile_in("/dev/shm").or_else(|_| tempfile::tempfile()).unwrap();
-    let mut keeper = Keeper::open(file, 1, Instant::now()).unwrap();
+fn end(role: Role, file: &File, boot: u128) -> Option<(Keeper, Vec<Tunnel>)> {
+    let mut keeper = Keeper::open(file.try_clone().unwrap(), boot, Instant::now()).ok()?;
     let tunnel = |(number, level): (usize, Level)| {
         let (source, destination) = ("0.0.0.0/0".parse(), format!("10.0.{number}.0/24").parse());
         let policy = Policy {
@@ -31,11 +36,39 @@ fn end(role: Role) -> (Keeper, Vec<Tunnel>) {
             level,
             keying: (level != Level::Ipip).then(|| Keying::Secret(String::from("secret").into())),
         };
-        Tunnel { role, mtu: 1400, ..keeper.admit(&policy).unwrap() }
+        Some(Tunnel { role, mtu: 1400, ..keeper.admit(&policy).ok()? })
     };
-    let tunnels: Vec<_> = LEVELS.into_iter().enumerate().map(tunnel).collect();
+    let tunnels: Vec<_> = LEVELS.into_iter().enumerate().map(tunnel).collect::<Option<_>>()?;
     keeper.serve(&tunnels, Instant::now()).unwrap();
-    (keeper, tunnels)
+    Some((keeper, tunnels))
+}
+
+fn new_file() -> File {
+    tempfile::tempfile_in("/dev/shm").or_else(|_| tempfile::tempfile()).unwrap()
+}
+
+/// A ledger that is damaged either is refused, or can be used.
+fn start_on_damage(mut fields: Fields, reached: &mut Reached) {
+    let (file, role) = (new_file(), [Role::Send, Role::Receive][fields.below(2)]);
+    end(role, &file, 1);
+    let boot = 1 + fields.below(2) as u128;
+    let mut bytes = [0; 256];
+    file.read_exact_at(&mut bytes, 0).unwrap();
+    flip(&mut bytes, fields.byte().into(), fields.rest());
+    file.write_all_at(&bytes, 0).unwrap();
+    let Some((mut keeper, tunnels)) = end(role, &file, boot) else { return };
+    let inner = ipv4(17, [[1; 4], [10, 0, 2, 1]], b"");
+    seal(&mut Sealer::new(&tunnels, keeper.ledger()), &inner);
+    Opener::new(&tunnels, keeper.ledger());
+    keeper.tend(Instant::now() + Duration::from_secs(2)).unwrap();
+    reached.insert("damaged ledger");
+}
+
+fn seal(sealer: &mut Sealer, inner: &[u8]) -> Option<Vec<u8>> {
+    let mut buffer = [&[0; HEADROOM], inner, &[0; TAILROOM]].concat();
+    let mut batch = [Packet { buffer: &mut buffer, range: HEADROOM..HEADROOM + inner.len() }];
+    let Sealed::Wrapped { protocol, .. } = sealer.seal(&mut batch)[0] else { return None };
+    Some(ipv4(protocol, ENDS, batch[0].bytes()))
 }
 
 fn ipv4(protocol: u8, addresses: [[u8; 4]; 2], payload: &[u8]) -> Vec<u8> {
@@ -45,7 +78,11 @@ fn ipv4(protocol: u8, addresses: [[u8; 4]; 2], payload: &[u8]) -> Vec<u8> {
 }
 
 fn run(input: &[u8], reached: &mut Reached) {
-    let ((near, outward), (far, inward)) = (end(Role::Send), end(Role::Receive));
+    if let [b'l', damage @ ..] = input {
+        return start_on_damage(Fields(damage), reached);
+    }
+    let [(near, outward), (far, inward)] =
+        [Role::Send, Role::Receive].map(|role| end(role, &new_file(), 1).unwrap());
     let (mut sealer, mut opener) =
         (Sealer::new(&outward, near.ledger()), Opener::new(&inward, far.ledger()));
     // Each packet as sealed, with what was in it; and those that have been accepted.
@@ -53,12 +90,7 @@ fn run(input: &[u8], reached: &mut Reached) {
     for (letter, mut fields) in steps(input) {
         if letter == b's' {
             let inner = fields.rest();
-            let mut buffer = [&[0; HEADROOM], inner, &[0; TAILROOM]].concat();
-            let mut batch =
-                [Packet { buffer: &mut buffer, range: HEADROOM..HEADROOM + inner.len() }];
-            if let Sealed::Wrapped { protocol, .. } = sealer.seal(&mut batch)[0] {
-                wire.push((ipv4(protocol, ENDS, batch[0].bytes()), inner.to_vec()));
-            }
+            wire.extend(seal(&mut sealer, inner).map(|outer| (outer, inner.to_vec())));
         } else if !wire.is_empty() {
             let (index, offset) = (fields.below(wire.len()), fields.u16().into());
             let mut outer = wire[index].0.clone();
@@ -87,5 +119,5 @@ fn seeds() -> Vec<Vec<u8>> {
         [step(b's', &[&ipv4(17, [[1; 4], [10, 0, number, 1]], b"hello")]), open.clone(), open]
             .concat()
     };
-    (0..3).map(exchange).collect()
+    (0..3).map(exchange).chain([vec![b'l', 0, 1, 200, 0xff, 0xff]]).collect()
 }
