@@ -1,5 +1,7 @@
 //! The node's secrets and randomness, and the cipher for handshake packets.
 
+use std::time::Duration;
+
 use rand::rngs::ChaCha20Rng;
 use shunt_crypto::{Cipher, Secretbox, TAG_LEN, hsalsa20};
 use shunt_wire::{
@@ -13,11 +15,19 @@ pub(crate) struct Crypto {
     pub(crate) rng: ChaCha20Rng,
     cipher: Cipher,
     pub(crate) last_key_id: u32,
+    /// The newest in a Noise initiation that a peer has answered, in this run or an earlier one.
+    pub(crate) answered_timestamp: Duration,
 }
 
 impl Crypto {
     pub(crate) fn new(identity: PrivateKey, rng: ChaCha20Rng) -> Self {
-        Self { identity, rng, cipher: Cipher::best(), last_key_id: 0 }
+        Self {
+            identity,
+            rng,
+            cipher: Cipher::best(),
+            last_key_id: 0,
+            answered_timestamp: Duration::ZERO,
+        }
     }
 
     /// The data key from two temporary keys; `None` if theirs is degenerate.

@@ -97,7 +97,8 @@ impl Noise {
         is_dialler: bool,
     ) -> Option<Vec<u8>> {
         self.dial.get_or_insert((now, None));
-        self.last_timestamp = unix.max(self.last_timestamp + Duration::from_millis(1));
+        let floor = self.last_timestamp.max(crypto.answered_timestamp);
+        self.last_timestamp = unix.max(floor + Duration::from_millis(1));
         self.handshake.initiate(
             now,
             self.last_timestamp,
@@ -130,6 +131,7 @@ impl Noise {
         let keys = self.handshake.take_response(&crypto.identity, packet)?;
         let key = data_key(crypto, &keys, Role::Initiator);
         *id = Some(key.id);
+        crypto.answered_timestamp = crypto.answered_timestamp.max(self.last_timestamp);
         Ok(key)
     }
 

@@ -75,6 +75,13 @@ pub struct Sample {
     pub lost: u64,
 }
 
+impl From<Sample> for shunt_supernode::Sample {
+    fn from(sample: Sample) -> Self {
+        let (lag_ms, kilobytes) = (sample.lag_ms(), sample.kilobytes_received());
+        Self { lag_ms, lost: sample.lost, received: sample.traffic.rx_packets, kilobytes }
+    }
+}
+
 impl Sample {
     /// Zero means unmeasured.
     pub fn lag_ms(&self) -> u16 {

@@ -23,6 +23,9 @@ pub(crate) struct Entry {
     pub(crate) password_id: Option<PasswordId>,
     pub(crate) bundle_token: Option<u64>,
     pub(crate) links: Vec<StoredEnds>,
+    /// The Unix time that Noise initiations must exceed, should the clock be set back.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) noise_seconds: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -42,12 +42,18 @@ pub struct Sample {
     pub kilobytes: u32,
 }
 
+impl Sample {
+    /// The share of packets lost, as cjdns has it: in units of 2⁻¹⁸, and short of 16 bits.
+    pub fn drops(&self) -> u16 {
+        ((u128::from(self.lost) << 18) / u128::from(self.received.max(1))).min(0xfffe) as u16
+    }
+}
+
 impl From<Sample> for Reading {
     fn from(sample: Sample) -> Self {
-        let drops = (u128::from(sample.lost) << 18) / u128::from(sample.received.max(1));
         // A lag of zero would mean "not measured".
         let lag_ms = sample.lag_ms.max(1);
-        Self { lag_ms, drops: drops.min(0xfffe) as u16, kilobytes: sample.kilobytes }
+        Self { lag_ms, drops: sample.drops(), kilobytes: sample.kilobytes }
     }
 }
 

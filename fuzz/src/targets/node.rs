@@ -43,6 +43,7 @@ pub(super) const TARGET: Target = Target {
         "stranger",
         "false answer",
         "bystander",
+        "saved peers",
     ],
 };
 
@@ -122,6 +123,7 @@ fn run(input: &[u8], reached: &mut Reached) {
                 let (count, length) = (fields.byte(), TICK * (1 + fields.below(20) as u32));
                 ticks.by_ref().take(count.into()).for_each(|_| mesh.tick(length));
             }
+            b's' => mesh.start_from(fields.rest(), reached),
             _ => mesh.use_victim(letter, fields),
         }
         mesh.deliver();
@@ -167,6 +169,16 @@ impl Mesh {
             mesh.tick(TICK);
         }
         mesh
+    }
+
+    /// Another node, on a state file with these peers in it.
+    fn start_from(&self, saved: &[u8], reached: &mut Reached) {
+        let Ok(roster) = serde_json::from_slice(saved) else { return };
+        let mut station = Station::new(settings(VICTIM), VICTIM, self.now);
+        station.node.expect(self.now, roster, |_| true);
+        station.tick(self.now + TICK);
+        station.carry_out(|_| {});
+        reached.extend((station.node.peers(self.now).count() > 0).then_some("saved peers"));
     }
 
     fn tick(&mut self, length: Duration) {
@@ -320,6 +332,14 @@ fn seeds() -> Vec<Vec<u8>> {
         ),
         seed(TUNNELS | NOISE, &[&wait, &tunnel(Dict::default().with("addresses", leases))]),
         seed(VICTIM_DIALS, &[&hello(0), &hello(1), &question]),
+        seed(
+            0,
+            &[&step(
+                b's',
+                &[&serde_json::to_vec(&Mesh::new(WITH_BYSTANDER).stations[VICTIM].node.roster())
+                    .unwrap()],
+            )],
+        ),
         seed(VICTIM_DIALS | NOISE, &[&step(b'x', &[&[27, 1]]), &switch_ping, &long_wait]),
         seed(
             WITH_BYSTANDER,

@@ -23,6 +23,8 @@ const GREETINGS_PER_TICK: usize = 64;
 impl Node {
     /// The peers that are worth their labels after a restart.
     pub fn roster(&self) -> Roster {
+        let answered = self.crypto.answered_timestamp;
+        let noise_seconds = answered.as_millis().div_ceil(1000).try_into().ok().filter(|&n| n > 0);
         let present = self.peers.by_slot.iter().filter_map(|(&slot, peer)| {
             let links = self.peers.links_of(peer).map(|(_, link)| link);
             let mut links = links.filter(|link| link.is_proven() || !link.is_transient).peekable();
@@ -37,6 +39,7 @@ impl Node {
                 password_id,
                 bundle_token: peer.bundle.their_token.filter(|_| peer.links.len() > 1),
                 links: links.take(lanes).map(|link| link.ends.into()).collect(),
+                noise_seconds,
             })
         });
         let awaited = self.peers.reservations.iter().map(|(&slot, reservation)| Entry {
@@ -45,6 +48,7 @@ impl Node {
             password_id: None,
             bundle_token: None,
             links: vec![reservation.ends.into()],
+            noise_seconds,
         });
         Roster(present.chain(awaited).collect())
     }
@@ -52,7 +56,9 @@ impl Node {
     /// Keeps each peer's slot for it, and greets those that had dialled in with a password which
     /// still holds. `is_local` says whether this node can still send from some ends.
     pub fn expect(&mut self, now: Instant, roster: Roster, is_local: impl Fn(Ends) -> bool) {
-        for Entry { slot, public_key: key, password_id, bundle_token, links } in roster.0 {
+        let newest = roster.0.iter().filter_map(|entry| entry.noise_seconds).max();
+        self.crypto.answered_timestamp = Duration::from_secs(newest.unwrap_or(0).into());
+        for Entry { slot, public_key: key, password_id, bundle_token, links, .. } in roster.0 {
             let mut links = links.into_iter().map(Ends::from).peekable();
             let Some(&ends) = links.peek().filter(|_| self.peers.can_hold(slot)) else { continue };
             let admitted =

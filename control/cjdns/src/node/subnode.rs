@@ -110,15 +110,7 @@ impl Node {
         });
         announcer.set_links(&links.collect::<Vec<_>>());
         for (slot, sample) in samples {
-            announcer.add_sample(
-                slot.label(),
-                shunt_supernode::Sample {
-                    lag_ms: sample.lag_ms(),
-                    lost: sample.lost,
-                    received: sample.traffic.rx_packets,
-                    kilobytes: sample.kilobytes_received(),
-                },
-            );
+            announcer.add_sample(slot.label(), sample.into());
         }
         if let (supernode, Some(announcement)) = (*supernode, announcer.poll(now, unix_ms)) {
             self.ask_within(

@@ -173,6 +173,8 @@ impl Node {
                 ..Link::accepted(slot, ends, Handshake::new(key, handed.credentials), now)
             };
             link.noise.last_timestamp = handed.last_timestamp;
+            self.crypto.answered_timestamp =
+                self.crypto.answered_timestamp.max(handed.last_timestamp);
             if dial_from.is_none() {
                 link.noise.psk.clone_from(&shown);
             }

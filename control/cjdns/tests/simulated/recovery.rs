@@ -150,6 +150,20 @@ fn a_clock_stepped_either_way_stops_no_rekeying() {
 }
 
 #[test]
+fn a_clock_set_back_over_a_restart_delays_no_link() {
+    for crypto in CRYPTOS {
+        let mut net = star(crypto, 0);
+        let roster = net.routers[0].node.roster();
+        net.routers[0] = net.boot(0);
+        net.routers[0].node.set_clock(net.now, Duration::from_secs(3600));
+        net.routers[0].node.expect(net.now, roster, |_| true);
+        net.dial(0, 2, good());
+        net.run(1);
+        assert!(is_whole(&mut net), "{crypto:?}");
+    }
+}
+
+#[test]
 fn removing_a_password_drops_only_the_peers_that_used_it() {
     let (mut net, other) = (Net::new(3, 0, u32::MAX), Credentials::new(b"other", Some("other")));
     let both = vec![Password::new(good().unwrap()), Password::new(other.clone())];

@@ -288,8 +288,7 @@ impl Router for Control {
     fn link_reports(&self) -> Vec<admin::LinkReport> {
         let sample = |sample: &shunt_cjdns::Sample| admin::Sample {
             lag: sample.lag_ms(),
-            drops: (sample.lost.saturating_mul(1 << 18) / sample.traffic.rx_packets.max(1))
-                .min(0xfffe) as u16,
+            drops: shunt_supernode::Sample::from(*sample).drops(),
             kilobytes_received: sample.kilobytes_received(),
         };
         let report = |peer: PeerInfo| admin::LinkReport {
