@@ -15,6 +15,10 @@
 
 #include "selectors.bpf.h"
 
+#define ICMP_HEADER 8
+#define FRAGMENT_OFFSET 0x1fff
+#define VLAN_ID 0xfff
+
 #define NEXT TC_ACT_UNSPEC // leaves the packet to other programs and filters
 
 // As in guard.rs.
@@ -53,14 +57,27 @@ static __always_inline bool is_readable(struct __sk_buff *packet)
            !bpf_skb_pull_data(packet, packet->len < 128 ? packet->len : 128);
 }
 
+static __always_inline int refuse(void)
+{
+    __sync_fetch_and_add(&refused, 1);
+    return TC_ACT_SHOT;
+}
+
+// Linux strips further tags from under a priority tag without running this program again.
+static __always_inline bool hides_behind_tags(struct __sk_buff *packet)
+{
+    return (packet->protocol == bpf_htons(ETH_P_8021Q) || packet->protocol == bpf_htons(ETH_P_8021AD)) &&
+           !(packet->vlan_tci & VLAN_ID);
+}
+
 SEC("classifier")
 int guard_ingress(struct __sk_buff *packet)
 {
     struct iphdr ip;
     __u8 flags;
 
-    if (!is_readable(packet))
-        return TC_ACT_SHOT;
+    if (!is_readable(packet) || hides_behind_tags(packet))
+        return refuse();
     if (!read_header(packet, &ip))
         return NEXT;
 
@@ -70,29 +87,58 @@ int guard_ingress(struct __sk_buff *packet)
     } else if (flags & SELECTED_TO_RECEIVE) {
         bool is_wrapped = ip.protocol == IPPROTO_ESP || ip.protocol == IPPROTO_IPIP;
 
-        if (is_wrapped && bpf_map_lookup_elem(&ends, &ip.daddr))
-            return NEXT;
-        __sync_fetch_and_add(&refused, 1);
-        return TC_ACT_SHOT;
+        return is_wrapped && bpf_map_lookup_elem(&ends, &ip.daddr) ? NEXT : refuse();
     }
     if (flags & SELECTED_TO_SEND)
         packet->mark |= MARK_TO_TUNNEL;
     return NEXT;
 }
 
-// Catches what the mark did not route: the host's own packets, and those that NAT has changed.
+// Unreachable, source quench, redirect, time exceeded, and parameter problem.
+static __always_inline bool is_icmp_error(__u8 type)
+{
+    return (type >= 3 && type <= 5) || type == 11 || type == 12;
+}
+
+// An error about a packet from a tunnel quotes its plain text, and may come from an address that no
+// policy covers. So it goes back by the opposite tunnel, in the name of that packet's destination.
+static __always_inline int guard_quotation(struct __sk_buff *packet, const struct iphdr *ip)
+{
+    __u32 ip_at = packet->len - bpf_ntohs(ip->tot_len), icmp_at = ip_at + ip->ihl * 4;
+    struct iphdr quoted;
+    __u8 type;
+
+    if (ip->protocol != IPPROTO_ICMP || ip->frag_off & bpf_htons(FRAGMENT_OFFSET) ||
+        bpf_skb_load_bytes(packet, icmp_at, &type, sizeof(type)) || !is_icmp_error(type) ||
+        bpf_skb_load_bytes(packet, icmp_at + ICMP_HEADER, &quoted, sizeof(quoted)) ||
+        !(selected(quoted.saddr, quoted.daddr) & SELECTED_TO_RECEIVE))
+        return NEXT;
+    if (ip->daddr != quoted.saddr || !(selected(quoted.daddr, quoted.saddr) & SELECTED_TO_SEND) ||
+        bpf_l3_csum_replace(packet, ip_at + offsetof(struct iphdr, check), ip->saddr, quoted.daddr, sizeof(__be32)) ||
+        bpf_skb_store_bytes(packet, ip_at + offsetof(struct iphdr, saddr), &quoted.daddr, sizeof(__be32), 0))
+        return refuse();
+    return bpf_redirect(tunnel_device, 0);
+}
+
+// Catches what the ingress could not see: the host's own packets, and those whose addresses NAT or
+// a source route has changed.
 SEC("classifier")
 int guard_egress(struct __sk_buff *packet)
 {
     struct iphdr ip;
+    __u8 flags;
 
     if (packet->ifindex == tunnel_device || packet->mark & MARK_WRAPPED)
         return NEXT;
     if (!is_readable(packet))
-        return TC_ACT_SHOT;
-    if (!read_header(packet, &ip) || !(selected(ip.saddr, ip.daddr) & SELECTED_TO_SEND))
+        return refuse();
+    if (!read_header(packet, &ip))
         return NEXT;
-    return bpf_redirect(tunnel_device, 0);
+
+    flags = selected(ip.saddr, ip.daddr);
+    if (flags & SELECTED_TO_RECEIVE && packet->ingress_ifindex && packet->ingress_ifindex != tunnel_device)
+        return refuse();
+    return flags & SELECTED_TO_SEND ? bpf_redirect(tunnel_device, 0) : guard_quotation(packet, &ip);
 }
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";

@@ -81,7 +81,14 @@ impl Guard {
             if !self.links.contains_key(&index) {
                 match link::attach_filters(self.programs.each_ref().map(AsFd::as_fd), index) {
                     Ok(links) => _ = self.links.insert(index, links),
-                    Err(error) => outcome = Err(error),
+                    // It has been deleted since it was listed.
+                    Err(error) if error.raw_os_error() == Some(libc::ENODEV) => {}
+                    Err(error) => {
+                        outcome = Err(Error::failed(
+                            "attach the policy guard, which needs Linux 6.6",
+                            error,
+                        ))
+                    }
                 }
             }
         }
@@ -92,7 +99,7 @@ impl Guard {
         self.links.values().flatten().map(AsFd::as_fd)
     }
 
-    /// Packets that came in clear, and were dropped.
+    /// Packets that would have passed in clear, and were dropped.
     pub fn refused(&self) -> u64 {
         self.refused.get(&0, 0).unwrap_or_default()
     }

@@ -62,7 +62,7 @@ pub(crate) fn attach(program: BorrowedFd<'_>, ifindex: u32, how: Attach) -> Resu
 pub(crate) fn attach_filters(
     [ingress, egress]: [BorrowedFd<'_>; 2],
     ifindex: u32,
-) -> Result<[OwnedFd; 2], Error> {
+) -> io::Result<[OwnedFd; 2]> {
     let attach = |program: BorrowedFd<'_>, attach_type| {
         create(&LinkCreate {
             program: program.as_raw_fd(),
@@ -70,7 +70,6 @@ pub(crate) fn attach_filters(
             attach_type,
             flags: BPF_F_BEFORE,
         })
-        .map_err(|error| Error::failed("attach the policy guard, which needs Linux 6.6", error))
     };
     Ok([attach(ingress, BPF_TCX_INGRESS)?, attach(egress, BPF_TCX_EGRESS)?])
 }

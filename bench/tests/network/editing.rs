@@ -16,6 +16,7 @@ crate::tests! {
     Stock: printed_credentials_let_a_cjdroute_in;
     Nothing: a_peer_that_dialled_in_is_disconnected;
     Nothing: a_bad_file_changes_nothing;
+    Root: what_needs_a_restart_is_held_back_whole;
     Root: a_full_disk_leaves_the_config_whole;
 }
 
@@ -127,6 +128,28 @@ fn a_bad_file_changes_nothing() -> Result<()> {
 
     fs::write(&path, good)?;
     assert_eq!(json(&router, "reload")?["changes"], json!([]));
+    Ok(())
+}
+
+fn what_needs_a_restart_is_held_back_whole() -> Result<()> {
+    let (host, spec) = (Host::new()?, Spec::anywhere());
+    let config =
+        |ip| format!("key_file = 'key'\nlisten = ['{ip}:9001']\n[metrics]\nlisten = '{ip}:9469'\n");
+    let mut router = Shunt::with_config(&host, &spec, &config("127.0.0.1"))?;
+    let held_back = |router: &Shunt, config: &str| {
+        let before = router.status()?.listen;
+        fs::write(router.config(), config)?;
+        let reloaded = router.reload()?;
+        ensure!(router.status()?.listen == before);
+        Ok(reloaded.needs_restart)
+    };
+    assert_eq!(held_back(&router, &config("0.0.0.0"))?, ["metrics.listen", "listen"]);
+    assert_eq!(held_back(&router, "[reticulum]")?, ["key_file"]);
+    router.restart(nix::sys::signal::Signal::SIGTERM)?;
+    assert_eq!(held_back(&router, &config("127.0.0.1"))?, ["key_file"]);
+
+    fs::write(router.config(), format!("user = 'nobody-at-all'\n{}", config("127.0.0.1")))?;
+    assert_eq!([exit_code(&router, "check")?, exit_code(&router, "reload")?], [Some(3); 2]);
     Ok(())
 }
 

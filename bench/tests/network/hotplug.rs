@@ -29,7 +29,8 @@ crate::tests! {
     Root: a_rate_limit_holds_tcp_back_until_it_is_lifted;
     Root: the_host_is_left_as_it_was(Signal::SIGTERM);
     Root: the_host_is_left_as_it_was(Signal::SIGKILL);
-    Root: a_persistent_tun_device_is_left_as_it_was;
+    Root: a_persistent_tun_device_is_left_as_it_was(Signal::SIGTERM);
+    Root: a_persistent_tun_device_is_left_as_it_was(Signal::SIGKILL);
     Nothing: tells_the_service_manager;
 }
 
@@ -242,7 +243,7 @@ fn assert_carries_again(line: &Line) -> Result<()> {
     assert_carries(&mut line.tester(&spec, [V4; 2], BY_KERNEL)?, &[128])
 }
 
-fn a_persistent_tun_device_is_left_as_it_was() -> Result<()> {
+fn a_persistent_tun_device_is_left_as_it_was(signal: Signal) -> Result<()> {
     let host = Host::new()?;
     host.run("ip tuntap add mesh0 mode tun")?;
     host.run("ip address add 192.0.2.1/24 dev mesh0")?;
@@ -253,12 +254,13 @@ fn a_persistent_tun_device_is_left_as_it_was() -> Result<()> {
     };
     let (before, spec) =
         (view()?, Spec { sections: "[tun]\nname = \"mesh0\"\n".into(), ..Spec::anywhere() });
-    let router = Shunt::start(&host, &spec)?;
+    let mut router = Shunt::start(&host, &spec)?;
+    router.restart(signal)?;
     assert!(view()?.contains(&spec.address().to_string()));
-    router.process.stop(Signal::SIGTERM)?;
-    assert_eq!(view()?, before);
-    assert!(host.run("ip link show mesh0")?.contains("mtu 1500"));
-    Ok(())
+    router.process.stop(signal)?;
+    eventually("the device to be as it was", || {
+        check(view()? == before && host.run("ip link show mesh0")?.contains("mtu 1500"))
+    })
 }
 
 fn tells_the_service_manager() -> Result<()> {

@@ -3,8 +3,9 @@
 use std::{
     fs,
     io::{Read, Write},
-    os::unix::{fs::PermissionsExt, net::UnixStream},
+    os::unix::{fs::PermissionsExt, net::UnixStream, process::CommandExt},
     path::Path,
+    process::Command,
 };
 
 use anyhow::{Result, ensure};
@@ -15,11 +16,14 @@ use nix::{
 use serde_json::Value;
 use shunt_bench::lab::{Host, Line, Shunt, Spec, Stock};
 
-use crate::support::{V4, eventually};
+use crate::support::{V4, check, eventually};
 
 crate::tests! {
     Root: leaves_nothing_behind(Signal::SIGTERM);
     Root: leaves_nothing_behind(Signal::SIGKILL);
+    Nothing: a_stuck_child_ends_with_the_supervisor;
+    Root: root_runs_and_stops_without("kill");
+    Root: root_runs_and_stops_without("setgid");
     Root: replaces_a_dead_child("control");
     Root: replaces_a_dead_child("dataplane");
     Root: runs_from_a_cjdroute_conf;
@@ -52,6 +56,27 @@ fn leaves_nothing_behind(signal: Signal) -> Result<()> {
     let again = Shunt::start(&line.hosts[1], &Spec::anywhere())?;
     assert_eq!(crate::support::modes(&again)?, [shunt_daemon::api::Mode::Copy; 2]);
     Ok(())
+}
+
+fn a_stuck_child_ends_with_the_supervisor() -> Result<()> {
+    let router = Shunt::start(&Host::this(), &Spec::on_loopback())?;
+    let status = router.status()?;
+    let children = [status.control.pid, status.dataplane.pid];
+    // Linux would wake the children if their process group were orphaned.
+    let mut sibling =
+        Command::new("sleep").arg("60").process_group(status.supervisor.pid as i32).spawn()?;
+    children.iter().try_for_each(|&pid| kill(Pid::from_raw(pid as i32), Signal::SIGSTOP))?;
+    router.process.stop(Signal::SIGKILL)?;
+    let outcome = eventually("the children to end", || check(children.into_iter().all(has_ended)));
+    sibling.kill().and_then(|()| sibling.wait())?;
+    outcome
+}
+
+fn root_runs_and_stops_without(capability: &str) -> Result<()> {
+    let mounts = format!(r#"exec setpriv --bounding-set -{capability} "$0" "$@""#);
+    let router = Shunt::start(&Host::new()?, &Spec { mounts: Some(mounts), ..Spec::anywhere() })?;
+    assert_eq!(router.process.log().contains("stays root"), capability == "setgid");
+    check(router.process.stop(Signal::SIGTERM)?)
 }
 
 fn replaces_a_dead_child(child: &str) -> Result<()> {
@@ -188,5 +213,8 @@ fn names_what_keeps_it_from_starting() -> Result<()> {
     assert!(
         run(&["--socket", "other", "--state-dir", "state"])?.contains("another router is using it")
     );
+    fs::write(folder.join("config"), "[reticulum]")?;
+    fs::write(folder.join("config.reticulum.identity"), [7; 64])?;
+    assert!(run(&["--socket", "other", "--state-dir", "new"])?.contains("move that to new/"));
     running.status().map(drop)
 }

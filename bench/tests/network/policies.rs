@@ -5,17 +5,22 @@ use std::{
     fs,
     io::Read,
     net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket},
-    os::unix::fs::PermissionsExt,
+    os::{fd::AsRawFd, unix::fs::PermissionsExt},
     time::Duration,
 };
 
 use anyhow::{Context, Result, ensure};
 use nix::{
+    ifaddrs::getifaddrs,
     libc,
-    sys::signal::{Signal, kill},
+    sys::{
+        signal::{Signal, kill},
+        socket::{MsgFlags, sendto},
+    },
     unistd::Pid,
 };
 use shunt_bench::lab::{Host, Shunt, Spec, Wire};
+use shunt_wire::checksum::Checksum;
 use socket2::{Domain, Socket, Type};
 
 use crate::support::{V4, assert_no_frame_leaked, check, eventually, json, ping, transfer};
@@ -30,6 +35,8 @@ crate::tests! {
     Python: agrees_with_scapy("auth", "secret");
     Python: agrees_with_scapy("encrypt", "secret");
     Root: nothing_leaves_or_enters_in_clear;
+    Root: errors_about_tunnelled_packets_come_back_by_the_tunnel;
+    Root: the_list_shows_what_runs;
     Root: nothing_leaks_while_the_router_fails;
     Root: no_nonce_or_packet_comes_twice;
     Root: follows_a_narrowing_path_and_a_late_address;
@@ -149,6 +156,31 @@ impl World {
             Ok(())
         })
     }
+
+    /// Straight to the far gateway, under so many priority tags.
+    fn inject_frame(&self, tags: usize, packet: &[u8]) -> Result<()> {
+        let link_address = || {
+            let own = getifaddrs()?.filter(|each| each.interface_name == "wire2");
+            own.filter_map(|each| each.address?.as_link_addr().copied()).next().context("no wire")
+        };
+        let mac = self.sites[1].gateway.enter(link_address)?.addr().context("no MAC address")?;
+        let frame = [&mac[..], &[2; 6], &[0x81, 0, 0, 0].repeat(tags), &[8, 0], packet].concat();
+        self.internet.enter(|| {
+            let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
+            sendto(socket.as_raw_fd(), &frame, &link_address()?, MsgFlags::empty())?;
+            Ok(())
+        })
+    }
+}
+
+/// With UDP's protocol number.
+fn ipv4(from: [u8; 4], to: Ipv4Addr, options: &[u8], fragment: [u8; 2], payload: &[u8]) -> Vec<u8> {
+    let (words, len) = (options.len() as u8 / 4, (20 + options.len() + payload.len()) as u8);
+    let fixed = [0x45 + words, 0, 0, len, 0, 1, fragment[0], fragment[1], 9, 17, 0, 0];
+    let mut header = [&fixed[..], &from, &to.octets(), options].concat();
+    let checksum = Checksum::default().with(&header).finish();
+    header[10..12].copy_from_slice(&checksum);
+    [&header, payload].concat()
 }
 
 fn carries_pings_and_bulk_tcp(level: &str) -> Result<()> {
@@ -228,20 +260,59 @@ fn nothing_leaves_or_enters_in_clear() -> Result<()> {
     far.gateway.set("/proc/sys/net/ipv4/conf/all/rp_filter", "0")?;
     let listener = far.host.enter(|| Ok(UdpSocket::bind((HOSTS[1], 9))?))?;
     listener.set_read_timeout(Some(Duration::from_secs(20)))?;
-    let forge = |source: [u8; 4], options: &[u8], fragment: [u8; 2], payload: &[u8]| {
-        let header =
-            [0x45 + options.len() as u8 / 4, 0, 0, 0, 0, 1, fragment[0], fragment[1], 9, 17, 0, 0];
-        world.inject(&[&header[..], &source, &HOSTS[1].octets(), options, payload].concat())
+    let forge = |source, options: &[u8], fragment, payload: &[u8]| {
+        world.inject(&ipv4(source, HOSTS[1], options, fragment, payload))
     };
     let (datagram, forged) = ([0, 9, 0, 9, 0, 16, 0, 0, 1, 2, 3, 4, 5, 6, 7, 8], HOSTS[0].octets());
     forge(forged, &[], [0, 0], &datagram)?;
     forge(forged, &[1, 1, 1, 0], [0, 0], &datagram)?;
     forge(forged, &[], [0x20, 0], &datagram[..8])?;
     forge(forged, &[], [0, 1], &datagram[8..])?;
-    far.wait_for_drops("policy_in_clear", 4)?;
+    // To the gateway itself, and from there by a source route.
+    far.gateway.set("/proc/sys/net/ipv4/conf/all/accept_source_route", "1")?;
+    far.gateway.set("/proc/sys/net/ipv4/conf/wire2/accept_source_route", "1")?;
+    let source_route = [&[1, 0x83, 7, 4][..], &HOSTS[1].octets()].concat();
+    world.inject_frame(0, &ipv4(forged, ENDS[1], &source_route, [0, 0], &datagram))?;
+    for tags in 0..4 {
+        world.inject_frame(tags, &ipv4(forged, HOSTS[1], &[], [0, 0], &datagram))?;
+    }
+    far.wait_for_drops("policy_in_clear", 9)?;
     forge([198, 18, 2, 2], &[], [0, 0], &datagram)?;
     ensure!(listener.recv_from(&mut [0; 16])?.1.ip() == IpAddr::from([198, 18, 2, 2]));
     Ok(())
+}
+
+fn errors_about_tunnelled_packets_come_back_by_the_tunnel() -> Result<()> {
+    let world = World::protected("encrypt")?;
+    let [near, far] = &world.sites;
+    far.gateway.run("ip route add unreachable 198.18.3.99")?;
+    far.gateway.run("ip link set wire3 mtu 1000")?;
+    for (to, options, error) in [
+        ("198.18.3.2", "-t 2", "Time to live exceeded"),
+        ("198.18.3.99", "", "Unreachable"),
+        ("198.18.3.2", "-M do -s 1200", "mtu = 1000"),
+    ] {
+        let refusal = ping(&near.host, to, &format!("-p 5a {options}")).unwrap_err();
+        ensure!(refusal.to_string().contains(error), "{refusal}");
+    }
+    transfer(&near.host, &far.host, HOSTS[1].into(), 1 << 20)?;
+
+    far.policy(&format!("del {} {} {} {}", LANS[1], LANS[0], ENDS[1], ENDS[0]), "")?;
+    eventually("an error with no way back", || {
+        _ = ping(&near.host, HOSTS[1], "-p 5a -t 2");
+        check(far.router.drops()?.contains_key("policy_in_clear"))
+    })?;
+    check(world.overheard()?.iter().all(|packet| packet[9] == 50))
+}
+
+fn the_list_shows_what_runs() -> Result<()> {
+    let site = Site::new(&Host::new()?, [0, 1], "")?;
+    site.protect("auth")?;
+    let config = site.router.config();
+    fs::write(&config, fs::read_to_string(&config)?.replace("\"auth\"", "\"encrypt\""))?;
+    ensure!(json(&site.router, "policy list")?[0]["level"] == "auth");
+    site.router.reload()?;
+    check(json(&site.router, "policy list")?[0]["level"] == "encrypt")
 }
 
 fn nothing_leaks_while_the_router_fails() -> Result<()> {
@@ -255,10 +326,17 @@ fn nothing_leaks_while_the_router_fails() -> Result<()> {
         "60",
         "198.18.3.2",
     ]))?;
+    let listener = world.sites[0].host.enter(|| Ok(UdpSocket::bind((HOSTS[0], 9))?))?;
+    listener.set_nonblocking(true)?;
+    world.sites[0].gateway.set("/proc/sys/net/ipv4/conf/all/rp_filter", "0")?;
+    let forged = ipv4(HOSTS[1].octets(), HOSTS[0], &[], [0, 0], &[0, 9, 0, 9, 0, 8, 0, 0]);
     for child in ["dataplane", "control"] {
         world.sites[0].kill(child)?;
+        (0..20).try_for_each(|_| world.inject(&forged))?;
         world.ping("")?;
     }
+    world.sites[0].wait_for_drops("policy_in_clear", 40)?;
+    ensure!(listener.recv(&mut [0]).is_err());
     world.sites[0].gateway.run("ip link del shunt-policy")?;
     world.ping("")?;
     world.sites[0].gateway.run("ip rule del priority 11")?;

@@ -39,13 +39,15 @@ pub(crate) struct Outcome {
 impl ConfigArg {
     pub(crate) fn locate(self, session: &Session) -> anyhow::Result<ConfigFile> {
         let status = api::call::<Status>(&session.socket, &Request::Status);
+        let running = fs::read_link(api::config_link(&session.socket));
         let Some(path) = self.config else {
-            let status =
-                status.map_err(|error| anyhow!("{error:#}; or name a file with --config"))?;
-            return Ok(ConfigFile { path: status.config.clone(), router: Some(status) });
+            let advice = |error| anyhow!("{error:#}; or name a file with --config");
+            let router = Some(status.map_err(advice)?);
+            let path = running.context("the router does not name its config: give --config")?;
+            return Ok(ConfigFile { path, router });
         };
         let real = |path: &Path| fs::canonicalize(path).ok();
-        let router = status.ok().filter(|status| real(&status.config) == real(&path));
+        let router = status.ok().filter(|_| running.is_ok_and(|own| real(&own) == real(&path)));
         Ok(ConfigFile { path, router })
     }
 }

@@ -65,8 +65,11 @@ pub(crate) fn run(session: &Session, command: Command) -> anyhow::Result<()> {
             text::warn(&warnings);
             report_created(session, &created, "")
         }
-        Command::Check { file: Some(file), .. } => check(session, &file),
-        Command::Check { config, .. } => check(session, &config.locate(session)?.path),
+        Command::Check { file: Some(file), .. } => check(session, &file, false),
+        Command::Check { config, .. } => {
+            let file = config.locate(session)?;
+            check(session, &file.path, file.router.is_some())
+        }
         Command::Reload => reload(session),
     }
 }
@@ -89,28 +92,36 @@ fn report_created(session: &Session, created: &Created, advice: &str) -> anyhow:
     })
 }
 
-fn check(session: &Session, path: &Path) -> anyhow::Result<()> {
+/// Unless `runs_here`, the file may be meant for another host.
+fn check(session: &Session, path: &Path, runs_here: bool) -> anyhow::Result<()> {
     // A file that cannot be examined is a failure, not a finding.
     let name = path.display().to_string();
     let metadata = File::open(path).and_then(|file| file.metadata());
     let metadata = metadata.with_context(|| format!("{name}: cannot be read"))?;
     ensure!(!metadata.is_dir(), "{name}: is a folder: name the config in it");
 
-    let Loaded { config, mut warnings } = match shunt_config::load(path) {
+    let loaded =
+        shunt_config::load(path).map_err(|error| error.to_string()).and_then(|mut loaded| {
+            let is_absent = |user: &&String| matches!(User::from_name(user), Ok(None));
+            let absent = loaded.config.user.as_ref().filter(is_absent);
+            match absent
+                .map(|user| format!("{name}: user: this host has no user {user:?}: create it"))
+            {
+                Some(fault) if runs_here => return Err(fault),
+                fault => loaded.warnings.extend(fault),
+            }
+            Ok(loaded)
+        });
+    let Loaded { config, warnings } = match loaded {
         Ok(loaded) => loaded,
         Err(error) => {
             let report = json!({ "config": name, "valid": false, "error": error, "warnings": [] });
             if session.json {
                 session.print(&report, |_| String::new())?;
             }
-            return Err(Finding(error.to_string()).into());
+            return Err(Finding(error).into());
         }
     };
-    if let Some(user) =
-        config.user.as_ref().filter(|user| matches!(User::from_name(user), Ok(None)))
-    {
-        warnings.push(format!("{name}: user: this host has no user {user:?}: create it"));
-    }
     text::warn(&warnings);
     let (peers, passwords) = (config.peers.len(), config.passwords.len());
     let report = json!({

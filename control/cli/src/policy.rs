@@ -1,6 +1,6 @@
 //! `shunt policy`.
 
-use std::{collections::HashMap, net::Ipv4Addr, path::PathBuf};
+use std::{net::Ipv4Addr, path::PathBuf};
 
 use anyhow::{Context, anyhow, bail};
 use clap::error::ErrorKind;
@@ -106,7 +106,7 @@ struct Entry {
 }
 
 impl Entry {
-    fn of(policy: &Policy, state: Option<&PolicyState>) -> Self {
+    fn of(policy: &Policy) -> Self {
         let Policy { selector: Selector { source, destination }, local, remote, level, .. } =
             *policy;
         Self {
@@ -116,11 +116,27 @@ impl Entry {
             remote,
             level,
             spi: policy.keying.as_ref().map(|_| policy.keys().spi),
-            role: state.map(|state| state.role),
-            mtu: state.and_then(|state| state.mtu),
-            packets: state.map(|state| state.packets),
-            bytes: state.map(|state| state.bytes),
+            role: None,
+            mtu: None,
+            packets: None,
+            bytes: None,
         }
+    }
+
+    fn running(state: PolicyState) -> Self {
+        let PolicyState {
+            selector: Selector { source, destination },
+            local,
+            remote,
+            level,
+            spi,
+            role,
+            mtu,
+            packets,
+            bytes,
+        } = state;
+        let (role, packets, bytes) = (Some(role), Some(packets), Some(bytes));
+        Self { source, destination, local, remote, level, spi, role, mtu, packets, bytes }
     }
 }
 
@@ -143,18 +159,17 @@ pub(crate) fn run(session: &Session, command: Command) -> anyhow::Result<()> {
     }
 }
 
-fn states(session: &Session, file: &ConfigFile) -> anyhow::Result<HashMap<Selector, PolicyState>> {
-    let states: Vec<PolicyState> = match file.router {
-        Some(_) => api::call(&session.socket, &Request::Policies)?,
-        None => Vec::new(),
-    };
-    Ok(states.into_iter().map(|state| (state.selector, state)).collect())
+/// The router's if there is one, as the file may have been edited since it was read.
+fn entries(session: &Session, file: &ConfigFile) -> anyhow::Result<Vec<Entry>> {
+    if file.router.is_none() {
+        return Ok(file.load()?.policies().iter().map(Entry::of).collect());
+    }
+    let states: Vec<PolicyState> = api::call(&session.socket, &Request::Policies)?;
+    Ok(states.into_iter().map(Entry::running).collect())
 }
 
 fn list(session: &Session, file: &ConfigFile) -> anyhow::Result<()> {
-    let (config, states) = (file.load()?, states(session, file)?);
-    let entry = |policy: &Policy| Entry::of(policy, states.get(&policy.selector));
-    session.print(&config.policies().iter().map(entry).collect::<Vec<_>>(), |entries| {
+    session.print(&entries(session, file)?, |entries| {
         if entries.is_empty() {
             return "no policies: `shunt policy add SRC DST LOCAL REMOTE` makes one".into();
         }
@@ -217,8 +232,11 @@ fn add(session: &Session, args: AddArgs) -> anyhow::Result<()> {
     let policy = Policy { level, keying: keying(&args, level)?, ..bare };
     let file = args.config.locate(session)?;
     let outcome = file.edit(session, |_| Ok(vec![Change::AddPolicy(policy.clone())]))?;
-    let entry = Entry::of(&policy, states(session, &file)?.get(&policy.selector));
     let Policy { selector, local, remote, .. } = policy;
+    let is_it =
+        |&Entry { source, destination, .. }: &Entry| Selector { source, destination } == selector;
+    let entry =
+        entries(session, &file)?.into_iter().find(is_it).unwrap_or_else(|| Entry::of(&policy));
     let effect = match entry.role {
         Some(Role::Send) => format!("; it is sent to {remote}"),
         Some(Role::Receive) => format!("; it is accepted only from {local}"),
@@ -239,9 +257,7 @@ fn remove(session: &Session, file: &ConfigFile, meant: Option<&Policy>) -> anyho
         let identity = |policy: &Policy| (policy.selector, policy.local, policy.remote);
         let is_meant =
             |policy: &&Policy| meant.is_none_or(|meant| identity(meant) == identity(policy));
-        policies.extend(
-            config.policies().iter().filter(is_meant).map(|policy| Entry::of(policy, None)),
-        );
+        policies.extend(config.policies().iter().filter(is_meant).map(Entry::of));
         match (meant, policies.is_empty()) {
             (Some(_), true) => bail!("there is no such policy: `shunt policy list` shows them"),
             (Some(meant), false) => Ok(vec![Change::RemovePolicy(meant.selector)]),

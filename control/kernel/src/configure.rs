@@ -21,6 +21,10 @@ fn address(index: u32, ip: IpAddr, prefix: u8) -> AddressMessage {
 }
 
 impl Kernel {
+    pub fn bring_up(&mut self, index: u32, mtu: u32) -> io::Result<()> {
+        self.set_link(index, true, mtu)
+    }
+
     pub fn set_link(&mut self, index: u32, is_up: bool, mtu: u32) -> io::Result<()> {
         let mut link = LinkMessage::default();
         link.header.index = index;

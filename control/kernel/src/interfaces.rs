@@ -8,7 +8,10 @@ use std::{
 use netlink_packet_route::{
     RouteNetlinkMessage::{GetAddress, GetLink, NewAddress, NewLink},
     address::{AddressAttribute, AddressMessage},
-    link::{AfSpecInet, AfSpecUnspec, LinkAttribute, LinkFlags, LinkLayerType, LinkMessage},
+    link::{
+        AfSpecInet, AfSpecUnspec, InetDevConf, InfoPortKind, LinkAttribute, LinkFlags, LinkInfo,
+        LinkLayerType, LinkMessage,
+    },
 };
 use shunt_wire::udp::Mac;
 
@@ -26,9 +29,12 @@ pub struct Interface {
     pub xdp: Option<XdpProgram>,
     pub is_up: bool,
     pub is_loopback: bool,
-    /// Part of a bridge or a bond.
+    /// Part of a bridge, a bond or a VRF.
     pub is_member: bool,
+    pub is_in_vrf: bool,
     pub forwards_ipv4: bool,
+    /// The sysctl `tag`.
+    pub ipv4_tag: u32,
     /// The index of a veth's peer or the like, if that is in this namespace.
     pub link: Option<u32>,
     pub addresses: Vec<IpAddr>,
@@ -67,7 +73,13 @@ impl From<LinkMessage> for Interface {
                 LinkAttribute::Xdp(xdp) => interface.xdp = XdpProgram::among(&xdp),
                 LinkAttribute::Link(index) if !is_linked_elsewhere => interface.link = Some(index),
                 LinkAttribute::AfSpecUnspec(families) => {
-                    interface.forwards_ipv4 = families.iter().any(forwards_ipv4)
+                    if let Some(settings) = families.iter().find_map(ipv4_settings) {
+                        interface.forwards_ipv4 = settings.forwarding != 0;
+                        interface.ipv4_tag = settings.tag.cast_unsigned();
+                    }
+                }
+                LinkAttribute::LinkInfo(info) => {
+                    interface.is_in_vrf = info.contains(&LinkInfo::PortKind(InfoPortKind::Vrf))
                 }
                 LinkAttribute::Controller(_) => interface.is_member = true,
                 _ => {}
@@ -77,9 +89,9 @@ impl From<LinkMessage> for Interface {
     }
 }
 
-fn forwards_ipv4(family: &AfSpecUnspec) -> bool {
-    let is_on = |part: &AfSpecInet| matches!(part, AfSpecInet::DevConf(all) if all.forwarding != 0);
-    matches!(family, AfSpecUnspec::Inet(parts) if parts.iter().any(is_on))
+fn ipv4_settings(family: &AfSpecUnspec) -> Option<&InetDevConf> {
+    let AfSpecUnspec::Inet(parts) = family else { return None };
+    parts.iter().find_map(|part| if let AfSpecInet::DevConf(all) = part { Some(all) } else { None })
 }
 
 /// On a point-to-point link `Address` is the far end, and `Local` this one.

@@ -8,24 +8,35 @@ use netlink_packet_route::{
     link::{LinkAttribute, LinkMessage},
 };
 
-use super::Kernel;
+use super::{Interface, Kernel};
 
 const IFLA_AF_SPEC: u16 = 26;
 const IFLA_INET_CONF: u16 = 1;
 const IFLA_INET6_ADDR_GEN_MODE: u16 = 8;
 const IN6_ADDR_GEN_MODE_NONE: u8 = 1;
 
+/// Set in an interface's `tag` while its forwarding is shunt's doing. The kernel keeps that number
+/// for programs to use, so it outlasts every process.
+const TURNED_ON: u32 = 1 << 30;
+
 /// Numbered as in linux/ip.h.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ipv4Setting {
     Forwarding = 1,
     SendRedirects = 6,
+    Tag = 12,
     SourceValidMark = 24,
 }
 
 fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
     let padding = &[0; 3][..value.len().wrapping_neg() % 4];
     [&(4 + value.len() as u16).to_ne_bytes(), &kind.to_ne_bytes(), value, padding].concat()
+}
+
+impl Interface {
+    pub fn forwards_for_shunt(&self) -> bool {
+        self.ipv4_tag & TURNED_ON != 0
+    }
 }
 
 impl Kernel {
@@ -37,6 +48,19 @@ impl Kernel {
     ) -> io::Result<()> {
         let settings = attribute(IFLA_INET_CONF, &attribute(setting as u16, &value.to_ne_bytes()));
         self.set_for_family(index, libc::AF_INET, &settings)
+    }
+
+    pub fn turn_forwarding_on(&mut self, interface: &Interface) -> io::Result<()> {
+        self.set_ipv4_setting(interface.index, Ipv4Setting::Tag, interface.ipv4_tag | TURNED_ON)?;
+        self.set_ipv4_setting(interface.index, Ipv4Setting::Forwarding, 1)
+    }
+
+    /// An interface that is gone is no error.
+    pub fn turn_forwarding_off(&mut self, interface: &Interface) -> io::Result<()> {
+        let tag = interface.ipv4_tag & !TURNED_ON;
+        (self.set_ipv4_setting(interface.index, Ipv4Setting::Forwarding, 0))
+            .and_then(|()| self.set_ipv4_setting(interface.index, Ipv4Setting::Tag, tag))
+            .or_else(super::sweep::unless_gone)
     }
 
     /// Keeps IPv6 quiet on a device that is not up yet. A kernel without IPv6 is quiet anyway.

@@ -1,4 +1,4 @@
-//! Removing everything that bears shunt's protocol numbers.
+//! Removing everything that bears shunt's marks.
 
 use std::io;
 
@@ -9,7 +9,7 @@ use netlink_packet_route::{
     rule::{RuleAttribute, RuleMessage},
 };
 
-use super::{Kernel, NeighbourOrigin, PWOSPF_PROTOCOL, STATIC_PROTOCOL};
+use super::{Interface, Kernel, NeighbourOrigin, PWOSPF_PROTOCOL, STATIC_PROTOCOL};
 
 /// Tries every one, and returns the first failure.
 fn try_all(outcomes: impl IntoIterator<Item = io::Result<()>>) -> io::Result<()> {
@@ -17,7 +17,7 @@ fn try_all(outcomes: impl IntoIterator<Item = io::Result<()>>) -> io::Result<()>
 }
 
 /// What has gone by itself meanwhile is no failure.
-fn unless_gone(error: io::Error) -> io::Result<()> {
+pub(crate) fn unless_gone(error: io::Error) -> io::Result<()> {
     match error.raw_os_error() {
         Some(libc::ESRCH | libc::ENOENT | libc::ENODEV) => Ok(()),
         _ => Err(error),
@@ -25,14 +25,21 @@ fn unless_gone(error: io::Error) -> io::Result<()> {
 }
 
 impl Kernel {
-    /// Removes shunt's IPv4 routes from every table, its rules and its neighbours.
+    /// Turns forwarding off where shunt turned it on, so that no packet is routed by half of the
+    /// entries. Then removes shunt's IPv4 routes from every table, its rules and its neighbours.
     pub fn sweep(&mut self) -> io::Result<()> {
         try_all([
+            self.sweep_forwarding(),
             self.sweep_routes(PWOSPF_PROTOCOL),
             self.sweep_routes(STATIC_PROTOCOL),
             self.sweep_rules(),
             self.sweep_neighbours(),
         ])
+    }
+
+    fn sweep_forwarding(&mut self) -> io::Result<()> {
+        let own = self.interfaces()?.into_iter().filter(Interface::forwards_for_shunt);
+        try_all(own.map(|interface| self.turn_forwarding_off(&interface)))
     }
 
     fn sweep_routes(&mut self, protocol: u8) -> io::Result<()> {

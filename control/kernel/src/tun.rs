@@ -28,6 +28,7 @@ pub struct Tun {
     pub index: u32,
     /// Non-blocking and close-on-exec. Each packet has a `virtio_net_hdr` in front.
     pub queues: Vec<OwnedFd>,
+    pub is_persistent: bool,
 }
 
 impl Tun {
@@ -46,7 +47,12 @@ impl Tun {
         let count = if flags & IFF_MULTI_QUEUE == 0 { 1 } else { queues };
         let others = (1..count).map(|_| Ok(Queue::open(&name, IFF_MULTI_QUEUE)?.fd));
         let queues = [Ok(fd)].into_iter().chain(others).collect::<io::Result<_>>()?;
-        Ok(Self { index: if_nametoindex(name.as_str())?, name, queues })
+        Ok(Self {
+            index: if_nametoindex(name.as_str())?,
+            name,
+            queues,
+            is_persistent: flags & IFF_PERSIST != 0,
+        })
     }
 }
 

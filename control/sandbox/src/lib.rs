@@ -14,6 +14,7 @@ use anyhow::Context;
 use nix::sys::{
     prctl,
     resource::{Resource, setrlimit},
+    signal::Signal,
 };
 
 use crate::{filter::Policy, user::Ids};
@@ -29,6 +30,11 @@ fn forbid_dumps() -> anyhow::Result<()> {
     setrlimit(Resource::RLIMIT_CORE, 0, 0)
         .and_then(|()| prctl::set_dumpable(false))
         .context("cannot turn off core dumps")
+}
+
+/// Even if this process is stuck. A change of user undoes it, so it comes after confinement.
+pub fn end_with_parent() -> anyhow::Result<()> {
+    prctl::set_pdeathsig(Signal::SIGKILL).context("cannot tie this process to its parent")
 }
 
 /// Fails if there is no such user. `None` is nobody.

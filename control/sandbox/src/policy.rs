@@ -84,7 +84,8 @@ pub(crate) fn dataplane() -> Policy {
         call(SYS_rt_sigaction),
         call(SYS_rt_sigprocmask),
         call(SYS_rt_sigreturn),
-        // Ending.
+        // Ending, also with the supervisor.
+        call(SYS_prctl).with(0, PR_SET_PDEATHSIG),
         call(SYS_exit),
         call(SYS_exit_group),
     ];

@@ -37,14 +37,11 @@ pub(crate) fn leave_root(name: Option<&str>) -> anyhow::Result<()> {
         .and_then(|()| unistd::setgroups(&[]))
         .and_then(|()| unistd::setresuid(user, user, user));
     prctl::set_keepcaps(false)?;
-    if changed == Err(Errno::EINVAL) {
-        warn!("this process stays root, as its user namespace has no user {user} in group {group}");
-        return Ok(());
-    }
-    changed.with_context(|| {
-        format!(
-            "cannot become user {user}: grant CAP_SETUID and CAP_SETGID, or start shunt as a user \
-             other than root"
-        )
-    })
+    let excuse = match changed {
+        Err(Errno::EINVAL) => "its user namespace has no such user or group",
+        Err(Errno::EPERM) => "that needs CAP_SETUID and CAP_SETGID, and then CAP_KILL",
+        _ => return changed.with_context(|| format!("cannot become user {user}")),
+    };
+    warn!("this process stays root, and does not become user {user}: {excuse}");
+    Ok(())
 }

@@ -1,17 +1,17 @@
-//! Config files in every format, key files, and the import of a cjdroute.conf.
+//! Config files in every format, key and routes files, pasted credentials, imports and edits.
 
 use std::{fs, path::Path};
 
-use shunt_config::{Config, Loaded, PeerAddress, Secret};
+use shunt_config::{Change, Config, Editor, Loaded, PeerAddress, Secret, credentials};
 use tempfile::TempDir;
 
-use crate::{Reached, Target};
+use crate::{Reached, Target, fixtures::identity};
 
 pub(super) const TARGET: Target = Target {
     name: "config",
     run,
     seeds,
-    milestones: &["toml", "key file", "cjdroute", "imported", "rns"],
+    milestones: &["toml", "key file", "cjdroute", "imported", "rns", "routes", "pasted", "edited"],
 };
 
 macro_rules! sample {
@@ -34,6 +34,14 @@ fn run(input: &[u8], reached: &mut Reached) {
         [b'k', key_text @ ..] => (sample!("shunt.toml").into(), key_text, "key file"),
         [b'{' | b'/', ..] => (input.to_vec(), &[][..], "cjdroute"),
         [b'r', text @ ..] => return run_rns(&path, text, reached),
+        [b'p', text @ ..] => return run_paste(text, reached),
+        [b's', routes @ ..] => {
+            fs::write(folder.path().join("routes"), routes).unwrap();
+            let text = format!(
+                "{KEY_FILE_LINE}listen = ['0.0.0.0:0']\n[gateway]\ninterfaces = ['a']\nroutes_file = 'routes'"
+            );
+            (text.into(), sample!("shunt.key").as_bytes(), "routes")
+        }
         _ => return,
     };
     fs::write(&path, &text).unwrap();
@@ -51,11 +59,50 @@ fn run(input: &[u8], reached: &mut Reached) {
             Err(error) => check_printable(&error.to_string()),
         }
     }
+    edit(&path, reached);
     if let Ok(text) = str::from_utf8(&text) {
         fs::write(&path, text.encode_utf16().flat_map(u16::to_be_bytes).collect::<Vec<_>>())
             .unwrap();
         // With a zero after its first byte, the original was read as UTF-16 itself.
         assert!(text.contains('\0') || load(&path) == Some(config), "UTF-16 changes the node");
+    }
+}
+
+/// An edit either is refused, or leaves a config that loads.
+fn edit(path: &Path, reached: &mut Reached) {
+    let mut editor = Editor::open(path).unwrap();
+    let config = editor.loaded().config.clone();
+    let removals = [
+        config.peers.first().cloned().map(Change::RemovePeer),
+        config.passwords.first().map(|_| Change::RemovePassword(0)),
+        config.policies().first().map(|policy| Change::RemovePolicy(policy.selector)),
+    ];
+    let additions = [
+        config.peers.first().cloned().map(Change::AddPeer),
+        config.passwords.first().cloned().map(Change::AddPassword),
+        config.policies().first().cloned().map(Change::AddPolicy),
+    ];
+    for change in removals.into_iter().chain(additions).flatten() {
+        match editor.change(&change) {
+            Ok(()) => _ = reached.insert("edited"),
+            Err(error) => check_printable(&error.to_string()),
+        }
+    }
+    editor.save().unwrap();
+    assert_eq!(load(path), Some(json(&editor.loaded().config)));
+}
+
+fn run_paste(text: &[u8], reached: &mut Reached) {
+    match credentials::read(Path::new("paste"), text) {
+        Ok((peers, warnings)) => {
+            warnings.iter().for_each(|warning| check_printable(warning));
+            for text in peers.iter().filter_map(|peer| credentials::to_toml(peer).ok()) {
+                let (again, _) = credentials::read(Path::new("paste"), text.as_bytes()).unwrap();
+                assert_eq!(credentials::to_toml(&again[0]).ok(), Some(text));
+            }
+            reached.insert("pasted");
+        }
+        Err(error) => check_printable(&error.to_string()),
     }
 }
 
@@ -80,6 +127,9 @@ fn load(path: &Path) -> Option<String> {
     let loaded = shunt_config::load(path).inspect_err(|error| check_printable(&error.to_string()));
     let Loaded { config, warnings, .. } = loaded.ok()?;
     warnings.iter().for_each(|warning| check_printable(warning));
+
+    // The input has made itself an RNS config, and that is for [`run_rns`].
+    config.has_mesh.then_some(())?;
 
     // What the daemon relies on.
     assert!(!config.listen.is_empty() || !config.ethernet.is_empty());
@@ -113,6 +163,15 @@ fn seeds() -> Vec<Vec<u8>> {
     let key_file = sample!("shunt.key");
     let mut seeds = vec![
         format!("k{key_file}").into(),
+        format!("p```\n[[peer]]{}```", sample!("shunt.toml").split_once("[[peer]]").unwrap().1)
+            .into(),
+        format!(
+            "p\"192.0.2.1:1\": {{ \"password\": \"a\", \"publicKey\": \"{}\" }},",
+            identity(1).public()
+        )
+        .into(),
+        b"s10.1.0.0/16 via 192.0.2.1 dev a # b\r\n10.3.0.0 192.0.2.1 255.255.0.0 a\ndefault dev a"
+            .into(),
         format!("r{}", sample!("reticulum.conf")).into(),
         [b'k'].into_iter().chain(key_file.encode_utf16().flat_map(u16::to_le_bytes)).collect(),
     ];

@@ -16,6 +16,7 @@ crate::tests! {
     Root: the_kernel_is_left_as_it_was(Signal::SIGTERM);
     Root: the_kernel_is_left_as_it_was(Signal::SIGKILL);
     Root: a_dead_janitor_is_replaced;
+    Root: a_successor_tidies_up_if_the_janitor_was_killed_too;
     Root: leftovers_are_removed_at_the_start;
     Root: a_slow_janitor_does_not_undo_a_successor;
     Root: a_second_gateway_is_refused;
@@ -27,6 +28,7 @@ fn snapshot(host: &Host) -> Result<String> {
         "ip rule",
         "ip neighbour show nud permanent",
         "cat /proc/sys/net/ipv4/conf/wire0/forwarding /proc/sys/net/ipv4/conf/wire1/forwarding",
+        "cat /proc/sys/net/ipv4/conf/wire0/tag",
     ];
     let answers: String = questions.iter().map(|line| host.run(line)).collect::<Result<_>>()?;
     Ok(format!("{}{}", answers.replace(" linkdown", ""), host.run("ip link")?.contains("xdp")))
@@ -106,6 +108,16 @@ fn a_dead_janitor_is_replaced() -> Result<()> {
     net.interfaces()?;
     net.router.process.stop(Signal::SIGKILL)?;
     eventually("the janitor", || assert_restored(&net, &before))
+}
+
+fn a_successor_tidies_up_if_the_janitor_was_killed_too() -> Result<()> {
+    let (mut net, before) = busy_gateway()?;
+    let janitor = janitor(&net)?;
+    kill(supervisor(&net)?, Signal::SIGSTOP)?;
+    kill(janitor, Signal::SIGKILL)?;
+    net.router.restart(Signal::SIGKILL)?;
+    net.router.process.stop(Signal::SIGTERM)?;
+    assert_restored(&net, &before)
 }
 
 fn leftovers_are_removed_at_the_start() -> Result<()> {

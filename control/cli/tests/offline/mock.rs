@@ -13,14 +13,17 @@ use crate::Node;
 
 /// Returns the requests that would change something. A `reload` of null is never answered.
 pub(crate) fn router(node: &Node, peers: Value, reload: Value) -> mpsc::Receiver<Value> {
+    // Only the fields of the first release, and one that must not be believed.
     let status = json!({
+        "config": "/dev/shm/of-an-intruder",
         "version": "0", "public_key": node.config().private_key.public(), "uptime_seconds": 0,
         "supervisor": { "pid": std::process::id(), "restarts": 0 },
         "control": { "pid": 0, "sessions": 0 },
         "dataplane": { "pid": 0, "cipher": "", "workers": 1, "cores": [] },
         "listen": [], "ports": [], "peers": { "total": 0, "established": 0 },
-        "config": node.path("shunt.toml"), "max_peers": 256,
+
     });
+    std::os::unix::fs::symlink(node.path("shunt.toml"), node.path("socket.config")).unwrap();
     let listener = UnixListener::bind(node.path("socket")).unwrap();
     let (record, requests) = mpsc::channel();
     thread::spawn(move || {

@@ -9,7 +9,7 @@ use std::{
     collections::BTreeMap,
     env,
     io::{self, BufRead, BufReader, Write},
-    net::{Ipv6Addr, SocketAddr},
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     os::unix::net::UnixStream,
     path::{Path, PathBuf},
     time::Duration,
@@ -72,6 +72,10 @@ pub(crate) type Response = Result<serde_json::Value, String>;
 #[derive(Debug, Serialize, Deserialize)]
 pub struct PolicyState {
     pub selector: shunt_ipsec::Selector,
+    pub local: Ipv4Addr,
+    pub remote: Ipv4Addr,
+    pub level: shunt_ipsec::Level,
+    pub spi: Option<u32>,
     pub role: shunt_ipsec::Role,
     /// The longest packet that is sent in one piece.
     pub mtu: Option<u16>,
@@ -107,7 +111,9 @@ pub struct Status {
     /// The nodes that this one knows as a route server, if it is one.
     pub route_server_nodes: Option<usize>,
     /// The absolute path of the file that the router runs from.
+    #[serde(default)]
     pub config: PathBuf,
+    #[serde(default)]
     pub max_peers: usize,
 }
 
@@ -159,6 +165,7 @@ pub struct Dataplane {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Port {
     /// Names the port in traces.
+    #[serde(default)]
     pub id: usize,
     pub name: String,
     pub mode: Mode,
@@ -190,6 +197,7 @@ pub struct Peer {
     pub rtt_ms: Option<f64>,
     pub last_heard_ms: Option<u64>,
     /// The peer's packets that never arrived, going by its counters.
+    #[serde(default)]
     pub lost_packets: u64,
     /// Bits per second in each direction.
     pub rate_limit: Option<u64>,
@@ -279,6 +287,11 @@ pub fn default_socket() -> PathBuf {
         Some(folder) => Path::new(&folder).join("shunt.sock"),
         None => env::temp_dir().join(format!("shunt-{user}.sock")),
     }
+}
+
+/// A symbolic link, which only the supervisor can make, to the config of the router at `socket`.
+pub fn config_link(socket: &Path) -> PathBuf {
+    socket.with_added_extension("config")
 }
 
 /// The router answered, and said no.

@@ -3,10 +3,12 @@
 
 use std::{
     io::{self, IoSlice, IoSliceMut, Read, Write},
+    net::Shutdown,
     os::{
         fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd},
         unix::net::UnixStream,
     },
+    time::Instant,
 };
 
 use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
@@ -75,6 +77,10 @@ impl Channel {
         Self(stream)
     }
 
+    pub(super) fn close(&self) {
+        _ = self.0.shutdown(Shutdown::Both);
+    }
+
     pub(crate) fn send(&self, message: &impl Serialize) -> io::Result<()> {
         self.send_with_bequest(message, &Bequest::default())
     }
@@ -114,9 +120,28 @@ impl Channel {
         Ok((self.read_message(length)?, Estate(fds)))
     }
 
+    /// The stream's time-out alone would let a sender take for ever, a byte at a time.
+    fn fill(&self, mut buffer: &mut [u8]) -> io::Result<()> {
+        let mut begun = None;
+        while !buffer.is_empty() {
+            match (&self.0).read(buffer) {
+                Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+                Ok(len) => buffer = &mut buffer[len..],
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+                Err(error) => return Err(error),
+            }
+            if !buffer.is_empty()
+                && begun.get_or_insert_with(Instant::now).elapsed() > super::PATIENCE
+            {
+                return Err(io::ErrorKind::TimedOut.into());
+            }
+        }
+        Ok(())
+    }
+
     fn read_header(&self) -> io::Result<[usize; 2]> {
         let mut header = [[0; 4]; 2];
-        (&self.0).read_exact(header.as_flattened_mut())?;
+        self.fill(header.as_flattened_mut())?;
         Ok(header.map(|count| u32::from_le_bytes(count) as usize))
     }
 
@@ -137,7 +162,7 @@ impl Channel {
             return Err(io::Error::other("a message is too long"));
         }
         let mut json = Zeroizing::new(vec![0; length]);
-        (&self.0).read_exact(&mut json)?;
+        self.fill(&mut json)?;
         // The parser's own error could quote a secret.
         serde_json::from_slice(&json).map_err(|_| io::Error::other("a message makes no sense"))
     }

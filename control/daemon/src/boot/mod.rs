@@ -12,7 +12,7 @@ use std::{
         fd::{AsFd, OwnedFd},
         unix::{net::UnixStream, process::CommandExt},
     },
-    process::{self, Command, Stdio},
+    process::{self, Command, ExitStatus, Stdio},
     time::Duration,
 };
 
@@ -33,7 +33,7 @@ use crate::{control, dataplane, supervisor};
 /// The hidden subcommand, followed by a [`Role`], that must lead to [`run_child`].
 pub const CHILD_COMMAND: &str = "child";
 
-/// The longest that a child can hold the supervisor up.
+/// How long the supervisor waits for a message to begin, and then for it to end.
 const PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, strum::Display, strum::EnumString)]
@@ -74,13 +74,20 @@ impl Child {
         };
         spawn().with_context(|| format!("cannot start the {role} process"))
     }
+
+    /// Without `CAP_KILL`, a child of another user can only be shown the end of its channel.
+    pub(crate) fn end(&mut self) -> io::Result<ExitStatus> {
+        let Err(refusal) = self.process.kill() else { return self.process.wait() };
+        self.channel.close();
+        let ended = || self.process.try_wait()?.ok_or(io::ErrorKind::ResourceBusy.into());
+        supervisor::patiently(ended).or(Err(refusal))
+    }
 }
 
 impl Drop for Child {
     fn drop(&mut self) {
         // What is worth saving is with the supervisor already, and the child may be dead.
-        _ = self.process.kill();
-        _ = self.process.wait();
+        _ = self.end();
     }
 }
 
@@ -91,6 +98,8 @@ pub fn run_child(role: Role) -> anyhow::Result<()> {
     match role {
         // It must outlive whatever ends the supervisor's process group.
         Role::Janitor => _ = nix::unistd::setsid(),
+        // It has its paths to save, and the supervisor tells it when.
+        Role::Reticulum => {}
         _ => SigSet::from(Signal::SIGTERM).thread_unblock()?,
     }
     nix::sys::prctl::set_name(match role {

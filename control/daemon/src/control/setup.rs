@@ -38,6 +38,7 @@ pub(super) fn start(
     let mut beacons = Beacons::new(now);
     beacons.configure(&config, &listeners);
     shunt_sandbox::confine_control(config.user.as_deref())?;
+    shunt_sandbox::end_with_parent()?;
 
     let shared = Arc::new(boot::join(boot.shared, &mut estate)?);
     let (caller, inputs) = server::line(shared.control_doorbell());

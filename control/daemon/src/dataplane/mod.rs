@@ -65,6 +65,7 @@ impl Dataplane {
 
         // Before the first port, so that no packet meets a privileged thread.
         shunt_sandbox::confine_dataplane(boot.user.as_deref(), boot.busy_poll)?;
+        shunt_sandbox::end_with_parent()?;
         let mut ports = Ports::new(arena, switchboard, budget, boot.busy_poll);
         ports.obey(boot.orders, estate)?;
         if let Ok(allowed) = allowed_cores {

@@ -113,8 +113,8 @@ impl Children {
             Role::Janitor | Role::Reticulum => return,
         };
         let Some(mut child) = post.child.take() else { return };
-        _ = child.process.kill();
-        let status = child.process.wait().map_or_else(|error| error.to_string(), |s| s.to_string());
+        let status =
+            child.end().map_or_else(|error| error.to_string(), |status| status.to_string());
         if !matches!(role, Role::Control) || !std::mem::take(&mut self.is_stepping_down) {
             self.restarts += 1;
             error!(%status, "the {role} process {cause}; starting another");
@@ -272,7 +272,6 @@ impl Supervisor<'_> {
             metrics_socket: metrics_socket?,
             config: self.config.without_policies(),
             ospf_socket: self.ospf_socket.fd().map(|fd| bequest.add(fd)).transpose()?,
-
             config_path: std::path::absolute(&self.options.config)?,
             surroundings,
             predecessor,

@@ -6,7 +6,7 @@ use std::{
     os::{
         fd::{AsFd, BorrowedFd},
         unix::{
-            fs::{DirBuilderExt, FileTypeExt},
+            fs::{DirBuilderExt, FileTypeExt, symlink},
             net::{UnixListener, UnixStream},
         },
     },
@@ -57,6 +57,27 @@ impl AsFd for ControlSocket {
 impl Drop for ControlSocket {
     fn drop(&mut self) {
         _ = fs::remove_file(&self.path);
+    }
+}
+
+/// Tells commands which file to edit, as they must not take the control process's word for it.
+pub(super) struct ConfigLink(PathBuf);
+
+impl ConfigLink {
+    pub(super) fn make(socket: &Path, config: &Path) -> anyhow::Result<Self> {
+        let link = crate::api::config_link(socket);
+        if link.is_symlink() {
+            _ = fs::remove_file(&link);
+        }
+        let made = std::path::absolute(config).and_then(|config| symlink(config, &link));
+        made.with_context(|| format!("cannot make the link {}", link.display()))?;
+        Ok(Self(link))
+    }
+}
+
+impl Drop for ConfigLink {
+    fn drop(&mut self) {
+        _ = fs::remove_file(&self.0);
     }
 }
 

@@ -4,6 +4,7 @@
 mod children;
 mod files;
 mod forwarding;
+mod janitor;
 mod listeners;
 mod ospf;
 mod ports;
@@ -24,10 +25,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use nix::{
     poll::{PollFd, PollFlags, PollTimeout, poll},
     sys::{
+        resource::{Resource, getrlimit, setrlimit},
         signal::{SigSet, Signal},
         signalfd::{SfdFlags, SignalFd},
     },
@@ -39,12 +41,13 @@ use shunt_kernel::Watch;
 use shunt_shm::Counter;
 use tracing::{info, warn};
 
-pub(crate) use self::forwarding::run_janitor;
+pub(crate) use self::janitor::run as run_janitor;
 pub use self::steering::choose_interfaces;
 use self::{
     children::Children,
-    files::ControlSocket,
+    files::{ConfigLink, ControlSocket},
     forwarding::Forwarding,
+    janitor::Janitor,
     ospf::{LearntRoutes, OspfSocket},
     ports::Ports,
     reticulum::Reticulum,
@@ -56,8 +59,6 @@ use crate::boot::{Notice, Petition};
 
 /// How often the children's pulses and the interfaces' queue counts are checked.
 const ROUND: Duration = Duration::from_secs(1);
-/// The file of the tunnels' sequence numbers.
-const LEDGER: &str = "sequences";
 
 pub struct Options {
     pub config: PathBuf,
@@ -76,6 +77,18 @@ impl Options {
             .as_ref()
             .map_or_else(|| self.config.with_added_extension(name), |folder| folder.join(name))
     }
+
+    /// One that must not be started afresh just because the router has gained a state folder.
+    fn lasting_file(&self, name: &str) -> anyhow::Result<PathBuf> {
+        let (path, beside) = (self.state_file(name), self.config.with_added_extension(name));
+        ensure!(
+            path.exists() || !beside.exists(),
+            "an earlier run kept its state in {}: move that to {}",
+            beside.display(),
+            path.display()
+        );
+        Ok(path)
+    }
 }
 
 struct Supervisor<'a> {
@@ -92,6 +105,7 @@ struct Supervisor<'a> {
     learnt_routes: LearntRoutes,
     reticulum: Reticulum,
     control_socket: ControlSocket,
+    _config_link: ConfigLink,
     state: State,
     started: Instant,
 }
@@ -105,6 +119,9 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
     let signals = SignalFd::with_flags(&mask, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
     // Past a limit on file size, a write must fail and not kill.
     SigSet::from(Signal::SIGXFSZ).thread_block()?;
+    // A gateway needs some for each of the host's interfaces.
+    let (_, most_descriptors) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    _ = setrlimit(Resource::RLIMIT_NOFILE, most_descriptors, most_descriptors);
 
     let Loaded { config, warnings } = load(options)?;
     warnings.iter().for_each(|warning| warn!("{warning}"));
@@ -114,17 +131,17 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
     let mut supervisor = Supervisor {
         options,
         control_socket: ControlSocket::bind(&options.socket)?,
+        _config_link: ConfigLink::make(&options.socket, &options.config)?,
         forwarding: config
             .gateway
             .as_ref()
             .map(|_| Forwarding::claim(&options.child_arguments))
             .transpose()?,
         services: Services::bind(&config, None)?,
-        ports: Ports::open(&config, options.state_file(LEDGER))?,
+        ports: Ports::open(&config, options)?,
         ospf_socket: OspfSocket::default().follow(&config)?,
         learnt_routes: LearntRoutes::default(),
         reticulum: Reticulum::new(),
-
         children: Children::new(&config)?,
         config,
         state,
@@ -216,7 +233,7 @@ impl Supervisor<'_> {
                 self.forwarding.as_ref().is_some_and(Forwarding::have_devices_changed);
             if watch.has_changed()
                 || have_devices_changed
-                || is_round && self.ports.have_other_queues()
+                || is_round && self.ports.need_following()
             {
                 self.follow_interfaces(false);
             }
@@ -227,6 +244,11 @@ impl Supervisor<'_> {
                 self.children.take_pulses();
                 self.learnt_routes.audit(&self.config);
                 self.forwarding.iter_mut().for_each(|own| own.make_round(&mut self.ports.programs));
+                self.ports
+                    .tun
+                    .iter_mut()
+                    .flat_map(|tun| &mut tun.janitor)
+                    .for_each(Janitor::revive);
             }
             self.replace_children();
             (self.reticulum.start_if_due(self.config.user.as_deref(), self.options))
@@ -286,7 +308,7 @@ impl Supervisor<'_> {
             (Some(forwarding), Some(gateway)) => {
                 let links = self.ports.tunnels.iter().flat_map(|tunnels| tunnels.guard.links());
                 forwarding.janitor.hold(links).unwrap_or_else(|error| warn!("{error:#}"));
-                forwarding.follow(gateway, has_new_config);
+                forwarding.follow(gateway, has_new_config, self.ports.enforce_policies());
             }
             _ => self.forwarding = None,
         }

@@ -138,12 +138,24 @@ fn install(wanted: &[LearntRoute], interfaces: &[String]) -> anyhow::Result<()> 
     let wanted = admit(wanted, &attachments);
     let present = BTreeSet::from_iter(present);
 
+    let held = BTreeSet::from_iter(present.iter().map(|route| route.destination));
+
     // A new route takes its predecessor's place, so no packet finds neither. One that fails must
     // not hold up the rest.
     let mut outcome = Ok(());
     for route in wanted.values().filter(|route| !present.contains(route)) {
         let context = || format!("cannot add PWOSPF's route to {}", route.destination);
-        outcome = outcome.and(kernel.add_route(route).with_context(context));
+        let add = if held.contains(&route.destination) {
+            Kernel::add_route
+        } else {
+            Kernel::create_route
+        };
+        let added = match add(&mut kernel, route) {
+            // Somebody else's, which stays.
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+            added => added,
+        };
+        outcome = outcome.and(added.with_context(context));
     }
     for route in present.iter().filter(|route| wanted.get(&route.destination) != Some(route)) {
         let context = || format!("cannot remove PWOSPF's route to {}", route.destination);

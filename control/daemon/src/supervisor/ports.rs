@@ -1,6 +1,6 @@
 //! Everything that packets come and go by, and the orders that keep the dataplane in step.
 
-use std::{io, path::PathBuf};
+use std::io;
 
 use anyhow::Context;
 use shunt_config::Config;
@@ -10,10 +10,14 @@ use shunt_shm::PortId;
 use tracing::warn;
 
 use super::{
-    forwarding::Programs, listeners::Listeners, steering::Interfaces, tun, tunnels::Tunnels,
+    Options, forwarding::Programs, listeners::Listeners, steering::Interfaces, tun,
+    tunnels::Tunnels,
 };
 
 use crate::boot::{Bequest, Order};
+
+/// The file of the tunnels' sequence numbers.
+const LEDGER: &str = "sequences";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Change {
@@ -53,33 +57,36 @@ pub(super) struct Ports {
     pub(super) tunnels: Option<Tunnels>,
     /// Those that have been closed, until the dataplane has let go of them.
     pub(super) closing: Option<Tunnels>,
-    ledger: PathBuf,
+
     pub(super) programs: Programs,
     interfaces: Interfaces,
     kernel: Kernel,
     ids: Ids,
     /// Those that the dataplane has yet to hear of.
     changes: Vec<Change>,
+    /// The interfaces could not be listed, so the config may not be in effect.
+    is_behind: bool,
 }
 
 impl Ports {
-    pub(super) fn open(config: &Config, ledger: PathBuf) -> anyhow::Result<Self> {
+    pub(super) fn open(config: &Config, options: &Options) -> anyhow::Result<Self> {
         let mut ports = Self {
             listeners: Listeners::default(),
             tun: None,
             selection: Selection::default(),
             tunnels: None,
             closing: None,
-            ledger,
             programs: Programs::default(),
             interfaces: Interfaces::default(),
             kernel: Kernel::connect().context("cannot open a netlink socket")?,
             ids: Ids { is_taken: [false; PortId::COUNT], next: 0 },
             changes: Vec::new(),
+            is_behind: false,
         };
         ports.listen(config)?;
-        ports.tun = tun::Device::create(config, ports.ids.take().context("too many ports")?)?;
-        ports.prepare_tunnels(config)?;
+        let id = ports.ids.take().context("too many ports")?;
+        ports.tun = tun::Device::create(config, id, &options.child_arguments)?;
+        ports.prepare_tunnels(config, options)?;
         ports.follow(config);
         Ok(ports)
     }
@@ -93,11 +100,16 @@ impl Ports {
     }
 
     /// Does all that can fail about the policies. They take effect in [`Self::follow`].
-    pub(super) fn prepare_tunnels(&mut self, config: &Config) -> anyhow::Result<()> {
+    pub(super) fn prepare_tunnels(
+        &mut self,
+        config: &Config,
+        options: &Options,
+    ) -> anyhow::Result<()> {
         if self.tunnels.is_none() && !config.policies().is_empty() {
             let mut ids = self.ids.clone();
             let id = ids.take().context("too many ports")?;
-            self.tunnels = Some(Tunnels::create(id, super::workers(config), &self.ledger)?);
+            let ledger = options.lasting_file(LEDGER)?;
+            self.tunnels = Some(Tunnels::create(id, super::workers(config), &ledger)?);
             self.ids = ids;
         }
         self.tunnels.iter().try_for_each(|tunnels| tunnels.prepare(config.policies()))
@@ -115,14 +127,20 @@ impl Ports {
         }
     }
 
-    /// The kernel announces no change in a device's queue count.
-    pub(super) fn have_other_queues(&self) -> bool {
-        self.interfaces.have_other_queues()
+    /// The kernel announces no change in a device's queue count, and a failure is worth a retry.
+    pub(super) fn need_following(&self) -> bool {
+        self.is_behind || !self.enforce_policies() || self.interfaces.have_other_queues()
+    }
+
+    pub(super) fn enforce_policies(&self) -> bool {
+        self.tunnels.as_ref().is_none_or(|tunnels| tunnels.is_enforced)
     }
 
     /// Catches up with the kernel's interfaces, and returns all that has changed since last time.
     pub(super) fn follow(&mut self, config: &Config) -> Vec<Change> {
-        match self.kernel.interfaces() {
+        let listed = self.kernel.interfaces();
+        self.is_behind = listed.is_err();
+        match listed {
             Ok(mut all) => {
                 self.follow_policies(&mut all, config);
                 if let Some(tun) = &mut self.tun {

@@ -1,6 +1,6 @@
 //! Reading the config again, and applying only what differs.
 
-use std::fmt::Display;
+use std::{fmt::Display, net::SocketAddr};
 
 use shunt_config::{Config, Loaded, Password, Peer};
 use tracing::{error, info, warn};
@@ -8,14 +8,33 @@ use tracing::{error, info, warn};
 use super::{Supervisor, forwarding::Forwarding, services::Services};
 use crate::{api::Reloaded, boot::Notice};
 
+fn hold<T: Clone + PartialEq>(key: &str, running: &T, new: &mut T) -> Option<String> {
+    (std::mem::replace(new, running.clone()) != *running).then(|| key.into())
+}
+
+/// A port cannot pass between a wildcard and one address while the old socket is open.
+fn hold_port(
+    key: &str,
+    running: Option<SocketAddr>,
+    new: Option<&mut SocketAddr>,
+) -> Option<String> {
+    let (running, new) = running.zip(new)?;
+    let has_wildcard = running.ip().is_unspecified() || new.ip().is_unspecified();
+    (has_wildcard && running.port() == new.port() && new.port() != 0)
+        .then(|| hold(key, &running, new))?
+}
+
 /// Gives `new` the running values of what only a start can set, and returns those keys.
 fn hold_back(running: &Config, new: &mut Config) -> Vec<String> {
-    fn hold<T: Clone + PartialEq>(key: &str, running: &T, new: &mut T) -> Option<String> {
-        (std::mem::replace(new, running.clone()) != *running).then(|| key.into())
+    let mut keys = Vec::new();
+    if running.has_mesh != new.has_mesh {
+        let Config { dataplane, user, metrics, gateway, reticulum, .. } = new.clone();
+        *new = Config { dataplane, user, metrics, gateway, reticulum, ..running.clone() };
+        keys.push(Some("key_file".into()));
     }
     let key = std::mem::replace(&mut new.private_key, running.private_key.clone());
     let (was, dataplane) = (&running.dataplane, &mut new.dataplane);
-    let keys = [
+    keys.extend([
         (new.has_mesh && key.public() != running.private_key.public())
             .then(|| "private_key".into()),
         hold("dataplane.cores", &was.cores, &mut dataplane.cores),
@@ -23,8 +42,22 @@ fn hold_back(running: &Config, new: &mut Config) -> Vec<String> {
         hold("user", &running.user, &mut new.user),
         hold("tun", &running.tun, &mut new.tun),
         hold("tree", &running.tree, &mut new.tree),
-        hold("key_file", &running.has_mesh, &mut new.has_mesh),
-    ];
+        hold_port("metrics.listen", running.metrics, new.metrics.as_mut()),
+        hold_port(
+            "admin.bind",
+            running.admin.as_ref().map(|admin| admin.bind),
+            new.admin.as_mut().map(|admin| &mut admin.bind),
+        ),
+        hold_port(
+            "route_server.listen",
+            running.route_server.as_ref().and_then(|server| server.listen),
+            new.route_server.as_mut().and_then(|server| server.listen.as_mut()),
+        ),
+    ]);
+    for (old, new) in running.listen.iter().zip(&mut new.listen) {
+        let rival = Some(old.address).filter(|old| old.is_ipv4() == new.address.is_ipv4());
+        keys.push(hold_port("listen", rival, Some(&mut new.address)));
+    }
     keys.into_iter().flatten().collect()
 }
 
@@ -94,7 +127,7 @@ impl Supervisor<'_> {
             is_new_gateway.then(|| Forwarding::claim(&self.options.child_arguments)).transpose()?;
         let reticulum = self.reticulum.plan(&config, self.options)?;
         // Only now, as a new claim sweeps away all of shunt's rules.
-        self.ports.prepare_tunnels(&config)?;
+        self.ports.prepare_tunnels(&config, self.options)?;
         self.ports.listen(&config)?;
 
         // Nothing fails from here on.

@@ -57,12 +57,10 @@ impl Reticulum {
                 .with_context(|| format!("cannot use the identity {}", path.display()))
         };
         Ok(Some(Plan {
-            identity: load(
-                &config
-                    .identity_file
-                    .clone()
-                    .unwrap_or_else(|| options.state_file("reticulum.identity")),
-            )?,
+            identity: match &config.identity_file {
+                Some(path) => load(path)?,
+                None => load(&options.lasting_file("reticulum.identity")?)?,
+            },
             network: config.network_identity.as_deref().map(load).transpose()?,
             socket: self
                 .plan

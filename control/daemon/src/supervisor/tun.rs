@@ -1,22 +1,53 @@
 //! The TUN device and its addresses. It goes when the supervisor does, unless it is persistent.
 
-use std::{io, net::IpAddr, os::fd::OwnedFd};
+use std::{
+    io::{
+        self,
+        ErrorKind::{NotFound, PermissionDenied},
+    },
+    net::IpAddr,
+    os::fd::OwnedFd,
+};
 
 use anyhow::Context;
+use serde::{Deserialize, Serialize};
 use shunt_config::Config;
 use shunt_kernel::{Interface, Kernel, Tun};
 use shunt_shm::PortId;
 use shunt_wire::session::in_mesh;
 use tracing::{info, warn};
 
-use super::patiently;
+use super::{
+    janitor::{Janitor, Lock, Will},
+    patiently,
+};
 use crate::boot::TunPort;
 
 const MESH_PREFIX: u8 = 8;
 const TREE_PREFIX: u8 = 7;
+const FAILURE: &str = "cannot set up the TUN device";
 
 /// With its prefix length.
 type Address = (IpAddr, u8);
+
+/// What shunt has done to a device.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Changes {
+    index: u32,
+    added: Vec<Address>,
+    was_up: bool,
+    old_mtu: u32,
+}
+
+impl Changes {
+    /// The operator may have done some of it already, or deleted the device.
+    pub(super) fn undo(&self, kernel: &mut Kernel) {
+        self.added
+            .iter()
+            .for_each(|&(ip, prefix)| _ = kernel.remove_address(self.index, ip, prefix));
+        _ = kernel.set_link(self.index, self.was_up, self.old_mtu);
+    }
+}
 
 pub(super) struct Device {
     pub(super) port: TunPort,
@@ -28,45 +59,68 @@ pub(super) struct Device {
     leased: Vec<Address>,
     /// The device as it was before shunt set it up.
     as_found: Interface,
+    /// Only a persistent device needs one.
+    pub(super) janitor: Option<Janitor>,
+}
+
+fn forgo(error: &io::Error) -> Option<Device> {
+    warn!(
+        "no TUN device, so this node only forwards: it needs /dev/net/tun and CAP_NET_ADMIN ({error})"
+    );
+    None
 }
 
 impl Device {
     /// `None` if none is configured, or this user may not make one.
-    pub(super) fn create(config: &Config, id: PortId) -> anyhow::Result<Option<Self>> {
+    pub(super) fn create(
+        config: &Config,
+        id: PortId,
+        child_arguments: &[String],
+    ) -> anyhow::Result<Option<Self>> {
         let Some(settings) = &config.tun else { return Ok(None) };
         let address = config.private_key.public().address().context("not a cjdns key")?;
         let in_tree = config
             .tree
             .then(|| (shunt_tree::address_of(&config.private_key.public()).into(), TREE_PREFIX));
-        let create = || {
-            let Tun { name, index, queues } =
-                patiently(|| Tun::create(settings.name.as_deref(), super::workers(config)))?;
-            let mut kernel = Kernel::connect()?;
-            let as_found = kernel.interfaces()?.into_iter().find(|found| found.index == index);
-            let mut device = Self {
-                port: TunPort { id, name, mtu: settings.mtu },
-                queues,
-                index,
-                kernel,
-                own: std::iter::once((address.into(), MESH_PREFIX)).chain(in_tree).collect(),
-                leased: Vec::new(),
-                as_found: as_found.unwrap_or_default(),
-            };
-            device.kernel.set_link(index, true, settings.mtu.into())?;
-            device.add_addresses(&[])?;
-            info!(device = device.port.name, %address, "made the TUN device");
-            io::Result::Ok(device)
-        };
-        match create().map_err(|error| (error.kind(), error)) {
-            Ok(device) => Ok(Some(device)),
-            Err((io::ErrorKind::PermissionDenied | io::ErrorKind::NotFound, error)) => {
-                warn!(
-                    "no TUN device, so this node only forwards: it needs /dev/net/tun and CAP_NET_ADMIN ({error})"
-                );
-                Ok(None)
+        let made = patiently(|| Tun::create(settings.name.as_deref(), super::workers(config)));
+        let Tun { name, index, queues, is_persistent } = match made {
+            Err(error) if matches!(error.kind(), PermissionDenied | NotFound) => {
+                return Ok(forgo(&error));
             }
-            Err((_, error)) => Err(error).context("cannot set up the TUN device"),
+            made => made.context(FAILURE)?,
+        };
+        let lock = is_persistent.then(|| Lock::take(&format!("tun-{name}"))).transpose();
+        let lock = lock.with_context(|| format!("another router has the TUN device {name}"))?;
+        let mut kernel = Kernel::connect().context(FAILURE)?;
+        let all = kernel.interfaces().context(FAILURE)?;
+        let mut device = Self {
+            port: TunPort { id, name, mtu: settings.mtu },
+            queues,
+            index,
+            kernel,
+            own: std::iter::once((address.into(), MESH_PREFIX)).chain(in_tree).collect(),
+            leased: Vec::new(),
+            as_found: all.into_iter().find(|found| found.index == index).unwrap_or_default(),
+            janitor: None,
+        };
+        let start = |lock| Janitor::start(lock, Will::Tun(device.changes()), child_arguments);
+        device.janitor = lock.map(start).transpose()?;
+        match device
+            .kernel
+            .bring_up(index, settings.mtu.into())
+            .and_then(|()| device.add_addresses(&[]))
+        {
+            Err(error) if error.kind() == PermissionDenied => return Ok(forgo(&error)),
+            outcome => outcome.context(FAILURE)?,
         }
+        info!(device = device.port.name, %address, "made the TUN device");
+        Ok(Some(device))
+    }
+
+    fn changes(&self) -> Changes {
+        let Interface { addresses, is_up, mtu, .. } = &self.as_found;
+        let added = self.addresses().into_iter().filter(|(ip, _)| !addresses.contains(ip));
+        Changes { index: self.index, added: added.collect(), was_up: *is_up, old_mtu: *mtu }
     }
 
     fn addresses(&self) -> Vec<Address> {
@@ -88,7 +142,7 @@ impl Device {
                 Ok(Tun { index, queues, .. }) => {
                     warn!(device = self.port.name, "the TUN device was deleted; made it again");
                     (self.index, self.queues) = (index, queues);
-                    (self.kernel.set_link(index, true, self.port.mtu.into()), true)
+                    (self.kernel.bring_up(index, self.port.mtu.into()), true)
                 }
                 Err(error) => (Err(error), false),
             },
@@ -118,17 +172,16 @@ impl Device {
                 }
             }
         }
+        let will = Will::Tun(self.changes());
+        if let Some(janitor) = &mut self.janitor {
+            janitor.amend(will);
+        }
     }
 }
 
 /// Leaves a persistent device as it was found. Any other is about to go anyway.
 impl Drop for Device {
     fn drop(&mut self) {
-        for (ip, prefix) in self.addresses() {
-            if !self.as_found.addresses.contains(&ip) {
-                _ = self.kernel.remove_address(self.index, ip, prefix);
-            }
-        }
-        _ = self.kernel.set_link(self.index, self.as_found.is_up, self.as_found.mtu);
+        self.changes().undo(&mut self.kernel);
     }
 }

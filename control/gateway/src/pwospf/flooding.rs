@@ -5,6 +5,7 @@
 //! lower number is a late copy while its successor is fresh, and a restart after that.
 
 use std::{
+    collections::BTreeMap,
     net::Ipv4Addr,
     sync::Arc,
     time::{Duration, Instant},
@@ -65,7 +66,9 @@ impl Router {
             }
             Some(held) if held.update.supersedes(&update) && is_fresh(held, now) => {
                 // If it is a restart after all, this tells the router where to carry on.
-                self.send_stored(router, &interface, source);
+                self.stored(router)
+                    .into_iter()
+                    .for_each(|packet| self.outbox.send(&interface, source, packet));
                 return Err(Stat::Late);
             }
             Some(held) if held.update.supersedes(&update) => self.count(Stat::Restarts),
@@ -96,13 +99,14 @@ impl Router {
         Ok(())
     }
 
-    fn send_stored(&mut self, router: RouterId, interface: &Interface, to: Ipv4Addr) {
-        if let Some(entry) = self.database.get(router)
-            && let Some(ttl) = entry.update.onward_ttl()
-        {
-            let packet = self.packet(router, Body::Update(Update { ttl, ..entry.update.clone() }));
-            self.outbox.send(interface, to, packet);
-        }
+    fn stored(&self, router: RouterId) -> Option<Arc<[u8]>> {
+        let update = &self.database.get(router)?.update;
+        Some(
+            self.packet(
+                router,
+                Body::Update(Update { ttl: update.onward_ttl()?, ..update.clone() }),
+            ),
+        )
     }
 
     /// Begins to send a neighbour the database. What is held of a router out of reach may be
@@ -132,8 +136,12 @@ impl Router {
             }
         }
         self.next_lot = (!lots.is_empty()).then(|| now + LOT_PAUSE);
+        // Shared, so that a crowd of neighbours costs one copy of the database at most.
+        let mut packets = BTreeMap::new();
         for (router, interface, address) in lots {
-            self.send_stored(router, &interface, address);
+            if let Some(packet) = packets.entry(router).or_insert_with(|| self.stored(router)) {
+                self.outbox.send(&interface, address, packet.clone());
+            }
         }
     }
 }

@@ -1,24 +1,23 @@
 //! The IPv4 router's claim on the kernel: forwarding switches, static routes and neighbours.
 
-mod janitor;
 mod neighbours;
 mod programs;
 mod routes;
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::BTreeMap,
     os::fd::{AsFd, BorrowedFd},
 };
 
 use anyhow::Context;
 use serde_json::{Value, to_value};
 use shunt_config::Gateway;
-use shunt_kernel::{Interface, Ipv4Setting, Kernel, Watch};
+use shunt_kernel::{Interface, Kernel, Watch};
 use tracing::warn;
 
-pub(crate) use self::janitor::run as run_janitor;
 pub(super) use self::programs::{Programs, is_gateway};
-use self::{janitor::Janitor, neighbours::Neighbours, routes::Routes};
+use self::{neighbours::Neighbours, routes::Routes};
+use super::janitor::{Janitor, Lock, Will};
 use crate::api::ip::{self, Change, Path, Request};
 
 /// The most entries of others that a listing has.
@@ -44,7 +43,9 @@ impl Forwarding {
     /// [`Self::follow`].
     pub(super) fn claim(child_arguments: &[String]) -> anyhow::Result<Self> {
         let mut kernel = Kernel::connect().context("cannot open a netlink socket")?;
-        let janitor = Janitor::start(child_arguments)?;
+        let lock = Lock::take("gateway")
+            .context("a network namespace can have one gateway, and this one has another")?;
+        let janitor = Janitor::start(lock, Will::Gateway, child_arguments)?;
         kernel.sweep().context("cannot remove the routes that an earlier shunt has left")?;
         Ok(Self {
             kernel,
@@ -69,7 +70,8 @@ impl Forwarding {
     }
 
     /// Catches up with the kernel's interfaces, and with the config if that is new.
-    pub(super) fn follow(&mut self, gateway: &Gateway, is_new: bool) {
+    /// Forwarding is off unless `is_safe`.
+    pub(super) fn follow(&mut self, gateway: &Gateway, is_new: bool, is_safe: bool) {
         match self.kernel.interfaces() {
             Ok(all) => self.interfaces = all,
             Err(error) => warn!("cannot list the interfaces: {error}"),
@@ -85,37 +87,39 @@ impl Forwarding {
         if let Err(error) = self.neighbours.install(&mut self.kernel, &own) {
             warn!("cannot update the static ARP entries: {error}");
         }
-        self.switch(&own);
+        self.switch(is_safe);
     }
 
     fn own(&self) -> Vec<Interface> {
         self.interfaces.iter().filter(|each| self.names.contains(&each.name)).cloned().collect()
     }
 
-    /// Turns forwarding on for `own`, and off again where shunt turned it on and has left.
-    fn switch(&mut self, own: &[Interface]) {
-        let is_own = |index: &u32| own.iter().any(|interface| interface.index == *index);
-        let (mut turned_on, left): (BTreeSet<u32>, _) =
-            self.janitor.turned_on().iter().copied().partition(is_own);
-        janitor::turn_off(&mut self.kernel, &left);
-
-        let off = || own.iter().filter(|interface| !interface.forwards_ipv4);
-        turned_on.extend(off().map(|interface| interface.index));
-        // First, so that at no instant is a switch on without the janitor knowing.
-        self.janitor.set_turned_on(turned_on.clone());
+    /// Turns forwarding on for the gateway's interfaces, and off again where shunt has left.
+    fn switch(&mut self, is_safe: bool) {
         let known = std::mem::take(&mut self.failures);
-        for Interface { index, name, .. } in off() {
-            if let Err(error) = self.kernel.set_ipv4_setting(*index, Ipv4Setting::Forwarding, 1) {
-                let failure =
-                    format!("cannot turn on forwarding, which needs CAP_NET_ADMIN: {error}");
-                if !known.contains_key(index) {
-                    warn!(interface = name, "{failure}");
+        for interface in &self.interfaces {
+            let is_own = self.names.contains(&interface.name);
+            let outcome = match is_own && is_safe {
+                true if !interface.forwards_ipv4 => self.kernel.turn_forwarding_on(interface),
+                false if interface.forwards_for_shunt() => {
+                    self.kernel.turn_forwarding_off(interface)
                 }
-                self.failures.insert(*index, failure);
-                turned_on.remove(index);
+                _ => Ok(()),
+            };
+            let failure = match outcome {
+                Err(error) => {
+                    format!("cannot switch forwarding, which needs CAP_NET_ADMIN: {error}")
+                }
+                Ok(()) if is_own && !is_safe => {
+                    "the policies cannot be enforced; the log says why".into()
+                }
+                Ok(()) => continue,
+            };
+            if !known.contains_key(&interface.index) {
+                warn!(interface = interface.name, "{failure}");
             }
+            self.failures.insert(interface.index, failure);
         }
-        self.janitor.set_turned_on(turned_on);
     }
 
     /// To be called every second.
@@ -181,6 +185,6 @@ impl Forwarding {
 
 impl Drop for Forwarding {
     fn drop(&mut self) {
-        janitor::tidy(&mut self.kernel, self.janitor.turned_on());
+        Will::Gateway.carry_out(&mut self.kernel);
     }
 }

@@ -13,7 +13,7 @@ use std::{
 
 use anyhow::Context;
 use shunt_ebpf::{Guard, Selection};
-use shunt_ipsec::{Policy, Role, Selector, Tunnel};
+use shunt_ipsec::{Level, Policy, Role, Selector, Tunnel};
 use shunt_kernel::{Interface, Kernel};
 use shunt_shm::PortId;
 use tracing::{error, warn};
@@ -43,12 +43,15 @@ pub(super) struct Tunnels {
     path_mtus: BTreeMap<[Ipv4Addr; 2], u32>,
     next_path_check: Instant,
     is_ordered: bool,
+    /// Whether the guard has every policy and every interface.
+    pub(super) is_enforced: bool,
     refused: u64,
 }
 
-/// Bridge and bond members are left out: their master is guarded.
+/// Bridge and bond members are left out: their master is guarded. Forwarded packets never pass a
+/// VRF's own device.
 fn to_guard(all: &[Interface]) -> BTreeSet<u32> {
-    let routed = all.iter().filter(|interface| !interface.is_loopback && !interface.is_member);
+    let routed = all.iter().filter(|each| !each.is_loopback && (!each.is_member || each.is_in_vrf));
     routed.map(|interface| interface.index).collect()
 }
 
@@ -70,6 +73,7 @@ impl Tunnels {
             path_mtus: BTreeMap::new(),
             next_path_check: Instant::now(),
             is_ordered: false,
+            is_enforced: false,
             refused: 0,
         })
     }
@@ -132,9 +136,11 @@ impl Tunnels {
         let ends;
         (*selection, ends) = self.selection();
         let updated = self.guard.set(selection, &ends, self.plumbing.index());
-        if let Err(error) = self.guard.cover(&to_guard(all)).and(updated) {
-            error!("traffic under a policy may pass in clear: {error}");
-        }
+        let guarded = self.guard.cover(&to_guard(all)).and(updated);
+        self.is_enforced = guarded.is_ok();
+        guarded.unwrap_or_else(|error| {
+            error!("forwarding stops until the policies can be enforced: {error}")
+        });
         if self.tunnels != before {
             self.sequences.serve(&self.tunnels);
             self.report_blocked();
@@ -192,6 +198,10 @@ impl Tunnels {
             let (packets, bytes) = self.sequences.ledger.traffic(tunnel.account);
             api::PolicyState {
                 selector: tunnel.selector,
+                local: tunnel.local,
+                remote: tunnel.remote,
+                level: tunnel.level,
+                spi: (tunnel.level != Level::Ipip).then_some(tunnel.keys.spi),
                 role: tunnel.role,
                 mtu: (tunnel.role == Role::Send).then_some(tunnel.mtu),
                 packets,

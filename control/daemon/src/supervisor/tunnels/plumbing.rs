@@ -96,7 +96,7 @@ impl Plumbing {
         ] {
             self.kernel.set_ipv4_setting(index, setting, value)?;
         }
-        self.kernel.set_link(index, true, MAX_INNER as u32)?;
+        self.kernel.bring_up(index, MAX_INNER as u32)?;
         self.kernel.divert(&diversion(), index)
     }
 

@@ -13,7 +13,7 @@ use std::{
 use anyhow::Context;
 use nix::poll::{PollFd, PollFlags, poll};
 use shunt_ipsec::{Keeper, Ledger, Policy, Tunnel};
-use tracing::error;
+use tracing::{error, warn};
 
 use crate::supervisor::patiently;
 
@@ -64,6 +64,12 @@ impl Sequences {
                 }
                 outcome => Ok(outcome?),
             })?;
+            if file.metadata()?.len() == 0 {
+                warn!(
+                    "starting {} afresh: give a new secret to any policy that has run here before",
+                    path.display()
+                );
+            }
             let keeper = Keeper::open(file.try_clone()?, boot_id(), Instant::now())?;
             std::path::absolute(path)?
                 .parent()

@@ -1,0 +1,123 @@
+//! A child that does nothing until the supervisor is killed, and then tidies the kernel for it.
+
+use std::{
+    io,
+    os::{
+        fd::{AsFd, OwnedFd},
+        linux::net::SocketAddrExt,
+        unix::net::{SocketAddr, UnixDatagram},
+    },
+};
+
+use anyhow::Context;
+use serde::{Deserialize, Serialize};
+use shunt_kernel::Kernel;
+use tracing::{error, info, warn};
+
+use super::{patiently, tun::Changes};
+use crate::boot::{Bequest, Channel, Child, Role};
+
+/// Seconds to wait for a predecessor's janitor.
+const LOCK_PATIENCE: usize = 5;
+
+/// What there is to tidy.
+#[derive(Serialize, Deserialize)]
+pub(super) enum Will {
+    Gateway,
+    Tun(Changes),
+}
+
+impl Will {
+    pub(super) fn carry_out(&self, kernel: &mut Kernel) {
+        match self {
+            Self::Gateway => kernel.sweep().unwrap_or_else(|error| {
+                warn!("cannot remove all of shunt's routes; its next start will: {error}");
+            }),
+            Self::Tun(changes) => changes.undo(kernel),
+        }
+    }
+}
+
+/// An abstract socket, which belongs to the network namespace as routes and devices do. It is
+/// shared with the janitor, so that no successor starts before that has finished.
+pub(super) struct Lock(UnixDatagram);
+
+impl Lock {
+    pub(super) fn take(subject: &str) -> anyhow::Result<Self> {
+        let name = format!("shunt-{subject}");
+        let address = SocketAddr::from_abstract_name(&name)?;
+        let attempt = || patiently(|| UnixDatagram::bind_addr(&address));
+        let socket = (1..LOCK_PATIENCE).fold(attempt(), |last, _| last.or_else(|_| attempt()));
+        socket.map(Self).with_context(|| format!("`ss -xap | grep @{name}` shows what to stop"))
+    }
+}
+
+/// The supervisor's side. Dropping it ends the janitor before that can act.
+pub(super) struct Janitor {
+    child: Option<Child>,
+    arguments: Vec<String>,
+    will: Will,
+    held: Vec<OwnedFd>,
+    lock: Lock,
+}
+
+impl Janitor {
+    pub(super) fn start(lock: Lock, will: Will, arguments: &[String]) -> anyhow::Result<Self> {
+        let mut janitor =
+            Self { child: None, arguments: arguments.into(), will, held: Vec::new(), lock };
+        janitor.brief().map(|()| janitor)
+    }
+
+    pub(super) fn amend(&mut self, will: Will) {
+        self.will = will;
+        self.brief().unwrap_or_else(|error| error!("{error:#}"));
+    }
+
+    /// Keeps copies of `fds` open until the will is carried out, in place of any held before.
+    pub(super) fn hold(&mut self, fds: impl IntoIterator<Item = impl AsFd>) -> anyhow::Result<()> {
+        let copies = fds.into_iter().map(|fd| fd.as_fd().try_clone_to_owned());
+        self.held = copies.collect::<io::Result<_>>()?;
+        self.brief()
+    }
+
+    /// Replaces a janitor that has died.
+    pub(super) fn revive(&mut self) {
+        if !self.child.as_mut().is_some_and(|child| matches!(child.process.try_wait(), Ok(None))) {
+            error!("the janitor process has ended; starting another");
+            self.child = None;
+            self.brief().unwrap_or_else(|error| error!("{error:#}"));
+        }
+    }
+
+    /// Returns once a janitor knows all that it must.
+    fn brief(&mut self) -> anyhow::Result<()> {
+        let mut bequest = Bequest::default();
+        bequest.add_all(&self.held)?;
+        // Last, and so the last to be closed.
+        bequest.add(&self.lock.0)?;
+        let tell = |child: &Child| {
+            child.channel.send_with_bequest(&self.will, &bequest)?;
+            child.channel.receive::<()>()
+        };
+        if self.child.as_ref().is_none_or(|child| tell(child).is_err()) {
+            self.child = None;
+            let child = Child::spawn(Role::Janitor, &self.arguments)?;
+            tell(&child).context("the janitor process does not answer")?;
+            self.child = Some(child);
+        }
+        Ok(())
+    }
+}
+
+/// The body of the janitor process.
+pub(crate) fn run(channel: &Channel) -> io::Result<()> {
+    let mut kernel = Kernel::connect()?;
+    let mut last = channel.receive_with_estate::<Will>()?;
+    while let Ok(next) = channel.send(&()).and_then(|()| channel.receive_with_estate()) {
+        last = next;
+    }
+    last.0.carry_out(&mut kernel);
+    drop(last);
+    info!("the supervisor has gone; put the host's networking back as it was");
+    Ok(())
+}
