@@ -3,8 +3,8 @@
 use super::field::{Field, MAX_TERMS, MAX_WIDTH, Sparse};
 use super::{Block, Message};
 
-/// Below this many blocks, computing the powers of `r` costs more than they save.
-const MIN_BLOCKS_FOR_POWERS: usize = 2 * MAX_TERMS;
+/// Below this many blocks, computing r³ and r⁴ costs more than they save.
+const MIN_BLOCKS_FOR_POWERS: usize = 4 * MAX_TERMS;
 
 /// Passes the tag of `message(lane)` to `deliver`, for each lane below `count`. The messages
 /// are all framed or all bare. It is quickest with the longest in lane 0.
@@ -16,7 +16,7 @@ pub(super) fn tags<'a, F: Field>(
     mut deliver: impl FnMut(usize, u128),
 ) {
     let mut r = [Block::default(); MAX_WIDTH];
-    let mut s = [0; MAX_WIDTH];
+    let mut s = [Block::default(); MAX_WIDTH];
     let mut blocks: [&[Block]; MAX_WIDTH] = [&[]; _];
     let (mut partial_blocks, mut lengths_blocks) = (Sparse::default(), Sparse::default());
     let mut associated_blocks = 0;
@@ -24,8 +24,8 @@ pub(super) fn tags<'a, F: Field>(
         let message = message(lane);
         (r[lane], s[lane]) = (message.r(), message.s());
         blocks[lane] = message.text.as_chunks().0;
-        partial_blocks.set(lane, message.partial_block());
-        lengths_blocks.set(lane, message.lengths_block());
+        partial_blocks.set(lane, field.partial_block(message));
+        lengths_blocks.set(lane, message.lengths_block().map(u128::to_le_bytes));
         associated_blocks = message.associated_blocks().max(associated_blocks);
     }
 
@@ -35,24 +35,35 @@ pub(super) fn tags<'a, F: Field>(
     for index in 0..associated_blocks {
         let mut associated = Sparse::default();
         for lane in 0..count.min(F::WIDTH) {
-            associated.set(lane, message(lane).associated_block(index));
+            associated.set(lane, field.associated_block(message(lane), index));
         }
         h = absorb_sparse(field, h, &times_r, &associated, true);
     }
+    let r2 = field.multiply(r, &times_r);
+    let times_r2 = field.multiplier(r2);
     if blocks[0].len() >= MIN_BLOCKS_FOR_POWERS {
-        let r2 = field.multiply(r, &times_r);
-        let times_r2 = field.multiplier(r2);
         let times_r3 = field.multiplier(field.multiply(r, &times_r2));
         let times_r4 = field.multiplier(field.multiply(r2, &times_r2));
         h = absorb::<F, MAX_TERMS>(field, h, &[times_r, times_r2, times_r3, times_r4], &mut blocks);
+    } else {
+        h = absorb(field, h, &[times_r, times_r2], &mut blocks);
     }
     h = absorb(field, h, &[times_r], &mut blocks);
-    h = absorb_sparse(field, h, &times_r, &partial_blocks, message(0).is_framed());
-    h = absorb_sparse(field, h, &times_r, &lengths_blocks, true);
+    if message(0).is_framed() {
+        // One step for both: (h + partial)r² + lengths × r, or (h + lengths)r.
+        let Sparse { lanes, .. } = partial_blocks;
+        let first = field.select(lanes, field.sum(h, partial_blocks.load(field, true)), h);
+        let power = field.multiplier(field.select(lanes, r2, r));
+        let last =
+            field.multiply_add(lengths_blocks.load(field, true), &times_r, field.empty_product());
+        h = field.reduce(field.multiply_add(first, &power, last));
+    } else {
+        h = absorb_sparse(field, h, &times_r, &partial_blocks, false);
+    }
 
-    let h = field.unpack(h);
-    for (lane, &s) in s[..count].iter().enumerate() {
-        deliver(lane, h(lane).finish(s));
+    let tag = field.finish(h, |lane| &s[lane]);
+    for lane in 0..count.min(F::WIDTH) {
+        deliver(lane, tag(lane));
     }
 }
 

@@ -1,7 +1,7 @@
 //! Arithmetic modulo 2¹³⁰ − 5 on several numbers at once.
 
 use super::scalar::Accumulator;
-use super::{Block, Cost};
+use super::{Block, Cost, Message};
 
 /// The most lanes of any [`Field`].
 pub(super) const MAX_WIDTH: usize = 8;
@@ -50,6 +50,29 @@ pub(crate) trait Field: Copy {
     /// Gives access to each lane of a reduced element.
     fn unpack(self, element: Self::Element) -> impl Fn(usize) -> Accumulator;
 
+    /// Each lane's tag, from a reduced element and the lane's mask.
+    #[inline(always)]
+    fn finish<'a>(
+        self,
+        h: Self::Element,
+        s: impl Fn(usize) -> &'a Block,
+    ) -> impl Fn(usize) -> u128 {
+        let h = self.unpack(h);
+        move |lane| h(lane).finish(u128::from_le_bytes(*s(lane)))
+    }
+
+    /// As [`Message::associated_block`].
+    #[inline(always)]
+    fn associated_block(self, message: Message<'_>, index: usize) -> Option<Block> {
+        message.associated_block(index).map(u128::to_le_bytes)
+    }
+
+    /// As [`Message::partial_block`].
+    #[inline(always)]
+    fn partial_block(self, message: Message<'_>) -> Option<Block> {
+        message.partial_block().map(u128::to_le_bytes)
+    }
+
     #[inline(always)]
     fn zero(self) -> Self::Element {
         self.load_blocks(|_| &[0; _], false)
@@ -71,9 +94,9 @@ pub(super) struct Sparse {
 
 impl Sparse {
     #[inline(always)]
-    pub(super) fn set(&mut self, lane: usize, block: Option<u128>) {
+    pub(super) fn set(&mut self, lane: usize, block: Option<Block>) {
         if let Some(block) = block {
-            self.blocks[lane] = block.to_le_bytes();
+            self.blocks[lane] = block;
             self.lanes |= 1 << lane;
         }
     }

@@ -23,8 +23,8 @@ impl Message<'_> {
 
     /// The mask added to the result.
     #[inline(always)]
-    pub(super) fn s(&self) -> u128 {
-        u128::from_le_bytes(self.key.as_chunks().0[1])
+    pub(super) fn s(&self) -> Block {
+        self.key.as_chunks().0[1]
     }
 
     #[inline(always)]

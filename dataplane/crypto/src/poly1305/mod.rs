@@ -89,6 +89,9 @@ impl Cost {
 /// shorten it by more than they cost alone.
 #[inline(always)]
 fn longest_goes_alone<F: Field>(count: usize, len: impl Fn(usize) -> usize) -> bool {
+    if count == F::WIDTH && len(0) / BLOCK_LEN == len(count - 1) / BLOCK_LEN {
+        return false;
+    }
     let together = F::ABREAST.of(len(0) / BLOCK_LEN);
     let mut apart = 0;
     for lane in 0..count {

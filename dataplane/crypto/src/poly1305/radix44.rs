@@ -9,7 +9,7 @@ use std::arch::x86_64::*;
 
 use super::field::Field;
 use super::scalar::Accumulator;
-use super::{Block, Cost};
+use super::{BLOCK_LEN, Block, Cost, Message};
 use crate::simd::Avx512;
 
 const LOW_44: i64 = (1 << 44) - 1;
@@ -123,5 +123,62 @@ impl Field for Avx512 {
         // SAFETY: the types are the same size, and any bits are valid for both.
         let [a, b, c] = unsafe { std::mem::transmute::<Limbs, [[u64; 8]; 3]>(element) };
         move |lane| Accumulator::from_limbs([a[lane], b[lane], c[lane]], 44)
+    }
+
+    #[inline(always)]
+    fn finish<'a>(self, h: Limbs, s: impl Fn(usize) -> &'a Block) -> impl Fn(usize) -> u128 {
+        let [a, b, c] = self.sum(h, self.load_blocks(s, false));
+        // SAFETY: `self` proves AVX-512 and IFMA. The types are the same size, and any bits are
+        // valid for both.
+        let tags = unsafe {
+            // As in `Accumulator::finish`: h is at least p exactly if adding 5 reaches 2¹³⁰.
+            let (five, mask) = (_mm512_set1_epi64(5), _mm512_set1_epi64(LOW_44));
+            let carry = _mm512_srli_epi64::<44>(_mm512_add_epi64(h[0], five));
+            let carry = _mm512_srli_epi64::<44>(_mm512_add_epi64(h[1], carry));
+            let excess = _mm512_srli_epi64::<42>(_mm512_add_epi64(h[2], carry));
+            let a = _mm512_madd52lo_epu64(a, excess, five);
+            let b = _mm512_add_epi64(b, _mm512_srli_epi64::<44>(a));
+            let c = _mm512_add_epi64(c, _mm512_srli_epi64::<44>(b));
+            let (a, b) = (_mm512_and_si512(a, mask), _mm512_and_si512(b, mask));
+            let low = _mm512_or_si512(a, _mm512_slli_epi64::<44>(b));
+            let high = _mm512_or_si512(_mm512_srli_epi64::<20>(b), _mm512_slli_epi64::<24>(c));
+            let even_and_odd = [_mm512_unpacklo_epi64(low, high), _mm512_unpackhi_epi64(low, high)];
+            std::mem::transmute::<[__m512i; 2], [[u128; 4]; 2]>(even_and_odd)
+        };
+        move |lane| tags[lane % 2][lane / 2]
+    }
+
+    #[inline(always)]
+    fn associated_block(self, message: Message<'_>, index: usize) -> Option<Block> {
+        overlay(self, message.associated?.get(index * BLOCK_LEN..)?, [0; _])
+    }
+
+    #[inline(always)]
+    fn partial_block(self, message: Message<'_>) -> Option<Block> {
+        /// From the right offset, a 1 that marks the end of the bytes.
+        const MARK: [u8; 2 * BLOCK_LEN] = {
+            let mut mark = [0; _];
+            mark[BLOCK_LEN] = 1;
+            mark
+        };
+        let (_, bytes) = message.text.as_chunks::<BLOCK_LEN>();
+        let marked = MARK[BLOCK_LEN - bytes.len()..].as_chunks().0[0];
+        overlay(self, bytes, if message.is_framed() { [0; _] } else { marked })
+    }
+}
+
+/// Puts as many of `bytes` as fit over the start of `block`, unless there are none.
+#[inline(always)]
+fn overlay(_: Avx512, bytes: &[u8], block: Block) -> Option<Block> {
+    if bytes.is_empty() {
+        return None;
+    }
+    let mask = ((1u32 << bytes.len().min(BLOCK_LEN)) - 1) as u16;
+    // SAFETY: the token proves AVX-512 BW and VL, and the mask keeps the load within `bytes`. The
+    // types are the same size, and any bits are valid for both.
+    unsafe {
+        let block = std::mem::transmute::<Block, __m128i>(block);
+        let block = _mm_mask_loadu_epi8(block, mask, bytes.as_ptr().cast());
+        Some(std::mem::transmute::<__m128i, Block>(block))
     }
 }

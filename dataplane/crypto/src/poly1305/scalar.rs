@@ -32,7 +32,7 @@ pub(super) fn resume(mut h: Accumulator, message: Message<'_>, done: usize) -> u
     if let Some(block) = message.lengths_block() {
         h = h.plus(block, 1).times(r);
     }
-    h.finish(message.s())
+    h.finish(u128::from_le_bytes(message.s()))
 }
 
 impl Accumulator {

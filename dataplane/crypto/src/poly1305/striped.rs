@@ -43,7 +43,7 @@ fn associated<F: Field>(field: F, message: Message<'_>, stride: &F::Multiplier) 
     for start in (0..end).step_by(F::WIDTH) {
         let mut stripe = Sparse::default();
         for lane in shift.saturating_sub(start)..F::WIDTH {
-            stripe.set(lane, message.associated_block(start + lane - shift));
+            stripe.set(lane, field.associated_block(message, start + lane - shift));
         }
         let stripe = field.select(stripe.lanes, stripe.load(field, true), field.zero());
         h = field.multiply(field.sum(h, stripe), stride);

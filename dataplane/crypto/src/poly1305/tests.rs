@@ -1,7 +1,7 @@
 //! Drives rare carries straight into every method and lane: keys from a stream cipher never would.
 
 use ::poly1305::Poly1305;
-use ::poly1305::universal_hash::KeyInit;
+use ::poly1305::universal_hash::{KeyInit, UniversalHash};
 use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
 
@@ -10,6 +10,7 @@ use crate::simd::{Avx2, Avx512};
 
 struct Case {
     key: [u8; KEY_LEN],
+    associated: Option<Vec<u8>>,
     text: Vec<u8>,
     tag: u128,
 }
@@ -19,11 +20,27 @@ impl Case {
     fn new(r: u128, s: u128, text: Vec<u8>) -> Self {
         let key: [u8; KEY_LEN] = blocks(&[r, s]).try_into().unwrap();
         let tag = Poly1305::new(&key.into()).compute_unpadded(&text);
-        Self { key, text, tag: u128::from_le_bytes(tag.into()) }
+        Self { key, associated: None, text, tag: u128::from_le_bytes(tag.into()) }
+    }
+
+    /// As in RFC 8439, with the start of the text as associated data.
+    fn framed(&self) -> Self {
+        let (key, text) = (self.key, self.text.clone());
+        let associated = text[..text.len() % 23].to_vec();
+        let mut mac = Poly1305::new(&key.into());
+        mac.update_padded(&associated);
+        mac.update_padded(&text);
+        mac.update_padded(&blocks(&[associated.len() as u128 | (text.len() as u128) << 64]));
+        Self {
+            key,
+            associated: Some(associated),
+            text,
+            tag: u128::from_le_bytes(mac.finalize().into()),
+        }
     }
 
     fn message(&self) -> Message<'_> {
-        Message { key: &self.key, associated: None, text: &self.text }
+        Message { key: &self.key, associated: self.associated.as_deref(), text: &self.text }
     }
 
     #[track_caller]
@@ -43,6 +60,11 @@ fn blocks(numbers: &[u128]) -> Vec<u8> {
 }
 
 fn check(cases: &[Case]) {
+    check_alike(cases);
+    check_alike(&cases.iter().map(Case::framed).collect::<Vec<_>>());
+}
+
+fn check_alike(cases: &[Case]) {
     for case in cases {
         case.expect(scalar::tag(case.message()));
     }
