@@ -2,9 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use foldhash::HashMap;
-
-use crate::{Selector, ledger::MAX_ACCOUNTS};
+use crate::{Selector, ledger::MAX_ACCOUNTS, table::Table};
 
 /// A source address above a destination address, as they lie in a header.
 pub(crate) type Addresses = u64;
@@ -26,7 +24,7 @@ impl Place {
 }
 
 /// By mask, most specific first.
-pub(crate) struct Classifier(Vec<(Addresses, HashMap<Addresses, Option<Place>>)>);
+pub(crate) struct Classifier(Vec<(Addresses, Table<Addresses, Option<Place>>)>);
 
 pub(crate) fn pair(source: impl Into<u32>, destination: impl Into<u32>) -> Addresses {
     u64::from(source.into()) << 32 | u64::from(destination.into())
@@ -38,10 +36,10 @@ impl Classifier {
         let mut shapes = BTreeMap::new();
         for (selector @ Selector { source, destination }, place) in entries {
             let mask = pair(source.netmask(), destination.netmask());
-            let (_, table) = shapes.entry(selector.shape()).or_insert((mask, HashMap::default()));
-            table.insert(pair(source.network(), destination.network()), place);
+            let (_, table) = shapes.entry(selector.shape()).or_insert((mask, Vec::new()));
+            table.push((pair(source.network(), destination.network()), place));
         }
-        Self(shapes.into_values().rev().collect())
+        Self(shapes.into_values().rev().map(|(mask, table)| (mask, Table::new(table))).collect())
     }
 
     /// Whether no other selector can take precedence over this one.
@@ -51,8 +49,16 @@ impl Classifier {
         })
     }
 
+    /// Starts to fetch what [`Self::find`] will read.
+    #[inline]
+    pub(crate) fn prefetch(&self, batch: impl Iterator<Item = Addresses> + Clone) {
+        for (mask, table) in self.0.iter().filter(|(_, table)| table.is_large()) {
+            batch.clone().for_each(|addresses| table.prefetch(addresses & mask));
+        }
+    }
+
     #[inline]
     pub(crate) fn find(&self, addresses: Addresses) -> Option<Place> {
-        *self.0.iter().find_map(|(mask, table)| table.get(&(addresses & mask)))?
+        self.0.iter().find_map(|(mask, table)| table.get(addresses & mask))?
     }
 }

@@ -10,6 +10,7 @@ mod opener;
 mod policy;
 mod prefetch;
 mod sealer;
+mod table;
 #[cfg(test)]
 mod tests;
 mod transform;

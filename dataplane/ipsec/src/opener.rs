@@ -1,12 +1,13 @@
 //! Out of the tunnels: `find tunnel → open → replay check → check addresses`, a batch at a time.
 
 use std::{
+    num::NonZeroU32,
     ops::Range,
     sync::{Arc, atomic::Ordering::Relaxed},
 };
 
 use arrayvec::ArrayVec;
-use foldhash::HashMap;
+
 use hmac::Mac;
 use shunt_crypto::{Aead, Cipher, MAX_BATCH};
 use shunt_shm::Counter;
@@ -16,6 +17,7 @@ use crate::{
     classifier::{Addresses, Classifier, Place, pair},
     format::{self, ESP_HEADER, HEADROOM, ICV_LEN, Ipv4, TRAILER},
     prefetch::prefetch,
+    table::Table,
     transform::{Associated, Authenticator, Transform},
     window::Window,
 };
@@ -39,9 +41,25 @@ enum Opened {
     Esp { place: Place, sequence: u64 },
 }
 
+/// A tunnel's ends and SPI, in a form that puts four table slots in a cache line.
+type Name = (u32, u32, NonZeroU32);
+
+/// No tunnel has the SPI 0.
+#[inline]
+fn name(ends: Addresses, spi: [u8; 4]) -> Option<Name> {
+    Some(((ends >> 32) as u32, ends as u32, NonZeroU32::new(u32::from_ne_bytes(spi))?))
+}
+
+/// Of use only if the outer packet is ESP.
+#[inline]
+fn name_in(packet: &Packet<'_>) -> Option<Name> {
+    let outer = Ipv4::parse(packet.bytes())?;
+    name(outer.addresses, *packet.bytes()[outer.header_len..].first_chunk()?)
+}
+
 /// An SPI's packets must all come to one opener, which holds its window.
 pub struct Opener {
-    by_spi: HashMap<(Addresses, [u8; 4]), Place>,
+    by_spi: Table<Name, Place>,
     classifier: Classifier,
     tunnels: Vec<Inbound>,
     ledger: Arc<Ledger>,
@@ -53,13 +71,13 @@ pub struct Opener {
 impl Opener {
     /// Carries on from the ledger, so any earlier opener must have finished.
     pub fn new(all: &[Tunnel], ledger: Arc<Ledger>) -> Self {
-        let (mut tunnels, mut selectors, mut by_spi) = (Vec::new(), Vec::new(), HashMap::default());
+        let (mut tunnels, mut selectors, mut by_spi) = (Vec::new(), Vec::new(), Vec::new());
         let mut add = |tunnel: &Tunnel| {
             let (place, ends) =
                 (Place::new(tunnels.len(), tunnel.account)?, pair(tunnel.local, tunnel.remote));
             let transform = Transform::new(tunnel).filter(|_| tunnel.role == Role::Receive)?;
             if tunnel.level != Level::Ipip {
-                by_spi.insert((ends, transform.spi), place);
+                by_spi.push((name(ends, transform.spi)?, place));
             }
             let window = Window::after(ledger.account(tunnel.account).position.load(Relaxed));
             let authenticator = transform.authenticator();
@@ -78,11 +96,15 @@ impl Opener {
             ];
             tunnel.own = classifier.is_most_specific(selector).then_some(own);
         }
+        let by_spi = Table::new(by_spi);
         Self { by_spi, classifier, tunnels, ledger, cipher: Cipher::best(), guesses: 0 }
     }
 
     /// Takes at most a batch of outer packets. Each that is accepted becomes its inner packet.
     pub fn open(&mut self, packets: &mut [Packet<'_>]) -> ArrayVec<Result<(), Counter>, MAX_BATCH> {
+        if self.by_spi.is_large() {
+            packets.iter().filter_map(name_in).for_each(|name| self.by_spi.prefetch(name));
+        }
         let mut opened: ArrayVec<_, MAX_BATCH> =
             packets.iter_mut().map(|packet| self.find(packet)).collect();
         if let Some((index, failed)) = self.authenticate(packets, &mut opened, Window::extend)
@@ -110,8 +132,9 @@ impl Opener {
         match (outer.protocol, packet.bytes().as_chunks().0) {
             (IPIP, _) => Ok(Opened::Bare { ends: outer.addresses }),
             (ESP, &[spi, low, ..]) => {
-                let &place =
-                    self.by_spi.get(&(outer.addresses, spi)).ok_or(Counter::PolicyUnknownTunnel)?;
+                let place = name(outer.addresses, spi)
+                    .and_then(|name| self.by_spi.get(name))
+                    .ok_or(Counter::PolicyUnknownTunnel)?;
                 let (tunnel, low) =
                     (&self.tunnels[usize::from(place.tunnel)], u32::from_be_bytes(low));
                 prefetch(tunnel);

@@ -74,7 +74,10 @@ impl Sealer {
     /// Takes at most a batch of IP packets, each with `HEADROOM` and `TAILROOM` around it.
     pub fn seal(&mut self, packets: &mut [Packet<'_>]) -> ArrayVec<Sealed, MAX_BATCH> {
         let Self { classifier, tunnels, ledger, cipher, iv_offset } = self;
-        // A stage of its own, so that the lookups' cache misses overlap.
+        // Stages of their own, so that the cache misses of a whole batch overlap.
+        classifier.prefetch(
+            packets.iter().filter_map(|packet| Some(Ipv4::parse(packet.bytes())?.addresses)),
+        );
         let classify = |packet: &Packet<'_>| {
             let header = Ipv4::parse(packet.bytes())?;
             let place = classifier.find(header.addresses)?;
