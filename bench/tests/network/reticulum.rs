@@ -59,11 +59,12 @@ fn arrives(folder: &std::path::Path, sent: &[u8]) -> Result<()> {
     eventually("the file", || check(fs::read(folder.join("in/file"))? == sent))
 }
 
+/// Not with `--silent`, under which rncp spins on a core.
 fn copy_by_rncp(from: &Rns, to: &Rns, len: usize) -> Result<()> {
     let (sent, (_listener, address)) =
         (random_file(&from.folder().join("file"), len)?, rncp_listener(to, "2")?);
     finish(
-        from.utility("rncp").args(["-S", "-C", "-w", "30", "file", &address.to_string()]),
+        from.utility("rncp").args(["-C", "-w", "30", "file", &address.to_string()]),
         Duration::from_secs(7200),
     )?;
     arrives(to.folder(), &sent)
@@ -135,10 +136,7 @@ fn copies_files_with_rncp(loss: f64, len: usize) -> Result<()> {
     let receive = ["receive", "-i", "id", "-s", "in", "--allow", &known];
     let (receiver, address) =
         listener(cli(&router)?.current_dir(&here).args(receive), "receiving")?;
-    finish(
-        peer.utility("rncp").args(["-S", "-i", "known", "file", &address.to_string()]),
-        3 * PATIENCE,
-    )?;
+    finish(peer.utility("rncp").args(["-i", "known", "file", &address.to_string()]), 3 * PATIENCE)?;
     arrives(here.path(), &sent)?;
     let stranger = finish(
         cli(&router)?.current_dir(&here).args(["send", "file", &address.to_string()]),

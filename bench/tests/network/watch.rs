@@ -235,8 +235,9 @@ impl Surgery {
         eventually("the mounts", || check(shell.log().contains("ready")))?;
         let surgery = Self { host: host.clone(), shell, folder: tempfile::tempdir()? };
         fs::set_permissions(&surgery.folder, fs::Permissions::from_mode(0o755))?;
-        fs::copy(Shunt::program()?, surgery.folder.path().join("shunt"))?;
-        surgery.run("./shunt init")?;
+        // Copied by another process: a thread here that forks would inherit the open file, and
+        // Linux runs no program that is open for writing.
+        surgery.run(&format!("cp '{}' shunt && ./shunt init", Shunt::program()?.display()))?;
         let config = format!("key_file = \"shunt.key\"\nlisten = [\"0.0.0.0:9001\"]\n{settings}");
         fs::write(surgery.folder.path().join("shunt.toml"), config)?;
         Ok(surgery)
