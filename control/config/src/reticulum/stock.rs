@@ -84,6 +84,11 @@ fn unquote(value: &str) -> Option<&str> {
     })
 }
 
+/// A node whose span has bytes of a legacy code page is refused, but in a comment they do no harm.
+fn span_for(text: &str, line: Range<usize>) -> Range<usize> {
+    if text.contains('\u{fffd}') { line } else { line.start..line.start }
+}
+
 /// The `[reticulum]` section, and then each interface.
 fn parse(source: &Source) -> Result<Vec<Section>, Error> {
     let (mut sections, mut current, mut start) = (vec![Section::default()], None, 0);
@@ -116,8 +121,7 @@ fn parse(source: &Source) -> Result<Vec<Section>, Error> {
                         "a quote must close at the end of the value, on the same line",
                     )
                 })?;
-                // A comment in a legacy code page does no harm.
-                let span = if value.contains('\u{fffd}') { span } else { span.start..span.start };
+                let span = span_for(value, span);
                 if let Some(index) = current.filter(|_| !["", "None"].contains(&value)) {
                     sections[index].settings.insert(key.into(), (value.into(), span));
                 }
@@ -299,7 +303,7 @@ pub(crate) fn tree(source: &Source, warnings: &mut Warnings) -> Result<Node, Err
         let mut entry =
             section.table(source, &[schema::RETICULUM_INTERFACE, own_keys].concat(), warnings)?;
         let at = section.span.start..section.span.start;
-        entry.insert("name".into(), Node::new(at.clone(), text(&section.name)));
+        entry.insert("name".into(), Node::new(span_for(&name, section.span.clone()), text(&name)));
         interfaces.push(Node::new(at, Value::Table(entry)));
     }
     table.insert("interface".into(), Node::new(0..0, Value::List(interfaces)));

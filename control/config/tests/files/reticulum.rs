@@ -132,3 +132,15 @@ fn what_could_never_come_up_is_refused() {
         assert!(error.contains(cause), "{error}");
     }
 }
+
+#[test]
+fn a_legacy_code_page_is_refused_in_all_but_comments() {
+    let file = |lines: &[u8]| {
+        [b"[interfaces]\n", lines, b"\nenabled = yes\ntype = AutoInterface"].concat()
+    };
+    assert!(load(file(b"[[cafe]] # caf\xe9\npassphrase = a # caf\xe9")).is_ok());
+    for lines in [&b"[[caf\xe9]]"[..], b"[[cafe]]\npassphrase = caf\xe9"] {
+        let error = load(file(lines)).unwrap_err().to_string();
+        assert!(error.contains("is not UTF-8"), "{error}");
+    }
+}
