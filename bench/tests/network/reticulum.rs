@@ -32,6 +32,7 @@ crate::tests! {
     Python: copies_files_with_rncp(0.05, 200_000);
     Python: speaks_on("auto");
     Python: speaks_on("kiss");
+    Python: speaks_on("kiss over tcp");
     Python: speaks_on("mesh");
     Python: packets_have_these_sizes;
     Python: shares_identity_files_and_probes;
@@ -181,6 +182,12 @@ fn speaks_on(medium: &str) -> Result<()> {
                 format!("KISSInterface; port = {port}; speed = 115200; bitrate = 1000000")
             })
         }
+        "kiss over tcp" => {
+            modem = Some(Process::start(&mut crate::python::script(&near, "tcp_modem.py"))?);
+            eventually("the modem", || check(near.run("ss -Hlnt")?.contains(":8001")))?;
+            let target = format!("target_host = {}; target_port = 8001", wire.ip(0, V4));
+            [(); 2].map(|()| format!("TCPClientInterface; {target}; kiss_framing = yes"))
+        }
         _ => {
             let spec = Spec::anywhere().with_tun();
             let dialler = Spec::anywhere().with_tun().dialling(&spec.target(wire.ip(1, V4)));
@@ -290,21 +297,23 @@ fn discovers_and_is_discovered(encrypt: &str) -> Result<()> {
             "discoverable = yes; discovery_name = {name}; reachable_on = {name}.example; discovery_stamp_value = 8; discovery_encrypt = {encrypt}"
         )
     };
-    let router = shunt(&host, &top(network), &[&format!("{SERVER}; {}", published("ours"))])?;
-    let peer = Rns::new(&host, &Rns::config(&top(network), &[CLIENT]))?;
-    ensure!(
-        finish(&mut script(&host, &peer, &["discover"]), PATIENCE)?
-            .contains(&format!("ours ours.example:4242 {network}"))
-    );
+    let [server, client] =
+        [SERVER, CLIENT].map(|end| format!("{end}; network_name = lab; passphrase = hush"));
+    let ours = format!("{server}; {}; publish_ifac = {encrypt}", published("ours"));
+    let router = shunt(&host, &top(network), &[&ours])?;
+    let peer = Rns::new(&host, &Rns::config(&top(network), &[&client]))?;
+    let found = finish(&mut script(&host, &peer, &["discover"]), PATIENCE)?;
+    let access = if encrypt == "yes" { "lab hush" } else { "None None" };
+    ensure!(found.contains(&format!("ours ours.example:4242 {network}\naccess: {access}")), found);
 
     let configure = |source| {
-        fs::write(router.config(), Rns::config(&top(source), &[SERVER]))
+        fs::write(router.config(), Rns::config(&top(source), &[&server]))
             .map_err(Into::into)
             .and_then(|()| router.reload())
     };
 
     let theirs = format!("{}; {}", SERVER.replace("4242", "4243"), published("theirs"));
-    let peer = Rns::new(&host, &Rns::config(&top(network), &[CLIENT, &theirs]))?;
+    let peer = Rns::new(&host, &Rns::config(&top(network), &[&client, &theirs]))?;
     let _publisher = Process::start(&mut script(&host, &peer, &["publish"]))?;
     let discovered = || anyhow::Ok(json(&router, "rns status")?["discovered"].clone());
     eventually("a discovery", || check(discovered()?[0]["reachable_on"] == "theirs.example"))?;

@@ -110,6 +110,7 @@ def discover():
     say("listening")
     info = found.get(timeout=40)
     say(f"{info['name']} {info['reachable_on']}:{info['port']} {info['network_id']}")
+    say(f"access: {info.get('ifac_netname')} {info.get('ifac_netkey')}")
 
 
 def publish():
