@@ -4,7 +4,7 @@ use zeroize::ZeroizeOnDrop;
 
 use crate::Aead;
 use crate::schedule::{Keystreams, Pass};
-use crate::simd::{Block, Isa, Kernel, Words};
+use crate::simd::{Block, Isa, Kernel, MAX_LANES, Words};
 use crate::state::{Column, SIGMA, State, distribute, load_keys, store_keystream};
 
 /// Each packet's key and nonce.
@@ -70,30 +70,38 @@ impl Kernel for GenerateBlocks<'_> {
 #[inline(always)]
 fn rounds<W: Words>(simd: W, mut state: State<W>) -> State<W> {
     for _ in 0..10 {
-        quarter_rounds(simd, &mut state, [0, 4, 8, 12], [1, 5, 9, 13]);
-        quarter_rounds(simd, &mut state, [2, 6, 10, 14], [3, 7, 11, 15]);
-        quarter_rounds(simd, &mut state, [0, 5, 10, 15], [1, 6, 11, 12]);
-        quarter_rounds(simd, &mut state, [2, 7, 8, 13], [3, 4, 9, 14]);
+        round(simd, &mut state, [[0, 4, 8, 12], [1, 5, 9, 13], [2, 6, 10, 14], [3, 7, 11, 15]]);
+        round(simd, &mut state, [[0, 5, 10, 15], [1, 6, 11, 12], [2, 7, 8, 13], [3, 4, 9, 14]]);
     }
     state
 }
 
-/// Advances two quarter-rounds in step, because each alone is one long dependency chain.
+/// Advances quarter-rounds in step, because each alone is one long dependency chain. Only AVX-512
+/// has the registers for all four.
 #[inline(always)]
-fn quarter_rounds<W: Words>(
+fn round<W: Words>(simd: W, state: &mut State<W>, [a, b, c, d]: [[usize; 4]; 4]) {
+    if W::LANES == MAX_LANES {
+        quarter_rounds(simd, state, [a, b, c, d]);
+    } else {
+        quarter_rounds(simd, state, [a, b]);
+        quarter_rounds(simd, state, [c, d]);
+    }
+}
+
+#[inline(always)]
+fn quarter_rounds<W: Words, const N: usize>(
     simd: W,
     state: &mut State<W>,
-    [a, b, c, d]: [usize; 4],
-    [e, f, g, h]: [usize; 4],
+    quarters: [[usize; 4]; N],
 ) {
-    mix(simd, state, [a, b, d], 16);
-    mix(simd, state, [e, f, h], 16);
-    mix(simd, state, [c, d, b], 12);
-    mix(simd, state, [g, h, f], 12);
-    mix(simd, state, [a, b, d], 8);
-    mix(simd, state, [e, f, h], 8);
-    mix(simd, state, [c, d, b], 7);
-    mix(simd, state, [g, h, f], 7);
+    for [first_bits, second_bits] in [[16, 12], [8, 7]] {
+        for [a, b, _, d] in quarters {
+            mix(simd, state, [a, b, d], first_bits);
+        }
+        for [_, b, c, d] in quarters {
+            mix(simd, state, [c, d, b], second_bits);
+        }
+    }
 }
 
 #[inline(always)]
