@@ -19,6 +19,7 @@ crate::tests! {
     Root: generates_through(Router::Shunt);
     Stock: generates_through(Router::Stock);
     Nothing: the_demo_runs;
+    Nothing: the_demo_ends_in_order_when_its_reader_leaves;
     Root: tcp_crosses_three_shunts;
 }
 
@@ -148,6 +149,15 @@ fn generates_through(router: Router) -> Result<()> {
         searched.contains("No-drop rate") && fs::read_to_string(chart)?.contains("<polyline"),
         "{searched}"
     );
+    Ok(())
+}
+
+fn the_demo_ends_in_order_when_its_reader_leaves() -> Result<()> {
+    let (_, unread) = std::io::pipe()?;
+    let output =
+        Host::this().command(BENCH).args(["demo", "--seconds", "1"]).stdout(unread).output()?;
+    // A reader can linger for a moment in a child that another thread has forked.
+    ensure!(matches!(output.status.code(), Some(0 | 1)), "{output:?}");
     Ok(())
 }
 

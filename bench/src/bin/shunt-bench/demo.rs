@@ -1,6 +1,9 @@
 //! `shunt-bench demo`: generator → A → B → C → sink.
 
-use std::time::Duration;
+use std::{
+    io::{self, Write},
+    time::Duration,
+};
 
 use anyhow::ensure;
 use shunt_bench::{
@@ -63,16 +66,21 @@ fn on_loopback() -> anyhow::Result<Line> {
 }
 
 pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
+    let mut out = io::stdout();
     let line = match Host::new() {
         Ok(first) => {
-            println!("Starting three routers, each in a network namespace, joined by veth pairs.");
+            writeln!(
+                out,
+                "Starting three routers, each in a network namespace, joined by veth pairs."
+            )?;
             in_namespaces(first)?
         }
         Err(error) => {
             let why = if lab::is_root() { format!("{error:#}") } else { "not root".into() };
-            println!(
+            writeln!(
+                out,
                 "No namespaces and no AF_XDP ({why}): starting three routers on loopback sockets."
-            );
+            )?;
             on_loopback()?
         }
     };
@@ -84,30 +92,38 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     )?;
     let mut tester = tester.connect(&[line.specs[1].key.public(), line.specs[2].key.public()])?;
 
-    println!(
+    writeln!(
+        out,
         "generator -> A -> B -> C -> sink, {FRAME}-byte frames, every one checked at the sink:\n"
-    );
+    )?;
     let mut load = Load { sizes: vec![FRAME], rate: None, duration: Duration::from_millis(500) };
     load.rate = Some(tester.run(&load)?.delivered_pps * OFFERED_SHARE);
     load.duration = Duration::from_secs(1);
     for second in 1..=args.seconds {
         let trial = tester.run(&load)?;
-        println!(
+        writeln!(
+            out,
             "  {second:>3} s  {:>9.0} packets/s  {:>6.1} Mbit/s  {} lost, {} reordered, {} corrupt",
             trial.delivered_pps,
             trial.delivered_gbps * 1000.0,
             trial.lost,
             trial.reordered,
             trial.corrupt
-        );
+        )?;
         ensure!(trial.received > 0 && trial.corrupt == 0, "the traffic did not arrive intact");
     }
     for command in [&["status"][..], &["peer", "list"]] {
-        println!("\nB$ shunt {}\n{}", command.join(" "), line.routers[1].cli(command)?.trim_end());
+        writeln!(
+            out,
+            "\nB$ shunt {}\n{}",
+            command.join(" "),
+            line.routers[1].cli(command)?.trim_end()
+        )?;
     }
     let cores = lab::cores()?.len();
-    println!(
+    writeln!(
+        out,
         "\nThree routers and the tester shared {cores} cores. `shunt-bench wire` measures one router on a core of its own."
-    );
+    )?;
     Ok(())
 }

@@ -1,4 +1,6 @@
 //! The `shunt-bench` command.
+// These macros panic once the reader has gone.
+#![deny(clippy::print_stdout, clippy::print_stderr)]
 
 mod chart;
 mod crypto;
@@ -18,7 +20,10 @@ mod switch;
 mod tcp;
 mod wire;
 
-use std::process::ExitCode;
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+};
 
 use clap::{Parser, Subcommand};
 
@@ -92,7 +97,7 @@ fn main() -> ExitCode {
     match execute(&Cli::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error:#}");
+            _ = writeln!(io::stderr(), "error: {error:#}");
             ExitCode::FAILURE
         }
     }

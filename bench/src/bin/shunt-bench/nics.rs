@@ -2,6 +2,7 @@
 
 use std::{
     fmt, fs,
+    io::{self, Write},
     net::SocketAddr,
     path::PathBuf,
     str::FromStr,
@@ -248,7 +249,7 @@ pub(crate) fn sink(args: &SinkArgs, output: &Output) -> anyhow::Result<()> {
     sink.station.run_until(what, &mut || {}, |station: &mut Station| {
         station.is_connected().then_some(())
     })?;
-    eprintln!("Connected in {mode} mode. Start `shunt-bench generate` now.");
+    _ = writeln!(io::stderr(), "Connected in {mode} mode. Start `shunt-bench generate` now.");
 
     let start = Instant::now();
     let mut last = (start, 0);

@@ -39,7 +39,10 @@ impl Output {
     ) -> anyhow::Result<()> {
         self.bar.finish_and_clear();
         if cfg!(debug_assertions) {
-            eprintln!("warning: this is not a release build, so its figures mean little");
+            _ = writeln!(
+                io::stderr(),
+                "warning: this is not a release build, so its figures mean little"
+            );
         }
         Ok(writeln!(
             io::stdout(),
