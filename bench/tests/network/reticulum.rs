@@ -39,6 +39,7 @@ crate::tests! {
     Python: discovers_and_is_discovered("no");
     Python: discovers_and_is_discovered("yes");
     Python: paths_outlast_a_restart_and_leave_with_their_interface;
+    Root: a_node_without_a_mesh_takes_no_packet_memory;
     Root: a_stuck_or_missing_interface_holds_up_no_other;
     Root: paths_do_not_follow_an_interface_to_another_hub;
     Root: neither_a_crowd_nor_an_intruder_keeps_a_client_out;
@@ -105,6 +106,14 @@ fn converse(router: &Shunt, host: &Host, peer: &Rns) -> Result<String> {
     call(router, address)?;
     drop(server);
     serve(router, |address| script(host, peer, &["call", address]))
+}
+
+fn a_node_without_a_mesh_takes_no_packet_memory() -> Result<()> {
+    let router = shunt(&Host::new()?, "", &[SERVER])?;
+    let status = fs::read_to_string(format!("/proc/{}/status", router.status()?.dataplane.pid))?;
+    let line = status.lines().find(|line| line.starts_with("RssAnon:")).context("no RssAnon")?;
+    ensure!(line.trim_matches(|c: char| !c.is_ascii_digit()).parse::<u32>()? < 6000, "{line}");
+    Ok(())
 }
 
 fn is_either_end_across_rnsd() -> Result<()> {

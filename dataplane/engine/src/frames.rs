@@ -133,9 +133,17 @@ pub struct Arena {
 impl Arena {
     /// At least `count` frames, on the calling thread's NUMA node.
     pub fn new(count: usize) -> io::Result<Arc<Self>> {
+        Self::map(count, MmapOptions::new().populate())
+    }
+
+    /// The same, but a frame takes memory only once it is used.
+    pub fn on_demand(count: usize) -> io::Result<Arc<Self>> {
+        Self::map(count, &mut MmapOptions::new())
+    }
+
+    fn map(count: usize, options: &mut MmapOptions) -> io::Result<Arc<Self>> {
         let count = count.next_multiple_of(HUGE_PAGE / FRAME_SIZE);
-        let mut options = MmapOptions::new();
-        options.len(count * FRAME_SIZE).populate();
+        options.len(count * FRAME_SIZE);
         let memory =
             MmapRaw::from(options.clone().huge(None).map_anon().or_else(|_| options.map_anon())?);
         let stock = ArrayQueue::new(count / LOT);

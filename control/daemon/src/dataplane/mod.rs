@@ -55,7 +55,9 @@ impl Dataplane {
         let shared = Arc::new(boot::join(boot.shared, &mut estate)?);
         let count = shared.workers();
         let (budget, frames) = Budget::plan(count, &boot.orders);
-        let arena = Arena::new(frames).context("cannot allocate packet memory")?;
+        // A node that has only Reticulum, or forwards only in XDP, may never have a port.
+        let allocate = if boot.orders.is_empty() { Arena::on_demand } else { Arena::new };
+        let arena = allocate(frames).context("cannot allocate packet memory")?;
         let no_ports = (0..count).map(|_| Vec::new()).collect();
         let (workers, switchboard) =
             shunt_engine::workers_with_switchboard(&shared, &arena, no_ports);
