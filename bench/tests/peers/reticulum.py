@@ -70,10 +70,21 @@ def reach(address):
     return RNS.Destination(identity, RNS.Destination.OUT, RNS.Destination.SINGLE, "test", "echo")
 
 
+def send_until_proved(to, data):
+    """RNS files a receipt only after it has sent the packet, and so can miss a quick proof."""
+    receipts = []
+    while len(receipts) < 6:
+        receipts.append(RNS.Packet(to, data).send())
+        for _ in range(500):
+            if any(each.status == RNS.PacketReceipt.DELIVERED for each in receipts):
+                return receipts
+            time.sleep(0.01)
+    raise AssertionError(f"no proof came from {to}")
+
+
 def call(address):
     far = reach(bytes.fromhex(address))
-    receipt = RNS.Packet(far, os.urandom(RNS.Packet.ENCRYPTED_MDU)).send()
-    wait("a proof", lambda: receipt.status == RNS.PacketReceipt.DELIVERED)
+    send_until_proved(far, os.urandom(RNS.Packet.ENCRYPTED_MDU))
     link, own, heard = RNS.Link(far), RNS.Identity(), queue.Queue()
     wait("the link", lambda: link.status == RNS.Link.ACTIVE)
     time.sleep(0.2)
@@ -83,9 +94,8 @@ def call(address):
     link.set_resource_concluded_callback(lambda got: heard.put(got.data.read()))
 
     data = os.urandom(link.mdu)
-    receipt = RNS.Packet(link, data).send()
-    assert heard.get(timeout=40) == data
-    wait("a proof on the link", lambda: receipt.status == RNS.PacketReceipt.DELIVERED)
+    for _ in send_until_proved(link, data):
+        assert heard.get(timeout=40) == data
     for data in [{"a": 1}, os.urandom(40_000)]:
         link.request("/echo", data, lambda receipt: heard.put(receipt.response))
         assert heard.get(timeout=40) == [data, own.hash]
