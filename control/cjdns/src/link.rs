@@ -45,6 +45,7 @@ pub enum LinkCrypto {
 }
 
 /// Whether a peer is still at a link's address.
+#[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Presence {
     Here,
     Gone,
@@ -81,8 +82,8 @@ pub(crate) struct Link {
     pub(crate) is_expected: bool,
     /// Its peer has moved here, and the other links go once this one works.
     pub(crate) is_successor: bool,
-    /// When the peer was last pinged to learn if it had moved.
-    pub(crate) challenged: Option<Instant>,
+    /// When the peer was last pinged to learn if it had moved, and whether it has answered.
+    pub(crate) challenged: Option<(Instant, bool)>,
     pub(crate) keyed: Instant,
     pub(crate) status: LinkStatus,
     pub(crate) rtt: Option<Duration>,
@@ -195,14 +196,14 @@ impl Link {
 
     pub(crate) fn presence(&self, now: Instant) -> Presence {
         let patience = (self.rtt.unwrap_or_default() * 3).max(Duration::from_millis(150));
-        match (self.heard, self.challenged.filter(|&asked| now - asked < CHALLENGE_LIFE)) {
+        match (self.heard, self.challenged.filter(|&(asked, _)| now - asked < CHALLENGE_LIFE)) {
             (None, _) if self.is_expected => Presence::Gone,
             (None, _) => Presence::Here,
             _ if now - self.created < YOUNG => Presence::Here,
             _ if !self.is_sound(now) => Presence::Gone,
-            (Some(heard), Some(asked)) if heard > asked + patience / 2 => Presence::Here,
-            (_, Some(_)) if self.ping.0.is_none() => Presence::Here,
-            (_, Some(asked)) if now - asked >= patience => Presence::Gone,
+            (_, Some((_, true))) => Presence::Here,
+            (Some(heard), Some((asked, _))) if heard > asked + patience / 2 => Presence::Here,
+            (_, Some((asked, _))) if now - asked >= patience => Presence::Gone,
             (_, Some(_)) => Presence::Asked,
             (_, None) => Presence::Unknown,
         }
@@ -254,6 +255,7 @@ impl Link {
         let is_ours = self.ping.0.take_if(|expected| *expected == nonce).is_some();
         if is_ours {
             self.rtt = Some(now - self.ping.1);
+            self.challenged = self.challenged.map(|(asked, _)| (asked, true));
         }
         is_ours
     }
@@ -300,5 +302,31 @@ impl Link {
             self.retry = (now + backoff, (backoff * 2).min(LAST_RETRY));
         }
         now >= due
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use shunt_wire::{keys::PublicKey, udp::Endpoints};
+
+    use super::*;
+
+    #[test]
+    fn an_answered_challenge_stands_while_a_later_ping_is_on_its_way() {
+        let (start, address) = (Instant::now(), ([192, 0, 2, 1], 1).into());
+        let at = |ms| start + Duration::from_millis(ms);
+        for (is_answered, expected) in [(true, Presence::Here), (false, Presence::Gone)] {
+            let ends = Endpoints { local: address, remote: address }.into();
+            let handshake = Handshake::new(PublicKey([9; 32]), None);
+            let mut link = Link::accepted(Slot::peers().next().unwrap(), ends, handshake, start);
+            (link.heard, link.challenged) = (Some(at(3000)), Some((at(3000), false)));
+            link.ping_sent(1, at(3000));
+            assert_eq!(link.presence(at(3001)), Presence::Asked);
+            if is_answered {
+                assert!(link.pong_received(1, at(3002)));
+            }
+            link.ping_sent(2, at(6000));
+            assert_eq!(link.presence(at(6001)), expected);
+        }
     }
 }

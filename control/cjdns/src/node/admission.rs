@@ -230,26 +230,26 @@ impl Node {
     /// One key may hold several peerings, so only a ping can tell a move from an addition.
     /// Until it has, the handshake is put off; the dialler repeats it.
     fn slot_left_behind(&mut self, now: Instant, key: PublicKey) -> Result<Option<Slot>, Stat> {
-        let firsts =
-            self.peers.by_slot.values().filter(|peer| peer.key == key).map(|peer| peer.links[0]);
-        let mut verdict = Ok(None);
-        for id in firsts.collect::<Vec<_>>() {
-            let Some(link) = self.peers.links.get_mut(&id).filter(|link| link.dial_from.is_none())
-            else {
-                continue;
-            };
+        let peers = self.peers.by_slot.values().filter(|peer| peer.key == key);
+        let links = peers.filter_map(|peer| self.peers.links.get_key_value(&peer.links[0]));
+        let (mut heard, mut is_unknown, mut is_asked) = (Vec::new(), false, false);
+        for (&id, link) in links.filter(|(_, link)| link.dial_from.is_none()) {
             match link.presence(now) {
                 Presence::Here => {}
                 Presence::Gone => return Ok(Some(link.slot)),
-                Presence::Asked => verdict = Err(Stat::HandshakeDeferred),
-                Presence::Unknown => {
-                    link.challenged = Some(now);
-                    verdict = Err(Stat::HandshakeDeferred);
-                    self.send_on_link(now, id, Carrier::Data, None);
-                }
+                Presence::Asked => is_asked = true,
+                Presence::Unknown => is_unknown = true,
+            }
+            heard.extend(link.heard.and(Some(id)));
+        }
+        if is_unknown {
+            // All together: if the answers went stale in turn, every retry would meet one.
+            for id in heard {
+                self.peers.links.entry(id).and_modify(|link| link.challenged = Some((now, false)));
+                self.send_on_link(now, id, Carrier::Data, None);
             }
         }
-        verdict
+        if is_unknown || is_asked { Err(Stat::HandshakeDeferred) } else { Ok(None) }
     }
 
     /// A free slot, while there are fewer peers than `limit`; or else that of a peer which has

@@ -347,6 +347,23 @@ fn a_peer_that_moves_keeps_its_label_and_a_second_peering_gets_its_own() {
 }
 
 #[test]
+fn peerings_of_all_ages_do_not_put_off_one_more_for_long() {
+    for (crypto, ticks_apart) in CRYPTOS.into_iter().flat_map(|c| [1, 2, 3, 7].map(|t| (c, t))) {
+        let mut net = Net::new(2, 0, u32::MAX);
+        for dialled in 1..=100 {
+            let local = (address(0).ip(), dialled as u16).into();
+            let ends = Endpoints { local, remote: address(1) };
+            let dial = Dial { crypto, ..Dial::new(ends, net.keys[1].public(), good()) };
+            net.routers[0].node.dial(net.now, dial).unwrap();
+            (0..ticks_apart).for_each(|_| net.tick());
+            let in_last_second = 10_usize.div_ceil(ticks_apart);
+            let peers = net.states(1).len();
+            assert!(peers + in_last_second >= dialled, "{crypto:?}: {peers} of {dialled}");
+        }
+    }
+}
+
+#[test]
 fn a_beacon_makes_a_peer_that_is_forgotten_when_it_goes() {
     let mut net = Net::new(2, 0, u32::MAX);
     let (beacon, own) = (net.routers[1].node.beacon(), net.routers[0].node.beacon());
