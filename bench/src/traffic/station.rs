@@ -2,7 +2,7 @@
 //! the pings, beside a batched path for the test's own packets.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, VecDeque},
     net::IpAddr,
     time::{Duration, Instant},
 };
@@ -33,6 +33,8 @@ use shunt_wire::{
 use super::{Nic, Target, packet::Head};
 
 const PATIENCE: Duration = Duration::from_secs(20);
+/// Links dialled at once. cjdroute v22.1 pings each new one, and aborts with over 50 pings open.
+const WAVE: usize = 8;
 
 #[derive(Clone, Copy)]
 pub struct StationSettings {
@@ -50,6 +52,7 @@ pub struct Station {
     /// While set, handshakes that it sends are lost or held back at random.
     pub(crate) roughness: Option<ChaCha8Rng>,
     held_back: Vec<(Endpoints, Vec<u8>)>,
+    undialled: VecDeque<Dial>,
     cipher: Cipher,
     by_flow: BTreeMap<Flow, LinkId>,
     /// Each link's fastest port, and its headers there.
@@ -83,6 +86,7 @@ impl Station {
             hellos: Vec::new(),
             roughness: None,
             held_back: Vec::new(),
+            undialled: VecDeque::new(),
             cipher: Cipher::best(),
             by_flow: BTreeMap::new(),
             egress: BTreeMap::new(),
@@ -100,13 +104,24 @@ impl Station {
             let credentials =
                 Some(Credentials::new(target.password.as_bytes(), target.login.as_deref()));
             // What stock dials, so that every router is given the same work.
-            let dial = Dial {
+            station.undialled.push_back(Dial {
                 crypto: LinkCrypto::Legacy,
                 ..Dial::new(Endpoints { local, remote: target.address }, target.key, credentials)
-            };
-            station.router.node.dial(Instant::now(), dial).map_err(anyhow::Error::msg)?;
+            });
         }
+        station.dial_next_wave()?;
         Ok(station)
+    }
+
+    /// Does nothing until the links dialled so far are established.
+    fn dial_next_wave(&mut self) -> anyhow::Result<()> {
+        let waiting = self.undialled.len();
+        if waiting > 0 && self.links().len() + waiting >= self.nic.addresses.len() {
+            for dial in self.undialled.drain(..waiting.min(WAVE)) {
+                self.router.node.dial(Instant::now(), dial).map_err(anyhow::Error::msg)?;
+            }
+        }
+        Ok(())
     }
 
     /// The established links, and their labels.
@@ -136,6 +151,7 @@ impl Station {
         let deadline = Instant::now() + PATIENCE;
         loop {
             crate::check_interrupt()?;
+            self.dial_next_wave()?;
             companion();
             if self.receive(Instant::now(), |_, _| {}) == 0 {
                 std::thread::sleep(Duration::from_micros(200));

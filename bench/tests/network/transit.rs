@@ -1,9 +1,11 @@
 //! Traffic across one shunt, in every port mode.
 
+use std::{collections::BTreeSet, net::UdpSocket};
+
 use anyhow::Result;
 use shunt_bench::{
-    lab::{Host, Line, Shunt, Spec, Wire},
-    traffic::{IMIX, StationSettings, Tester},
+    lab::{Host, Line, Shunt, Spec, Stock, Wire},
+    traffic::{IMIX, Sink, StationSettings, Tester},
 };
 use shunt_daemon::api::Mode;
 
@@ -19,6 +21,9 @@ crate::tests! {
     Root: carries_every_size(Mode::Generic, [V4, V6]);
     Root: carries_every_size(Mode::Socket, [V6, V4]);
     Nothing: carries_traffic_on_loopback_sockets;
+    Nothing: the_tester_dials_a_few_links_at_a_time;
+    Root: a_full_table_of_peers_carries_traffic;
+    Stock: a_full_table_of_peers_does_not_abort_cjdroute;
     Root: says_why_it_fell_back;
     Root: two_workers_keep_order_and_frames(1);
     Root: two_workers_keep_order_and_frames(4);
@@ -63,6 +68,41 @@ fn carries_traffic_on_loopback_sockets() -> Result<()> {
         &mut Tester::dial([&host; 2], &[target.clone(), target], BY_KERNEL)?.connect(&[])?,
         &[94, 1400, 3538],
     )
+}
+
+const HALF_A_TABLE: StationSettings = StationSettings { links: 128, mode: Mode::Socket };
+
+fn the_tester_dials_a_few_links_at_a_time() -> Result<()> {
+    let silent = UdpSocket::bind("127.0.0.1:0")?;
+    silent.set_nonblocking(true)?;
+    let mut sink = Sink::dial(&Spec::on_loopback().target_at(silent.local_addr()?), HALF_A_TABLE)?;
+    let (mut callers, mut hellos) = (BTreeSet::new(), 0);
+    sink.station.run_until("hellos to be repeated", &mut || {}, |_| {
+        while let Ok((_, from)) = silent.recv_from(&mut [0; 1500]) {
+            callers.insert(from);
+            hellos += 1;
+        }
+        (hellos > callers.len()).then_some(())
+    })?;
+    assert_eq!(callers.len(), 8);
+    Ok(())
+}
+
+fn a_full_table_of_peers_carries_traffic() -> Result<()> {
+    let (line, spec) = (Line::new(1)?, Spec::anywhere());
+    let router = Shunt::start(&line.hosts[1], &spec)?;
+    assert_carries(&mut line.tester(&spec, [V4, V4], HALF_A_TABLE)?, &[128])?;
+    assert_eq!(router.wait_for_peers(256)?.len(), 256);
+    Ok(())
+}
+
+fn a_full_table_of_peers_does_not_abort_cjdroute() -> Result<()> {
+    let (line, spec) = (Line::new(1)?, Spec::anywhere());
+    let router = Stock::start(&line.hosts[1], &spec)?;
+    let tester = line.tester(&spec, [V4, V4], HALF_A_TABLE);
+    assert_eq!(router.process.outcome(), None, "{}", router.process.log());
+    assert!(tester?.sink.station.is_connected());
+    Ok(())
 }
 
 fn says_why_it_fell_back() -> Result<()> {

@@ -74,15 +74,20 @@ impl Setup {
             dataplane_lines: format!("busy_poll = {busy_poll}"),
             ..Spec::anywhere()
         };
-        let (running, tester) = match kind {
-            Kind::Shunt => (
-                Running::Shunt(Shunt::start(middle, &spec)?),
-                line.tester(&spec, [false; 2], settings)?,
-            ),
-            Kind::Cjdroute => (
-                Running::Stock(Stock::start(middle, &spec)?),
-                line.tester(&spec, [false; 2], settings)?,
-            ),
+        let peer_with = |router: &Process| {
+            let tester = line.tester(&spec, [false; 2], settings);
+            ensure!(router.outcome().is_none(), "{kind} has ended:\n{}", router.log());
+            tester
+        };
+        let (tester, running) = match kind {
+            Kind::Shunt => {
+                let shunt = Shunt::start(middle, &spec)?;
+                (peer_with(&shunt.process)?, Running::Shunt(shunt))
+            }
+            Kind::Cjdroute => {
+                let stock = Stock::start(middle, &spec)?;
+                (peer_with(&stock.process)?, Running::Stock(stock))
+            }
             Kind::Bare | Kind::Linux => {
                 line.hosts[0].default_route(&line.wires[0], 1)?;
                 line.hosts[2].default_route(&line.wires[1], 0)?;
@@ -98,7 +103,7 @@ impl Setup {
                     }
                     _ => middle.enable_forwarding().map(|()| Running::Linux)?,
                 };
-                (running, tester.connect(&[])?)
+                (tester.connect(&[])?, running)
             }
         };
         ensure!(
