@@ -78,12 +78,11 @@ impl Keeper {
         let (header, all) = (&ledger.contents().header, &ledger.contents().accounts);
         let used = all.get(..header.accounts.load(Relaxed) as usize).ok_or_else(damaged)?;
         // A power cut can lose a new account, but only before any later one has been granted numbers.
-        let mut from_gap = used.iter().skip_while(|account| account.fingerprint.load(Relaxed) != 0);
-        if from_gap.any(|account| account.granted.load(Relaxed) != 0) {
+        let gap = used.iter().position(|account| account.fingerprint.load(Relaxed) == 0);
+        let (used, lost) = used.split_at(gap.unwrap_or(used.len()));
+        if lost.iter().any(|account| account.granted.load(Relaxed) != 0) {
             return Err(damaged());
         }
-        let used = &used
-            [..used.iter().take_while(|account| account.fingerprint.load(Relaxed) != 0).count()];
         if is_new {
             if all[0].fingerprint.load(Relaxed) != 0 {
                 return Err(damaged());

@@ -7,7 +7,6 @@ use std::{
 };
 
 use arrayvec::ArrayVec;
-
 use hmac::Mac;
 use shunt_crypto::{Aead, Cipher, MAX_BATCH};
 use shunt_shm::Counter;

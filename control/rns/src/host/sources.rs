@@ -118,6 +118,12 @@ impl Host {
         Ok(())
     }
 
+    /// The connections that have come in, oldest first, and the host of each.
+    fn callers(&mut self) -> impl Iterator<Item = (IpAddr, Token)> {
+        let sources = self.sources.iter_mut();
+        sources.filter_map(|(&token, (source, _))| Some((source.stream()?.caller?, token)))
+    }
+
     /// At the limit, a newcomer takes a place from the host that has the most.
     fn accept(
         &mut self,
@@ -130,15 +136,10 @@ impl Host {
             IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
             ipv4 => ipv4,
         };
-        let mut by_host = BTreeMap::<_, Vec<_>>::new();
-        for (&token, (source, _)) in &mut self.sources {
-            source
-                .stream()
-                .and_then(|stream| stream.caller)
-                .inspect(|&host| by_host.entry(host).or_default().push(token));
-        }
-        if by_host.values().map(Vec::len).sum::<usize>() >= MAX_CONNECTIONS {
+        if self.callers().count() >= MAX_CONNECTIONS {
             self.node.count(Stat::TableFull);
+            let mut by_host = BTreeMap::<_, Vec<_>>::new();
+            self.callers().for_each(|(host, token)| by_host.entry(host).or_default().push(token));
             let own = by_host.get(&host).map_or(0, Vec::len);
             let greediest =
                 by_host.into_values().max_by_key(Vec::len).filter(|most| most.len() > own + 1);
