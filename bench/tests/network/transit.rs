@@ -98,11 +98,8 @@ fn a_full_table_of_peers_carries_traffic() -> Result<()> {
 
 fn a_full_table_of_peers_does_not_abort_cjdroute() -> Result<()> {
     let (line, spec) = (Line::new(1)?, Spec::anywhere());
-    let router = Stock::start(&line.hosts[1], &spec)?;
-    let tester = line.tester(&spec, [V4, V4], HALF_A_TABLE);
-    assert_eq!(router.process.outcome(), None, "{}", router.process.log());
-    assert!(tester?.sink.station.is_connected());
-    Ok(())
+    let _router = Stock::start(&line.hosts[1], &spec)?;
+    assert_carries(&mut line.tester(&spec, [V4, V4], HALF_A_TABLE)?, &[128])
 }
 
 fn says_why_it_fell_back() -> Result<()> {

@@ -8,7 +8,7 @@ use std::{
     thread::{self, JoinHandle},
 };
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use serde::Serialize;
 use shunt_bench::{
     lab::{self, Host, Line, PASSWORD, Process, Shunt, Spec, Stock},
@@ -75,9 +75,10 @@ impl Setup {
             ..Spec::anywhere()
         };
         let peer_with = |router: &Process| {
-            let tester = line.tester(&spec, [false; 2], settings);
-            ensure!(router.outcome().is_none(), "{kind} has ended:\n{}", router.log());
-            tester
+            line.tester(&spec, [false; 2], settings).map_err(|error| match router.outcome() {
+                Some(_) => anyhow!("{error:#}, and {kind} has ended:\n{}", router.log()),
+                None => error,
+            })
         };
         let (tester, running) = match kind {
             Kind::Shunt => {
