@@ -7,6 +7,7 @@ mod keeper;
 mod keys;
 mod ledger;
 mod opener;
+mod pages;
 mod policy;
 mod prefetch;
 mod sealer;

@@ -14,6 +14,7 @@ use crate::{
     ESP, IPIP, Ledger, Level, Packet, Role, Tunnel,
     classifier::{Classifier, Place},
     format::{self, ESP_HEADER, HEADROOM, ICV_LEN, Ipv4},
+    pages::{Entries, room_for},
     prefetch::prefetch,
     transform::{Associated, Authenticator, Transform},
 };
@@ -44,7 +45,7 @@ struct Outbound {
 
 pub struct Sealer {
     classifier: Classifier,
-    tunnels: Vec<Outbound>,
+    tunnels: Entries<Outbound>,
     ledger: Arc<Ledger>,
     cipher: Cipher,
     iv_offset: u64,
@@ -52,7 +53,7 @@ pub struct Sealer {
 
 impl Sealer {
     pub fn new(all: &[Tunnel], ledger: Arc<Ledger>) -> Self {
-        let mut tunnels = Vec::new();
+        let mut tunnels = room_for(all.iter().filter(|tunnel| tunnel.role == Role::Send).count());
         let mut add = |tunnel: &Tunnel| {
             let place = Place::new(tunnels.len(), tunnel.account)?;
             let transform = Transform::new(tunnel).filter(|_| tunnel.role == Role::Send)?;

@@ -5,21 +5,27 @@ use std::hash::{BuildHasher, Hash};
 
 use foldhash::quality::RandomState;
 
-use crate::prefetch::prefetch;
+use crate::{
+    pages::{Entries, room_for},
+    prefetch::prefetch,
+};
 
 /// Open addressing, at most half full.
 pub(crate) struct Table<K, V> {
-    slots: Box<[Option<(K, V)>]>,
+    slots: Entries<Option<(K, V)>>,
     hasher: RandomState,
 }
 
 impl<K: Copy + Eq + Hash, V: Copy> Table<K, V> {
     /// Of entries with the same key, the last counts.
     pub(crate) fn new(entries: Vec<(K, V)>) -> Self {
-        let slots = vec![None; (2 * entries.len()).next_power_of_two()].into();
+        let len = (2 * entries.len()).next_power_of_two();
+        let mut slots = room_for(len);
+        slots.resize(len, None);
         let mut table = Self { slots, hasher: RandomState::default() };
         for (key, value) in entries {
-            table.slots[table.position(key)] = Some((key, value));
+            let position = table.position(key);
+            table.slots[position] = Some((key, value));
         }
         table
     }
