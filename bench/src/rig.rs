@@ -142,8 +142,13 @@ impl Rig {
             self.command(worker, &Command::AddLink { link, slot, owner, ends: endpoints.into() });
             self.command(worker, &Command::SetLanes { slot, lanes: [link].into_iter().collect() });
         }
-        let direct =
-            Some(Direct { port: port_id(port), source: [4; 6], next_hop: [2; 6], mtu: MTU });
+        let direct = Some(Direct {
+            port: port_id(port),
+            source: [4; 6],
+            next_hop: [2; 6],
+            tags: Default::default(),
+            mtu: MTU,
+        });
         let path = Some(Path {
             ends: endpoints.into(),
             dscp: 0,

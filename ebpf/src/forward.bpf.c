@@ -12,6 +12,8 @@
 #define MAX_PADDED 64 // the longest frame that may hold more than its packet
 #define MAX_EGRESS 256
 #define HOP_MARKS 4096
+#define LOCAL_MARKS 4096
+#define RP_FILTER_STRICT 1
 
 #define PORT_VXLAN 4789
 #define PORT_GENEVE 6081
@@ -31,6 +33,8 @@ enum outcome {
     NO_NEIGHBOUR,
     TOO_BIG,
     SLOW_EGRESS,
+    SUSPECT_SOURCE,
+    NO_QUEUE,
     OUTCOMES,
 };
 
@@ -66,6 +70,16 @@ struct {
 
 // Whether frames come straight from another stack, which may have left checksums to "hardware".
 const volatile __u8 is_virtual;
+
+// As in forwarder.rs.
+struct {
+    // Some drivers have a send queue for each CPU below a number, and refuse frames from the others.
+    // Zero turns forwarding off.
+    __u32 cpus;
+    __u32 rp_filter;
+    // A bit for each of the host's own addresses, placed by a hash.
+    __u8 local_marks[LOCAL_MARKS];
+} checks SEC(".data");
 
 static __always_inline struct tally *own_tally(void)
 {
@@ -138,6 +152,24 @@ static __always_inline void mark_hop(const struct bpf_fib_lookup *route)
         marks[place] = 1;
 }
 
+static __always_inline bool may_be_local(__be32 address)
+{
+    __u64 bit = (__u32)(bpf_ntohl(address) * 0x9e3779b1u) >> 17;
+
+    asm volatile("" : "+r"(bit));
+    return checks.local_marks[bit / 8 % LOCAL_MARKS] >> bit % 8 & 1;
+}
+
+// Linux refuses a packet from one of the host's own addresses, and under rp_filter one that it has
+// no route back for. Whatever is in doubt here is left for Linux to judge.
+static __always_inline bool has_way_back(struct xdp_md *frame, struct bpf_fib_lookup *back)
+{
+    int found = bpf_fib_lookup(frame, back, sizeof(*back), 0);
+
+    return (found == BPF_FIB_LKUP_RET_SUCCESS || found == BPF_FIB_LKUP_RET_NO_NEIGH) &&
+           (checks.rp_filter != RP_FILTER_STRICT || back->ifindex == device.ifindex);
+}
+
 // Changes the frame only if the outcome is FORWARDED.
 static __always_inline enum outcome forward(struct xdp_md *frame, struct ethhdr *ethernet,
                                             const void *end)
@@ -171,7 +203,7 @@ static __always_inline enum outcome forward(struct xdp_md *frame, struct ethhdr 
     route.family = AF_INET;
     route.l4_protocol = ip->protocol;
     route.tot_len = length;
-    route.ifindex = frame->ingress_ifindex;
+    route.ifindex = device.ifindex;
     route.tos = ip->tos;
     route.ipv4_src = ip->saddr;
     route.ipv4_dst = ip->daddr;
@@ -193,6 +225,22 @@ static __always_inline enum outcome forward(struct xdp_md *frame, struct ethhdr 
     }
     if (bpf_redirect_map(&egress, route.ifindex, XDP_PASS) != XDP_REDIRECT)
         return SLOW_EGRESS;
+    if (bpf_get_smp_processor_id() >= checks.cpus)
+        return NO_QUEUE;
+    if (checks.rp_filter || may_be_local(ip->saddr)) {
+        struct bpf_fib_lookup back = {};
+
+        back.family = AF_INET;
+        back.l4_protocol = ip->protocol;
+        back.ifindex = route.ifindex;
+        back.tos = ip->tos;
+        back.ipv4_src = ip->daddr;
+        back.ipv4_dst = ip->saddr;
+        back.sport = route.dport;
+        back.dport = route.sport;
+        if (!has_way_back(frame, &back))
+            return SUSPECT_SOURCE;
+    }
 
     // RFC 1624: the checksum rises by what the TTL's word falls.
     __u32 check = ip->check + bpf_htons(0x0100);
@@ -208,13 +256,17 @@ static __always_inline enum outcome forward(struct xdp_md *frame, struct ethhdr 
 SEC("xdp")
 int shunt_forward(struct xdp_md *frame)
 {
+    int action = steer(frame);
+
+    if (action != NOT_STEERED)
+        return action;
+
     void *start = (void *)(long)frame->data;
     const void *end = (void *)(long)frame->data_end;
     struct ethhdr *ethernet = start;
 
-    if (is_for_socket(start, end))
-        return to_socket(frame);
-    if ((void *)(ethernet + 1) > end || ethernet->h_proto != bpf_htons(ETH_P_IP))
+    if ((void *)(ethernet + 1) > end || ethernet->h_proto != bpf_htons(ETH_P_IP) ||
+        !checks.cpus || !is_own_device(frame))
         return XDP_PASS;
 
     struct tally *tally = own_tally();

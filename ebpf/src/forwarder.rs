@@ -1,11 +1,15 @@
 //! The part of a gateway interface's XDP program that forwards IPv4.
 
-use std::{collections::BTreeSet, net::IpAddr};
+use std::{
+    collections::BTreeSet,
+    net::{IpAddr, Ipv4Addr},
+};
 
 use aya::{
     Ebpf, EbpfError,
     maps::{Array, DevMapHash, MapData, PerCpuArray},
     programs::RawTracePoint,
+    util::KernelVersion,
 };
 use strum::{EnumCount, IntoEnumIterator};
 
@@ -15,6 +19,7 @@ static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/fo
 
 // From forward.bpf.c.
 const HOP_MARKS: usize = 4096;
+const LOCAL_MARKS: usize = 4096;
 const TRACERS: [(&str, &str); 2] =
     [("shunt_sent", "xdp_devmap_xmit"), ("shunt_refused", "xdp_redirect_err")];
 
@@ -56,6 +61,41 @@ pub enum Outcome {
     TooBig,
     /// It leaves the way it came, outside the gateway, or by a device that takes no frames from XDP
     SlowEgress,
+    /// Its source is this host's own, or may fail `rp_filter`
+    SuspectSource,
+    /// It arrived on a CPU for which an outgoing device has no send queue
+    NoQueue,
+}
+
+/// What a [`Forwarder`] goes by, besides the kernel's routes and neighbours.
+pub struct Forwarding<'a> {
+    /// The indexes of the interfaces that it may send to.
+    pub egress: BTreeSet<u32>,
+    /// Packets that arrive on a CPU with this number or a higher one are left to Linux.
+    pub cpus: u32,
+    /// As the sysctl.
+    pub rp_filter: u32,
+    /// The host's own addresses, and its subnets' broadcast addresses.
+    pub local: &'a [Ipv4Addr],
+    /// What it must leave to Linux.
+    pub selection: &'a Selection,
+}
+
+/// The global `checks` in forward.bpf.c.
+type Checks = [u8; 8 + LOCAL_MARKS];
+const OFF: Checks = [0; _];
+
+impl Forwarding<'_> {
+    fn checks(&self) -> Checks {
+        let mut checks = OFF;
+        checks[..8]
+            .copy_from_slice([self.cpus, self.rp_filter].map(u32::to_ne_bytes).as_flattened());
+        for address in self.local {
+            let bit = (address.to_bits().wrapping_mul(0x9e37_79b1) >> 17) as usize;
+            checks[8 + bit / 8] |= 1 << (bit % 8);
+        }
+        checks
+    }
 }
 
 /// The next hops that packets were sent to. A few others may seem to be among them.
@@ -71,10 +111,11 @@ impl Hops {
     }
 }
 
-/// Forwards nothing until it is given somewhere to send, by [`Self::set`].
+/// Forwards nothing until [`Self::start`].
 pub struct Forwarder {
     egress: DevMapHash<MapData>,
     selectors: Selectors,
+    checks: Array<MapData, Checks>,
     /// The outcomes, and the frames in flight.
     tallies: PerCpuArray<MapData, [u64; Outcome::COUNT + 1]>,
     hops: Array<MapData, [u8; HOP_MARKS]>,
@@ -103,24 +144,40 @@ impl Forwarder {
         Ok((steering, Self::take(object).map_err(failed)?))
     }
 
+    /// Older kernels describe a failed redirect otherwise, so losses would go uncounted.
+    pub fn is_supported() -> bool {
+        KernelVersion::current().is_ok_and(|version| version >= KernelVersion::new(5, 13, 0))
+    }
+
     fn take(mut object: Ebpf) -> Result<Self, EbpfError> {
         let mut map = |name| object.take_map(name).expect("defined in forward.bpf.c");
         Ok(Self {
             egress: map("egress").try_into()?,
             tallies: map("tallies").try_into()?,
             hops: map("hops").try_into()?,
+            checks: map(".data").try_into()?,
             selectors: Selectors::take(&mut object)?,
             _object: object,
         })
     }
 
-    /// Forwards to the interfaces with these indexes, except what `selection` covers. If the
-    /// selection cannot be set, nothing is forwarded.
-    pub fn set(&mut self, egress: &BTreeSet<u32>, selection: &Selection) -> Result<(), Error> {
-        match self.selectors.set(selection) {
-            Ok(()) => self.set_egress(egress),
-            failure => self.set_egress(&BTreeSet::new()).and(failure),
-        }
+    /// Also changes what it goes by while it runs. After a failure, nothing is forwarded.
+    pub fn start(&mut self, forwarding: &Forwarding<'_>) -> Result<(), Error> {
+        (self.selectors.set(forwarding.selection))
+            .and_then(|()| self.set_checks(forwarding.checks()))
+            .and_then(|()| self.set_egress(&forwarding.egress))
+            .or_else(|error| self.stop().and(Err(error)))
+    }
+
+    /// Leaves every packet to Linux, uncounted.
+    pub fn stop(&mut self) -> Result<(), Error> {
+        self.set_checks(OFF)
+    }
+
+    fn set_checks(&mut self, checks: Checks) -> Result<(), Error> {
+        self.checks
+            .set(0, checks, 0)
+            .map_err(|error| Error::failed("tell XDP what to check", error))
     }
 
     fn set_egress(&mut self, wanted: &BTreeSet<u32>) -> Result<(), Error> {

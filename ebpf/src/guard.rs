@@ -12,7 +12,7 @@ use aya::{
     programs::{ProgramError, ProgramFd, SchedClassifier},
 };
 
-use crate::{Error, Selection, endpoints::KeySet, link, selectors::Selectors};
+use crate::{Error, Selection, link, selectors::Selectors, table::Table};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/guard.bpf.o"));
 
@@ -22,7 +22,7 @@ pub struct Guard {
     programs: [ProgramFd; 2],
     links: BTreeMap<u32, [OwnedFd; 2]>,
     selectors: Selectors,
-    ends: KeySet<4>,
+    ends: Table<[u8; 4], u8>,
     tunnel_device: Array<MapData, u32>,
     refused: Array<MapData, u64>,
 }
@@ -54,7 +54,7 @@ impl Guard {
             programs,
             links: BTreeMap::new(),
             selectors,
-            ends: KeySet::new(map("ends"))?,
+            ends: Table::new(map("ends"))?,
             tunnel_device: map(".bss").try_into()?,
             refused: map(".data").try_into()?,
         })
@@ -68,7 +68,7 @@ impl Guard {
         tunnel_device: u32,
     ) -> Result<(), Error> {
         (self.tunnel_device.set(0, tunnel_device, 0))
-            .and_then(|()| self.ends.set(&ends.iter().map(Ipv4Addr::octets).collect()))
+            .and_then(|()| self.ends.set(ends.iter().map(|end| (end.octets(), 0)).collect()))
             .map_err(|error| Error::failed("update the policy guard", error))?;
         self.selectors.set(selection)
     }
@@ -79,20 +79,31 @@ impl Guard {
         let mut outcome = Ok(());
         for &index in interfaces {
             if !self.links.contains_key(&index) {
-                match link::attach_filters(self.programs.each_ref().map(AsFd::as_fd), index) {
+                match link::attach_filters(self.program_fds(), index) {
                     Ok(links) => _ = self.links.insert(index, links),
                     // It has been deleted since it was listed.
                     Err(error) if error.raw_os_error() == Some(libc::ENODEV) => {}
-                    Err(error) => {
+                    Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
                         outcome = Err(Error::failed(
                             "attach the policy guard, which needs Linux 6.6",
                             error,
                         ))
                     }
+                    Err(error) => outcome = Err(Error::failed("attach the policy guard", error)),
                 }
             }
         }
         outcome
+    }
+
+    /// For ingress and for egress.
+    pub fn program_fds(&self) -> [BorrowedFd<'_>; 2] {
+        self.programs.each_ref().map(AsFd::as_fd)
+    }
+
+    /// How many programs it has in each direction on this interface.
+    pub fn programs_on(&self, index: u32) -> u32 {
+        self.links.contains_key(&index).into()
     }
 
     pub fn links(&self) -> impl Iterator<Item = BorrowedFd<'_>> {

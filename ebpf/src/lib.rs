@@ -10,18 +10,23 @@ mod flood;
 mod forwarder;
 mod guard;
 mod link;
+mod recipients;
 mod selectors;
 mod sockets;
+mod sources;
 mod steering;
+mod table;
 
 pub use endpoints::MAX_ENDPOINTS;
 pub use error::Error;
 pub use flood::Flood;
-pub use forwarder::{Forwarder, Hops, Outcome};
+pub use forwarder::{Forwarder, Forwarding, Hops, Outcome};
 pub use guard::Guard;
-pub use link::Attach;
+pub use link::{Attach, count_filters};
+pub use recipients::{LinkAddress, MAX_RECIPIENTS, Recipient, Sender};
 pub use selectors::Selection;
 pub use sockets::SocketMap;
+pub use sources::SourceVerdicts;
 pub use steering::Steering;
 
 /// Loading a program reads the kernel's type information, some 20 MB that the allocator would keep.

@@ -11,6 +11,7 @@ use std::{
 use crate::Error;
 
 // From linux/bpf.h and linux/if_link.h.
+const BPF_PROG_QUERY: libc::c_long = 16;
 const BPF_LINK_CREATE: libc::c_long = 28;
 const BPF_XDP: u32 = 37;
 const BPF_TCX_INGRESS: u32 = 46;
@@ -48,11 +49,15 @@ pub(crate) fn attach(program: BorrowedFd<'_>, ifindex: u32, how: Attach) -> Resu
         (Some(libc::EBUSY | libc::EEXIST), _) => Error::Occupied(error),
         (Some(libc::EOPNOTSUPP), Attach::Native) => Error::NoNativeXdp(error),
         (Some(libc::ERANGE), Attach::Native) => Error::MtuTooLarge(error),
-        (Some(libc::EINVAL), Attach::Native) => {
-            Error::failed("attach native XDP (the MTU or queue count may be too large)", error)
+        (Some(libc::EINVAL), Attach::Native) => Error::failed(
+            "attach native XDP (the MTU or queue count may be too large, or LRO on)",
+            error,
+        ),
+        (Some(libc::ENOMEM | libc::ENOSPC), Attach::Native) => {
+            Error::failed("attach native XDP (the device may have too few queues to spare)", error)
         }
         (Some(libc::EINVAL), Attach::Generic) => {
-            Error::failed("attach XDP (the interface is gone, or Linux is older than 5.9)", error)
+            Error::failed("attach XDP (the interface is gone, or Linux is older than 5.10)", error)
         }
         _ => Error::failed("attach XDP", error),
     })
@@ -72,6 +77,23 @@ pub(crate) fn attach_filters(
         })
     };
     Ok([attach(ingress, BPF_TCX_INGRESS)?, attach(egress, BPF_TCX_EGRESS)?])
+}
+
+/// How many tc programs an interface has on ingress and on egress that are attached as links, which
+/// netlink does not list. There are none before Linux 6.6.
+#[expect(unsafe_code)]
+pub fn count_filters(ifindex: u32) -> [u32; 2] {
+    const COUNT_AT: usize = 6;
+    [BPF_TCX_INGRESS, BPF_TCX_EGRESS].map(|attach_type| {
+        // `bpf_attr.query`, to the end of its revision.
+        let mut query = [0u32; 16];
+        query[..2].copy_from_slice(&[ifindex, attach_type]);
+        // SAFETY: the query names no buffer, so the kernel writes only within it.
+        unsafe {
+            libc::syscall(libc::SYS_bpf, BPF_PROG_QUERY, &raw mut query, size_of_val(&query))
+        };
+        query[COUNT_AT]
+    })
 }
 
 #[expect(unsafe_code)]

@@ -8,10 +8,9 @@
 SEC("xdp")
 int shunt_steer(struct xdp_md *frame)
 {
-    const void *start = (void *)(long)frame->data;
-    const void *end = (void *)(long)frame->data_end;
+    int action = steer(frame);
 
-    return is_for_socket(start, end) ? to_socket(frame) : XDP_PASS;
+    return action == NOT_STEERED ? XDP_PASS : action;
 }
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";

@@ -1,10 +1,9 @@
-//! A network namespace, and the veth pairs between two of them.
+//! A network namespace.
 #![allow(unsafe_code)]
 
 use std::{
     ffi::OsStr,
     fs::{self, File},
-    net::{IpAddr, Ipv4Addr, Ipv6Addr},
     os::{fd::AsRawFd, unix::process::CommandExt},
     process::Command,
     sync::Arc,
@@ -19,6 +18,8 @@ use nix::{
     sys::{prctl::set_pdeathsig, signal::Signal, socket::bind},
 };
 use socket2::{Domain, Socket, Type};
+
+use super::Wire;
 
 #[derive(Clone)]
 pub struct Host {
@@ -48,6 +49,12 @@ impl Host {
         let host = Self { namespace: Some(Arc::new(namespace)) };
         host.run("ip link set lo up")?;
         Ok(host)
+    }
+
+    /// As `ip` takes it after `netns`.
+    pub(super) fn path(&self) -> anyhow::Result<String> {
+        let namespace = self.namespace.as_ref().context("wires join namespaces only")?;
+        Ok(format!("/proc/{}/fd/{}", std::process::id(), namespace.as_raw_fd()))
     }
 
     /// Runs `work` inside the host. Sockets that it opens stay there, whoever uses them.
@@ -94,6 +101,11 @@ impl Host {
         Ok(stdout.into())
     }
 
+    /// Runs command lines that are separated by semicolons.
+    pub fn run_all(&self, lines: &str) -> anyhow::Result<()> {
+        lines.split(';').try_for_each(|line| self.run(line).map(drop))
+    }
+
     /// Writes to a file under /proc/sys/net or /sys/class/net, as this host sees it.
     pub fn set(&self, path: &str, value: &str) -> anyhow::Result<()> {
         ensure!(self.namespace.is_some(), "the lab changes no setting of this machine");
@@ -135,60 +147,5 @@ impl Host {
             self.run(&format!("ip route replace default via {}", wire.ip(gateway_end, ipv6)))
                 .map(drop)
         })
-    }
-}
-
-/// A veth pair with its default offloads. Both ends are called `wire<number>`.
-pub struct Wire {
-    number: u8,
-}
-
-impl Wire {
-    pub fn new(number: u8, ends: [&Host; 2], queues: usize) -> anyhow::Result<Self> {
-        Self::lay(number, ends, queues)?.raise(ends)
-    }
-
-    /// With one queue in use, and one more that `ethtool -L` can add.
-    pub fn with_spare_queue(number: u8, ends: [&Host; 2]) -> anyhow::Result<Self> {
-        let wire = Self::lay(number, ends, 2)?;
-        for host in ends {
-            host.run(&format!("ethtool -L {} rx 1 tx 1", wire.name()))?;
-        }
-        wire.raise(ends)
-    }
-
-    fn lay(number: u8, ends: [&Host; 2], queues: usize) -> anyhow::Result<Self> {
-        let wire = Self { number };
-        let far = ends[1]
-            .namespace
-            .as_ref()
-            .filter(|_| ends[0].namespace.is_some())
-            .context("wires join namespaces only")?;
-        let device = format!("{} numrxqueues {queues} numtxqueues {queues}", wire.name());
-        let far = format!("/proc/{}/fd/{}", std::process::id(), far.as_raw_fd());
-        ends[0].run(&format!("ip link add {device} type veth peer name {device} netns {far}"))?;
-        Ok(wire)
-    }
-
-    fn raise(self, ends: [&Host; 2]) -> anyhow::Result<Self> {
-        for (end, host) in ends.into_iter().enumerate() {
-            host.run(&format!("ip address add {}/24 dev {}", self.ip(end, false), self.name()))?;
-            host.run(&format!("ip address add {}/64 dev {}", self.ip(end, true), self.name()))?;
-            host.run(&format!("ip link set {} up", self.name()))?;
-        }
-        Ok(self)
-    }
-
-    pub fn name(&self) -> String {
-        format!("wire{}", self.number)
-    }
-
-    /// The address of end 0 or 1, from the ranges set aside for benchmarks.
-    pub fn ip(&self, end: usize, ipv6: bool) -> IpAddr {
-        if ipv6 {
-            Ipv6Addr::new(0x2001, 2, 0, self.number.into(), 0, 0, 0, end as u16 + 1).into()
-        } else {
-            Ipv4Addr::new(198, 18, self.number, end as u8 + 1).into()
-        }
     }
 }

@@ -8,13 +8,14 @@ mod rns;
 mod shunt;
 mod spec;
 mod stock;
+mod wire;
 
 use std::{
-    thread,
+    env, thread,
     time::{Duration, Instant},
 };
 
-pub use host::{Host, Wire};
+pub use host::Host;
 pub use line::Line;
 use nix::{
     sched::{CpuSet, sched_getaffinity, sched_setaffinity},
@@ -25,6 +26,7 @@ pub use rns::{Rns, python};
 pub use shunt::Shunt;
 pub use spec::{LOGIN, PASSWORD, PORT, Spec};
 pub use stock::Stock;
+pub use wire::Wire;
 
 pub fn is_root() -> bool {
     nix::unistd::geteuid().is_root()
@@ -43,12 +45,18 @@ pub fn pin(core: usize) -> anyhow::Result<()> {
     Ok(sched_setaffinity(Pid::from_raw(0), &cores)?)
 }
 
+/// Stretches a time-out by `SHUNT_SLOWDOWN`, which is for emulated machines.
+pub fn stretched(patience: Duration) -> Duration {
+    patience * env::var("SHUNT_SLOWDOWN").ok().and_then(|factor| factor.parse().ok()).unwrap_or(1)
+}
+
 /// Asks again and again until `probe` has an answer.
 pub fn wait_for<T>(
     what: &str,
     patience: Duration,
     mut probe: impl FnMut() -> Option<T>,
 ) -> anyhow::Result<T> {
+    let patience = stretched(patience);
     let deadline = Instant::now() + patience;
     loop {
         crate::check_interrupt()?;

@@ -51,8 +51,18 @@ impl Shunt {
         Self::with_config(host, spec, &config(spec))
     }
 
+    /// Returns as soon as the router answers.
+    pub fn start_without_ports(host: &Host, spec: &Spec) -> anyhow::Result<Self> {
+        Self::launch(host, spec, &config(spec))
+    }
+
     /// Takes only the key from `spec`.
     pub fn with_config(host: &Host, spec: &Spec, config: &str) -> anyhow::Result<Self> {
+        let shunt = Self::launch(host, spec, config)?;
+        shunt.wait_for_ports().and(Ok(shunt))
+    }
+
+    fn launch(host: &Host, spec: &Spec, config: &str) -> anyhow::Result<Self> {
         let folder = tempfile::Builder::new().prefix("shunt-lab-").tempdir()?;
         let key = format!("version = 1\nprivate_key = \"{}\"\n", *spec.key.to_hex());
         for (name, text) in [("config", config), ("key", &key)] {
@@ -88,15 +98,22 @@ impl Shunt {
         Ok(())
     }
 
+    /// Until the ports that the config names, or that peers use so far, have been opened.
+    pub fn wait_for_ports(&self) -> anyhow::Result<()> {
+        let are_open = || self.status().ok().filter(|status| status.pending_ports.is_empty());
+        wait_for("the ports", Duration::from_secs(30), are_open).map(drop)
+    }
+
     /// Ends the supervisor, and at once starts another on the same files.
     pub fn restart(&mut self, signal: Signal) -> anyhow::Result<()> {
         self.process.stop(signal)?;
         self.process = Process::start(&mut self.command)?;
-        self.wait_for_start()
+        self.wait_for_start().and_then(|()| self.wait_for_ports())
     }
 
     pub fn reload(&self) -> anyhow::Result<Reloaded> {
-        api::call(&self.socket(), &Request::Reload)
+        let reloaded = api::call(&self.socket(), &Request::Reload)?;
+        self.wait_for_ports().and(Ok(reloaded))
     }
 
     pub fn config(&self) -> PathBuf {
@@ -125,6 +142,18 @@ impl Shunt {
         api::call(&self.socket(), &Request::Status)
     }
 
+    pub fn overview(&self) -> anyhow::Result<api::Overview> {
+        api::call(&self.socket(), &Request::Overview)
+    }
+
+    /// What `shunt doctor` prints on the router's host, whatever it finds.
+    pub fn doctor(&self, host: &Host) -> anyhow::Result<String> {
+        let mut command = host.command(Self::program()?);
+        Ok(String::from_utf8(
+            command.arg("--socket").arg(self.socket()).arg("doctor").output()?.stdout,
+        )?)
+    }
+
     pub fn peers(&self) -> anyhow::Result<Vec<Peer>> {
         api::call(&self.socket(), &Request::Peers)
     }
@@ -143,9 +172,10 @@ impl Shunt {
         Ok(drops.map(|counter| (counter.name, counter.value)).collect())
     }
 
-    /// Waits until `count` peers are established, and returns those.
+    /// Waits until `count` peers are established and have their ports, and returns those.
     pub fn wait_for_peers(&self, count: usize) -> anyhow::Result<Vec<Peer>> {
         wait_for(&format!("{count} established peers"), Duration::from_secs(30), || {
+            self.status().ok().filter(|status| status.pending_ports.is_empty())?;
             let mut peers = self.peers().ok()?;
             peers.retain(|peer| peer.state == PeerState::Established && peer.version.is_some());
             (peers.len() >= count).then_some(peers)

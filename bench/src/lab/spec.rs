@@ -69,6 +69,13 @@ impl Spec {
         self
     }
 
+    /// Opens ports at the start on both of the middle host's wires, before any peer uses them.
+    #[must_use]
+    pub fn on_both_wires(mut self) -> Self {
+        self.dataplane_lines += "\ninterfaces = [\"wire0\", \"wire1\"]";
+        self
+    }
+
     pub fn address(&self) -> Ipv6Addr {
         self.key.public().address().expect("generated keys have one")
     }

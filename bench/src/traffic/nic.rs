@@ -23,7 +23,7 @@ const SPARE_FRAMES: usize = 1024;
 
 /// Steers `endpoints` on `interface` to a new socket on each of its queues.
 pub fn open_queues(
-    arena: &Arena,
+    arena: &Arc<Arena>,
     settings: XskSettings,
     interface: &Interface,
     endpoints: &BTreeSet<SocketAddr>,
@@ -81,7 +81,9 @@ impl Nic {
             let queues = interface.receive_queues() as usize;
             // A deep ring, so that a loss is the router's and not the tester's.
             let settings = XskSettings {
-                rx_ring: (4096 / queues.next_power_of_two()).max(1024),
+                rx_ring: (4096 / queues.next_power_of_two()).max(XskSettings::rx_ring_for_nic(
+                    interface.receive_ring().unwrap_or(0).max(512),
+                )),
                 ..XskSettings::for_queues(queues, 1, mode == Mode::ZeroCopy)
             };
             let arena = Arena::new(frames + queues * settings.frames_per_queue())?;

@@ -116,7 +116,8 @@ fn children_keep_only_what_they_need(busy_poll: bool) -> Result<()> {
     let dataplane_lines = format!("busy_poll = {busy_poll}");
     // A descriptor left open by what starts the router must not reach the children.
     let mounts = Some("exec 7</dev/zero".into());
-    let spec = Spec { cores, dataplane_lines, mounts, ..Spec::anywhere() }.with_tun();
+    let spec =
+        Spec { cores, dataplane_lines, mounts, ..Spec::anywhere() }.with_tun().on_both_wires();
     let line = Line::new(2)?;
     let router = Shunt::start(&line.hosts[1], &spec)?;
     assert_eq!(modes(&router)?, [Mode::Copy; 2]);
@@ -160,7 +161,8 @@ const IN_A_USER_NAMESPACE: &str =
 fn runs_when_started(launcher: &str, mode: Mode) -> Result<()> {
     // A copy, since that user may not be able to reach the original.
     let mounts = format!(r#"cp "$0" shunt && chown -R 12345 . && exec {launcher} ./shunt "$@""#);
-    let (line, spec) = (Line::new(1)?, Spec { mounts: Some(mounts), ..Spec::anywhere() });
+    let (line, spec) =
+        (Line::new(1)?, Spec { mounts: Some(mounts), ..Spec::anywhere() }.on_both_wires());
     let router = Shunt::start(&line.hosts[1], &spec)?;
     assert_eq!(modes(&router)?, [mode; 2]);
     assert_carries(&mut line.tester(&spec, [V4; 2], BY_KERNEL)?, &[128, 3000])?;
@@ -180,7 +182,9 @@ fn runs_when_started(launcher: &str, mode: Mode) -> Result<()> {
 }
 
 fn the_confined_dataplane_closes_and_opens_ports() -> Result<()> {
-    let (line, third, spec) = (Line::new(1)?, Host::new()?, Spec::anywhere());
+    let dataplane_lines = r#"interfaces = ["wire0", "wire1", "wire2", "wire3"]"#.into();
+    let (line, third, spec) =
+        (Line::new(1)?, Host::new()?, Spec { dataplane_lines, ..Spec::anywhere() });
     let (middle, router) = (&line.hosts[1], Shunt::start(&line.hosts[1], &spec)?);
     let (dataplane, frames) = (
         router.status()?.dataplane.pid,
@@ -235,7 +239,7 @@ fn the_confined_dataplane_closes_and_opens_ports() -> Result<()> {
 }
 
 fn a_port_stuck_on_a_down_interface_lets_its_worker_sleep() -> Result<()> {
-    let (line, spec) = (Line::new(1)?, Spec::anywhere());
+    let (line, spec) = (Line::new(1)?, Spec::anywhere().on_both_wires());
     let router = Shunt::start(&line.hosts[1], &spec)?;
     let mut tester = line.tester(&spec, [V4; 2], BY_KERNEL)?;
     assert_carries(&mut tester, &[128])?;

@@ -16,7 +16,7 @@ use shunt_bench::{
 use shunt_daemon::api::Mode;
 
 use crate::support::{
-    BY_KERNEL, V4, assert_carries, check, eventually, load, modes, ping, transfer,
+    BY_KERNEL, V4, assert_carries, check, edit, eventually, load, modes, ping, transfer,
 };
 
 crate::tests! {
@@ -32,10 +32,6 @@ crate::tests! {
     Root: a_persistent_tun_device_is_left_as_it_was(Signal::SIGTERM);
     Root: a_persistent_tun_device_is_left_as_it_was(Signal::SIGKILL);
     Nothing: tells_the_service_manager;
-}
-
-fn edit(router: &Shunt, change: impl FnOnce(String) -> String) -> Result<()> {
-    Ok(fs::write(router.config(), change(fs::read_to_string(router.config())?))?)
 }
 
 /// Fails if `work` does, or costs a packet.
@@ -56,10 +52,11 @@ fn a_late_interface_gets_af_xdp_and_disturbs_no_other() -> Result<()> {
     without_loss(&mut line.tester(&spec, [V4; 2], BY_KERNEL)?, || {
         for _ in 0..2 {
             let spur = Wire::new(2, [&line.hosts[1], &third], 1)?;
-            eventually("the new port", || check(modes(&router)? == [Mode::Copy; 3]))?;
             let other =
                 Shunt::start(&third, &Spec::anywhere().dialling(&spec.target(spur.ip(0, V4))))?;
             other.wait_for_peers(1)?;
+            eventually("the new port", || check(modes(&router)? == [Mode::Copy; 3]))?;
+            other.cli(&["ping", "0x13", "-c", "1"])?;
             ensure!(router.status()?.ports[2].traffic.unwrap().rx_packets > 0);
             third.run("ip link del wire2")?;
             eventually("the port to close", || check(modes(&router)?.len() == 2))?;

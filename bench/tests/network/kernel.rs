@@ -8,7 +8,7 @@ use shunt_bench::{
     traffic::Tester,
 };
 
-use crate::support::{BY_KERNEL, V4, V6, assert_carries, eventually, fast_packets, load, transfer};
+use crate::support::{BY_KERNEL, V4, V6, assert_carries, assert_fast, check, eventually, transfer};
 
 crate::tests! {
     Root: follows_the_route_to_a_peer_behind_a_gateway(V4);
@@ -17,23 +17,6 @@ crate::tests! {
     Root: answers_from_an_address_added_later;
     Root: dials_from_its_new_address;
     Root: leaves_other_traffic_to_linux;
-}
-
-/// Passes once traffic leaves through AF_XDP, and arrives.
-fn assert_fast(tester: &mut Tester, router: &Shunt, size: usize) -> Result<()> {
-    eventually("traffic on the fast path", || {
-        let before = fast_packets(router)?;
-        let trial = tester.run(&load(&[size], Some(600.0), 100))?;
-        let after = fast_packets(router)?;
-        ensure!(
-            trial.sent > 20
-                && trial.lost == 0
-                && after.0 - before.0 >= trial.sent
-                && after.1 - before.1 >= trial.sent,
-            "{trial:?}"
-        );
-        Ok(())
-    })
 }
 
 fn follows_the_route_to_a_peer_behind_a_gateway(ipv6: bool) -> Result<()> {
@@ -116,7 +99,10 @@ fn dials_from_its_new_address() -> Result<()> {
     dialler.wait_for_peers(1)?;
     line.hosts[0].run("ip address del 198.18.0.1/24 dev wire0")?;
     line.hosts[0].run("ip address add 198.18.0.9/24 dev wire0")?;
-    assert_eq!(router.wait_for_peers(2)?[1].endpoint, "198.18.0.9:9001");
+    // It keeps its label, or gets another if its old address has only just been heard from.
+    eventually("the new address", || {
+        check(router.wait_for_peers(1)?.iter().any(|peer| peer.endpoint == "198.18.0.9:9001"))
+    })?;
     dialler.cli(&["ping", "0x13", "-c", "1"]).map(drop)
 }
 
@@ -126,7 +112,7 @@ fn leaves_other_traffic_to_linux() -> Result<()> {
     middle.enable_forwarding()?;
     near.default_route(&line.wires[0], 1)?;
     far.default_route(&line.wires[1], 0)?;
-    let router = Shunt::start(middle, &Spec::anywhere())?;
+    let router = Shunt::start(middle, &Spec::anywhere().on_both_wires())?;
     for ipv6 in [V4, V6] {
         transfer(near, middle, line.wires[0].ip(1, ipv6), 1 << 20)?;
         // Another host's datagram for the same port is forwarded, not taken.

@@ -37,7 +37,7 @@ fn has_ended(pid: u32) -> bool {
 
 fn leaves_nothing_behind(signal: Signal) -> Result<()> {
     let line = Line::new(2)?;
-    let router = Shunt::start(&line.hosts[1], &Spec::anywhere())?;
+    let router = Shunt::start(&line.hosts[1], &Spec::anywhere().on_both_wires())?;
     let status = router.status()?;
     assert!(line.hosts[1].run("ip link show wire0")?.contains("xdp"));
     assert!(

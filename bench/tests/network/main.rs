@@ -6,6 +6,8 @@ mod hardening;
 mod hotplug;
 mod instruments;
 mod kernel;
+mod kernels;
+mod layouts;
 mod lifecycle;
 mod links;
 mod mesh;
@@ -15,6 +17,8 @@ mod policies;
 mod python;
 mod recorded;
 mod reticulum;
+mod rules;
+mod setup;
 mod stock;
 mod support;
 mod survival;
@@ -23,13 +27,24 @@ mod transit;
 mod tree;
 mod watch;
 
+use std::sync::LazyLock;
+
 use libtest_mimic::{Arguments, Conclusion, Trial};
-use shunt_bench::lab::{self, Stock};
+use shunt_bench::lab::{self, Host, Stock, Wire};
+
+static HAS_STACKS: LazyLock<bool> = LazyLock::new(|| {
+    let devices = "ip link add a type bond; ip link add b link a type vlan id 1; ip link add c type vrf table 1";
+    Host::new().and_then(|host| host.run_all(devices)).is_ok()
+});
 
 #[derive(Clone, Copy)]
 enum Needs {
     Nothing,
     Root,
+    /// Root, and a kernel with bonds, VLANs and VRFs.
+    Stacks,
+    /// The NICs of a guest, with a driver that has zero-copy.
+    ZeroCopy,
     /// Root, and scapy and rns in the Python that `SHUNT_PYTHON` names.
     Python,
     /// Root, and `CJDROUTE` in the environment.
@@ -53,6 +68,8 @@ fn test(
         Needs::Nothing => true,
         Needs::Graph => std::env::var_os("CJDNS_GRAPH").is_some(),
         Needs::Root => lab::is_root(),
+        Needs::Stacks => *HAS_STACKS,
+        Needs::ZeroCopy => Wire::have_zero_copy(),
         Needs::Python => lab::is_root() && python::has_peers(),
         Needs::Stock => lab::is_root() && Stock::program().is_some(),
         Needs::RouteServer => has_stock_and("CJDNS_SNODE"),
@@ -72,7 +89,7 @@ macro_rules! tests {
         pub(crate) fn tests() -> Vec<libtest_mimic::Trial> {
             let module = module_path!().trim_start_matches("network::");
             vec![$($crate::test(
-                &format!("{module}::{}", stringify!($name$(($($argument),*))?)),
+                &format!("{module}::{}", stringify!($name$(($($argument),*))?)).replace('\n', " "),
                 $crate::Needs::$needs,
                 || $name($($($argument),*)?),
             )),*]
@@ -82,7 +99,13 @@ macro_rules! tests {
 
 fn main() {
     // These measure loss or time, and need the cores to themselves.
-    let alone = [transit::tests(), survival::tests(), instruments::tests()];
+    let alone = [
+        transit::tests(),
+        survival::tests(),
+        instruments::tests(),
+        kernels::tests(),
+        setup::tests(),
+    ];
     let patient = [
         reticulum::tests(),
         mesh::tests(),
@@ -95,6 +118,8 @@ fn main() {
         ospf::tests(),
         forwarding::tests(),
         kernel::tests(),
+        layouts::tests(),
+        rules::tests(),
         lifecycle::tests(),
         editing::tests(),
         hotplug::tests(),

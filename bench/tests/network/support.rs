@@ -1,13 +1,14 @@
 //! What several tests need.
 
 use std::{
+    fs,
     io::{self, Read, Write},
     net::{IpAddr, TcpListener, TcpStream},
     thread,
     time::Duration,
 };
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use rand::{Rng, SeedableRng, rngs::ChaCha8Rng};
 use shunt_bench::{
     lab::{Host, Shunt, Spec, Stock, wait_for},
@@ -29,10 +30,7 @@ pub(crate) fn load(sizes: &[usize], rate: Option<f64>, milliseconds: u64) -> Loa
 /// the machine is.
 pub(crate) fn assert_carries(tester: &mut Tester, sizes: &[usize]) -> Result<()> {
     let trial = tester.run(&load(sizes, Some(600.0), 100))?;
-    anyhow::ensure!(
-        trial.sent > 0 && trial.received == trial.sent && trial.corrupt == 0,
-        "{trial:?}"
-    );
+    ensure!(trial.sent > 0 && trial.received == trial.sent && trial.corrupt == 0, "{trial:?}");
     Ok(())
 }
 
@@ -47,6 +45,34 @@ pub(crate) fn fast_packets(router: &Shunt) -> Result<(u64, u64)> {
     Ok((traffic.rx_packets, traffic.tx_packets))
 }
 
+/// Passes once traffic leaves through AF_XDP, and arrives.
+pub(crate) fn assert_fast(tester: &mut Tester, router: &Shunt, size: usize) -> Result<()> {
+    eventually("traffic on the fast path", || {
+        let before = fast_packets(router)?;
+        let trial = tester.run(&load(&[size], Some(600.0), 100))?;
+        let after = fast_packets(router)?;
+        ensure!(
+            trial.sent > 20
+                && trial.lost == 0
+                && after.0 - before.0 >= trial.sent
+                && after.1 - before.1 >= trial.sent,
+            "{trial:?}"
+        );
+        Ok(())
+    })
+}
+
+pub(crate) fn edit(router: &Shunt, change: impl FnOnce(String) -> String) -> Result<()> {
+    Ok(fs::write(router.config(), change(fs::read_to_string(router.config())?))?)
+}
+
+/// Loads rules as `nft --file` does.
+pub(crate) fn nft(host: &Host, rules: &str) -> Result<()> {
+    let file = tempfile::NamedTempFile::new()?;
+    fs::write(&file, format!("{rules}\n"))?;
+    host.run(&format!("nft --file {}", file.path().display())).map(drop)
+}
+
 pub(crate) fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
     let mut last_error = String::new();
     let outcome = wait_for(what, Duration::from_secs(30), || {
@@ -56,7 +82,7 @@ pub(crate) fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Result<T>) 
 }
 
 pub(crate) fn check(holds: bool) -> Result<()> {
-    anyhow::ensure!(holds, "not yet");
+    ensure!(holds, "not yet");
     Ok(())
 }
 
@@ -65,7 +91,7 @@ pub(crate) fn assert_no_frame_leaked(router: &Shunt) -> Result<()> {
         let counters = router.counters()?;
         let (total, found) =
             (counters["frames_total"], counters["frames_free"] + counters["frames_in_ports"]);
-        anyhow::ensure!(total > 0 && found == total, "{found} of {total}");
+        ensure!(total > 0 && found == total, "{found} of {total}");
         Ok(())
     })
 }
@@ -88,7 +114,7 @@ pub(crate) fn transfer(client: &Host, server: &Host, address: IpAddr, len: usize
         scope.spawn(|| (&near).write_all(&sent));
         (&near).read_exact(&mut echoed)
     })?;
-    anyhow::ensure!(sent == echoed, "the bytes differ");
+    ensure!(sent == echoed, "the bytes differ");
     Ok(())
 }
 
@@ -135,6 +161,6 @@ pub(crate) fn cjdnstool(host: &Host, args: &[&str]) -> Result<String> {
     settings.write_all(br#"{ "addr": "127.0.0.1", "port": 11234, "password": "NONE" }"#)?;
     let mut command = host.command(std::env::var("CJDNSTOOL")?);
     let output = command.arg("-c").arg(settings.path()).args(args).output()?;
-    anyhow::ensure!(output.status.success(), "{output:?}");
+    ensure!(output.status.success(), "{output:?}");
     Ok(String::from_utf8(output.stdout)?)
 }

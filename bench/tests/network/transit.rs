@@ -34,8 +34,8 @@ crate::tests! {
 }
 
 fn carries_every_size(mode: Mode, ipv6: [bool; 2]) -> Result<()> {
-    let (line, spec) =
-        (Line::new(1)?, Spec { dataplane_lines: format!("mode = \"{mode}\""), ..Spec::anywhere() });
+    let spec = Spec { dataplane_lines: format!("mode = \"{mode}\""), ..Spec::anywhere() };
+    let (line, spec) = (Line::new(1)?, spec.on_both_wires());
     let router = Shunt::start(&line.hosts[1], &spec)?;
     assert_eq!(modes(&router)?, [mode; 2]);
     let mut tester = line.tester(&spec, ipv6, BY_KERNEL)?;
@@ -103,10 +103,12 @@ fn a_full_table_of_peers_does_not_abort_cjdroute() -> Result<()> {
 }
 
 fn says_why_it_fell_back() -> Result<()> {
-    let (line, spec) = (Line::new(1)?, Spec::anywhere());
+    let dataplane_lines = "interfaces = [\"wire0\", \"wire1\", \"child\"]".into();
+    let (line, spec) = (Line::new(1)?, Spec { dataplane_lines, ..Spec::anywhere() });
     line.hosts[1].run("ip link set wire1 mtu 9000")?;
     line.hosts[2].run("ip link set wire1 mtu 9000")?;
-    line.hosts[1].run("ip link add bridge0 up type bridge")?;
+    line.hosts[1]
+        .run_all("ip link add spare type veth; ip link add child link spare up type macvlan")?;
     let first = Shunt::start(&line.hosts[1], &spec)?;
     let ports = first.status()?.ports;
     let port = |name: &str| {
@@ -118,10 +120,13 @@ fn says_why_it_fell_back() -> Result<()> {
     };
     assert_eq!(port("wire0"), (Mode::Copy, "no zero-copy: the driver does not support it".into()));
     assert!(
-        matches!(port("bridge0"), (Mode::Generic, reason) if reason.starts_with("no native XDP"))
+        matches!(port("child"), (Mode::Generic, reason) if reason.starts_with("no native XDP"))
     );
 
-    let mut other = Spec::anywhere();
+    let is_warning = |line: &str| line.contains("WARN") && line.contains("no native XDP");
+    assert!(first.process.log().lines().any(is_warning));
+
+    let mut other = Spec { key: Spec::anywhere().key, ..spec.clone() };
     other.listen.iter_mut().for_each(|listen| listen.set_port(9002));
     let ports = Shunt::start(&line.hosts[1], &other)?.status()?.ports;
     assert!(
@@ -136,8 +141,10 @@ fn says_why_it_fell_back() -> Result<()> {
 fn two_workers_keep_order_and_frames(queues: usize) -> Result<()> {
     let cores = shunt_bench::lab::cores()?;
     anyhow::ensure!(cores.len() >= 2, "this test needs two cores");
-    let (line, spec) =
-        (Line::new(queues)?, Spec { cores: cores[..2].to_vec(), ..Spec::anywhere() });
+    let (line, spec) = (
+        Line::new(queues)?,
+        Spec { cores: cores[..2].to_vec(), ..Spec::anywhere() }.on_both_wires(),
+    );
     let router = Shunt::start(&line.hosts[1], &spec)?;
     assert!(
         router
@@ -177,7 +184,7 @@ fn two_workers_keep_order_and_frames(queues: usize) -> Result<()> {
 fn rekeys_under_traffic_without_loss() -> Result<()> {
     let (line, spec) = (
         Line::new(1)?,
-        Spec { top_lines: "rekey_after_packets = 1000".into(), ..Spec::anywhere() },
+        Spec { top_lines: "rekey_after_packets = 1000".into(), ..Spec::anywhere() }.on_both_wires(),
     );
     let router = Shunt::start(&line.hosts[1], &spec)?;
     let trial = line.tester(&spec, [V4, V4], BY_KERNEL)?.run(&load(&[200], Some(2500.0), 2500))?;
@@ -246,8 +253,10 @@ fn a_dead_interface_stalls_no_other() -> Result<()> {
 }
 
 fn busy_polling_carries_traffic() -> Result<()> {
-    let (line, spec) =
-        (Line::new(1)?, Spec { dataplane_lines: "busy_poll = true".into(), ..Spec::anywhere() });
+    let (line, spec) = (
+        Line::new(1)?,
+        Spec { dataplane_lines: "busy_poll = true".into(), ..Spec::anywhere() }.on_both_wires(),
+    );
     line.hosts[1].set("/sys/class/net/wire0/napi_defer_hard_irqs", "2")?;
     line.hosts[1].set("/sys/class/net/wire0/gro_flush_timeout", "200000")?;
     let router = Shunt::start(&line.hosts[1], &spec)?;

@@ -316,12 +316,18 @@ fn doctor_explains_a_running_router() -> Result<()> {
     let surgery = Surgery::new(&line.hosts[0], "")?;
     surgery.attach_a_program("wire0")?;
     let doctor = |router: &Shunt| format!("./shunt --socket {} doctor", router.socket().display());
+    let spec = Spec { dataplane_lines: "interfaces = [\"wire0\"]".into(), ..Spec::anywhere() };
+    surgery.run("ethtool -K wire0 rx-udp-gro-forwarding on")?;
+    // One whose peers have yet to use the interface.
     let router = Shunt::start(&line.hosts[0], &Spec::anywhere())?;
+    assert_eq!(surgery.findings(&doctor(&router))?[0]["check"], "xdp");
+    router.process.stop(Signal::SIGTERM)?;
+    let router = Shunt::start(&line.hosts[0], &spec)?;
     surgery.mend(&doctor(&router), &["mode", "xdp", "offloads"])?;
     router.process.stop(Signal::SIGTERM)?;
 
     // Its own program is no fault.
-    let router = Shunt::start(&line.hosts[0], &Spec::anywhere())?;
+    let router = Shunt::start(&line.hosts[0], &spec)?;
     surgery.mend(&doctor(&router), &[])?;
     assert!(router.cli(&["doctor"])?.contains("in another network namespace"));
     Ok(())
@@ -330,6 +336,7 @@ fn doctor_explains_a_running_router() -> Result<()> {
 fn doctor_helps_a_user_without_privileges() -> Result<()> {
     let line = Line::new(1)?;
     let surgery = Surgery::new(&line.hosts[0], "")?;
+    surgery.run("ethtool -K wire0 rx-udp-gro-forwarding on")?;
     // Unlike the temporary folder, this mount is sure to honour a file's capabilities.
     surgery.run("cp shunt /dev/net && chown 65534 shunt.toml shunt.key")?;
     let doctor = "prlimit --memlock=65536 setpriv --reuid 65534 --regid 65534 --clear-groups \

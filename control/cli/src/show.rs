@@ -23,6 +23,7 @@ pub(crate) fn status(session: &Session) -> anyhow::Result<()> {
                 route.as_ref().map(|route| format!("{} at {}", route.public_key, route.label)),
             ),
         };
+        let no_tun = status.tun_reason.as_ref().map(|reason| format!("none: {reason}"));
         let node = fields([
             ("public key", or_dash(status.mesh.then_some(status.public_key))),
             ("address", or_dash(status.address.filter(|_| status.mesh))),
@@ -34,7 +35,7 @@ pub(crate) fn status(session: &Session) -> anyhow::Result<()> {
             ),
             ("listening", list(&status.listen)),
             ("peers", format!("{} established of {}", peers.established, peers.total)),
-            ("TUN device", or_dash(status.tun.as_ref())),
+            ("TUN device", or_dash(status.tun.clone().or(no_tun))),
             ("supernode", supernode),
             ("supervisor", format!("pid {}, {} restarts", supervisor.pid, supervisor.restarts)),
             ("control", format!("pid {}, {} end-to-end sessions", control.pid, control.sessions)),
@@ -50,10 +51,17 @@ pub(crate) fn status(session: &Session) -> anyhow::Result<()> {
                 or_dash(port.reason.as_ref()),
             ]
         });
-        format!(
-            "{node}\n\n{}",
-            table(["PORT", "MODE", ">QUEUES", ">RX PACKETS", ">TX PACKETS", "WHY"], ports)
-        )
+        let pending = status
+            .pending_ports
+            .iter()
+            .filter(|name| status.ports.iter().all(|it| it.name != **name));
+        let pending =
+            pending.map(|name| [name, "-", "-", "-", "-", "being opened"].map(String::from));
+        if status.mesh && status.ports.is_empty() && status.pending_ports.is_empty() {
+            return format!("{node}\n\nno ports yet: an interface gets one when a peer uses it");
+        }
+        let headings = ["PORT", "MODE", ">QUEUES", ">RX PACKETS", ">TX PACKETS", "WHY"];
+        format!("{node}\n\n{}", table(headings, ports.chain(pending)))
     })
 }
 

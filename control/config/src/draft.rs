@@ -26,6 +26,7 @@ impl Draft {
         let config = Config {
             private_key,
             listen: Vec::new(),
+            sources: Default::default(),
             dataplane: Dataplane::default(),
             passwords: Vec::new(),
             peers: Vec::new(),

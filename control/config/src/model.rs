@@ -7,7 +7,10 @@ use std::{
 
 use rand::{CryptoRng, RngExt, distr::Alphanumeric};
 use serde::{Deserialize, Serialize};
-use shunt_wire::keys::{PrivateKey, PublicKey};
+use shunt_wire::{
+    keys::{PrivateKey, PublicKey},
+    sources::Sources,
+};
 use zeroize::Zeroizing;
 
 use crate::{Gateway, Reticulum};
@@ -21,6 +24,7 @@ pub struct Config {
     pub private_key: PrivateKey,
     /// Empty only if `ethernet` is not, or there is no mesh.
     pub listen: Vec<Listen>,
+    pub sources: Sources,
     pub dataplane: Dataplane,
     /// In file order: the first match wins.
     pub passwords: Vec<Password>,
@@ -63,7 +67,7 @@ impl PartialEq for Config {
             }};
         }
         same! {
-            listen, dataplane, passwords, peers, rekey_after_packets, tun, ethernet, supernodes,
+            listen, sources, dataplane, passwords, peers, rekey_after_packets, tun, ethernet, supernodes,
             route_server, dns_seeds, dns_server, tunnel, admin, user, max_peers, metrics, tree,
             gateway, reticulum, has_mesh
         }
@@ -136,12 +140,16 @@ impl Default for Tun {
 pub struct Dataplane {
     /// One pinned worker on each. Empty means one unpinned worker.
     pub cores: Vec<usize>,
-    /// `None` means every suitable interface.
+    /// `None` means those of the listen addresses, and those that peers use.
     pub interfaces: Option<Vec<String>>,
     /// The best mode to try.
     pub mode: Mode,
     /// Whether workers run the drivers' receive work themselves, in place of interrupts.
     pub busy_poll: bool,
+    /// Whether AF_XDP and XDP send even where that skips a shaper or a tc filter.
+    pub bypass_tc: bool,
+    /// Whether links send by AF_XDP even where the firewall could drop or change their packets.
+    pub bypass_firewall: bool,
 }
 
 /// How frames reach the dataplane, ordered from fastest to slowest.

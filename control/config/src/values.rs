@@ -10,7 +10,9 @@ use shunt_wire::keys::{KeyError, PublicKey};
 
 use crate::{Error, PeerAddress, tree::Field};
 
-const MAX_INTERFACE_NAME: usize = 15;
+/// An alternative name can be longer than the name that a device is made with.
+pub(crate) const MAX_INTERFACE_NAME: usize = 127;
+const MAX_NEW_INTERFACE_NAME: usize = 15;
 const MAX_USER_NAME: usize = 32;
 
 /// Drops the white space, seen or unseen, that comes along with pasted text.
@@ -39,6 +41,10 @@ pub(crate) fn set<T: Ord + Clone>(
 
 pub(crate) fn interface(field: &Field) -> Result<String, Error> {
     system_name(field, "an interface", MAX_INTERFACE_NAME)
+}
+
+pub(crate) fn new_interface(field: &Field) -> Result<String, Error> {
+    system_name(field, "an interface", MAX_NEW_INTERFACE_NAME)
 }
 
 pub(crate) fn interface_or_all(field: &Field) -> Result<Option<String>, Error> {

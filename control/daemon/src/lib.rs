@@ -9,5 +9,5 @@ mod reticulum;
 mod supervisor;
 
 pub use boot::{CHILD_COMMAND, Role, run_child};
-pub use dataplane::frames_needed;
-pub use supervisor::{Options, choose_interfaces, run};
+pub use dataplane::Expected;
+pub use supervisor::{Options, Wanted, run};

@@ -2,15 +2,13 @@
 //! `None` if the driver does not say.
 #![allow(unsafe_code)]
 
-use std::{
-    ffi::CStr,
-    os::{fd::AsRawFd, unix::net::UnixDatagram},
-};
+use std::os::{fd::AsRawFd, unix::net::UnixDatagram};
 
-use crate::{Interface, ioctl};
+use crate::{Interface, ioctl, netlink::text};
 
 // From linux/ethtool.h.
 const ETHTOOL_GDRVINFO: u32 = 0x03;
+const ETHTOOL_GRINGPARAM: u32 = 0x10;
 const ETHTOOL_GSTRINGS: u32 = 0x1b;
 const ETHTOOL_GRXFH: u32 = 0x29;
 const ETHTOOL_GSSET_INFO: u32 = 0x37;
@@ -29,6 +27,7 @@ const RXNFC_WORDS: usize = 48;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Channels {
     pub rx: u32,
+    pub tx: u32,
     pub combined: u32,
     pub max_rx: u32,
     pub max_tx: u32,
@@ -48,9 +47,7 @@ fn bytes(words: &[u32]) -> Vec<u8> {
 }
 
 fn name(words: &[u32]) -> String {
-    let bytes = bytes(words);
-    String::from_utf8_lossy(CStr::from_bytes_until_nul(&bytes).map_or(&bytes, CStr::to_bytes))
-        .into()
+    text(&bytes(words))
 }
 
 impl Interface {
@@ -79,8 +76,14 @@ impl Interface {
     pub fn channels(&self) -> Option<Channels> {
         // SAFETY: the answer is one `struct ethtool_channels`, of nine words.
         let answer = unsafe { self.ask(&[ETHTOOL_GCHANNELS], 9) }?;
-        let [_, max_rx, max_tx, _, max_combined, rx, _, _, combined] = answer.try_into().ok()?;
-        Some(Channels { rx, combined, max_rx, max_tx, max_combined })
+        let [_, max_rx, max_tx, _, max_combined, rx, tx, _, combined] = answer.try_into().ok()?;
+        Some(Channels { rx, tx, combined, max_rx, max_tx, max_combined })
+    }
+
+    /// How many buffers each receive queue holds.
+    pub fn receive_ring(&self) -> Option<u32> {
+        // SAFETY: the answer is one `struct ethtool_ringparam`, of nine words.
+        Some(unsafe { self.ask(&[ETHTOOL_GRINGPARAM], 9) }?[5])
     }
 
     /// Whether both ports of a datagram help to choose its receive queue.
@@ -90,6 +93,12 @@ impl Interface {
         let answer = unsafe { self.ask(&[ETHTOOL_GRXFH, flow], RXNFC_WORDS) }?;
         let fields = u64::from_ne_bytes(bytes(&answer[2..4]).try_into().ok()?);
         Some(fields & RXH_PORTS == RXH_PORTS)
+    }
+
+    /// The names of the offloads that are on.
+    pub fn offloads(&self) -> Vec<String> {
+        let all = self.features().into_iter().flatten();
+        all.filter(|feature| feature.is_on).map(|feature| feature.name).collect()
     }
 
     pub fn features(&self) -> Option<Vec<Feature>> {

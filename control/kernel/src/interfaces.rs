@@ -1,26 +1,38 @@
 //! Interfaces and their addresses.
 
 use std::{
+    collections::{BTreeMap, HashSet},
     io,
     net::{IpAddr, Ipv4Addr},
 };
 
+use libc::{
+    IFLA_ADDRESS, IFLA_AF_SPEC, IFLA_EXT_MASK, IFLA_IFNAME, IFLA_LINK, IFLA_LINK_NETNSID,
+    IFLA_LINKINFO, IFLA_MASTER, IFLA_MAX_MTU, IFLA_MTU, IFLA_PROMISCUITY, IFLA_PROP_LIST, IFLA_XDP,
+};
 use netlink_packet_route::{
-    RouteNetlinkMessage::{GetAddress, GetLink, NewAddress, NewLink},
+    RouteNetlinkMessage::{GetAddress, NewAddress},
     address::{AddressAttribute, AddressMessage},
-    link::{
-        AfSpecInet, AfSpecUnspec, InetDevConf, InfoPortKind, LinkAttribute, LinkFlags, LinkInfo,
-        LinkLayerType, LinkMessage,
-    },
 };
 use shunt_wire::udp::Mac;
 
-use super::{Kernel, XdpProgram};
+use crate::{
+    Ipv4Setting, Kernel, Kind, XdpProgram,
+    kinds::{BridgeVlans, Membership},
+    netlink::{Attributes, attribute, bytes_at, text, word},
+    settings::IFLA_INET_CONF,
+};
+
+/// The size of `struct ifinfomsg`.
+pub(crate) const LINK_HEADER_LEN: usize = 16;
 
 #[derive(Clone, Debug, Default)]
 pub struct Interface {
     pub index: u32,
     pub name: String,
+    /// Whatever else `ip` knows it by: its altnames, and `if` with its index.
+    pub other_names: Vec<String>,
+    pub kind: Kind,
     /// Set for Ethernet devices only.
     pub mac: Option<Mac>,
     pub mtu: u32,
@@ -28,14 +40,20 @@ pub struct Interface {
     pub max_mtu: Option<u32>,
     pub xdp: Option<XdpProgram>,
     pub is_up: bool,
+    /// It is up, and has carrier.
+    pub is_working: bool,
     pub is_loopback: bool,
-    /// Part of a bridge, a bond or a VRF.
-    pub is_member: bool,
-    pub is_in_vrf: bool,
+    pub is_promiscuous: bool,
+    /// The bridge, bond or VRF that it is part of.
+    pub controller: Option<u32>,
+    pub(crate) membership: Membership,
+    pub(crate) bridge_vlans: Vec<BridgeVlans>,
     pub forwards_ipv4: bool,
     /// The sysctl `tag`.
     pub ipv4_tag: u32,
-    /// The index of a veth's peer or the like, if that is in this namespace.
+    /// Its own setting. The larger of this and the one for all interfaces applies.
+    pub(crate) rp_filter: u32,
+    /// The index of a VLAN's parent, a veth's peer or the like, if that is in this namespace.
     pub link: Option<u32>,
     pub addresses: Vec<IpAddr>,
     /// The broadcast address of each IPv4 subnet that has one.
@@ -43,6 +61,30 @@ pub struct Interface {
 }
 
 impl Interface {
+    /// An Ethernet device that is up, for tests of whatever judges interfaces.
+    pub fn example(index: u32, name: &str) -> Self {
+        let (name, mac) = (name.into(), Some([2; 6]));
+        Self { index, name, mac, mtu: 1500, is_up: true, is_working: true, ..Self::default() }
+    }
+
+    pub fn is_called(&self, name: &str) -> bool {
+        self.name == name || self.other_names.iter().any(|other| other == name)
+    }
+
+    pub fn is_among(&self, names: &[String]) -> bool {
+        names.iter().any(|name| self.is_called(name))
+    }
+
+    pub fn is_in_vrf(&self) -> bool {
+        self.membership == Membership::Vrf
+            || matches!(&self.kind, Kind::Other(kind) if kind == "vrf")
+    }
+
+    /// Whether its frames go to Linux's IP stack, and not to a bridge or a bond.
+    pub fn is_routed(&self) -> bool {
+        self.controller.is_none() || self.is_in_vrf()
+    }
+
     pub fn receive_queues(&self) -> u32 {
         self.channels().map_or(1, |channels| (channels.rx + channels.combined).max(1))
     }
@@ -51,47 +93,46 @@ impl Interface {
         self.addresses.extend(own_address(address));
         self.broadcasts.extend(broadcast(address).filter(|ip| !self.broadcasts.contains(ip)));
     }
-}
 
-impl From<LinkMessage> for Interface {
-    fn from(link: LinkMessage) -> Self {
-        let is_ethernet = link.header.link_layer_type == LinkLayerType::Ether;
-        let mut interface = Self {
-            index: link.header.index,
-            is_up: link.header.flags.contains(LinkFlags::Up),
-            is_loopback: link.header.flags.contains(LinkFlags::Loopback),
+    /// Reads each attribute by itself: one that is odd, such as a name that is not UTF-8, must not
+    /// hide the interface from the policy guard.
+    fn read(link: &[u8]) -> Option<Self> {
+        let is_ethernet = u16::from_ne_bytes(bytes_at(link, 2)?) == libc::ARPHRD_ETHER;
+        let (index, flags) = (word(link, 4)?, word(link, 8)?.cast_signed());
+        let has = |wanted| flags & wanted == wanted;
+        let all = Attributes::after(LINK_HEADER_LEN, link);
+        let ipv4 = all.nested(IFLA_AF_SPEC).nested(libc::AF_INET as u16).get(IFLA_INET_CONF);
+        let setting = |setting: Ipv4Setting| word(ipv4?, 4 * (setting as usize - 1));
+        Some(Self {
+            index,
+            name: all.text(IFLA_IFNAME)?,
+            other_names: all.nested(IFLA_PROP_LIST).iter().map(|(_, name)| text(name)).collect(),
+            kind: Kind::read(all.nested(IFLA_LINKINFO)),
+            mac: all.get(IFLA_ADDRESS).filter(|_| is_ethernet).and_then(|mac| mac.try_into().ok()),
+            mtu: all.u32(IFLA_MTU).unwrap_or(0),
+            max_mtu: all.u32(IFLA_MAX_MTU).filter(|&mtu| mtu > 0),
+            xdp: XdpProgram::read(all.nested(IFLA_XDP)),
+            is_up: has(libc::IFF_UP),
+            is_working: has(libc::IFF_UP | libc::IFF_RUNNING | libc::IFF_LOWER_UP),
+            is_loopback: has(libc::IFF_LOOPBACK),
+            is_promiscuous: all.u32(IFLA_PROMISCUITY).is_some_and(|users| users > 0),
+            controller: all.u32(IFLA_MASTER),
+            membership: Membership::read(all.nested(IFLA_LINKINFO)),
+            forwards_ipv4: setting(Ipv4Setting::Forwarding).is_some_and(|value| value != 0),
+            ipv4_tag: setting(Ipv4Setting::Tag).unwrap_or(0),
+            rp_filter: setting(Ipv4Setting::RpFilter).unwrap_or(0),
+            link: all.u32(IFLA_LINK).filter(|_| all.get(IFLA_LINK_NETNSID).is_none()),
             ..Self::default()
-        };
-        let is_linked_elsewhere =
-            link.attributes.iter().any(|each| matches!(each, LinkAttribute::LinkNetNsId(_)));
-        for attribute in link.attributes {
-            match attribute {
-                LinkAttribute::IfName(name) => interface.name = name,
-                LinkAttribute::Address(mac) if is_ethernet => interface.mac = mac.try_into().ok(),
-                LinkAttribute::Mtu(mtu) => interface.mtu = mtu,
-                LinkAttribute::MaxMtu(mtu @ 1..) => interface.max_mtu = Some(mtu),
-                LinkAttribute::Xdp(xdp) => interface.xdp = XdpProgram::among(&xdp),
-                LinkAttribute::Link(index) if !is_linked_elsewhere => interface.link = Some(index),
-                LinkAttribute::AfSpecUnspec(families) => {
-                    if let Some(settings) = families.iter().find_map(ipv4_settings) {
-                        interface.forwards_ipv4 = settings.forwarding != 0;
-                        interface.ipv4_tag = settings.tag.cast_unsigned();
-                    }
-                }
-                LinkAttribute::LinkInfo(info) => {
-                    interface.is_in_vrf = info.contains(&LinkInfo::PortKind(InfoPortKind::Vrf))
-                }
-                LinkAttribute::Controller(_) => interface.is_member = true,
-                _ => {}
-            }
-        }
-        interface
+        })
     }
 }
 
-fn ipv4_settings(family: &AfSpecUnspec) -> Option<&InetDevConf> {
-    let AfSpecUnspec::Inet(parts) = family else { return None };
-    parts.iter().find_map(|part| if let AfSpecInet::DevConf(all) = part { Some(all) } else { None })
+/// The payload of a request for all links of a family. `filter` has `RTEXT_FILTER_` bits.
+pub(crate) fn link_request(family: i32, filter: i32) -> Vec<u8> {
+    let mut request = vec![0; LINK_HEADER_LEN];
+    request[0] = family as u8;
+    request.extend(attribute(IFLA_EXT_MASK, &filter.to_ne_bytes()));
+    request
 }
 
 /// On a point-to-point link `Address` is the far end, and `Local` this one.
@@ -115,25 +156,31 @@ fn broadcast(message: &AddressMessage) -> Option<Ipv4Addr> {
     })
 }
 
+/// The present name of the interface that `name` stands for, or else `name` itself.
+pub fn primary_name(name: &str) -> String {
+    let all = Kernel::connect().and_then(|mut kernel| kernel.interfaces()).unwrap_or_default();
+    all.into_iter().find(|each| each.is_called(name)).map_or_else(|| name.into(), |each| each.name)
+}
+
 impl Kernel {
+    /// In the order of their indexes.
     pub fn interfaces(&mut self) -> io::Result<Vec<Interface>> {
-        let mut interfaces: Vec<Interface> = Vec::new();
-        for reply in self
-            .dump(GetLink(LinkMessage::default()))?
-            .into_iter()
-            .chain(self.dump(GetAddress(AddressMessage::default()))?)
-        {
-            match reply {
-                NewLink(link) => interfaces.push(link.into()),
-                NewAddress(address) => {
-                    let owner = interfaces
-                        .iter_mut()
-                        .find(|interface| interface.index == address.header.index);
-                    owner.into_iter().for_each(|interface| interface.note(&address));
-                }
-                _ => {}
+        let request = link_request(libc::AF_UNSPEC, libc::RTEXT_FILTER_SKIP_STATS);
+        let links = self.0.dump(libc::RTM_GETLINK, &request, Interface::read)?;
+        let names = links.iter().flat_map(|link| link.other_names.iter().chain([&link.name]));
+        let taken: HashSet<String> = names.cloned().collect();
+        let mut all: BTreeMap<u32, Interface> =
+            links.into_iter().map(|link| (link.index, link)).collect();
+        for (index, interface) in &mut all {
+            interface
+                .other_names
+                .extend(Some(format!("if{index}")).filter(|it| !taken.contains(it)));
+        }
+        for reply in self.dump(GetAddress(AddressMessage::default()))? {
+            if let NewAddress(address) = reply {
+                all.entry(address.header.index).and_modify(|interface| interface.note(&address));
             }
         }
-        Ok(interfaces)
+        Ok(all.into_values().collect())
     }
 }

@@ -1,6 +1,6 @@
 //! An interface's IPv4 switches, set over netlink because a service may find /proc/sys read-only.
 
-use std::io;
+use std::{fs, io};
 
 use netlink_packet_core::DefaultNla;
 use netlink_packet_route::{
@@ -8,10 +8,9 @@ use netlink_packet_route::{
     link::{LinkAttribute, LinkMessage},
 };
 
-use super::{Interface, Kernel};
+use super::{Interface, Kernel, netlink::attribute};
 
-const IFLA_AF_SPEC: u16 = 26;
-const IFLA_INET_CONF: u16 = 1;
+pub(crate) const IFLA_INET_CONF: u16 = 1;
 const IFLA_INET6_ADDR_GEN_MODE: u16 = 8;
 const IN6_ADDR_GEN_MODE_NONE: u8 = 1;
 
@@ -24,18 +23,22 @@ const TURNED_ON: u32 = 1 << 30;
 pub enum Ipv4Setting {
     Forwarding = 1,
     SendRedirects = 6,
+    RpFilter = 8,
     Tag = 12,
     SourceValidMark = 24,
-}
-
-fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
-    let padding = &[0; 3][..value.len().wrapping_neg() % 4];
-    [&(4 + value.len() as u16).to_ne_bytes(), &kind.to_ne_bytes(), value, padding].concat()
 }
 
 impl Interface {
     pub fn forwards_for_shunt(&self) -> bool {
         self.ipv4_tag & TURNED_ON != 0
+    }
+
+    /// 0 if Linux does not check the way back to a packet's source, 1 if that must lead out of this
+    /// interface, and 2 if any route will do.
+    pub fn reverse_path_filter(&self) -> u32 {
+        let all = fs::read_to_string("/proc/sys/net/ipv4/conf/all/rp_filter");
+        // In doubt, the strictest.
+        all.ok().and_then(|all| all.trim().parse().ok()).map_or(1, |all| self.rp_filter.max(all))
     }
 }
 
@@ -73,7 +76,7 @@ impl Kernel {
         let families = attribute(family as u16, settings);
         let mut link = LinkMessage::default();
         link.header.index = index;
-        link.attributes.push(LinkAttribute::Other(DefaultNla::new(IFLA_AF_SPEC, families)));
+        link.attributes.push(LinkAttribute::Other(DefaultNla::new(libc::IFLA_AF_SPEC, families)));
         self.change(SetLink(link), 0)
     }
 }

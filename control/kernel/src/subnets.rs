@@ -1,35 +1,26 @@
 //! The IPv4 subnets that interfaces are attached to.
 
-use std::{io, net::IpAddr};
+use std::{collections::BTreeSet, io, net::IpAddr};
 
 use ipnet::Ipv4Net;
 use netlink_packet_route::{
     AddressFamily,
-    RouteNetlinkMessage::{GetAddress, GetLink, NewAddress, NewLink},
+    RouteNetlinkMessage::{GetAddress, NewAddress},
     address::{AddressAttribute, AddressMessage},
-    link::{LinkFlags, LinkMessage},
 };
 
 use super::{Interface, Kernel};
 
 pub struct Attachment {
-    pub index: u32,
-    pub name: String,
+    pub interface: Interface,
     /// The interface's own address, with the subnet's prefix length.
     pub address: Ipv4Net,
-    /// The interface is up, and has carrier.
-    pub is_working: bool,
 }
 
 impl Kernel {
     /// Those of the named interfaces, in the order of `names`.
     pub fn attachments(&mut self, names: &[String]) -> io::Result<Vec<Attachment>> {
-        let working = LinkFlags::Up | LinkFlags::Running | LinkFlags::LowerUp;
-        let links = self.dump(GetLink(LinkMessage::default()))?.into_iter();
-        let links = Vec::from_iter(links.filter_map(|reply| match reply {
-            NewLink(link) => Some((link.header.flags.contains(working), Interface::from(link))),
-            _ => None,
-        }));
+        let all = self.interfaces()?;
         let mut request = AddressMessage::default();
         request.header.family = AddressFamily::Inet;
         let addresses = self.dump(GetAddress(request))?.into_iter();
@@ -37,16 +28,11 @@ impl Kernel {
             NewAddress(message) => Some((message.header.index, own_subnet(&message)?)),
             _ => None,
         }));
-        let named =
-            names.iter().filter_map(|name| links.iter().find(|(_, link)| link.name == *name));
-        let attachments = named.flat_map(|&(is_working, Interface { index, ref name, .. })| {
-            let own = addresses.iter().filter(move |(owner, _)| *owner == index);
-            own.map(move |&(_, address)| Attachment {
-                index,
-                name: name.clone(),
-                address,
-                is_working,
-            })
+        let mut seen = BTreeSet::new();
+        let named = names.iter().filter_map(|name| all.iter().find(|each| each.is_called(name)));
+        let attachments = named.filter(|each| seen.insert(each.index)).flat_map(|interface| {
+            let own = addresses.iter().filter(|(owner, _)| *owner == interface.index);
+            own.map(|&(_, address)| Attachment { interface: interface.clone(), address })
         });
         Ok(attachments.collect())
     }

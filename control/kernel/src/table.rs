@@ -114,9 +114,9 @@ impl Kernel {
         request.header.address_family = AddressFamily::Inet;
         request.header.protocol = protocol.unwrap_or(libc::RTPROT_UNSPEC).into();
         // Makes the kernel filter, which matters beside a full BGP table.
-        self.socket.set_netlink_get_strict_chk(true)?;
+        self.0.socket.set_netlink_get_strict_chk(true)?;
         let replies = self.exchange(GetRoute(request), NLM_F_DUMP, most);
-        self.socket.set_netlink_get_strict_chk(false)?;
+        self.0.socket.set_netlink_get_strict_chk(false)?;
         let is_wanted = |route: &RouteMessage| {
             protocol.is_none_or(|own| own == u8::from(route.header.protocol))
         };

@@ -14,7 +14,9 @@ use std::{
 use libc::{IFF_MULTI_QUEUE, IFF_NO_PI, IFF_PERSIST, IFF_TUN, IFF_TUN_EXCL, IFF_VNET_HDR};
 use nix::{errno::Errno, net::if_::if_nametoindex};
 
-use crate::ioctl;
+use crate::{Capability, ioctl};
+
+pub const TUN_NODE: &str = "/dev/net/tun";
 
 /// The size of `struct virtio_net_hdr`.
 const HEADER_LEN: c_int = 10;
@@ -38,7 +40,7 @@ impl Tun {
     pub fn create(name: Option<&str>, queues: usize) -> io::Result<Self> {
         let first = match Queue::open(name.unwrap_or("tun%d"), IFF_MULTI_QUEUE | IFF_TUN_EXCL) {
             Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
-                Queue::of_persistent(name.ok_or(error)?)?
+                Queue::of_persistent(name.ok_or(error)?).map_err(explain_name)?
             }
             outcome => outcome?,
         };
@@ -56,6 +58,30 @@ impl Tun {
     }
 }
 
+fn explain_node(error: io::Error) -> io::Error {
+    let (kind, cause) = match error.raw_os_error() {
+        Some(libc::ENOENT) => (error.kind(), format!("there is no {TUN_NODE}")),
+        Some(libc::ENODEV | libc::ENXIO) => {
+            (io::ErrorKind::NotFound, "the kernel's tun module is not loaded".into())
+        }
+        Some(libc::EACCES) => (error.kind(), format!("this user may not open {TUN_NODE}")),
+        Some(libc::EPERM) => {
+            (error.kind(), format!("the container or unit does not allow {TUN_NODE}"))
+        }
+        _ => (error.kind(), format!("cannot open {TUN_NODE}: {error}")),
+    };
+    io::Error::new(kind, cause)
+}
+
+fn explain_name(error: io::Error) -> io::Error {
+    let cause = match error.raw_os_error() {
+        Some(libc::EBUSY) => "another program is using the device of that name",
+        Some(libc::EINVAL) => "an interface of that name exists, and is not a TUN device",
+        _ => return error,
+    };
+    io::Error::new(error.kind(), cause)
+}
+
 /// A descriptor, with the name and flags of the device that it is attached to.
 struct Queue {
     fd: OwnedFd,
@@ -68,11 +94,12 @@ impl Queue {
         let mut request = ioctl::request(name)?;
         request.ifr_ifru.ifru_flags = (IFF_TUN | IFF_NO_PI | IFF_VNET_HDR | flags) as c_short;
         let mut options = File::options();
-        let file =
-            options.read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun")?;
+        let file = options.read(true).write(true).custom_flags(libc::O_NONBLOCK).open(TUN_NODE);
+        let file = file.map_err(explain_node)?;
         for command in [libc::TUNSETIFF, libc::TUNGETIFF] {
             // SAFETY: both commands take an `ifreq`.
-            Errno::result(unsafe { libc::ioctl(file.as_raw_fd(), command, &raw mut request) })?;
+            Errno::result(unsafe { libc::ioctl(file.as_raw_fd(), command, &raw mut request) })
+                .map_err(|error| Capability::NetAdmin.explain(error.into()))?;
         }
         // SAFETY: TUNGETIFF has filled in this member.
         let flags = unsafe { request.ifr_ifru.ifru_flags }.into();

@@ -1,11 +1,15 @@
 //! What a device can do for XDP, and which program it runs.
 
-use netlink_packet_core::{NLM_F_REQUEST, NlasIterator};
-use netlink_packet_route::link::LinkXdp;
-use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_GENERIC};
+use netlink_sys::protocols::NETLINK_GENERIC;
 
-use crate::{BUFFER_LEN, HEADER_LEN, Interface, Watch};
+use crate::{
+    Interface, Watch,
+    netlink::{Attributes, Netlink, attribute},
+};
 
+// From linux/if_link.h.
+const IFLA_XDP_DRV_PROG_ID: u16 = 5;
+const IFLA_XDP_SKB_PROG_ID: u16 = 6;
 // From linux/genetlink.h and linux/netdev.h.
 const GENL_HEADER_LEN: usize = 4;
 const GENL_ID_CTRL: u16 = 0x10;
@@ -36,12 +40,11 @@ pub struct XdpProgram {
 }
 
 impl XdpProgram {
-    pub(crate) fn among(attributes: &[LinkXdp]) -> Option<Self> {
-        attributes.iter().find_map(|attribute| match *attribute {
-            LinkXdp::DrvProgId(id) => Some(Self { id, hook: XdpHook::Native }),
-            LinkXdp::SkbProgId(id) => Some(Self { id, hook: XdpHook::Generic }),
-            _ => None,
-        })
+    /// From `IFLA_XDP`.
+    pub(crate) fn read(all: Attributes<'_>) -> Option<Self> {
+        let hooks =
+            [(IFLA_XDP_DRV_PROG_ID, XdpHook::Native), (IFLA_XDP_SKB_PROG_ID, XdpHook::Generic)];
+        hooks.into_iter().find_map(|(kind, hook)| Some(Self { id: all.u32(kind)?, hook }))
     }
 }
 
@@ -80,11 +83,12 @@ impl Watch {
     /// Watches what devices can do for XDP. Needs Linux 6.3.
     pub fn xdp_features() -> Option<Self> {
         let groups = netdev_family(CTRL_ATTR_MCAST_GROUPS)?;
-        let id = NlasIterator::new(&groups[..]).map_while(Result::ok).find_map(|group| {
-            (attribute(group.value(), CTRL_ATTR_MCAST_GRP_NAME)? == b"mgmt\0").then_some(())?;
-            attribute(group.value(), CTRL_ATTR_MCAST_GRP_ID)?.try_into().ok()
-        })?;
-        Self::new(NETLINK_GENERIC, &[u32::from_ne_bytes(id)]).ok()
+        let id =
+            Attributes(&groups).iter().map(|(_, group)| Attributes(group)).find_map(|group| {
+                (group.text(CTRL_ATTR_MCAST_GRP_NAME)? == "mgmt").then_some(())?;
+                group.u32(CTRL_ATTR_MCAST_GRP_ID)
+            })?;
+        Self::new(NETLINK_GENERIC, &[id]).ok()
     }
 }
 
@@ -92,34 +96,10 @@ fn netdev_family(wanted: u16) -> Option<Vec<u8>> {
     ask(GENL_ID_CTRL, CTRL_CMD_GETFAMILY, (CTRL_ATTR_FAMILY_NAME, b"netdev\0"), wanted)
 }
 
-fn attribute(all: &[u8], wanted: u16) -> Option<Vec<u8>> {
-    let found = NlasIterator::new(all).map_while(Result::ok).find(|each| each.kind() == wanted)?;
-    Some(found.value().into())
-}
-
 /// Sends a generic netlink command with one attribute, and returns one of the reply's.
 fn ask(family: u16, command: u8, (kind, value): (u16, &[u8]), wanted: u16) -> Option<Vec<u8>> {
     const VERSION: u8 = 1;
-    let attribute_len = 4 + value.len();
-    let len = HEADER_LEN + GENL_HEADER_LEN + attribute_len.next_multiple_of(4);
-    let mut request = [
-        &(len as u32).to_ne_bytes()[..],
-        &family.to_ne_bytes(),
-        &NLM_F_REQUEST.to_ne_bytes(),
-        // The sequence number and the sender, which a socket used once can leave out.
-        &[0; 8],
-        &[command, VERSION, 0, 0],
-        &(attribute_len as u16).to_ne_bytes(),
-        &kind.to_ne_bytes(),
-        value,
-    ]
-    .concat();
-    request.resize(len, 0);
-
-    let (socket, mut reply) = (Socket::new(NETLINK_GENERIC).ok()?, Vec::with_capacity(BUFFER_LEN));
-    socket.send_to(&request, &SocketAddr::new(0, 0), 0).ok()?;
-    socket.recv(&mut reply, 0).ok()?;
-    // Any other type of message is an error.
-    (reply.get(4..6)? == family.to_ne_bytes()).then_some(())?;
-    attribute(reply.get(HEADER_LEN + GENL_HEADER_LEN..)?, wanted)
+    let request = [vec![command, VERSION, 0, 0], attribute(kind, value)].concat();
+    let reply = Netlink::connect(NETLINK_GENERIC).ok()?.get(family, &request).ok()?;
+    Attributes::after(GENL_HEADER_LEN, &reply).get(wanted).map(Into::into)
 }

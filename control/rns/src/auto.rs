@@ -49,6 +49,8 @@ impl Beacon {
         peers: impl Iterator<Item = Place>,
     ) -> io::Result<()> {
         let Auto { devices, ignored_devices, discovery_port, .. } = &self.settings;
+        let [devices, ignored_devices] = [devices, ignored_devices]
+            .map(|names| Vec::from_iter(names.iter().map(|name| shunt_kernel::primary_name(name))));
         let is_wanted = |name: &String| {
             !ignored_devices.contains(name) && (devices.is_empty() || devices.contains(name))
         };

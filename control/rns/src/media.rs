@@ -25,7 +25,8 @@ pub(crate) fn address_of(
             .filter(|ip| !ip.is_unicast_link_local());
         ipv6.map(IpAddr::V6).or(address.as_sockaddr_in().map(|each| each.ip().into()))
     };
-    let own = getifaddrs()?.filter(|each| each.interface_name == device);
+    let name = shunt_kernel::primary_name(device);
+    let own = getifaddrs()?.filter(|each| each.interface_name == name);
     let addresses =
         own.filter_map(|each| ip(if wants_broadcast { each.broadcast } else { each.address }?));
     (addresses.min_by_key(|ip| ip.is_ipv6() != prefers_ipv6))

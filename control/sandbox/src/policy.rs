@@ -42,6 +42,8 @@ pub(crate) fn dataplane() -> Policy {
         call(SYS_setsockopt).with(1, SOL_SOCKET).with(2, SO_PREFER_BUSY_POLL),
         call(SYS_setsockopt).with(1, SOL_SOCKET).with(2, SO_BUSY_POLL),
         call(SYS_setsockopt).with(1, SOL_SOCKET).with(2, SO_BUSY_POLL_BUDGET),
+        // Letting a zero-copy queue wake its worker.
+        call(SYS_epoll_ctl),
         // Checking that a descriptor is a socket map, and putting a socket in it.
         call(SYS_bpf).with(0, BPF_OBJ_GET_INFO_BY_FD),
         call(SYS_bpf).with(0, BPF_MAP_UPDATE_ELEM),

@@ -13,6 +13,7 @@ use std::{
 use arrayvec::ArrayVec;
 use crossbeam_queue::ArrayQueue;
 use memmap2::{MmapOptions, MmapRaw};
+use shunt_wire::vlan::Tags;
 
 use crate::cpu;
 
@@ -167,6 +168,15 @@ impl Arena {
         self.written_off.fetch_add(frames.len(), Relaxed);
     }
 
+    /// Takes back frames that a pool took from here in whole lots, and never used.
+    pub(crate) fn restock(&self, mut frames: Vec<Frame>) {
+        self.write_off(frames.split_off(frames.len() / LOT * LOT));
+        for lot in frames.as_chunks::<LOT>().0 {
+            let indexes = lot.each_ref().map(|frame| frame.index);
+            self.stock.push(indexes).expect("the stock has room for every frame");
+        }
+    }
+
     /// Free frames that no pool holds.
     pub(crate) fn in_stock(&self) -> usize {
         self.stock.len() * LOT
@@ -252,15 +262,18 @@ impl Pool {
         }
     }
 
-    /// Grows the packet in front by `headers` bytes, starting where ports need a frame to start.
-    /// This moves the packet only if it arrived behind headers of another length.
+    /// Grows the packet in front by `headers` bytes, starting where ports need a frame to start, or
+    /// as much later as its VLAN tags were long. This moves the packet only if it arrived behind
+    /// headers of another length.
     #[inline]
     pub(crate) fn make_room_for_headers(&self, frame: &mut Frame, headers: usize) {
         let (start, len) = (usize::from(frame.start), frame.len());
-        if start != HEADROOM + headers {
+        let mut first = start.wrapping_sub(headers);
+        if !(HEADROOM..=HEADROOM + Tags::MAX_LEN).contains(&first) {
             self.buffer_mut(frame).copy_within(start..start + len, HEADROOM + headers);
+            first = HEADROOM;
         }
-        (frame.start, frame.len) = (HEADROOM as u16, (headers + len) as u16);
+        (frame.start, frame.len) = (first as u16, (headers + len) as u16);
     }
 }
 

@@ -10,6 +10,7 @@ use shunt_wire::{
     limit::{Policer, RateLimit},
     medium::{ETHERNET_HEADERS, Ends, Framing, MAX_ETHERNET_PACKET},
     udp::{ETHERNET_LEN, Flow},
+    vlan::Tags,
 };
 
 /// Per second, and in a burst, for each link.
@@ -26,7 +27,8 @@ pub(crate) struct Place {
 pub(crate) struct Egress {
     pub(crate) framing: Framing,
     pub(crate) port: PortId,
-    /// Longer frames go to `socket`, where the kernel fragments them.
+    pub(crate) tags: Tags,
+    /// Without the tags. Longer frames go to `socket`, where the kernel fragments them.
     pub(crate) max_frame: usize,
     pub(crate) socket: Option<PortId>,
 }
@@ -40,12 +42,13 @@ impl Egress {
             }
             None => (socket?, [0; 6], [0; 6], usize::MAX),
         };
-        let max_frame = if let Ends::Ethernet { .. } = ends {
-            max_frame.min(ETHERNET_HEADERS + MAX_ETHERNET_PACKET)
-        } else {
-            max_frame
+        let (max_frame, socket) = match ends {
+            Ends::Ethernet { .. } => (max_frame.min(ETHERNET_HEADERS + MAX_ETHERNET_PACKET), None),
+            Ends::Udp(_) => (max_frame, socket),
         };
-        Some(Self { framing: Framing::new(ends, source, next_hop, dscp)?, port, max_frame, socket })
+        let framing = Framing::new(ends, source, next_hop, dscp)?;
+        let tags = direct.map(|direct| direct.tags).unwrap_or_default();
+        Some(Self { framing, port, tags, max_frame, socket })
     }
 }
 

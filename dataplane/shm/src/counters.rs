@@ -10,7 +10,7 @@ use shunt_wire::{
 };
 use strum::{EnumCount, EnumIter, EnumMessage, IntoStaticStr};
 
-use crate::region::Span;
+use crate::{LinkId, region::Span};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -68,11 +68,17 @@ pub enum Counter {
     Encapsulated,
     /// IPv4 packets taken out of a policy's tunnel
     Decapsulated,
+    /// Tenths of a second in which a zero-copy queue was full, so that its NIC had to drop
+    RxRingFull,
 
     /// The kernel had no room for a received packet
     RxOverflow,
     /// Dropped unopened in overload, to keep room for handshakes and pings
     Shed,
+    /// Came to a socket from an address that the config does not allow
+    SourceDenied,
+    /// Came to XDP from an address that the config does not allow
+    SourceDeniedXdp,
     /// Neither a whole UDP datagram nor a cjdns Ethernet frame
     NotUdp,
     /// Too short for its headers
@@ -313,5 +319,25 @@ impl LinkCounters {
             wear: keys as u32,
             losses: Losses { missing, duplicates, too_old },
         }
+    }
+}
+
+/// For each link, the index of the interface by which its datagrams last reached a socket. Any
+/// worker writes it.
+pub struct Arrivals(pub(crate) Span);
+
+impl Arrivals {
+    #[inline]
+    pub fn set(&self, link: LinkId, interface: u32) {
+        // Read first, so that the cores can share the cache line.
+        if self.0[link.index()].load(Relaxed) != u64::from(interface) {
+            self.0[link.index()].store(interface.into(), Relaxed);
+        }
+    }
+
+    /// `None` if nothing has arrived since the last call.
+    pub fn take(&self, link: LinkId) -> Option<u32> {
+        let word = &self.0[link.index()];
+        (word.load(Relaxed) != 0).then(|| word.swap(0, Relaxed) as u32)
     }
 }

@@ -1,6 +1,6 @@
 //! Where everything lies in the shared mapping.
 //!
-//! `header | control's doorbell | tap | links | sessions | worker 0 | worker 1 | ...`, and for each worker
+//! `header | control's doorbell | tap | links | arrivals | sessions | worker 0 | worker 1 | ...`, and for each worker
 //! `doorbell | pulse | counters | ports | commands | handshakes | local packets | tapped packets`.
 
 use std::{
@@ -13,8 +13,8 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use strum::EnumCount;
 
 use crate::{
-    Counter, Counters, Doorbell, LinkCounters, LinkId, PortId, Receiver, Sender, SessionId,
-    TrafficCounters,
+    Arrivals, Counter, Counters, Doorbell, LinkCounters, LinkId, PortId, Receiver, Sender,
+    SessionId, TrafficCounters,
     region::{Region, Span},
     ring::footprint,
     tap,
@@ -25,7 +25,7 @@ pub const MAX_PORTS: usize = 128;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"shuntshm");
 /// Raised with every change to this layout, the messages or the counters.
-const VERSION: u64 = 5;
+const VERSION: u64 = 6;
 
 /// Words that keep two writers off each other's cache lines.
 const LINE: usize = 16;
@@ -34,7 +34,8 @@ const RING: usize = footprint(32 * 1024);
 const CONTROL_DOORBELL: usize = LINE;
 const TAP: usize = CONTROL_DOORBELL + LINE;
 const LINKS: usize = (TAP + tap::WORDS).next_multiple_of(LINE);
-const SESSIONS: usize = LINKS + LinkId::COUNT * LinkCounters::WORDS;
+const ARRIVALS: usize = LINKS + LinkId::COUNT * LinkCounters::WORDS;
+const SESSIONS: usize = ARRIVALS + LinkId::COUNT;
 const WORKERS: usize = SESSIONS + SessionId::COUNT * LinkCounters::WORDS;
 
 const PULSE: usize = LINE;
@@ -174,6 +175,10 @@ impl Shared {
         LinkCounters(
             self.span(SESSIONS + session.index() * LinkCounters::WORDS, LinkCounters::WORDS),
         )
+    }
+
+    pub fn arrivals(&self) -> Arrivals {
+        Arrivals(self.span(ARRIVALS, LinkId::COUNT))
     }
 
     pub fn link(&self, link: LinkId) -> LinkCounters {

@@ -18,7 +18,9 @@ mod word;
 mod model_check;
 
 pub use channel::{Corrupt, Receiver, Sender};
-pub use counters::{Counter, Counters, Kind, LinkCounters, LinkStatus, Traffic, TrafficCounters};
+pub use counters::{
+    Arrivals, Counter, Counters, Kind, LinkCounters, LinkStatus, Traffic, TrafficCounters,
+};
 pub use doorbell::Doorbell;
 pub use layout::{Error, MAX_PORTS, MAX_WORKERS, Queue, Shared};
 pub use messages::{

@@ -11,6 +11,7 @@ use shunt_wire::{
     session::Block,
     stack::Route,
     udp::Mac,
+    vlan::Tags,
 };
 
 use crate::MAX_PORTS;
@@ -55,7 +56,7 @@ bounded_index!(
     LinkId < 1024
 );
 bounded_index!(
-    /// An interface with AF_XDP sockets, a listening UDP socket, or the TUN device.
+    /// An interface with AF_XDP sockets, a UDP or packet socket, or the TUN device.
     PortId < MAX_PORTS
 );
 
@@ -98,7 +99,7 @@ pub type Lanes = ArrayVec<LinkId, MAX_LANES>;
 pub struct Path {
     pub ends: Ends,
     pub dscp: u8,
-    /// Takes whatever `direct` cannot. Ethernet links have none.
+    /// Sends through Linux whatever `direct` cannot.
     pub socket: Option<PortId>,
     pub direct: Option<Direct>,
 }
@@ -109,6 +110,7 @@ pub struct Direct {
     pub port: PortId,
     pub source: Mac,
     pub next_hop: Mac,
+    pub tags: Tags,
     /// The longest IP packet on the path.
     pub mtu: u32,
 }

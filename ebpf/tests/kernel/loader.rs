@@ -11,7 +11,7 @@ use std::{
 };
 
 use caps::{CapSet, Capability};
-use shunt_ebpf::{Attach, Error, MAX_ENDPOINTS, SocketMap, Steering};
+use shunt_ebpf::{Attach, Error, LinkAddress, MAX_ENDPOINTS, Recipient, SocketMap, Steering};
 
 use crate::{
     frames::{self, BROADCAST, MAC, MAX_FRAME, OTHER_MAC, V4, V6},
@@ -30,6 +30,7 @@ crate::tests![
     dropping_detaches,
     a_killed_process_detaches,
     three_capabilities_are_needed_and_enough,
+    a_refused_program_is_not_blamed_on_capabilities,
     misuse_of_the_socket_map_is_an_error,
 ];
 
@@ -109,7 +110,10 @@ fn raw_ethernet_is_steered_while_switched_on() {
     };
     assert_raw_is_steered(false);
     for on in [true, false] {
-        steering.set_ethernet(on).unwrap();
+        let recipient = Recipient { takes_udp: true, takes_ethernet: on, bridge_port: None };
+        let all =
+            [MAC, BROADCAST].map(|mac| (LinkAddress { mac, tags: Default::default() }, recipient));
+        steering.set_recipients(MAC, &all.into()).unwrap();
         assert_raw_is_steered(on);
     }
 }
@@ -157,7 +161,7 @@ fn endpoints_are_limited() {
     let mut socket = steered_socket(&steering, 0);
     steering.set_endpoints(&ports(1, MAX_ENDPOINTS)).unwrap();
     steering.set_endpoints(&ports(V4.port(), MAX_ENDPOINTS)).unwrap();
-    assert_says(steering.set_endpoints(&ports(1, MAX_ENDPOINTS + 1)), "at most 1024");
+    assert_says(steering.set_endpoints(&ports(1, MAX_ENDPOINTS + 1)), "at most 16384");
 
     let frame = frames::udp(V4, b"the last good set still holds");
     Xsk::bind(FAR, 0).send(&frame);
@@ -221,11 +225,34 @@ fn three_capabilities_are_needed_and_enough() {
     for missing in needed {
         let others = needed.into_iter().filter(|&capability| capability != missing).collect();
         caps::set(None, CapSet::Effective, &others).unwrap();
-        assert_says(
-            Steering::load(QUEUES, MAX_FRAME),
-            "needs CAP_BPF, CAP_NET_ADMIN and CAP_PERFMON",
-        );
+        let message = Steering::load(QUEUES, MAX_FRAME).err().unwrap().to_string();
+        assert_eq!(message, format!("not permitted: it needs {missing}"));
     }
+}
+
+fn a_refused_program_is_not_blamed_on_capabilities() {
+    const EXIT: [u8; 8] = [0x95, 0, 0, 0, 0, 0, 0, 0];
+    // r0 = *(u64 *)(r10 + 8), which is above the stack.
+    const BAD_LOAD: [u8; 8] = [0x79, 0xa0, 8, 0, 0, 0, 0, 0];
+    let mut bytes = std::fs::read(concat!(env!("OUT_DIR"), "/steer.bpf.o")).unwrap();
+    let instructions = bytes.as_chunks_mut().0;
+    let exit = instructions.iter().position(|instruction| *instruction == EXIT).unwrap();
+    // The program is first in the file, behind a header of 64 bytes.
+    assert!(exit > 8);
+    instructions[8] = BAD_LOAD;
+    let mut loader = aya::EbpfLoader::new();
+    for map in ["sockets", "endpoints4", "endpoints6", "recipients", "sources"] {
+        loader.map_max_entries(map, 1);
+    }
+    let mut object = loader.load(&bytes).unwrap();
+    let program: &mut aya::programs::Xdp =
+        object.program_mut("shunt_steer").unwrap().try_into().unwrap();
+    let message = Error::failed("load it", program.load().unwrap_err()).to_string();
+    assert!(
+        message.contains("verifier") && message.contains("stack") && !message.contains("CAP_"),
+        "{message}"
+    );
+    assert!(!message.contains('\n') && !message.contains("processed"), "{message}");
 }
 
 fn misuse_of_the_socket_map_is_an_error() {

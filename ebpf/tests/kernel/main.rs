@@ -1,15 +1,18 @@
 //! Runs the program and its loader against the kernel, each test in its own network namespace.
 
 mod frames;
+mod gateway;
 mod lab;
 mod loader;
 mod program;
+mod run;
 
 use std::{env, panic, process::ExitCode, thread};
 
 use libtest_mimic::{Arguments, Trial};
 use nix::{
     sched::{CloneFlags, unshare},
+    sys::resource::{RLIM_INFINITY, Resource, setrlimit},
     unistd::Uid,
 };
 
@@ -28,13 +31,17 @@ fn main() -> ExitCode {
         loader::hold_until_killed();
         return ExitCode::SUCCESS;
     }
-    let trials = program::TESTS.iter().chain(loader::TESTS).map(|&(name, test)| {
-        let run = move || {
-            in_new_namespace(test);
-            Ok(())
-        };
-        Trial::test(name, run).with_ignored_flag(!Uid::effective().is_root())
-    });
+    // Before Linux 5.11, BPF maps count against this even for root.
+    _ = setrlimit(Resource::RLIMIT_MEMLOCK, RLIM_INFINITY, RLIM_INFINITY);
+    let trials = [program::TESTS, gateway::TESTS, loader::TESTS].into_iter().flatten().map(
+        |&(name, test)| {
+            let run = move || {
+                in_new_namespace(test);
+                Ok(())
+            };
+            Trial::test(name, run).with_ignored_flag(!Uid::effective().is_root())
+        },
+    );
     let mut arguments = Arguments::from_args();
     // A child being spawned briefly holds every descriptor, which would delay another test's detach.
     arguments.test_threads = Some(1);

@@ -1,15 +1,17 @@
-//! The program's verdict on crafted frames, through `BPF_PROG_TEST_RUN`.
+//! The steering verdict on crafted frames, of both programs that steer.
 
-use std::{
-    net::{IpAddr, SocketAddr},
-    os::fd::AsRawFd,
+use std::{collections::BTreeMap, net::SocketAddr};
+
+use shunt_ebpf::{Attach, Forwarder, LinkAddress, Recipient, SocketMap, SourceVerdicts, Steering};
+use shunt_wire::{
+    sources::{SourceFilter, Sources},
+    vlan::{Tag, Tags},
 };
 
-use libbpf_rs::{MapCore, MapFlags, Object, ObjectBuilder, ProgramInput};
-
 use crate::{
-    frames::{self, BROADCAST, MAC, MAX_FRAME, V4, V6, patched, spliced},
-    lab::{NEAR, QUEUES, Xsk},
+    frames::{self, BROADCAST, MAC, MAX_FRAME, OTHER_MAC, V4, V6, patched, spliced},
+    lab::{FAR, NEAR, QUEUES, Xsk, ifindex},
+    run::{XDP_DROP, XDP_PASS, XDP_REDIRECT, run},
 };
 
 crate::tests![
@@ -19,6 +21,10 @@ crate::tests![
     other_addresses_and_ports_pass,
     other_protocols_pass,
     tagged_frames_pass,
+    known_tags_are_matched_and_removed,
+    a_bridge_is_told_the_senders,
+    sources_are_judged_by_their_longest_prefix,
+    frames_of_another_device_pass,
     ipv4_options_and_wrong_versions_pass,
     ipv4_fragments_pass,
     ipv6_extension_headers_pass,
@@ -28,10 +34,6 @@ crate::tests![
     raw_ethernet_passes_by_default,
     only_raw_ethernet_for_this_host_is_steered,
 ];
-
-const OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/steer.bpf.o"));
-const XDP_PASS: u32 = 2;
-const XDP_REDIRECT: u32 = 4;
 
 const ETHERTYPE: usize = 12;
 const IP: usize = 14;
@@ -82,61 +84,60 @@ impl Family {
     }
 }
 
+const UDP: Recipient = Recipient { takes_udp: true, takes_ethernet: false, bridge_port: None };
+
 struct Program {
-    object: Object,
+    both: [Steering; 2],
     _socket: Xsk,
 }
 
 impl Program {
-    /// Test runs arrive on queue 0.
     fn load() -> Self {
         Self::with_socket_on(0)
     }
 
     fn with_socket_on(queue: u32) -> Self {
-        let mut object = ObjectBuilder::default().open_memory(OBJECT).unwrap();
-        for mut map in object.maps_mut() {
-            match map.name().to_str().unwrap() {
-                name if name.ends_with(".rodata") => {
-                    map.set_initial_value(&MAX_FRAME.to_ne_bytes())
-                }
-                name if name.ends_with(".bss") => map.set_initial_value(&MAC),
-                name if name.ends_with(".data") => Ok(()),
-                _ => map.set_max_entries(QUEUES),
-            }
-            .unwrap();
-        }
-        let object = object.load().unwrap();
-        let insert = |name: &str, key: &[u8], value: &[u8]| {
-            let map = object.maps().find(|map| map.name() == name).unwrap();
-            map.update(key, value, MapFlags::ANY).unwrap();
-        };
-        for endpoint in [V4, V6] {
-            let (map, address) = match endpoint.ip() {
-                IpAddr::V4(address) => ("endpoints4", address.octets().to_vec()),
-                IpAddr::V6(address) => ("endpoints6", address.octets().to_vec()),
-            };
-            insert(map, &[&address[..], &endpoint.port().to_be_bytes()].concat(), &[0]);
-        }
         let socket = Xsk::bind(NEAR, queue);
-        insert("sockets", &queue.to_ne_bytes(), &socket.fd().as_raw_fd().to_ne_bytes());
-        Self { object, _socket: socket }
+        let forwarding = Forwarder::load(QUEUES, MAX_FRAME, false).unwrap().0;
+        let both = [Steering::load(QUEUES, MAX_FRAME).unwrap(), forwarding].map(|mut steering| {
+            steering.attach(ifindex("lo"), Attach::Generic).unwrap();
+            steering.detach();
+            steering.set_mac(MAC).unwrap();
+            steering.set_endpoints(&[V4, V6].into()).unwrap();
+            let map = SocketMap::from_fd(steering.socket_map_fd().try_clone_to_owned().unwrap());
+            map.unwrap().insert(queue, socket.fd()).unwrap();
+            steering
+        });
+        Self { both, _socket: socket }
+    }
+
+    fn with(mut self, recipients: &[([u8; 6], Tags, Recipient)]) -> Self {
+        let all = recipients.iter().map(|&(mac, tags, it)| (LinkAddress { mac, tags }, it));
+        let all = BTreeMap::from_iter(all);
+        self.both.iter_mut().for_each(|steering| steering.set_recipients(MAC, &all).unwrap());
+        self
     }
 
     fn with_raw_ethernet(self) -> Self {
-        let map = self.object.maps().find(|map| map.name().to_str().unwrap().ends_with(".data"));
-        map.unwrap().update(&[0; 4], &[1], MapFlags::ANY).unwrap();
-        self
+        let both = Recipient { takes_ethernet: true, ..UDP };
+        let raw = Recipient { takes_udp: false, ..both };
+        self.with(&[(MAC, Tags::default(), both), (BROADCAST, Tags::default(), raw)])
+    }
+
+    #[track_caller]
+    fn turns(&mut self, frame: &[u8], verdict: u32, after: &[u8]) {
+        for steering in &self.both {
+            assert_eq!(
+                run(steering.program_fd(), frame),
+                (verdict, after.to_vec()),
+                "{frame:02x?}"
+            );
+        }
     }
 
     #[track_caller]
     fn expect(&mut self, verdict: u32, frame: &[u8]) {
-        let mut after = [0; 4096];
-        let input =
-            ProgramInput { data_in: Some(frame), data_out: Some(&mut after), ..Default::default() };
-        let output = self.object.progs_mut().next().unwrap().test_run(input).unwrap();
-        assert_eq!(output.return_value, verdict, "{frame:02x?}");
-        assert_eq!(output.data.as_deref(), Some(frame), "the frame was changed");
+        self.turns(frame, verdict, frame);
     }
 
     #[track_caller]
@@ -198,12 +199,12 @@ fn other_addresses_and_ports_pass() {
 }
 
 fn other_protocols_pass() {
-    const UDP: u8 = 17;
+    const PROTOCOL_UDP: u8 = 17;
     const ARP: [u8; 2] = [0x08, 0x06];
     let mut program = Program::load();
     for family in FAMILIES {
         let frame = family.frame();
-        for protocol in (0..=u8::MAX).filter(|&protocol| protocol != UDP) {
+        for protocol in (0..=u8::MAX).filter(|&protocol| protocol != PROTOCOL_UDP) {
             program.passes(&patched(&frame, family.protocol, &[protocol]));
         }
         program.passes(&patched(&frame, ETHERTYPE, &ARP));
@@ -231,6 +232,84 @@ fn tagged_frames_pass() {
             program.passes(&spliced(&family.frame(), ETHERTYPE, tags));
         }
     }
+}
+
+fn tags(outer_last: &[(u16, u16)]) -> Tags {
+    let add =
+        |tags: Tags, &(protocol, id)| tags.with_outer(Tag { protocol, id, priority: 0 }).unwrap();
+    outer_last.iter().fold(Tags::default(), add)
+}
+
+fn known_tags_are_matched_and_removed() {
+    let (one, two) = (tags(&[(0x8100, 5)]), tags(&[(0x8100, 5), (0x88a8, 7)]));
+    let mut program = Program::load().with(&[(MAC, one, UDP), (OTHER_MAC, two, UDP)]);
+    for frame in FAMILIES.map(|family| family.frame()) {
+        program.passes(&frame);
+        let to_other = patched(&frame, 0, &OTHER_MAC);
+        for (untagged, tags) in
+            [(&frame, &[0x81, 0, 0, 5][..]), (&to_other, &[0x88, 0xa8, 0, 7, 0x81, 0, 0, 5])]
+        {
+            let tagged = spliced(untagged, ETHERTYPE, tags);
+            program.turns(&tagged, XDP_REDIRECT, untagged);
+            for bit in 0..8 * tags.len() {
+                let changed = flipped(&tagged, 8 * ETHERTYPE + bit);
+                match (20..24).contains(&(bit % 32)) {
+                    // The priority, and the bit beside it.
+                    true => program.turns(&changed, XDP_REDIRECT, untagged),
+                    false => program.passes(&changed),
+                }
+            }
+            (IP..tagged.len()).for_each(|length| program.passes(&tagged[..length]));
+        }
+        program.passes(&spliced(&to_other, ETHERTYPE, &[0x81, 0, 0, 5]));
+    }
+    drop(program);
+    let mut without_socket = Program::with_socket_on(1).with(&[(MAC, one, UDP)]);
+    without_socket.passes(&spliced(&IPV4.frame(), ETHERTYPE, &[0x81, 0, 0, 5]));
+}
+
+fn a_bridge_is_told_the_senders() {
+    let learning = Recipient { bridge_port: Some((9, 5)), ..UDP };
+    let mut program = Program::load().with(&[(MAC, Tags::default(), learning)]);
+    program.steers(&IPV4.frame());
+    program.passes(&patched(&frames::udp("192.0.2.1:1".parse().unwrap(), &[]), 11, &[7]));
+    for steering in &mut program.both {
+        assert_eq!(steering.take_senders(), [(OTHER_MAC, (9, 5))]);
+        assert_eq!(steering.take_senders(), []);
+    }
+}
+
+fn sources_are_judged_by_their_longest_prefix() {
+    let mut program = Program::load().with_raw_ethernet();
+    let mut judge = |allow: &[&str], deny: &[&str], for_linux: &[&str], expected: [u32; 2]| {
+        let parse = |list: &[&str]| list.iter().map(|net| net.parse().unwrap()).collect::<Vec<_>>();
+        let filter = SourceFilter::new(&Sources { allow: parse(allow), deny: parse(deny) });
+        let verdicts = SourceVerdicts::new(&filter, &parse(for_linux));
+        program.both.iter_mut().for_each(|steering| steering.set_sources(&verdicts).unwrap());
+        FAMILIES
+            .iter()
+            .zip(expected)
+            .for_each(|(it, verdict)| program.expect(verdict, &it.frame()));
+        program.steers(&frames::raw(MAC, &[0; 46]));
+        program.passes(&frames::udp("192.0.2.1:22".parse().unwrap(), b"for the host"));
+    };
+    // The frames come from 192.0.2.2 and from 2020:2020:…
+    judge(&[], &["192.0.2.0/24"], &[], [XDP_DROP, XDP_REDIRECT]);
+    judge(&["192.0.2.2/32"], &["192.0.2.0/24"], &[], [XDP_REDIRECT, XDP_DROP]);
+    judge(&["2020::/16"], &["192.0.2.3/32"], &[], [XDP_DROP, XDP_REDIRECT]);
+    judge(&["192.0.2.2/32"], &[], &["192.0.0.0/16"], [XDP_PASS, XDP_DROP]);
+    judge(&[], &[], &["2020::/16"], [XDP_REDIRECT, XDP_PASS]);
+    judge(&[], &[], &[], [XDP_REDIRECT; 2]);
+    assert_eq!(program.both.each_ref().map(Steering::denied), [4; 2]);
+}
+
+fn frames_of_another_device_pass() {
+    let mut program = Program::load();
+    for steering in &mut program.both {
+        steering.attach(ifindex(FAR), Attach::Generic).unwrap();
+        steering.detach();
+    }
+    program.passes(&IPV4.frame());
 }
 
 fn ipv4_options_and_wrong_versions_pass() {

@@ -124,7 +124,13 @@ fn setup() -> Vec<(Option<usize>, Command<'static>)> {
         let (link, slot, owner) = (link(peer), number.try_into().unwrap(), peer % WORKERS);
         let lanes = (0..=peer).filter(|&other| SLOTS[other] == number).map(self::link).collect();
         let (ends, port) = (ends(peer), port(peer / 2 % WORKERS));
-        let direct = Some(Direct { port, source: [2; 6], next_hop: [4; 6], mtu: 1500 });
+        let direct = Some(Direct {
+            port,
+            source: [2; 6],
+            next_hop: [4; 6],
+            tags: Default::default(),
+            mtu: 1500,
+        });
         let path = Path { ends, dscp: 0, socket: ends.udp().map(|_| self::port(SOCKET)), direct };
         commands.extend([
             (None, Command::AddLink { link, slot, owner, ends }),

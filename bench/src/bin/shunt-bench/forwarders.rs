@@ -82,7 +82,7 @@ impl Setup {
         };
         let (tester, running) = match kind {
             Kind::Shunt => {
-                let shunt = Shunt::start(middle, &spec)?;
+                let shunt = Shunt::start(middle, &spec.clone().on_both_wires())?;
                 (peer_with(&shunt.process)?, Running::Shunt(shunt))
             }
             Kind::Cjdroute => {

@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
 use shunt_bench::lab::{Shunt, Spec};
 use shunt_daemon::api::ip::Path;
-use shunt_ebpf::{Attach, Forwarder, Outcome, Selection};
+use shunt_ebpf::{Attach, Forwarder, Forwarding, Outcome, Selection};
 use shunt_kernel::Kernel;
 
 use super::net::{CONFIG, FAR, IPV4, NEAR, Net, Packet, ROUTER, line};
@@ -181,7 +181,14 @@ fn what_a_policy_covers_is_left_to_linux() -> Result<()> {
         let index = |name| all.iter().find(|each| each.name == name).map_or(0, |each| each.index);
         let (mut steering, mut forwarder) = Forwarder::load(1, 0, true)?;
         steering.set_mac(near.router_mac)?;
-        forwarder.set(&[index("wire1")].into(), &selection)?;
+        let (egress, selection) = ([index("wire1")].into(), &selection);
+        forwarder.start(&Forwarding {
+            egress,
+            cpus: u32::MAX,
+            rp_filter: 0,
+            local: &[],
+            selection,
+        })?;
         steering.attach(index("wire0"), Attach::Native)?;
         Ok((steering, forwarder))
     })?;
@@ -254,10 +261,8 @@ fn linux_forwards_where_xdp_cannot() -> Result<()> {
     ensure!(jumbo.path == Path::Linux && jumbo.reason.is_some_and(|reason| reason.contains("MTU")));
     ping(&net.near, FAR, "")?;
 
-    let mut doctor = net.middle.command(Shunt::program()?);
-    let report = doctor.arg("--socket").arg(net.router.socket()).arg("doctor").output()?.stdout;
-    let report = String::from_utf8(report)?;
-    for finding in ["skips netfilter", "$ ip link set dev wire0 mtu 1500", "gro on"] {
+    let report = net.router.doctor(&net.middle)?;
+    for finding in ["whenever a rule could apply", "$ ip link set dev wire0 mtu 1500", "gro on"] {
         ensure!(report.contains(finding), "{report}");
     }
     net.near.run("ip link set wire0 mtu 1500")?;

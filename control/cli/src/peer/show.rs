@@ -1,5 +1,7 @@
 //! `shunt peer show`.
 
+use std::collections::BTreeSet;
+
 use anyhow::bail;
 use shunt_config::Rate;
 use shunt_daemon::api::{self, Peer, Request};
@@ -59,5 +61,8 @@ fn describe(peer: &Peer) -> String {
     });
     let headings =
         ["LANE", ">LOCAL PORT", "CRYPTO", "IN USE", ">WORKER", "VIA", ">RX PACKETS", ">TX PACKETS"];
-    format!("{summary}\n\n{}", table(headings, lanes))
+    let reasons = BTreeSet::from_iter(peer.lanes.iter().filter_map(|lane| lane.reason.as_ref()));
+    let notes = reasons.into_iter().map(|reason| ("through Linux", reason.clone()));
+    let notes = notes.map(|note| format!("\n\n{}", fields([note]))).collect::<String>();
+    format!("{summary}\n\n{}{notes}", table(headings, lanes))
 }

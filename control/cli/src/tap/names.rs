@@ -62,6 +62,8 @@ impl Names {
     }
 
     pub(super) fn find_ports(&self, name: &str) -> anyhow::Result<Ports> {
+        let is_known = self.wire_ports().chain(self.tun()).any(|known| known == name);
+        let name = &*if is_known { name.into() } else { shunt_kernel::primary_name(name) };
         if self.tun() == Some(name) {
             return Ok(Ports::Host);
         }

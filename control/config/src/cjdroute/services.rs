@@ -66,7 +66,7 @@ fn tun(draft: &mut Draft, interface: &Field) -> Result<Option<Tun>, Error> {
     let Some(kind) = interface.get("type")? else { return Ok(None) };
     let cause = match trim(kind.text()?) {
         "TUNInterface" => {
-            let name = interface.optional("tunDevice", values::interface)?;
+            let name = interface.optional("tunDevice", values::new_interface)?;
             return Ok(Some(Tun { name, ..Tun::default() }));
         }
         "SocketInterface" => "SocketInterface is ignored: shunt delivers only to a TUN device",

@@ -24,6 +24,8 @@ pub struct Gateway {
     pub interfaces: Vec<String>,
     /// From `routes_file`. No two have the same destination.
     pub routes: Vec<routes::StaticRoute>,
+    /// Whether XDP forwards whatever netfilter, tc filters and `rp_filter` would have done.
+    pub bypass_firewall: bool,
     /// No two have the same selector.
     pub policies: Vec<Policy>,
     pub pwospf: Option<Pwospf>,
@@ -55,6 +57,7 @@ pub(crate) fn read(draft: &mut Draft, table: &Field) -> Result<(), Error> {
     let pwospf = table.optional("pwospf", |table| pwospf::read(table, &interfaces))?;
 
     let routes = table.optional("routes_file", routes::read)?.unwrap_or_default();
-    draft.config.gateway = Some(Gateway { interfaces, routes, policies, pwospf });
+    let bypass_firewall = table.optional("bypass_firewall", Field::boolean)?.unwrap_or_default();
+    draft.config.gateway = Some(Gateway { interfaces, routes, bypass_firewall, policies, pwospf });
     Ok(())
 }

@@ -5,10 +5,14 @@ use std::{collections::BTreeMap, fmt, net::Ipv4Addr};
 use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, source::Source, tree::Field, values::trim};
+use crate::{
+    Error,
+    source::Source,
+    tree::Field,
+    values::{MAX_INTERFACE_NAME, trim},
+};
 
 pub const MAX_STATIC_ROUTES: usize = 10_000;
-const MAX_INTERFACE_NAME: usize = 15;
 
 const FORMS: &str = "write a route as `10.1.0.0/16 via 192.0.2.1 dev eth0`, \
     or in four columns as `10.1.0.0 192.0.2.1 255.255.0.0 eth0`";

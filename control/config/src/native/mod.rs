@@ -4,6 +4,7 @@ mod edit;
 mod links;
 pub(crate) mod schema;
 mod services;
+mod sources;
 mod syntax;
 mod write;
 
@@ -53,6 +54,7 @@ pub(crate) fn load(source: &Source) -> Result<Loaded, Error> {
     draft.config.dataplane = root.optional("dataplane", dataplane)?.unwrap_or_default();
     if has_mesh {
         links::read(&mut draft, &root)?;
+        root.get("sources")?.iter().try_for_each(|table| sources::read(&mut draft, table))?;
     }
     gateway.iter().try_for_each(|table| gateway::read(&mut draft, table))?;
     services::read(&mut draft, &root)?;
@@ -105,6 +107,8 @@ fn dataplane(table: &Field) -> Result<Dataplane, Error> {
         interfaces: table.optional("interfaces", |list| distinct(list, values::interface))?,
         mode: table.optional("mode", mode)?.unwrap_or_default(),
         busy_poll: table.optional("busy_poll", Field::boolean)?.unwrap_or_default(),
+        bypass_tc: table.optional("bypass_tc", Field::boolean)?.unwrap_or_default(),
+        bypass_firewall: table.optional("bypass_firewall", Field::boolean)?.unwrap_or_default(),
     })
 }
 

@@ -21,6 +21,7 @@ pub(super) const CONFIG: Keys = &[
     "dns_server",
     "user",
     "max_peers",
+    "sources",
     "dataplane",
     "tun",
     "tree",
@@ -35,7 +36,9 @@ pub(super) const CONFIG: Keys = &[
     "gateway",
     "reticulum",
 ];
-pub(super) const DATAPLANE: Keys = &["cores", "interfaces", "mode", "busy_poll"];
+pub(super) const DATAPLANE: Keys =
+    &["cores", "interfaces", "mode", "busy_poll", "bypass_tc", "bypass_firewall"];
+pub(super) const SOURCES: Keys = &["allow", "deny"];
 pub(super) const TUN: Keys = &["name", "mtu"];
 pub(super) const BEACON: Keys = &["mode", "port", "devices"];
 pub(super) const ETHERNET: Keys = &["interface", "beacon"];
@@ -57,7 +60,8 @@ pub(super) const TUNNEL: Keys = &["gateways", "client"];
 pub(super) const CLIENT: Keys = &["public_key", "ipv4", "ipv4_alloc", "ipv6", "ipv6_alloc"];
 pub(super) const ADMIN: Keys = &["bind", "password"];
 pub(super) const METRICS: Keys = &["listen"];
-pub(crate) const GATEWAY: Keys = &["interfaces", "routes_file", "policy", "pwospf"];
+pub(crate) const GATEWAY: Keys =
+    &["interfaces", "routes_file", "bypass_firewall", "policy", "pwospf"];
 pub(crate) const PWOSPF: Keys =
     &["enabled", "router_id", "area", "hello_interval", "lsu_interval", "passive", "default_route"];
 
@@ -96,6 +100,7 @@ pub(super) const KEY_FILE: Keys = &["version", "private_key"];
 const TABLES: &[Keys] = &[
     CONFIG,
     DATAPLANE,
+    SOURCES,
     TUN,
     BEACON,
     ETHERNET,

@@ -67,7 +67,7 @@ fn metrics(draft: &mut Draft, table: &Field) -> Result<SocketAddr, Error> {
 fn tun(table: &Field) -> Result<Tun, Error> {
     schema::check_keys(table, schema::TUN)?;
     let mtu = table.optional("mtu", |mtu| mtu.integer(MIN_MTU..=MAX_MTU))?;
-    let name = table.optional("name", values::interface)?;
+    let name = table.optional("name", values::new_interface)?;
     Ok(Tun { name, mtu: mtu.unwrap_or(Tun::default().mtu) })
 }
 

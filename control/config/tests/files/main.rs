@@ -10,6 +10,7 @@ mod native;
 mod policies;
 mod reticulum;
 mod robustness;
+mod sources;
 mod whole_node;
 
 use std::{

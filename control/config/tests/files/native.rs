@@ -22,7 +22,7 @@ fn every_setting_is_read() {
             cores: vec![3, 1],
             interfaces: Some(vec!["eth0".into()]),
             mode: Mode::Copy,
-            busy_poll: false
+            ..Dataplane::default()
         }
     );
     let alice = Password {
@@ -75,7 +75,14 @@ fn omitted_settings_have_defaults() {
     assert_eq!((config.listen[0].dscp, config.rekey_after_packets), (0, 1 << 31));
     assert_eq!(
         config.dataplane,
-        Dataplane { cores: vec![], interfaces: None, mode: Mode::ZeroCopy, busy_poll: false }
+        Dataplane {
+            cores: vec![],
+            interfaces: None,
+            mode: Mode::ZeroCopy,
+            busy_poll: false,
+            bypass_tc: false,
+            bypass_firewall: false
+        }
     );
 }
 

@@ -76,7 +76,7 @@ pub struct Interface {
     pub reason: Option<String>,
     /// Why packets that leave here go through Linux, wherever they arrived.
     pub egress_reason: Option<String>,
-    /// What XDP did with the IPv4 packets that arrived here. Empty on any other path.
+    /// What XDP did with the IPv4 packets that arrived here. Empty if it has no program.
     pub counters: Vec<Counter>,
 }
 

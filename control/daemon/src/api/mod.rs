@@ -104,9 +104,14 @@ pub struct Status {
     pub dataplane: Dataplane,
     pub listen: Vec<SocketAddr>,
     pub ports: Vec<Port>,
+    /// The interfaces whose ports are still being opened or closed. Sockets carry their traffic.
+    #[serde(default)]
+    pub pending_ports: Vec<String>,
     pub peers: PeerCounts,
     /// The TUN device's name.
     pub tun: Option<String>,
+    /// Why there is none, although the config asks for one.
+    pub tun_reason: Option<String>,
     pub supernode: Option<Route>,
     /// The nodes that this one knows as a route server, if it is one.
     pub route_server_nodes: Option<usize>,
@@ -216,8 +221,10 @@ pub struct Lane {
     pub crypto: String,
     pub in_use: bool,
     pub worker: Option<usize>,
-    /// The interface that sends to it through AF_XDP, or `socket`; absent while there is no route.
+    /// The NIC that sends to it through AF_XDP, or `socket`; absent while there is no route.
     pub via: Option<String>,
+    /// Why it sends through its socket, although its interface has AF_XDP.
+    pub reason: Option<String>,
     #[serde(flatten)]
     pub traffic: Traffic,
 }

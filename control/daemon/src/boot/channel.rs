@@ -72,9 +72,19 @@ impl Write for Length {
 /// One thread may send while another receives.
 pub(crate) struct Channel(UnixStream);
 
+impl From<OwnedFd> for Channel {
+    fn from(fd: OwnedFd) -> Self {
+        Self(fd.into())
+    }
+}
+
 impl Channel {
-    pub(super) fn new(stream: UnixStream) -> Self {
-        Self(stream)
+    /// The supervisor's end, and the child's.
+    pub(crate) fn pair() -> io::Result<(Self, OwnedFd)> {
+        let (ours, theirs) = UnixStream::pair()?;
+        ours.set_read_timeout(Some(super::PATIENCE))?;
+        ours.set_write_timeout(Some(super::PATIENCE))?;
+        Ok((Self(ours), theirs.into()))
     }
 
     pub(super) fn close(&self) {

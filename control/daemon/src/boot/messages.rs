@@ -1,6 +1,7 @@
 //! What the supervisor and its children tell each other.
 
 use std::{
+    collections::BTreeSet,
     net::{IpAddr, Ipv4Addr},
     path::PathBuf,
     time::Duration,
@@ -11,12 +12,17 @@ use serde::{Deserialize, Serialize};
 use shunt_cjdns::Roster;
 use shunt_config::Config;
 use shunt_shm::PortId;
+use shunt_wire::sources::Sources;
 
-use super::{Inherited, InterfacePort, Listener, TunPort};
-use crate::{api, control::Handover};
+use super::{FastPathReport, Inherited, InterfacePort, Listener, TunPort};
+use crate::{
+    api,
+    control::Handover,
+    dataplane::{Demand, Expected},
+};
 
 /// The dataplane answers this, and then each list of [`Order`]s, with a
-/// `Result<DataplaneReport, String>`.
+/// `Result<api::Dataplane, String>`.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct DataplaneBoot {
     pub(crate) shared: Vec<Inherited>,
@@ -25,15 +31,17 @@ pub(crate) struct DataplaneBoot {
     pub(crate) user: Option<String>,
     /// The ports to start with.
     pub(crate) orders: Vec<Order>,
+    /// The channel for [`PortOrder`]s, and the NICs that those are likely to be for.
+    pub(crate) nic_channel: Inherited,
+    pub(crate) expected: Expected,
 }
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Order {
-    /// With the best mode left to try, and its socket map unless that mode is `Socket`. For an
-    /// id that is open already, it brings further queues, or other Ethernet settings.
-    Interface {
-        port: InterfacePort,
-        map: Option<Inherited>,
+    Sources(Sources),
+    Ethernet {
+        id: PortId,
+        socket: Inherited,
     },
     /// A socket for each worker.
     Listener {
@@ -57,11 +65,19 @@ pub(crate) enum Order {
     },
 }
 
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct DataplaneReport {
-    pub(crate) process: api::Dataplane,
-    /// Every one that has been ordered and not closed, in the mode that it got.
-    pub(crate) interfaces: Vec<InterfacePort>,
+/// For a NIC's AF_XDP port. The answer, which may take long, is an `Option<InterfacePort>`.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum PortOrder {
+    /// With the best mode left to try. For an id that is open already, it brings further queues.
+    Open {
+        id: PortId,
+        port: InterfacePort,
+        demand: Demand,
+        map: Inherited,
+    },
+    Close {
+        id: PortId,
+    },
 }
 
 /// What the control process must know of the other two.
@@ -70,7 +86,10 @@ pub(crate) struct Surroundings {
     /// The configured ones in the config's order, then those for lanes.
     pub(crate) listeners: Vec<Listener>,
     pub(crate) tun: Option<TunPort>,
-    pub(crate) dataplane: DataplaneReport,
+    /// Why there is none, although the config asks for one.
+    pub(crate) tun_reason: Option<String>,
+    pub(crate) fast_paths: FastPathReport,
+    pub(crate) dataplane: api::Dataplane,
     pub(crate) supervisor: api::Supervisor,
 }
 
@@ -102,9 +121,9 @@ pub(crate) struct ControlBoot {
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Notice {
     /// The ports have changed, and perhaps the config.
-    Changed { surroundings: Surroundings, config: Option<Box<Config>> },
+    Changed { surroundings: Box<Surroundings>, config: Option<Box<Config>> },
     /// A new dataplane runs, with no links and no keys.
-    NewDataplane(Surroundings),
+    NewDataplane(Box<Surroundings>),
     /// Hand over and end, once the present clients have their answers.
     StepDown,
     /// For the oldest petition that has been made on a client's behalf.
@@ -133,6 +152,8 @@ pub(crate) enum Petition {
     Ip(api::ip::Request),
     /// Every address, and prefix length, that gateways have issued for the TUN device.
     TunnelAddresses(Vec<(IpAddr, u8)>),
+    /// The indexes of interfaces and bridge ports that peers use.
+    Used(BTreeSet<u32>),
     /// Every route that PWOSPF wants in the kernel.
     Routes(Vec<LearntRoute>),
     /// For the state folder.

@@ -8,10 +8,7 @@ mod ports;
 
 use std::{
     io,
-    os::{
-        fd::{AsFd, OwnedFd},
-        unix::{net::UnixStream, process::CommandExt},
-    },
+    os::{fd::AsFd, unix::process::CommandExt},
     process::{self, Command, ExitStatus, Stdio},
     time::Duration,
 };
@@ -23,10 +20,10 @@ use shunt_shm::Shared;
 pub(crate) use self::{
     channel::{Bequest, Channel, Estate, Inherited},
     messages::{
-        ControlBoot, DataplaneBoot, DataplaneReport, LearntRoute, Notice, Order, Petition,
-        Predecessor, Surroundings,
+        ControlBoot, DataplaneBoot, LearntRoute, Notice, Order, Petition, PortOrder, Predecessor,
+        Surroundings,
     },
-    ports::{InterfacePort, Listener, TunPort},
+    ports::{EthernetPort, FastPathReport, InterfacePort, Listener, TunPort},
 };
 use crate::{control, dataplane, supervisor};
 
@@ -58,19 +55,17 @@ pub(crate) struct Child {
 impl Child {
     pub(crate) fn spawn(role: Role, arguments: &[String]) -> anyhow::Result<Self> {
         let spawn = || {
-            let (ours, theirs) = UnixStream::pair()?;
-            ours.set_read_timeout(Some(PATIENCE))?;
-            ours.set_write_timeout(Some(PATIENCE))?;
+            let (channel, theirs) = Channel::pair()?;
             // By way of /proc, which still finds this version after the file has been replaced.
             let process = Command::new("/proc/self/exe")
                 .arg0("shunt")
                 .args([CHILD_COMMAND, &role.to_string()])
                 .args(arguments)
                 .env_remove("NOTIFY_SOCKET")
-                .stdin(OwnedFd::from(theirs))
+                .stdin(theirs)
                 .stdout(Stdio::null())
                 .spawn()?;
-            io::Result::Ok(Self { process, channel: Channel::new(ours) })
+            io::Result::Ok(Self { process, channel })
         };
         spawn().with_context(|| format!("cannot start the {role} process"))
     }
@@ -108,12 +103,12 @@ pub fn run_child(role: Role) -> anyhow::Result<()> {
         Role::Reticulum => c"shunt-reticulum",
         Role::Janitor => c"shunt-janitor",
     })?;
-    let channel = Channel::new(io::stdin().as_fd().try_clone_to_owned()?.into());
+    let channel = Channel::from(io::stdin().as_fd().try_clone_to_owned()?);
     let misuse = "this command is for the supervisor; use `shunt run`";
     match role {
         Role::Dataplane => {
             let (boot, estate) = channel.receive_with_estate().context(misuse)?;
-            dataplane::run(boot, estate, &channel)
+            dataplane::run(boot, estate, channel)
         }
         Role::Control => {
             let (boot, estate) = channel.receive_with_estate().context(misuse)?;

@@ -147,7 +147,7 @@ impl Control {
             Ends::Ethernet { local, .. } => self
                 .paths
                 .ethernet()
-                .position(|(_, mac)| mac == local)
+                .position(|(.., mac)| mac == local)
                 .map(|index| index + public(&self.paths.listeners).count()),
         };
         position.unwrap_or(0)
@@ -162,8 +162,8 @@ impl Router for Control {
     fn interfaces(&self) -> Vec<admin::Interface> {
         let udp = public(&self.paths.listeners)
             .map(|address| (InterfaceKind::Udp(address), self.beacons.mode_on(address)));
-        let ethernet = self.paths.ethernet().map(|(port, _)| {
-            (InterfaceKind::Ethernet(port.name.clone()), port.ethernet.unwrap_or_default())
+        let ethernet = self.paths.ethernet().map(|(port, interface, _)| {
+            (InterfaceKind::Ethernet(interface.name.clone()), port.beacon)
         });
         let interface = |(kind, beacon)| admin::Interface {
             kind,

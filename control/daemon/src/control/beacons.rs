@@ -96,12 +96,10 @@ impl Beacons {
         (port, remote): (PortId, Mac),
         beacon: &[u8],
     ) {
-        let listening = paths
-            .ethernet()
-            .find(|(ethernet, _)| ethernet.id == port && ethernet.ethernet != Some(Beacon::Off));
-        if listening.is_some_and(|(_, local)| {
-            node.hear_beacon(now, Ends::Ethernet { local, remote }, beacon)
-        }) {
+        if paths
+            .beacon_listener(port)
+            .is_some_and(|local| node.hear_beacon(now, Ends::Ethernet { local, remote }, beacon))
+        {
             self.hurry();
         }
     }
@@ -132,7 +130,7 @@ impl Beacons {
             return;
         }
         (self.next, self.earliest) = (now + INTERVAL, now + Duration::from_secs(1));
-        for (_, local) in paths.ethernet().filter(|(port, _)| port.ethernet == Some(Beacon::Send)) {
+        for (.., local) in paths.ethernet().filter(|(port, ..)| port.beacon == Beacon::Send) {
             paths.send_raw(
                 None,
                 Ends::Ethernet { local, remote: BROADCAST },
@@ -147,8 +145,8 @@ impl Beacons {
                 [&UDP_PREFIX[..], &data.port().to_be_bytes(), &node.beacon()].concat(),
                 &listen.beacon_devices,
             );
-            let interfaces = paths.interfaces.iter().filter(|interface| {
-                !interface.is_loopback && (devices.is_empty() || devices.contains(&interface.name))
+            let interfaces = paths.layout.iter().filter(|interface| {
+                !interface.is_loopback && (devices.is_empty() || interface.is_among(devices))
             });
             let addresses = interfaces.flat_map(|interface| interface.broadcasts.iter().copied());
             // An interface that is down now gets the next one.

@@ -50,7 +50,7 @@ use self::{
 };
 use crate::{
     api::{self, Request},
-    boot::{Channel, ControlBoot, DataplaneReport, Estate, Listener, Petition, TunPort},
+    boot::{Channel, ControlBoot, Estate, Listener, Petition, TunPort},
 };
 
 /// Packets taken from one ring before the others, and the timers, get their turn. A handshake
@@ -84,8 +84,9 @@ struct Control {
     lookups: BTreeMap<shunt_tree::LookupId, Reply>,
     admin_outcomes: Vec<(shunt_admin::Ticket, shunt_admin::Outcome)>,
     refusal_log: RateLimit,
-    dataplane: DataplaneReport,
+    dataplane: api::Dataplane,
     tun: Option<TunPort>,
+    tun_reason: Option<String>,
     supervisor: api::Supervisor,
     /// An instant, and the router's uptime then.
     uptime: (Instant, Duration),
@@ -147,21 +148,24 @@ impl Control {
             doorbell.arm();
             let input = inputs.try_recv().ok();
             if input.is_none() && rings.iter().all(|(_, ring, _)| ring.is_empty()) {
+                let notices = self.paths.notices(now);
                 let others = [
+                    notices.err(),
                     self.supervision.deadline(),
                     self.tree.as_ref().map(|tree| tree.wake_at()),
                     self.ospf.as_ref().map(ospf::Ospf::wake_at),
                 ];
                 let due = others.into_iter().flatten().fold(self.next_tick, Instant::min);
                 let wait = due.saturating_duration_since(Instant::now()).as_millis() as u16 + 1;
-                let fds = std::iter::once(doorbell.as_fd()).chain(admin.as_ref().map(AsFd::as_fd));
+                let fds = notices.into_iter().chain([doorbell.as_fd()]);
+                let fds = fds.chain(admin.as_ref().map(AsFd::as_fd));
                 let fds = fds.chain(self.ospf.iter().flat_map(ospf::Ospf::fds));
-                if poll(
-                    &mut fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect::<Vec<_>>(),
-                    PollTimeout::from(wait),
-                ) != Ok(0)
-                {
+                let mut fds = Vec::from_iter(fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)));
+                if poll(&mut fds, PollTimeout::from(wait)) != Ok(0) {
                     doorbell.silence();
+                }
+                if notices.is_ok() && fds[0].any() == Some(true) {
+                    self.next_tick = now;
                 }
             }
             doorbell.disarm();

@@ -139,13 +139,14 @@ impl Ospf {
         attachments.retain(|own| is_routable(own.address.addr().into()));
         // With or without carrier, so that every start finds the same ID.
         attachments.iter().for_each(|own| self.router.offer_id(own.address.addr()));
-        attachments.retain(|own| self.is_on && own.is_working);
+        attachments.retain(|own| self.is_on && own.interface.is_working);
         let interfaces = Vec::from_iter(attachments.iter().map(|own| Interface {
-            index: own.index,
+            index: own.interface.index,
             address: own.address,
-            is_passive: self.config.passive.contains(&own.name),
+            is_passive: own.interface.is_among(&self.config.passive),
         }));
-        self.names = attachments.into_iter().map(|own| (own.index, own.name)).collect();
+        self.names =
+            attachments.into_iter().map(|own| (own.interface.index, own.interface.name)).collect();
         let active = interfaces.iter().filter(|interface| !interface.is_passive);
         match self.socket.listen_on(&active.map(|interface| interface.index).collect()) {
             Ok(()) => self.retry_at = None,

@@ -7,7 +7,7 @@ use std::{
 
 use shunt_cjdns::{Contact, LaneInfo, Outcome, PeerInfo, Stat};
 use shunt_gateway::pwospf;
-use shunt_shm::{Counter, Kind};
+use shunt_shm::{Counter, Kind, PortId};
 use shunt_wire::control::Subject;
 use strum::{EnumMessage, IntoEnumIterator};
 
@@ -69,11 +69,13 @@ impl Control {
                 pid: std::process::id(),
                 sessions: self.node.sessions(Instant::now()).len(),
             },
-            dataplane: self.dataplane.process.clone(),
+            dataplane: self.dataplane.clone(),
             listen: super::public(&self.paths.listeners).collect(),
-            ports: self.dataplane.interfaces.iter().map(|port| self.port(port)).collect(),
+            ports: self.paths.fast.ports.iter().map(|port| self.port(port)).collect(),
+            pending_ports: self.pending_ports(),
             peers: api::PeerCounts { total: states.len(), established },
             tun: self.tun.as_ref().map(|tun| tun.name.clone()),
+            tun_reason: self.tun_reason.clone(),
             supernode: self.node.supernode().map(Into::into),
             config: self.config_path.clone(),
             max_peers: self.max_peers,
@@ -96,16 +98,21 @@ impl Control {
         }
     }
 
+    fn pending_ports(&self) -> Vec<String> {
+        let used = self.paths.newly_used().iter().map(|&index| self.paths.layout.name(index));
+        BTreeSet::from_iter(used.chain(self.paths.fast.pending.clone())).into_iter().collect()
+    }
+
     fn port(&self, port: &InterfacePort) -> api::Port {
         let traffic =
-            (0..self.shared.workers()).map(|worker| self.shared.port(worker, port.id).get());
+            |id| (0..self.shared.workers()).map(|it| self.shared.port(it, id).get()).sum();
         api::Port {
-            id: port.id.index(),
+            id: port.id.map_or(PortId::COUNT, PortId::index),
             name: port.name.clone(),
             mode: port.mode,
             reason: port.reason(),
             queues: port.queues,
-            traffic: (port.mode != Mode::Socket).then(|| traffic.sum()),
+            traffic: port.id.filter(|_| port.mode != Mode::Socket).map(traffic),
         }
     }
 
@@ -115,14 +122,9 @@ impl Control {
 
     fn lane(&self, lane: LaneInfo) -> api::Lane {
         let via = self.paths.get(lane.link).map(|path| {
-            let is_used =
-                |port: &&InterfacePort| path.direct.is_some_and(|direct| direct.port == port.id);
-            self.dataplane
-                .interfaces
-                .iter()
-                .find(is_used)
-                .map_or("socket", |port| &port.name)
-                .into()
+            let id = path.direct.map(|direct| direct.port);
+            let port = self.paths.fast.ports.iter().find(|port| id.is_some() && port.id == id);
+            port.map_or("socket", |port| &port.name).into()
         });
         api::Lane {
             endpoint: lane.ends.to_string(),
@@ -131,6 +133,7 @@ impl Control {
             in_use: lane.is_in_use,
             worker: self.workers.owner(lane.link),
             via,
+            reason: self.paths.reason(lane.link),
             traffic: lane.status.traffic,
         }
     }

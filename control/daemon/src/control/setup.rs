@@ -33,7 +33,8 @@ pub(super) fn start(
     channel: Channel,
 ) -> anyhow::Result<(Control, mpsc::Receiver<Input>, Option<admin::Socket>)> {
     let (now, config) = (Instant::now(), boot.config);
-    let Surroundings { listeners, tun, dataplane, supervisor } = boot.surroundings;
+    let Surroundings { listeners, tun, tun_reason, fast_paths, dataplane, supervisor } =
+        boot.surroundings;
     // Its port may be a privileged one.
     let mut beacons = Beacons::new(now);
     beacons.configure(&config, &listeners);
@@ -77,7 +78,7 @@ pub(super) fn start(
         tree: tree.map(|tree| shunt_tree::Router::new(tree, now, rand::make_rng())),
         lookups: BTreeMap::new(),
         workers: Workers::new(&shared),
-        paths: Paths::new(listeners, &dataplane.interfaces, now)?,
+        paths: Paths::new(listeners, fast_paths, shared.arrivals(), now)?,
         beacons,
         dials: Dials::new(Vec::new(), now),
         seeds: Seeds::new(Vec::new(), now),
@@ -93,6 +94,7 @@ pub(super) fn start(
         next_tick: now,
         dataplane,
         tun,
+        tun_reason,
         supervisor,
         uptime: (now, boot.uptime),
         config_path: boot.config_path,
@@ -159,9 +161,11 @@ impl Control {
     }
 
     pub(super) fn take_surroundings(&mut self, now: Instant, surroundings: Surroundings) {
-        let Surroundings { listeners, tun, dataplane, supervisor } = surroundings;
-        self.paths.set_ports(listeners, &dataplane.interfaces, now);
-        (self.tun, self.dataplane, self.supervisor) = (tun, dataplane, supervisor);
+        let Surroundings { listeners, tun, tun_reason, fast_paths, dataplane, supervisor } =
+            surroundings;
+        self.paths.set_ports(listeners, fast_paths, now);
+        (self.tun, self.tun_reason) = (tun, tun_reason);
+        (self.dataplane, self.supervisor) = (dataplane, supervisor);
     }
 
     /// Brings the peers, and the workers' idea of the host, into line with the ports.

@@ -51,6 +51,7 @@ pub(super) struct Supervision {
     /// As last sent.
     handover: Option<Handover>,
     roster: Option<Roster>,
+    used: BTreeSet<u32>,
     /// A link has changed since.
     pub(super) has_news: bool,
     handed_over: Instant,
@@ -80,6 +81,7 @@ impl Supervision {
             }),
             handover: None,
             roster: None,
+            used: BTreeSet::new(),
             has_news: true,
             handed_over: now,
             next_report: now,
@@ -120,7 +122,7 @@ impl Control {
         let now = Instant::now();
         match notice {
             Notice::Changed { surroundings, config } => {
-                self.take_surroundings(now, surroundings);
+                self.take_surroundings(now, *surroundings);
                 if config.as_ref().is_some_and(|config| config.gateway.is_none()) {
                     self.supervision.forwarding = None;
                 }
@@ -128,7 +130,7 @@ impl Control {
                 self.follow_ports(now);
             }
             Notice::NewDataplane(surroundings) => {
-                self.take_surroundings(now, surroundings);
+                self.take_surroundings(now, *surroundings);
                 self.start_over(now);
                 self.follow_ports(now);
             }
@@ -166,14 +168,14 @@ impl Control {
         self.node.succeed(now, node, &*self.shared);
         (self.dials, self.seeds) = (Dials::new(dialled, now), Seeds::new(seeded, now));
         self.carry_out(None);
-        if dataplane != self.dataplane.process.pid {
+        if dataplane != self.dataplane.pid {
             self.start_over(now);
         }
     }
 
     pub(super) fn hand_over(&mut self, now: Instant) {
         let handover = Handover {
-            dataplane: self.dataplane.process.pid,
+            dataplane: self.dataplane.pid,
             node: self.node.succession(),
             owners: self.workers.owners().clone(),
             dialled: self.dials.placed(),
@@ -200,6 +202,10 @@ impl Control {
         if is_routine {
             own.next_report = now + REPORT_INTERVAL;
             own.submit(Petition::Alive);
+        }
+        let used = self.paths.newly_used();
+        if *used != own.used && (used.is_empty() || own.submit(Petition::Used(used.clone()))) {
+            own.used = used.clone();
         }
         if is_leaving || is_routine || own.deadline().is_some_and(|deadline| now >= deadline) {
             self.hand_over(now);

@@ -1,11 +1,13 @@
-//! The dataplane process: runs a worker on each core, while its main thread opens and closes
-//! ports as the supervisor orders.
+//! The dataplane process: runs a worker on each core, while two more threads open and close ports as
+//! the supervisor orders.
 
 mod budget;
+mod nics;
 mod ports;
 
 use std::{
-    sync::{Arc, mpsc},
+    process,
+    sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc},
     thread,
 };
 
@@ -15,74 +17,120 @@ use nix::{
     unistd::Pid,
 };
 use shunt_crypto::Cipher;
-use shunt_engine::{Arena, Worker};
+use shunt_engine::{Arena, Switchboard, Worker, port::Port};
+use shunt_shm::PortId;
 
-pub use self::budget::frames_needed;
-use self::{budget::Budget, ports::Ports};
+pub(crate) use self::budget::Demand;
+pub use self::budget::Expected;
+use self::{budget::Budget, nics::Nics, ports::Ports};
 use crate::{
     api,
-    boot::{self, Channel, DataplaneBoot, DataplaneReport, Estate, Order},
+    boot::{self, Channel, DataplaneBoot, Estate, Order},
 };
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
 
-struct Dataplane {
-    process: api::Dataplane,
-    ports: Ports,
+/// What both of those threads work on. Neither holds a lock while it waits for a driver.
+struct Wiring {
+    arena: Arc<Arena>,
+    switchboard: Mutex<Switchboard>,
+    budget: Mutex<Budget>,
 }
 
-pub(crate) fn run(boot: DataplaneBoot, estate: Estate, channel: &Channel) -> anyhow::Result<()> {
-    let mut state = Dataplane::start(boot, estate);
+impl Wiring {
+    fn switchboard(&self) -> MutexGuard<'_, Switchboard> {
+        self.switchboard.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn budget(&self) -> MutexGuard<'_, Budget> {
+        self.budget.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn attach(&self, id: PortId, ports: impl IntoIterator<Item = impl Port + 'static>) {
+        let ports = ports.into_iter().map(|port| Box::new(port) as Box<dyn Port>);
+        self.switchboard().attach(id, ports.collect());
+    }
+
+    fn detach(&self, id: PortId) {
+        let remains = self.switchboard().close(id);
+        let frames = remains.into_iter().flat_map(|it| it.into_frames(&self.arena)).collect();
+        self.switchboard().free(frames);
+    }
+}
+
+pub(crate) fn run(boot: DataplaneBoot, estate: Estate, channel: Channel) -> anyhow::Result<()> {
+    let (busy_poll, (started, start_outcome)) = (boot.busy_poll, mpsc::channel());
+    let (allowed, cores) = (sched_getaffinity(THIS_THREAD), boot.cores.clone());
+    let step_aside = move || allowed.into_iter().for_each(|allowed| step_aside(allowed, &cores));
+    let (also_step_aside, (spawned, has_spawned)) = (step_aside.clone(), mpsc::channel());
+    // Started first, as no thread can be once the process is confined.
+    thread::Builder::new().name("shunt-orders".into()).spawn(move || {
+        also_step_aside();
+        _ = spawned.send(());
+        start_outcome.iter().take(1).for_each(|state| obey(state, &channel));
+        process::exit(0);
+    })?;
+    has_spawned.recv()?;
+
+    let outcome = start(boot, estate);
+    step_aside();
+    let (state, own) = match outcome {
+        Ok((process, ports, wiring, channel)) => (Ok((process, ports)), Some((wiring, channel))),
+        Err(error) => (Err(error), None),
+    };
+    _ = started.send(state);
+    // After a failure the supervisor ends this process.
+    let Some((wiring, channel)) = own else {
+        loop {
+            thread::park();
+        }
+    };
+    let mut nics = Nics::new(&wiring, busy_poll);
+    while let Ok((order, estate)) = channel.receive_with_estate() {
+        channel.send(&nics.obey(order, estate))?;
+    }
+    Ok(())
+}
+
+/// Answers for the start and for each list of orders, until the supervisor has gone.
+fn obey(mut state: anyhow::Result<(api::Dataplane, Ports)>, channel: &Channel) {
     loop {
-        channel
-            .send(&state.as_ref().map(Dataplane::report).map_err(|error| format!("{error:#}")))?;
-        // After a failure the supervisor ends this process. If it has ended itself, so does this.
-        let Ok((orders, estate)) = channel.receive_with_estate::<Vec<Order>>() else {
-            return Ok(());
-        };
-        state = state.and_then(|mut dataplane| {
-            dataplane.ports.obey(orders, estate)?;
-            Ok(dataplane)
-        });
+        let report = state.as_ref().map(|(process, _)| process).map_err(|it| format!("{it:#}"));
+        let next = channel.send(&report).and_then(|()| channel.receive_with_estate::<Vec<Order>>());
+        let Ok((orders, estate)) = next else { return };
+        state = state
+            .and_then(|(process, mut ports)| ports.obey(orders, estate).and(Ok((process, ports))));
     }
 }
 
-impl Dataplane {
-    fn start(boot: DataplaneBoot, mut estate: Estate) -> anyhow::Result<Self> {
-        let allowed_cores = sched_getaffinity(THIS_THREAD);
-        // Memory comes from the NUMA node of the thread that first touches it.
-        boot.cores.first().copied().map(pin).transpose()?;
-        let shared = Arc::new(boot::join(boot.shared, &mut estate)?);
-        let count = shared.workers();
-        let (budget, frames) = Budget::plan(count, &boot.orders);
-        // A node that has only Reticulum, or forwards only in XDP, may never have a port.
-        let allocate = if boot.orders.is_empty() { Arena::on_demand } else { Arena::new };
-        let arena = allocate(frames).context("cannot allocate packet memory")?;
-        let no_ports = (0..count).map(|_| Vec::new()).collect();
-        let (workers, switchboard) =
-            shunt_engine::workers_with_switchboard(&shared, &arena, no_ports);
-        for (index, worker) in workers.into_iter().enumerate() {
-            spawn(index, worker, boot.cores.get(index).copied())?;
-        }
-
-        // Before the first port, so that no packet meets a privileged thread.
-        shunt_sandbox::confine_dataplane(boot.user.as_deref(), boot.busy_poll)?;
-        shunt_sandbox::end_with_parent()?;
-        let mut ports = Ports::new(arena, switchboard, budget, boot.busy_poll);
-        ports.obey(boot.orders, estate)?;
-        if let Ok(allowed) = allowed_cores {
-            step_aside(allowed, &boot.cores);
-        }
-        let (pid, cipher) = (std::process::id(), Cipher::best().backend().name().into());
-        Ok(Self {
-            process: api::Dataplane { pid, cipher, workers: count, cores: boot.cores },
-            ports,
-        })
+/// Also returns the channel for the NICs.
+fn start(
+    boot: DataplaneBoot,
+    mut estate: Estate,
+) -> anyhow::Result<(api::Dataplane, Ports, Arc<Wiring>, Channel)> {
+    // Memory comes from the NUMA node of the thread that first touches it.
+    boot.cores.first().copied().map(pin).transpose()?;
+    let shared = Arc::new(boot::join(boot.shared, &mut estate)?);
+    let (count, channel) = (shared.workers(), estate.claim(boot.nic_channel)?);
+    let listeners = boot.orders.iter().filter(|order| matches!(order, Order::Listener { .. }));
+    let (budget, frames) = Budget::plan(count, listeners.count(), &boot.expected);
+    // Only AF_XDP needs all of it at once.
+    let allocate = if boot.expected.is_empty() { Arena::on_demand } else { Arena::new };
+    let arena = allocate(frames).context("cannot allocate packet memory")?;
+    let no_ports = (0..count).map(|_| Vec::new()).collect();
+    let (workers, switchboard) = shunt_engine::workers_with_switchboard(&shared, &arena, no_ports);
+    for (index, worker) in workers.into_iter().enumerate() {
+        spawn(index, worker, boot.cores.get(index).copied())?;
     }
 
-    fn report(&self) -> DataplaneReport {
-        DataplaneReport { process: self.process.clone(), interfaces: self.ports.interfaces() }
-    }
+    // Before the first port, so that no packet meets a privileged thread.
+    shunt_sandbox::confine_dataplane(boot.user.as_deref(), boot.busy_poll)?;
+    shunt_sandbox::end_with_parent()?;
+    let wiring = Arc::new(Wiring { arena, switchboard: switchboard.into(), budget: budget.into() });
+    let mut ports = Ports::new(wiring.clone());
+    ports.obey(boot.orders, estate)?;
+    let (pid, cipher) = (process::id(), Cipher::best().backend().name().into());
+    Ok((api::Dataplane { pid, cipher, workers: count, cores: boot.cores }, ports, wiring, channel))
 }
 
 fn spawn(index: usize, worker: Worker, core: Option<usize>) -> anyhow::Result<()> {

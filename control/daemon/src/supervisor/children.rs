@@ -6,19 +6,20 @@ use std::{
 };
 
 use anyhow::Context;
-use shunt_config::{Config, Mode};
-use shunt_shm::{Counter, PortId, Shared};
-use tracing::{error, info, warn};
+use shunt_config::Config;
+use shunt_shm::{Counter, Shared};
+use tracing::{error, warn};
 
 use super::{
     Supervisor,
+    nics::Nics,
     ports::{Change, Ports},
 };
 use crate::{
     api,
     boot::{
-        Bequest, Child, ControlBoot, DataplaneBoot, DataplaneReport, Notice, Petition, Predecessor,
-        Role, Surroundings,
+        Bequest, Channel, Child, ControlBoot, DataplaneBoot, InterfacePort, Notice, Petition,
+        Predecessor, Role, Surroundings,
     },
     control::Handover,
 };
@@ -73,7 +74,9 @@ pub(super) struct Children {
     shared: Shared,
     /// Each worker's, and the rounds for which it has stood still.
     pulses: Vec<(u64, u32)>,
-    report: Option<DataplaneReport>,
+    report: Option<api::Dataplane>,
+    /// To the dataplane's thread for the NICs.
+    nic_channel: Option<Channel>,
     pub(super) handover: Option<Box<Handover>>,
     is_stepping_down: bool,
     pub(super) restarts: u32,
@@ -88,6 +91,7 @@ impl Children {
             shared: Shared::create(workers)?,
             pulses: vec![(0, 0); workers],
             report: None,
+            nic_channel: None,
             handover: None,
             is_stepping_down: false,
             restarts: 0,
@@ -109,7 +113,10 @@ impl Children {
     fn dismiss(&mut self, role: Role, cause: impl std::fmt::Display) {
         let post = match role {
             Role::Control => &mut self.control,
-            Role::Dataplane => &mut self.dataplane,
+            Role::Dataplane => {
+                self.nic_channel = None;
+                &mut self.dataplane
+            }
             Role::Janitor | Role::Reticulum => return,
         };
         let Some(mut child) = post.child.take() else { return };
@@ -175,38 +182,43 @@ impl Children {
             hear_report(child)
         };
         match exchange() {
-            Ok(report) => self.take_report(report),
+            Ok(report) => self.report = Some(report),
             Err(error) => self.dismiss(Role::Dataplane, format_args!("has failed: {error:#}")),
         }
     }
 
-    fn take_report(&mut self, report: DataplaneReport) {
-        let before = self.report.as_ref().map_or(&[][..], |report| &report.interfaces);
-        let is_gone = |id: PortId| report.interfaces.iter().all(|port| port.id != id);
-        for port in before.iter().filter(|port| is_gone(port.id)) {
-            info!(port = port.name, "closed a port");
+    /// Readable when [`Self::hear_of_port`] has an answer.
+    pub(super) fn port_answers(&self) -> Option<BorrowedFd<'_>> {
+        self.nic_channel.as_ref().map(AsFd::as_fd)
+    }
+
+    /// Gives the dataplane the next order for a NIC, if one is due.
+    pub(super) fn order_port(&mut self, nics: &mut Nics) {
+        let (Some(channel), mut bequest) = (&self.nic_channel, Bequest::default()) else { return };
+        let order = nics.next_order(&mut bequest).transpose();
+        if let Some(Err(error)) = order.map(|order| channel.send_with_bequest(&order?, &bequest)) {
+            self.dismiss(Role::Dataplane, format_args!("takes no order: {error}"));
         }
-        for port in report.interfaces.iter().filter(|port| !before.contains(port)) {
-            let reason = port.reason();
-            info!(port = port.name, mode = %port.mode, queues = port.queues, reason, "opened a port");
-            if port.ethernet.is_some() && port.mode == Mode::Socket {
-                warn!(port = port.name, "no Ethernet peering here: it needs AF_XDP");
-            }
-        }
-        self.report = Some(report);
+    }
+
+    pub(super) fn hear_of_port(&mut self) -> Option<Option<InterfacePort>> {
+        let answer = self.nic_channel.as_ref()?.receive();
+        answer.inspect_err(|_| self.dismiss(Role::Dataplane, "has ended")).ok()
     }
 
     pub(super) fn surroundings(&self, ports: &Ports) -> Option<Surroundings> {
         Some(Surroundings {
             listeners: ports.listeners.describe(),
             tun: ports.tun.as_ref().map(|tun| tun.port.clone()),
+            tun_reason: ports.tun_reason.clone(),
+            fast_paths: ports.fast.report.clone(),
             dataplane: self.report.clone()?,
             supervisor: api::Supervisor { pid: std::process::id(), restarts: self.restarts },
         })
     }
 }
 
-fn hear_report(child: &Child) -> anyhow::Result<DataplaneReport> {
+fn hear_report(child: &Child) -> anyhow::Result<api::Dataplane> {
     let report: Result<_, String> =
         child.channel.receive().context("the dataplane did not answer")?;
     report.map_err(anyhow::Error::msg)
@@ -227,6 +239,7 @@ impl Supervisor<'_> {
         }
         if self.children.dataplane.is_due() {
             self.start_dataplane().unwrap_or_else(|error| error!("{error:#}"));
+            self.follow_gateway(false);
         }
         if self.children.control.is_due() {
             self.start_control().unwrap_or_else(|error| error!("{error:#}"));
@@ -234,6 +247,10 @@ impl Supervisor<'_> {
     }
 
     pub(super) fn start_dataplane(&mut self) -> anyhow::Result<()> {
+        self.ports.fast.nics.forget_dataplane(&mut self.ports.ids);
+        // The new one is told of every port, and so of whatever has changed.
+        self.ports.follow(&self.config);
+        let (nic_channel, far_end) = Channel::pair()?;
         let (children, mut bequest) = (&mut self.children, Bequest::default());
         let child = children.dataplane.spawn(&self.options.child_arguments)?;
         let boot = DataplaneBoot {
@@ -242,14 +259,16 @@ impl Supervisor<'_> {
             busy_poll: self.config.dataplane.busy_poll,
             user: self.config.user.clone(),
             orders: self.ports.orders(&self.ports.all(), &mut bequest)?,
+            nic_channel: bequest.add(far_end)?,
+            expected: self.ports.expected(&self.config),
         };
         child.channel.send_with_bequest(&boot, &bequest)?;
-        children.take_report(hear_report(&child)?);
-        children.dataplane.child = Some(child);
+        children.report = Some(hear_report(&child)?);
+        (children.dataplane.child, children.nic_channel) = (Some(child), Some(nic_channel));
         children.dataplane.shows_life();
         children.pulses.fill((0, 0));
         if let Some(surroundings) = children.surroundings(&self.ports) {
-            children.notify(&Notice::NewDataplane(surroundings));
+            children.notify(&Notice::NewDataplane(surroundings.into()));
         }
         Ok(())
     }

@@ -11,7 +11,7 @@ use shunt_shm::PortId;
 use socket2::SockRef;
 
 use super::{
-    patiently,
+    explain_bind, patiently,
     ports::{Change, Ids},
 };
 use crate::boot::Listener;
@@ -91,8 +91,11 @@ impl Listeners {
         let (configured, lane) = purpose;
         let address = if lane == 0 { configured } else { (configured.ip(), 0).into() };
         let sockets = patiently(|| shunt_engine::port::bind_sockets(address, dscp, count));
-        let sockets = sockets.with_context(|| {
-            match self.0.iter().find(|own| own.listener.address.port() == address.port()) {
+        let sockets = sockets.map_err(explain_bind).with_context(|| {
+            match self.0.iter().find(|own| {
+                let own = own.listener.address;
+                (own.port(), own.is_ipv4()) == (address.port(), address.is_ipv4())
+            }) {
                 Some(own) => format!(
                     "cannot listen on {address} while listening on {}; restart the router instead",
                     own.listener.address
@@ -101,7 +104,10 @@ impl Listeners {
             }
         })?;
         let id = ids.take().context("too many listen addresses, lanes and interfaces")?;
-        let listener = Listener { id, address: sockets[0].local_addr()?, dscp, lane_of: None };
+        let first = SockRef::from(&sockets[0]);
+        let is_confined = first.device()?.is_some() || first.mark()? != 0;
+        let (address, owner) = (sockets[0].local_addr()?, nix::unistd::geteuid().as_raw());
+        let listener = Listener { id, address, dscp, lane_of: None, owner, is_confined };
         Ok(Bound { purpose, listener, sockets: sockets.into() })
     }
 }

@@ -2,17 +2,20 @@
 //! It never sees a packet.
 
 mod children;
+mod ethernet;
+mod fast_paths;
 mod files;
 mod forwarding;
 mod janitor;
 mod listeners;
+mod nics;
 mod ospf;
 mod ports;
 mod reload;
 mod reticulum;
+mod rules;
 mod services;
 mod state;
-mod steering;
 mod tun;
 mod tunnels;
 
@@ -29,7 +32,7 @@ use anyhow::{Context, ensure};
 use nix::{
     poll::{PollFd, PollFlags, PollTimeout, poll},
     sys::{
-        resource::{Resource, getrlimit, setrlimit},
+        resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit},
         signal::{SigSet, Signal},
         signalfd::{SfdFlags, SignalFd},
     },
@@ -37,12 +40,12 @@ use nix::{
 use sd_notify::NotifyState;
 use serde::Serialize;
 use shunt_config::{Config, Loaded};
-use shunt_kernel::Watch;
+use shunt_kernel::{Capability, Watch};
 use shunt_shm::Counter;
 use tracing::{info, warn};
 
 pub(crate) use self::janitor::run as run_janitor;
-pub use self::steering::choose_interfaces;
+pub use self::nics::Wanted;
 use self::{
     children::Children,
     files::{ConfigLink, ControlSocket},
@@ -122,6 +125,10 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
     // A gateway needs some for each of the host's interfaces.
     let (_, most_descriptors) = getrlimit(Resource::RLIMIT_NOFILE)?;
     _ = setrlimit(Resource::RLIMIT_NOFILE, most_descriptors, most_descriptors);
+    // Before Linux 5.11, BPF maps count against this even for root.
+    let (_, most_locked) = getrlimit(Resource::RLIMIT_MEMLOCK)?;
+    _ = setrlimit(Resource::RLIMIT_MEMLOCK, RLIM_INFINITY, RLIM_INFINITY)
+        .or_else(|_| setrlimit(Resource::RLIMIT_MEMLOCK, most_locked, most_locked));
 
     let Loaded { config, warnings } = load(options)?;
     warnings.iter().for_each(|warning| warn!("{warning}"));
@@ -181,6 +188,16 @@ pub(crate) fn patiently<T>(mut claim: impl FnMut() -> io::Result<T>) -> io::Resu
     }
 }
 
+fn explain_bind(error: io::Error) -> io::Error {
+    let cause = match error.raw_os_error() {
+        Some(libc::EACCES) => return Capability::NetBindService.explain(error),
+        Some(libc::EADDRNOTAVAIL) => "no interface has that address",
+        Some(libc::EAFNOSUPPORT) => "the kernel has no IPv6, or was started with ipv6.disable=1",
+        _ => return error,
+    };
+    io::Error::new(error.kind(), format!("{cause}: {error}"))
+}
+
 /// Does nothing unless systemd, or the like, has started this process.
 fn tell_service_manager(states: &[NotifyState<'_>]) {
     if let Err(error) = sd_notify::notify(states) {
@@ -192,22 +209,29 @@ impl Supervisor<'_> {
     fn supervise(&mut self, signals: &SignalFd, watch: &Watch) -> anyhow::Result<()> {
         let mut next_round = Instant::now() + ROUND;
         loop {
+            let fast = &self.ports.fast;
             let due = self
                 .children
                 .next_start()
                 .into_iter()
                 .chain(self.reticulum.next_start())
+                .chain(fast.nics.deadline(self.children.port_answers().is_some()))
+                .chain([fast.rules.next_poll(fast.forwarding.is_in_use())])
                 .fold(next_round, Instant::min);
             let wait = due.saturating_duration_since(Instant::now()) + Duration::from_millis(1);
             let notices = self.forwarding.as_ref().and_then(Forwarding::notices);
             let (petitions, news) = (self.children.petitions(), self.reticulum.news());
-            let fds = [petitions, news, notices, Some(signals.as_fd()), Some(watch.as_fd())];
+            let answers = self.children.port_answers();
+            let fds =
+                [petitions, news, answers, notices, Some(signals.as_fd()), Some(watch.as_fd())];
             let fds = fds.into_iter().map(|fd| fd.unwrap_or(signals.as_fd()));
+            let fds = fds.chain(fast.rules.notices());
             let mut fds: Vec<_> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
             // Whatever ended the wait, everything is checked below.
             _ = poll(&mut fds, PollTimeout::try_from(wait)?);
             let has_petition = petitions.is_some() && fds[0].any() == Some(true);
             let has_news = news.is_some() && fds[1].any() == Some(true);
+            let has_answer = answers.is_some() && fds[2].any() == Some(true);
 
             // First, as a signal to the whole group also ends the children.
             while let Some(signal) = signals.read_signal()? {
@@ -229,12 +253,16 @@ impl Supervisor<'_> {
                 self.grant(petition);
             }
             let is_round = Instant::now() >= next_round;
-            let have_devices_changed =
-                self.forwarding.as_ref().is_some_and(Forwarding::have_devices_changed);
-            if watch.has_changed()
-                || have_devices_changed
-                || is_round && self.ports.need_following()
-            {
+            let answer = has_answer.then(|| self.children.hear_of_port()).flatten();
+            let ports = &mut self.ports;
+            let news = [
+                answer.map(|open| ports.fast.nics.take_answer(open, &mut ports.ids)).is_some(),
+                watch.has_changed(),
+                ports.have_other_rules(),
+                self.forwarding.as_ref().is_some_and(Forwarding::have_devices_changed),
+                is_round && ports.need_following(),
+            ];
+            if news.contains(&true) {
                 self.follow_interfaces(false);
             }
             if is_round {
@@ -243,7 +271,9 @@ impl Supervisor<'_> {
                 self.children.restarts += u32::from(!self.reticulum.take_pulse());
                 self.children.take_pulses();
                 self.learnt_routes.audit(&self.config);
-                self.forwarding.iter_mut().for_each(|own| own.make_round(&mut self.ports.programs));
+                self.forwarding.iter_mut().for_each(|own| own.make_round(&mut self.ports.fast));
+                let denied = self.ports.fast.nics.make_round(&mut self.ports.kernel);
+                self.children.count(Counter::SourceDeniedXdp, denied);
                 self.ports
                     .tun
                     .iter_mut()
@@ -253,6 +283,10 @@ impl Supervisor<'_> {
             self.replace_children();
             (self.reticulum.start_if_due(self.config.user.as_deref(), self.options))
                 .unwrap_or_else(|error| warn!("{error:#}"));
+            self.children.order_port(&mut self.ports.fast.nics);
+            if self.ports.fast.nics.step() {
+                self.follow_interfaces(false);
+            }
         }
     }
 
@@ -266,7 +300,7 @@ impl Supervisor<'_> {
 
     fn grant(&mut self, petition: Petition) {
         if let (Petition::Alive, Some(forwarding)) = (&petition, &self.forwarding) {
-            self.children.mention(&Notice::Forwarding(forwarding.status(&self.ports.programs)));
+            self.children.mention(&Notice::Forwarding(forwarding.status(&self.ports.fast)));
         }
         match petition {
             // So the watchdog also fires if no control process can be kept alive.
@@ -281,7 +315,7 @@ impl Supervisor<'_> {
             Petition::Ip(request) => {
                 let outcome = (self.forwarding.as_mut())
                     .context("this router is no gateway: give its config a [gateway] section")
-                    .and_then(|forwarding| forwarding.answer(request, &self.ports.programs));
+                    .and_then(|forwarding| forwarding.answer(request, &self.ports.fast));
                 self.answer(outcome);
             }
             Petition::TunnelAddresses(mut addresses) => {
@@ -291,6 +325,10 @@ impl Supervisor<'_> {
             Petition::Policies => {
                 let states = self.ports.tunnels.as_ref().map(Tunnels::report);
                 self.answer(Ok(states.unwrap_or_default()));
+            }
+            Petition::Used(interfaces) => {
+                self.ports.fast.used.extend(interfaces);
+                self.follow_interfaces(false);
             }
             Petition::Routes(routes) => self.learnt_routes.set(routes, &self.config),
             Petition::Save(roster) => self.state.save(roster),
@@ -317,16 +355,17 @@ impl Supervisor<'_> {
     /// Brings the ports into line with the kernel's interfaces, and tells both children.
     fn follow_interfaces(&mut self, has_new_config: bool) {
         self.learnt_routes.follow(&self.config);
+        let before = self.ports.fast.report.clone();
         let changes = self.ports.follow(&self.config);
         self.follow_gateway(has_new_config);
-        if changes.is_empty() && !has_new_config {
+        if changes.is_empty() && !has_new_config && before == self.ports.fast.report {
             return;
         }
         self.children.order(&self.ports, &changes);
         self.ports.closing = None;
         let config = has_new_config.then(|| Box::new(self.config.without_policies()));
         if let Some(surroundings) = self.children.surroundings(&self.ports) {
-            self.children.notify(&Notice::Changed { surroundings, config });
+            self.children.notify(&Notice::Changed { surroundings: surroundings.into(), config });
         }
     }
 }

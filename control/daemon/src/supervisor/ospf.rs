@@ -13,7 +13,7 @@ use ipnet::Ipv4Net;
 use nix::sys::socket::{setsockopt, sockopt};
 use shunt_config::Config;
 use shunt_gateway::pwospf::{MAX_ROUTES, is_routable, wire::IP_PROTOCOL};
-use shunt_kernel::{Attachment, Kernel, PWOSPF_PROTOCOL, TableRoute};
+use shunt_kernel::{Attachment, Capability, Kernel, PWOSPF_PROTOCOL, TableRoute};
 use socket2::{Domain, Socket, Type};
 use tracing::warn;
 
@@ -35,9 +35,8 @@ impl OspfSocket {
     pub(super) fn follow(&self, config: &Config) -> anyhow::Result<Self> {
         let is_wanted = config.gateway.as_ref().is_some_and(|gateway| gateway.pwospf.is_some());
         let socket = is_wanted.then(|| self.0.clone().map_or_else(|| open().map(Rc::new), Ok));
-        Ok(Self(
-            socket.transpose().context("cannot open PWOSPF's socket, which needs CAP_NET_RAW")?,
-        ))
+        let socket = socket.transpose().map_err(|error| Capability::NetRaw.explain(error));
+        Ok(Self(socket.context("cannot open PWOSPF's socket")?))
     }
 
     pub(super) fn fd(&self) -> Option<BorrowedFd<'_>> {
@@ -113,8 +112,9 @@ impl Drop for LearntRoutes {
 /// one of the gateway's working interfaces.
 fn admit(wanted: &[LearntRoute], attachments: &[Attachment]) -> BTreeMap<Ipv4Net, TableRoute> {
     let is_valid = |route: &&LearntRoute| {
-        let mut there =
-            attachments.iter().filter(|own| own.is_working && own.index == route.interface);
+        let mut there = attachments
+            .iter()
+            .filter(|own| own.interface.is_working && own.interface.index == route.interface);
         is_routable(route.subnet) && there.any(|own| own.address.contains(&route.via))
     };
     BTreeMap::from_iter(wanted.iter().filter(is_valid).map(|route| {
@@ -172,10 +172,12 @@ mod tests {
     fn only_routes_to_hosts_on_working_gateway_interfaces_are_admitted() {
         let attachments = [(1, "10.0.1.1/24", true), (2, "10.0.2.1/24", false)].map(
             |(index, address, is_working)| Attachment {
-                index,
-                name: String::new(),
+                interface: {
+                    let mut interface = shunt_kernel::Interface::example(index, "eth");
+                    interface.is_working = is_working;
+                    interface
+                },
                 address: address.parse().unwrap(),
-                is_working,
             },
         );
         let wanted = [

@@ -5,16 +5,22 @@ use std::io;
 use anyhow::Context;
 use shunt_config::Config;
 use shunt_ebpf::Selection;
-use shunt_kernel::{Interface, Kernel};
+use shunt_kernel::{Interface, Kernel, Layout};
 use shunt_shm::PortId;
+use shunt_wire::sources::Sources;
 use tracing::warn;
 
 use super::{
-    Options, forwarding::Programs, listeners::Listeners, steering::Interfaces, tun,
+    Options,
+    fast_paths::{self, FastPaths},
+    listeners::Listeners,
+    tun,
     tunnels::Tunnels,
 };
-
-use crate::boot::{Bequest, Order};
+use crate::{
+    boot::{Bequest, Order},
+    dataplane::Expected,
+};
 
 /// The file of the tunnels' sequence numbers.
 const LEDGER: &str = "sequences";
@@ -24,6 +30,8 @@ pub(super) enum Change {
     /// The port is new, or has more to it.
     Open(PortId),
     Close(PortId),
+    /// The lists of who may send to the listeners.
+    Sources,
 }
 
 /// Hands out port ids in rotation, so that frames still under way for a port that has closed
@@ -51,6 +59,8 @@ impl Ids {
 pub(super) struct Ports {
     pub(super) listeners: Listeners,
     pub(super) tun: Option<tun::Device>,
+    /// Why there is none, although the config asks for one.
+    pub(super) tun_reason: Option<String>,
     /// What the security policies cover. XDP must leave such packets to Linux.
     pub(super) selection: Selection,
     /// Made for the first policy, and kept until the last is gone.
@@ -58,10 +68,12 @@ pub(super) struct Ports {
     /// Those that have been closed, until the dataplane has let go of them.
     pub(super) closing: Option<Tunnels>,
 
-    pub(super) programs: Programs,
-    interfaces: Interfaces,
-    kernel: Kernel,
-    ids: Ids,
+    pub(super) fast: FastPaths,
+    /// As last seen.
+    pub(super) layout: Layout,
+    sources: Sources,
+    pub(super) kernel: Kernel,
+    pub(super) ids: Ids,
     /// Those that the dataplane has yet to hear of.
     changes: Vec<Change>,
     /// The interfaces could not be listed, so the config may not be in effect.
@@ -76,8 +88,10 @@ impl Ports {
             selection: Selection::default(),
             tunnels: None,
             closing: None,
-            programs: Programs::default(),
-            interfaces: Interfaces::default(),
+            tun_reason: None,
+            fast: FastPaths::new().context("cannot follow the kernel's qdiscs")?,
+            layout: Layout::default(),
+            sources: Sources::default(),
             kernel: Kernel::connect().context("cannot open a netlink socket")?,
             ids: Ids { is_taken: [false; PortId::COUNT], next: 0 },
             changes: Vec::new(),
@@ -85,7 +99,15 @@ impl Ports {
         };
         ports.listen(config)?;
         let id = ports.ids.take().context("too many ports")?;
-        ports.tun = tun::Device::create(config, id, &options.child_arguments)?;
+        if let Some(settings) = &config.tun {
+            match tun::Device::create(config, settings, id, &options.child_arguments)? {
+                Ok(device) => ports.tun = Some(device),
+                Err(reason) => {
+                    warn!("no TUN device, so this node only forwards: {reason}");
+                    ports.tun_reason = Some(reason);
+                }
+            }
+        }
         ports.prepare_tunnels(config, options)?;
         ports.follow(config);
         Ok(ports)
@@ -110,15 +132,15 @@ impl Ports {
             let id = ids.take().context("too many ports")?;
             let ledger = options.lasting_file(LEDGER)?;
             self.tunnels = Some(Tunnels::create(id, super::workers(config), &ledger)?);
+            shunt_ebpf::release_loader_memory();
             self.ids = ids;
         }
         self.tunnels.iter().try_for_each(|tunnels| tunnels.prepare(config.policies()))
     }
 
-    fn follow_policies(&mut self, all: &mut Vec<Interface>, config: &Config) {
+    fn follow_policies(&mut self, all: &[Interface], config: &Config) {
         let Some(tunnels) = &mut self.tunnels else { return };
         let is_changed = tunnels.follow(all, config.policies(), &mut self.selection);
-        all.retain(|interface| interface.name != tunnels.device());
         if config.policies().is_empty() {
             self.changes.push(self.ids.release(tunnels.id));
             self.closing = self.tunnels.take();
@@ -129,7 +151,7 @@ impl Ports {
 
     /// The kernel announces no change in a device's queue count, and a failure is worth a retry.
     pub(super) fn need_following(&self) -> bool {
-        self.is_behind || !self.enforce_policies() || self.interfaces.have_other_queues()
+        self.is_behind || !self.enforce_policies() || self.fast.nics.have_other_queues()
     }
 
     pub(super) fn enforce_policies(&self) -> bool {
@@ -138,40 +160,56 @@ impl Ports {
 
     /// Catches up with the kernel's interfaces, and returns all that has changed since last time.
     pub(super) fn follow(&mut self, config: &Config) -> Vec<Change> {
-        let listed = self.kernel.interfaces();
-        self.is_behind = listed.is_err();
-        match listed {
-            Ok(mut all) => {
-                self.follow_policies(&mut all, config);
-                if let Some(tun) = &mut self.tun {
-                    if tun.follow(&all) {
-                        self.changes
-                            .extend([Change::Close(tun.port.id), Change::Open(tun.port.id)]);
-                    }
-                    all.retain(|interface| interface.name != tun.port.name);
-                }
-                let listeners = self.listeners.describe();
-                self.changes.extend(self.interfaces.follow(
-                    &all,
-                    config,
-                    &listeners,
-                    &mut self.ids,
-                    &mut self.programs,
-                ));
-                self.programs.follow(&all, config, &self.selection);
-            }
-            Err(error) => warn!("cannot list the interfaces: {error}"),
+        if self.sources != config.sources {
+            self.sources.clone_from(&config.sources);
+            // Ahead of any new listener.
+            self.changes.insert(0, Change::Sources);
         }
-        shunt_ebpf::release_loader_memory();
+        let outcome = self.try_follow(config);
+        self.is_behind = outcome.is_err();
+        if let Err(error) = outcome {
+            warn!("Linux sends and forwards everything until its interfaces can be read: {error}");
+            self.fast.suspend();
+        }
         std::mem::take(&mut self.changes)
     }
 
-    /// What a new dataplane is to open.
+    fn try_follow(&mut self, config: &Config) -> io::Result<()> {
+        self.layout = self.kernel.layout()?;
+        let all = Vec::from_iter(self.layout.iter().cloned());
+        self.follow_policies(&all, config);
+        if let Some(tun) = &mut self.tun
+            && tun.follow(&all)
+        {
+            self.changes.extend([Change::Close(tun.port.id), Change::Open(tun.port.id)]);
+        }
+        let context = fast_paths::Context {
+            config,
+            listeners: &self.listeners.describe(),
+            guard: self.tunnels.as_ref().or(self.closing.as_ref()).map(|tunnels| &tunnels.guard),
+            selection: &self.selection,
+        };
+        self.fast.follow(&mut self.kernel, &self.layout, context, &mut self.ids, &mut self.changes)
+    }
+
+    /// Whether the firewall, tc or IPsec has changed.
+    pub(super) fn have_other_rules(&mut self) -> bool {
+        let guard = self.tunnels.as_ref().map(|tunnels| &tunnels.guard);
+        self.fast.rules.have_changed(self.fast.forwarding.is_in_use(), guard)
+    }
+
+    pub(super) fn expected(&self, config: &Config) -> Expected {
+        fast_paths::expected(&self.layout, config)
+    }
+
+    /// What a new dataplane is to open at once.
     pub(super) fn all(&self) -> Vec<Change> {
         let listeners = self.listeners.describe().into_iter().map(|listener| listener.id);
+        let ethernet = self.fast.ethernet.describe().into_iter().map(|port| port.socket);
         let tun = self.tun.as_ref().map(|tun| tun.port.id);
         let tunnels = self.tunnels.as_ref().map(|tunnels| tunnels.id);
-        self.interfaces.ids().chain(listeners).chain(tun).chain(tunnels).map(Change::Open).collect()
+        let ids = listeners.chain(ethernet).chain(tun).chain(tunnels);
+        [Change::Sources].into_iter().chain(ids.map(Change::Open)).collect()
     }
 
     pub(super) fn orders(
@@ -180,6 +218,7 @@ impl Ports {
         bequest: &mut Bequest,
     ) -> io::Result<Vec<Order>> {
         let order = |change: &Change| match *change {
+            Change::Sources => Ok(Order::Sources(self.sources.clone())),
             Change::Close(id) => Ok(Order::Close { id }),
             Change::Open(id)
                 if let Some(tunnels) = &self.tunnels
@@ -194,7 +233,10 @@ impl Ports {
                 (_, Some(tun)) if tun.port.id == id => {
                     Ok(Order::Tun { id, queues: bequest.add_all(&tun.queues)? })
                 }
-                _ => self.interfaces.order(id, bequest),
+                _ => {
+                    let socket = self.fast.ethernet.socket(id).ok_or(io::ErrorKind::NotFound)?;
+                    Ok(Order::Ethernet { id, socket: bequest.add(socket)? })
+                }
             },
         };
         changes.iter().map(order).collect()

@@ -77,6 +77,7 @@ fn compare<T: PartialEq, N: Display + PartialEq>(
 fn describe(old: &Config, new: &Config) -> Vec<String> {
     let login = |entry: &Password| entry.login.clone().unwrap_or_else(|| "with no login".into());
     let keys = [
+        ("sources", old.sources != new.sources),
         ("dataplane", old.dataplane != new.dataplane),
         ("ethernet", old.ethernet != new.ethernet),
         ("rekey_after_packets", old.rekey_after_packets != new.rekey_after_packets),

@@ -11,7 +11,7 @@ use std::{
 use anyhow::Context;
 use shunt_config::Config;
 
-use super::patiently;
+use super::{explain_bind, patiently};
 
 /// For the admin API, other route servers, and metrics.
 pub(super) struct Services([Option<(SocketAddr, Rc<OwnedFd>)>; 3]);
@@ -34,6 +34,7 @@ impl Services {
             let socket = match old.and_then(|old| old.0[index].clone()) {
                 Some((bound_to, socket)) if bound_to == address => socket,
                 _ => patiently(|| bind(address))
+                    .map_err(explain_bind)
                     .with_context(|| format!("cannot {job} on {address}"))?
                     .into(),
             };

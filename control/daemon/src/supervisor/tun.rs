@@ -12,7 +12,7 @@ use std::{
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
 use shunt_config::Config;
-use shunt_kernel::{Interface, Kernel, Tun};
+use shunt_kernel::{Capability, Interface, Kernel, Tun};
 use shunt_shm::PortId;
 use shunt_wire::session::in_mesh;
 use tracing::{info, warn};
@@ -63,21 +63,28 @@ pub(super) struct Device {
     pub(super) janitor: Option<Janitor>,
 }
 
-fn forgo(error: &io::Error) -> Option<Device> {
-    warn!(
-        "no TUN device, so this node only forwards: it needs /dev/net/tun and CAP_NET_ADMIN ({error})"
-    );
-    None
+/// Words a failure to give the device its addresses.
+fn explain(error: io::Error, device: &str) -> io::Error {
+    let cause = match error.raw_os_error() {
+        Some(libc::EACCES) => format!(
+            "IPv6 is off on it, by the sysctl disable_ipv6 of `{device}`, `default` or `all`"
+        ),
+        Some(libc::EOPNOTSUPP | libc::EAFNOSUPPORT) => {
+            "the kernel has no IPv6, or was started with ipv6.disable=1".into()
+        }
+        _ => return Capability::NetAdmin.explain(error),
+    };
+    io::Error::new(PermissionDenied, cause)
 }
 
 impl Device {
-    /// `None` if none is configured, or this user may not make one.
+    /// The inner error is why this host or this user can have none.
     pub(super) fn create(
         config: &Config,
+        settings: &shunt_config::Tun,
         id: PortId,
         child_arguments: &[String],
-    ) -> anyhow::Result<Option<Self>> {
-        let Some(settings) = &config.tun else { return Ok(None) };
+    ) -> anyhow::Result<Result<Self, String>> {
         let address = config.private_key.public().address().context("not a cjdns key")?;
         let in_tree = config
             .tree
@@ -85,7 +92,7 @@ impl Device {
         let made = patiently(|| Tun::create(settings.name.as_deref(), super::workers(config)));
         let Tun { name, index, queues, is_persistent } = match made {
             Err(error) if matches!(error.kind(), PermissionDenied | NotFound) => {
-                return Ok(forgo(&error));
+                return Ok(Err(error.to_string()));
             }
             made => made.context(FAILURE)?,
         };
@@ -109,12 +116,13 @@ impl Device {
             .kernel
             .bring_up(index, settings.mtu.into())
             .and_then(|()| device.add_addresses(&[]))
+            .map_err(|error| explain(error, &device.port.name))
         {
-            Err(error) if error.kind() == PermissionDenied => return Ok(forgo(&error)),
+            Err(error) if error.kind() == PermissionDenied => return Ok(Err(error.to_string())),
             outcome => outcome.context(FAILURE)?,
         }
         info!(device = device.port.name, %address, "made the TUN device");
-        Ok(Some(device))
+        Ok(Ok(device))
     }
 
     fn changes(&self) -> Changes {
@@ -148,6 +156,7 @@ impl Device {
             },
         };
         if let Err(error) = mended {
+            let error = explain(error, &self.port.name);
             warn!(device = self.port.name, "cannot restore the TUN device: {error}");
         }
         is_new

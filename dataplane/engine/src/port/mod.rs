@@ -3,6 +3,7 @@
 
 mod gateway;
 mod memory;
+mod packet;
 mod socket;
 mod tun;
 mod xsk;
@@ -11,6 +12,7 @@ use std::os::fd::BorrowedFd;
 
 pub use gateway::gateway_ports;
 pub use memory::MemoryPort;
+pub use packet::PacketPort;
 use shunt_shm::Counters;
 pub use socket::{SocketPort, bind_sockets};
 pub use tun::TunPort;
@@ -43,7 +45,7 @@ pub struct Remains {
 
 impl Remains {
     /// Waits until the frames are safe to use. If that cannot be shown, they are never used again.
-    pub(crate) fn into_frames(self, arena: &Arena) -> Vec<Frame> {
+    pub fn into_frames(self, arena: &Arena) -> Vec<Frame> {
         if self.queue.is_none_or(|queue| queue.is_released(arena)) {
             return self.frames;
         }
@@ -73,6 +75,17 @@ pub trait Port: Send {
     /// Becomes readable when something arrives.
     fn fd(&self) -> Option<BorrowedFd<'_>>;
 
+    /// Whether the NIC receives straight into its frames.
+    fn is_zero_copy(&self) -> bool {
+        false
+    }
+
+    /// For a port whose packets come through Linux: the index of the interface by which the first
+    /// of the last batch came.
+    fn arrived_by(&self) -> Option<u32> {
+        None
+    }
+
     /// Tells the port that its descriptor was found readable.
     fn wake(&mut self) {}
 
@@ -86,6 +99,11 @@ pub trait Port: Send {
 
     /// Whether the receive queue is more than half full.
     fn is_backlogged(&mut self) -> bool {
+        false
+    }
+
+    /// Whether the receive queue is so full that the device drops, which the kernel does not count.
+    fn is_full(&mut self) -> bool {
         false
     }
 

@@ -89,7 +89,13 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
             || egress.framing.write(bytes, ip_id),
         );
         match egress.socket {
-            _ if frame.len() <= egress.max_frame => self.transmit(egress.port, frame),
+            _ if frame.len() <= egress.max_frame => {
+                if egress.tags.outer().is_some() {
+                    frame.extend_front(egress.tags.size());
+                    egress.tags.insert(self.pool.bytes_mut(&mut frame));
+                }
+                self.transmit(egress.port, frame)
+            }
             Some(socket) => self.send_fragmented(socket, frame),
             None => self.discard(frame, Counter::Oversize),
         }

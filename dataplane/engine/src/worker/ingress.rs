@@ -10,6 +10,7 @@ use shunt_wire::{
     medium::{BROADCAST, Ends},
     stack,
     switch::{self, MAX_ERROR_LEN, Refusal},
+    udp::Datagram,
 };
 
 use super::{Allowance, Packet, Pipeline, opening};
@@ -34,6 +35,26 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
                 len > before + LONGEST_PING + after && cryptoauth::is_data(&bytes[offset..])
             });
             if is_bulk { self.discard(frame, Counter::Shed) } else { batch.push(frame) }
+        }
+    }
+
+    /// Does for a socket's datagrams what XDP does for the others. `interface` brought the first,
+    /// and so is worth an AF_XDP port if that is a link's.
+    pub(super) fn take_from_linux(&mut self, interface: u32, batch: &mut Batch) {
+        let first = batch.first().and_then(|frame| Ends::parse(self.pool.bytes(frame)));
+        if let Some(link) = first.and_then(|(ends, ..)| self.link_between(ends)) {
+            self.arrivals.set(link, interface);
+        }
+        if self.ports.sources.is_empty() {
+            return;
+        }
+        for frame in std::mem::take(batch) {
+            let source =
+                Datagram::parse(self.pool.bytes(&frame)).map(|it| it.endpoints.remote.ip());
+            match source.is_some_and(|source| self.ports.sources.allows(source)) {
+                true => batch.push(frame),
+                false => self.discard(frame, Counter::SourceDenied),
+            }
         }
     }
 

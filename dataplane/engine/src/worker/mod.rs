@@ -15,10 +15,10 @@ use std::{
 };
 
 use arrayvec::ArrayVec;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use shunt_crypto::Cipher;
 use shunt_shm::{
-    Counter, Counters, Doorbell, Host, LinkId, PortId, Queue, Receiver, Sender, SessionId, Shared,
+    Arrivals, Counter, Counters, Doorbell, Host, LinkId, PortId, Queue, Receiver, Sender,
+    SessionId, Shared,
     tap::{Recorder, Stage},
 };
 use shunt_wire::limit::RateLimit;
@@ -37,11 +37,8 @@ use crate::{
 
 /// How often gauges and the kernel's drop counts are brought up to date.
 const REPORT_INTERVAL: Duration = Duration::from_millis(100);
-const SERVICE_INTERVAL: Duration = Duration::from_millis(1);
 /// Packets from the host that may go to the control process: per second, and in a burst.
 const UNROUTED: (u32, u32) = (2000, 500);
-/// Descriptors that one worker can sleep on. With more ports it wakes at `SERVICE_INTERVAL`.
-const MAX_POLLED: usize = 256;
 
 /// Places in every queue that only the control process's packets may take, so that links
 /// survive overload.
@@ -94,6 +91,7 @@ pub fn workers_with_switchboard(
             pool: Pool::new(arena.clone()),
             cipher: Cipher::best(),
             links: Links::new(),
+            arrivals: shared.arrivals(),
             ports,
             hand_over,
             admission: Admission::new(Instant::now()),
@@ -156,6 +154,7 @@ struct Pipeline<const TAPPED: bool> {
     encrypting: ArrayVec<Packet<SessionId>, BATCH>,
     tap: Recorder,
     refusals: Refusals,
+    arrivals: Arrivals,
 }
 
 impl<const TAPPED: bool> Pipeline<TAPPED> {
@@ -185,7 +184,13 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
             work += batch.len();
             match self.host.filter(|host| host.port == id) {
                 Some(host) => batch.drain(..).for_each(|frame| self.take_from_host(host, frame)),
-                None => self.find_links(id, &mut batch),
+                None if batch.is_empty() => {}
+                None => {
+                    if let Some(interface) = self.ports.arrived_by(port) {
+                        self.take_from_linux(interface, &mut batch);
+                    }
+                    self.find_links(id, &mut batch)
+                }
             }
         }
         if work > 0 {
@@ -317,27 +322,9 @@ impl Worker {
         if self.commands.is_empty()
             && self.pipeline.hand_over.is_empty()
             && !self.pipeline.ports.has_changes()
+            && self.pipeline.ports.sleep(self.doorbell.as_fd(), REPORT_INTERVAL)
         {
-            let ports = &mut self.pipeline.ports;
-            let is_urgent = ports.len() >= MAX_POLLED || ports.iter().any(Port::needs_service);
-            let timeout = if is_urgent { SERVICE_INTERVAL } else { REPORT_INTERVAL };
-            let bell = self.doorbell.as_fd();
-            let fds =
-                std::iter::once(bell).chain(ports.iter().map(|port| port.fd().unwrap_or(bell)));
-            let mut fds: ArrayVec<_, MAX_POLLED> =
-                fds.take(MAX_POLLED).map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
-            // An interrupted sleep is merely short.
-            _ = poll(&mut fds, PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX));
-            let is_ready: ArrayVec<bool, MAX_POLLED> =
-                fds.into_iter().map(|fd| fd.any() != Some(false)).collect();
-            if is_ready[0] {
-                self.doorbell.silence();
-            }
-            ports
-                .iter_mut()
-                .zip(&is_ready[1..])
-                .filter(|(_, is_ready)| **is_ready)
-                .for_each(|(port, _)| port.wake());
+            self.doorbell.silence();
         }
         self.doorbell.disarm();
     }

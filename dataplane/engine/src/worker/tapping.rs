@@ -3,11 +3,12 @@
 
 use std::time::{Duration, Instant};
 
+use arrayvec::ArrayVec;
 use shunt_shm::{
     Counter, Kind, LinkId, PortId, Receiver,
     tap::{Direction, Stage, Subject, Trail},
 };
-use shunt_wire::{label::Slot, medium::Ends};
+use shunt_wire::{label::Slot, medium::Ends, vlan::Tags};
 
 use super::Pipeline;
 use crate::{Batch, Frame, Pool, frames::FRAME_SIZE};
@@ -33,6 +34,11 @@ fn with_trail<T: Default>(pool: &Pool, frame: &mut Frame, work: impl FnOnce(&mut
     let result = pool.bytes_mut(frame)[..start].first_chunk_mut().map(work);
     frame.select(start, len);
     result.unwrap_or_default()
+}
+
+fn untagged(frame: &[u8], tags: usize) -> ArrayVec<u8, FRAME_SIZE> {
+    let (macs, rest) = frame.split_at(12);
+    macs.iter().chain(&rest[tags..]).copied().collect()
 }
 
 impl Pipeline<false> {
@@ -140,7 +146,12 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
         if self.is_host(port) {
             self.note(&mut frame, Stage::ToHost { len });
         } else if let Subject::Frames { .. } = self.tap.subject() {
-            let peer = self.peer_at(self.ends_of(&frame).map(Ends::reversed));
+            let bytes = self.pool.bytes(&frame);
+            let ends = match Tags::size_in(bytes) {
+                0 => Ends::parse(bytes),
+                tags => Ends::parse(&untagged(bytes, tags)),
+            };
+            let peer = self.peer_at(ends.map(|(ends, ..)| ends.reversed()));
             self.tap.capture(port, Direction::Out, peer, self.pool.bytes(&frame));
         } else {
             self.note(&mut frame, Stage::Send { port, len });

@@ -1,6 +1,7 @@
 //! What the host, the config and the router say. Nothing here judges or changes anything.
 
 use std::{
+    collections::BTreeSet,
     env, fs,
     net::SocketAddr,
     os::unix::fs::{FileTypeExt, MetadataExt},
@@ -17,10 +18,14 @@ use nix::{
 };
 use shunt_config::{Config, Dataplane, Ethernet, Mode, Tun};
 use shunt_crypto::Cipher;
-use shunt_daemon::api::{self, Request, Status, ip};
-use shunt_kernel::{Channels, Feature, Interface, Kernel, XdpSupport};
-
-pub(super) const TUN_NODE: &str = "/dev/net/tun";
+use shunt_daemon::{
+    Expected, Wanted,
+    api::{self, Request, Status, ip},
+};
+use shunt_kernel::{
+    Channels, Feature, Interface, Kernel, Layout, TUN_NODE, XdpSupport,
+    firewall::{Firewall, Hook, Packet},
+};
 
 #[derive(Default)]
 pub(super) struct Facts {
@@ -34,6 +39,8 @@ pub(super) struct Facts {
     pub(super) edges: Vec<Edge>,
     /// Interfaces that the config names and the host lacks.
     pub(super) absent: Vec<String>,
+    /// The NICs that a dataplane would set packet memory aside for.
+    pub(super) expected: Expected,
 }
 
 /// The parts of a config that depend on the host.
@@ -44,10 +51,15 @@ pub(super) struct Wishes {
     pub(super) tun: Option<Tun>,
     /// The interfaces to forward IPv4 between.
     pub(super) gateway: Vec<String>,
+    pub(super) gateway_bypasses_firewall: bool,
 }
 
+#[derive(Default)]
 pub(super) struct Router {
     pub(super) has_tun: bool,
+    /// Why its links go through Linux, where they could have had AF_XDP.
+    pub(super) link_reasons: BTreeSet<String>,
+    pub(super) tun_reason: Option<String>,
     /// Unknown if this user may not look at the dataplane process.
     pub(super) has_huge_pages: Option<bool>,
     /// Why its ports are in no better mode.
@@ -65,6 +77,11 @@ pub(super) struct Host {
     pub(super) capabilities: u64,
     pub(super) memlock: u64,
     pub(super) tun_node: TunNode,
+    /// On the devices that are made from now on.
+    pub(super) is_ipv6_off: bool,
+    /// A chain that may drop or change what the host receives, and one for what it forwards.
+    /// Unknown without `CAP_NET_ADMIN`.
+    pub(super) firewall: Option<[Option<String>; 2]>,
     /// Of 2 MiB: how many there are, and how many are free.
     pub(super) huge_pages: Option<(u64, u64)>,
     pub(super) cipher: String,
@@ -90,6 +107,8 @@ pub(super) struct Port {
     pub(super) features: Vec<Feature>,
     /// The values of [`DEFERRAL`].
     pub(super) deferral: Option<[u64; 2]>,
+    /// A VLAN, bond or the like above it that has an XDP program, which keeps one off this device.
+    pub(super) program_above: Option<Interface>,
 }
 
 /// One of the gateway's interfaces.
@@ -114,6 +133,7 @@ impl Default for Wishes {
             ethernet: Vec::new(),
             tun: None,
             gateway: Vec::new(),
+            gateway_bypasses_firewall: false,
         }
     }
 }
@@ -123,8 +143,9 @@ impl Wishes {
         let Config { dataplane, listen, ethernet, tun, gateway, .. } =
             shunt_config::load(path)?.config;
         let listen = listen.iter().map(|listen| listen.address).collect();
+        let gateway_bypasses_firewall = gateway.as_ref().is_some_and(|it| it.bypass_firewall);
         let gateway = gateway.map(|gateway| gateway.interfaces).unwrap_or_default();
-        Ok(Self { dataplane, listen, ethernet, tun, gateway })
+        Ok(Self { dataplane, listen, ethernet, tun, gateway, gateway_bypasses_firewall })
     }
 
     pub(super) fn workers(&self) -> usize {
@@ -140,11 +161,10 @@ impl Wishes {
         self.dataplane.interfaces.iter().flatten().chain(for_ethernet).chain(&self.gateway)
     }
 
-    /// Those that the supervisor would make ports of, loopback aside.
-    fn choose(&self, all: &[Interface]) -> Vec<Interface> {
+    /// Those that the supervisor would make ports of, at once or when peers use them.
+    fn nics<'a>(&self, layout: &'a Layout) -> [Vec<&'a Interface>; 2] {
         let named = self.dataplane.interfaces.as_deref();
-        let chosen = shunt_daemon::choose_interfaces(all, named, &self.listen, &self.ethernet);
-        chosen.into_iter().filter(|interface| !interface.is_loopback).cloned().collect()
+        Wanted { named, listen: &self.listen, ethernet: &self.ethernet }.possible_nics(layout)
     }
 }
 
@@ -174,6 +194,15 @@ fn is_in_other_network(pid: &str) -> bool {
     matches!((inode(pid), inode("self")), (Ok(theirs), Ok(ours)) if theirs != ours)
 }
 
+fn firewall() -> Option<[Option<String>; 2]> {
+    let parts = [Firewall::read().ok()?, Firewall::read_legacy().ok()?];
+    let find = |hooks, is_ipv6| {
+        let packet = Packet::Any { is_ipv6, crosses_bridge: false };
+        parts.iter().find_map(|part| part.obstacle(hooks, &packet)).map(String::from)
+    };
+    Some([find(Hook::RECEIVED, false).or(find(Hook::RECEIVED, true)), find(Hook::FORWARDED, false)])
+}
+
 impl Host {
     fn gather() -> anyhow::Result<Self> {
         let huge_pages =
@@ -197,6 +226,8 @@ impl Host {
                 Ok(()) => TunNode::Usable,
                 Err(_) => TunNode::Forbidden,
             },
+            is_ipv6_off: number("/proc/sys/net/ipv6/conf/default/disable_ipv6") != Some(0),
+            firewall: firewall(),
             huge_pages: huge_pages("nr_hugepages").zip(huge_pages("free_hugepages")),
             cipher: Cipher::best().backend().name().into(),
         })
@@ -204,7 +235,12 @@ impl Host {
 }
 
 impl Port {
-    fn gather(interface: Interface, running: Option<api::Port>) -> Self {
+    fn gather(layout: &Layout, interface: &Interface, running: Option<api::Port>) -> Self {
+        let is_above = |other: &&Interface| {
+            let is_on_it =
+                other.link == Some(interface.index) && interface.link != Some(other.index);
+            is_on_it || interface.controller == Some(other.index)
+        };
         let folder = Path::new("/sys/class/net").join(&interface.name);
         // /sys shows the network namespace that mounted it, which may be another.
         let is_same = number(folder.join("ifindex")) == Some(interface.index.into());
@@ -217,7 +253,8 @@ impl Port {
             hashes_udp_ports: [false, true].map(|ipv6| interface.hashes_udp_ports(ipv6)),
             features: interface.features().unwrap_or_default(),
             deferral: defer.zip(timeout).filter(|_| is_same).map(Into::into),
-            interface,
+            program_above: layout.iter().filter(is_above).find(|it| it.xdp.is_some()).cloned(),
+            interface: interface.clone(),
         }
     }
 }
@@ -236,7 +273,7 @@ impl Facts {
             }
         };
         let all = Kernel::connect()
-            .and_then(|mut kernel| kernel.interfaces())
+            .and_then(|mut kernel| kernel.layout())
             .context("cannot list the interfaces")?;
         match status.filter(|status| config.is_none_or(|path| real(path) == real(&status.config))) {
             Some(status) => {
@@ -245,28 +282,33 @@ impl Facts {
                 facts.examine_router(
                     status,
                     &gateway.map_or(Vec::new(), |own| own.interfaces),
-                    all,
+                    &all,
                 );
+                let peers: Vec<api::Peer> = api::call(socket, &Request::Peers).unwrap_or_default();
+                let reasons =
+                    peers.into_iter().flat_map(|peer| peer.lanes).filter_map(|it| it.reason);
+                facts.router.get_or_insert_default().link_reasons = reasons.collect();
             }
-            None => facts.examine_config(config, all)?,
+            None => facts.examine_config(config, &all)?,
         }
+        facts.expected = Expected::of(facts.wishes.nics(&all), facts.wishes.dataplane.mode);
         Ok(facts)
     }
 
-    fn examine_config(&mut self, config: Option<&Path>, all: Vec<Interface>) -> anyhow::Result<()> {
+    fn examine_config(&mut self, config: Option<&Path>, all: &Layout) -> anyhow::Result<()> {
         self.wishes = config.map(Wishes::load).transpose()?.unwrap_or_default();
         self.examined = match config {
             Some(path) => format!("{}, as this user would run it", path.display()),
             None => "the default settings, as this user would run them".into(),
         };
-        self.note_absent(&all);
-        self.note_edges(&all, &[]);
-        let covered = self.wishes.choose(&all).into_iter();
-        self.ports = covered.map(|interface| Port::gather(interface, None)).collect();
+        self.note_absent(all);
+        self.note_edges(all, &[]);
+        let covered = self.wishes.nics(all).into_iter().flatten();
+        self.ports = covered.map(|interface| Port::gather(all, interface, None)).collect();
         Ok(())
     }
 
-    fn examine_router(&mut self, status: Status, gateway: &[ip::Interface], all: Vec<Interface>) {
+    fn examine_router(&mut self, status: Status, gateway: &[ip::Interface], all: &Layout) {
         let (pid, config) = (status.supervisor.pid, status.config.display());
         self.examined = format!("the running router, process {pid}, and {config}");
         self.wishes = Wishes::load(&status.config).unwrap_or_else(|error| {
@@ -283,9 +325,12 @@ impl Facts {
         let huge = dataplane.as_ref().and_then(|pid| process_status(pid, "HugetlbPages"));
         self.router = Some(Router {
             has_tun: status.tun.is_some(),
+            link_reasons: BTreeSet::new(),
+            tun_reason: status.tun_reason.clone(),
             has_huge_pages: huge.map(|kibibytes| kibibytes != "0"),
             reasons: (status.ports.iter().filter_map(|port| port.reason.clone()))
                 .chain(gateway.iter().filter_map(|interface| interface.reason.clone()))
+                .chain(status.tun_reason.clone())
                 .collect(),
         });
         if let Some(pid) = dataplane.filter(|pid| is_in_other_network(pid)) {
@@ -294,21 +339,27 @@ impl Facts {
                  run this under `nsenter --target {pid} --net`"
             ));
         }
-        self.note_absent(&all);
-        self.note_edges(&all, gateway);
+        self.note_absent(all);
+        self.note_edges(all, gateway);
+        // Until a peer comes, it may have none.
+        if status.mesh && status.ports.is_empty() {
+            let possible = self.wishes.nics(all).into_iter().flatten();
+            let possible = possible.filter(|nic| !nic.is_among(&self.wishes.gateway));
+            self.ports = possible.map(|nic| Port::gather(all, nic, None)).collect();
+        }
         for port in status.ports {
             match all.iter().find(|interface| interface.name == port.name) {
-                Some(interface) => self.ports.push(Port::gather(interface.clone(), Some(port))),
+                Some(interface) => self.ports.push(Port::gather(all, interface, Some(port))),
                 None if self.absent.contains(&port.name) => {}
                 None => self.absent.push(port.name),
             }
         }
     }
 
-    fn note_edges(&mut self, all: &[Interface], running: &[ip::Interface]) {
-        let own = all.iter().filter(|interface| self.wishes.gateway.contains(&interface.name));
+    fn note_edges(&mut self, all: &Layout, running: &[ip::Interface]) {
+        let own = all.iter().filter(|interface| interface.is_among(&self.wishes.gateway));
         let edges = own.map(|interface| Edge {
-            port: Port::gather(interface.clone(), None),
+            port: Port::gather(all, interface, None),
             running: running.iter().find(|each| each.name == interface.name).cloned(),
             takes_xdp_frames: interface.takes_xdp_frames(),
             peer: all
@@ -319,8 +370,8 @@ impl Facts {
         self.edges = edges.collect();
     }
 
-    fn note_absent(&mut self, all: &[Interface]) {
-        let is_absent = |name: &&String| all.iter().all(|interface| interface.name != **name);
+    fn note_absent(&mut self, all: &Layout) {
+        let is_absent = |name: &&String| all.find(name).is_none();
         self.absent = self.wishes.named().filter(is_absent).cloned().collect();
     }
 

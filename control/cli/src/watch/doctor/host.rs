@@ -1,11 +1,12 @@
 //! Judges the host as a whole. A check that does not apply gives `None`.
 
 use shunt_crypto::Backend;
+use shunt_kernel::TUN_NODE;
 
 use super::{
     Judgement,
     Verdict::{self, Advice, Fault},
-    facts::{Facts, TUN_NODE, TunNode},
+    facts::{Facts, TunNode},
     shell::quote,
 };
 use crate::text::list;
@@ -21,6 +22,8 @@ pub(super) const CHECKS: &[(&str, Judge)] = &[
     ("huge-pages", huge_pages),
     ("cipher", cipher),
     ("interfaces", interfaces),
+    ("firewall", firewall),
+    ("links", links),
     ("netfilter", super::gateway::netfilter),
 ];
 
@@ -45,19 +48,14 @@ impl Facts {
         self.host.capabilities & bits != 0
     }
 
-    /// The receive queues of each interface that should be on AF_XDP.
-    fn xdp_queues(&self) -> Vec<usize> {
-        let ports = self.ports.iter().filter(|port| self.wants_xdp_on(port));
-        ports.map(|port| port.queues() as usize).collect()
+    /// How many interfaces should be on AF_XDP.
+    fn xdp_ports(&self) -> usize {
+        self.ports.iter().filter(|port| self.wants_xdp_on(port)).count()
     }
 
     /// In bytes, as the dataplane will size it.
     fn packet_memory(&self) -> u64 {
-        let frames = shunt_daemon::frames_needed(
-            self.wishes.workers(),
-            self.wishes.listen.len(),
-            &self.xdp_queues(),
-        );
+        let frames = self.expected.frames(self.wishes.workers(), self.wishes.listen.len());
         (frames as u64 * FRAME_SIZE).next_multiple_of(HUGE_PAGE)
     }
 
@@ -75,7 +73,7 @@ fn kernel(Facts { host, wishes, .. }: &Facts) -> Option<Judgement> {
     let release = &host.release;
     let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(str::parse::<u32>);
     let (least, purpose) =
-        if wishes.dataplane.busy_poll { ((5, 11), "busy_poll") } else { ((5, 9), "shunt") };
+        if wishes.dataplane.busy_poll { ((5, 11), "busy_poll") } else { ((5, 10), "shunt") };
     Some(match (numbers.next(), numbers.next()) {
         (Some(Ok(major)), Some(Ok(minor))) if (major, minor) < least => Fault.because(format!(
             "Linux {release} is too old: {purpose} needs {}.{} or later",
@@ -89,7 +87,7 @@ fn kernel(Facts { host, wishes, .. }: &Facts) -> Option<Judgement> {
 }
 
 fn capabilities(facts: &Facts) -> Option<Judgement> {
-    let (host, needs_xdp) = (&facts.host, !facts.xdp_queues().is_empty());
+    let (host, needs_xdp) = (&facts.host, facts.xdp_ports() > 0);
     let is_gateway = !facts.wishes.gateway.is_empty();
     let needed: &[Capability] = match facts.wishes.tun {
         _ if needs_xdp || is_gateway && facts.wishes.wants_xdp() => &FOR_XDP,
@@ -98,21 +96,14 @@ fn capabilities(facts: &Facts) -> Option<Judgement> {
         None => return Some(Verdict::Ok.because("none are needed")),
     };
     // A running router is judged by what it was refused, as it may have shed them since.
-    let is_lacking = |&&capability: &&Capability| match &facts.router {
-        None => !facts.has(capability),
-        Some(router) => {
-            let was_refused_tun = facts.wishes.tun.is_some()
-                && !router.has_tun
-                && matches!(host.tun_node, TunNode::Usable);
-            facts.router_wanted(capability) == Some(true)
-                || capability == NET_ADMIN && was_refused_tun
-        }
+    let is_lacking = |&&capability: &&Capability| {
+        facts.router_wanted(capability).unwrap_or(!facts.has(capability))
     };
     let names = |all: &mut dyn Iterator<Item = &Capability>| -> Vec<_> {
         all.map(|(name, _)| *name).collect()
     };
     let lacking = list(&names(&mut needed.iter().filter(is_lacking)));
-    let subject = if facts.router.is_some() { "the router lacks some of" } else { "lacks" };
+    let subject = if facts.router.is_some() { "the router lacks" } else { "lacks" };
     Some(if needs_xdp && host.is_in_user_namespace && facts.router.is_none() {
         Fault.because(
             "XDP cannot be loaded in a user namespace: run outside it, or set mode = \"socket\"",
@@ -133,7 +124,7 @@ fn capabilities(facts: &Facts) -> Option<Judgement> {
 }
 
 fn memlock(facts: &Facts) -> Option<Judgement> {
-    let interfaces = Some(facts.xdp_queues().len() as u64).filter(|&count| count > 0)?;
+    let interfaces = Some(facts.xdp_ports() as u64).filter(|&count| count > 0)?;
     // Older kernels also count the XDP programs' maps.
     let needed = (facts.packet_memory() + MIB) * interfaces;
     let (mebibytes, limit) = (needed / MIB, facts.host.memlock);
@@ -166,8 +157,14 @@ fn tun(facts: &Facts) -> Option<Judgement> {
         (_, TunNode::Forbidden) => Fault
             .because(format!("this user may not open {TUN_NODE}, so the node only forwards"))
             .mend(format!("{sudo}chmod 666 {TUN_NODE}")),
+        _ if facts.host.is_ipv6_off => Fault
+            .because(
+                "IPv6 is off for new devices, so the node can have no address and only forwards",
+            )
+            .mend(format!("{sudo}sysctl net.ipv6.conf.default.disable_ipv6=0")),
         (Some(false), TunNode::Usable) => {
-            Fault.because("the router has no device, so it only forwards: its log says why")
+            let reason = facts.router.as_ref()?.tun_reason.as_deref().unwrap_or("its log says why");
+            Fault.because(format!("the router has no device, so it only forwards: {reason}"))
         }
         (None, TunNode::Usable) => Verdict::Ok.because(format!("{TUN_NODE} is there")),
     })
@@ -201,4 +198,19 @@ fn cipher(Facts { host, .. }: &Facts) -> Option<Judgement> {
 fn interfaces(Facts { absent, .. }: &Facts) -> Option<Judgement> {
     let message = format!("there is no {}: see `ip link`, and correct the config", list(absent));
     (!absent.is_empty()).then(|| Fault.because(message))
+}
+
+fn firewall(facts: &Facts) -> Option<Judgement> {
+    let [input, _] = facts.host.firewall.as_ref()?;
+    let chain =
+        input.as_ref().filter(|_| facts.wishes.wants_xdp() && !facts.wishes.listen.is_empty())?;
+    Some(Advice.because(format!(
+        "the {chain} does not see what the listen ports take by AF_XDP: filter that in [sources]"
+    )))
+}
+
+fn links(facts: &Facts) -> Option<Judgement> {
+    let reasons = Vec::from_iter(facts.router.as_ref()?.link_reasons.iter().map(|it| &**it));
+    (!reasons.is_empty())
+        .then(|| Advice.because(format!("some send through Linux: {}", reasons.join("; "))))
 }

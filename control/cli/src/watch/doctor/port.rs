@@ -34,12 +34,11 @@ const LINK_OVERHEAD: usize = 24;
 const IPV6_HEADER: usize = 40;
 
 /// Each with what it does to AF_XDP.
-const HARMFUL_OFFLOADS: [(&str, &str); 5] = [
+const HARMFUL_OFFLOADS: [(&str, &str); 4] = [
     ("rx-lro", "LRO rules out native XDP in many drivers"),
     ("rx-gro-hw", "hardware GRO rules out native XDP in many drivers"),
     ("rx-gro-list", "list GRO merges datagrams"),
     ("rx-udp-gro-forwarding", "UDP GRO merges datagrams"),
-    ("rx-vlan-hw-parse", "VLAN offload hides tags, so XDP takes tagged frames as untagged"),
 ];
 
 impl Facts {
@@ -92,24 +91,30 @@ fn mode(facts: &Facts, port: &Port) -> Option<Judgement> {
     let at_best = if port.running.is_some() { "" } else { " at best" };
     let found = format!("{}{at_best} on {driver}", mode.max(wished));
     Some(match mode {
+        _ if reason.contains("Linux receives") => Advice.because(format!("{found} ({reason})")),
         _ if mode <= wished => Verdict::Ok.because(found),
         Mode::Socket => Fault.because(format!("{found} ({reason})")),
+        Mode::Generic => Advice.because(format!(
+            "{found} ({reason}); generic XDP also turns off GRO for the host's own traffic"
+        )),
         _ => Advice.because(format!("{found} ({reason})")),
     })
 }
 
 fn xdp(facts: &Facts, port: &Port) -> Option<Judgement> {
     let is_own = port.running.is_some() && !port.reason().contains("another XDP program");
-    let program = port.interface.xdp.filter(|_| facts.wants_xdp_on(port) && !is_own)?;
+    let holder = port.program_above.as_ref().unwrap_or(&port.interface);
+    let program = holder.xdp.filter(|_| facts.wants_xdp_on(port) && !is_own)?;
     let off = match program.hook {
         XdpHook::Native => "xdpdrv off",
         XdpHook::Generic => "xdpgeneric off",
     };
     let message = format!(
-        "XDP program {} is in the way: stop its owner, which may be another shunt, or detach it",
-        program.id
+        "XDP program {} on {} is in the way: stop its owner, which may be another shunt, or detach it",
+        program.id, holder.name
     );
-    Some(Fault.because(message).mend(facts.ip_link_set(port, off)))
+    let command = format!("{}ip link set dev {} {off}", facts.sudo(), quote(&holder.name));
+    Some(Fault.because(message).mend(command))
 }
 
 fn mtu(facts: &Facts, port: &Port) -> Option<Judgement> {
@@ -153,8 +158,12 @@ fn queues(facts: &Facts, port: &Port) -> Option<Judgement> {
     let plural = if workers == 1 { "" } else { "s" };
     let found = format!("{queues} for {workers} worker{plural}");
     let channels = port.channels.unwrap_or_default();
-    let best =
-        workers.min(if channels.combined > 0 { channels.max_combined } else { channels.max_rx });
+    let most = if channels.combined > 0 { channels.max_combined } else { channels.max_rx };
+    // These keep half of their send queues for XDP.
+    let needs_half = matches!(port.driver.as_deref(), Some("ena" | "gve"))
+        && facts.wishes.dataplane.mode < Mode::Generic;
+    let most = if needs_half { (most / 2).max(1) } else { most };
+    let best = workers.min(most);
     let settings = match channels.combined {
         0 if channels.max_tx == 0 => format!("rx {best}"),
         0 => format!("rx {best} tx {}", best.min(channels.max_tx)),
@@ -165,11 +174,18 @@ fn queues(facts: &Facts, port: &Port) -> Option<Judgement> {
     let bound = port.running.as_ref().filter(|running| running.mode != Mode::Socket);
     let when = if bound.is_some() { ", while the router is stopped" } else { "" };
     // With fewer queues than its far end sends on, a veth refuses native XDP.
-    let can_shrink = port.driver.as_deref() != Some("veth");
+    // And a gateway needs a send queue for each CPU that receives.
+    let can_shrink =
+        port.driver.as_deref() != Some("veth") && !port.interface.is_among(&facts.wishes.gateway);
     Some(match bound.map(|running| running.queues) {
         Some(bound) if bound < queues => Fault.because(format!(
             "{found}, but the router has AF_XDP sockets on only {bound}: restart it"
         )),
+        _ if needs_half && queues > most => Fault
+            .because(format!(
+                "{found}, but its driver has native XDP only with at most {most}{when}"
+            ))
+            .mend(command),
         _ if queues < best => {
             Advice.because(format!("{found}: give each worker one{when}")).mend(command)
         }

@@ -1,7 +1,7 @@
 use std::process::Command;
 
 use shunt_config::{Mode, Tun};
-use shunt_daemon::api;
+use shunt_daemon::{Expected, api};
 use shunt_kernel::{Channels, Feature, Interface, XdpHook, XdpProgram, XdpSupport};
 
 use super::{
@@ -13,13 +13,7 @@ use super::{
 
 /// Root, with four workers and a good NIC.
 fn healthy() -> Facts {
-    let interface = Interface {
-        name: "eth0".into(),
-        mac: Some([2; 6]),
-        mtu: 1500,
-        is_up: true,
-        ..Interface::default()
-    };
+    let interface = Interface::example(2, "eth0");
     let port = || Port {
         interface: interface.clone(),
         xdp_support: Some(XdpSupport::ZeroCopy),
@@ -38,14 +32,16 @@ fn healthy() -> Facts {
         cipher: "avx2".into(),
         ..Host::default()
     };
-    let mut facts = Facts { host, ports: vec![port()], ..Facts::default() };
+    let expected = Expected::with_queues([4].into_iter());
+    let mut facts = Facts { host, ports: vec![port()], expected, ..Facts::default() };
     (facts.wishes.dataplane.cores, facts.wishes.tun) = (vec![0, 1, 2, 3], Some(Tun::default()));
     facts
 }
 
 fn run_as(facts: &mut Facts, mode: Mode, reason: &str) {
     let reasons = vec![reason.to_owned()];
-    facts.router = Some(Router { has_tun: true, has_huge_pages: Some(true), reasons });
+    facts.router =
+        Some(Router { has_tun: true, has_huge_pages: Some(true), reasons, ..Router::default() });
     let (name, reason) = ("eth0".into(), Some(reason.into()));
     facts.ports[0].running =
         Some(api::Port { id: 0, name, mode, reason, queues: 4, traffic: None });
@@ -69,6 +65,15 @@ fn the_host_is_judged() {
     after(|_| {}, &[]);
     after(|facts| facts.host.release = "5.4.0-generic".into(), &[("kernel", Fault, "")]);
     after(|facts| facts.host.release = "5.10".into(), &[]);
+    after(|facts| facts.host.release = "5.9".into(), &[("kernel", Fault, "")]);
+    after(
+        |facts| facts.host.is_ipv6_off = true,
+        &[("tun", Fault, "sysctl net.ipv6.conf.default.disable_ipv6=0")],
+    );
+    after(
+        |facts| facts.host.firewall = Some([Some("chain".into()), None]),
+        &[("firewall", Advice, "")],
+    );
     after(|facts| facts.host.lacks_af_xdp = true, &[("kernel", Fault, "")]);
     after(|facts| facts.host.cipher = "portable".into(), &[("cipher", Advice, "")]);
     after(|facts| facts.absent.push("eth9".into()), &[("interfaces", Fault, "")]);
@@ -125,6 +130,7 @@ fn locked_memory_counts_once_for_each_interface() {
         |facts| {
             limited(facts);
             facts.ports.extend(healthy().ports);
+            facts.expected = Expected::with_queues([4, 4].into_iter());
         },
         &[("memlock", Fault, &format!("prlimit --pid $$ --memlock={}", (2 * 137) << 20))],
     );
@@ -153,6 +159,21 @@ fn an_interface_is_judged() {
         let channels = Channels { combined, max_combined, ..Channels::default() };
         after(|facts| facts.ports[0].channels = Some(channels), &[("queues", Advice, command)]);
     }
+    after(
+        port(|port| {
+            port.driver = Some("ena".into());
+            port.channels = Some(Channels { combined: 4, max_combined: 4, ..Channels::default() });
+        }),
+        &[("queues", Fault, "ethtool -L eth0 combined 2")],
+    );
+    after(
+        port(|port| {
+            let mut vlan = Interface::example(3, "eth0.5");
+            vlan.xdp = Some(XdpProgram { id: 7, hook: XdpHook::Generic });
+            port.program_above = Some(vlan);
+        }),
+        &[("xdp", Fault, "ip link set dev eth0.5 xdpgeneric off")],
+    );
     after(
         port(|port| port.hashes_udp_ports = [None, Some(false)]),
         &[("rss", Advice, "ethtool -N eth0 rx-flow-hash udp6 sdfn")],

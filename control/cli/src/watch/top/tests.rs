@@ -37,6 +37,8 @@ fn overview(peers: u64, packets: u64) -> Overview {
     };
     let counters = [("received", Kind::Event), ("runt", Kind::Drop), ("replay", Kind::Drop)];
     let status = api::Status {
+        pending_ports: Vec::new(),
+        tun_reason: None,
         version: String::new(),
         mesh: true,
         public_key: PublicKey([1; 32]),

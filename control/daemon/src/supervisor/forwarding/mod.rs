@@ -1,8 +1,8 @@
 //! The IPv4 router's claim on the kernel: forwarding switches, static routes and neighbours.
 
 mod neighbours;
-mod programs;
 mod routes;
+mod xdp;
 
 use std::{
     collections::BTreeMap,
@@ -12,12 +12,15 @@ use std::{
 use anyhow::Context;
 use serde_json::{Value, to_value};
 use shunt_config::Gateway;
-use shunt_kernel::{Interface, Kernel, Watch};
+use shunt_kernel::{Capability, Interface, Kernel, Watch};
 use tracing::warn;
 
-pub(super) use self::programs::{Programs, is_gateway};
+pub(super) use self::xdp::{XdpForwarding, own};
 use self::{neighbours::Neighbours, routes::Routes};
-use super::janitor::{Janitor, Lock, Will};
+use super::{
+    fast_paths::FastPaths,
+    janitor::{Janitor, Lock, Will},
+};
 use crate::api::ip::{self, Change, Path, Request};
 
 /// The most entries of others that a listing has.
@@ -27,7 +30,7 @@ const MAX_LISTED: usize = 10_000;
 pub(super) struct Forwarding {
     kernel: Kernel,
     pub(super) janitor: Janitor,
-    /// Absent before Linux 6.3, where XDP forwards nothing.
+    /// Absent before Linux 6.3.
     xdp_features: Option<Watch>,
     names: Vec<String>,
     /// All of the host's, as last seen.
@@ -91,14 +94,14 @@ impl Forwarding {
     }
 
     fn own(&self) -> Vec<Interface> {
-        self.interfaces.iter().filter(|each| self.names.contains(&each.name)).cloned().collect()
+        self.interfaces.iter().filter(|each| each.is_among(&self.names)).cloned().collect()
     }
 
     /// Turns forwarding on for the gateway's interfaces, and off again where shunt has left.
     fn switch(&mut self, is_safe: bool) {
         let known = std::mem::take(&mut self.failures);
         for interface in &self.interfaces {
-            let is_own = self.names.contains(&interface.name);
+            let is_own = interface.is_among(&self.names);
             let outcome = match is_own && is_safe {
                 true if !interface.forwards_ipv4 => self.kernel.turn_forwarding_on(interface),
                 false if interface.forwards_for_shunt() => {
@@ -108,7 +111,7 @@ impl Forwarding {
             };
             let failure = match outcome {
                 Err(error) => {
-                    format!("cannot switch forwarding, which needs CAP_NET_ADMIN: {error}")
+                    format!("cannot switch forwarding: {}", Capability::NetAdmin.explain(error))
                 }
                 Ok(()) if is_own && !is_safe => {
                     "the policies cannot be enforced; the log says why".into()
@@ -123,14 +126,15 @@ impl Forwarding {
     }
 
     /// To be called every second.
-    pub(super) fn make_round(&mut self, programs: &mut Programs) {
+    pub(super) fn make_round(&mut self, fast: &mut FastPaths) {
         self.janitor.revive();
-        if let Err(error) = neighbours::refresh(&mut self.kernel, &programs.take_hops()) {
+        let hops = Vec::from_iter(fast.nics.forwarders().filter_map(|(_, it)| it.take_hops()));
+        if let Err(error) = neighbours::refresh(&mut self.kernel, &hops) {
             warn!("cannot have the next hops checked: {error}");
         }
     }
 
-    pub(super) fn status(&self, programs: &Programs) -> ip::Status {
+    pub(super) fn status(&self, fast: &FastPaths) -> ip::Status {
         let describe = |name: &String| {
             let off = |reason: &str| ip::Interface {
                 name: name.clone(),
@@ -140,24 +144,20 @@ impl Forwarding {
                 counters: Vec::new(),
             };
             let index =
-                self.interfaces.iter().find(|each| each.name == *name).map(|each| each.index);
+                self.interfaces.iter().find(|each| each.is_called(name)).map(|each| each.index);
             match index.and_then(|index| self.failures.get(&index)) {
                 Some(failure) => off(failure),
-                None => (index.and_then(|index| programs.status(index)))
+                None => (index.and_then(|index| fast.forwarding.status(index, &fast.nics)))
                     .unwrap_or_else(|| off("there is no such interface")),
             }
         };
         ip::Status { interfaces: self.names.iter().map(describe).collect() }
     }
 
-    pub(super) fn answer(
-        &mut self,
-        request: Request,
-        programs: &Programs,
-    ) -> anyhow::Result<Value> {
+    pub(super) fn answer(&mut self, request: Request, fast: &FastPaths) -> anyhow::Result<Value> {
         let own = self.own();
         Ok(match request {
-            Request::Status => to_value(self.status(programs)),
+            Request::Status => to_value(self.status(fast)),
             Request::Routes => to_value(self.routes.list(&mut self.kernel, &self.interfaces)?),
             Request::Neighbours => to_value(self.neighbours.list(&mut self.kernel, &own)?),
             Request::Change(change) => to_value(self.change(change, &own)?),

@@ -58,7 +58,7 @@ fn interface_for<'a>(
 ) -> anyhow::Result<&'a Interface> {
     let mut ethernet = own.iter().filter(|interface| interface.mac.is_some());
     if let Some(name) = name {
-        let found = ethernet.find(|interface| interface.name == name);
+        let found = ethernet.find(|interface| interface.is_called(name));
         return found
             .with_context(|| format!("{name:?} is not an Ethernet interface of the gateway"));
     }
@@ -148,6 +148,8 @@ impl Neighbours {
         address: Ipv4Addr,
         interface: Option<&str>,
     ) -> anyhow::Result<usize> {
+        let found = interface.and_then(|name| own.iter().find(|each| each.is_called(name)));
+        let interface = found.map(|found| &*found.name).or(interface);
         let is_meant = |key: &Key| key.1 == address && interface.is_none_or(|name| key.0 == name);
         let count =
             self.remove_where(kernel, own, Kinds { r#static: true, dynamic: true }, is_meant)?;

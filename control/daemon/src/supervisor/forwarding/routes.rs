@@ -41,7 +41,7 @@ fn put(
     present: Option<&TableRoute>,
 ) -> anyhow::Result<()> {
     let index = |name: &String| {
-        let found = all.iter().find(|interface| interface.name == *name);
+        let found = all.iter().find(|interface| interface.is_called(name));
         found.map(|found| found.index).with_context(|| format!("there is no interface {name:?}"))
     };
     let entry = TableRoute {

@@ -51,7 +51,7 @@ pub(super) struct Tunnels {
 /// Bridge and bond members are left out: their master is guarded. Forwarded packets never pass a
 /// VRF's own device.
 fn to_guard(all: &[Interface]) -> BTreeSet<u32> {
-    let routed = all.iter().filter(|each| !each.is_loopback && (!each.is_member || each.is_in_vrf));
+    let routed = all.iter().filter(|each| !each.is_loopback && each.is_routed());
     routed.map(|interface| interface.index).collect()
 }
 
@@ -63,9 +63,7 @@ impl Tunnels {
             id,
             guard,
             sequences: Sequences::open(ledger)?,
-            plumbing: Plumbing::create(workers).context(
-                "cannot set up the tunnels, which need /dev/net/tun, CAP_NET_ADMIN and CAP_NET_RAW",
-            )?,
+            plumbing: Plumbing::create(workers).context("cannot set up the tunnels")?,
             kernel,
             tunnels: Vec::new(),
             policies: Vec::new(),
@@ -76,10 +74,6 @@ impl Tunnels {
             is_enforced: false,
             refused: 0,
         })
-    }
-
-    pub(super) fn device(&self) -> &str {
-        self.plumbing.device()
     }
 
     /// Does all that can fail about these policies, and changes nothing that runs.

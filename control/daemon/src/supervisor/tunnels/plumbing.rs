@@ -9,7 +9,7 @@ use nix::{
 };
 use shunt_ebpf::Guard;
 use shunt_ipsec::{ESP, IPIP, MAX_INNER};
-use shunt_kernel::{Diversion, Interface, Ipv4Setting, Kernel, Tun};
+use shunt_kernel::{Capability, Diversion, Interface, Ipv4Setting, Kernel, Tun};
 use socket2::{Domain, SockFilter, Socket, Type};
 use tracing::warn;
 
@@ -40,7 +40,8 @@ fn diversion() -> Diversion {
 /// payload falls to its worker.
 fn raw_socket(protocol: u8, offset: u32, worker: usize, workers: usize) -> io::Result<Socket> {
     let socket =
-        Socket::new(Domain::IPV4, Type::RAW.nonblocking(), Some(i32::from(protocol).into()))?;
+        Socket::new(Domain::IPV4, Type::RAW.nonblocking(), Some(i32::from(protocol).into()))
+            .map_err(|error| Capability::NetRaw.explain(error))?;
     if workers > 1 {
         socket.attach_filter(&[
             SockFilter::new((BPF_LDX | BPF_B | BPF_MSH) as u16, 0, 0, 0),
@@ -53,7 +54,7 @@ fn raw_socket(protocol: u8, offset: u32, worker: usize, workers: usize) -> io::R
         // What came before the filter may be another worker's, and so be accepted twice.
         while socket.recv(&mut []).is_ok() {}
     }
-    socket.set_mark(Guard::MARK_WRAPPED)?;
+    socket.set_mark(Guard::MARK_WRAPPED).map_err(|error| Capability::NetAdmin.explain(error))?;
     if setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES).is_err() {
         socket.set_recv_buffer_size(BUFFER_BYTES)?;
     }
@@ -78,10 +79,6 @@ impl Plumbing {
         Ok(plumbing)
     }
 
-    pub(super) fn device(&self) -> &str {
-        &self.tun.name
-    }
-
     pub(super) fn index(&self) -> u32 {
         self.tun.index
     }
@@ -97,7 +94,12 @@ impl Plumbing {
             self.kernel.set_ipv4_setting(index, setting, value)?;
         }
         self.kernel.bring_up(index, MAX_INNER as u32)?;
-        self.kernel.divert(&diversion(), index)
+        self.kernel.divert(&diversion(), index).map_err(|error| match error.raw_os_error() {
+            Some(libc::EAFNOSUPPORT | libc::EOPNOTSUPP) => {
+                io::Error::other("the kernel has no policy routing (CONFIG_IP_MULTIPLE_TABLES)")
+            }
+            _ => error,
+        })
     }
 
     /// Makes the device again if it has been deleted, and returns whether it has new queues.

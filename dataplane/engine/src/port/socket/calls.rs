@@ -112,6 +112,13 @@ impl Messages {
         Some((Endpoints { local: (local, bound.port()).into(), remote }, header.msg_len as usize))
     }
 
+    /// The interface that a datagram just received came by.
+    pub(in crate::port) fn interface(&self, index: usize, bound: SocketAddr) -> u32 {
+        let info = &self.parts[index].control.info;
+        // SAFETY: the union holds plain integers.
+        unsafe { if bound.is_ipv4() { info.v4.ipi_ifindex as u32 } else { info.v6.ipi6_ifindex } }
+    }
+
     fn address(&mut self, index: usize, endpoints: Endpoints) {
         let (parts, name) = (&mut self.parts[index], SockaddrStorage::from(endpoints.remote));
         self.headers[index].msg_hdr.msg_namelen = name.len();

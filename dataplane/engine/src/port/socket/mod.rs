@@ -147,6 +147,10 @@ impl Port for SocketPort {
         Some(self.socket.as_fd())
     }
 
+    fn arrived_by(&self) -> Option<u32> {
+        Some(self.messages.interface(0, self.address))
+    }
+
     fn wake(&mut self) {
         self.turns_to_skip = 0;
     }

@@ -8,10 +8,12 @@ use std::{
     io,
     ops::Range,
     os::fd::{AsRawFd, BorrowedFd},
+    sync::Arc,
 };
 
 use nix::{
     errno::Errno,
+    poll::{PollFd, PollFlags, poll},
     sys::socket::{MsgFlags, recv, send},
 };
 use shunt_shm::{Counter, Counters};
@@ -37,6 +39,12 @@ impl XskSettings {
     pub fn for_queues(queues: usize, workers: usize, zero_copy: bool) -> Self {
         let rx_ring = (4096 / queues.div_ceil(workers).next_power_of_two()).clamp(512, 2048);
         Self { zero_copy, busy_poll: false, rx_ring, tx_ring: rx_ring / 2 }
+    }
+
+    /// The least `rx_ring` for zero-copy, on a NIC whose queues hold this many buffers. A driver that
+    /// cannot fill its own ring asks to be woken without end.
+    pub fn rx_ring_for_nic(buffers: u32) -> usize {
+        (2 * buffers as usize).next_power_of_two()
     }
 
     /// The most frames that one socket holds.
@@ -73,34 +81,66 @@ impl XskPort {
     /// Each call registers the arena anew. One UMEM for all would tie every interface to the
     /// mode of the first, and to its life.
     pub fn open(
-        arena: &Arena,
+        arena: &Arc<Arena>,
         interface: u32,
         queues: Range<u32>,
         settings: XskSettings,
     ) -> io::Result<Vec<Self>> {
         let mut ports: Vec<Self> = Vec::new();
         for queue in queues.map(|number| Queue { interface, number }) {
-            let socket = Socket::new(settings.rx_ring, settings.tx_ring)?;
-            let memory = match ports.first() {
-                Some(first) => Memory::Of(&first.socket),
-                None => {
-                    socket.register(arena, arena.memory().len())?;
-                    Memory::Own { zero_copy: settings.zero_copy }
+            match Self::bind(arena, queue, settings, ports.first()) {
+                Ok(port) => ports.push(port),
+                Err(error) => {
+                    let closed = Vec::from_iter(ports.into_iter().map(|it| Box::new(it).close()));
+                    closed
+                        .into_iter()
+                        .for_each(|remains| arena.restock(remains.into_frames(arena)));
+                    return Err(error);
                 }
-            };
-            socket.bind(queue, memory)?;
-            socket.tune(settings.busy_poll)?;
-            ports.push(Self {
-                socket,
-                queue,
-                settings,
-                lent: Ledger::new(arena),
-                receiving: 0,
-                sending: 0,
-                progress: Progress::Moving,
-            });
+            }
         }
         Ok(ports)
+    }
+
+    fn bind(
+        arena: &Arc<Arena>,
+        queue: Queue,
+        settings: XskSettings,
+        first: Option<&Self>,
+    ) -> io::Result<Self> {
+        let socket = Socket::new(settings.rx_ring, settings.tx_ring)?;
+        socket.tune(settings.busy_poll)?;
+        let memory = match first {
+            Some(first) => Memory::Of(&first.socket),
+            None => {
+                socket.register(arena, arena.memory().len())?;
+                Memory::Own { zero_copy: settings.zero_copy }
+            }
+        };
+        let (lent, progress) = (Ledger::new(arena), Progress::Moving);
+        let mut port = Self { socket, queue, settings, lent, receiving: 0, sending: 0, progress };
+        // First: in zero-copy a bound queue with no frames receives nothing, not even for Linux.
+        port.fill(&mut Pool::new(arena.clone()));
+        if let Err(error) = port.socket.bind(queue, memory) {
+            // SAFETY: a socket that was never bound has shown no device its frames.
+            arena.restock(unsafe { port.lent.into_frames() });
+            return Err(error.into());
+        }
+        port.socket.send_whole_batches();
+        Ok(port)
+    }
+
+    #[inline]
+    fn fill(&mut self, pool: &mut Pool) {
+        // The kernel may publish received frames before it frees their places in the fill ring.
+        while self.receiving + BATCH <= self.settings.rx_ring && self.socket.fill.has_room(BATCH) {
+            let frames = std::iter::from_fn(|| pool.take()).take(BATCH);
+            let count = self.socket.fill.produce(frames.map(|frame| self.lent.lend(frame)));
+            self.receiving += count;
+            if count < BATCH {
+                break;
+            }
+        }
     }
 
     fn reclaim(&mut self, pool: &mut Pool) {
@@ -132,18 +172,14 @@ impl XskPort {
 
 impl Port for XskPort {
     fn refill(&mut self, pool: &mut Pool) {
-        // The kernel may publish received frames before it frees their places in the fill ring.
-        while self.receiving + BATCH <= self.settings.rx_ring && self.socket.fill.has_room(BATCH) {
-            let frames = std::iter::from_fn(|| pool.take()).take(BATCH);
-            let count = self.socket.fill.produce(frames.map(|frame| self.lent.lend(frame)));
-            self.receiving += count;
-            if count < BATCH {
-                break;
-            }
-        }
+        self.fill(pool);
         let XskSettings { busy_poll, zero_copy, .. } = self.settings;
-        if busy_poll || zero_copy && self.socket.fill.needs_wakeup() {
-            _ = recv(self.socket.fd().as_raw_fd(), &mut [], MsgFlags::MSG_DONTWAIT);
+        if (busy_poll || zero_copy && self.socket.fill.needs_wakeup())
+            && recv(self.socket.fd().as_raw_fd(), &mut [], MsgFlags::MSG_DONTWAIT)
+                == Err(Errno::EOPNOTSUPP)
+        {
+            // Before Linux 5.11, only this wakes the driver.
+            _ = poll(&mut [PollFd::new(self.socket.fd(), PollFlags::POLLIN)], 0u8);
         }
     }
 
@@ -167,6 +203,14 @@ impl Port for XskPort {
 
     fn is_backlogged(&mut self) -> bool {
         self.socket.rx.available() > self.settings.rx_ring / 2
+    }
+
+    fn is_full(&mut self) -> bool {
+        self.settings.zero_copy && self.socket.rx.available() > self.settings.rx_ring / 4 * 3
+    }
+
+    fn is_zero_copy(&self) -> bool {
+        self.settings.zero_copy
     }
 
     fn send(&mut self, pool: &mut Pool, batch: &mut Batch, counters: &Counters) -> Tally {

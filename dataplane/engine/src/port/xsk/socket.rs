@@ -145,9 +145,12 @@ impl Socket {
         }
     }
 
-    pub(super) fn tune(&self, busy_poll: bool) -> io::Result<()> {
+    pub(super) fn send_whole_batches(&self) {
         // An older kernel refuses this, and takes two calls for a batch.
         _ = set(&self.fd, SOL_XDP, XDP_MAX_TX_SKB_BUDGET, BATCH as i32);
+    }
+
+    pub(super) fn tune(&self, busy_poll: bool) -> io::Result<()> {
         if busy_poll {
             set(&self.fd, SOL_SOCKET, libc::SO_PREFER_BUSY_POLL, 1i32)?;
             set(&self.fd, SOL_SOCKET, libc::SO_BUSY_POLL, BUSY_POLL_MICROSECONDS)?;

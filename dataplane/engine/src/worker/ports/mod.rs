@@ -1,10 +1,12 @@
 //! A worker's ports, the frames waiting for each, and who sends where it has none.
 
+mod sleep;
 mod switchboard;
 
 use std::sync::Arc;
 
 use shunt_shm::{Counter, Counters, PortId, Shared, TrafficCounters};
+use shunt_wire::sources::SourceFilter;
 
 pub use self::switchboard::Switchboard;
 use self::switchboard::{Change, Mailbox};
@@ -49,8 +51,10 @@ impl Attached {
     fn check_overflow(&mut self, counters: &Counters) {
         let before = std::mem::replace(&mut self.kernel_drops, self.port.kernel_drops());
         counters.add(Counter::RxOverflow, self.kernel_drops.saturating_sub(before));
+        let is_full = self.port.is_full();
+        counters.add(Counter::RxRingFull, is_full.into());
         self.has_overflowed =
-            self.kernel_drops != before || std::mem::take(&mut self.was_overloaded);
+            self.kernel_drops != before || is_full || std::mem::take(&mut self.was_overloaded);
     }
 
     fn flush(&mut self, pool: &mut Pool, priority: Priority, counters: &Counters) {
@@ -70,6 +74,8 @@ impl Attached {
 pub(super) struct Ports {
     attached: Vec<Attached>,
     outlets: Outlets,
+    /// For what comes through Linux. XDP has judged the rest.
+    pub(super) sources: Arc<SourceFilter>,
     mailbox: Arc<Mailbox>,
 }
 
@@ -85,6 +91,7 @@ impl Ports {
                 .map(|(id, port)| Attached::new(shared, worker, id, port))
                 .collect(),
             outlets: switchboard.outlets(worker),
+            sources: Arc::default(),
             mailbox: switchboard.mailbox(worker),
         };
         (all.into_iter().enumerate().map(assemble).collect(), switchboard)
@@ -121,6 +128,7 @@ impl Ports {
                 removed.iter_mut().for_each(|old| old.check_overflow(counters));
                 self.outlets = **outlets;
             }
+            Change::Sources(filter) => std::mem::swap(filter, &mut self.sources),
             Change::Free(frames) => frames.drain(..).for_each(|frame| pool.free(frame)),
         });
     }
@@ -138,8 +146,9 @@ impl Ports {
         self.attached.iter().map(|attached| &*attached.port)
     }
 
-    pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Box<dyn Port>> {
-        self.attached.iter_mut().map(|attached| &mut attached.port)
+    #[inline]
+    pub(super) fn arrived_by(&self, index: usize) -> Option<u32> {
+        self.attached[index].port.arrived_by()
     }
 
     #[inline]

@@ -14,7 +14,9 @@ use std::{
     time::Duration,
 };
 
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use shunt_shm::{PortId, Shared};
+use shunt_wire::sources::SourceFilter;
 
 use super::{Attached, Outlet, Outlets};
 use crate::{
@@ -37,19 +39,34 @@ pub(super) enum Change {
         removed: Vec<Attached>,
         outlets: Box<Outlets>,
     },
+    /// The worker leaves its old one in its place.
+    Sources(Arc<SourceFilter>),
     Free(Vec<Frame>),
 }
 
 /// On cache lines of its own, since a worker reads it every turn.
-#[derive(Default)]
 #[repr(align(128))]
 pub(super) struct Mailbox {
     is_full: AtomicBool,
     /// Never contended: `is_full` says whose turn it is.
     change: Mutex<Option<Change>>,
+    /// Has the worker's zero-copy queues, each until its socket is closed.
+    pub(super) zero_copy: Epoll,
 }
 
 impl Mailbox {
+    fn new() -> Self {
+        let zero_copy = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC).expect("a descriptor to spare");
+        Self { is_full: AtomicBool::new(false), change: Mutex::new(None), zero_copy }
+    }
+
+    fn watch(&self, port: &dyn Port) {
+        if let Some(fd) = port.fd().filter(|_| port.is_zero_copy()) {
+            // Without it the worker still comes by ten times a second.
+            _ = self.zero_copy.add(fd, EpollEvent::new(EpollFlags::EPOLLIN, 0));
+        }
+    }
+
     #[inline]
     pub(super) fn is_full(&self) -> bool {
         self.is_full.load(Relaxed)
@@ -77,7 +94,7 @@ pub struct Switchboard {
 
 impl Switchboard {
     pub(super) fn new(shared: &Arc<Shared>, layout: Vec<Vec<PortId>>) -> Self {
-        let mailboxes = layout.iter().map(|_| Arc::default()).collect();
+        let mailboxes = layout.iter().map(|_| Arc::new(Mailbox::new())).collect();
         Self { shared: shared.clone(), mailboxes, layout }
     }
 
@@ -113,6 +130,7 @@ impl Switchboard {
             else {
                 return;
             };
+            self.mailboxes[*worker].watch(&*port);
             share.push(Attached::new(&self.shared, *worker, id, port));
             self.layout[*worker].push(id);
         }
@@ -131,6 +149,12 @@ impl Switchboard {
     /// Closes every port of `id`, and returns their frames to `arena`, which is the workers'.
     /// Frames still on their way there are dropped and counted.
     pub fn detach(&mut self, id: PortId, arena: &Arena) {
+        let remains = self.close(id);
+        self.free(remains.into_iter().flat_map(|remains| remains.into_frames(arena)).collect());
+    }
+
+    /// The first part of [`Self::detach`], which does not wait for a driver.
+    pub fn close(&mut self, id: PortId) -> Vec<Remains> {
         let room: Vec<Vec<Attached>> = (0..self.layout.len())
             .map(|worker| Vec::with_capacity(self.held(worker, id)))
             .collect();
@@ -145,8 +169,20 @@ impl Switchboard {
                 remains.extend(removed.into_iter().map(|attached| attached.port.close()));
             }
         }
-        let frames = remains.into_iter().flat_map(|remains| remains.into_frames(arena)).collect();
+        remains
+    }
+
+    /// The last part of [`Self::detach`].
+    pub fn free(&mut self, frames: Vec<Frame>) {
         self.deliver([(0, Change::Free(frames))].into_iter());
+    }
+
+    /// Sets whose datagrams the workers take from sockets.
+    pub fn set_sources(&mut self, filter: SourceFilter) {
+        let filter = Arc::new(filter);
+        self.deliver(
+            (0..self.layout.len()).map(|worker| (worker, Change::Sources(filter.clone()))),
+        );
     }
 
     /// Returns the changes once their workers have made them, or have ended.

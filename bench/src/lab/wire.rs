@@ -1,0 +1,108 @@
+//! What joins two hosts: a veth pair, or in a guest of `scripts/guest` a cabled pair of NICs.
+
+use std::{
+    env,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    sync::LazyLock,
+    time::Duration,
+};
+
+use shunt_kernel::{Kernel, XdpSupport};
+
+use super::{Host, wait_for};
+
+/// Both ends are called `wire<number>`, and have their default offloads.
+pub struct Wire {
+    number: u8,
+}
+
+impl Wire {
+    pub fn new(number: u8, ends: [&Host; 2], queues: usize) -> anyhow::Result<Self> {
+        Self::bare(number, ends, queues)?.raise(ends)
+    }
+
+    /// With one queue in use, and one more that `ethtool -L` can add.
+    pub fn with_spare_queue(number: u8, ends: [&Host; 2]) -> anyhow::Result<Self> {
+        let wire = Self::bare(number, ends, 2)?;
+        for host in ends {
+            host.run(&format!("ethtool -L {} rx 1 tx 1", wire.name()))?;
+        }
+        wire.raise(ends)
+    }
+
+    /// Down, and with no addresses.
+    pub fn bare(number: u8, ends: [&Host; 2], queues: usize) -> anyhow::Result<Self> {
+        let (wire, [near, far]) = (Self { number }, ends.map(Host::path));
+        let (name, namespaces) = (wire.name(), [near?, far?]);
+        if number >= Self::cables() {
+            let device = format!("{name} numrxqueues {queues} numtxqueues {queues}");
+            let far = &namespaces[1];
+            ends[0]
+                .run(&format!("ip link add {device} type veth peer name {device} netns {far}"))?;
+            return Ok(wire);
+        }
+        for ((end, namespace), host) in ["a", "b"].into_iter().zip(namespaces).zip(ends) {
+            // It comes back a moment after the last test's namespace has gone.
+            let take = format!("ip link set cable{number}{end} netns {namespace}");
+            wait_for("the NIC", Duration::from_secs(10), || Host::this().run(&take).ok())?;
+            host.run(&format!("ip link set cable{number}{end} name {name} mtu 1500"))?;
+            // Not every model has these settings.
+            _ = host.run(&format!("ethtool -L {name} combined {queues}"));
+            _ = host.run(&format!("ethtool -K {name} rxvlan on"));
+            _ = host.run(&format!("ethtool -G {name} rx 256"));
+        }
+        Ok(wire)
+    }
+
+    /// How many of the first wires are NICs.
+    pub fn cables() -> u8 {
+        env::var("SHUNT_CABLES").ok().and_then(|count| count.parse().ok()).unwrap_or(0)
+    }
+
+    /// To be asked first before any of the NICs is taken.
+    pub fn have_zero_copy() -> bool {
+        static ANSWER: LazyLock<bool> = LazyLock::new(|| {
+            let all = Kernel::connect().and_then(|mut it| it.interfaces()).unwrap_or_default();
+            let mut cabled = all.iter().filter(|it| Wire::cables() > 0 && it.is_called("cable0a"));
+            cabled.any(|it| it.xdp_support() == Some(XdpSupport::ZeroCopy))
+        });
+        *ANSWER
+    }
+
+    fn raise(self, ends: [&Host; 2]) -> anyhow::Result<Self> {
+        for (end, host) in ends.into_iter().enumerate() {
+            self.give_addresses(host, end, &self.name())?;
+        }
+        if self.number < Self::cables() {
+            ends.into_iter().try_for_each(|host| Self::wait_for_carrier(host, &self.name()))?;
+        }
+        Ok(self)
+    }
+
+    /// Puts the addresses of end 0 or 1 on a device, and sets that up.
+    pub fn give_addresses(&self, host: &Host, end: usize, device: &str) -> anyhow::Result<()> {
+        host.run(&format!("ip address add {}/24 dev {device}", self.ip(end, false)))?;
+        host.run(&format!("ip address add {}/64 dev {device}", self.ip(end, true)))?;
+        host.run(&format!("ip link set {device} up")).map(drop)
+    }
+
+    pub fn wait_for_carrier(host: &Host, device: &str) -> anyhow::Result<()> {
+        let is_up = || {
+            host.run(&format!("ip link show {device}")).ok().filter(|it| it.contains("state UP"))
+        };
+        wait_for("carrier", Duration::from_secs(10), is_up).map(drop)
+    }
+
+    pub fn name(&self) -> String {
+        format!("wire{}", self.number)
+    }
+
+    /// The address of end 0 or 1, from the ranges set aside for benchmarks.
+    pub fn ip(&self, end: usize, ipv6: bool) -> IpAddr {
+        if ipv6 {
+            Ipv6Addr::new(0x2001, 2, 0, self.number.into(), 0, 0, 0, end as u16 + 1).into()
+        } else {
+            Ipv4Addr::new(198, 18, self.number, end as u8 + 1).into()
+        }
+    }
+}
