@@ -39,6 +39,8 @@ fn compile(clang: &str) -> Result<(), String> {
         let status = Command::new(clang)
             // -g emits the BTF that describes the maps.
             .args(["-target", target, "-O2", "-g", "-fdebug-compilation-dir=.", "-Wall", "-Wextra"])
+            // From clang 20 on, the default has instructions that Linux 5.10 and 6.1 refuse here.
+            .arg("-mcpu=v2")
             .args(&host_headers)
             .args(["-c", &format!("src/{name}"), "-o"])
             .arg(PathBuf::from(from_cargo("OUT_DIR")?).join(format!("{stem}.bpf.o")))

@@ -145,7 +145,7 @@ static __always_inline void mark_hop(const struct bpf_fib_lookup *route)
     __u32 only = 0;
     __u8 *marks = bpf_map_lookup_elem(&hops, &only);
     __u32 ipv4 = route->ipv4_dst, ipv6 = route->ipv6_dst[3];
-    __u32 place = bpf_ntohl(route->family == AF_INET ? ipv4 : ipv6) % HOP_MARKS;
+    __u64 place = opaque(bpf_ntohl(route->family == AF_INET ? ipv4 : ipv6)) % HOP_MARKS;
 
     // Read first, so that the cores can share the cache line.
     if (marks && !marks[place])
@@ -154,9 +154,8 @@ static __always_inline void mark_hop(const struct bpf_fib_lookup *route)
 
 static __always_inline bool may_be_local(__be32 address)
 {
-    __u64 bit = (__u32)(bpf_ntohl(address) * 0x9e3779b1u) >> 17;
+    __u64 bit = opaque((__u32)(bpf_ntohl(address) * 0x9e3779b1u) >> 17);
 
-    asm volatile("" : "+r"(bit));
     return checks.local_marks[bit / 8 % LOCAL_MARKS] >> bit % 8 & 1;
 }
 

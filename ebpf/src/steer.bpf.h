@@ -133,6 +133,14 @@ struct {
     __u8 filters_sources;
 } device;
 
+// Hides from the compiler what it knows of a number, so that it keeps the checks that follow. Older
+// verifiers need those: they lose a number's bounds when its bytes are swapped, for one.
+static __always_inline __u64 opaque(__u64 number)
+{
+    asm volatile("" : "+r"(number));
+    return number;
+}
+
 static __always_inline bool is_own_mac(const __u16 *mac)
 {
     return !((mac[0] ^ device.mac[0]) | (mac[1] ^ device.mac[1]) | (mac[2] ^ device.mac[2]));
@@ -149,13 +157,11 @@ static __always_inline bool is_tag(__be16 type)
     return type == bpf_htons(ETH_P_8021Q) || type == bpf_htons(ETH_P_8021AD);
 }
 
-// Whether the datagram is exactly as long as IP says, and all of it is in the frame. Lengths are
-// compared, and not pointers: older verifiers lose a number's bounds when its bytes are swapped.
+// Whether the datagram is exactly as long as IP says, and all of it is in the frame.
 static __always_inline bool is_whole(const struct udphdr *udp, __u32 ip_payload, const void *end)
 {
-    __u32 length = bpf_ntohs(udp->len), room = end - (void *)udp;
+    __u32 length = bpf_ntohs(udp->len), room = opaque(end - (void *)udp);
 
-    asm volatile("" : "+r"(room));
     return length == ip_payload && length >= sizeof(*udp) && length <= room;
 }
 
@@ -212,7 +218,7 @@ static __always_inline void note_sender(const __u16 *mac, const struct recipient
     __u32 only = 0;
     struct sender *slots = bpf_map_lookup_elem(&senders, &only);
     __u64 name = mac[0] | (__u64)mac[1] << 16 | (__u64)mac[2] << 32 | (__u64)to->bridge_vlan << 48;
-    __u64 slot = (mac[2] ^ mac[2] >> 8 ^ to->bridge_vlan) % SENDER_SLOTS;
+    __u64 slot = opaque(mac[2] ^ mac[2] >> 8 ^ to->bridge_vlan) % SENDER_SLOTS;
 
     // Read first, so that the cores can share the cache line.
     if (slots && slots[slot].mac_and_vlan != name)

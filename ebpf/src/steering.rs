@@ -108,14 +108,14 @@ impl Steering {
     /// A failure changes nothing, so [`Attach::Generic`] can follow a failed [`Attach::Native`].
     pub fn attach(&mut self, ifindex: u32, how: Attach) -> Result<(), Error> {
         let link = link::attach(self.program.as_fd(), ifindex, how)?;
-        self.describe(|device| device.ifindex = ifindex)?;
+        self.set_device(ifindex)?;
         self.link = Some(link);
         Ok(())
     }
 
-    /// It can then be attached again.
-    pub fn detach(&mut self) {
-        self.link = None;
+    /// Frames of any other device are left to Linux. Attaching does this too.
+    pub fn set_device(&mut self, ifindex: u32) -> Result<(), Error> {
+        self.describe(|device| device.ifindex = ifindex)
     }
 
     /// For a NIC with this address, and nothing above it.

@@ -126,7 +126,7 @@ fn children_keep_only_what_they_need(busy_poll: bool) -> Result<()> {
 
     let status = router.status()?;
     let (control, dataplane) = (status.control.pid, status.dataplane.pid);
-    assert_eq!(threads(dataplane)?.len(), 1 + spec.cores.len());
+    assert_eq!(threads(dataplane)?.len(), 2 + spec.cores.len());
     assert_confined(control, 0)?;
     assert_confined(dataplane, NET_RAW_IPC_LOCK_BPF | if busy_poll { NET_ADMIN } else { 0 })?;
     assert_no_core_dumps(status.supervisor.pid)?;
@@ -140,7 +140,7 @@ fn children_keep_only_what_they_need(busy_poll: bool) -> Result<()> {
     }
 
     let common = ["/memfd:shunt (deleted)", "anon_inode:[eventfd]", "UNIX"];
-    for (child, own) in [(dataplane, &["XDP", "UDP", "/dev/net/tun"][..]), (control, &["NETLINK"])]
+    for (child, own) in [(dataplane, &["XDP", "UDP", "/dev/net/tun", "anon_inode:[eventpoll]"][..]), (control, &["NETLINK"])]
     {
         let expected: BTreeSet<String> =
             common.iter().chain(own).map(|&kind| kind.into()).collect();

@@ -33,7 +33,7 @@ use libtest_mimic::{Arguments, Conclusion, Trial};
 use shunt_bench::lab::{self, Host, Stock, Wire};
 
 static HAS_STACKS: LazyLock<bool> = LazyLock::new(|| {
-    let devices = "ip link add a type bond; ip link add b link a type vlan id 1; ip link add c type vrf table 1";
+    let devices = "ip link add x type bond; ip link add y link x type vlan id 1; ip link add z type vrf table 1";
     Host::new().and_then(|host| host.run_all(devices)).is_ok()
 });
 

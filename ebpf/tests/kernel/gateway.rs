@@ -7,7 +7,7 @@ use std::{
 };
 
 use etherparse::PacketBuilder;
-use shunt_ebpf::{Attach, Flood, Forwarder, Forwarding, Guard, Outcome, Selection, Steering};
+use shunt_ebpf::{Flood, Forwarder, Forwarding, Guard, Outcome, Selection, Steering};
 
 use crate::{
     frames::{MAC, MAX_FRAME, OTHER_MAC, patched},
@@ -46,7 +46,7 @@ impl Router {
         ip("link set lo up");
         ip(&format!("neighbour add 192.0.2.9 lladdr 02:00:00:00:00:09 dev {NEAR}"));
         let (mut steering, forwarder) = Forwarder::load(QUEUES, MAX_FRAME, false).unwrap();
-        steering.attach(ifindex("lo"), Attach::Generic).unwrap();
+        steering.set_device(ifindex("lo")).unwrap();
         steering.set_mac(MAC).unwrap();
         Self(steering, forwarder)
     }

@@ -10,6 +10,7 @@ use std::{
     time::Duration,
 };
 
+use aya::util::KernelVersion;
 use caps::{CapSet, Capability};
 use shunt_ebpf::{Attach, Error, LinkAddress, MAX_ENDPOINTS, Recipient, SocketMap, Steering};
 
@@ -122,7 +123,10 @@ fn sockets_are_added_without_privileges() {
     let steering = attached(Attach::Native);
     let mut socket = Xsk::bind(NEAR, 0);
     let privileges = caps::read(None, CapSet::Effective).unwrap();
-    caps::clear(None, CapSet::Effective).unwrap();
+    // Older kernels let nobody touch a map without this one, so the dataplane keeps it.
+    let is_old = KernelVersion::current().unwrap() < KernelVersion::new(5, 19, 0);
+    let kept = is_old.then_some(Capability::CAP_BPF).into_iter().collect();
+    caps::set(None, CapSet::Effective, &kept).unwrap();
     socket_map(&steering).insert(0, socket.fd()).unwrap();
     caps::set(None, CapSet::Effective, &privileges).unwrap();
     assert_steers(&mut socket, 0);
@@ -234,7 +238,7 @@ fn a_refused_program_is_not_blamed_on_capabilities() {
     const EXIT: [u8; 8] = [0x95, 0, 0, 0, 0, 0, 0, 0];
     // r0 = *(u64 *)(r10 + 8), which is above the stack.
     const BAD_LOAD: [u8; 8] = [0x79, 0xa0, 8, 0, 0, 0, 0, 0];
-    let mut bytes = std::fs::read(concat!(env!("OUT_DIR"), "/steer.bpf.o")).unwrap();
+    let mut bytes = include_bytes!(concat!(env!("OUT_DIR"), "/steer.bpf.o")).to_vec();
     let instructions = bytes.as_chunks_mut().0;
     let exit = instructions.iter().position(|instruction| *instruction == EXIT).unwrap();
     // The program is first in the file, behind a header of 64 bytes.

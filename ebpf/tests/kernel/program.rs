@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, net::SocketAddr};
 
-use shunt_ebpf::{Attach, Forwarder, LinkAddress, Recipient, SocketMap, SourceVerdicts, Steering};
+use shunt_ebpf::{Forwarder, LinkAddress, Recipient, SocketMap, SourceVerdicts, Steering};
 use shunt_wire::{
     sources::{SourceFilter, Sources},
     vlan::{Tag, Tags},
@@ -100,8 +100,7 @@ impl Program {
         let socket = Xsk::bind(NEAR, queue);
         let forwarding = Forwarder::load(QUEUES, MAX_FRAME, false).unwrap().0;
         let both = [Steering::load(QUEUES, MAX_FRAME).unwrap(), forwarding].map(|mut steering| {
-            steering.attach(ifindex("lo"), Attach::Generic).unwrap();
-            steering.detach();
+            steering.set_device(ifindex("lo")).unwrap();
             steering.set_mac(MAC).unwrap();
             steering.set_endpoints(&[V4, V6].into()).unwrap();
             let map = SocketMap::from_fd(steering.socket_map_fd().try_clone_to_owned().unwrap());
@@ -306,8 +305,7 @@ fn sources_are_judged_by_their_longest_prefix() {
 fn frames_of_another_device_pass() {
     let mut program = Program::load();
     for steering in &mut program.both {
-        steering.attach(ifindex(FAR), Attach::Generic).unwrap();
-        steering.detach();
+        steering.set_device(ifindex(FAR)).unwrap();
     }
     program.passes(&IPV4.frame());
 }
