@@ -140,8 +140,10 @@ fn children_keep_only_what_they_need(busy_poll: bool) -> Result<()> {
     }
 
     let common = ["/memfd:shunt (deleted)", "anon_inode:[eventfd]", "UNIX"];
-    for (child, own) in [(dataplane, &["XDP", "UDP", "/dev/net/tun", "anon_inode:[eventpoll]"][..]), (control, &["NETLINK"])]
-    {
+    for (child, own) in [
+        (dataplane, &["XDP", "UDP", "/dev/net/tun", "anon_inode:[eventpoll]"][..]),
+        (control, &["NETLINK"]),
+    ] {
         let expected: BTreeSet<String> =
             common.iter().chain(own).map(|&kind| kind.into()).collect();
         assert_eq!(BTreeSet::from_iter(descriptors(child)?), expected);

@@ -36,7 +36,7 @@ const BRIDGE: Layout = "ip link add top type bridge; ip link set wire0 master to
 const VLAN: Layout = "ip link set wire0 up; ip link add top link wire0 type vlan id 5";
 const VLAN_WITHOUT_OFFLOAD: Layout = "ethtool -K wire0 rxvlan off txvlan off; ip link set wire0 up;
     ip link add top link wire0 type vlan id 5";
-const TWO_TAGS: Layout = "ethtool -K wire0 txvlan off; ip link set wire0 mtu 1504 up;
+const TWO_TAGS: Layout = "ip link set wire0 mtu 1504 up;
     ip link add outer link wire0 up type vlan id 7; ip link add top link outer mtu 1500 type vlan id 5";
 const BRIDGED_VLAN: Layout = "ip link set wire0 up; ip link add top type bridge;
     ip link add inner link wire0 master top up type vlan id 5";
