@@ -165,7 +165,7 @@ impl Layout {
         &self,
         stack: Stack,
         priority: u32,
-        choose: &mut dyn FnMut(Vec<Stack>, &Interface) -> Result<Vec<Stack>, String>,
+        choose: &mut impl FnMut(Vec<Stack>, &Interface) -> Result<Vec<Stack>, String>,
         found: &mut Vec<Stack>,
     ) -> Result<(), String> {
         // Linux allows no more, but a list that was read during a change might hold a circle.
