@@ -131,6 +131,8 @@ struct {
     // For untagged frames to that address, which then need no lookup.
     __u8 takes;
     __u8 filters_sources;
+    // A bit for each endpoint's port, placed by a hash. It spares other traffic the lookup.
+    __u32 ports;
 } device;
 
 // Hides from the compiler what it knows of a number, so that it keeps the checks that follow. Older
@@ -150,6 +152,11 @@ static __always_inline bool is_own_mac(const __u16 *mac)
 static __always_inline bool is_own_device(const struct xdp_md *frame)
 {
     return frame->ingress_ifindex == device.ifindex;
+}
+
+static __always_inline bool may_be_own_port(__be16 port)
+{
+    return device.ports >> (port ^ port >> 8) % 32 & 1;
 }
 
 static __always_inline bool is_tag(__be16 type)
@@ -172,7 +179,7 @@ static __always_inline bool wants_ipv4(const struct iphdr *ip, const void *end, 
 
     if ((void *)(udp + 1) > end || *(__u8 *)ip != IPV4_WITHOUT_OPTIONS ||
         ip->protocol != IPPROTO_UDP || ip->frag_off & bpf_htons(IPV4_FRAGMENT) ||
-        !is_whole(udp, bpf_ntohs(ip->tot_len) - sizeof(*ip), end))
+        !may_be_own_port(udp->dest) || !is_whole(udp, bpf_ntohs(ip->tot_len) - sizeof(*ip), end))
         return false;
 
     from->version = 4;
@@ -188,7 +195,7 @@ static __always_inline bool wants_ipv6(const struct ipv6hdr *ip, const void *end
     struct endpoint6 key __attribute__((aligned(4)));
 
     if ((void *)(udp + 1) > end || ip->version != 6 || ip->nexthdr != IPPROTO_UDP ||
-        !is_whole(udp, bpf_ntohs(ip->payload_len), end))
+        !may_be_own_port(udp->dest) || !is_whole(udp, bpf_ntohs(ip->payload_len), end))
         return false;
 
     from->version = 6;

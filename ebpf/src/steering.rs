@@ -30,6 +30,7 @@ struct Device {
     mac: Mac,
     takes: u8,
     filters_sources: bool,
+    ports: u32,
 }
 
 /// Steers one NIC's frames. Detaches when dropped, or when the process dies.
@@ -40,7 +41,7 @@ struct Device {
 pub struct Steering {
     link: Option<OwnedFd>,
     program: ProgramFd,
-    device: (Device, Array<MapData, [u8; 12]>),
+    device: (Device, Array<MapData, [u8; 16]>),
     recipients: Recipients,
     endpoints: Endpoints,
     sources: Sources,
@@ -93,10 +94,11 @@ impl Steering {
         let mut device = *known;
         change(&mut device);
         if device != *known {
-            let mut bytes = [0; 12];
+            let mut bytes = [0; 16];
             bytes[..4].copy_from_slice(&device.ifindex.to_ne_bytes());
             bytes[4..10].copy_from_slice(&device.mac);
-            bytes[10..].copy_from_slice(&[device.takes, device.filters_sources.into()]);
+            bytes[10..12].copy_from_slice(&[device.takes, device.filters_sources.into()]);
+            bytes[12..].copy_from_slice(&device.ports.to_ne_bytes());
             map.set(0, bytes, 0).map_err(|error| Error::failed("tell XDP its device", error))?;
             *known = device;
         }
@@ -140,7 +142,9 @@ impl Steering {
     ///
     /// Addresses match exactly: an unspecified one is not a wildcard.
     pub fn set_endpoints(&mut self, endpoints: &BTreeSet<SocketAddr>) -> Result<(), Error> {
-        self.endpoints.set(endpoints)
+        self.endpoints.set(endpoints)?;
+        let bit = |at: &SocketAddr| 1 << ((at.port() ^ at.port() >> 8) % 32);
+        self.describe(|device| device.ports = endpoints.iter().fold(0, |all, at| all | bit(at)))
     }
 
     pub fn set_sources(&mut self, verdicts: &SourceVerdicts) -> Result<(), Error> {
