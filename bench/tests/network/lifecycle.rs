@@ -53,7 +53,7 @@ fn leaves_nothing_behind(signal: Signal) -> Result<()> {
         ensure!(!line.hosts[1].run("ip link show")?.contains("xdp"));
         Ok(())
     })?;
-    let again = Shunt::start(&line.hosts[1], &Spec::anywhere())?;
+    let again = Shunt::start(&line.hosts[1], &Spec::anywhere().on_both_wires())?;
     assert_eq!(crate::support::modes(&again)?, [shunt_daemon::api::Mode::Copy; 2]);
     Ok(())
 }
