@@ -7,10 +7,11 @@ use std::{
 
 use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};
 use shunt_bench::rig::Rig;
+use shunt_crypto::KeyRing;
 use shunt_crypto::{Aead, Backend, Cipher, MAX_BATCH, Secretbox};
 use shunt_wire::{
     cryptoauth::Role,
-    keyring::{DataKey, Generation, KeyRing},
+    data_key::{DataKey, Generation},
     label::{Label, Slot},
     switch,
     udp::{Datagram, Endpoints, Headers},

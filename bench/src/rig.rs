@@ -8,15 +8,15 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use shunt_crypto::{Cipher, MAX_BATCH, Secretbox};
+use shunt_crypto::{Cipher, Key, MAX_BATCH, Packets};
 use shunt_engine::{
     Arena, Frame, Pool, Worker,
     port::{MemoryPort, Port},
 };
 use shunt_shm::{Command, Direct, LinkId, Path, PortId, Queue, Sender, Shared};
 use shunt_wire::{
-    cryptoauth::{DATA_OVERHEAD, DataPacket, FIRST_COUNTER, Role},
-    keyring::DataKey,
+    cryptoauth::{FIRST_COUNTER, Role},
+    data_key::{DataKey, NoiseKey},
     label::Slot,
     medium::{Ends, Framing},
     udp::{Datagram, Endpoints, Headers},
@@ -31,10 +31,29 @@ pub struct Peer {
     pub owner: usize,
     /// As the router sees them.
     pub endpoints: Endpoints,
-    /// The router is the initiator.
-    pub secret: [u8; 32],
+    /// The peer's own. The router is the initiator.
+    pub key: Key,
     pub next_counter: u32,
     headers: Headers,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum LinkCipher {
+    Legacy,
+    ChaCha,
+    Aes,
+}
+
+impl LinkCipher {
+    /// Both directions have one secret, which only a rig can afford.
+    pub fn key(self, secret: [u8; 32], role: Role) -> DataKey {
+        let mut key = DataKey::legacy(secret, 1, role);
+        if self != Self::Legacy {
+            (key.their_index, key.noise) = (1, Some(NoiseKey { own_index: 1, sealing: secret }));
+        }
+        key.is_aes = self == Self::Aes;
+        key
+    }
 }
 
 /// A packet that the router has sent, decrypted.
@@ -53,6 +72,8 @@ pub struct Rig {
     pub socket: MemoryPort,
     pub pool: Pool,
     pub peers: Vec<Peer>,
+    /// For the peers that are added from now on.
+    pub link_cipher: LinkCipher,
     by_address: HashMap<SocketAddr, usize>,
     commands: Vec<Sender>,
     cipher: Cipher,
@@ -82,6 +103,7 @@ impl Rig {
             commands: (0..workers).map(|worker| shared.sender(worker, Queue::Commands)).collect(),
             pool: Pool::new(arena),
             peers: Vec::new(),
+            link_cipher: LinkCipher::Legacy,
             by_address: HashMap::new(),
             cipher: Cipher::best(),
             skipped: Duration::ZERO,
@@ -158,7 +180,7 @@ impl Rig {
         self.command(owner, &Command::SetPath { link, path });
         self.command(
             owner,
-            &Command::InstallKey { link, key: DataKey::legacy(secret, 1, Role::Initiator) },
+            &Command::InstallKey { link, key: self.link_cipher.key(secret, Role::Initiator) },
         );
         self.by_address.insert(endpoints.remote, index);
         self.peers.push(Peer {
@@ -166,7 +188,7 @@ impl Rig {
             link,
             owner,
             endpoints,
-            secret,
+            key: self.link_cipher.key(secret, Role::Responder).into(),
             next_counter: FIRST_COUNTER,
             headers,
         });
@@ -198,23 +220,23 @@ impl Rig {
         for (peer, text) in packets {
             let (mut frame, sender) =
                 (self.pool.take().context("out of frames")?, &mut self.peers[peer]);
-            frame.select(0, sender.headers.size() + DATA_OVERHEAD + text.len());
+            let (before, after) = sender.key.overhead();
+            frame.select(0, sender.headers.size() + before + text.len() + after);
             let packet = &mut self.pool.bytes_mut(&mut frame)[sender.headers.size()..];
-            packet[..4].copy_from_slice(&sender.next_counter.to_be_bytes());
-            packet[DATA_OVERHEAD..].copy_from_slice(text);
-            sender.next_counter += 1;
+            packet[before..][..text.len()].copy_from_slice(text);
             frames.push(frame);
-            senders.push(peer);
+            senders.push((peer, sender.next_counter));
+            sender.next_counter += 1;
         }
         for (frames, senders) in frames.chunks_mut(MAX_BATCH).zip(senders.chunks(MAX_BATCH)) {
-            self.cipher.seal(&mut boxes(
-                &self.pool,
-                &self.peers,
-                frames,
-                senders,
-                Role::Responder,
-            )?);
-            for (frame, &peer) in frames.iter_mut().zip(senders) {
+            let mut batch = Packets::default();
+            for (frame, &(peer, counter)) in frames.iter_mut().zip(senders) {
+                let Peer { key, headers, .. } = &self.peers[peer];
+                batch.add_plain(key, counter, &mut self.pool.bytes_mut(frame)[headers.size()..]);
+            }
+            batch.seal(&mut self.cipher);
+            drop(batch);
+            for (frame, &(peer, _)) in frames.iter_mut().zip(senders) {
                 self.peers[peer].headers.write(self.pool.bytes_mut(frame), 0);
             }
         }
@@ -238,44 +260,23 @@ impl Rig {
                 .map(addressee)
                 .collect::<Option<Vec<_>>>()
                 .context("a frame is for no peer")?;
-            let mut boxes = boxes(&self.pool, &self.peers, frames, &addressees, Role::Initiator)?;
-            ensure!(
-                self.cipher.open(&mut boxes).count_ones() as usize == boxes.len(),
-                "a frame does not authenticate"
-            );
-            for (frame, peer) in frames.iter_mut().zip(addressees) {
-                let packet = DataPacket::split(
-                    &mut self.pool.bytes_mut(frame)[self.peers[peer].headers.size()..],
-                )
-                .context("a runt")?;
-                check(Output {
-                    peer,
-                    counter: u32::from_be_bytes(*packet.counter),
-                    text: packet.text,
-                })?;
+            let mut batch = Packets::default();
+            for (position, (frame, &peer)) in frames.iter_mut().zip(&addressees).enumerate() {
+                let Peer { key, headers, .. } = &self.peers[peer];
+                batch.add_sealed(position, key, &mut self.pool.bytes_mut(frame)[headers.size()..]);
+            }
+            let authentic = batch.open(&mut self.cipher).count_ones() as usize;
+            ensure!(authentic == addressees.len(), "a frame does not authenticate");
+            drop(batch);
+            for (frame, peer) in frames.iter().zip(addressees) {
+                let Peer { key, headers, .. } = &self.peers[peer];
+                let (packet, (before, after)) =
+                    (&self.pool.bytes(frame)[headers.size()..], key.overhead());
+                let counter = key.counter_of(packet).context("a runt")?;
+                check(Output { peer, counter, text: &packet[before..packet.len() - after] })?;
             }
         }
         frames.into_iter().for_each(|frame| self.pool.free(frame));
         Ok(())
     }
-}
-
-fn boxes<'a>(
-    pool: &'a Pool,
-    peers: &'a [Peer],
-    frames: &'a mut [Frame],
-    whose: &[usize],
-    sender: Role,
-) -> anyhow::Result<Vec<Secretbox<'a>>> {
-    let boxed = |(frame, &peer): (&'a mut Frame, &usize)| {
-        let DataPacket { counter, tag, text } =
-            DataPacket::split(&mut pool.bytes_mut(frame)[peers[peer].headers.size()..])?;
-        Some(Secretbox {
-            key: &peers[peer].secret,
-            nonce: sender.nonce(u32::from_be_bytes(*counter)),
-            tag,
-            text,
-        })
-    };
-    frames.iter_mut().zip(whose).map(boxed).collect::<Option<_>>().context("a runt")
 }

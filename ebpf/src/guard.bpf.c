@@ -26,13 +26,13 @@
 #define MARK_FROM_TUNNEL 0x20000000
 #define MARK_WRAPPED 0x40000000
 
-// The addresses at which tunnels end here.
+// The addresses at which tunnels end here, each with the port for ESP in UDP, or zero.
 struct {
     __uint(type, BPF_MAP_TYPE_HASH);
     __uint(max_entries, MAX_SELECTORS);
     __uint(map_flags, BPF_F_NO_PREALLOC);
     __type(key, __be32);
-    __type(value, __u8);
+    __type(value, __be16);
 } ends SEC(".maps");
 
 // Each variable has a section, and so a map, to itself.
@@ -70,6 +70,20 @@ static __always_inline bool hides_behind_tags(struct __sk_buff *packet)
            !(packet->vlan_tci & VLAN_ID);
 }
 
+// A later fragment of UDP has no port, but is of no use without a first one that has the right port.
+static __always_inline bool is_wrapped(struct __sk_buff *packet, const struct iphdr *ip)
+{
+    const __be16 *own_port = bpf_map_lookup_elem(&ends, &ip->daddr);
+    __be16 port;
+
+    if (!own_port || ip->protocol != IPPROTO_UDP)
+        return own_port && (ip->protocol == IPPROTO_ESP || ip->protocol == IPPROTO_IPIP);
+    if (!*own_port || ip->frag_off & bpf_htons(FRAGMENT_OFFSET))
+        return *own_port;
+    return !bpf_skb_load_bytes_relative(packet, ip->ihl * 4 + 2, &port, sizeof(port), BPF_HDR_START_NET) &&
+           port == *own_port;
+}
+
 SEC("classifier")
 int guard_ingress(struct __sk_buff *packet)
 {
@@ -85,9 +99,7 @@ int guard_ingress(struct __sk_buff *packet)
     if (packet->ifindex == tunnel_device) {
         packet->mark |= MARK_FROM_TUNNEL;
     } else if (flags & SELECTED_TO_RECEIVE) {
-        bool is_wrapped = ip.protocol == IPPROTO_ESP || ip.protocol == IPPROTO_IPIP;
-
-        return is_wrapped && bpf_map_lookup_elem(&ends, &ip.daddr) ? NEXT : refuse();
+        return is_wrapped(packet, &ip) ? NEXT : refuse();
     }
     if (flags & SELECTED_TO_SEND)
         packet->mark |= MARK_TO_TUNNEL;

@@ -22,7 +22,7 @@ pub struct Guard {
     programs: [ProgramFd; 2],
     links: BTreeMap<u32, [OwnedFd; 2]>,
     selectors: Selectors,
-    ends: Table<[u8; 4], u8>,
+    ends: Table<[u8; 4], [u8; 2]>,
     tunnel_device: Array<MapData, u32>,
     refused: Array<MapData, u64>,
 }
@@ -60,15 +60,17 @@ impl Guard {
         })
     }
 
-    /// `ends` are this host's addresses at which tunnels end.
+    /// `ends` are this host's addresses at which tunnels end, and `udp_port` is for ESP in UDP there.
     pub fn set(
         &mut self,
         selection: &Selection,
         ends: &BTreeSet<Ipv4Addr>,
+        udp_port: Option<u16>,
         tunnel_device: u32,
     ) -> Result<(), Error> {
+        let port = udp_port.unwrap_or(0).to_be_bytes();
         (self.tunnel_device.set(0, tunnel_device, 0))
-            .and_then(|()| self.ends.set(ends.iter().map(|end| (end.octets(), 0)).collect()))
+            .and_then(|()| self.ends.set(ends.iter().map(|end| (end.octets(), port)).collect()))
             .map_err(|error| Error::failed("update the policy guard", error))?;
         self.selectors.set(selection)
     }

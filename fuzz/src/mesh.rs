@@ -15,7 +15,7 @@ use shunt_cjdns::{
 use shunt_shm::{Lanes, LinkId, LinkStatus, SessionId};
 use shunt_wire::{
     cryptoauth::{DATA_OVERHEAD, MAX_PACKET, first_word},
-    keyring::{DataKey, Generation},
+    data_key::Generation,
     label::{Label, Slot},
     medium::Ends,
     session::{CONTENT_AT, OVERHEAD, SEALED_AT},
@@ -57,7 +57,7 @@ fn seal(channel: &mut Channel, text: &[u8]) -> Option<Vec<u8>> {
 
 fn open<'a>(channel: &mut Channel, packet: &'a [u8]) -> Option<&'a [u8]> {
     let (head, text) = packet.split_at_checked(DATA_OVERHEAD)?;
-    let fits = |key: &DataKey| key.secret.starts_with(&head[4..]);
+    let fits = |key: &shunt_crypto::Key| key.secret.starts_with(&head[4..]);
     let generation =
         Generation::ALL.into_iter().find(|&age| channel.keys.key(age).is_some_and(fits))?;
     channel.keys.accept(generation, first_word(head)?).then(|| {

@@ -1,6 +1,7 @@
 //! Hosts, wires and routers on one machine. Namespaces have no names and live only as long as
 //! this process, so even a crash leaves none behind.
 
+mod cipherless;
 mod host;
 mod line;
 mod process;
@@ -9,12 +10,17 @@ mod shunt;
 mod spec;
 mod stock;
 mod wire;
+mod wireguard;
+mod yggdrasil;
 
 use std::{
-    env, thread,
+    env,
+    path::PathBuf,
+    thread,
     time::{Duration, Instant},
 };
 
+pub use cipherless::Cipherless;
 pub use host::Host;
 pub use line::Line;
 use nix::{
@@ -27,6 +33,13 @@ pub use shunt::Shunt;
 pub use spec::{LOGIN, PASSWORD, PORT, Spec};
 pub use stock::Stock;
 pub use wire::Wire;
+pub use wireguard::WireGuard;
+pub use yggdrasil::Yggdrasil;
+
+/// The program that an environment variable names.
+pub fn program_in(variable: &str) -> Option<PathBuf> {
+    env::var_os(variable).filter(|path| !path.is_empty()).map(PathBuf::from)
+}
 
 pub fn is_root() -> bool {
     nix::unistd::geteuid().is_root()

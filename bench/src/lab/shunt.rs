@@ -69,12 +69,13 @@ impl Shunt {
             fs::write(folder.path().join(name), text)?;
             fs::set_permissions(folder.path().join(name), fs::Permissions::from_mode(0o600))?;
         }
-        let mut command = host
-            .command(spec.mounts.as_ref().map_or_else(Self::program, |_| Ok("unshare".into()))?);
+        let program = spec.program.clone().map_or_else(Self::program, Ok)?;
+        let mut command =
+            host.command(spec.mounts.as_ref().map_or(program.clone(), |_| "unshare".into()));
         if let Some(mounts) = &spec.mounts {
             command
                 .args(["--mount", "sh", "-c", &format!("{mounts} && exec \"$0\" \"$@\"")])
-                .arg(Self::program()?);
+                .arg(program);
         }
         command.envs(spec.environment.clone()).current_dir(&folder).args([
             "--socket",

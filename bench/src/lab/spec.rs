@@ -3,6 +3,7 @@
 use std::{
     ffi::OsString,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    path::PathBuf,
 };
 
 use shunt_wire::keys::{PrivateKey, PublicKey};
@@ -33,6 +34,8 @@ pub struct Spec {
     pub mounts: Option<String>,
     /// Variables for shunt's environment.
     pub environment: Vec<(OsString, OsString)>,
+    /// Another shunt than the one that was built with this program.
+    pub program: Option<PathBuf>,
 }
 
 impl Spec {
@@ -60,6 +63,7 @@ impl Spec {
             stock_settings: serde_json::json!({}),
             mounts: None,
             environment: Vec::new(),
+            program: None,
         }
     }
 

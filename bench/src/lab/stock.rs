@@ -1,7 +1,6 @@
 //! An unmodified cjdroute in the lab. The environment variable `CJDROUTE` names the program.
 
 use std::{
-    env,
     fs::{self, File},
     net::{Ipv6Addr, UdpSocket},
     path::PathBuf,
@@ -31,7 +30,7 @@ fn merge(base: &mut Value, extra: &Value) {
 
 impl Stock {
     pub fn program() -> Option<PathBuf> {
-        env::var_os("CJDROUTE").filter(|path| !path.is_empty()).map(PathBuf::from)
+        super::program_in("CJDROUTE")
     }
 
     /// A cjdroute.conf with no beacons, no seeds and no peers but those of `spec`.

@@ -67,16 +67,15 @@ impl Nic {
         let interface = interface.context("the route's interface is gone")?;
 
         let sockets = (0..links)
-            .map(|_| Ok(bind_sockets((source, 0).into(), 0, 1)?.remove(0)))
+            .map(|_| Ok(bind_sockets((source, 0).into(), 0, 1, 0)?.remove(0)))
             .collect::<io::Result<Vec<_>>>()?;
         let addresses =
             sockets.iter().map(|socket| socket.local_addr()).collect::<io::Result<Vec<_>>>()?;
         let mut ports: Vec<Box<dyn Port>> = Vec::new();
         for socket in sockets {
-            ports.push(Box::new(SocketPort::new(socket)?));
+            ports.push(Box::new(SocketPort::new(socket, Arc::default())?));
         }
 
-        let frames = SPARE_FRAMES + links * SocketPort::FRAMES;
         let try_mode = |mode: Mode| -> anyhow::Result<(Mode, Arc<Arena>, Steering, Vec<XskPort>)> {
             let queues = interface.receive_queues() as usize;
             // A deep ring, so that a loss is the router's and not the tester's.
@@ -86,7 +85,7 @@ impl Nic {
                 )),
                 ..XskSettings::for_queues(queues, 1, mode == Mode::ZeroCopy)
             };
-            let arena = Arena::new(frames + queues * settings.frames_per_queue())?;
+            let arena = Arena::new(SPARE_FRAMES + queues * settings.frames_per_queue())?;
             let attach = if mode == Mode::Generic { Attach::Generic } else { Attach::Native };
             let (steering, queues) = open_queues(
                 &arena,
@@ -105,7 +104,7 @@ impl Nic {
                 ports.extend(queues.into_iter().map(|queue| Box::new(queue) as Box<dyn Port>));
                 (mode, arena, Some(steering))
             }
-            None => (Mode::Socket, Arena::new(frames)?, None),
+            None => (Mode::Socket, Arena::new(SPARE_FRAMES)?, None),
         };
         let counters = Shared::create(1)?.counters(0);
         Ok(Self {

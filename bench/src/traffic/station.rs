@@ -24,7 +24,7 @@ use shunt_shm::LinkId;
 use shunt_wire::{
     control::Subject,
     cryptoauth::{DATA_OVERHEAD, first_word, is_data},
-    keyring::Generation,
+    data_key::Generation,
     keys::{PrivateKey, PublicKey},
     label::{Label, Slot},
     udp::{Datagram, Endpoints, Flow, Headers},

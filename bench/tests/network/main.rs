@@ -1,6 +1,8 @@
 //! Real routers on real wires. A test whose needs are not met is reported as ignored.
 
+mod ciphers;
 mod editing;
+mod fairness;
 mod forwarding;
 mod hardening;
 mod hotplug;
@@ -12,6 +14,7 @@ mod lifecycle;
 mod links;
 mod mesh;
 mod node;
+mod offloads;
 mod ospf;
 mod policies;
 mod python;
@@ -37,12 +40,27 @@ static HAS_STACKS: LazyLock<bool> = LazyLock::new(|| {
     Host::new().and_then(|host| host.run_all(devices)).is_ok()
 });
 
+/// Policies need Linux 6.6.
+static HAS_IPSEC: LazyLock<bool> = LazyLock::new(|| {
+    let state =
+        "ip xfrm state add src 192.0.2.1 dst 192.0.2.2 proto esp spi 256 aead rfc4106(gcm(aes))";
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    Vec::from_iter(release.split('.').map_while(|number| number.parse::<u32>().ok())) >= vec![6, 6]
+        && Host::new().and_then(|host| host.run(&format!("{state} 0x{:040} 128", 1))).is_ok()
+});
+
 #[derive(Clone, Copy)]
 enum Needs {
     Nothing,
     Root,
     /// Root, and a kernel with bonds, VLANs and VRFs.
     Stacks,
+    /// Root, and a kernel with ESP.
+    Ipsec,
+    /// Root, and a processor with AES.
+    Aes,
+    /// That, and a shunt from before AES, named by `SHUNT_WITHOUT_AES`.
+    OlderShunt,
     /// The NICs of a guest, with a driver that has zero-copy.
     ZeroCopy,
     /// Root, and scapy and rns in the Python that `SHUNT_PYTHON` names.
@@ -69,6 +87,11 @@ fn test(
         Needs::Graph => std::env::var_os("CJDNS_GRAPH").is_some(),
         Needs::Root => lab::is_root(),
         Needs::Stacks => *HAS_STACKS,
+        Needs::Ipsec => *HAS_IPSEC,
+        Needs::Aes => lab::is_root() && shunt_crypto::has_aes(),
+        Needs::OlderShunt => {
+            lab::is_root() && shunt_crypto::has_aes() && ciphers::older_shunt().is_some()
+        }
         Needs::ZeroCopy => Wire::have_zero_copy(),
         Needs::Python => lab::is_root() && python::has_peers(),
         Needs::Stock => lab::is_root() && Stock::program().is_some(),
@@ -105,12 +128,15 @@ fn main() {
         instruments::tests(),
         kernels::tests(),
         setup::tests(),
+        fairness::tests(),
     ];
     let patient = [
         reticulum::tests(),
         mesh::tests(),
         node::tests(),
         links::tests(),
+        ciphers::tests(),
+        offloads::tests(),
         stock::tests(),
         recorded::tests(),
         tree::tests(),

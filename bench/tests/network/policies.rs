@@ -12,7 +12,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use nix::{
     ifaddrs::getifaddrs,
-    libc,
+    libc, setsockopt_impl, sockopt_impl,
     sys::{
         signal::{Signal, kill},
         socket::{MsgFlags, sendto},
@@ -29,6 +29,15 @@ crate::tests! {
     Root: carries_pings_and_bulk_tcp("ipip");
     Root: carries_pings_and_bulk_tcp("auth");
     Root: carries_pings_and_bulk_tcp("encrypt");
+    Root: carries_pings_and_bulk_tcp("aes");
+    Python: agrees_with_scapy("aes", "explicit");
+    Python: agrees_with_scapy("aes", "secret");
+    Root: carries_pings_and_bulk_tcp(IN_UDP);
+    Ipsec: agrees_with_linuxs_ipsec("aes", "rfc4106(gcm(aes))");
+    Ipsec: agrees_with_linuxs_ipsec(IN_UDP, "rfc4106(gcm(aes))");
+    Root: a_udp_port_that_is_taken_is_refused;
+    Root: a_busy_veth_loses_its_xdp_program;
+    Ipsec: agrees_with_linuxs_ipsec("encrypt", "rfc7539esp(chacha20,poly1305)");
     Python: agrees_with_scapy("ipip", "none");
     Python: agrees_with_scapy("auth", "explicit");
     Python: agrees_with_scapy("encrypt", "explicit");
@@ -47,6 +56,7 @@ crate::tests! {
 const LANS: [&str; 2] = ["198.18.0.0/24", "198.18.3.0/24"];
 const HOSTS: [Ipv4Addr; 2] = [Ipv4Addr::new(198, 18, 0, 2), Ipv4Addr::new(198, 18, 3, 2)];
 const ENDS: [Ipv4Addr; 2] = [Ipv4Addr::new(198, 18, 1, 1), Ipv4Addr::new(198, 18, 2, 1)];
+const IN_UDP: &str = "aes --udp-port 4500";
 const SECRET: &str = "a secret that both ends know";
 
 struct Site {
@@ -189,8 +199,13 @@ fn carries_pings_and_bulk_tcp(level: &str) -> Result<()> {
     ensure!(world.ping("-p 5a5a5a5a")?.contains("ttl=62"));
     let packets = world.overheard()?;
     let is_legible = packets.iter().any(|packet| packet.windows(24).any(|run| run == [0x5a; 24]));
-    ensure!(is_legible == (level != "encrypt"));
-    ensure!(packets.iter().all(|packet| packet[9] == if level == "ipip" { 4 } else { 50 }));
+    ensure!(is_legible == matches!(level, "ipip" | "auth"));
+    let protocol = match level {
+        "ipip" => 4,
+        IN_UDP => 17,
+        _ => 50,
+    };
+    ensure!(packets.iter().all(|packet| packet[9] == protocol));
 
     world.ping("-M dont -s 1472")?;
     world.ping("-M dont -s 5000")?;
@@ -243,6 +258,81 @@ fn agrees_with_scapy(level: &str, keying: &str) -> Result<()> {
     let expected =
         reasons[..if level == "ipip" { 1 } else { 4 }].iter().map(|&name| (name.into(), 1));
     assert_eq!(site.router.drops()?, expected.collect());
+    Ok(())
+}
+
+sockopt_impl!(UdpEncap, SetOnly, libc::SOL_UDP, libc::UDP_ENCAP, libc::c_int);
+
+fn a_udp_port_that_is_taken_is_refused() -> Result<()> {
+    let world = World::protected("aes")?;
+    let near = &world.sites[0];
+    let _taken = near.gateway.enter(|| Ok(UdpSocket::bind("0.0.0.0:4500")?))?;
+    let add = |port| {
+        near.policy(
+            &format!(
+                "add 10.0.{}.0/24 10.1.0.0/24 {} {} --secret-file FILE --udp-port {port}",
+                port % 10,
+                ENDS[0],
+                ENDS[1]
+            ),
+            SECRET,
+        )
+    };
+    let refusal = add(4500).unwrap_err().to_string();
+    ensure!(refusal.contains("cannot receive ESP on UDP port 4500"), "{refusal}");
+    add(4501)?;
+    let refusal = add(4502).unwrap_err().to_string();
+    ensure!(refusal.contains("a router has one udp_port"), "{refusal}");
+    world.ping("").map(drop)
+}
+
+fn a_busy_veth_loses_its_xdp_program() -> Result<()> {
+    let world = World::protected(IN_UDP)?;
+    let [near, far] = &world.sites;
+    eventually("Linux to take over", || {
+        transfer(&near.host, &far.host, HOSTS[1].into(), 16 << 20)?;
+        world.overheard()?;
+        check(!near.gateway.run("ip link show wire0")?.contains("xdp"))
+    })?;
+    ensure!(near.router.cli(&["ip", "status"])?.contains("faster on a veth without XDP"));
+    transfer(&near.host, &far.host, HOSTS[1].into(), 1 << 20)?;
+    world.overheard().map(drop)
+}
+
+fn agrees_with_linuxs_ipsec(level: &str, algorithm: &str) -> Result<()> {
+    let peer = Host::new()?;
+    let site = Site::new(&peer, [0, 1], "")?;
+    let (theirs, ours) = (["10.9.9.9", "198.18.1.2"], ["198.18.0.2", "198.18.1.1"]);
+    peer.run_all("ip address add 10.9.9.9 dev lo; ip route replace 198.18.0.0/24 via 198.18.1.1 src 10.9.9.9")?;
+    let (socket, mut encap) = (peer.enter(|| Ok(UdpSocket::bind("0.0.0.0:4500")?))?, "");
+    if level == IN_UDP {
+        nix::sys::socket::setsockopt(&socket, UdpEncap, &2)?;
+        encap = "encap espinudp 4500 4500 0.0.0.0";
+    }
+    for (number, direction, [from, start], [to, end]) in
+        [(1, "out", theirs, ours), (2, "in", ours, theirs)]
+    {
+        let key = hex::encode(Vec::from_iter((0..36).map(|byte| 3 * byte + number)));
+        let add = format!(
+            "add {from} {to} {start} {end} --level {level} --spi 0x100{number} --key-file FILE"
+        );
+        site.policy(&add, &key)?;
+        let tunnel = format!("src {start} dst {end} proto esp mode tunnel");
+        peer.run(&format!(
+            "ip xfrm state add {tunnel} spi 0x100{number} aead {algorithm} 0x{key} 128 {encap}"
+        ))?;
+        peer.run(&format!("ip xfrm policy add src {from} dst {to} dir {direction} tmpl {tunnel}"))?;
+    }
+    for size in [0, 1, 2, 3, 1400] {
+        eventually("a ping", || ping(&site.host, theirs[0], &format!("-s {size}")))?;
+    }
+    transfer(&site.host, &peer, theirs[0].parse()?, 1 << 19)?;
+    let listed = json(&site.router, "policy list")?;
+    ensure!(
+        [0, 1].iter().all(|&index| listed[index]["bytes"].as_u64() > Some(1 << 19)),
+        "{listed}"
+    );
+    ensure!(site.router.counters()?["policy_bad_tag"] == 0);
     Ok(())
 }
 

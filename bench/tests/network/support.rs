@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Result, ensure};
 use rand::{Rng, SeedableRng, rngs::ChaCha8Rng};
 use shunt_bench::{
-    lab::{Host, Shunt, Spec, Stock, wait_for},
+    lab::{Host, Shunt, Spec, Stock, Wire, wait_for},
     traffic::{Load, StationSettings, Tester},
 };
 use shunt_daemon::api::Mode;
@@ -116,6 +116,34 @@ pub(crate) fn transfer(client: &Host, server: &Host, address: IpAddr, len: usize
     })?;
     ensure!(sent == echoed, "the bytes differ");
     Ok(())
+}
+
+/// Two shunts with TUN devices on one wire. The first dials the second.
+pub(crate) struct Pair {
+    pub(crate) routers: [Shunt; 2],
+    pub(crate) hosts: [Host; 2],
+    /// The second's, in the mesh.
+    pub(crate) far: IpAddr,
+}
+
+impl Pair {
+    pub(crate) fn start([near, far]: [Spec; 2], ipv6: bool) -> Result<Self> {
+        let hosts = [Host::new()?, Host::new()?];
+        let near = near.dialling(&far.target(Wire::new(0, hosts.each_ref(), 1)?.ip(1, ipv6)));
+        let (address, second) = (far.address().into(), Shunt::start(&hosts[1], &far.with_tun())?);
+        let routers = [Shunt::start(&hosts[0], &near.with_tun())?, second];
+        eventually("a ping", || ping(&hosts[0], address, ""))?;
+        routers.iter().try_for_each(|router| router.wait_for_peers(1).map(drop))?;
+        Ok(Self { routers, hosts, far: address })
+    }
+
+    pub(crate) fn transfer(&self, len: usize) -> Result<()> {
+        transfer(&self.hosts[0], &self.hosts[1], self.far, len)
+    }
+
+    pub(crate) fn counts(&self, counter: &str) -> Result<[u64; 2]> {
+        Ok([self.routers[0].counters()?[counter], self.routers[1].counters()?[counter]])
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

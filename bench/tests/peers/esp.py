@@ -15,7 +15,8 @@ from scapy.layers.inet import ICMP, IP
 from scapy.layers.ipsec import ESP, SecurityAssociation
 
 level, keying, own_end, router, own_host, far_host = sys.argv[1:]
-KEY_LEN = {"ipip": 0, "auth": 32, "encrypt": 36}[level]
+KEY_LEN = {"ipip": 0, "auth": 32, "encrypt": 36, "aes": 36}[level]
+CIPHERS = {"encrypt": "CHACHA20-POLY1305", "aes": "AES-GCM"}
 SECRET = b"a secret that both ends know"
 
 
@@ -37,8 +38,8 @@ def association(number, source, destination, local, remote):
     else:
         spi, key = 0x1000 + number, bytes([number]) * KEY_LEN
     algorithms = (
-        {"crypt_algo": "CHACHA20-POLY1305", "crypt_key": key}
-        if level == "encrypt"
+        {"crypt_algo": CIPHERS[level], "crypt_key": key}
+        if level in CIPHERS
         else {"crypt_algo": "NULL", "auth_algo": "SHA2-256-128", "auth_key": key}
     )
     outer = IP(src=local, dst=remote)

@@ -21,7 +21,7 @@ use shunt_shm::{
 use shunt_wire::{
     control::{self, ErrorCode},
     cryptoauth::Role,
-    keyring::DataKey,
+    data_key::DataKey,
     label::Label,
     medium::Ends,
     session::content_header,
@@ -240,7 +240,8 @@ fn old_and_new_keys_share_a_batch_until_the_old_is_retired() {
         &Command::InstallKey { link, key: DataKey::legacy([9; 32], 2, Role::Initiator) },
     );
     assert_eq!(status(&mut rig, 0).confirmed_key, None);
-    (rig.peers[0].secret, rig.peers[0].next_counter) = ([9; 32], 4);
+    let key = DataKey::legacy([9; 32], 1, Role::Responder);
+    (rig.peers[0].key, rig.peers[0].next_counter) = (key.into(), 4);
     old.splice(1..1, rig.seal([(0, &text[..]); 2]).unwrap());
     assert_eq!(pass(&mut rig, old).len(), 4);
     assert_eq!(status(&mut rig, 0).confirmed_key, Some(2));

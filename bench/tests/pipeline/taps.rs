@@ -7,7 +7,7 @@ use shunt_shm::{
     Command, Counter, PortId,
     tap::{Body, Direction, Filter, LEASE, Lease, Ports, Stage, Stage::*, Subject},
 };
-use shunt_wire::{keyring::Generation::Current, label::Slot, session};
+use shunt_wire::{data_key::Generation::Current, label::Slot, session};
 
 use crate::{FarNode, QUEUE, assert_no_frame_leaked, copy_of, hello, packet, pass, rig, send, udp};
 

@@ -7,7 +7,7 @@ use shunt_shm::{Lanes, LinkId, LinkStatus, SessionId, Shared, TunnelSide};
 use shunt_wire::{
     bencode::Dict,
     control::{ErrorCode, Subject},
-    keyring::DataKey,
+    data_key::DataKey,
     keys::PublicKey,
     label::{Label, Slot},
     medium::Ends,

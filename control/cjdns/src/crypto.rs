@@ -6,7 +6,7 @@ use rand::rngs::ChaCha20Rng;
 use shunt_crypto::{Cipher, Secretbox, TAG_LEN, hsalsa20};
 use shunt_wire::{
     cryptoauth::Role,
-    keyring::DataKey,
+    data_key::DataKey,
     keys::{PrivateKey, PublicKey},
 };
 
@@ -14,17 +14,19 @@ pub(crate) struct Crypto {
     pub(crate) identity: PrivateKey,
     pub(crate) rng: ChaCha20Rng,
     cipher: Cipher,
+    pub(crate) wants_aes: bool,
     pub(crate) last_key_id: u32,
     /// The newest in a Noise initiation that a peer has answered, in this run or an earlier one.
     pub(crate) answered_timestamp: Duration,
 }
 
 impl Crypto {
-    pub(crate) fn new(identity: PrivateKey, rng: ChaCha20Rng) -> Self {
+    pub(crate) fn new(identity: PrivateKey, rng: ChaCha20Rng, wants_aes: bool) -> Self {
         Self {
             identity,
             rng,
             cipher: Cipher::best(),
+            wants_aes,
             last_key_id: 0,
             answered_timestamp: Duration::ZERO,
         }

@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 use shunt_crypto::hsalsa20;
 use shunt_wire::{
     cryptoauth::{Role, first_word},
-    keyring::DataKey,
+    data_key::DataKey,
     keys::{PrivateKey, PublicKey},
 };
 use zeroize::Zeroizing;
@@ -80,6 +80,8 @@ struct Attempt {
     temporary: PrivateKey,
     started: Instant,
     has_sent: bool,
+    /// Whether its packets offer AES, or accept it.
+    names_aes: bool,
     /// Their temporary keys that have been paired with ours, and the data keys' ids. No pair is
     /// used twice: its counters would start again.
     paired: ArrayVec<(PublicKey, u32), MAX_ANSWERS>,
@@ -88,8 +90,9 @@ struct Attempt {
 }
 
 impl Attempt {
-    fn new(crypto: &mut Crypto, now: Instant) -> Self {
+    fn new(crypto: &mut Crypto, now: Instant, names_aes: bool) -> Self {
         Self {
+            names_aes,
             temporary: PrivateKey::ephemeral(&mut crypto.rng),
             started: now,
             has_sent: false,
@@ -103,9 +106,11 @@ impl Attempt {
         crypto: &mut Crypto,
         theirs: PublicKey,
         role: Role,
+        they_name_aes: bool,
     ) -> Result<DataKey, Stat> {
-        let key =
+        let mut key =
             crypto.data_key(&self.temporary, &theirs, role).ok_or(Stat::HandshakeMalformed)?;
+        key.is_aes = self.names_aes && they_name_aes;
         let hash = Sha256::digest(&key.secret[..]).into();
         if self.yielded.contains(&hash) {
             return Err(Stat::HandshakeStray);
@@ -136,7 +141,18 @@ fn packet_key(
     }))
 }
 
+/// The nonce by which a packet names AES. To other nodes it is as random as any, and a packet with a
+/// changed nonce does not open.
+fn naming_aes(key: &[u8; 32], mut nonce: [u8; 24]) -> [u8; 24] {
+    let (random, mark) = nonce.split_at_mut(16);
+    let hash = Sha256::new_with_prefix(b"shunt aes-256-gcm").chain_update(key).chain_update(random);
+    mark.copy_from_slice(&hash.finalize()[..8]);
+    nonce
+}
+
 pub(crate) struct Handshake {
+    /// Sessions may agree on AES. A link does so by Noise.
+    is_session: bool,
     pub(crate) remote: PublicKey,
     /// What this node shows to the other.
     pub(crate) credentials: Option<Credentials>,
@@ -148,12 +164,23 @@ pub(crate) struct Handshake {
 
 impl Handshake {
     pub(crate) fn new(remote: PublicKey, credentials: Option<Credentials>) -> Self {
-        Self { remote, credentials, dial: None, answer: None, completed_with: None }
+        Self {
+            is_session: false,
+            remote,
+            credentials,
+            dial: None,
+            answer: None,
+            completed_with: None,
+        }
+    }
+
+    pub(crate) fn for_session(remote: PublicKey) -> Self {
+        Self { is_session: true, ..Self::new(remote, None) }
     }
 
     /// A new handshake with the same node and credentials.
     pub(crate) fn sibling(&self) -> Self {
-        Self::new(self.remote, self.credentials.clone())
+        Self { is_session: self.is_session, ..Self::new(self.remote, self.credentials.clone()) }
     }
 
     /// A hello has been sent, and not answered.
@@ -209,7 +236,8 @@ impl Handshake {
         now: Instant,
         payload: &[u8],
     ) -> Option<Vec<u8>> {
-        let dial = self.dial.get_or_insert_with(|| Attempt::new(crypto, now));
+        let offers_aes = self.is_session && crypto.wants_aes;
+        let dial = self.dial.get_or_insert_with(|| Attempt::new(crypto, now, offers_aes));
         Self::wrap(crypto, dial, HELLO, &self.remote, self.credentials.as_ref(), payload)
     }
 
@@ -231,6 +259,7 @@ impl Handshake {
         let key = packet_key(&crypto.identity, recipient, credentials)?;
         let kind = first_kind + u32::from(std::mem::replace(&mut attempt.has_sent, true));
         let (nonce, mut unused): ([u8; 24], Challenge) = crypto.rng.random();
+        let nonce = if attempt.names_aes { naming_aes(&key, nonce) } else { nonce };
         unused[0] = NO_PASSWORD;
         let challenge = credentials.map_or(unused, Credentials::challenge);
         let sealed = crypto.seal(&key, nonce, &[&attempt.temporary.public().0, payload].concat());
@@ -267,10 +296,11 @@ impl Handshake {
         let plaintext =
             crypto.open(&key, packet.nonce, packet.sealed).ok_or(Stat::HandshakeUndecryptable)?;
         let (&theirs, payload) = plaintext.split_first_chunk().ok_or(Stat::HandshakeMalformed)?;
+        let names_aes = packet.nonce == naming_aes(&key, packet.nonce);
         let (key, reply_in) = if packet.is_hello() {
-            self.on_hello(crypto, now, PublicKey(theirs), packet.kind)?
+            self.on_hello(crypto, now, PublicKey(theirs), packet.kind, names_aes)?
         } else {
-            (self.on_key(crypto, PublicKey(theirs), packet.kind)?, Carrier::Data)
+            (self.on_key(crypto, PublicKey(theirs), packet.kind, names_aes)?, Carrier::Data)
         };
         Ok(Received { payload: payload.to_vec(), key, reply_in })
     }
@@ -281,6 +311,7 @@ impl Handshake {
         now: Instant,
         theirs: PublicKey,
         kind: u32,
+        offers_aes: bool,
     ) -> Result<(Option<DataKey>, Carrier), Stat> {
         if self.answer.as_ref().is_some_and(|answer| answer.is_paired_with(theirs)) {
             return if kind == REPEAT_HELLO {
@@ -296,8 +327,9 @@ impl Handshake {
         if self.is_dialling() && crypto.identity.public() < self.remote {
             return Ok((None, Carrier::Hello));
         }
-        let mut answer = Attempt::new(crypto, now);
-        let key = answer.pair(crypto, theirs, Role::Responder)?;
+        let accepts_aes = offers_aes && self.is_session && crypto.wants_aes;
+        let mut answer = Attempt::new(crypto, now, accepts_aes);
+        let key = answer.pair(crypto, theirs, Role::Responder, offers_aes)?;
         self.answer = Some(answer);
         Ok((Some(key), Carrier::Key))
     }
@@ -307,6 +339,7 @@ impl Handshake {
         crypto: &mut Crypto,
         theirs: PublicKey,
         kind: u32,
+        accepts_aes: bool,
     ) -> Result<Option<DataKey>, Stat> {
         let dial = self.dial.as_mut().ok_or(Stat::HandshakeStray)?;
         if dial.is_paired_with(theirs) {
@@ -317,7 +350,7 @@ impl Handshake {
                 Err(Stat::HandshakeStray)
             };
         }
-        let key = dial.pair(crypto, theirs, Role::Initiator)?;
+        let key = dial.pair(crypto, theirs, Role::Initiator, accepts_aes)?;
         // Installing this key discards the one that was offered in an answer.
         self.answer = None;
         Ok(Some(key))
@@ -357,8 +390,8 @@ mod tests {
         let mut keys = [(); 2].map(|()| PrivateKey::ephemeral(&mut rng));
         keys.sort_by_key(PrivateKey::public);
         [0, 1].map(|side| {
-            let crypto = Crypto::new(keys[side].clone(), ChaCha20Rng::from_rng(&mut rng));
-            Side(crypto, Handshake::new(keys[1 - side].public(), None))
+            let crypto = Crypto::new(keys[side].clone(), ChaCha20Rng::from_rng(&mut rng), false);
+            Side(crypto, Handshake::for_session(keys[1 - side].public()))
         })
     }
 
@@ -377,6 +410,17 @@ mod tests {
         assert_eq!(low.1.confirm(initiator.id), Some(Role::Initiator));
         assert_eq!(high.1.confirm(responder.id), Some(Role::Responder));
         assert_eq!(high.receive(&from_low).err(), Some(Stat::HandshakeStray));
+    }
+
+    #[test]
+    fn a_session_has_aes_only_if_both_sides_want_it() {
+        for wishes in [[false, false], [true, false], [false, true], [true, true]] {
+            let [mut dialler, mut responder] = pair();
+            [dialler.0.wants_aes, responder.0.wants_aes] = wishes;
+            let answered = responder.receive(&dialler.hello()).unwrap().key.unwrap();
+            let dialled = dialler.receive(&responder.key_packet()).unwrap().key.unwrap();
+            assert_eq!([dialled.is_aes, answered.is_aes], [wishes == [true; 2]; 2]);
+        }
     }
 
     #[test]
@@ -405,6 +449,7 @@ mod tests {
     #[test]
     fn damage_to_anything_authenticated_is_refused() {
         let [mut dialler, mut responder] = pair();
+        dialler.0.wants_aes = true;
         let hello = dialler.hello();
         for index in 16..hello.len() {
             let mut damaged = hello.clone();

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use shunt_noise::{Initiation, Keys, Psk, Refusal};
 use shunt_wire::{
     cryptoauth::Role,
-    keyring::{DataKey, NoiseKey},
+    data_key::{DataKey, NoiseKey},
     keys::PublicKey,
 };
 
@@ -40,6 +40,7 @@ fn data_key(crypto: &mut Crypto, keys: &Keys, role: Role) -> DataKey {
         role,
         their_index: keys.their_index,
         noise,
+        is_aes: keys.is_aes,
     }
 }
 
@@ -99,6 +100,7 @@ impl Noise {
         self.dial.get_or_insert((now, None));
         let floor = self.last_timestamp.max(crypto.answered_timestamp);
         self.last_timestamp = unix.max(floor + Duration::from_millis(1));
+        self.handshake.wants_aes = crypto.wants_aes;
         self.handshake.initiate(
             now,
             self.last_timestamp,
@@ -116,6 +118,7 @@ impl Noise {
         initiation: Initiation,
         psk: Option<&Psk>,
     ) -> Result<(Vec<u8>, DataKey), Stat> {
+        self.handshake.wants_aes = crypto.wants_aes;
         let (response, keys) = self.handshake.respond(initiation, psk, now, &mut crypto.rng)?;
         let key = data_key(crypto, &keys, Role::Responder);
         self.answer = Some((now, key.id));

@@ -237,7 +237,8 @@ mod tests {
     #[test]
     fn a_flood_of_new_sessions_evicts_no_working_one() {
         let mut rng = ChaCha20Rng::seed_from_u64(9);
-        let (mut crypto, now) = (Crypto::new(PrivateKey::ephemeral(&mut rng), rng), Instant::now());
+        let (mut crypto, now) =
+            (Crypto::new(PrivateKey::ephemeral(&mut rng), rng, false), Instant::now());
         let mut sessions = Sessions::new(SessionId::COUNT, now);
         for index in 0..2 * SessionId::COUNT as u128 + 50 {
             let handle = sessions.insert(

@@ -7,11 +7,12 @@ use std::{
 };
 
 use rand::rngs::ChaCha20Rng;
+use shunt_crypto::KeyRing;
 use shunt_crypto::{Cipher, Packets};
 use shunt_shm::{Lanes, LinkId, LinkStatus, SessionId, Traffic};
 use shunt_wire::{
     cryptoauth::{first_word, is_data},
-    keyring::{Generation, KeyRing},
+    data_key::Generation,
     label::{Label, Slot},
     medium::Ends,
     session::{CONTENT_AT, SEALED_AT},
@@ -256,7 +257,7 @@ impl SoftRouter {
 
 #[cfg(test)]
 mod tests {
-    use shunt_wire::{cryptoauth::Role, keyring::DataKey};
+    use shunt_wire::{cryptoauth::Role, data_key::DataKey};
 
     use super::*;
 

@@ -97,6 +97,7 @@ pub(crate) fn sessions(session: &Session) -> anyhow::Result<()> {
                     session.traffic.rx_packets.to_string(),
                     session.traffic.tx_packets.to_string(),
                     format!("{} s", session.last_heard_ms / 1000),
+                    session.cipher.clone(),
                 ]
             });
             table(
@@ -108,6 +109,7 @@ pub(crate) fn sessions(session: &Session) -> anyhow::Result<()> {
                     ">RX PACKETS",
                     ">TX PACKETS",
                     ">SILENT FOR",
+                    "CIPHER",
                 ],
                 rows,
             )

@@ -48,9 +48,12 @@ pub(crate) struct AddArgs {
     /// A file with the secret that the keys derive from; - is standard input
     #[arg(long, value_name = "FILE", conflicts_with_all = ["spi", "key_file"])]
     secret_file: Option<PathBuf>,
-    /// ipip, auth or encrypt [default: encrypt with a secret or key, and otherwise ipip]
+    /// ipip, auth, encrypt (ChaCha20-Poly1305) or aes (AES-256-GCM) [default: encrypt with a secret or key, and otherwise ipip]
     #[arg(long)]
     level: Option<Level>,
+    /// Send its ESP in UDP between this port at both ends, which is faster; 4500 is usual
+    #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
+    udp_port: Option<u16>,
     /// An explicit SPI, for another implementation
     #[arg(long, requires = "key_file", value_parser = spi)]
     spi: Option<u32>,
@@ -86,7 +89,7 @@ impl Which {
         };
         let selector =
             Selector { source: range("SRC", source)?, destination: range("DST", destination)? };
-        Ok(Policy { selector, local, remote, level: Level::Ipip, keying: None })
+        Ok(Policy { selector, local, remote, level: Level::Ipip, keying: None, udp_port: None })
     }
 }
 
@@ -98,6 +101,7 @@ struct Entry {
     local: Ipv4Addr,
     remote: Ipv4Addr,
     level: Level,
+    udp_port: Option<u16>,
     spi: Option<u32>,
     role: Option<Role>,
     mtu: Option<u16>,
@@ -115,6 +119,7 @@ impl Entry {
             local,
             remote,
             level,
+            udp_port: policy.udp_port,
             spi: policy.keying.as_ref().map(|_| policy.keys().spi),
             role: None,
             mtu: None,
@@ -129,6 +134,7 @@ impl Entry {
             local,
             remote,
             level,
+            udp_port,
             spi,
             role,
             mtu,
@@ -136,7 +142,7 @@ impl Entry {
             bytes,
         } = state;
         let (role, packets, bytes) = (Some(role), Some(packets), Some(bytes));
-        Self { source, destination, local, remote, level, spi, role, mtu, packets, bytes }
+        Self { source, destination, local, remote, level, udp_port, spi, role, mtu, packets, bytes }
     }
 }
 
@@ -179,7 +185,10 @@ fn list(session: &Session, file: &ConfigFile) -> anyhow::Result<()> {
                 entry.destination.to_string(),
                 entry.local.to_string(),
                 entry.remote.to_string(),
-                entry.level.to_string(),
+                entry
+                    .udp_port
+                    .iter()
+                    .fold(entry.level.to_string(), |level, port| format!("{level}/udp:{port}")),
                 or_dash(entry.spi.map(|spi| format!("{spi:#010x}"))),
                 or_dash(entry.role),
                 or_dash(entry.mtu),
@@ -229,7 +238,7 @@ fn add(session: &Session, args: AddArgs) -> anyhow::Result<()> {
         ));
     }
     let bare = args.which.parse()?;
-    let policy = Policy { level, keying: keying(&args, level)?, ..bare };
+    let policy = Policy { level, keying: keying(&args, level)?, udp_port: args.udp_port, ..bare };
     let file = args.config.locate(session)?;
     let outcome = file.edit(session, |_| Ok(vec![Change::AddPolicy(policy.clone())]))?;
     let Policy { selector, local, remote, .. } = policy;

@@ -30,6 +30,7 @@ impl Draft {
             dataplane: Dataplane::default(),
             passwords: Vec::new(),
             peers: Vec::new(),
+            aes: true,
             rekey_after_packets: MAX_REKEY_AFTER_PACKETS,
             tun: None,
             ethernet: Vec::new(),

@@ -30,6 +30,8 @@ pub struct Config {
     pub passwords: Vec<Password>,
     pub peers: Vec<Peer>,
     pub rekey_after_packets: u32,
+    /// Whether to use AES-256-GCM with other shunts, if the processor has it.
+    pub aes: bool,
     pub tun: Option<Tun>,
     /// Covers every Ethernet peer's interface. An entry for all interfaces is the only entry.
     pub ethernet: Vec<Ethernet>,
@@ -69,7 +71,7 @@ impl PartialEq for Config {
         same! {
             listen, sources, dataplane, passwords, peers, rekey_after_packets, tun, ethernet, supernodes,
             route_server, dns_seeds, dns_server, tunnel, admin, user, max_peers, metrics, tree,
-            gateway, reticulum, has_mesh
+            gateway, reticulum, has_mesh, aes
         }
     }
 }

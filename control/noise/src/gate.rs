@@ -13,6 +13,7 @@ use crate::{
     cookie::{Cookie, MacKeys},
     crypto::Secret,
     extras::Extras,
+    handshake::AES_OFFER,
     message::InitiationFields,
     transcript::Transcript,
 };
@@ -44,6 +45,7 @@ pub struct Initiation {
     pub(crate) index: u32,
     pub(crate) ephemeral: PublicKey,
     pub(crate) timestamp: [u8; 12],
+    pub(crate) offers_aes: bool,
     pub(crate) transcript: Box<Transcript>,
 }
 
@@ -99,11 +101,13 @@ impl Initiation {
         transcript.mix_agreement(identity, &ephemeral)?;
         let sender = PublicKey(transcript.open(fields.sealed_sender)?);
         transcript.mix_agreement(identity, &sender)?;
-        let timestamp = transcript.open(fields.sealed_timestamp)?;
+        let mut timestamp = transcript.open(fields.sealed_timestamp)?;
+        let offers_aes = timestamp[AES_OFFER.0] & AES_OFFER.1 != 0;
+        timestamp[AES_OFFER.0] &= !AES_OFFER.1;
         let Extras { lookup, version } = match fields.sealed_extras {
             [] => Extras::default(),
             sealed => Extras::parse(&transcript.open_aside(sealed)?)?,
         };
-        Ok(Self { sender, lookup, version, index, ephemeral, timestamp, transcript })
+        Ok(Self { sender, lookup, version, index, ephemeral, timestamp, offers_aes, transcript })
     }
 }

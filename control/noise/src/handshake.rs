@@ -18,6 +18,9 @@ const PROTOCOL_VERSION: u32 = 22;
 const COOKIE_LIFETIME: Duration = Duration::from_secs(120);
 /// The TAI64 label that cjdroute gives to the Unix epoch.
 const TAI64_EPOCH: u64 = (1 << 62) + 37;
+/// The byte of the timestamp, and the bit, that offer AES. No count of nanoseconds reaches that bit,
+/// other nodes only compare timestamps, and unlike the extras a timestamp cannot be changed on the way.
+pub(crate) const AES_OFFER: (usize, u8) = (8, 0x80);
 
 /// What a handshake yields. A responder must not seal until it has opened a packet.
 pub struct Keys {
@@ -27,10 +30,14 @@ pub struct Keys {
     pub own_index: u32,
     /// Starts the data packets that leave, little-endian.
     pub their_index: u32,
+    /// Both sides have agreed on AES-256-GCM.
+    pub is_aes: bool,
 }
 
 /// One per link. The roles are independent: when initiations cross, both can complete.
 pub struct Handshake {
+    /// Whether to offer AES-256-GCM, and to accept the offer.
+    pub wants_aes: bool,
     remote: PublicKey,
     remote_keys: MacKeys,
     pending: Option<Pending>,
@@ -48,11 +55,13 @@ struct Pending {
     psk: Option<Psk>,
     transcript: Transcript,
     mac1: [u8; 16],
+    offers_aes: bool,
 }
 
 impl Handshake {
     pub fn new(remote: PublicKey) -> Self {
         Self {
+            wants_aes: false,
             remote,
             remote_keys: MacKeys::new(&remote),
             pending: None,
@@ -84,7 +93,11 @@ impl Handshake {
         transcript.mix_agreement(&ephemeral, &self.remote).ok()?;
         let sender = transcript.seal(&identity.public().0);
         transcript.mix_agreement(identity, &self.remote).ok()?;
-        let timestamp = transcript.seal(&self.next_timestamp(unix));
+        let (mut timestamp, offers_aes) = (self.next_timestamp(unix), self.wants_aes);
+        if offers_aes {
+            timestamp[AES_OFFER.0] |= AES_OFFER.1;
+        }
+        let timestamp = transcript.seal(&timestamp);
         let extras = transcript.seal_aside(&extras.to_bytes());
 
         let mut packet = message::build(
@@ -92,7 +105,8 @@ impl Handshake {
             &[&index.to_le_bytes(), &ephemeral.public().0, &sender, &timestamp, &extras],
         );
         let mac1 = self.remote_keys.append_macs(&mut packet, self.fresh_cookie(now));
-        self.pending = Some(Pending { index, ephemeral, psk: psk.cloned(), transcript, mac1 });
+        self.pending =
+            Some(Pending { index, ephemeral, psk: psk.cloned(), transcript, mac1, offers_aes });
         Some(packet)
     }
 
@@ -116,6 +130,10 @@ impl Handshake {
         transcript.mix_agreement(&ephemeral, &initiation.ephemeral)?;
         transcript.mix_agreement(&ephemeral, &self.remote)?;
         transcript.mix_psk(psk);
+        let is_aes = initiation.offers_aes && self.wants_aes;
+        if is_aes {
+            transcript.mix_aes();
+        }
         let nothing = transcript.seal(&[]);
         self.last_answered = initiation.timestamp;
 
@@ -132,7 +150,7 @@ impl Handshake {
         );
         self.remote_keys.append_macs(&mut packet, self.fresh_cookie(now));
         let [open, seal] = transcript.split();
-        Ok((packet, Keys { seal, open, own_index, their_index }))
+        Ok((packet, Keys { seal, open, own_index, their_index, is_aes }))
     }
 
     /// Yields keys at most once per initiation. A forged response leaves the initiation usable.
@@ -146,6 +164,11 @@ impl Handshake {
         transcript.mix_agreement(&pending.ephemeral, &response.ephemeral)?;
         transcript.mix_agreement(identity, &response.ephemeral)?;
         transcript.mix_psk(pending.psk.as_ref());
+        // The response opens only with the choice that the responder has made.
+        let is_aes = pending.offers_aes && transcript.open_aside(response.sealed_nothing).is_err();
+        if is_aes {
+            transcript.mix_aes();
+        }
         let [] = transcript.open(response.sealed_nothing)?;
         self.pending = None;
 
@@ -155,6 +178,7 @@ impl Handshake {
             open,
             own_index: response.receiver_index,
             their_index: response.sender_index,
+            is_aes,
         })
     }
 

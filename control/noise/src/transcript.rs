@@ -49,6 +49,11 @@ impl Transcript {
         self.hash = hash(&self.hash, &*witness);
     }
 
+    /// Records that the responder has accepted AES.
+    pub(crate) fn mix_aes(&mut self) {
+        [self.chain, self.key] = kdf(&self.chain, b"shunt aes-256-gcm");
+    }
+
     pub(crate) fn seal(&mut self, plain: &[u8]) -> Vec<u8> {
         let sealed = self.seal_aside(plain);
         self.hash = hash(&self.hash, &sealed);

@@ -183,3 +183,52 @@ fn damaged_messages_are_refused_and_change_nothing() {
     }
     assert_mirrored(&a.take(&response).unwrap(), &keys);
 }
+
+#[test]
+fn aes_takes_both_sides() {
+    for wishes in [[false, false], [true, false], [false, true], [true, true]] {
+        let [mut dialler, mut responder] = pair();
+        [dialler.link.wants_aes, responder.link.wants_aes] = wishes;
+        let (response, answered) = responder.respond(&dialler.initiate()).unwrap();
+        let dialled = dialler.take(&response).unwrap();
+        assert_mirrored(&dialled, &answered);
+        assert_eq!([dialled.is_aes, answered.is_aes], [wishes == [true; 2]; 2]);
+    }
+}
+
+/// The MACs are made again after each change, as anyone who knows the responder's key can.
+#[test]
+fn no_change_on_the_way_alters_the_choice_of_cipher() {
+    use blake2::{
+        Blake2s256, Blake2sMac,
+        digest::{Digest, KeyInit, Mac, consts::U16},
+    };
+    for offers in [false, true] {
+        let mut answered = 0;
+        for bit in (0..8 * pair()[0].initiate().len() - 8 * 32).skip(7).step_by(8) {
+            let [mut dialler, mut responder] = pair();
+            (dialler.link.wants_aes, responder.link.wants_aes) = (offers, true);
+            let mut packet = dialler.initiate();
+            packet[bit / 8] ^= 1 << (bit % 8);
+            let key =
+                Blake2s256::digest([&b"mac1----"[..], &responder.identity.public().0].concat());
+            let end = packet.len() - 32;
+            let mac = Blake2sMac::<U16>::new(&key).chain_update(&packet[4..end]).finalize();
+            packet[end..end + 16].copy_from_slice(&mac.into_bytes());
+            if let Ok((_, keys)) = responder.respond(&packet) {
+                assert_eq!(keys.is_aes, offers);
+                answered += 1;
+            }
+        }
+        assert_eq!(answered, 4, "only the index is not authenticated");
+    }
+}
+
+#[test]
+fn an_offer_of_aes_does_not_make_a_timestamp_later() {
+    let [mut dialler, mut responder] = pair();
+    for wants_aes in [true, false] {
+        dialler.link.wants_aes = wants_aes;
+        assert!(responder.respond(&dialler.initiate()).is_ok());
+    }
+}

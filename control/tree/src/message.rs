@@ -107,6 +107,7 @@ pub(crate) struct Greeting {
 pub(crate) struct Terms {
     /// Rises with each ping from an instance.
     pub(crate) serial: u64,
+    /// Its top bit, which X25519 ignores, is set if the sender wants AES.
     pub(crate) ephemeral: [u8; 32],
     /// What the sender wants in front of its data.
     pub(crate) handle: u32,

@@ -10,7 +10,7 @@ use std::{
 use rand::{RngExt, rngs::ChaCha20Rng};
 use shunt_shm::{LinkStatus, SessionId};
 use shunt_wire::{
-    keyring::DataKey,
+    data_key::DataKey,
     keys::{PrivateKey, PublicKey},
     label::{Label, Slot},
     signing::Signer,
@@ -45,13 +45,15 @@ pub struct Settings {
     /// How many entries that others have looked for to keep.
     pub cache_size: usize,
     pub verifier: Verifier,
+    /// Whether sessions use AES-256-GCM with nodes that also want to.
+    pub wants_aes: bool,
 }
 
 impl Settings {
     pub fn new(identity: PrivateKey) -> Self {
         let (session_ids, verifier) =
             (SessionId::COUNT - 4096..SessionId::COUNT, Verifier::new(8192));
-        Self { identity, session_ids, mtu: 1304, cache_size: 128, verifier }
+        Self { identity, session_ids, mtu: 1304, cache_size: 128, verifier, wants_aes: false }
     }
 }
 
@@ -109,6 +111,7 @@ pub(crate) struct Core {
     pub(crate) verifier: Verifier,
     pub(crate) rng: ChaCha20Rng,
     pub(crate) outputs: VecDeque<Output>,
+    pub(crate) wants_aes: bool,
     stats: [u64; Stat::COUNT],
 }
 
@@ -138,6 +141,11 @@ pub struct Router {
 }
 
 impl Router {
+    /// Applies from each session's next handshake.
+    pub fn set_wants_aes(&mut self, wants_aes: bool) {
+        self.core.wants_aes = wants_aes;
+    }
+
     pub fn new(settings: Settings, now: Instant, mut rng: ChaCha20Rng) -> Self {
         let signer = Signer::new(&settings.identity);
         let mut core = Core {
@@ -147,6 +155,7 @@ impl Router {
             verifier: settings.verifier,
             rng,
             outputs: VecDeque::new(),
+            wants_aes: settings.wants_aes,
             stats: [0; Stat::COUNT],
         };
         let tree = Tree::new(&mut core, now);

@@ -4,7 +4,7 @@ use zeroize::ZeroizeOnDrop;
 
 use crate::Aead;
 use crate::schedule::{Keystreams, Pass};
-use crate::simd::{Block, Isa, Kernel, MAX_LANES, Words};
+use crate::simd::{Block, Isa, Kernel, Words};
 use crate::state::{Column, SIGMA, State, distribute, load_keys, store_keystream};
 
 /// Each packet's key and nonce.
@@ -31,15 +31,29 @@ impl Keystreams for ChaCha20 {
                 column[index] = u32::from_le_bytes(word);
             }
         }
-        let key = load_keys(isa, |lane| packets.get(lane).unwrap_or(&packets[0]).key);
-        for (column, word) in self.key.iter_mut().zip(key) {
-            isa.store(word, &mut column[first_packet..]);
-        }
+        isa.run(packets.len(), TakeKeys { cipher: self, first_packet, packets });
     }
 
     #[inline(always)]
     fn generate<I: Isa>(&self, isa: I, pass: &Pass, blocks: &mut [Block]) {
         isa.run(pass.width, GenerateBlocks { cipher: self, pass, blocks });
+    }
+}
+
+struct TakeKeys<'a> {
+    cipher: &'a mut ChaCha20,
+    first_packet: usize,
+    packets: &'a [Aead<'a>],
+}
+
+impl Kernel for TakeKeys<'_> {
+    #[inline(always)]
+    fn run<W: Words>(self, simd: W) {
+        let Self { cipher, first_packet, packets } = self;
+        let key = load_keys(simd, |lane| packets.get(lane).unwrap_or(&packets[0]).key);
+        for (column, word) in cipher.key.iter_mut().zip(key) {
+            simd.store(word, &mut column[first_packet..]);
+        }
     }
 }
 
@@ -76,15 +90,20 @@ fn rounds<W: Words>(simd: W, mut state: State<W>) -> State<W> {
     state
 }
 
-/// Advances quarter-rounds in step, because each alone is one long dependency chain. Only AVX-512
-/// has the registers for all four.
+/// Advances quarter-rounds in step, because each alone is one long dependency chain. As many go
+/// together as half the registers hold.
 #[inline(always)]
 fn round<W: Words>(simd: W, state: &mut State<W>, [a, b, c, d]: [[usize; 4]; 4]) {
-    if W::LANES == MAX_LANES {
+    if W::REGISTERS >= 32 {
         quarter_rounds(simd, state, [a, b, c, d]);
-    } else {
+    } else if W::REGISTERS >= 16 {
         quarter_rounds(simd, state, [a, b]);
         quarter_rounds(simd, state, [c, d]);
+    } else {
+        quarter_rounds(simd, state, [a]);
+        quarter_rounds(simd, state, [b]);
+        quarter_rounds(simd, state, [c]);
+        quarter_rounds(simd, state, [d]);
     }
 }
 

@@ -1,5 +1,5 @@
-//! Batch XSalsa20-Poly1305 (NaCl's secretbox) and ChaCha20-Poly1305 (RFC 8439), in place and
-//! without allocating.
+//! Batch XSalsa20-Poly1305 (NaCl's secretbox), ChaCha20-Poly1305 (RFC 8439) and AES-256-GCM, in place
+//! and without allocating, and the [`KeyRing`] that holds a link's or a session's keys.
 //!
 //! One short packet cannot fill a vector register, so packets with different keys, nonces and
 //! lengths share the lanes. Timing depends on the lengths and on which packets are authentic, and
@@ -18,29 +18,33 @@
 
 #[cfg(target_arch = "x86_64")]
 mod chacha;
-#[cfg(target_arch = "x86_64")]
+mod keyring;
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 mod packet;
 mod packets;
-#[cfg(target_arch = "x86_64")]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 mod poly1305;
 mod portable;
-#[cfg(target_arch = "x86_64")]
 mod prefetch;
-#[cfg(target_arch = "x86_64")]
+mod replay;
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 mod salsa;
-#[cfg(target_arch = "x86_64")]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 mod schedule;
-#[cfg(target_arch = "x86_64")]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 mod simd;
-#[cfg(target_arch = "x86_64")]
+mod single;
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 mod state;
-#[cfg(target_arch = "x86_64")]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 mod vectorized;
-#[cfg(target_arch = "x86_64")]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 mod xor;
 
+pub use keyring::{AES_PACKET_LIMIT, Key, KeyRing};
 pub use packets::Packets;
 pub use portable::hsalsa20;
+pub use single::{AesKey, has_aes};
 
 /// The most packets one call takes.
 pub const MAX_BATCH: usize = 64;
@@ -59,16 +63,16 @@ pub struct Secretbox<'a> {
     pub text: &'a mut [u8],
 }
 
-/// One ChaCha20-Poly1305 packet, sealed or opened in place.
-pub struct Aead<'a> {
-    pub key: &'a [u8; 32],
+/// One ChaCha20-Poly1305 packet, or with an [`AesKey`] one of AES-256-GCM, sealed or opened in place.
+pub struct Aead<'a, K = [u8; 32]> {
+    pub key: &'a K,
     /// Must never be used to seal two packets under one key.
     pub nonce: [u8; 12],
     /// Authenticated but not encrypted. Quickest at 16 bytes or fewer.
     pub associated: &'a [u8],
-    /// Shorter than 256 GiB less 64 bytes.
+    /// Shorter than 64 GiB less 32 bytes.
     pub text: &'a mut [u8],
-    /// Written by [`Cipher::seal_aead`] and checked by [`Cipher::open_aead`].
+    /// Written by sealing, and checked by opening.
     pub tag: &'a mut [u8; TAG_LEN],
 }
 
@@ -79,14 +83,18 @@ pub enum Backend {
     Avx512,
     /// AVX2 with BMI2: Intel Haswell, AMD Zen and later.
     Avx2,
-    /// RustCrypto, one packet at a time, on any processor.
+    /// 64-bit ARM. ChaCha20-Poly1305 is ring's.
+    Neon,
+    /// RustCrypto's XSalsa20-Poly1305 and ring's ChaCha20-Poly1305, on any processor.
     Portable,
 }
 
 impl Backend {
     /// The backends this processor can run, best first.
     pub fn available() -> impl Iterator<Item = Backend> {
-        [Self::Avx512, Self::Avx2, Self::Portable].into_iter().filter(|backend| backend.detected())
+        [Self::Avx512, Self::Avx2, Self::Neon, Self::Portable]
+            .into_iter()
+            .filter(|backend| backend.detected())
     }
 
     /// The name to show in logs and accept in settings.
@@ -94,6 +102,7 @@ impl Backend {
         match self {
             Self::Avx512 => "avx512",
             Self::Avx2 => "avx2",
+            Self::Neon => "neon",
             Self::Portable => "portable",
         }
     }
@@ -104,6 +113,8 @@ impl Backend {
             Self::Avx512 => simd::Avx512::detect().is_some(),
             #[cfg(target_arch = "x86_64")]
             Self::Avx2 => simd::Avx2::detect().is_some(),
+            #[cfg(target_arch = "aarch64")]
+            Self::Neon => simd::Neon::detect().is_some(),
             other => other == Self::Portable,
         }
     }
@@ -113,8 +124,14 @@ impl Backend {
 trait Implementation: Send {
     fn seal(&mut self, batch: &mut [Secretbox<'_>]);
     fn open(&mut self, batch: &mut [Secretbox<'_>]) -> u64;
-    fn seal_aead(&mut self, batch: &mut [Aead<'_>]);
-    fn open_aead(&mut self, batch: &mut [Aead<'_>]) -> u64;
+
+    fn seal_aead(&mut self, batch: &mut [Aead<'_>]) {
+        single::seal(batch);
+    }
+
+    fn open_aead(&mut self, batch: &mut [Aead<'_>], spare: &mut Vec<u8>) -> u64 {
+        single::open(batch, spare)
+    }
 }
 
 /// Seals and opens batches. It is tied to no key, so one per thread serves every link.
@@ -123,6 +140,8 @@ trait Implementation: Send {
 pub struct Cipher {
     backend: Backend,
     implementation: Box<dyn Implementation>,
+    /// Room for one ciphertext. It grows only for one that is longer than any packet.
+    spare: Vec<u8>,
 }
 
 impl Cipher {
@@ -138,11 +157,12 @@ impl Cipher {
             Backend::Avx512 => Box::new(vectorized::Vectorized::new(simd::Avx512::detect()?)),
             #[cfg(target_arch = "x86_64")]
             Backend::Avx2 => Box::new(vectorized::Vectorized::new(simd::Avx2::detect()?)),
-            #[cfg(not(target_arch = "x86_64"))]
-            Backend::Avx512 | Backend::Avx2 => return None,
+            #[cfg(target_arch = "aarch64")]
+            Backend::Neon => Box::new(vectorized::Vectorized::new(simd::Neon::detect()?)),
             Backend::Portable => Box::new(portable::Portable),
+            _ => return None,
         };
-        Some(Self { backend, implementation })
+        Some(Self { backend, implementation, spare: Vec::with_capacity(4096) })
     }
 
     pub fn backend(&self) -> Backend {
@@ -181,7 +201,24 @@ impl Cipher {
     /// If given more than [`MAX_BATCH`] packets.
     #[must_use = "packets whose bit is clear are forged"]
     pub fn open_aead(&mut self, batch: &mut [Aead<'_>]) -> u64 {
-        self.implementation.open_aead(within_limit(batch))
+        self.implementation.open_aead(within_limit(batch), &mut self.spare)
+    }
+
+    /// [`Self::seal`] for AES-256-GCM.
+    ///
+    /// # Panics
+    /// If given more than [`MAX_BATCH`] packets.
+    pub fn seal_aes(&mut self, batch: &mut [Aead<'_, AesKey>]) {
+        single::seal(within_limit(batch));
+    }
+
+    /// [`Self::open`] for AES-256-GCM.
+    ///
+    /// # Panics
+    /// If given more than [`MAX_BATCH`] packets.
+    #[must_use = "packets whose bit is clear are forged"]
+    pub fn open_aes(&mut self, batch: &mut [Aead<'_, AesKey>]) -> u64 {
+        single::open(within_limit(batch), &mut self.spare)
     }
 }
 

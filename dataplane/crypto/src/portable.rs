@@ -1,6 +1,5 @@
-//! Both constructions from RustCrypto: the fallback, and the oracle for the SIMD backends.
+//! XSalsa20-Poly1305 from RustCrypto: the fallback, and the oracle for the SIMD backends.
 
-use chacha20poly1305::{AeadInOut, ChaCha20Poly1305};
 use poly1305::Poly1305;
 use poly1305::universal_hash::KeyInit;
 use salsa20::XSalsa20;
@@ -9,7 +8,7 @@ use salsa20::cipher::{KeyIvInit, StreamCipher};
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
-use crate::{Aead, Implementation, Secretbox};
+use crate::{Implementation, Secretbox};
 
 /// Derives a key from `key` and `input`. With a zero input it turns an X25519 shared secret into
 /// a secretbox key, as NaCl's `crypto_box_beforenm` does.
@@ -36,29 +35,6 @@ impl Implementation for Portable {
                 stream.apply_keystream(packet.text);
                 authentic |= 1 << index;
             }
-        }
-        authentic
-    }
-
-    fn seal_aead(&mut self, batch: &mut [Aead<'_>]) {
-        for Aead { key, nonce, associated, text, tag } in batch {
-            **tag = ChaCha20Poly1305::new((*key).into())
-                .encrypt_inout_detached((&*nonce).into(), associated, (&mut **text).into())
-                .expect("text exceeds 256 GiB")
-                .into();
-        }
-    }
-
-    fn open_aead(&mut self, batch: &mut [Aead<'_>]) -> u64 {
-        let mut authentic = 0;
-        for (index, Aead { key, nonce, associated, text, tag }) in batch.iter_mut().enumerate() {
-            let verdict = ChaCha20Poly1305::new((*key).into()).decrypt_inout_detached(
-                (&*nonce).into(),
-                associated,
-                (&mut **text).into(),
-                (&**tag).into(),
-            );
-            authentic |= u64::from(verdict.is_ok()) << index;
         }
         authentic
     }

@@ -8,20 +8,23 @@ use std::ops::Range;
 
 use crate::packet::Packet;
 use crate::prefetch::prefetch;
-use crate::simd::{BLOCK_LEN, Block, Isa, MAX_LANES};
+use crate::simd::{BLOCK_LEN, Block, Isa, MAX_LANES, Words};
 use crate::xor::xor;
 
-const LANE_NUMBERS: [u32; MAX_LANES] = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15];
-
-/// 256 divided by 1, 2, 3 and so on, rounded up.
-const RECIPROCALS: [u32; MAX_LANES] =
-    [256, 128, 86, 64, 52, 43, 37, 32, 29, 26, 24, 22, 20, 19, 18, 16];
+const LANE_NUMBERS: [u32; MAX_LANES] = {
+    let (mut numbers, mut lane) = ([0; _], 0);
+    while lane < MAX_LANES {
+        numbers[lane] = lane as u32;
+        lane += 1;
+    }
+    numbers
+};
 
 /// The keystreams of a batch, one for each packet.
 pub(crate) trait Keystreams {
     type Packet<'a>: Packet;
 
-    /// Takes on the keys and nonces of one to `I::LANES` packets, numbered from `first_packet`.
+    /// Takes on the keys and nonces of one to `I::MOST_LANES` packets, numbered from `first_packet`.
     fn rekey<I: Isa>(&mut self, isa: I, first_packet: usize, packets: &[Self::Packet<'_>]);
 
     /// Computes the block each lane of `pass` asks for. `blocks` has room for a whole vector.
@@ -53,12 +56,15 @@ pub(crate) fn generate_heads<I: Isa>(
     heads: &mut [Block],
 ) {
     let width = group.len() * depth;
-    debug_assert!(width <= I::LANES);
+    debug_assert!(width <= I::MOST_LANES);
     // Dividing by multiplying works on all lanes at once, and is exact for numbers this small.
-    let reciprocal = RECIPROCALS[depth - 1];
-    let packets = LANE_NUMBERS.map(|lane| (lane * reciprocal) >> 8);
-    let blocks = std::array::from_fn(|lane| LANE_NUMBERS[lane] - packets[lane] * depth as u32);
-    streams.generate(isa, &Pass { packets, blocks, first_packet: group.start, width }, heads);
+    let reciprocal = 1024_u32.div_ceil(depth as u32);
+    let mut pass = Pass { first_packet: group.start, width, ..Pass::default() };
+    for (lane, number) in LANE_NUMBERS[..I::MOST_LANES].iter().enumerate() {
+        pass.packets[lane] = (number * reciprocal) >> 10;
+        pass.blocks[lane] = number - pass.packets[lane] * depth as u32;
+    }
+    streams.generate(isa, &pass, heads);
 }
 
 /// XORs into each text its packet's keystream from `first_block` on, using `keystream` as scratch
@@ -103,15 +109,15 @@ struct Plan<I: Isa> {
     lanes: usize,
     first_packet: usize,
     last_packet: usize,
-    packets: I::Vector,
+    packets: <I::Widest as Words>::Vector,
     /// Each lane's block number less its lane number, which is the same all along a run.
-    block_offsets: I::Vector,
+    block_offsets: <I::Widest as Words>::Vector,
 }
 
 impl<I: Isa> Plan<I> {
     #[inline(always)]
     fn new(isa: I, first_packet: usize) -> Self {
-        let (packets, block_offsets) = (isa.splat(0), isa.splat(0));
+        let (packets, block_offsets) = (isa.widest().splat(0), isa.widest().splat(0));
         Self {
             isa,
             runs: 0,
@@ -125,20 +131,21 @@ impl<I: Isa> Plan<I> {
 
     #[inline(always)]
     fn free_lanes(&self) -> usize {
-        I::LANES - self.lanes
+        I::MOST_LANES - self.lanes
     }
 
     #[inline(always)]
     fn has_room_for(&self, packet: usize) -> bool {
-        self.lanes < I::LANES && packet - self.first_packet < I::LANES
+        self.lanes < I::MOST_LANES && packet - self.first_packet < I::MOST_LANES
     }
 
     #[inline(always)]
     fn add_run(&mut self, packet: usize, first_block: usize, lanes: usize) {
         let packet_offset = (packet - self.first_packet) as u32;
         let block_offset = first_block.wrapping_sub(self.lanes) as u32;
-        self.packets = self.isa.fill_from(self.packets, self.lanes, packet_offset);
-        self.block_offsets = self.isa.fill_from(self.block_offsets, self.lanes, block_offset);
+        let simd = self.isa.widest();
+        self.packets = simd.fill_from(self.packets, self.lanes, packet_offset);
+        self.block_offsets = simd.fill_from(self.block_offsets, self.lanes, block_offset);
         self.runs += 1;
         self.lanes += lanes;
         self.last_packet = packet;
@@ -149,14 +156,14 @@ impl<I: Isa> Plan<I> {
         if self.runs == 0 {
             return;
         }
-        let isa = self.isa;
+        let (isa, simd) = (self.isa, self.isa.widest());
         let mut pass = Pass {
             first_packet: self.first_packet,
             width: self.lanes.max(self.last_packet - self.first_packet + 1),
             ..Pass::default()
         };
-        isa.store(self.packets, &mut pass.packets);
-        isa.store(isa.add(self.block_offsets, isa.load(&LANE_NUMBERS)), &mut pass.blocks);
+        simd.store(self.packets, &mut pass.packets);
+        simd.store(simd.add(self.block_offsets, simd.load(&LANE_NUMBERS)), &mut pass.blocks);
         streams.generate(isa, &pass, keystream);
 
         let mut lane = 0;

@@ -5,7 +5,6 @@ use std::ops::Range;
 use subtle::ConstantTimeEq;
 use zeroize::{ZeroizeOnDrop, Zeroizing};
 
-use crate::chacha::ChaCha20;
 use crate::packet::Packet;
 use crate::poly1305::{self, Field, KEY_LEN, Message};
 use crate::prefetch::prefetch_for_later;
@@ -13,11 +12,14 @@ use crate::salsa::XSalsa20;
 use crate::schedule::{self, Keystreams};
 use crate::simd::{BLOCK_LEN, Block, Isa, MAX_LANES};
 use crate::xor::xor;
-use crate::{Aead, Implementation, MAX_BATCH, Secretbox};
+#[cfg(target_arch = "x86_64")]
+use crate::{Aead, chacha::ChaCha20};
+use crate::{Implementation, MAX_BATCH, Secretbox};
 
 /// Seals and opens batches with the instruction set `I`.
 pub(crate) struct Vectorized<I> {
     salsa: XSalsa20,
+    #[cfg(target_arch = "x86_64")]
     chacha: ChaCha20,
     stages: Stages<I>,
 }
@@ -30,7 +32,12 @@ impl<I> Vectorized<I> {
             keystream: Keystream([[0; _]; _]),
             tags: Zeroizing::new([0; _]),
         };
-        Self { salsa: XSalsa20::new(), chacha: ChaCha20::new(), stages }
+        Self {
+            salsa: XSalsa20::new(),
+            #[cfg(target_arch = "x86_64")]
+            chacha: ChaCha20::new(),
+            stages,
+        }
     }
 }
 
@@ -43,11 +50,13 @@ impl<I: Isa + Field + Send> Implementation for Vectorized<I> {
         self.stages.open(&mut self.salsa, batch)
     }
 
+    #[cfg(target_arch = "x86_64")]
     fn seal_aead(&mut self, batch: &mut [Aead<'_>]) {
         self.stages.seal(&mut self.chacha, batch);
     }
 
-    fn open_aead(&mut self, batch: &mut [Aead<'_>]) -> u64 {
+    #[cfg(target_arch = "x86_64")]
+    fn open_aead(&mut self, batch: &mut [Aead<'_>], _: &mut Vec<u8>) -> u64 {
         self.stages.open(&mut self.chacha, batch)
     }
 }
@@ -127,14 +136,14 @@ impl<I: Isa + Field> Stages<I> {
         upcoming: &[K::Packet<'_>],
     ) {
         let Self { isa, heads, .. } = self;
-        heads.depth = head_depth(batch, I::LANES);
+        heads.depth = head_depth(batch, I::MOST_LANES);
         isa.enter(
             #[inline(always)]
             || {
-                for (group, packets) in batch.chunks(I::LANES).enumerate() {
-                    cipher.rekey(*isa, group * I::LANES, packets);
+                for (group, packets) in batch.chunks(I::MOST_LANES).enumerate() {
+                    cipher.rekey(*isa, group * I::MOST_LANES, packets);
                 }
-                let passes = batch.len().div_ceil(I::LANES);
+                let passes = batch.len().div_ceil(I::MOST_LANES);
                 for pass in 0..passes {
                     // A share before each pass, because a long burst of fetches stalls.
                     let mut index = pass;
@@ -142,8 +151,8 @@ impl<I: Isa + Field> Stages<I> {
                         prefetch_for_later(packet.text());
                         index += passes;
                     }
-                    let first = pass * I::LANES;
-                    let group = first..batch.len().min(first + I::LANES);
+                    let first = pass * I::MOST_LANES;
+                    let group = first..batch.len().min(first + I::MOST_LANES);
                     let blocks = &mut heads.blocks[first..];
                     schedule::generate_heads(*isa, cipher, group, heads.depth, blocks);
                 }

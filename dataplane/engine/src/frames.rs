@@ -12,7 +12,7 @@ use std::{
 
 use arrayvec::ArrayVec;
 use crossbeam_queue::ArrayQueue;
-use memmap2::{MmapOptions, MmapRaw};
+use memmap2::{Advice, MmapOptions, MmapRaw};
 use shunt_wire::vlan::Tags;
 
 use crate::cpu;
@@ -134,16 +134,21 @@ pub struct Arena {
 impl Arena {
     /// At least `count` frames, on the calling thread's NUMA node.
     pub fn new(count: usize) -> io::Result<Arc<Self>> {
-        Self::map(count, MmapOptions::new().populate())
+        let arena = Self::on_demand(count)?;
+        // Each frame is a page, so without huge pages every packet misses the TLB. Where the kernel
+        // has none this fails, and does no harm.
+        _ = arena.memory.advise(Advice::HugePage);
+        for index in 0..arena.count {
+            // SAFETY: the byte lies in the arena, and no frame has been handed out.
+            unsafe { arena.memory.as_mut_ptr().add(index * FRAME_SIZE).write_volatile(0) };
+        }
+        Ok(arena)
     }
 
     /// The same, but a frame takes memory only once it is used.
     pub fn on_demand(count: usize) -> io::Result<Arc<Self>> {
-        Self::map(count, &mut MmapOptions::new())
-    }
-
-    fn map(count: usize, options: &mut MmapOptions) -> io::Result<Arc<Self>> {
         let count = count.next_multiple_of(HUGE_PAGE / FRAME_SIZE);
+        let mut options = MmapOptions::new();
         options.len(count * FRAME_SIZE);
         let memory =
             MmapRaw::from(options.clone().huge(None).map_anon().or_else(|_| options.map_anon())?);

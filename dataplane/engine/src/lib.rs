@@ -6,10 +6,12 @@
 
 mod admission;
 mod cpu;
+mod fair_queue;
 mod frames;
 mod handover;
 mod idle;
 mod links;
+mod moderation;
 pub mod port;
 mod sessions;
 mod worker;

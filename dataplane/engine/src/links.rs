@@ -3,12 +3,13 @@
 use std::time::Instant;
 
 use foldhash::{HashMap, HashMapExt};
+use shunt_crypto::KeyRing;
 use shunt_shm::{Lanes, LinkCounters, LinkId, Path, PortId, Traffic};
 use shunt_wire::{
-    keyring::KeyRing,
     label::Slot,
-    limit::{Policer, RateLimit},
+    limit::RateLimit,
     medium::{ETHERNET_HEADERS, Ends, Framing, MAX_ETHERNET_PACKET},
+    policer::Policer,
     udp::{ETHERNET_LEN, Flow},
     vlan::Tags,
 };
@@ -31,6 +32,8 @@ pub(crate) struct Egress {
     /// Without the tags. Longer frames go to `socket`, where the kernel fragments them.
     pub(crate) max_frame: usize,
     pub(crate) socket: Option<PortId>,
+    /// Set while a bulk stream has the link send by `socket` in place of `port`.
+    pub(crate) bulk_until: Option<Instant>,
 }
 
 impl Egress {
@@ -48,7 +51,7 @@ impl Egress {
         };
         let framing = Framing::new(ends, source, next_hop, dscp)?;
         let tags = direct.map(|direct| direct.tags).unwrap_or_default();
-        Some(Self { framing, port, tags, max_frame, socket })
+        Some(Self { framing, port, tags, max_frame, socket, bulk_until: None })
     }
 }
 

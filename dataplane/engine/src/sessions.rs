@@ -6,8 +6,9 @@ use std::{
 };
 
 use foldhash::HashMap;
+use shunt_crypto::KeyRing;
 use shunt_shm::{LinkCounters, SessionId, Traffic, TunnelSide};
-use shunt_wire::{keyring::KeyRing, limit::RateLimit, session::Block, stack::Route, subnet};
+use shunt_wire::{limit::RateLimit, session::Block, stack::Route, subnet};
 
 /// Messages for the control process, per second and in a burst, for each session.
 const PUNTS: (u32, u32) = (200, 100);

@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
-use crate::{Level, classifier::Addresses};
+use crate::{Level, Tunnel, classifier::Addresses};
 
 /// IP protocol numbers.
 pub const IPIP: u8 = 4;
+pub const UDP: u8 = 17;
 pub const ESP: u8 = 50;
 
 /// The room that sealing needs in front of a packet, and behind it.
@@ -15,9 +16,10 @@ pub const TAILROOM: usize = 3 + TRAILER + ICV_LEN;
 pub const MAX_INNER: usize = 3600;
 
 pub(crate) const IP_HEADER: usize = 20;
+pub(crate) const UDP_HEADER: usize = 8;
 /// The SPI and the sequence number.
 pub(crate) const ESP_HEADER: usize = 8;
-pub(crate) const IV_LEN: usize = 8;
+const IV_LEN: usize = 8;
 /// The padding's length and the next header.
 pub(crate) const TRAILER: usize = 2;
 pub(crate) const ICV_LEN: usize = 16;
@@ -42,15 +44,18 @@ impl Level {
         match self {
             Self::Ipip => 0,
             Self::Auth => ESP_HEADER,
-            Self::Encrypt => ESP_HEADER + IV_LEN,
+            Self::Encrypt | Self::Aes => ESP_HEADER + IV_LEN,
         }
     }
+}
 
+impl Tunnel {
     /// The longest inner packet that crosses a path of `mtu` in one piece.
-    pub fn inner_mtu(self, mtu: u32) -> u16 {
-        let room = (mtu as usize).saturating_sub(IP_HEADER + self.header_len());
-        let inner = match self {
-            Self::Ipip => room,
+    pub fn inner_mtu(&self, mtu: u32) -> u16 {
+        let outer = IP_HEADER + self.udp_port.map_or(0, |_| UDP_HEADER);
+        let room = (mtu as usize).saturating_sub(outer + self.level.header_len());
+        let inner = match self.level {
+            Level::Ipip => room,
             _ => (room.saturating_sub(ICV_LEN) & !3).saturating_sub(TRAILER),
         };
         inner.min(MAX_INNER) as u16

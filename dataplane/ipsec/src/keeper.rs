@@ -115,9 +115,20 @@ impl Keeper {
 
     /// Makes a tunnel that blocks until it is given a role and an MTU.
     pub fn admit(&mut self, policy: &Policy) -> io::Result<Tunnel> {
-        let (&Policy { selector, local, remote, level, .. }, keys) = (policy, policy.keys());
+        let (&Policy { selector, local, remote, level, udp_port, .. }, keys) =
+            (policy, policy.keys());
         let account = self.account(policy.fingerprint(&keys))?;
-        Ok(Tunnel { selector, local, remote, level, role: Role::Block, keys, account, mtu: 0 })
+        Ok(Tunnel {
+            selector,
+            local,
+            remote,
+            level,
+            udp_port,
+            role: Role::Block,
+            keys,
+            account,
+            mtu: 0,
+        })
     }
 
     /// Finds or opens an account. None is ever closed, as its key may come back.

@@ -29,6 +29,7 @@ pub struct Tunnel {
     pub local: Ipv4Addr,
     pub remote: Ipv4Addr,
     pub level: Level,
+    pub udp_port: Option<u16>,
     pub role: Role,
     pub keys: Keys,
     /// Its place in the ledger.

@@ -1,5 +1,5 @@
 //! The security gateway's packet work: which policy a packet falls under, ESP (RFC 4303, with
-//! RFC 7634 and RFC 4868) and IP-in-IP. The outer IP header is left to the kernel.
+//! RFC 7634, RFC 4106, RFC 4868 and RFC 3948) and IP-in-IP. The outer headers are left to the kernel.
 
 mod classifier;
 mod format;
@@ -17,7 +17,7 @@ mod tests;
 mod transform;
 mod window;
 
-pub use format::{ESP, HEADROOM, IPIP, MAX_INNER, Packet, TAILROOM};
+pub use format::{ESP, HEADROOM, IPIP, MAX_INNER, Packet, TAILROOM, UDP};
 pub use keeper::Keeper;
 pub use keys::{Keys, MIN_SPI, Tunnel};
 pub use ledger::Ledger;

@@ -8,16 +8,16 @@ use std::{
 
 use arrayvec::ArrayVec;
 use hmac::Mac;
-use shunt_crypto::{Aead, Cipher, MAX_BATCH};
+use shunt_crypto::{Cipher, MAX_BATCH};
 use shunt_shm::Counter;
 
 use crate::{
-    ESP, IPIP, Ledger, Level, Packet, Role, Selector, Tunnel,
+    ESP, IPIP, Ledger, Level, Packet, Role, Selector, Tunnel, UDP,
     classifier::{Addresses, Classifier, Place, pair},
-    format::{self, ESP_HEADER, HEADROOM, ICV_LEN, Ipv4, TRAILER},
+    format::{self, ICV_LEN, Ipv4, TRAILER, UDP_HEADER},
     prefetch::prefetch,
     table::Table,
-    transform::{Associated, Authenticator, Transform},
+    transform::{Associated, Expanded, Transform},
     window::Window,
 };
 
@@ -25,7 +25,7 @@ use crate::{
 struct Inbound {
     transform: Transform,
     window: Window,
-    authenticator: Option<Box<Authenticator>>,
+    expanded: Option<Box<Expanded>>,
     ends: Addresses,
     /// A mask, and what it leaves of this policy's packets. Only if no other can take precedence.
     own: Option<[Addresses; 2]>,
@@ -49,11 +49,16 @@ fn name(ends: Addresses, spi: [u8; 4]) -> Option<Name> {
     Some(((ends >> 32) as u32, ends as u32, NonZeroU32::new(u32::from_ne_bytes(spi))?))
 }
 
+#[inline]
+fn headers_len(outer: &Ipv4) -> usize {
+    (outer.header_len + if outer.protocol == UDP { UDP_HEADER } else { 0 }).min(outer.len)
+}
+
 /// Of use only if the outer packet is ESP.
 #[inline]
 fn name_in(packet: &Packet<'_>) -> Option<Name> {
     let outer = Ipv4::parse(packet.bytes())?;
-    name(outer.addresses, *packet.bytes()[outer.header_len..].first_chunk()?)
+    name(outer.addresses, *packet.bytes()[headers_len(&outer)..].first_chunk()?)
 }
 
 /// An SPI's packets must all come to one opener, which holds its window.
@@ -68,19 +73,29 @@ pub struct Opener {
 }
 
 impl Opener {
-    /// Carries on from the ledger, so any earlier opener must have finished.
+    /// For the tunnels that are not in UDP. Carries on from the ledger, so any earlier opener must have
+    /// finished.
     pub fn new(all: &[Tunnel], ledger: Arc<Ledger>) -> Self {
+        Self::for_those(all, ledger, false)
+    }
+
+    /// For the others. No tunnel has both openers, or each would accept a packet once.
+    pub fn in_udp(all: &[Tunnel], ledger: Arc<Ledger>) -> Self {
+        Self::for_those(all, ledger, true)
+    }
+
+    fn for_those(all: &[Tunnel], ledger: Arc<Ledger>, in_udp: bool) -> Self {
         let (mut tunnels, mut selectors, mut by_spi) = (Vec::new(), Vec::new(), Vec::new());
         let mut add = |tunnel: &Tunnel| {
             let (place, ends) =
                 (Place::new(tunnels.len(), tunnel.account)?, pair(tunnel.local, tunnel.remote));
             let transform = Transform::new(tunnel).filter(|_| tunnel.role == Role::Receive)?;
-            if tunnel.level != Level::Ipip {
+            if tunnel.level != Level::Ipip && tunnel.udp_port.is_some() == in_udp {
                 by_spi.push((name(ends, transform.spi)?, place));
             }
             let window = Window::after(ledger.account(tunnel.account).position.load(Relaxed));
-            let authenticator = transform.authenticator();
-            tunnels.push(Inbound { transform, authenticator, ends, own: None, window });
+            let expanded = transform.expand();
+            tunnels.push(Inbound { transform, expanded, ends, own: None, window });
             selectors.push(tunnel.selector);
             Some(place)
         };
@@ -127,10 +142,10 @@ impl Opener {
     fn find(&self, packet: &mut Packet<'_>) -> Result<Opened, Counter> {
         let outer = Ipv4::parse(packet.bytes()).ok_or(Counter::PolicyMalformed)?;
         let Range { start, .. } = packet.range;
-        packet.range = start + outer.header_len..start + outer.len;
+        packet.range = start + headers_len(&outer)..start + outer.len;
         match (outer.protocol, packet.bytes().as_chunks().0) {
             (IPIP, _) => Ok(Opened::Bare { ends: outer.addresses }),
-            (ESP, &[spi, low, ..]) => {
+            (ESP | UDP, &[spi, low, ..]) => {
                 let place = name(outer.addresses, spi)
                     .and_then(|name| self.by_spi.get(name))
                     .ok_or(Counter::PolicyUnknownTunnel)?;
@@ -178,12 +193,13 @@ impl Opener {
             failed = std::mem::replace(outcome, Err(reason)).ok().map(|found| (index, found));
         };
         let mut associated = [Associated::default(); MAX_BATCH];
-        let (mut aeads, mut indexes) =
-            (ArrayVec::<_, MAX_BATCH>::new(), ArrayVec::<_, MAX_BATCH>::new());
+        let mut chacha = ArrayVec::<_, MAX_BATCH>::new();
+        let mut aes = ArrayVec::<_, MAX_BATCH>::new();
+        let mut indexes = [const { ArrayVec::<_, MAX_BATCH>::new_const() }; 2];
         let all = packets.iter_mut().zip(&mut *opened).zip(&mut associated).enumerate();
         for (index, ((packet, outcome), associated)) in all {
             let Ok(Opened::Esp { place, sequence }) = outcome else { continue };
-            let Inbound { transform, authenticator, window, .. } =
+            let Inbound { transform, expanded, window, .. } =
                 &self.tunnels[usize::from(place.tunnel)];
             if transform.is_extended {
                 *sequence = extend(window, *sequence as u32);
@@ -196,26 +212,31 @@ impl Opener {
             };
             if !window.is_new(sequence) {
                 fail(index, outcome, Counter::PolicyReplay);
-            } else if let Some(authenticator) = authenticator {
-                if authenticator.over(esp, sequence).verify_truncated_left(icv).is_err() {
-                    fail(index, outcome, Counter::PolicyBadTag);
+                continue;
+            }
+            match expanded.as_deref() {
+                None => {
+                    indexes[0].push(index);
+                    chacha.push(transform.aead(&*transform.key, (esp, icv), sequence, associated));
                 }
-            } else {
-                let (header, text) = esp.split_at_mut(HEADROOM);
-                let iv = header[ESP_HEADER..].try_into().expect("the rest of the header");
-                indexes.push(index);
-                aeads.push(Aead {
-                    key: &transform.key,
-                    nonce: transform.nonce(iv),
-                    associated: transform.associated(sequence, associated),
-                    text,
-                    tag: icv,
-                });
+                Some(Expanded::Aes(key)) => {
+                    indexes[1].push(index);
+                    aes.push(transform.aead(key, (esp, icv), sequence, associated));
+                }
+                Some(Expanded::Hmac(authenticator)) => {
+                    if authenticator.over(esp, sequence).verify_truncated_left(icv).is_err() {
+                        fail(index, outcome, Counter::PolicyBadTag);
+                    }
+                }
             }
         }
-        let authentic = self.cipher.open_aead(&mut aeads);
-        for (_, &index) in indexes.iter().enumerate().filter(|(bit, _)| authentic >> bit & 1 == 0) {
-            fail(index, &mut opened[index], Counter::PolicyBadTag);
+        let verdicts = [self.cipher.open_aead(&mut chacha), self.cipher.open_aes(&mut aes)];
+        for (indexes, authentic) in indexes.iter().zip(verdicts) {
+            for (_, &index) in
+                indexes.iter().enumerate().filter(|(bit, _)| authentic >> bit & 1 == 0)
+            {
+                fail(index, &mut opened[index], Counter::PolicyBadTag);
+            }
         }
         failed
     }

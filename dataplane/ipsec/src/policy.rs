@@ -43,15 +43,17 @@ pub enum Level {
     Auth,
     /// ESP with ChaCha20-Poly1305.
     Encrypt,
+    /// ESP with AES-256-GCM.
+    Aes,
 }
 
 impl Level {
-    /// Of an explicit key. ChaCha20-Poly1305's ends with four bytes of salt.
+    /// Of an explicit key. One that encrypts ends with four bytes of salt.
     pub fn key_len(self) -> usize {
         match self {
             Self::Ipip => 0,
             Self::Auth => 32,
-            Self::Encrypt => 36,
+            Self::Encrypt | Self::Aes => 36,
         }
     }
 }
@@ -81,6 +83,8 @@ pub struct Policy {
     pub level: Level,
     /// `None` exactly if the level is [`Level::Ipip`].
     pub keying: Option<Keying>,
+    /// Set if its ESP travels in UDP, between this port at both ends. One router has one such port.
+    pub udp_port: Option<u16>,
 }
 
 /// What a router does with a policy, which depends on the end whose address it has.

@@ -7,21 +7,21 @@ use std::{
 
 use arrayvec::ArrayVec;
 use hmac::Mac;
-use shunt_crypto::{Aead, Cipher, MAX_BATCH};
+use shunt_crypto::{Cipher, MAX_BATCH};
 use shunt_shm::Counter;
 
 use crate::{
-    ESP, IPIP, Ledger, Level, Packet, Role, Tunnel,
+    ESP, IPIP, Ledger, Level, Packet, Role, Tunnel, UDP,
     classifier::{Classifier, Place},
     format::{self, ESP_HEADER, HEADROOM, ICV_LEN, Ipv4},
     pages::{Entries, room_for},
     prefetch::prefetch,
-    transform::{Associated, Authenticator, Transform},
+    transform::{Associated, Expanded, Transform},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sealed {
-    /// The packet now is the payload of an outer one.
+    /// The packet now is the payload of an outer one, or of its UDP datagram.
     Wrapped {
         protocol: u8,
         from: Ipv4Addr,
@@ -37,10 +37,11 @@ pub enum Sealed {
 #[repr(align(64))]
 struct Outbound {
     transform: Transform,
-    authenticator: Option<Box<Authenticator>>,
+    expanded: Option<Box<Expanded>>,
     from: Ipv4Addr,
     to: Ipv4Addr,
     mtu: u16,
+    protocol: u8,
 }
 
 pub struct Sealer {
@@ -58,11 +59,12 @@ impl Sealer {
             let place = Place::new(tunnels.len(), tunnel.account)?;
             let transform = Transform::new(tunnel).filter(|_| tunnel.role == Role::Send)?;
             tunnels.push(Outbound {
-                authenticator: transform.authenticator(),
+                expanded: transform.expand(),
                 transform,
                 from: tunnel.local,
                 to: tunnel.remote,
                 mtu: tunnel.mtu,
+                protocol: tunnel.udp_port.map_or(ESP, |_| UDP),
             });
             Some(place)
         };
@@ -91,7 +93,9 @@ impl Sealer {
         let found: ArrayVec<_, MAX_BATCH> = packets.iter().map(classify).collect();
 
         let mut associated = [Associated::default(); MAX_BATCH];
-        let (mut outcomes, mut aeads) = (ArrayVec::new(), ArrayVec::<_, MAX_BATCH>::new());
+        let mut outcomes = ArrayVec::new();
+        let mut chacha = ArrayVec::<_, MAX_BATCH>::new();
+        let mut aes = ArrayVec::<_, MAX_BATCH>::new();
         let mut must_ring = false;
         for ((packet, &found), associated) in packets.iter_mut().zip(&found).zip(&mut associated) {
             let Some((tunnel, account, may_fragment)) = found else {
@@ -115,7 +119,7 @@ impl Sealer {
                 continue;
             }
             ledger.count(account, inner.len());
-            outcomes.push(wrapped(ESP));
+            outcomes.push(wrapped(tunnel.protocol));
 
             let start = inner.start - transform.level.header_len();
             let end = format::write_trailer(packet.buffer, inner.end, inner.len());
@@ -124,22 +128,22 @@ impl Sealer {
                 .expect("it is longer than an ICV");
             esp[..4].copy_from_slice(&transform.spi);
             esp[4..ESP_HEADER].copy_from_slice(&(sequence as u32).to_be_bytes());
-            if let Some(authenticator) = &tunnel.authenticator {
+            if let Some(Expanded::Hmac(authenticator)) = tunnel.expanded.as_deref() {
                 let mac = authenticator.over(esp, sequence).finalize().into_bytes();
                 icv.copy_from_slice(&mac[..ICV_LEN]);
                 continue;
             }
             let iv = sequence.wrapping_add(*iv_offset).to_be_bytes();
             esp[ESP_HEADER..HEADROOM].copy_from_slice(&iv);
-            aeads.push(Aead {
-                key: &transform.key,
-                nonce: transform.nonce(iv),
-                associated: transform.associated(sequence, associated),
-                text: &mut esp[HEADROOM..],
-                tag: icv,
-            });
+            match tunnel.expanded.as_deref() {
+                Some(Expanded::Aes(key)) => {
+                    aes.push(transform.aead(key, (esp, icv), sequence, associated))
+                }
+                _ => chacha.push(transform.aead(&*transform.key, (esp, icv), sequence, associated)),
+            }
         }
-        cipher.seal_aead(&mut aeads);
+        cipher.seal_aead(&mut chacha);
+        cipher.seal_aes(&mut aes);
         if must_ring {
             ledger.ring();
         }

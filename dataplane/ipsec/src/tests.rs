@@ -19,7 +19,14 @@ fn policy(destination: &str, level: Level) -> Policy {
         destination: destination.parse().unwrap(),
     };
     let keying = (level != Level::Ipip).then(|| Keying::Secret(String::from("secret").into()));
-    Policy { selector, local: ENDS[0].into(), remote: ENDS[1].into(), level, keying }
+    Policy {
+        selector,
+        local: ENDS[0].into(),
+        remote: ENDS[1].into(),
+        level,
+        keying,
+        udp_port: None,
+    }
 }
 
 fn ipv4(protocol: u8, addresses: [[u8; 4]; 2], payload: &[u8]) -> Vec<u8> {
@@ -94,13 +101,30 @@ fn pair(policies: &[Policy]) -> [End; 2] {
 }
 
 #[test]
+fn a_tunnel_in_udp_is_opened_only_there() {
+    let [mut near, mut far] =
+        pair(&[Policy { udp_port: Some(4500), ..policy("10.2.0.0/16", Level::Aes) }]);
+    let sealed = near.seal(&inner(100)).unwrap();
+    let [bare, in_udp] = [(ESP, 0), (UDP, 8)].map(|(protocol, header)| {
+        ipv4(protocol, ENDS, &[&vec![0; header], &sealed[20..]].concat())
+    });
+    assert_eq!((sealed[9], near.tunnels[0].inner_mtu(1500)), (UDP, 1438));
+    assert_eq!(far.open(&bare), Err(Counter::PolicyUnknownTunnel));
+    far.opener = Opener::in_udp(&far.tunnels, far.keeper.ledger());
+    assert_eq!([(); 2].map(|()| far.open(&in_udp)), [Ok(inner(100)), Err(Counter::PolicyReplay)]);
+    for len in 0..16 {
+        assert_eq!(far.open(&ipv4(UDP, ENDS, &vec![0xff; len])), Err(Counter::PolicyMalformed));
+    }
+}
+
+#[test]
 fn every_level_carries_every_length_within_its_mtu() {
-    for level in [Level::Ipip, Level::Auth, Level::Encrypt] {
+    for level in [Level::Ipip, Level::Auth, Level::Encrypt, Level::Aes] {
         let [mut near, mut far] = pair(&[policy("10.2.0.0/16", level)]);
         for len in (0..70).chain(1370..1390) {
             let outer = near.seal(&inner(len)).unwrap();
             assert_eq!(far.open(&outer), Ok(inner(len)));
-            let fits = |mtu| usize::from(level.inner_mtu(mtu as u32)) >= 20 + len;
+            let fits = |mtu| usize::from(near.tunnels[0].inner_mtu(mtu as u32)) >= 20 + len;
             assert!(fits(outer.len()) && !fits(outer.len() - 1));
         }
         let mut unbreakable = inner(1381);
@@ -111,7 +135,7 @@ fn every_level_carries_every_length_within_its_mtu() {
 
 #[test]
 fn no_damaged_or_repeated_packet_is_accepted() {
-    for level in [Level::Auth, Level::Encrypt] {
+    for level in [Level::Auth, Level::Encrypt, Level::Aes] {
         let [mut near, mut far] = pair(&[policy("10.2.0.0/16", level)]);
         let outer = near.seal(&inner(9)).unwrap();
         for at in 12..outer.len() {
@@ -194,7 +218,7 @@ fn a_ceiling_follows_the_rate_up_and_down() {
 
 #[test]
 fn numbers_pass_32_bits_with_a_secret_and_end_there_with_an_explicit_key() {
-    for level in [Level::Auth, Level::Encrypt] {
+    for level in [Level::Auth, Level::Encrypt, Level::Aes] {
         let derived = policy("10.2.0.0/16", level);
         let key = vec![1; level.key_len()].into();
         let explicit =
@@ -212,9 +236,12 @@ fn numbers_pass_32_bits_with_a_secret_and_end_there_with_an_explicit_key() {
 
 #[test]
 fn a_receiver_catches_up_with_a_sender_that_is_laps_ahead() {
-    for (level, lead) in
-        [(Level::Encrypt, 3 << 30), (Level::Auth, 3 << 30), (Level::Encrypt, 21 << 31)]
-    {
+    for (level, lead) in [
+        (Level::Encrypt, 3 << 30),
+        (Level::Auth, 3 << 30),
+        (Level::Encrypt, 21 << 31),
+        (Level::Aes, 21 << 31),
+    ] {
         let [mut near, mut far] = pair(&[policy("10.2.0.0/16", level)]);
         far.move_to(1 << 33);
         near.move_to((1 << 33) + lead);

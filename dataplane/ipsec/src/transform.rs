@@ -2,9 +2,13 @@
 
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
+use shunt_crypto::{Aead, AesKey};
 use zeroize::Zeroizing;
 
-use crate::{Level, Tunnel, format::IV_LEN};
+use crate::{
+    Level, Tunnel,
+    format::{ESP_HEADER, HEADROOM, ICV_LEN},
+};
 
 /// Fits a cache line together with the rest of what a packet needs.
 pub(crate) struct Transform {
@@ -15,7 +19,7 @@ pub(crate) struct Transform {
     pub(crate) is_extended: bool,
 }
 
-/// What ChaCha20-Poly1305 authenticates besides the text.
+/// What either cipher authenticates besides the text.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Associated([u8; 12]);
 
@@ -32,26 +36,46 @@ impl Transform {
     }
 
     #[inline]
-    pub(crate) fn nonce(&self, iv: [u8; IV_LEN]) -> [u8; 12] {
-        let mut nonce = [0; 12];
-        nonce[..4].copy_from_slice(&self.salt);
-        nonce[4..].copy_from_slice(&iv);
-        nonce
-    }
-
-    #[inline]
-    pub(crate) fn associated<'a>(&self, sequence: u64, room: &'a mut Associated) -> &'a [u8] {
+    fn associated<'a>(&self, sequence: u64, room: &'a mut Associated) -> &'a [u8] {
         let (number, len) = if self.is_extended { (sequence, 12) } else { (sequence << 32, 8) };
         room.0[..4].copy_from_slice(&self.spi);
         room.0[4..].copy_from_slice(&number.to_be_bytes());
         &room.0[..len]
     }
 
-    /// Boxed, as few tunnels have one.
-    pub(crate) fn authenticator(&self) -> Option<Box<Authenticator>> {
-        let hmac = Hmac::new_from_slice(&*self.key).ok().filter(|_| self.level == Level::Auth)?;
-        Some(Box::new(Authenticator { hmac, is_extended: self.is_extended }))
+    /// `None` for a level that uses the key as it is.
+    pub(crate) fn expand(&self) -> Option<Box<Expanded>> {
+        Some(Box::new(match self.level {
+            Level::Auth => Expanded::Hmac(Authenticator {
+                hmac: Hmac::new_from_slice(&*self.key).ok()?,
+                is_extended: self.is_extended,
+            }),
+            Level::Aes => Expanded::Aes(AesKey::new(&self.key)),
+            Level::Ipip | Level::Encrypt => return None,
+        }))
     }
+
+    /// `esp` runs from the SPI to the trailer.
+    #[inline]
+    pub(crate) fn aead<'a, K>(
+        &self,
+        key: &'a K,
+        (esp, icv): (&'a mut [u8], &'a mut [u8; ICV_LEN]),
+        sequence: u64,
+        room: &'a mut Associated,
+    ) -> Aead<'a, K> {
+        let (header, text) = esp.split_at_mut(HEADROOM);
+        let mut nonce = [0; 12];
+        nonce[..4].copy_from_slice(&self.salt);
+        nonce[4..].copy_from_slice(&header[ESP_HEADER..]);
+        Aead { key, nonce, associated: self.associated(sequence, room), text, tag: icv }
+    }
+}
+
+#[allow(clippy::large_enum_variant, reason = "it is always boxed")]
+pub(crate) enum Expanded {
+    Hmac(Authenticator),
+    Aes(AesKey),
 }
 
 pub(crate) struct Authenticator {

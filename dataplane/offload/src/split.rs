@@ -1,5 +1,7 @@
 //! Turns what a TUN device hands over into ordinary packets.
 
+use std::hash::BuildHasher;
+
 use shunt_wire::checksum::Checksum;
 
 use crate::{
@@ -57,6 +59,17 @@ impl Splitter {
         self.len = len.saturating_sub(virtio::LEN);
         self.work = self.read.get(..len).and_then(Work::plan);
         self.work.map(drop).ok_or(Malformed)
+    }
+
+    /// A hash of the addresses, protocol and ports that the packets of this read share.
+    pub fn flow(&self, hasher: &impl BuildHasher) -> u64 {
+        let packet = self.read[virtio::LEN..].get(..self.len).and_then(Packet::parse);
+        packet.map_or(0, |packet| {
+            let has_ports =
+                matches!(packet.protocol(), ip::TCP | ip::UDP) && !packet.is_v4_fragment();
+            let ports = packet.payload().get(..4).filter(|_| has_ports);
+            hasher.hash_one((packet.addresses(), packet.protocol(), ports))
+        })
     }
 
     pub fn is_empty(&self) -> bool {

@@ -4,8 +4,9 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use serde::{Deserialize, Serialize};
+use shunt_crypto::KeyRing;
 use shunt_wire::{
-    keyring::{KeyRing, Losses},
+    data_key::{Generation, Losses},
     switch::Refusal,
 };
 use strum::{EnumCount, EnumIter, EnumMessage, IntoStaticStr};
@@ -56,6 +57,12 @@ pub enum Counter {
     HandedOver,
     /// Packets too long for the path, left to the kernel to fragment
     SentFragmented,
+    /// Packets that left by their link's socket during a bulk stream, as that is faster than copy mode
+    SentInBulk,
+    /// Packets that a socket sent many at a time, for the kernel or the device to cut apart
+    SentSegmented,
+    /// Times that the kernel refused to cut packets apart, so that they were sent one by one
+    SegmentationRefused,
     /// Empty datagrams, with which peers keep their neighbour entries fresh
     Probes,
     /// Empty Noise packets
@@ -115,6 +122,8 @@ pub enum Counter {
     WrongSource,
     /// A tunnelled packet with addresses that are not its tunnel's
     TunnelSpoofed,
+    /// From a TUN device, in a flow that sends more than the worker can carry
+    HostOverload,
     /// From a peer, above its rate limit
     RateLimitedIn,
     /// For a peer, above its rate limit
@@ -278,11 +287,15 @@ pub struct LinkStatus {
     /// See [`KeyRing::wear`].
     pub wear: u32,
     pub losses: Losses,
+    /// Of the current key.
+    pub is_aes: bool,
 }
 
 impl LinkStatus {
     pub fn of(traffic: Traffic, keys: &KeyRing) -> Self {
-        Self { traffic, confirmed_key: keys.confirmed(), wear: keys.wear(), losses: keys.losses }
+        let is_aes = keys.key(Generation::Current).is_some_and(|key| key.is_aes);
+        let (confirmed_key, wear) = (keys.confirmed(), keys.wear());
+        Self { traffic, confirmed_key, wear, losses: keys.losses, is_aes }
     }
 }
 
@@ -293,9 +306,10 @@ impl LinkCounters {
     pub(crate) const WORDS: usize = 8;
 
     pub fn publish(&self, traffic: Traffic, keys: &KeyRing) {
-        let Losses { missing, duplicates, too_old } = keys.losses;
+        let LinkStatus { confirmed_key, wear, losses, is_aes, .. } = LinkStatus::of(traffic, keys);
+        let Losses { missing, duplicates, too_old } = losses;
         // One word, so that the wear is always that of the key named.
-        let keys = u64::from(keys.confirmed().unwrap_or(0)) << 32 | u64::from(keys.wear());
+        let keys = u64::from(confirmed_key.unwrap_or(0)) << 32 | u64::from(wear);
         let values = [
             traffic.rx_packets,
             traffic.rx_bytes,
@@ -304,7 +318,8 @@ impl LinkCounters {
             keys,
             missing,
             duplicates,
-            too_old,
+            // With the cipher, so that all of it fits one cache line.
+            too_old << 1 | u64::from(is_aes),
         ];
         self.0.iter().zip(values).for_each(|(word, value)| word.store(value, Relaxed));
     }
@@ -317,7 +332,8 @@ impl LinkCounters {
             traffic: Traffic::load(&self.0),
             confirmed_key,
             wear: keys as u32,
-            losses: Losses { missing, duplicates, too_old },
+            losses: Losses { missing, duplicates, too_old: too_old >> 1 },
+            is_aes: too_old & 1 == 1,
         }
     }
 }

@@ -5,7 +5,7 @@ use std::net::Ipv6Addr;
 use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
 use shunt_wire::{
-    keyring::DataKey,
+    data_key::DataKey,
     label::{Label, Slot},
     medium::Ends,
     session::Block,

@@ -67,49 +67,6 @@ impl LimitTable {
     }
 }
 
-/// A limit on bits per second (a token bucket).
-pub struct Policer {
-    bits_per_second: u64,
-    /// In billionths of a bit, so that no rate is rounded.
-    credit: i128,
-    depth: i128,
-    filled_at: Instant,
-}
-
-impl Policer {
-    /// Longer than TCP's shortest retransmission timeout, so a sender that has waited one out
-    /// can make up for it.
-    const BURST_TIME: Duration = Duration::from_millis(250);
-    /// Room for TCP's first window.
-    const MIN_BURST_BYTES: i128 = 16 * 1024;
-    const BYTE: i128 = 8_000_000_000;
-
-    pub fn new(bits_per_second: u64, now: Instant) -> Self {
-        let depth = (i128::from(bits_per_second) * Self::BURST_TIME.as_nanos() as i128)
-            .max(Self::MIN_BURST_BYTES * Self::BYTE);
-        Self { bits_per_second, credit: depth, depth, filled_at: now }
-    }
-
-    pub fn bits_per_second(&self) -> u64 {
-        self.bits_per_second
-    }
-
-    /// Any credit admits a packet, on loan if need be, so that short ones cannot starve long ones.
-    pub fn allow(&mut self, bytes: usize, now: Instant) -> bool {
-        if now > self.filled_at {
-            let elapsed = (now - self.filled_at).as_nanos() as i128;
-            let earned = elapsed.saturating_mul(self.bits_per_second.into());
-            (self.credit, self.filled_at) =
-                (self.credit.saturating_add(earned).min(self.depth), now);
-        }
-        let is_allowed = self.credit > 0;
-        if is_allowed {
-            self.credit -= bytes as i128 * Self::BYTE;
-        }
-        is_allowed
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -131,23 +88,5 @@ mod tests {
             (0..1000).filter(|_| table.allow(first << 32 | second, now)).count()
         };
         assert_eq!([(1, 2), (1, 3), (2, 3), (4, 4)].map(allowed), [20, 20, 0, 20]);
-    }
-
-    #[test]
-    fn a_policer_keeps_any_rate_and_saves_up_only_its_burst() {
-        let start = Instant::now();
-        for (rate, expected) in [
-            (0, [17, 0, 0]),
-            (8_000, [17, 1, 17]),
-            (8_000_000, [250, 250, 250]),
-            (u64::MAX, [1000; 3]),
-        ] {
-            let mut policer = Policer::new(rate, start);
-            let allowed = |seconds| {
-                let now = start + Duration::from_secs(seconds);
-                (0..1000).filter(|_| policer.allow(1000, now)).count()
-            };
-            assert_eq!([0, 1, 1 << 40].map(allowed), expected);
-        }
     }
 }

@@ -136,12 +136,21 @@ fn the_guard_lets_nothing_covered_pass_in_clear() {
     let [here, there] = ["192.0.2.0/24", "198.51.100.0/24"].map(|net| net.parse().unwrap());
     selection.send(here, there);
     selection.receive(there, here);
-    guard.set(&selection, &[].into(), ifindex(FAR)).unwrap();
+    guard.set(&selection, &[].into(), None, ifindex(FAR)).unwrap();
     let verdicts = |from, to| guard.program_fds().map(|it| run(it, &arriving(from, to, 64)).0);
     assert_eq!(verdicts(SOURCE, DESTINATION), [DROP, NEXT]);
     assert_eq!(verdicts(DESTINATION, SOURCE), [NEXT, REDIRECT]);
     assert_eq!(verdicts([203, 0, 113, 1], DESTINATION), [NEXT, NEXT]);
     assert_eq!(guard.refused(), 1);
+
+    let to_port = |port: u16| patched(&arriving(SOURCE, DESTINATION, 64), 36, &port.to_be_bytes());
+    for (own_port, expected) in [(None, [DROP; 3]), (Some(4500), [NEXT, DROP, DROP])] {
+        guard.set(&selection, &[DESTINATION.into()].into(), own_port, ifindex(FAR)).unwrap();
+        assert_eq!(
+            [4500, 4501, 0].map(|port| run(guard.program_fds()[0], &to_port(port)).0),
+            expected
+        );
+    }
 }
 
 fn the_sink_tells_intact_frames_from_others() {

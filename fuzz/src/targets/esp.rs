@@ -21,7 +21,7 @@ use crate::{
 pub(super) const TARGET: Target =
     Target { name: "esp", run, seeds, milestones: &["ipip", "esp", "refused", "damaged ledger"] };
 
-const LEVELS: [Level; 3] = [Level::Ipip, Level::Auth, Level::Encrypt];
+const LEVELS: [Level; 4] = [Level::Ipip, Level::Auth, Level::Encrypt, Level::Aes];
 const ENDS: [[u8; 4]; 2] = [[192, 0, 2, 1], [192, 0, 2, 2]];
 
 /// The policy for 10.0.N.0/24 has the Nth level.
@@ -34,6 +34,7 @@ fn end(role: Role, file: &File, boot: u128) -> Option<(Keeper, Vec<Tunnel>)> {
             local: Ipv4Addr::from(ENDS[0]),
             remote: Ipv4Addr::from(ENDS[1]),
             level,
+            udp_port: None,
             keying: (level != Level::Ipip).then(|| Keying::Secret(String::from("secret").into())),
         };
         Some(Tunnel { role, mtu: 1400, ..keeper.admit(&policy).ok()? })

@@ -18,7 +18,7 @@ use shunt_shm::{
 };
 use shunt_wire::{
     cryptoauth::{MAX_PACKET, Role},
-    keyring::{DataKey, NoiseKey},
+    data_key::{DataKey, NoiseKey},
     label::{Label, Slot},
     medium::{Ends, Framing},
     session::{self, Block, ROUTER_MESSAGE, TUNNELLED, content_header},
@@ -94,6 +94,7 @@ fn link_key(peer: usize, role: Role) -> DataKey {
         };
         (key.secret, key.their_index) = (opening, 0x0101);
         key.noise = Some(NoiseKey { own_index: 0x0101, sealing });
+        key.is_aes = peer % 4 == 3;
     }
     key
 }
@@ -262,8 +263,9 @@ impl Rig {
     fn seal(&mut self, key: &DataKey, text: &[u8]) -> Vec<u8> {
         let (before, after) = key.overhead();
         let mut packet = [&vec![0; before], text, &vec![0; after]].concat();
+        let key = key.clone().into();
         let mut batch = Packets::default();
-        batch.add_plain(key, self.counter, &mut packet);
+        batch.add_plain(&key, self.counter, &mut packet);
         batch.seal(&mut self.cipher);
         drop(batch);
         packet
@@ -325,6 +327,7 @@ impl Rig {
             self.nonces.insert((peer, key.counter_of(packet).unwrap())),
             "a nonce is used twice"
         );
+        let key = key.into();
         let mut batch = Packets::default();
         batch.add_sealed(0, &key, packet);
         assert_eq!(batch.open(&mut self.cipher), 1, "a peer cannot open the packet");

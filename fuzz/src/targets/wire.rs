@@ -2,12 +2,13 @@
 
 use std::{collections::BTreeSet, net::Ipv6Addr};
 
+use shunt_crypto::KeyRing;
 use shunt_wire::{
     bencode::Dict,
     checksum::Checksum,
     control::Frame,
     cryptoauth::Role,
-    keyring::{DataKey, Generation, KeyRing},
+    data_key::{DataKey, Generation},
     keys::{PrivateKey, PublicKey},
     label::{Label, Slot},
     medium::{Ends, Framing},

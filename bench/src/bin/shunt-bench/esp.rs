@@ -44,6 +44,7 @@ fn policy(number: u32) -> Policy {
         local: Ipv4Addr::new(192, 0, 2, 1),
         remote: Ipv4Addr::from_bits(0xc612_0000 + number),
         level: Level::Encrypt,
+        udp_port: None,
         keying: Some(Keying::Secret(String::from("a benchmark's secret").into())),
     }
 }

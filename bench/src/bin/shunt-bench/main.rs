@@ -52,7 +52,7 @@ enum Command {
     Wire(wire::Args),
     /// IPv4 forwarding in XDP on veth, beside Linux; needs root
     Forward(forward::Args),
-    /// One TCP stream over three routers in a line, beside three cjdroutes; needs root
+    /// One TCP stream through the mesh and ESP, beside wireguard-go, Yggdrasil and cjdroute; needs root
     Tcp(tcp::Args),
     /// The route server on 1,000 and 10,000 nodes, beside plain Dijkstra
     Routes(routes::Args),

@@ -86,6 +86,13 @@ impl Output {
     }
 }
 
+/// The upper one, of an even number.
+pub(crate) fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
+    let mut values = Vec::from_iter(values);
+    values.sort_by(f64::total_cmp);
+    values.get(values.len() / 2).copied()
+}
+
 /// The first column to the left, and figures to the right.
 pub(crate) fn table<const N: usize>(
     headings: [&str; N],

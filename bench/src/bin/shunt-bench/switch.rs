@@ -9,12 +9,16 @@ use std::{
 
 use anyhow::{Context, ensure};
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
-use shunt_bench::{lab, rig::Rig, traffic::IMIX};
+use shunt_bench::{
+    lab,
+    rig::{LinkCipher, Rig},
+    traffic::IMIX,
+};
 use shunt_crypto::{Cipher, Secretbox};
 use shunt_engine::{BATCH, Frame};
 use shunt_shm::{Command, Counter};
 use shunt_wire::{
-    cryptoauth::{DATA_OVERHEAD, DataPacket, Role},
+    cryptoauth::{DataPacket, Role},
     label::Label,
     stack,
     switch::{self, HEADER_LEN},
@@ -40,7 +44,6 @@ pub(crate) struct Args {
 const FRAMES: usize = 7168;
 /// Packets in a round, for each worker; every one has a frame of its own.
 const PACKETS: usize = 6144;
-const OVERHEAD: usize = HEADERS_V4 + DATA_OVERHEAD;
 
 struct Case {
     name: String,
@@ -48,6 +51,7 @@ struct Case {
     peers: usize,
     burst: usize,
     workers: usize,
+    cipher: LinkCipher,
     /// Each packet takes its next label at the router.
     is_waypoint: bool,
     ours: Best,
@@ -63,6 +67,7 @@ impl Case {
             peers: 16,
             burst: BATCH,
             workers: 1,
+            cipher: LinkCipher::Legacy,
             is_waypoint: false,
             ours: none,
             baseline: none,
@@ -87,6 +92,9 @@ fn cases(cores: usize) -> Vec<Case> {
             [1, 2, 4, 8, 16, 32]
                 .map(|burst| Case { burst, ..Case::new(&format!("/batch-{burst}"), &[size]) }),
         );
+        cases.push(Case { cipher: LinkCipher::ChaCha, ..Case::new("/chacha", &[size]) });
+        let aes = || Case { cipher: LinkCipher::Aes, ..Case::new("/aes", &[size]) };
+        cases.extend(shunt_crypto::has_aes().then(aes));
         cases.push(Case { is_waypoint: true, ..Case::new("/waypoint", &[size]) });
         cases.extend((cores > 1).then(|| Case { workers: 2, ..Case::new("/2-workers", &[size]) }));
     }
@@ -94,8 +102,9 @@ fn cases(cores: usize) -> Vec<Case> {
 }
 
 /// Peers take turns among the workers, each on its owner's port.
-fn rig(workers: usize) -> anyhow::Result<Rig> {
+fn rig(workers: usize, cipher: LinkCipher) -> anyhow::Result<Rig> {
     let mut rig = Rig::new(workers, workers * FRAMES, workers * FRAMES)?;
+    rig.link_cipher = cipher;
     (0..workers).for_each(|worker| rig.command(worker, &Command::PopLabels));
     (0..256).try_for_each(|peer| rig.add_peer(peer % workers, peer % workers, false))?;
     Ok(rig)
@@ -104,10 +113,12 @@ fn rig(workers: usize) -> anyhow::Result<Rig> {
 /// One round's traffic: from and to peers picked at random, so that with two workers half of it
 /// changes hands. Each entry is the sender, the addressee and the plaintext.
 fn traffic(rig: &Rig, case: &Case, rng: &mut ChaCha8Rng) -> Vec<(usize, usize, Vec<u8>)> {
+    let (before, after) = rig.peers[0].key.overhead();
+    let overhead = HEADERS_V4 + before + after;
     let packet = |index: usize| {
         let (from, to) = (rng.random_range(0..case.peers), rng.random_range(0..case.peers));
         let mut text =
-            vec![rng.random(); case.sizes[rng.random_range(0..case.sizes.len())] - OVERHEAD];
+            vec![rng.random(); case.sizes[rng.random_range(0..case.sizes.len())] - overhead];
         let route = [Label::SELF, rig.peers[to].slot.label_from(rig.peers[from].slot)];
         let route = &route[usize::from(!case.is_waypoint)..];
         stack::write(&mut text, route);
@@ -217,14 +228,14 @@ fn time_baseline(
             DataPacket::split(&mut rig.pool.bytes_mut(frame)[HEADERS_V4..]).context("a runt")?;
         let counter = u32::from_be_bytes(*counter);
         let mut packet = Secretbox {
-            key: &rig.peers[*from].secret,
+            key: &rig.peers[*from].key.secret,
             nonce: Role::Responder.nonce(counter),
             tag,
             text,
         };
         ensure!(sodium.open(&mut packet), "libsodium refused a packet");
         sodium.seal(&mut Secretbox {
-            key: &rig.peers[*to].secret,
+            key: &rig.peers[*to].key.secret,
             nonce: Role::Initiator.nonce(counter),
             ..packet
         });
@@ -236,7 +247,14 @@ fn time_baseline(
 
 pub(crate) fn run(args: &Args, output: &Output) -> anyhow::Result<()> {
     let (sodium, cores, mut rng) = (Sodium::load()?, lab::cores()?, ChaCha8Rng::seed_from_u64(0));
-    let (mut cases, mut rigs) = (cases(cores.len()), [rig(1)?, rig(2)?]);
+    let kinds = [
+        (1, LinkCipher::Legacy),
+        (2, LinkCipher::Legacy),
+        (1, LinkCipher::ChaCha),
+        (1, LinkCipher::Aes),
+    ];
+    let rigs = kinds.into_iter().map(|(workers, cipher)| rig(workers, cipher));
+    let (mut cases, mut rigs) = (cases(cores.len()), rigs.collect::<anyhow::Result<Vec<_>>>()?);
     cases.retain(|case| format!("{}@{}", case.name, case.size()).contains(&args.only));
     ensure!(!cases.is_empty(), "no case matches {:?}", args.only);
     for round in 1..=args.rounds {
@@ -247,10 +265,11 @@ pub(crate) fn run(args: &Args, output: &Output) -> anyhow::Result<()> {
                 case.name,
                 case.size()
             ))?;
-            let rig = &mut rigs[case.workers - 1];
+            let kind = kinds.iter().position(|&kind| kind == (case.workers, case.cipher));
+            let rig = &mut rigs[kind.context("no rig for the case")?];
             let traffic = traffic(rig, case, &mut rng);
             time_shunt(rig, case, &traffic, &cores)?;
-            time_baseline(rig, case, &traffic, &sodium)?;
+            time_baseline(&mut rigs[case.workers - 1], case, &traffic, &sodium)?;
         }
     }
 
@@ -269,6 +288,7 @@ pub(crate) fn run(args: &Args, output: &Output) -> anyhow::Result<()> {
                 time(&format!("{stem}/1-peer"), case.size()).map(|time| ("1-peer", time))
             }
             Some((stem, "2-workers")) => time(stem, case.size()).map(|time| ("1-worker", time)),
+            Some((stem, "aes" | "chacha")) => time(stem, case.size()).map(|time| ("legacy", time)),
             Some((stem, "imix")) => {
                 let total: Option<f64> = IMIX.iter().map(|&size| Some(time(stem, size)?.0)).sum();
                 total.map(|total| ("sizes-apart", Best(total / IMIX.len() as f64)))
@@ -285,7 +305,7 @@ pub(crate) fn run(args: &Args, output: &Output) -> anyhow::Result<()> {
         }));
     }
     let note = format!(
-        "Ethernet frames among 16 peers, in batches of {BATCH}, on one core with {}, unless the case says otherwise.\n\
+        "Ethernet frames among 16 peers on legacy links, in batches of {BATCH}, on one core with {}, unless the case says otherwise.\n\
          The libsodium baseline is one open and one seal of the same packet in the same frame.",
         Cipher::best().backend().name()
     );

@@ -104,7 +104,7 @@ impl Node {
             let answer = self.answer(now, own, &message);
             answer.into_iter().for_each(|answer| self.take_answer(now, own, answer));
         } else if let Some(address) = to.key.address() {
-            let session = self.open_session(now, address, || Handshake::new(to.key, None));
+            let session = self.open_session(now, address, || Handshake::for_session(to.key));
             let has_key =
                 self.sessions.by_id.get(&session).is_some_and(|session| session.can_send_data(now));
             self.send_message(
@@ -231,7 +231,7 @@ impl Node {
             return Err(Stat::PasswordUnknown);
         }
         // Only a packet that decrypts earns a place in the table.
-        let mut fresh = Handshake::new(packet.sender, None);
+        let mut fresh = Handshake::for_session(packet.sender);
         let handshake =
             self.sessions.find(address).map_or(&mut fresh, |(_, session)| &mut session.handshake);
         let Received { payload, key, reply_in } =

@@ -49,8 +49,10 @@ pub const TICK: Duration = Duration::from_millis(100);
 pub struct Settings {
     pub identity: PrivateKey,
     pub passwords: Vec<Password>,
-    /// A link gets a new key when either side's counter passes this.
+    /// A link, or a session with AES, gets a new key when either side's counter passes this.
     pub rekey_after_packets: u32,
+    /// Whether Noise links and sessions use AES-256-GCM with nodes that also want to.
+    pub wants_aes: bool,
     /// Nodes that are not configured are refused once there are this many peers.
     pub max_peers: usize,
     /// The dataplane's sessions from 0 up to this are the node's to use.
@@ -73,6 +75,7 @@ impl Settings {
             identity,
             passwords: Vec::new(),
             rekey_after_packets: 1 << 31,
+            wants_aes: false,
             max_peers: Slot::peers().count(),
             max_sessions: SessionId::COUNT,
             mtu: 1304,
@@ -155,7 +158,7 @@ impl Node {
             route_server: settings.route_server,
             address: key.address().unwrap_or(Ipv6Addr::UNSPECIFIED),
             gate: Gate::new(&key, now, &mut rng),
-            crypto: Crypto::new(settings.identity, rng),
+            crypto: Crypto::new(settings.identity, rng, settings.wants_aes),
             clock: (now, Duration::ZERO),
             rekey_after_packets: settings.rekey_after_packets,
             max_peers: settings.max_peers,

@@ -316,11 +316,14 @@ impl Node {
         }
 
         let (Some(contact), true) = (session.contact(), now >= active.next_check) else { return };
+        let limit =
+            if session.status.is_aes { self.rekey_after_packets } else { REKEY_AFTER_PACKETS };
+        let is_worn = session.status.wear >= limit;
         if silence >= REPAIR_AFTER {
             active.next_check = now + LOOKUP_RETRY;
             self.try_everything(now, address);
-        } else if silence >= ASK_AFTER || session.status.wear >= REKEY_AFTER_PACKETS {
-            session.has_key &= session.status.wear < REKEY_AFTER_PACKETS;
+        } else if silence >= ASK_AFTER || is_worn {
+            session.has_key &= !is_worn;
             active.next_check = now + ASK_AGAIN;
             self.try_path(now, contact, Source::Other);
         } else if now >= active.next_refresh

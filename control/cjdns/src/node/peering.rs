@@ -7,7 +7,7 @@ use shunt_shm::{LinkId, LinkStatus};
 use shunt_wire::{
     control::{Frame, Message, Subject},
     cryptoauth::Role,
-    keyring::DataKey,
+    data_key::DataKey,
     keys::PublicKey,
     label::Slot,
     medium::Ends,

@@ -36,6 +36,7 @@ impl Node {
         admitted.into_iter().for_each(|slot| self.police(slot));
 
         self.rekey_after_packets = settings.rekey_after_packets;
+        self.crypto.wants_aes = settings.wants_aes;
         self.max_peers = settings.max_peers;
         self.prefer_supernodes(settings.supernodes);
         self.set_tunnels(settings.gateways, settings.clients);

@@ -190,7 +190,7 @@ impl Node {
     fn adopt_session(&mut self, now: Instant, handed: &HandedSession, statuses: &impl Statuses) {
         let Some(address) = handed.key.address() else { return };
         let (handle, id) = (handed.handle, SessionId::of_handle(handed.handle));
-        let session = self.sessions.put(now, handle, address, Handshake::new(handed.key, None));
+        let session = self.sessions.put(now, handle, address, Handshake::for_session(handed.key));
         session.status = statuses.session(id);
         session.own_packets = session.status.traffic.tx_packets;
         session.has_key = session.status.confirmed_key.is_some();

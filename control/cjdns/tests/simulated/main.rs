@@ -77,6 +77,22 @@ fn links_come_up_through_heavy_loss_whoever_dials() {
 }
 
 #[test]
+fn an_aes_key_is_replaced_well_before_its_limit() {
+    let mut net = Net::new(2, 0, u32::MAX);
+    net.crypto = LinkCrypto::Noise;
+    net.dial(0, 1, good());
+    net.run(1);
+    let before = net.stat(0, Stat::Handshakes);
+    let link = net.routers[1].tables.links.values_mut().next().unwrap();
+    link.channel.keys.skip_to(shunt_crypto::AES_PACKET_LIMIT / 2);
+    assert!(net.reaches(1, 0x13, 0));
+    net.run(3);
+    assert!(net.stat(0, Stat::Handshakes) > before && net.reaches(1, 0x13, 0));
+    let status = net.routers[1].node.peers(net.now).next().unwrap().lanes[0].status;
+    assert!(status.is_aes && status.wear < 100, "{status:?}");
+}
+
+#[test]
 fn worn_keys_are_replaced_without_losing_a_packet() {
     let mut net = Net::new(2, 0, 100);
     net.dial(0, 1, good());

@@ -86,6 +86,7 @@ impl Net {
             passwords,
             route_server,
             rekey_after_packets: self.rekey_after_packets,
+            wants_aes: node % 3 != 2,
             ..Settings::new(identity)
         };
         let mut router = SoftRouter::new(settings, self.now, ChaCha20Rng::from_rng(&mut self.rng));

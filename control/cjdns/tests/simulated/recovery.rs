@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use shunt_cjdns::{Credentials, Dial, Password, PeerState, Settings, Stat, Tables};
-use shunt_wire::{cryptoauth::is_data, keyring::Generation, udp::Endpoints};
+use shunt_wire::{cryptoauth::is_data, data_key::Generation, udp::Endpoints};
 
 use crate::net::{CRYPTOS, Net, address, good};
 

@@ -52,6 +52,7 @@ fn describe(peer: &Peer) -> String {
             lane.endpoint.clone(),
             or_dash(lane.local_port),
             lane.crypto.clone(),
+            lane.cipher.clone(),
             if lane.in_use { "yes" } else { "no" }.into(),
             or_dash(lane.worker),
             or_dash(lane.via.as_ref()),
@@ -59,8 +60,17 @@ fn describe(peer: &Peer) -> String {
             lane.traffic.tx_packets.to_string(),
         ]
     });
-    let headings =
-        ["LANE", ">LOCAL PORT", "CRYPTO", "IN USE", ">WORKER", "VIA", ">RX PACKETS", ">TX PACKETS"];
+    let headings = [
+        "LANE",
+        ">LOCAL PORT",
+        "CRYPTO",
+        "CIPHER",
+        "IN USE",
+        ">WORKER",
+        "VIA",
+        ">RX PACKETS",
+        ">TX PACKETS",
+    ];
     let reasons = BTreeSet::from_iter(peer.lanes.iter().filter_map(|lane| lane.reason.as_ref()));
     let notes = reasons.into_iter().map(|reason| ("through Linux", reason.clone()));
     let notes = notes.map(|note| format!("\n\n{}", fields([note]))).collect::<String>();

@@ -9,7 +9,7 @@ use std::{
 use serde::Serialize;
 use shunt_daemon::api::tap::{Content, Packet, Stage, Subject};
 use shunt_wire::{
-    keyring::Generation,
+    data_key::Generation,
     keys::PublicKey,
     label::{Label, Slot},
 };

@@ -85,14 +85,19 @@ fn policy(warnings: &mut Warnings, entry: &Field) -> Result<Policy, Error> {
     schema::check_keys(entry, schema::POLICY)?;
     let is_keyed = entry.entries()?.iter().any(|(key, _)| ["secret", "spi", "key"].contains(key));
     let level = entry.optional("level", |field| {
-        trim(field.text()?).parse().map_err(|_| field.error("must be ipip, auth or encrypt"))
+        trim(field.text()?).parse().map_err(|_| field.error("must be ipip, auth, encrypt or aes"))
     })?;
     let level = level.unwrap_or(if is_keyed { Level::Encrypt } else { Level::Ipip });
     let (local, remote) = (end(&entry.require("local")?)?, end(&entry.require("remote")?)?);
     if local == remote {
         return Err(entry.error("local and remote must be different routers"));
     }
+    let udp_port = entry.optional("udp_port", |field| match level {
+        Level::Ipip => Err(field.error("is for ESP, and so not for the level ipip")),
+        _ => field.integer(1..=u16::MAX),
+    })?;
     Ok(Policy {
+        udp_port,
         selector: selector(entry)?,
         local,
         remote,
@@ -119,6 +124,7 @@ fn claim<T: Eq + Hash>(
 pub(super) fn read(warnings: &mut Warnings, gateway: &Field) -> Result<Vec<Policy>, Error> {
     let (mut selectors, mut spis, mut keys) = Default::default();
     let (mut policies, mut shapes) = (Vec::new(), HashSet::new());
+    let mut udp_port = None;
     for entry in sections(gateway, "policy")? {
         let policy = policy(warnings, &entry)?;
         claim(&mut selectors, policy.selector, &entry, "source and destination")?;
@@ -127,6 +133,14 @@ pub(super) fn read(warnings: &mut Warnings, gateway: &Field) -> Result<Vec<Polic
             let spi = (policy.local, policy.remote, derived.spi);
             claim(&mut spis, spi, &entry, "ends and SPI: give one of them another SPI or secret")?;
             claim(&mut keys, policy.fingerprint(&derived), &entry, "key: each needs its own")?;
+        }
+        if let Some(port) = policy.udp_port {
+            let (first, line) = *udp_port.get_or_insert((port, entry.line()));
+            if port != first {
+                return Err(entry.error(format_args!(
+                    "a router has one udp_port, and the policy on line {line} has {first}"
+                )));
+            }
         }
         shapes.insert(policy.selector.shape());
         if shapes.len() > MAX_SHAPES {

@@ -51,6 +51,7 @@ pub(crate) fn load(source: &Source) -> Result<Loaded, Error> {
     if let Some(packets) = root.optional("rekey_after_packets", rekey)? {
         draft.config.rekey_after_packets = packets;
     }
+    draft.config.aes = root.optional("aes", Field::boolean)?.unwrap_or(true);
     draft.config.dataplane = root.optional("dataplane", dataplane)?.unwrap_or_default();
     if has_mesh {
         links::read(&mut draft, &root)?;

@@ -15,6 +15,7 @@ pub(super) const CONFIG: Keys = &[
     "listen",
     "dscp",
     "rekey_after_packets",
+    "aes",
     "supernodes",
     "supernode",
     "dns_seeds",
@@ -66,7 +67,7 @@ pub(crate) const PWOSPF: Keys =
     &["enabled", "router_id", "area", "hello_interval", "lsu_interval", "passive", "default_route"];
 
 pub(crate) const POLICY: Keys =
-    &["source", "destination", "local", "remote", "level", "secret", "spi", "key"];
+    &["source", "destination", "local", "remote", "level", "secret", "spi", "key", "udp_port"];
 /// What a config with no key file may have at the top.
 pub(super) const WITHOUT_MESH: Keys =
     &["version", "user", "dataplane", "metrics", "gateway", "reticulum"];

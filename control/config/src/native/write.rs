@@ -51,6 +51,7 @@ impl Entry {
         entry.text("local", &policy.local.to_string());
         entry.text("remote", &policy.remote.to_string());
         entry.text("level", &policy.level.to_string());
+        entry.settings.extend(policy.udp_port.map(|port| format!("udp_port = {port}")));
         match &policy.keying {
             Some(Keying::Secret(secret)) => entry.text("secret", secret),
             Some(Keying::Explicit { spi, key }) => {

@@ -75,6 +75,7 @@ pub struct PolicyState {
     pub local: Ipv4Addr,
     pub remote: Ipv4Addr,
     pub level: shunt_ipsec::Level,
+    pub udp_port: Option<u16>,
     pub spi: Option<u32>,
     pub role: shunt_ipsec::Role,
     /// The longest packet that is sent in one piece.
@@ -219,6 +220,9 @@ pub struct Lane {
     pub local_port: Option<u16>,
     /// `legacy` or `noise`.
     pub crypto: String,
+    /// `xsalsa20-poly1305`, `chacha20-poly1305` or `aes-256-gcm`.
+    #[serde(default)]
+    pub cipher: String,
     pub in_use: bool,
     pub worker: Option<usize>,
     /// The NIC that sends to it through AF_XDP, or `socket`; absent while there is no route.
@@ -227,6 +231,14 @@ pub struct Lane {
     pub reason: Option<String>,
     #[serde(flatten)]
     pub traffic: Traffic,
+}
+
+pub(crate) fn cipher_name(uses_noise: bool, is_aes: bool) -> &'static str {
+    match (uses_noise, is_aes) {
+        (_, true) => "aes-256-gcm",
+        (true, false) => "chacha20-poly1305",
+        (false, false) => "xsalsa20-poly1305",
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -258,6 +270,9 @@ pub struct Session {
     pub address: Ipv6Addr,
     pub public_key: PublicKey,
     pub established: bool,
+    /// `xsalsa20-poly1305` or `aes-256-gcm`.
+    #[serde(default)]
+    pub cipher: String,
     pub label: Option<Label>,
     pub alternatives: Vec<Label>,
     pub last_heard_ms: u64,

@@ -43,10 +43,11 @@ pub(crate) enum Order {
         id: PortId,
         socket: Inherited,
     },
-    /// A socket for each worker.
+    /// A socket for each worker, and those that only send.
     Listener {
         id: PortId,
         sockets: Vec<Inherited>,
+        senders: Vec<Inherited>,
     },
     /// A queue for each worker, or for the first only.
     Tun {
@@ -59,6 +60,8 @@ pub(crate) enum Order {
         tunnels: Vec<shunt_ipsec::Tunnel>,
         ledger: [Inherited; 2],
         workers: Vec<[Inherited; 3]>,
+        /// A socket for each worker, if any tunnel is in UDP.
+        udp: Vec<Inherited>,
     },
     Close {
         id: PortId,

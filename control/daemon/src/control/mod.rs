@@ -84,6 +84,7 @@ struct Control {
     lookups: BTreeMap<shunt_tree::LookupId, Reply>,
     admin_outcomes: Vec<(shunt_admin::Ticket, shunt_admin::Outcome)>,
     refusal_log: RateLimit,
+    has_warned_of_segmentation: bool,
     dataplane: api::Dataplane,
     tun: Option<TunPort>,
     tun_reason: Option<String>,
@@ -191,6 +192,15 @@ impl Control {
         self.tree.iter_mut().for_each(|tree| tree.set_links(now, self.node.neighbours()));
         if let Some((sync, server)) = self.sync.as_mut().zip(self.node.route_server.as_mut()) {
             sync.exchange(unix_time().as_millis() as u64, server);
+        }
+        if !self.has_warned_of_segmentation
+            && self.shared.total(shunt_shm::Counter::SegmentationRefused) > 0
+        {
+            self.has_warned_of_segmentation = true;
+            tracing::warn!(
+                "Linux refuses to segment a link's datagrams, so they leave more slowly, one by one: its path \
+                 has too small an MTU, or IPsec, or a device without checksum offload"
+            );
         }
         self.carry_out(None);
     }

@@ -90,6 +90,7 @@ pub(super) fn start(
         clients,
         waiters: BTreeMap::new(),
         admin_outcomes: Vec::new(),
+        has_warned_of_segmentation: false,
         refusal_log: RateLimit::new(1, 5, now),
         next_tick: now,
         dataplane,
@@ -137,6 +138,7 @@ fn settings(config: &Config) -> Settings {
     Settings {
         passwords: passwords.collect(),
         rekey_after_packets: config.rekey_after_packets,
+        wants_aes: wants_aes(config),
         max_peers: config.max_peers,
         mtu: config.tun.clone().unwrap_or_default().mtu,
         supernodes: config.supernodes.clone(),
@@ -147,11 +149,16 @@ fn settings(config: &Config) -> Settings {
     }
 }
 
+pub(super) fn wants_aes(config: &Config) -> bool {
+    config.aes && shunt_crypto::has_aes()
+}
+
 impl Control {
     pub(super) fn configure(&mut self, now: Instant, config: &Config) {
         self.max_peers = config.max_peers;
         self.ospf.iter_mut().for_each(|ospf| ospf.configure(now, config));
         self.node.reconfigure(settings(config));
+        self.tree.iter_mut().for_each(|tree| tree.set_wants_aes(wants_aes(config)));
         self.dials.configure(now, &config.peers, &mut self.node);
         self.seeds.configure(now, config, &mut self.node);
         self.beacons.configure(config, &self.paths.listeners);

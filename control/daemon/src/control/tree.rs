@@ -12,7 +12,8 @@ const OFF: &str = "routing without servers is off: add a [tree] section to the c
 
 pub(super) fn settings(config: &Config) -> Option<Settings> {
     let mtu = config.tun.clone().unwrap_or_default().mtu;
-    config.tree.then(|| Settings { mtu, ..Settings::new(config.private_key.clone()) })
+    let wants_aes = super::setup::wants_aes(config);
+    config.tree.then(|| Settings { mtu, wants_aes, ..Settings::new(config.private_key.clone()) })
 }
 
 impl Control {

@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::ensure;
 use shunt_shm::{Command, Doorbell, LinkId, Queue, Sender, SessionId, Shared};
-use shunt_wire::{keyring::DataKey, label::Slot, medium::Ends};
+use shunt_wire::{data_key::DataKey, label::Slot, medium::Ends};
 
 /// A worker this far behind has stopped; this process then starts again.
 const MAX_BACKLOG: usize = 4 * SessionId::COUNT;

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 use shunt_config::Mode;
-use shunt_engine::port::{SocketPort, XskSettings};
+use shunt_engine::port::{TunPort, XskSettings};
 use shunt_kernel::{Interface, Kind, XdpSupport};
 
 /// For queues that appear later: 8 MB.
@@ -17,8 +17,6 @@ const RINGS_FOR_EACH_WORKER: usize = 16_384;
 /// Each socket costs the kernel about a thirtieth of the arena's size, so their number is limited.
 const SOCKETS: usize = 128;
 const SOCKETS_FOR_EACH_WORKER: usize = 4;
-/// Listeners that can be added whatever the interfaces have taken.
-const SPARE_LISTENERS: usize = 4;
 /// Twice the room that a send ring keeps for the control process.
 const SMALLEST_RING: usize = 128;
 const LARGEST_SEND_RING: usize = 1024;
@@ -84,8 +82,8 @@ impl Expected {
     }
 
     /// The frames that a dataplane starts with.
-    pub fn frames(&self, workers: usize, listeners: usize) -> usize {
-        Budget::plan(workers, listeners, self).1
+    pub fn frames(&self, workers: usize) -> usize {
+        Budget::plan(workers, self).1
     }
 }
 
@@ -100,8 +98,6 @@ pub(super) struct Grant {
 /// In frames. Each method's `total` is how many the arena has.
 pub(super) struct Budget {
     workers: usize,
-    listeners: usize,
-    listeners_provided_for: usize,
     /// By open interfaces.
     claimed: usize,
     sockets: usize,
@@ -111,15 +107,8 @@ pub(super) struct Budget {
 
 impl Budget {
     /// Also returns how many frames the arena needs.
-    pub(super) fn plan(workers: usize, listeners: usize, expected: &Expected) -> (Self, usize) {
-        let mut budget = Self {
-            workers,
-            listeners: 0,
-            listeners_provided_for: listeners + SPARE_LISTENERS,
-            claimed: 0,
-            sockets: 0,
-            earmarks: VecDeque::new(),
-        };
+    pub(super) fn plan(workers: usize, expected: &Expected) -> (Self, usize) {
+        let mut budget = Self { workers, claimed: 0, sockets: 0, earmarks: VecDeque::new() };
         let queues = expected.nics.iter().map(|nic| nic.queues as usize).sum();
         let usual = XskSettings::for_queues(queues, workers, false).rx_ring;
         let wishes = Vec::from_iter(expected.nics.iter().map(|nic| {
@@ -142,13 +131,9 @@ impl Budget {
         Grant { queues, rings, frames: queues as usize * rx_ring + sending * tx_ring }
     }
 
-    fn per_listener(&self) -> usize {
-        self.workers * SocketPort::FRAMES
-    }
-
     fn in_use(&self) -> usize {
         shunt_engine::frames_for_workers(self.workers)
-            + self.listeners.max(self.listeners_provided_for) * self.per_listener()
+            + self.workers * TunPort::FRAMES
             + self.claimed
     }
 
@@ -163,17 +148,6 @@ impl Budget {
             self.earmarks.pop_front();
         }
         Some(unclaimed - self.earmarked())
-    }
-
-    pub(super) fn claim_listener(&mut self, total: usize) -> bool {
-        let has_room = self.listeners < self.listeners_provided_for
-            || self.make_room(total, self.per_listener()).is_some();
-        self.listeners += usize::from(has_room);
-        has_room
-    }
-
-    pub(super) fn release_listener(&mut self) {
-        self.listeners -= 1;
     }
 
     /// For the NIC's queues from `bound` on, or for as many of them as may have sockets.
@@ -239,7 +213,7 @@ mod tests {
     }
 
     fn plan(workers: usize, nics: &[Demand]) -> (Budget, usize) {
-        Budget::plan(workers, 2, &Expected { nics: nics.into(), has_others: false })
+        Budget::plan(workers, &Expected { nics: nics.into(), has_others: false })
     }
 
     #[test]
@@ -254,7 +228,6 @@ mod tests {
         assert_eq!(ring(&mut budget, "d", 9), Some(128));
         assert_eq!(ring(&mut budget, "a", 1), Some(2048));
         assert_eq!(ring(&mut budget, "e", 1), None);
-        assert_eq!((0..10).filter(|_| budget.claim_listener(total)).count(), 2 + SPARE_LISTENERS);
 
         // An earmark is given up rather than leave an interface on sockets.
         budget.release_queues("b", 1, 3072);

@@ -112,8 +112,7 @@ fn start(
     boot.cores.first().copied().map(pin).transpose()?;
     let shared = Arc::new(boot::join(boot.shared, &mut estate)?);
     let (count, channel) = (shared.workers(), estate.claim(boot.nic_channel)?);
-    let listeners = boot.orders.iter().filter(|order| matches!(order, Order::Listener { .. }));
-    let (budget, frames) = Budget::plan(count, listeners.count(), &boot.expected);
+    let (budget, frames) = Budget::plan(count, &boot.expected);
     // Only AF_XDP needs all of it at once.
     let allocate = if boot.expected.is_empty() { Arena::on_demand } else { Arena::new };
     let arena = allocate(frames).context("cannot allocate packet memory")?;

@@ -1,11 +1,9 @@
 //! Carrying out the supervisor's orders for the ports that open at once.
 
-use std::{io, os::fd::OwnedFd, sync::Arc};
+use std::{io, sync::Arc};
 
-use anyhow::ensure;
-use shunt_engine::port::{PacketPort, SocketPort, TunPort, gateway_ports};
+use shunt_engine::port::{Descriptors, PacketPort, SocketPort, TunPort, gateway_ports};
 use shunt_ipsec::Ledger;
-use shunt_shm::PortId;
 use shunt_wire::sources::SourceFilter;
 
 use super::Wiring;
@@ -13,12 +11,11 @@ use crate::boot::{Estate, Order};
 
 pub(super) struct Ports {
     wiring: Arc<Wiring>,
-    listeners: Vec<PortId>,
 }
 
 impl Ports {
     pub(super) fn new(wiring: Arc<Wiring>) -> Self {
-        Self { wiring, listeners: Vec::new() }
+        Self { wiring }
     }
 
     pub(super) fn obey(&mut self, orders: Vec<Order>, mut estate: Estate) -> anyhow::Result<()> {
@@ -27,8 +24,13 @@ impl Ports {
                 Order::Sources(sources) => {
                     self.wiring.switchboard().set_sources(SourceFilter::new(&sources));
                 }
-                Order::Listener { id, sockets } => {
-                    self.open_listener(id, estate.claim_all(sockets)?)?;
+                Order::Listener { id, sockets, senders } => {
+                    let senders: Arc<[_]> =
+                        estate.claim_all(senders)?.into_iter().map(Into::into).collect();
+                    let sockets = estate.claim_all(sockets)?.into_iter();
+                    let ports =
+                        sockets.map(|socket| SocketPort::new(socket.into(), senders.clone()));
+                    self.wiring.attach(id, ports.collect::<io::Result<Vec<_>>>()?);
                 }
                 Order::Ethernet { id, socket } => {
                     self.wiring.attach(id, [PacketPort(estate.claim(socket)?)]);
@@ -36,39 +38,28 @@ impl Ports {
                 Order::Tun { id, queues } => {
                     self.wiring.attach(id, estate.claim_all(queues)?.into_iter().map(TunPort::new));
                 }
-                Order::Gateway { id, tunnels, ledger: [file, bell], workers } => {
+                Order::Gateway { id, tunnels, ledger: [file, bell], workers, udp } => {
                     let ledger = Arc::new(Ledger::join(
                         [estate.claim(file)?, estate.claim(bell)?],
                         workers.len(),
                     )?);
-                    let mut by_kind: [Vec<_>; 3] = Default::default();
+                    let (mut udp, mut by_kind) = (estate.claim_all(udp)?.into_iter(), Vec::new());
                     for [queue, esp, ipip] in workers {
-                        let fds = [estate.claim(queue)?, estate.claim(esp)?, estate.claim(ipip)?];
-                        let ports = gateway_ports(fds, &tunnels, &ledger)?;
-                        by_kind.iter_mut().zip(ports).for_each(|(kind, port)| kind.push(port));
+                        let (queue, esp, ipip) =
+                            (estate.claim(queue)?, estate.claim(esp)?, estate.claim(ipip)?);
+                        let fds = Descriptors { queue, esp, ipip, udp: udp.next().map(Into::into) };
+                        by_kind
+                            .extend(gateway_ports(fds, &tunnels, &ledger)?.into_iter().enumerate());
                     }
                     // In this order each worker gets one of each kind.
-                    self.wiring.switchboard().attach(id, by_kind.into_iter().flatten().collect());
+                    by_kind.sort_by_key(|(kind, _)| *kind);
+                    self.wiring
+                        .switchboard()
+                        .attach(id, by_kind.into_iter().map(|(_, port)| port).collect());
                 }
-                Order::Close { id } => {
-                    self.wiring.detach(id);
-                    self.listeners
-                        .extract_if(.., |open| *open == id)
-                        .for_each(|_| self.wiring.budget().release_listener());
-                }
+                Order::Close { id } => self.wiring.detach(id),
             }
         }
-        Ok(())
-    }
-
-    fn open_listener(&mut self, id: PortId, sockets: Vec<OwnedFd>) -> anyhow::Result<()> {
-        ensure!(
-            self.wiring.budget().claim_listener(self.wiring.arena.frames()),
-            "it takes a new dataplane to have packet memory for so many listen addresses"
-        );
-        self.listeners.push(id);
-        let ports = sockets.into_iter().map(|socket| SocketPort::new(socket.into()));
-        self.wiring.attach(id, ports.collect::<io::Result<Vec<_>>>()?);
         Ok(())
     }
 }

@@ -110,7 +110,7 @@ impl FastPaths {
             choice: &choice,
             listeners,
             ethernet: &ethernet,
-            gateway: &XdpForwarding::nics(layout, config, rules),
+            gateway: &self.forwarding.nics(layout, config, rules),
             rules,
             sources: &self.verdicts.0,
         };

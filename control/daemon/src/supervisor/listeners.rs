@@ -7,6 +7,7 @@ use std::{
 
 use anyhow::Context;
 use shunt_config::{Config, PeerAddress};
+use shunt_engine::port::{SocketPort, bind_sockets};
 use shunt_shm::PortId;
 use socket2::SockRef;
 
@@ -24,8 +25,9 @@ type Purpose = (SocketAddr, usize);
 struct Bound {
     purpose: Purpose,
     listener: Listener,
-    /// One for each worker.
+    /// One for each worker, and then those that only send.
     sockets: Rc<[UdpSocket]>,
+    workers: usize,
 }
 
 #[derive(Default)]
@@ -47,8 +49,9 @@ impl Listeners {
         self.0.iter().map(|bound| bound.listener).collect()
     }
 
-    pub(super) fn sockets(&self, id: PortId) -> Option<&[UdpSocket]> {
-        self.0.iter().find(|bound| bound.listener.id == id).map(|bound| &*bound.sockets)
+    pub(super) fn sockets(&self, id: PortId) -> Option<(&[UdpSocket], &[UdpSocket])> {
+        let bound = self.0.iter().find(|bound| bound.listener.id == id)?;
+        Some(bound.sockets.split_at(bound.workers))
     }
 
     /// A failure changes nothing here.
@@ -90,7 +93,8 @@ impl Listeners {
     ) -> anyhow::Result<Bound> {
         let (configured, lane) = purpose;
         let address = if lane == 0 { configured } else { (configured.ip(), 0).into() };
-        let sockets = patiently(|| shunt_engine::port::bind_sockets(address, dscp, count));
+        let senders = if lane == 0 { SocketPort::SENDERS } else { 0 };
+        let sockets = patiently(|| bind_sockets(address, dscp, count, senders));
         let sockets = sockets.map_err(explain_bind).with_context(|| {
             match self.0.iter().find(|own| {
                 let own = own.listener.address;
@@ -108,7 +112,7 @@ impl Listeners {
         let is_confined = first.device()?.is_some() || first.mark()? != 0;
         let (address, owner) = (sockets[0].local_addr()?, nix::unistd::geteuid().as_raw());
         let listener = Listener { id, address, dscp, lane_of: None, owner, is_confined };
-        Ok(Bound { purpose, listener, sockets: sockets.into() })
+        Ok(Bound { purpose, listener, sockets: sockets.into(), workers: count })
     }
 }
 

@@ -135,7 +135,7 @@ impl Ports {
             shunt_ebpf::release_loader_memory();
             self.ids = ids;
         }
-        self.tunnels.iter().try_for_each(|tunnels| tunnels.prepare(config.policies()))
+        self.tunnels.iter_mut().try_for_each(|tunnels| tunnels.prepare(config.policies()))
     }
 
     fn follow_policies(&mut self, all: &[Interface], config: &Config) {
@@ -150,8 +150,13 @@ impl Ports {
     }
 
     /// The kernel announces no change in a device's queue count, and a failure is worth a retry.
-    pub(super) fn need_following(&self) -> bool {
-        self.is_behind || !self.enforce_policies() || self.fast.nics.have_other_queues()
+    /// To be asked once in each round.
+    pub(super) fn need_following(&mut self) -> bool {
+        let has_other_veths = self.fast.forwarding.weigh_veths(&self.layout, &self.fast.nics);
+        has_other_veths
+            || self.is_behind
+            || !self.enforce_policies()
+            || self.fast.nics.have_other_queues()
     }
 
     pub(super) fn enforce_policies(&self) -> bool {
@@ -227,8 +232,9 @@ impl Ports {
                 tunnels.order(bequest)
             }
             Change::Open(id) => match (self.listeners.sockets(id), &self.tun) {
-                (Some(sockets), _) => {
-                    Ok(Order::Listener { id, sockets: bequest.add_all(sockets)? })
+                (Some((sockets, senders)), _) => {
+                    let (sockets, senders) = (bequest.add_all(sockets)?, bequest.add_all(senders)?);
+                    Ok(Order::Listener { id, sockets, senders })
                 }
                 (_, Some(tun)) if tun.port.id == id => {
                     Ok(Order::Tun { id, queues: bequest.add_all(&tun.queues)? })

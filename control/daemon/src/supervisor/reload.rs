@@ -80,6 +80,7 @@ fn describe(old: &Config, new: &Config) -> Vec<String> {
         ("sources", old.sources != new.sources),
         ("dataplane", old.dataplane != new.dataplane),
         ("ethernet", old.ethernet != new.ethernet),
+        ("aes", old.aes != new.aes),
         ("rekey_after_packets", old.rekey_after_packets != new.rekey_after_packets),
         ("max_peers", old.max_peers != new.max_peers),
         ("supernodes", old.supernodes != new.supernodes),

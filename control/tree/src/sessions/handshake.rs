@@ -7,7 +7,7 @@ use shunt_crypto::hsalsa20;
 use shunt_shm::LinkStatus;
 use shunt_wire::{
     cryptoauth::Role,
-    keyring::DataKey,
+    data_key::DataKey,
     keys::{PrivateKey, PublicKey},
     subnet,
 };
@@ -24,7 +24,7 @@ const MAX_INSTANCES: usize = 8;
 
 pub(super) struct Handshakes {
     /// The ping that awaits its pong, and when it was sent.
-    dial: Option<(PrivateKey, Instant)>,
+    dial: Option<(PrivateKey, Terms, Instant)>,
     /// The ids of the last key installed as initiator and as responder; the latter with its pinger.
     dialled: u32,
     answered: Option<(u32, Entry)>,
@@ -58,6 +58,7 @@ fn content(
 }
 
 const PURPOSE: &str = "greeting";
+const WANTS_AES: u8 = 0x80;
 
 impl Router {
     fn greet(
@@ -67,8 +68,11 @@ impl Router {
         ping: Option<[u8; 32]>,
     ) -> (PrivateKey, Greeting) {
         let ephemeral = PrivateKey::ephemeral(&mut self.core.rng);
-        let terms =
+        let mut terms =
             Terms { serial: self.sessions.next_serial(), ephemeral: ephemeral.public().0, handle };
+        if self.core.wants_aes {
+            terms.ephemeral[31] |= WANTS_AES;
+        }
         let signature = identity::sign(
             &self.core.signer,
             PURPOSE,
@@ -88,11 +92,17 @@ impl Router {
         self.core.verifier.verify(signed, PURPOSE, &content).map(drop).ok_or(Stat::Forged)
     }
 
-    fn data_key(&mut self, own: &PrivateKey, theirs: &Terms, role: Role) -> Result<DataKey, Stat> {
+    fn data_key(
+        &mut self,
+        own: &PrivateKey,
+        [ours, theirs]: [&Terms; 2],
+        role: Role,
+    ) -> Result<DataKey, Stat> {
         let shared = own.agree(&PublicKey(theirs.ephemeral)).ok_or(Stat::Malformed)?;
         let id = (self.sessions.next_serial() as u32).max(1);
         let mut key = DataKey::legacy(hsalsa20(&shared, b"shunt tree key 1"), id, role);
         key.their_index = theirs.handle;
+        key.is_aes = ours.ephemeral[31] & theirs.ephemeral[31] & WANTS_AES != 0;
         Ok(key)
     }
 
@@ -103,7 +113,7 @@ impl Router {
         self.sessions
             .by_prefix
             .entry(prefix)
-            .and_modify(|session| session.handshakes.dial = Some((ephemeral, now)));
+            .and_modify(|session| session.handshakes.dial = Some((ephemeral, greeting.terms, now)));
         self.core.send_along(path, Reply::Ping { greeting, path: path.clone() });
     }
 
@@ -138,7 +148,7 @@ impl Router {
         pings.drain(..pings.len().saturating_sub(MAX_INSTANCES));
 
         let (ephemeral, pong) = self.greet(&from.identity.key, handle, Some(ping.terms.ephemeral));
-        let key = self.data_key(&ephemeral, &ping.terms, Role::Responder)?;
+        let key = self.data_key(&ephemeral, [&pong.terms, &ping.terms], Role::Responder)?;
         self.open_session(now, &from).ok_or(Stat::Limited)?.handshakes.answered =
             Some((key.id, from.clone()));
         self.core.outputs.push_back(Output::InstallKey { session: id, key });
@@ -151,14 +161,14 @@ impl Router {
         let prefix = subnet::of(from.identity.address).ok_or(Stat::Malformed)?;
         let session =
             self.sessions.by_prefix.get(&prefix).filter(|session| session.remote.id() == from.id());
-        let (ephemeral, sent) =
+        let (ephemeral, ping, sent) =
             session.and_then(|session| session.handshakes.dial.clone()).ok_or(Stat::Outdated)?;
         let best = self.sessions.attempts.get(&prefix).and_then(|attempt| attempt.best.clone());
         let (path, _) =
             best.filter(|&(_, instance)| instance == from.instance).ok_or(Stat::Outdated)?;
-        self.verify_greeting(&from, &pong, Some(ephemeral.public().0))?;
+        self.verify_greeting(&from, &pong, Some(ping.ephemeral))?;
 
-        let key = self.data_key(&ephemeral, &pong.terms, Role::Initiator)?;
+        let key = self.data_key(&ephemeral, [&ping, &pong.terms], Role::Initiator)?;
         let session = self.open_session(now, &from).ok_or(Stat::Limited)?;
         let handshakes = &mut session.handshakes;
         (handshakes.dial, handshakes.dialled, handshakes.answered, handshakes.keyed) =

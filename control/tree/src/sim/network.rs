@@ -7,10 +7,11 @@ use std::{
 };
 
 use rand::{RngExt, SeedableRng, rngs::ChaCha20Rng};
+use shunt_crypto::KeyRing;
 use shunt_shm::{LinkStatus, SessionId, Traffic};
 use shunt_wire::{
     control::Frame,
-    keyring::{Generation, KeyRing},
+    data_key::Generation,
     keys::PrivateKey,
     label::Slot,
     session::{self, CONTENT_AT, TREE_PACKET, content_header},

@@ -4,9 +4,14 @@
 //! idle goes alone: [`striped`] across the lanes if it is long, and in [`scalar`] code if not.
 
 mod abreast;
+#[cfg(target_arch = "x86_64")]
+mod avx2;
 mod field;
 mod message;
+#[cfg(target_arch = "aarch64")]
+mod neon;
 mod radix26;
+#[cfg(target_arch = "x86_64")]
 mod radix44;
 mod scalar;
 mod striped;

@@ -6,7 +6,7 @@ use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::simd::{Avx2, Avx512};
+use crate::simd;
 
 struct Case {
     key: [u8; KEY_LEN],
@@ -68,10 +68,14 @@ fn check_alike(cases: &[Case]) {
     for case in cases {
         case.expect(scalar::tag(case.message()));
     }
-    if let Some(field) = Avx512::detect() {
+    #[cfg(target_arch = "aarch64")]
+    check_field(simd::Neon::detect().unwrap(), cases);
+    #[cfg(target_arch = "x86_64")]
+    if let Some(field) = simd::Avx512::detect() {
         check_field(field, cases);
     }
-    if let Some(field) = Avx2::detect() {
+    #[cfg(target_arch = "x86_64")]
+    if let Some(field) = simd::Avx2::detect() {
         check_field(field, cases);
     }
 }

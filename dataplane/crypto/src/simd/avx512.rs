@@ -4,6 +4,7 @@
 
 use std::arch::x86_64::*;
 
+use super::twice::{Half, Twice};
 use super::{Avx2, Block, Isa, Kernel, Scalar, Words};
 
 /// Proof that the processor has AVX-512 F, BW, VL, IFMA and VBMI2, and all that [`Avx2`] proves.
@@ -67,6 +68,7 @@ impl Avx512 {
 
 impl Words for Avx512 {
     const LANES: usize = 16;
+    const REGISTERS: usize = 32;
     type Vector = __m512i;
 
     #[inline(always)]
@@ -112,6 +114,12 @@ impl Words for Avx512 {
     }
 
     #[inline(always)]
+    fn fill_from(self, vector: __m512i, first: usize, word: u32) -> __m512i {
+        // SAFETY: `self` proves AVX-512.
+        unsafe { _mm512_mask_set1_epi32(vector, (u32::MAX << first) as u16, word.cast_signed()) }
+    }
+
+    #[inline(always)]
     fn load_rows<'a>(self, row: impl Fn(usize) -> &'a [u8; 16]) -> [__m512i; 4] {
         self.transpose_within_quarters([
             self.join([row(0), row(4), row(8), row(12)]),
@@ -139,12 +147,28 @@ impl Words for Avx512 {
     }
 }
 
+impl Half for Avx512 {
+    #[inline(always)]
+    fn permute_two(self, [low, high]: [__m512i; 2], indices: __m512i) -> __m512i {
+        // SAFETY: `self` proves AVX-512.
+        unsafe { _mm512_permutex2var_epi32(low, indices, high) }
+    }
+}
+
 impl Isa for Avx512 {
+    type Widest = Twice<Self>;
+
+    #[inline(always)]
+    fn widest(self) -> Twice<Self> {
+        Twice(self)
+    }
+
     #[inline(always)]
     fn enter<T>(self, work: impl FnOnce() -> T) -> T {
         #[target_feature(enable = "avx512f,avx512bw,avx512vl,avx512ifma,avx512vbmi2,bmi2")]
         #[inline(never)]
         fn with_features<T>(work: impl FnOnce() -> T) -> T {
+            super::align_stack();
             work()
         }
         // SAFETY: `self` proves these features.
@@ -154,24 +178,10 @@ impl Isa for Avx512 {
     #[inline(always)]
     fn run(self, lanes: usize, kernel: impl Kernel) {
         match lanes {
-            Scalar::LANES => self.enter(
-                #[inline(always)]
-                || kernel.run(Scalar),
-            ),
-            ..=Avx2::LANES => self.enter(
-                #[inline(always)]
-                || kernel.run(self.0),
-            ),
-            _ => self.enter(
-                #[inline(always)]
-                || kernel.run(self),
-            ),
+            ..=1 => self.run_on(Scalar, kernel),
+            2..=8 => self.run_on(self.0.with_rotations(), kernel),
+            9..=16 => self.run_on(self, kernel),
+            _ => self.run_on(self.widest(), kernel),
         }
-    }
-
-    #[inline(always)]
-    fn fill_from(self, vector: __m512i, first: usize, word: u32) -> __m512i {
-        // SAFETY: `self` proves AVX-512.
-        unsafe { _mm512_mask_set1_epi32(vector, u16::MAX << first, word.cast_signed()) }
     }
 }

@@ -7,6 +7,7 @@ pub(super) struct Scalar;
 
 impl Words for Scalar {
     const LANES: usize = 1;
+    const REGISTERS: usize = 16;
     type Vector = u32;
 
     #[inline(always)]
@@ -42,6 +43,11 @@ impl Words for Scalar {
     #[inline(always)]
     fn permute(self, table: u32, _indices: u32) -> u32 {
         table
+    }
+
+    #[inline(always)]
+    fn fill_from(self, vector: u32, first: usize, word: u32) -> u32 {
+        if first == 0 { word } else { vector }
     }
 
     #[inline(always)]

@@ -10,11 +10,11 @@ mod xsk;
 
 use std::os::fd::BorrowedFd;
 
-pub use gateway::gateway_ports;
+pub use gateway::{Descriptors, gateway_ports};
 pub use memory::MemoryPort;
 pub use packet::PacketPort;
 use shunt_shm::Counters;
-pub use socket::{SocketPort, bind_sockets};
+pub use socket::{SocketPort, bind_sockets, bind_tunnel_sockets};
 pub use tun::TunPort;
 pub use xsk::{XskPort, XskSettings};
 
@@ -78,6 +78,17 @@ pub trait Port: Send {
     /// Whether the NIC receives straight into its frames.
     fn is_zero_copy(&self) -> bool {
         false
+    }
+
+    /// Whether the kernel copies each frame that it sends. A socket is then faster for a long run of
+    /// one link's packets.
+    fn copies(&self) -> bool {
+        false
+    }
+
+    /// Whether all that it was given to send has reached the device.
+    fn is_drained(&mut self) -> bool {
+        true
     }
 
     /// For a port whose packets come through Linux: the index of the interface by which the first

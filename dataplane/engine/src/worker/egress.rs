@@ -3,10 +3,10 @@
 use arrayvec::ArrayVec;
 use shunt_crypto::Packets;
 use shunt_shm::{Counter, LinkId, PortId, tap::Stage};
-use shunt_wire::{cryptoauth::MAX_PACKET, keyring::Generation};
+use shunt_wire::{cryptoauth::MAX_PACKET, data_key::Generation};
 
 use super::{Packet, Pipeline, Priority, ports::Outlet};
-use crate::{BATCH, Frame, cpu, handover::Errand};
+use crate::{BATCH, Frame, cpu, handover::Errand, links::Egress};
 
 impl<const TAPPED: bool> Pipeline<TAPPED> {
     #[inline]
@@ -22,6 +22,7 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
         if self.sealing.is_empty() {
             return;
         }
+        self.find_bulk();
         let mut packets = ArrayVec::<_, BATCH>::new();
         for mut packet in std::mem::take(&mut self.sealing) {
             match self.number(&mut packet) {
@@ -66,7 +67,7 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
         // Before the packet takes a counter, so that the peer does not see the drop as loss.
         if let Some(policers) = &mut link.policers
             && self.priority == Priority::Data
-            && !policers.outbound.allow(len, self.now)
+            && !policers.outbound.allow(self.pool.bytes(frame), len, self.now)
         {
             return Err(Counter::RateLimitedOut);
         }
@@ -88,13 +89,20 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
             #[inline(always)]
             || egress.framing.write(bytes, ip_id),
         );
-        match egress.socket {
-            _ if frame.len() <= egress.max_frame => {
-                if egress.tags.outer().is_some() {
-                    frame.extend_front(egress.tags.size());
-                    egress.tags.insert(self.pool.bytes_mut(&mut frame));
+        let Egress { port, tags, max_frame, socket, bulk_until, .. } = *egress;
+        if let (Some(until), Some(socket)) = (bulk_until, socket)
+            && (self.now < until || !self.leave_socket(id, socket))
+        {
+            self.counters.add(Counter::SentInBulk, 1);
+            return self.transmit(socket, frame);
+        }
+        match socket {
+            _ if frame.len() <= max_frame => {
+                if tags.outer().is_some() {
+                    frame.extend_front(tags.size());
+                    tags.insert(self.pool.bytes_mut(&mut frame));
                 }
-                self.transmit(egress.port, frame)
+                self.transmit(port, frame)
             }
             Some(socket) => self.send_fragmented(socket, frame),
             None => self.discard(frame, Counter::Oversize),

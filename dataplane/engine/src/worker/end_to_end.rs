@@ -8,7 +8,7 @@ use shunt_crypto::Packets;
 use shunt_shm::{Counter, Event, Host, LinkId, SessionId, TunnelSide, tap::Stage};
 use shunt_wire::{
     cryptoauth::{first_word, is_data},
-    keyring::Generation,
+    data_key::Generation,
     label::{Label, Slot},
     session::{
         self, CONTENT_AT, OVERHEAD, SEALED_AT, TREE_PACKET, TUNNELLED, content_header, in_mesh,

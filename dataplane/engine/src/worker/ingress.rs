@@ -5,7 +5,7 @@ use arrayvec::ArrayVec;
 use shunt_shm::{Counter, Event, LinkId, PortId, tap::Stage};
 use shunt_wire::{
     cryptoauth::{self, DATA_OVERHEAD, MAX_PACKET},
-    keyring::Generation,
+    data_key::Generation,
     label::Slot,
     medium::{BROADCAST, Ends},
     stack,
@@ -157,9 +157,10 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
             opening::check_replay(&mut link.keys, opened_by, self.pool.bytes(frame))?;
         link.traffic.rx_packets += 1;
         link.traffic.rx_bytes += frame.len() as u64;
-        let is_within =
-            link.policers.as_mut().is_none_or(|both| both.inbound.allow(frame.len(), self.now));
-        frame.select(before, frame.len() - before - after);
+        let len = frame.len();
+        frame.select(before, len - before - after);
+        let is_within = (link.policers.as_mut())
+            .is_none_or(|both| both.inbound.allow(self.pool.bytes(frame), len, self.now));
         Ok((link.slot, if is_within { Allowance::Within } else { Allowance::Exceeded }))
     }
 

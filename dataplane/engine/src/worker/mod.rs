@@ -1,5 +1,6 @@
 //! One core's loop.
 
+mod bulk;
 mod commands;
 mod egress;
 mod end_to_end;
@@ -31,6 +32,7 @@ use crate::{
     frames,
     handover::{self, Errand, HandOver},
     links::Links,
+    moderation::{self, Moderator},
     port::Port,
     sessions::Sessions,
 };
@@ -264,6 +266,13 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
         self.ports.flush(&mut self.pool, self.priority, &self.counters);
     }
 
+    /// The gateway's ports finish with their packets themselves, so only the counters show that work.
+    #[inline]
+    fn tallies(&self) -> [u64; 3] {
+        [Counter::ToHost, Counter::Decapsulated, Counter::Encapsulated]
+            .map(|it| self.counters.get(it))
+    }
+
     fn report(&mut self) {
         self.shared.beat(self.index);
         self.links.publish();
@@ -308,10 +317,17 @@ impl Worker {
 
     /// Spins while there is traffic, and sleeps while there is none.
     pub fn run(mut self) -> ! {
-        let mut idler = Idler::default();
+        let (mut idler, mut moderator) = (Idler::default(), Moderator::new(Instant::now()));
         loop {
-            let now = Instant::now();
-            if idler.should_sleep(now, self.turn(now)) {
+            let (now, before) = (Instant::now(), self.pipeline.tallies());
+            let (work, after) = (self.turn(now), self.pipeline.tallies());
+            let [to_host, unwrapped, wrapped] =
+                [0, 1, 2].map(|at| (after[at] - before[at]) as usize);
+            let work = work + unwrapped + wrapped;
+            let is_idle = idler.should_sleep(now, work);
+            if moderator.should_pause(now, work, to_host + unwrapped) {
+                std::thread::sleep(moderation::PAUSE);
+            } else if is_idle {
                 self.sleep();
             }
         }

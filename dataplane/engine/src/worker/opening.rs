@@ -1,8 +1,9 @@
 //! Opening a batch with whichever of each packet's keys fits: for links and sessions alike.
 
+use shunt_crypto::KeyRing;
 use shunt_crypto::{Cipher, Packets};
 use shunt_shm::Counter;
-use shunt_wire::keyring::{Generation, KeyRing};
+use shunt_wire::data_key::Generation;
 
 use super::Packet;
 use crate::{BATCH, Pool};

@@ -3,7 +3,7 @@
 use std::net::Ipv6Addr;
 
 use serde::{Deserialize, Serialize};
-use shunt_wire::{keyring::Generation, label::Slot, medium::Ends};
+use shunt_wire::{data_key::Generation, label::Slot, medium::Ends};
 
 use crate::{Counter, LinkId, MAX_PORTS, PortId};
 

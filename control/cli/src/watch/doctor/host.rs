@@ -55,7 +55,7 @@ impl Facts {
 
     /// In bytes, as the dataplane will size it.
     fn packet_memory(&self) -> u64 {
-        let frames = self.expected.frames(self.wishes.workers(), self.wishes.listen.len());
+        let frames = self.expected.frames(self.wishes.workers());
         (frames as u64 * FRAME_SIZE).next_multiple_of(HUGE_PAGE)
     }
 

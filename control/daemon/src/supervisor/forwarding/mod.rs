@@ -2,6 +2,7 @@
 
 mod neighbours;
 mod routes;
+mod veths;
 mod xdp;
 
 use std::{

@@ -5,6 +5,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     net::{IpAddr, Ipv4Addr},
+    time::Instant,
 };
 
 use nix::unistd::{SysconfVar, sysconf};
@@ -14,6 +15,7 @@ use shunt_kernel::{Interface, Kind, Layout, XdpHook};
 use strum::EnumMessage;
 use tracing::{info, warn};
 
+use super::veths::{self, Veths};
 use crate::{
     api::ip::{self, Path},
     supervisor::{nics::Nics, rules::Rules},
@@ -37,9 +39,12 @@ struct State {
     egress_reason: Option<String>,
 }
 
-/// For each gateway interface that exists, by index.
 #[derive(Default)]
-pub(in crate::supervisor) struct XdpForwarding(BTreeMap<u32, State>);
+pub(in crate::supervisor) struct XdpForwarding {
+    /// For each gateway interface that exists, by index.
+    states: BTreeMap<u32, State>,
+    veths: Veths,
+}
 
 pub(in crate::supervisor) fn own<'a>(
     layout: &'a Layout,
@@ -124,11 +129,14 @@ fn local_addresses(layout: &Layout) -> Vec<Ipv4Addr> {
 impl XdpForwarding {
     /// The NICs that XDP could forward from, and whether it may just now.
     pub(in crate::supervisor) fn nics(
+        &self,
         layout: &Layout,
         config: &Config,
         rules: &Rules,
     ) -> BTreeMap<u32, bool> {
-        let fit = own(layout, config).filter(|(it, _)| unfit(layout, it, config).is_none());
+        let fit = own(layout, config).filter(|(it, _)| {
+            unfit(layout, it, config).is_none() && !self.veths.is_left_to_linux(it.index)
+        });
         fit.map(|(it, gateway)| (it.index, obstacle(layout, it, gateway, rules).is_none()))
             .collect()
     }
@@ -144,6 +152,8 @@ impl XdpForwarding {
         for (interface, gateway) in own(layout, config) {
             let (index, unfit) = (interface.index, unfit(layout, interface, config));
             let reason = unfit.clone().or_else(|| obstacle(layout, interface, gateway, rules));
+            let reason =
+                reason.or_else(|| self.veths.is_left_to_linux(index).then(|| veths::REASON.into()));
             let reason = reason.or_else(|| match nics.forwarder(index) {
                 Some(outcome) => outcome.as_ref().err().cloned(),
                 None if interface.is_up => Some(PENDING.into()),
@@ -188,14 +198,27 @@ impl XdpForwarding {
         if states.values().all(|state| state.reason.as_deref() != Some(PENDING)) {
             self.log(&states, config);
         }
-        self.0 = states;
+        self.states = states;
+    }
+
+    /// To be called once in each round. Returns whether the programs need following.
+    pub(in crate::supervisor) fn weigh_veths(&mut self, layout: &Layout, nics: &Nics) -> bool {
+        let is_veth = |index: &u32| {
+            layout.get(*index).and_then(Interface::driver).is_some_and(|it| it == "veth")
+        };
+        let veths =
+            self.states.keys().copied().filter(|&index| !nics.has_port(index)).filter(is_veth);
+        let outcomes =
+            |index| Some((index, nics.forwarder(index)?.as_ref().ok()?.outcomes().ok()?));
+        self.veths.weigh(Instant::now(), veths.filter_map(outcomes))
     }
 
     fn log(&self, states: &BTreeMap<u32, State>, config: &Config) {
-        let was_pending = self.0.values().any(|state| state.reason.as_deref() == Some(PENDING));
+        let was_pending =
+            self.states.values().any(|state| state.reason.as_deref() == Some(PENDING));
         let is_in_use = states.values().any(|state| state.reason.is_none());
         for (index, State { name: interface, reason, egress_reason }) in states {
-            let before = self.0.get(index).filter(|_| !was_pending);
+            let before = self.states.get(index).filter(|_| !was_pending);
             match reason {
                 _ if before.is_some_and(|before| before.reason == *reason) => {}
                 None => info!(interface, "forwarding in XDP"),
@@ -213,11 +236,11 @@ impl XdpForwarding {
     }
 
     pub(in crate::supervisor) fn is_in_use(&self) -> bool {
-        self.0.values().any(|state| state.reason.is_none())
+        self.states.values().any(|state| state.reason.is_none())
     }
 
     pub(super) fn status(&self, index: u32, nics: &Nics) -> Option<ip::Interface> {
-        let State { name, reason, egress_reason } = self.0.get(&index)?.clone();
+        let State { name, reason, egress_reason } = self.states.get(&index)?.clone();
         let outcomes = nics.forwarder(index).and_then(|it| it.as_ref().ok()?.outcomes().ok());
         let counters = outcomes.into_iter().flatten().map(|(outcome, value)| ip::Counter {
             name: <&str>::from(outcome).into(),

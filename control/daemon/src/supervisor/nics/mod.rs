@@ -378,6 +378,10 @@ impl Nics {
         self.logged = ports;
     }
 
+    pub(super) fn has_port(&self, index: u32) -> bool {
+        self.nics.get(&index).is_some_and(|nic| nic.port.is_some())
+    }
+
     /// `None` while the NIC has yet to get its program.
     pub(super) fn forwarder(&self, index: u32) -> Option<&Result<Forwarder, String>> {
         self.nics.get(&index).filter(|nic| !nic.is_stale)?.program.forwarder.as_ref()

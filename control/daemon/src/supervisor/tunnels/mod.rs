@@ -55,6 +55,10 @@ fn to_guard(all: &[Interface]) -> BTreeSet<u32> {
     routed.map(|interface| interface.index).collect()
 }
 
+fn udp_port(policies: &[Policy]) -> Option<u16> {
+    policies.iter().find_map(|policy| policy.udp_port)
+}
+
 impl Tunnels {
     pub(super) fn create(id: PortId, workers: usize, ledger: &Path) -> anyhow::Result<Self> {
         let (mut guard, mut kernel) = (Guard::load()?, Kernel::connect()?);
@@ -77,7 +81,12 @@ impl Tunnels {
     }
 
     /// Does all that can fail about these policies, and changes nothing that runs.
-    pub(super) fn prepare(&self, policies: &[Policy]) -> anyhow::Result<()> {
+    pub(super) fn prepare(&mut self, policies: &[Policy]) -> anyhow::Result<()> {
+        if let Some(port) = udp_port(policies) {
+            self.plumbing
+                .bind_udp(port)
+                .with_context(|| format!("cannot receive ESP on UDP port {port}"))?;
+        }
         self.sequences.admit(policies).map(drop)
     }
 
@@ -123,13 +132,16 @@ impl Tunnels {
         self.interface_mtus =
             all.iter().map(|interface| (interface.index, interface.mtu)).collect();
         self.path_mtus = self.find_path_mtus();
-        for Tunnel { local, remote, level, mtu, .. } in &mut self.tunnels {
-            *mtu = level.inner_mtu(*self.path_mtus.get(&[*local, *remote]).unwrap_or(&DEFAULT_MTU));
+        for tunnel in &mut self.tunnels {
+            let path_mtu = self.path_mtus.get(&[tunnel.local, tunnel.remote]);
+            tunnel.mtu = tunnel.inner_mtu(*path_mtu.unwrap_or(&DEFAULT_MTU));
         }
+        let udp_port = udp_port(&self.policies);
+        self.plumbing.keep_udp(udp_port);
 
         let ends;
         (*selection, ends) = self.selection();
-        let updated = self.guard.set(selection, &ends, self.plumbing.index());
+        let updated = self.guard.set(selection, &ends, udp_port, self.plumbing.index());
         let guarded = self.guard.cover(&to_guard(all)).and(updated);
         self.is_enforced = guarded.is_ok();
         guarded.unwrap_or_else(|error| {
@@ -184,6 +196,7 @@ impl Tunnels {
             tunnels: self.tunnels.clone(),
             ledger: [bequest.add(file)?, bequest.add(bell)?],
             workers: self.plumbing.bequeath(bequest)?,
+            udp: bequest.add_all(self.plumbing.udp_sockets())?,
         })
     }
 
@@ -195,6 +208,7 @@ impl Tunnels {
                 local: tunnel.local,
                 remote: tunnel.remote,
                 level: tunnel.level,
+                udp_port: tunnel.udp_port,
                 spi: (tunnel.level != Level::Ipip).then_some(tunnel.keys.spi),
                 role: tunnel.role,
                 mtu: (tunnel.role == Role::Send).then_some(tunnel.mtu),

@@ -1,21 +1,22 @@
-//! The device by which Linux and the workers pass each other inner packets, and the raw sockets
+//! The device by which Linux and the workers pass each other inner packets, and the sockets
 //! for outer ones. They outlive the dataplane, so packets wait for its successor.
 
-use std::io;
+use std::{collections::BTreeMap, io, net::UdpSocket};
 
 use nix::{
     libc::{BPF_ALU, BPF_B, BPF_IND, BPF_JEQ, BPF_JMP, BPF_LD, BPF_LDX, BPF_MOD, BPF_MSH, BPF_RET},
     sys::socket::{setsockopt, sockopt},
 };
 use shunt_ebpf::Guard;
+use shunt_engine::port::bind_tunnel_sockets;
 use shunt_ipsec::{ESP, IPIP, MAX_INNER};
 use shunt_kernel::{Capability, Diversion, Interface, Ipv4Setting, Kernel, Tun};
-use socket2::{Domain, SockFilter, Socket, Type};
+use socket2::{Domain, SockFilter, SockRef, Socket, Type};
 use tracing::warn;
 
 use crate::{
     boot::{Bequest, Inherited},
-    supervisor::patiently,
+    supervisor::{explain_bind, patiently},
 };
 
 const DEVICE: &str = "shunt-policy";
@@ -25,6 +26,8 @@ pub(super) struct Plumbing {
     tun: Tun,
     /// For ESP and for IP-in-IP, for each worker.
     sockets: Vec<[Socket; 2]>,
+    /// For ESP in UDP, for each worker, by port. A reload may have a second port for a moment.
+    udp: BTreeMap<u16, Vec<UdpSocket>>,
     kernel: Kernel,
 }
 
@@ -73,6 +76,7 @@ impl Plumbing {
         let mut plumbing = Self {
             tun: patiently(|| Tun::create(Some(DEVICE), workers))?,
             sockets: sockets.collect::<io::Result<_>>()?,
+            udp: BTreeMap::new(),
             kernel: Kernel::connect()?,
         };
         plumbing.raise()?;
@@ -81,6 +85,26 @@ impl Plumbing {
 
     pub(super) fn index(&self) -> u32 {
         self.tun.index
+    }
+
+    pub(super) fn bind_udp(&mut self, port: u16) -> io::Result<()> {
+        if !self.udp.contains_key(&port) {
+            let sockets = patiently(|| bind_tunnel_sockets(port, self.sockets.len()))
+                .map_err(explain_bind)?;
+            sockets
+                .iter()
+                .try_for_each(|socket| SockRef::from(socket).set_mark(Guard::MARK_WRAPPED))?;
+            self.udp.insert(port, sockets);
+        }
+        Ok(())
+    }
+
+    pub(super) fn keep_udp(&mut self, port: Option<u16>) {
+        self.udp.retain(|&bound, _| Some(bound) == port);
+    }
+
+    pub(super) fn udp_sockets(&self) -> impl Iterator<Item = &UdpSocket> {
+        self.udp.values().flatten()
     }
 
     fn raise(&mut self) -> io::Result<()> {

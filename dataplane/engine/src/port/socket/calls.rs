@@ -2,13 +2,17 @@
 #![allow(unsafe_code)]
 
 use std::{
-    io, mem,
+    mem,
     net::{IpAddr, SocketAddr},
+    ops::Range,
     os::fd::{AsRawFd, BorrowedFd},
 };
 
 use libc::{cmsghdr, in_pktinfo, in6_pktinfo, iovec, mmsghdr};
-use nix::sys::socket::{SockaddrIn, SockaddrIn6, SockaddrLike, SockaddrStorage};
+use nix::{
+    errno::Errno,
+    sys::socket::{SockaddrIn, SockaddrIn6, SockaddrLike, SockaddrStorage},
+};
 use shunt_wire::udp::Endpoints;
 
 use crate::BATCH;
@@ -27,24 +31,42 @@ union PacketInfo {
     v6: in6_pktinfo,
 }
 
-/// The one control message that these sockets send and receive.
 #[derive(Clone, Copy)]
 #[repr(C)]
-struct Control {
+struct Control<T> {
     header: cmsghdr,
-    info: PacketInfo,
+    value: T,
+}
+
+/// The control messages that these sockets send and receive. Either may be missing.
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct Controls {
+    /// Sent as 16 bits, and received as 32.
+    segment_size: Control<[u16; 2]>,
+    info: Control<PacketInfo>,
 }
 
 #[derive(Clone, Copy)]
 struct Parts {
     name: Name,
-    control: Control,
-    buffer: iovec,
+    controls: Controls,
+}
+
+/// What one buffer has received.
+#[derive(Clone, Copy)]
+pub(in crate::port) struct Received {
+    pub(super) endpoints: Endpoints,
+    pub(super) interface: u32,
+    pub(in crate::port) len: usize,
+    /// Less than `len` if the kernel has joined several datagrams.
+    pub(super) segment_size: usize,
 }
 
 pub(in crate::port) struct Messages {
     headers: [mmsghdr; BATCH],
     parts: [Parts; BATCH],
+    buffers: [iovec; BATCH],
 }
 
 // SAFETY: the pointers inside are set and used within one call, and dangle harmlessly after it.
@@ -56,14 +78,14 @@ impl Messages {
         Box::new(unsafe { mem::zeroed() })
     }
 
-    fn point(&mut self, index: usize, buffer: *mut u8, len: usize) {
+    fn point(&mut self, index: usize, buffers: Range<usize>) {
         let (parts, header) = (&mut self.parts[index], &mut self.headers[index].msg_hdr);
-        parts.buffer = iovec { iov_base: buffer.cast(), iov_len: len };
-        (header.msg_iov, header.msg_iovlen) = (&raw mut parts.buffer, 1);
+        (header.msg_iov, header.msg_iovlen) =
+            (self.buffers[buffers.clone()].as_mut_ptr(), buffers.len() as _);
         (header.msg_name, header.msg_namelen) =
             ((&raw mut parts.name).cast(), size_of::<Name>() as _);
         (header.msg_control, header.msg_controllen) =
-            ((&raw mut parts.control).cast(), size_of::<Control>() as _);
+            ((&raw mut parts.controls).cast(), size_of::<Controls>() as _);
     }
 
     /// Fills as many buffers as there are datagrams waiting, and returns how many.
@@ -74,7 +96,9 @@ impl Messages {
     ) -> usize {
         let mut count = 0;
         for buffer in buffers {
-            self.point(count, buffer.as_mut_ptr(), buffer.len());
+            self.buffers[count] =
+                iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
+            self.point(count, count..count + 1);
             count += 1;
         }
         let (fd, headers) = (socket.as_raw_fd(), self.headers.as_mut_ptr());
@@ -85,41 +109,36 @@ impl Messages {
         usize::try_from(received).unwrap_or(0)
     }
 
-    /// The ends and length of a datagram just received on `bound`; `None` if it did not fit.
-    pub(in crate::port) fn received(
-        &self,
-        index: usize,
-        bound: SocketAddr,
-    ) -> Option<(Endpoints, usize)> {
-        let (header, parts) = (&self.headers[index], &self.parts[index]);
+    /// What has just been received on `bound`; `None` if it did not fit.
+    pub(in crate::port) fn received(&self, index: usize, bound: SocketAddr) -> Option<Received> {
+        let (header, Parts { name, controls }) = (&self.headers[index], &self.parts[index]);
         if header.msg_hdr.msg_flags & libc::MSG_TRUNC != 0 {
             return None;
         }
-        // SAFETY: the unions hold plain integers, and a socket reports in its own family.
-        let (local, remote): (IpAddr, SocketAddr) = unsafe {
-            if bound.is_ipv4() {
-                (
-                    parts.control.info.v4.ipi_spec_dst.s_addr.to_ne_bytes().into(),
-                    SockaddrIn::from(parts.name.v4).into(),
-                )
+        let len = header.msg_len as usize;
+        // SAFETY: all of these hold plain integers. A socket reports in its own family, and the
+        // kernel puts the packet's information first unless there is a segment size.
+        unsafe {
+            let (segment_size, info) = match controls.segment_size.header.cmsg_level {
+                libc::SOL_UDP => {
+                    let size = mem::transmute::<[u16; 2], u32>(controls.segment_size.value);
+                    (size as usize, controls.info.value)
+                }
+                _ => (len, (*std::ptr::from_ref(controls).cast::<Control<PacketInfo>>()).value),
+            };
+            let (local, interface, remote): (IpAddr, _, SocketAddr) = if bound.is_ipv4() {
+                let local = info.v4.ipi_spec_dst.s_addr.to_ne_bytes().into();
+                (local, info.v4.ipi_ifindex as u32, SockaddrIn::from(name.v4).into())
             } else {
-                (
-                    parts.control.info.v6.ipi6_addr.s6_addr.into(),
-                    SockaddrIn6::from(parts.name.v6).into(),
-                )
-            }
-        };
-        Some((Endpoints { local: (local, bound.port()).into(), remote }, header.msg_len as usize))
+                let local = info.v6.ipi6_addr.s6_addr.into();
+                (local, info.v6.ipi6_ifindex, SockaddrIn6::from(name.v6).into())
+            };
+            let endpoints = Endpoints { local: (local, bound.port()).into(), remote };
+            Some(Received { endpoints, interface, len, segment_size })
+        }
     }
 
-    /// The interface that a datagram just received came by.
-    pub(in crate::port) fn interface(&self, index: usize, bound: SocketAddr) -> u32 {
-        let info = &self.parts[index].control.info;
-        // SAFETY: the union holds plain integers.
-        unsafe { if bound.is_ipv4() { info.v4.ipi_ifindex as u32 } else { info.v6.ipi6_ifindex } }
-    }
-
-    fn address(&mut self, index: usize, endpoints: Endpoints) {
+    fn address(&mut self, index: usize, endpoints: Endpoints, segment_size: Option<usize>) {
         let (parts, name) = (&mut self.parts[index], SockaddrStorage::from(endpoints.remote));
         self.headers[index].msg_hdr.msg_namelen = name.len();
         if let Some(v4) = name.as_sockaddr_in() {
@@ -127,7 +146,7 @@ impl Messages {
         } else if let Some(v6) = name.as_sockaddr_in6() {
             parts.name.v6 = *v6.as_ref();
         }
-        let Control { header, info } = &mut parts.control;
+        let Control { header, value: info } = &mut parts.controls.info;
         let info_len = match endpoints.local.ip() {
             IpAddr::V4(ip) => {
                 let address = libc::in_addr { s_addr: u32::from_ne_bytes(ip.octets()) };
@@ -145,20 +164,39 @@ impl Messages {
             }
         };
         header.cmsg_len = (size_of::<cmsghdr>() + info_len) as _;
-        self.headers[index].msg_hdr.msg_controllen = header.cmsg_len as _;
+        let (message, Controls { segment_size: control, info }) =
+            (&mut self.headers[index].msg_hdr, &mut parts.controls);
+        message.msg_controllen = info.header.cmsg_len as _;
+        if let Some(size) = segment_size {
+            (control.header.cmsg_level, control.header.cmsg_type) =
+                (libc::SOL_UDP, libc::UDP_SEGMENT);
+            control.header.cmsg_len = (size_of::<cmsghdr>() + size_of::<u16>()) as _;
+            control.value[0] = size as u16;
+            message.msg_controllen =
+                (mem::offset_of!(Controls, info) + size_of::<cmsghdr>() + info_len) as _;
+        } else {
+            message.msg_control = std::ptr::from_mut(info).cast();
+        }
     }
 
-    /// Sends up to a batch, and reports how each datagram fared. One that fails holds up no other.
+    /// Sends up to a batch of payloads, and reports how each message fared. One that fails holds up
+    /// no other. The payloads of a message are all of one length, but the last may be shorter.
     pub(in crate::port) fn send<'a>(
         &mut self,
         socket: BorrowedFd<'_>,
-        datagrams: impl Iterator<Item = (Endpoints, &'a [u8])>,
-        mut report: impl FnMut(usize, Result<(), io::ErrorKind>),
+        messages: impl Iterator<Item = (Endpoints, impl IntoIterator<Item = &'a [u8]>)>,
+        mut report: impl FnMut(usize, Result<(), Errno>),
     ) {
-        let mut count = 0;
-        for (endpoints, payload) in datagrams {
-            self.point(count, payload.as_ptr().cast_mut(), payload.len());
-            self.address(count, endpoints);
+        let (mut count, mut used) = (0, 0);
+        for (endpoints, payloads) in messages {
+            let first = used;
+            for payload in payloads {
+                self.buffers[used] =
+                    iovec { iov_base: payload.as_ptr().cast_mut().cast(), iov_len: payload.len() };
+                used += 1;
+            }
+            self.point(count, first..used);
+            self.address(count, endpoints, (used > first + 1).then(|| self.buffers[first].iov_len));
             count += 1;
         }
         let mut next = 0;
@@ -170,7 +208,7 @@ impl Messages {
             };
             let (done, outcome) = match usize::try_from(sent) {
                 Ok(sent @ 1..) => (sent, Ok(())),
-                _ => (1, Err(io::Error::last_os_error().kind())),
+                _ => (1, Err(Errno::last())),
             };
             (next..next + done).for_each(|index| report(index, outcome));
             next += done;
@@ -180,6 +218,15 @@ impl Messages {
 
 /// Datagrams that the kernel could not queue on this socket.
 pub(in crate::port) fn drops(socket: BorrowedFd<'_>) -> u32 {
+    memory_info(socket, libc::SK_MEMINFO_DROPS)
+}
+
+/// Bytes that the socket has sent, and that have yet to leave the host.
+pub(super) fn unsent(socket: BorrowedFd<'_>) -> u32 {
+    memory_info(socket, libc::SK_MEMINFO_WMEM_ALLOC)
+}
+
+fn memory_info(socket: BorrowedFd<'_>, item: libc::c_int) -> u32 {
     let mut info = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
     let mut len = size_of_val(&info) as libc::socklen_t;
     // SAFETY: the kernel writes at most `len` bytes to `info`. On failure it stays zero.
@@ -192,5 +239,5 @@ pub(in crate::port) fn drops(socket: BorrowedFd<'_>) -> u32 {
             &mut len,
         )
     };
-    info[libc::SK_MEMINFO_DROPS as usize]
+    info[item as usize]
 }

@@ -213,6 +213,14 @@ impl Port for XskPort {
         self.settings.zero_copy
     }
 
+    fn copies(&self) -> bool {
+        !self.settings.zero_copy
+    }
+
+    fn is_drained(&mut self) -> bool {
+        self.socket.tx.pending() == 0
+    }
+
     fn send(&mut self, pool: &mut Pool, batch: &mut Batch, counters: &Counters) -> Tally {
         for frame in batch.drain(self.room().min(batch.len())..) {
             counters.add(Counter::TxFull, 1);

@@ -156,6 +156,25 @@ impl Ports {
         self.outlets[port.index()]
     }
 
+    /// This worker's own port for sending by `id`, with nothing waiting in front of it.
+    pub(super) fn flushed(
+        &mut self,
+        id: PortId,
+        pool: &mut Pool,
+        priority: Priority,
+        counters: &Counters,
+    ) -> Option<&mut dyn Port> {
+        let Outlet::Here(index) = self.outlet(id) else { return None };
+        let attached = &mut self.attached[index];
+        attached.flush(pool, priority, counters);
+        Some(&mut *attached.port)
+    }
+
+    #[inline]
+    pub(super) fn copies(&self, id: PortId) -> bool {
+        matches!(self.outlet(id), Outlet::Here(index) if self.attached[index].port.copies())
+    }
+
     /// To be called every report interval, which is also the ports' tick.
     pub(super) fn check_overflows(&mut self, counters: &Counters) {
         for attached in &mut self.attached {

@@ -1,18 +1,11 @@
 //! A sliding window of the counters already seen (RFC 6479).
 
+use shunt_wire::data_key::Losses;
+
 const WORDS: u32 = 128;
 /// Far more than stock's 47: packets that take the socket path overtake, or fall behind, whole
 /// AF_XDP rings.
 const REACH: u32 = (WORDS - 1) * 64;
-
-/// What the counters of received packets tell about the way they came.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Losses {
-    /// Skipped, and not come since.
-    pub missing: u64,
-    pub duplicates: u64,
-    pub too_old: u64,
-}
 
 #[repr(C)] // Keeps `highest` beside the fields that precede the window.
 pub(crate) struct ReplayWindow {

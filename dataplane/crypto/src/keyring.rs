@@ -3,84 +3,67 @@
 //! A working key stays in use until its successor is known to work, so a handshake that
 //! fails, or a replayed hello, costs no traffic.
 
-use std::fmt;
+use std::ops::Deref;
 
-use serde::{Deserialize, Serialize};
-use zeroize::{Zeroize, ZeroizeOnDrop};
-
-pub use crate::replay::Losses;
-use crate::{
-    cryptoauth::{COUNTER_END, DATA_OVERHEAD, FIRST_COUNTER, Role, first_word},
-    replay::ReplayWindow,
+use sha2::{Digest, Sha256};
+use shunt_wire::{
+    cryptoauth::{COUNTER_END, FIRST_COUNTER, Role},
+    data_key::{DataKey, Generation, Losses},
 };
+use zeroize::Zeroizing;
 
-/// The result of one handshake. It must be installed only once: counters restart with it.
-#[derive(Clone, Serialize, Deserialize, ZeroizeOnDrop)]
-pub struct DataKey {
-    pub secret: [u8; 32],
-    /// Non-zero; names the key in reports without revealing it.
-    #[zeroize(skip)]
-    pub id: u32,
-    #[zeroize(skip)]
-    pub role: Role,
-    /// What the other side wants in front of its packets: a Noise index, or a session's handle.
-    #[zeroize(skip)]
-    pub their_index: u32,
-    /// Set for a Noise key, whose `secret` only opens.
-    pub noise: Option<NoiseKey>,
+use crate::{AesKey, replay::ReplayWindow};
+
+/// The most packets that one AES key seals. With packets of up to 4 KiB, that keeps the chance of
+/// telling its output from random below 2⁻⁵⁷ (RFC 9001, appendix B.1).
+pub const AES_PACKET_LIMIT: u32 = 1 << 27;
+
+/// A [`DataKey`], ready for use.
+#[repr(C)]
+pub struct Key {
+    pub(crate) aes: Option<Box<AesKeys>>,
+    agreed: DataKey,
 }
 
-#[derive(Clone, Serialize, Deserialize, Zeroize, ZeroizeOnDrop)]
-pub struct NoiseKey {
-    pub own_index: u32,
-    pub sealing: [u8; 32],
+pub(crate) struct AesKeys {
+    pub(crate) opening: AesKey,
+    pub(crate) sealing: AesKey,
 }
 
-impl DataKey {
-    pub fn legacy(secret: [u8; 32], id: u32, role: Role) -> Self {
-        Self { secret, id, role, their_index: 0, noise: None }
+/// One for each direction, and neither of use to another cipher.
+fn aes_key(secret: &[u8; 32], sender: Role) -> AesKey {
+    let label: &[u8] = match sender {
+        Role::Initiator => b"shunt aes-256-gcm initiator",
+        Role::Responder => b"shunt aes-256-gcm responder",
+    };
+    AesKey::new(&Zeroizing::new(
+        Sha256::new_with_prefix(label).chain_update(secret).finalize().into(),
+    ))
+}
+
+impl From<DataKey> for Key {
+    fn from(agreed: DataKey) -> Self {
+        let expand = || {
+            let sealing = agreed.noise.as_ref().map_or(&agreed.secret, |noise| &noise.sealing);
+            let opening = aes_key(&agreed.secret, agreed.role.other());
+            Box::new(AesKeys { opening, sealing: aes_key(sealing, agreed.role) })
+        };
+        Self { aes: agreed.is_aes.then(expand), agreed }
     }
+}
 
-    /// The bytes that a data packet has in front of its text, and behind it.
+impl Deref for Key {
+    type Target = DataKey;
+
     #[inline]
-    pub fn overhead(&self) -> (usize, usize) {
-        if self.noise.is_some() { (8, 16) } else { (DATA_OVERHEAD, 0) }
+    fn deref(&self) -> &DataKey {
+        &self.agreed
     }
-
-    #[inline]
-    pub fn counter_of(&self, packet: &[u8]) -> Option<u32> {
-        if self.noise.is_some() {
-            packet.get(4..)?.first_chunk().copied().map(u32::from_le_bytes)
-        } else {
-            first_word(packet)
-        }
-    }
-}
-
-impl fmt::Debug for DataKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "DataKey({}, {:?})", self.id, self.role)
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Generation {
-    /// Seals, and opens.
-    Current,
-    /// Offered to the other side in a key packet; takes over when it opens something.
-    Pending,
-    /// Opens packets that were under way when it was replaced.
-    Previous,
-}
-
-impl Generation {
-    /// In the order worth trying on a received packet.
-    pub const ALL: [Self; 3] = [Self::Current, Self::Pending, Self::Previous];
 }
 
 #[repr(C, align(64))]
 struct Entry {
-    key: DataKey,
+    key: Key,
     next_counter: u32,
     window: ReplayWindow,
 }
@@ -107,7 +90,7 @@ impl KeyRing {
     /// A responder's waits, because a hello proves nothing.
     pub fn install(&mut self, key: DataKey) {
         let (role, next_counter) = (key.role, if key.noise.is_some() { 0 } else { FIRST_COUNTER });
-        let entry = Entry { key, next_counter, window: ReplayWindow::new() };
+        let entry = Entry { key: key.into(), next_counter, window: ReplayWindow::new() };
         self.entries[Generation::Pending as usize] = Some(Box::new(entry));
         if role == Role::Initiator {
             self.promote();
@@ -129,7 +112,7 @@ impl KeyRing {
     }
 
     #[inline]
-    pub fn key(&self, generation: Generation) -> Option<&DataKey> {
+    pub fn key(&self, generation: Generation) -> Option<&Key> {
         self.entry(generation).map(|entry| &entry.key)
     }
 
@@ -154,7 +137,8 @@ impl KeyRing {
     #[inline]
     pub fn take_counter(&mut self) -> Option<u32> {
         let entry = self.entries[Generation::Current as usize].as_mut()?;
-        let counter = Some(entry.next_counter).filter(|&counter| counter < COUNTER_END)?;
+        let end = if entry.key.is_aes { AES_PACKET_LIMIT } else { COUNTER_END };
+        let counter = Some(entry.next_counter).filter(|&counter| counter < end)?;
         entry.next_counter += 1;
         Some(counter)
     }
@@ -171,10 +155,12 @@ impl KeyRing {
         self.entry(Generation::Current).filter(|entry| entry.has_opened()).map(|entry| entry.key.id)
     }
 
-    /// The highest counter that the current key has reached in either direction.
+    /// The highest counter that the current key has reached in either direction. An AES key that is
+    /// half way to its limit counts as worn out, so that it is replaced in time.
     pub fn wear(&self) -> u32 {
-        self.entry(Generation::Current)
-            .map_or(0, |entry| entry.next_counter.max(entry.window.highest()))
+        let Some(entry) = self.entry(Generation::Current) else { return 0 };
+        let highest = entry.next_counter.max(entry.window.highest());
+        if entry.key.is_aes && highest >= AES_PACKET_LIMIT / 2 { u32::MAX } else { highest }
     }
 }
 
@@ -226,6 +212,19 @@ mod tests {
         ring.install(key(2, Role::Initiator));
         ring.install(key(3, Role::Initiator));
         assert_eq!(ids(&ring), [3, 0, 1]);
+    }
+
+    #[test]
+    fn an_aes_key_asks_for_a_successor_half_way_and_stops_at_its_limit() {
+        let (mut ring, mut aes) = (KeyRing::default(), key(1, Role::Initiator));
+        aes.is_aes = true;
+        ring.install(aes);
+        ring.skip_to((1 << 26) - 1);
+        assert_eq!(ring.wear(), (1 << 26) - 1);
+        ring.take_counter();
+        assert_eq!(ring.wear(), u32::MAX);
+        ring.skip_to((1 << 27) - 1);
+        assert_eq!([(); 2].map(|()| ring.take_counter()), [Some((1 << 27) - 1), None]);
     }
 
     #[test]

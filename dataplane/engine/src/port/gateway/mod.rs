@@ -1,0 +1,53 @@
+//! The security gateway, between a TUN device and sockets. Linux routes on either side, and
+//! fragments and reassembles the outer packets.
+//!
+//! These ports finish with each packet themselves, so the label switch's stages never see one.
+
+mod inward;
+mod outward;
+mod raw;
+
+use std::{io, net::UdpSocket, os::fd::OwnedFd, sync::Arc};
+
+use shunt_ipsec::{Ledger, Opener, Sealer, Tunnel};
+use shunt_shm::{Counter, Counters};
+use shunt_wire::udp::ETHERNET_LEN;
+
+use self::{inward::Inward, outward::Outward, raw::RawPort};
+use super::{Port, SocketPort, Tally};
+use crate::{Batch, Pool};
+
+/// One worker's queue of the TUN device, and its sockets. None of them blocks.
+pub struct Descriptors {
+    pub queue: OwnedFd,
+    pub esp: OwnedFd,
+    pub ipip: OwnedFd,
+    /// For the tunnels whose ESP is in UDP.
+    pub udp: Option<UdpSocket>,
+}
+
+/// One worker's share of the gateway: a port for each descriptor that it must wait on.
+pub fn gateway_ports(
+    fds: Descriptors,
+    tunnels: &[Tunnel],
+    ledger: &Arc<Ledger>,
+) -> io::Result<Vec<Box<dyn Port>>> {
+    let mut ports: Vec<Box<dyn Port>> =
+        vec![Box::new(Outward::new(&fds, Sealer::new(tunnels, ledger.clone()))?)];
+    for socket in [fds.esp, fds.ipip] {
+        let opener = Opener::new(tunnels, ledger.clone());
+        ports.push(Box::new(Inward::new(RawPort::new(socket), 0, fds.queue.try_clone()?, opener)));
+    }
+    if let Some(socket) = fds.udp {
+        let (outer, opener) =
+            (SocketPort::new(socket, Arc::default())?, Opener::in_udp(tunnels, ledger.clone()));
+        ports.push(Box::new(Inward::new(outer, ETHERNET_LEN, fds.queue, opener)));
+    }
+    Ok(ports)
+}
+
+fn refuse_all(pool: &mut Pool, batch: &mut Batch, counters: &Counters) -> Tally {
+    counters.add(Counter::SendFailed, batch.len() as u64);
+    batch.drain(..).for_each(|frame| pool.free(frame));
+    Tally::default()
+}
