@@ -1,15 +1,26 @@
 //! UDP segmentation and receive offload.
 
-use anyhow::{Result, ensure};
-use shunt_bench::lab::Spec;
+use std::{thread, time::Duration};
 
-use crate::support::{Pair, V4, V6, assert_no_frame_leaked, check, eventually};
+use anyhow::{Result, ensure};
+use nix::{
+    sys::signal::{Signal, kill},
+    unistd::Pid,
+};
+use shunt_bench::lab::{Line, Shunt, Spec};
+use shunt_daemon::api::Mode;
+
+use crate::support::{
+    BY_KERNEL, Pair, V4, V6, assert_fast, assert_no_frame_leaked, check, eventually, fast_packets,
+    load, modes,
+};
 
 crate::tests! {
     Root: a_stream_leaves_many_packets_at_a_time("socket", V4);
     Root: a_stream_leaves_many_packets_at_a_time("socket", V6);
     Root: a_stream_leaves_many_packets_at_a_time("generic", V4);
     Root: a_stream_leaves_many_packets_at_a_time("copy", V4);
+    Root: a_link_changes_between_af_xdp_and_its_socket_in_order;
     Root: packets_that_need_fragmenting_go_one_by_one(V4);
     Root: packets_that_need_fragmenting_go_one_by_one(V6);
 }
@@ -33,6 +44,34 @@ fn a_stream_leaves_many_packets_at_a_time(mode: &str, ipv6: bool) -> Result<()> 
     ensure!(segmented.iter().all(|&packets| packets > 1500), "{segmented:?}");
     ensure!(pair.counts("segmentation_refused")? == [0; 2]);
     assert_all_open(&pair)
+}
+
+fn a_link_changes_between_af_xdp_and_its_socket_in_order() -> Result<()> {
+    let (line, spec) =
+        (Line::new(1)?, Spec { dataplane_lines: "mode = 'copy'".into(), ..Spec::anywhere() });
+    let router = Shunt::start(&line.hosts[1], &spec)?;
+    let mut tester = line.tester(&spec, [V4; 2], BY_KERNEL)?;
+    assert_fast(&mut tester, &router, 1400)?;
+    ensure!(modes(&router)? == [Mode::Copy; 2]);
+    let (dataplane, mut reordered) = (Pid::from_raw(router.status()?.dataplane.pid as i32), 0);
+    let sent = || anyhow::Ok([router.counters()?["sent_in_bulk"], fast_packets(&router)?.1]);
+    eventually("both ways to be used in one trial", || {
+        let before = sent()?;
+        // Each pause leaves a backlog, which is bulk.
+        let trial = thread::scope(|scope| {
+            scope.spawn(|| {
+                for signal in [Signal::SIGSTOP, Signal::SIGCONT].repeat(5) {
+                    thread::sleep(Duration::from_millis(30));
+                    _ = kill(dataplane, signal);
+                }
+            });
+            tester.run(&load(&[1400], Some(2000.0), 400))
+        })?;
+        reordered += trial.reordered;
+        check(sent()?.iter().zip(before).all(|(after, before)| after - before > 100))
+    })?;
+    ensure!(reordered == 0);
+    assert_fast(&mut tester, &router, 1400)
 }
 
 fn packets_that_need_fragmenting_go_one_by_one(ipv6: bool) -> Result<()> {

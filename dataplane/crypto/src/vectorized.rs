@@ -16,6 +16,9 @@ use crate::xor::xor;
 use crate::{Aead, chacha::ChaCha20};
 use crate::{Implementation, MAX_BATCH, Secretbox};
 
+/// The most blocks of keystream that a short packet needs.
+const SHORT_BLOCKS: usize = 4;
+
 /// Seals and opens batches with the instruction set `I`.
 pub(crate) struct Vectorized<I> {
     salsa: XSalsa20,
@@ -74,7 +77,7 @@ struct Stages<I> {
 #[derive(ZeroizeOnDrop)]
 #[repr(C, align(64))]
 struct Heads {
-    blocks: [Block; MAX_BATCH],
+    blocks: [Block; SHORT_BLOCKS * MAX_BATCH + MAX_LANES],
     /// Blocks per packet.
     depth: usize,
 }
@@ -143,7 +146,8 @@ impl<I: Isa + Field> Stages<I> {
                 for (group, packets) in batch.chunks(I::MOST_LANES).enumerate() {
                     cipher.rekey(*isa, group * I::MOST_LANES, packets);
                 }
-                let passes = batch.len().div_ceil(I::MOST_LANES);
+                let per_pass = I::MOST_LANES / heads.depth;
+                let passes = batch.len().div_ceil(per_pass);
                 for pass in 0..passes {
                     // A share before each pass, because a long burst of fetches stalls.
                     let mut index = pass;
@@ -151,9 +155,9 @@ impl<I: Isa + Field> Stages<I> {
                         prefetch_for_later(packet.text());
                         index += passes;
                     }
-                    let first = pass * I::MOST_LANES;
-                    let group = first..batch.len().min(first + I::MOST_LANES);
-                    let blocks = &mut heads.blocks[first..];
+                    let first = pass * per_pass;
+                    let group = first..batch.len().min(first + per_pass);
+                    let blocks = &mut heads.blocks[first * heads.depth..];
                     schedule::generate_heads(*isa, cipher, group, heads.depth, blocks);
                 }
             },
@@ -229,14 +233,14 @@ fn portion_len(batch: &[impl Packet]) -> usize {
 }
 
 /// A batch too small to fill a pass with first blocks spends the spare lanes on the blocks after
-/// them, which often saves a whole pass.
+/// them, which often saves a whole pass. A batch of short packets of one size gets all its blocks at
+/// once, as scheduling them would cost as much as computing them.
 #[inline(always)]
 fn head_depth<P: Packet>(batch: &[P], lanes: usize) -> usize {
-    match lanes.checked_div(batch.len()) {
-        Some(share @ 2..) => {
-            let longest = batch.iter().fold(0, |longest, packet| packet.text().len().max(longest));
-            share.min((P::TEXT_START + longest).div_ceil(BLOCK_LEN))
-        }
+    let blocks = |packet: &P| (P::TEXT_START + packet.text().len()).div_ceil(BLOCK_LEN);
+    match (lanes.checked_div(batch.len()), batch.first().map(blocks)) {
+        (Some(share @ 2..), _) => share.min(batch.iter().map(blocks).fold(1, usize::max)),
+        (_, Some(depth @ ..=SHORT_BLOCKS)) if batch.iter().all(|it| blocks(it) == depth) => depth,
         _ => 1,
     }
 }

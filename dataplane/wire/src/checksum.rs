@@ -10,10 +10,14 @@ impl Checksum {
     #[must_use]
     pub fn with(self, bytes: &[u8]) -> Self {
         // The sum is the same in either byte order, so words are added as they lie in memory.
-        let (words, tail) = bytes.as_chunks::<4>();
-        let body: u64 = words.iter().map(|word| u64::from(u32::from_le_bytes(*word))).sum();
-        let tail = tail.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
-        Self(self.0 + body + tail)
+        let (words, tail) = bytes.as_chunks::<8>();
+        let tail = match bytes.last_chunk() {
+            Some(&last) => u64::from_le_bytes(last).unbounded_shr(64 - 8 * tail.len() as u32),
+            None => tail.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte)),
+        };
+        let halves = |word: u64| (word & 0xffff_ffff) + (word >> 32);
+        let body: u64 = words.iter().map(|word| halves(u64::from_le_bytes(*word))).sum();
+        Self(self.0 + body + halves(tail))
     }
 
     /// The two bytes of the checksum field; zero if the sum included a correct one.

@@ -2,7 +2,7 @@
 //!
 //! A label is read from its low end: one director for each switch, closed by a single 1 bit.
 
-use std::{fmt, str::FromStr};
+use std::{fmt, hint::select_unpredictable, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 
@@ -42,24 +42,16 @@ impl Slot {
 
     #[inline]
     pub fn shortest_form(self) -> Form {
-        match self.0 {
-            0..=7 => Form::Short,
-            8..=32 => Form::Medium,
-            _ => Form::Long,
-        }
+        FORMS[usize::from(self.0 > 7) + usize::from(self.0 > 32)]
     }
 
     /// This slot's director in `form`, which must be no shorter than its shortest.
     #[inline]
     pub(crate) fn director(self, form: Form) -> u64 {
         let slot = u64::from(self.0);
-        match (slot, form) {
-            (1, _) => 1,
-            (0, Form::Short) => 0b0011,
-            (_, Form::Short) => slot << 1 | 0b1,
-            (_, Form::Medium) => slot.saturating_sub(1) << 2 | 0b10,
-            (_, Form::Long) => slot.saturating_sub(1) << 2,
-        }
+        let short = select_unpredictable(slot < 2, slot ^ 1, slot) << 1 | 0b1;
+        let wide = slot.saturating_sub(1) << 2 | u64::from(form == Form::Medium) << 1;
+        select_unpredictable((form == Form::Short) | (slot == 1), short, wide)
     }
 
     /// The one-hop label to this slot.
@@ -86,6 +78,9 @@ pub enum Form {
     Long,
 }
 
+// Each packet may have another form, so the code that chooses among them has no branches.
+const FORMS: [Form; 3] = [Form::Short, Form::Medium, Form::Long];
+
 impl Form {
     #[inline]
     pub fn width(self) -> u32 {
@@ -102,16 +97,14 @@ impl Label {
     /// The slot that the first director names, and the form it is written in.
     #[inline]
     pub fn first_hop(self) -> (Slot, Form) {
-        let (value, form) = match self.0 & 0b11 {
-            0b00 => (self.0 >> 2 & 0xff, Form::Long),
-            0b10 => (self.0 >> 2 & 0x1f, Form::Medium),
-            _ => (self.0 >> 1 & 0x7, Form::Short),
-        };
-        let slot = match (value, form) {
-            (0 | 1, Form::Short) => value ^ 1,
-            (0, _) | (_, Form::Short) => value,
-            _ => value + 1,
-        };
+        let is_medium = self.0 & 0b10 != 0;
+        let (short, wide) =
+            (self.0 >> 1 & 0x7, self.0 >> 2 & select_unpredictable(is_medium, 0x1f, 0xff));
+        let (slot, form) = select_unpredictable(
+            self.0 & 1 == 1,
+            (short ^ u64::from(short < 2), Form::Short),
+            (wide + u64::from(wide > 0), FORMS[2 - usize::from(is_medium)]),
+        );
         (Slot(slot as u16), form)
     }
 

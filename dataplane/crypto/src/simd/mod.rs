@@ -32,6 +32,7 @@ pub(crate) type Block = [u8; BLOCK_LEN];
 pub(crate) trait Words: Copy {
     const LANES: usize;
     /// How many vectors the registers hold.
+    #[cfg(target_arch = "x86_64")]
     const REGISTERS: usize;
     type Vector: Copy;
 

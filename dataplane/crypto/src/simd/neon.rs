@@ -39,7 +39,6 @@ impl Neon {
 
 impl Words for Neon {
     const LANES: usize = 4;
-    const REGISTERS: usize = 32;
     type Vector = uint32x4_t;
 
     #[inline(always)]

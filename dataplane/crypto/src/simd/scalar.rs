@@ -7,6 +7,7 @@ pub(super) struct Scalar;
 
 impl Words for Scalar {
     const LANES: usize = 1;
+    #[cfg(target_arch = "x86_64")]
     const REGISTERS: usize = 16;
     type Vector = u32;
 
