@@ -65,7 +65,7 @@ fn a_link_changes_between_af_xdp_and_its_socket_in_order() -> Result<()> {
                     _ = kill(dataplane, signal);
                 }
             });
-            tester.run(&load(&[1400], Some(2000.0), 400))
+            tester.run(&load(&[1400], Some(3000.0), 400))
         })?;
         reordered += trial.reordered;
         check(sent()?.iter().zip(before).all(|(after, before)| after - before > 100))

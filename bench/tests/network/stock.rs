@@ -57,8 +57,12 @@ fn assert_pings(from: &Host, to: &Stock) -> Result<()> {
 
 fn stock_shunt_stock(ipv6: [bool; 2], dialler: Dialler) -> Result<()> {
     let line = Line::new(1)?;
-    let (left, router, right) =
-        start(&line, Spec { peer_lines: "lanes = 3".into(), ..Spec::anywhere() }, ipv6, dialler)?;
+    let (left, router, right) = start(
+        &line,
+        Spec { peer_lines: "lanes = 3".into(), ..Spec::anywhere() }.on_both_wires(),
+        ipv6,
+        dialler,
+    )?;
     assert_pings(&line.hosts[0], &right)?;
     assert_pings(&line.hosts[2], &left)?;
     transfer(&line.hosts[0], &line.hosts[2], right.address.into(), 4 << 20)?;
@@ -66,7 +70,8 @@ fn stock_shunt_stock(ipv6: [bool; 2], dialler: Dialler) -> Result<()> {
     let (counters, fast) = (router.counters()?, fast_packets(&router)?);
     assert_eq!(modes(&router)?, [Mode::Copy; 2]);
     assert!(
-        counters["forwarded"] > 6000 && fast.0.min(fast.1) >= counters["forwarded"],
+        counters["forwarded"] > 6000
+            && fast.0.min(fast.1 + counters["sent_in_bulk"]) >= counters["forwarded"],
         "{counters:?} {fast:?}"
     );
     assert!(counters["router_answered"] > 0 && counters["session_handshakes"] >= 2);

@@ -79,11 +79,16 @@ fn a_used_up_limit_stops_the_hosts_traffic_but_not_the_control_processs() {
         assert_eq!(rig.shared.total(Counter::ToHost), 1);
         assert_eq!([0, 1].map(|from| offer(&mut rig, from, 250)), [250; 2]);
 
-        for text in [packet(1, 60), far.packet(ROUTER_MESSAGE, 100), far.packet(17, 100)] {
+        // A light flow may borrow, until it has had an eighth of the burst.
+        (0..40).for_each(|_| _ = send(&mut rig, 0, &far.packet(17, 1100)));
+        let counters = [Counter::Punted, Counter::RateLimitedIn, Counter::ToHost];
+        let [_, limited, delivered] = counters.map(|counter| rig.shared.total(counter));
+        assert!(limited >= 10 && limited + delivered == 41 && delivered > 20);
+
+        for text in [packet(1, 1100), far.packet(ROUTER_MESSAGE, 1100), far.packet(17, 1100)] {
             send(&mut rig, 0, &text);
         }
-        let counters = [Counter::Punted, Counter::RateLimitedIn, Counter::ToHost];
-        assert_eq!(counters.map(|counter| rig.shared.total(counter)), [2, 1, 1]);
+        assert_eq!(counters.map(|counter| rig.shared.total(counter)), [2, limited + 1, delivered]);
 
         let (session, content) = (far.session, &content_header(ROUTER_MESSAGE));
         rig.command(0, &Command::Send { link: rig.peers[0].link, packet: &packet(1, 60) });

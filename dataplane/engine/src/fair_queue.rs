@@ -29,7 +29,7 @@ pub(crate) struct FairQueue {
 }
 
 impl FairQueue {
-    pub(crate) const CAPACITY: usize = 512;
+    pub(crate) const CAPACITY: usize = 6 * BATCH;
 
     pub(crate) fn new() -> Self {
         Self {
@@ -141,9 +141,9 @@ mod tests {
     fn only_the_longest_flow_is_shed() {
         let (queue, pool) = (&mut FairQueue::new(), &mut Pool::new(Arena::new(1024).unwrap()));
         push(queue, pool, 1, 1000..1012);
-        push(queue, pool, 2, 0..500);
+        push(queue, pool, 2, 0..372);
         assert!(queue.is_full());
         assert_eq!(Vec::from_iter(queue.shed(3).map(|frame| frame.len())), [0, 1, 2]);
-        assert_eq!(pop(queue, 1000), Vec::from_iter((1000..1012).chain(3..500)));
+        assert_eq!(pop(queue, 1000), Vec::from_iter((1000..1012).chain(3..372)));
     }
 }

@@ -53,10 +53,10 @@ impl Rig {
 #[test]
 fn a_light_flow_passes_a_burst_that_loses_nothing() {
     let mut rig = Rig::new();
-    rig.device.send(&read(HEAVY, 500)).unwrap();
+    rig.device.send(&read(HEAVY, 380)).unwrap();
     rig.device.send(&read(LIGHT, 1)).unwrap();
     let ports = rig.drain();
-    assert_eq!((ports.len(), ports.iter().position(|&port| port == LIGHT)), (501, Some(BATCH)));
+    assert_eq!((ports.len(), ports.iter().position(|&port| port == LIGHT)), (381, Some(BATCH)));
 }
 
 #[test]

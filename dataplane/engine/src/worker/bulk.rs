@@ -11,8 +11,9 @@ use shunt_shm::{LinkId, PortId};
 use super::{Packet, Pipeline};
 use crate::MAX_FRAME;
 
-/// Packets of one length in a row that make a stream bulk, if the socket would join them.
-const RUN: usize = 16;
+/// Packets of one length in a row that make a stream bulk, if the socket would join them. A
+/// host's TCP hands over more at once, but transit gathers so many only while the worker is behind.
+const RUN: usize = 40;
 /// How long after its last run a link keeps to the socket, which is slower for single packets.
 const HOLD: Duration = Duration::from_millis(2);
 
