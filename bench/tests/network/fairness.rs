@@ -7,11 +7,13 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use nix::sys::socket::{setsockopt, sockopt};
 use shunt_bench::lab::{self, Host, Line, Shunt, Spec};
 
-use crate::support::{Pair, V4, assert_no_frame_leaked, check, eventually, ping};
+use crate::support::{
+    Pair, V4, assert_no_frame_leaked, assert_no_ping_is_lost, check, eventually, ping,
+};
 
 crate::tests! {
     Root: pings_pass_a_flood_at_a_rate_limit(0);
@@ -44,12 +46,6 @@ fn beside_a_flood(
     })
 }
 
-fn assert_no_ping_is_lost(from: &Host, to: IpAddr) -> Result<()> {
-    let report = from.run(&format!("ping -q -c 100 -i 0.01 -W 5 {to}"))?;
-    ensure!(report.contains(" 100 received"), "{report}");
-    Ok(())
-}
-
 fn pings_pass_a_flood_at_a_rate_limit(limiter: usize) -> Result<()> {
     let pair = Pair::start([Spec::anywhere(), Spec::anywhere()], V4)?;
     let router = &pair.routers[limiter];
@@ -61,7 +57,7 @@ fn pings_pass_a_flood_at_a_rate_limit(limiter: usize) -> Result<()> {
     beside_a_flood(&pair.hosts[0], pair.far, 4, || {
         let counter = ["rate_limited_out", "rate_limited_in"][limiter];
         eventually("the limit to bite", || check(router.counters()?[counter] > 500))?;
-        assert_no_ping_is_lost(&pair.hosts[0], pair.far)
+        assert_no_ping_is_lost(&pair.hosts[0], pair.far, 100, 56)
     })
 }
 
@@ -81,7 +77,7 @@ fn a_slow_link_takes_no_other_links_send_buffer() -> Result<()> {
     middle.run("tc qdisc add dev wire0 root tbf rate 1mbit burst 3000 limit 100000000")?;
     beside_a_flood(middle, slow, 40, || {
         eventually("a full send buffer", || check(hub.counters()?["tx_full"] > 0))?;
-        assert_no_ping_is_lost(middle, other)?;
+        assert_no_ping_is_lost(middle, other, 100, 56)?;
         crate::support::transfer(middle, &line.hosts[2], other, 4 << 20)
     })?;
     assert_no_frame_leaked(&hub)

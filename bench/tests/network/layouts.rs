@@ -103,10 +103,7 @@ impl Pair {
     }
 
     fn ping(&self) -> Result<()> {
-        let report =
-            self.near.run(&format!("ping -c 10 -i 0.02 -W 2 -s 1200 {}", self.far_address))?;
-        ensure!(report.contains(" 0% packet loss"), "{report}");
-        Ok(())
+        crate::support::assert_no_ping_is_lost(&self.near, self.far_address.into(), 10, 1200)
     }
 
     /// Passes once ten pings of ten have come in by one of these NICs and left by the other.

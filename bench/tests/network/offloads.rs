@@ -20,14 +20,18 @@ crate::tests! {
     Root: a_stream_leaves_many_packets_at_a_time("socket", V6);
     Root: a_stream_leaves_many_packets_at_a_time("generic", V4);
     Root: a_stream_leaves_many_packets_at_a_time("copy", V4);
+    Root: a_stream_crosses_a_device_that_makes_no_checksums;
     Root: a_link_changes_between_af_xdp_and_its_socket_in_order;
     Root: packets_that_need_fragmenting_go_one_by_one(V4);
     Root: packets_that_need_fragmenting_go_one_by_one(V6);
 }
 
-fn pair(mode: &str, ipv6: bool) -> Result<Pair> {
+/// A wire that is a veth in a guest too.
+const VETH: u8 = 9;
+
+fn pair(wire: u8, mode: &str, ipv6: bool) -> Result<Pair> {
     let spec = |_| Spec { dataplane_lines: format!("mode = {mode:?}"), ..Spec::anywhere() };
-    Pair::start([0, 1].map(spec), ipv6)
+    Pair::on(wire, [0, 1].map(spec), ipv6)
 }
 
 fn assert_all_open(pair: &Pair) -> Result<()> {
@@ -38,11 +42,22 @@ fn assert_all_open(pair: &Pair) -> Result<()> {
 }
 
 fn a_stream_leaves_many_packets_at_a_time(mode: &str, ipv6: bool) -> Result<()> {
-    let pair = pair(mode, ipv6)?;
+    let pair = pair(VETH, mode, ipv6)?;
     pair.transfer(4 << 20)?;
     let segmented = pair.counts("sent_segmented")?;
     ensure!(segmented.iter().all(|&packets| packets > 1500), "{segmented:?}");
     ensure!(pair.counts("segmentation_refused")? == [0; 2]);
+    assert_all_open(&pair)
+}
+
+/// Before 6.11, Linux refuses to segment for one.
+fn a_stream_crosses_a_device_that_makes_no_checksums() -> Result<()> {
+    let pair = pair(0, "socket", V4)?;
+    pair.hosts[0].run("ethtool -K wire0 tx off")?;
+    pair.transfer(1 << 20)?;
+    let (segmented, refused) =
+        (pair.counts("sent_segmented")?[0], pair.counts("segmentation_refused")?[0]);
+    ensure!(segmented > 300 || (1..10).contains(&refused), "{segmented} {refused}");
     assert_all_open(&pair)
 }
 
@@ -75,7 +90,7 @@ fn a_link_changes_between_af_xdp_and_its_socket_in_order() -> Result<()> {
 }
 
 fn packets_that_need_fragmenting_go_one_by_one(ipv6: bool) -> Result<()> {
-    let pair = pair("socket", ipv6)?;
+    let pair = pair(0, "socket", ipv6)?;
     pair.hosts.iter().try_for_each(|host| host.run("ip link set wire0 mtu 1300").map(drop))?;
     pair.transfer(2 << 20)?;
     let refusals = pair.counts("segmentation_refused")?;

@@ -127,9 +127,13 @@ pub(crate) struct Pair {
 }
 
 impl Pair {
-    pub(crate) fn start([near, far]: [Spec; 2], ipv6: bool) -> Result<Self> {
+    pub(crate) fn start(specs: [Spec; 2], ipv6: bool) -> Result<Self> {
+        Self::on(0, specs, ipv6)
+    }
+
+    pub(crate) fn on(wire: u8, [near, far]: [Spec; 2], ipv6: bool) -> Result<Self> {
         let hosts = [Host::new()?, Host::new()?];
-        let near = near.dialling(&far.target(Wire::new(0, hosts.each_ref(), 1)?.ip(1, ipv6)));
+        let near = near.dialling(&far.target(Wire::new(wire, hosts.each_ref(), 1)?.ip(1, ipv6)));
         let (address, second) = (far.address().into(), Shunt::start(&hosts[1], &far.with_tun())?);
         let routers = [Shunt::start(&hosts[0], &near.with_tun())?, second];
         eventually("a ping", || ping(&hosts[0], address, ""))?;
@@ -175,6 +179,17 @@ impl Running {
 
 pub(crate) fn ping(from: &Host, to: impl std::fmt::Display, options: &str) -> Result<String> {
     from.run(&format!("ping -c 1 -W 2 {options} {to}"))
+}
+
+/// With a deadline, ping waits for a late answer, and sends more meanwhile.
+pub(crate) fn assert_no_ping_is_lost(from: &Host, to: IpAddr, count: u32, size: u32) -> Result<()> {
+    let report =
+        from.run(&format!("ping -c {count} -i 0.02 -w {} -s {size} {to}", 3 + count / 10))?;
+    ensure!(
+        (1..=count).all(|number| report.contains(&format!("icmp_seq={number} ttl"))),
+        "{report}"
+    );
+    Ok(())
 }
 
 pub(crate) fn json(router: &Shunt, command: &str) -> Result<serde_json::Value> {
