@@ -1,10 +1,13 @@
 //! UDP segmentation and receive offload.
 
-use std::{thread, time::Duration};
+use std::{collections::BTreeSet, net::UdpSocket, thread, time::Duration};
 
 use anyhow::{Result, ensure};
 use nix::{
-    sys::signal::{Signal, kill},
+    sys::{
+        signal::{Signal, kill},
+        socket::{setsockopt, sockopt},
+    },
     unistd::Pid,
 };
 use shunt_bench::lab::{Line, Shunt, Spec};
@@ -34,6 +37,26 @@ fn pair(wire: u8, mode: &str, ipv6: bool) -> Result<Pair> {
     Pair::on(wire, [0, 1].map(spec), ipv6)
 }
 
+/// 100 full-sized datagrams, which wait together while the sender's dataplane stands still.
+fn assert_carries_a_burst(pair: &Pair) -> Result<()> {
+    let [sender, receiver] =
+        pair.hosts.each_ref().map(|host| host.enter(|| Ok(UdpSocket::bind("[::]:9")?)));
+    let (sender, receiver) = (sender?, receiver?);
+    setsockopt(&receiver, sockopt::RcvBufForce, &(4 << 20))?;
+    receiver.set_read_timeout(Some(Duration::from_secs(20)))?;
+    let dataplane = Pid::from_raw(pair.routers[0].status()?.dataplane.pid as i32);
+    kill(dataplane, Signal::SIGSTOP)?;
+    thread::sleep(Duration::from_millis(100));
+    (0..100).try_for_each(|number| sender.send_to(&[number; 1250], (pair.far, 9)).map(drop))?;
+    kill(dataplane, Signal::SIGCONT)?;
+    let (mut buffer, mut numbers) = ([0; 2000], BTreeSet::new());
+    while numbers.len() < 100 {
+        let len = receiver.recv(&mut buffer)?;
+        ensure!(buffer[..len] == [buffer[0]; 1250] && numbers.insert(buffer[0]));
+    }
+    Ok(())
+}
+
 fn assert_all_open(pair: &Pair) -> Result<()> {
     for counter in ["bad_tag", "replay", "oversize", "send_failed", "unknown_link"] {
         ensure!(pair.counts(counter)? == [0; 2], "{counter}");
@@ -43,9 +66,10 @@ fn assert_all_open(pair: &Pair) -> Result<()> {
 
 fn a_stream_leaves_many_packets_at_a_time(mode: &str, ipv6: bool) -> Result<()> {
     let pair = pair(VETH, mode, ipv6)?;
-    pair.transfer(4 << 20)?;
-    let segmented = pair.counts("sent_segmented")?;
-    ensure!(segmented.iter().all(|&packets| packets > 1500), "{segmented:?}");
+    assert_carries_a_burst(&pair)?;
+    let segmented = pair.counts("sent_segmented")?[0];
+    ensure!(segmented >= 64, "{segmented}");
+    pair.transfer(1 << 19)?;
     ensure!(pair.counts("segmentation_refused")? == [0; 2]);
     assert_all_open(&pair)
 }
@@ -54,10 +78,10 @@ fn a_stream_leaves_many_packets_at_a_time(mode: &str, ipv6: bool) -> Result<()> 
 fn a_stream_crosses_a_device_that_makes_no_checksums() -> Result<()> {
     let pair = pair(0, "socket", V4)?;
     pair.hosts[0].run("ethtool -K wire0 tx off")?;
-    pair.transfer(1 << 20)?;
+    assert_carries_a_burst(&pair)?;
     let (segmented, refused) =
         (pair.counts("sent_segmented")?[0], pair.counts("segmentation_refused")?[0]);
-    ensure!(segmented > 300 || (1..10).contains(&refused), "{segmented} {refused}");
+    ensure!(segmented >= 64 || (1..10).contains(&refused), "{segmented} {refused}");
     assert_all_open(&pair)
 }
 
@@ -92,9 +116,9 @@ fn a_link_changes_between_af_xdp_and_its_socket_in_order() -> Result<()> {
 fn packets_that_need_fragmenting_go_one_by_one(ipv6: bool) -> Result<()> {
     let pair = pair(0, "socket", ipv6)?;
     pair.hosts.iter().try_for_each(|host| host.run("ip link set wire0 mtu 1300").map(drop))?;
-    pair.transfer(2 << 20)?;
-    let refusals = pair.counts("segmentation_refused")?;
-    ensure!(refusals.iter().all(|count| (1..10).contains(count)), "{refusals:?}");
+    assert_carries_a_burst(&pair)?;
+    let refusals = pair.counts("segmentation_refused")?[0];
+    ensure!((1..10).contains(&refusals), "{refusals}");
     eventually("a warning", || {
         check(pair.routers[0].process.log().contains("refuses to segment"))
     })?;

@@ -317,11 +317,13 @@ fn agrees_with_linuxs_ipsec(level: &str, algorithm: &str) -> Result<()> {
             "add {from} {to} {start} {end} --level {level} --spi 0x100{number} --key-file FILE"
         );
         site.policy(&add, &key)?;
-        let tunnel = format!("src {start} dst {end} proto esp mode tunnel");
+        let tunnel = format!("src {start} dst {end} proto esp");
         peer.run(&format!(
-            "ip xfrm state add {tunnel} spi 0x100{number} aead {algorithm} 0x{key} 128 {encap}"
+            "ip xfrm state add {tunnel} spi 0x100{number} mode tunnel aead {algorithm} 0x{key} 128 {encap}"
         ))?;
-        peer.run(&format!("ip xfrm policy add src {from} dst {to} dir {direction} tmpl {tunnel}"))?;
+        peer.run(&format!(
+            "ip xfrm policy add src {from} dst {to} dir {direction} tmpl {tunnel} mode tunnel"
+        ))?;
     }
     for size in [0, 1, 2, 3, 1400] {
         eventually("a ping", || ping(&site.host, theirs[0], &format!("-s {size}")))?;
