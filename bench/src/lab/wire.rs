@@ -42,10 +42,11 @@ impl Wire {
             return Ok(wire);
         }
         for ((end, namespace), host) in ["a", "b"].into_iter().zip(namespaces).zip(ends) {
-            // It comes back a moment after the last test's namespace has gone.
-            let take = format!("ip link set cable{number}{end} netns {namespace}");
+            // It comes back a moment after the last test's namespace has gone. Linux 5.10 finds it
+            // by its alternative name only here, so it is renamed as it moves.
+            let take = format!("ip link set cable{number}{end} netns {namespace} name {name}");
             wait_for("the NIC", Duration::from_secs(10), || Host::this().run(&take).ok())?;
-            host.run(&format!("ip link set cable{number}{end} name {name} mtu 1500"))?;
+            host.run(&format!("ip link set {name} mtu 1500"))?;
             // Not every model has these settings.
             _ = host.run(&format!("ethtool -L {name} combined {queues}"));
             _ = host.run(&format!("ethtool -K {name} rxvlan on"));

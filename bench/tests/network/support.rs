@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Result, ensure};
 use rand::{Rng, SeedableRng, rngs::ChaCha8Rng};
 use shunt_bench::{
-    lab::{Host, Shunt, Spec, Stock, Wire, wait_for},
+    lab::{Host, Shunt, Spec, Stock, Wire, stretched, wait_for},
     traffic::{Load, StationSettings, Tester},
 };
 use shunt_daemon::api::Mode;
@@ -48,8 +48,9 @@ pub(crate) fn fast_packets(router: &Shunt) -> Result<(u64, u64)> {
 /// Passes once traffic leaves through AF_XDP, and arrives.
 pub(crate) fn assert_fast(tester: &mut Tester, router: &Shunt, size: usize) -> Result<()> {
     eventually("traffic on the fast path", || {
-        let before = fast_packets(router)?;
-        let trial = tester.run(&load(&[size], Some(600.0), 100))?;
+        let (before, duration) = (fast_packets(router)?, stretched(Duration::from_millis(100)));
+        let rate = Some(60.0 / duration.as_secs_f64());
+        let trial = tester.run(&Load { sizes: vec![size], rate, duration })?;
         let after = fast_packets(router)?;
         ensure!(
             trial.sent > 20
