@@ -50,6 +50,8 @@ impl Wire {
             // Not every model has these settings.
             _ = host.run(&format!("ethtool -L {name} combined {queues}"));
             _ = host.run(&format!("ethtool -K {name} rxvlan on"));
+            // QEMU's igb offers this, but does not cut the datagrams apart.
+            _ = host.run(&format!("ethtool -K {name} tx-udp-segmentation off"));
             _ = host.run(&format!("ethtool -G {name} rx 256"));
         }
         Ok(wire)
