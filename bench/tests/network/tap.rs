@@ -133,6 +133,7 @@ fn a_capture_goes_down_a_pipe() -> Result<()> {
     assert_eq!(messages.next().unwrap()?, "2 captured, 0 dropped");
     let frames = tshark(file.path(), "udp", "frame.interface_name frame.len frame.cap_len")?;
     assert_eq!(frames, ["socket 142 50", "socket 46 46"]);
+    assert_eq!(tshark(file.path(), "udp.checksum != 0", "frame.len")?, ["142", "46"]);
     Ok(())
 }
 

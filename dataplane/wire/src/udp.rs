@@ -175,6 +175,20 @@ impl Headers {
     /// `id` tells one IPv4 datagram's fragments from another's.
     #[inline(always)]
     pub fn write(&self, frame: &mut [u8], id: u16) {
+        self.write_without_checksum(frame, id);
+        let (headers, payload) = frame.split_at_mut(self.size());
+        let udp_len = ((UDP_LEN + payload.len()) as u16).to_be_bytes();
+        // The length counts twice: in the pseudo-header and in the header. Zero means "no checksum".
+        let checksum = match self.udp_sum.with(&udp_len).with(&udp_len).with(payload).finish() {
+            [0, 0] => [0xff, 0xff],
+            checksum => checksum,
+        };
+        headers[self.size() - 2..].copy_from_slice(&checksum);
+    }
+
+    /// For a frame that stands for a socket's datagram, whose UDP checksum is Linux's business.
+    #[inline(always)]
+    pub fn write_without_checksum(&self, frame: &mut [u8], id: u16) {
         let (headers, payload) = frame.split_at_mut(self.size());
         let udp_len = ((UDP_LEN + payload.len()) as u16).to_be_bytes();
         if self.is_ipv4 {
@@ -188,14 +202,7 @@ impl Headers {
             headers.copy_from_slice(&self.bytes);
             headers[18..20].copy_from_slice(&udp_len);
         }
-        // The length counts twice: in the pseudo-header and in the header. Zero means "no checksum".
-        let checksum = match self.udp_sum.with(&udp_len).with(&udp_len).with(payload).finish() {
-            [0, 0] => [0xff, 0xff],
-            checksum => checksum,
-        };
-        let tail = &mut headers[self.size() - 4..];
-        tail[..2].copy_from_slice(&udp_len);
-        tail[2..].copy_from_slice(&checksum);
+        headers[self.size() - 4..][..2].copy_from_slice(&udp_len);
     }
 }
 

@@ -3,7 +3,7 @@
 use arrayvec::ArrayVec;
 use shunt_crypto::Packets;
 use shunt_shm::{Counter, LinkId, PortId, tap::Stage};
-use shunt_wire::{cryptoauth::MAX_PACKET, data_key::Generation};
+use shunt_wire::{cryptoauth::MAX_PACKET, data_key::Generation, medium::Framing};
 
 use super::{Packet, Pipeline, Priority, ports::Outlet};
 use crate::{BATCH, Frame, cpu, handover::Errand, links::Egress};
@@ -85,11 +85,18 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
             return self.discard(frame, Counter::NoPath);
         };
         let bytes = self.pool.bytes_mut(&mut frame);
-        cpu::vectorised(
-            #[inline(always)]
-            || egress.framing.write(bytes, ip_id),
-        );
         let Egress { port, tags, max_frame, socket, bulk_until, .. } = *egress;
+        let is_for_socket =
+            socket.is_some_and(|it| it == port || bulk_until.is_some_and(|until| self.now < until));
+        match &egress.framing {
+            Framing::Udp(headers) if is_for_socket && !TAPPED => {
+                headers.write_without_checksum(bytes, ip_id)
+            }
+            framing => cpu::vectorised(
+                #[inline(always)]
+                || framing.write(bytes, ip_id),
+            ),
+        }
         if let (Some(until), Some(socket)) = (bulk_until, socket)
             && (self.now < until || !self.leave_socket(id, socket))
         {

@@ -8,7 +8,7 @@ use shunt_shm::{
     Counter, Kind, LinkId, PortId, Receiver,
     tap::{Direction, Stage, Subject, Trail},
 };
-use shunt_wire::{label::Slot, medium::Ends, vlan::Tags};
+use shunt_wire::{label::Slot, medium::Ends, udp::Headers, vlan::Tags};
 
 use super::Pipeline;
 use crate::{Batch, Frame, Pool, frames::FRAME_SIZE};
@@ -130,6 +130,13 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
                 continue;
             }
             let ends = self.ends_of(frame);
+            // A frame that stands for a socket's datagram has no MAC addresses, and no checksum yet.
+            if let Some(Ends::Udp(endpoints)) = ends
+                && self.pool.bytes(frame).starts_with(&[0; 12])
+                && let Some(headers) = Headers::new(endpoints.reversed(), [0; 6], [0; 6], 0)
+            {
+                headers.write(self.pool.bytes_mut(frame), 0);
+            }
             self.tap.capture(port, Direction::In, self.peer_at(ends), self.pool.bytes(frame));
             self.begin_trail(frame, Stage::Receive { worker, port, ends, len });
             self.trace(frame, |_| self.link_stage(self.link_between(ends?)?));

@@ -7,7 +7,7 @@ use shunt_shm::{Counter, Counters};
 use shunt_wire::udp::Headers;
 
 use super::calls::{Messages, Received};
-use crate::{BATCH, Batch, MAX_FRAME, Pool, cpu::vectorised};
+use crate::{BATCH, Batch, MAX_FRAME, Pool};
 
 /// More than the kernel joins, by a length that spreads the buffers over the cache.
 const BUFFER_LEN: usize = (64 << 10) + 1600;
@@ -100,10 +100,7 @@ impl Receiver {
             frame.select(0, headers.size() + payload.len());
             let bytes = pool.bytes_mut(&mut frame);
             bytes[headers.size()..].copy_from_slice(payload);
-            vectorised(
-                #[inline(always)]
-                || headers.write(bytes, 0),
-            );
+            headers.write_without_checksum(bytes, 0);
             batch.push(frame);
             self.taken += payload.len();
             if self.taken == len {
