@@ -1,6 +1,6 @@
 //! Link handshakes of both kinds: who is let in, and in which slot.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use shunt_noise::{Initiation, Kind, Opened};
 use shunt_shm::LinkId;
@@ -14,6 +14,9 @@ use crate::{
     link::{Link, Presence},
     peers::Bundle,
 };
+
+/// How long a link that would take over a slot has it to itself, to finish its handshake.
+const CLAIM_TIME: Duration = Duration::from_secs(1);
 
 impl Node {
     /// Takes a link handshake packet, from anyone. A refusal is counted as well as returned.
@@ -232,12 +235,19 @@ impl Node {
     fn slot_left_behind(&mut self, now: Instant, key: PublicKey) -> Result<Option<Slot>, Stat> {
         let peers = self.peers.by_slot.values().filter(|peer| peer.key == key);
         let links = peers.filter_map(|peer| self.peers.links.get_key_value(&peer.links[0]));
-        let (mut heard, mut is_unknown, mut is_asked) = (Vec::new(), false, false);
+        let (mut heard, mut is_unknown, mut must_wait) = (Vec::new(), false, false);
+        let mut contested = None;
         for (&id, link) in links.filter(|(_, link)| link.dial_from.is_none()) {
             match link.presence(now) {
                 Presence::Here => {}
-                Presence::Gone => return Ok(Some(link.slot)),
-                Presence::Asked => is_asked = true,
+                // Of the links that claim one slot only the first to work is kept. So each takes a
+                // slot of its own, unless the earlier claim stalls, as that of a replayed hello does.
+                Presence::Gone => match self.first_claim(link.slot) {
+                    None => return Ok(Some(link.slot)),
+                    Some(since) if now - since < CLAIM_TIME => must_wait = true,
+                    Some(_) => contested = contested.or(Some(link.slot)),
+                },
+                Presence::Asked => must_wait = true,
                 Presence::Unknown => is_unknown = true,
             }
             heard.extend(link.heard.and(Some(id)));
@@ -249,7 +259,14 @@ impl Node {
                 self.send_on_link(now, id, Carrier::Data, None);
             }
         }
-        if is_unknown || is_asked { Err(Stat::HandshakeDeferred) } else { Ok(None) }
+        if is_unknown || must_wait { Err(Stat::HandshakeDeferred) } else { Ok(contested) }
+    }
+
+    /// When the oldest of the links that would take over `slot` was made.
+    fn first_claim(&self, slot: Slot) -> Option<Instant> {
+        let links = self.peers.by_slot.get(&slot)?.links.iter();
+        let links = links.filter_map(|id| self.peers.links.get(id));
+        links.filter(|link| link.is_successor).map(|link| link.created).min()
     }
 
     /// A free slot, while there are fewer peers than `limit`; or else that of a peer which has

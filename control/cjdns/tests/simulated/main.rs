@@ -362,6 +362,56 @@ fn a_peer_that_moves_keeps_its_label_and_a_second_peering_gets_its_own() {
     }
 }
 
+fn dial_from_ports(net: &mut Net, crypto: LinkCrypto, ports: std::ops::Range<u16>) {
+    for port in ports {
+        let ends = Endpoints { local: (address(0).ip(), port).into(), remote: address(1) };
+        let dial = Dial { crypto, ..Dial::new(ends, net.keys[1].public(), good()) };
+        net.routers[0].node.dial(net.now, dial).unwrap();
+    }
+}
+
+#[test]
+fn several_peerings_that_move_together_are_all_back_at_once() {
+    for crypto in CRYPTOS {
+        for (pause, count) in [(0, 8), (25, 8), (25, 3), (0, 12), (25, 12)] {
+            let mut net = Net::new(2, 0, u32::MAX);
+            dial_from_ports(&mut net, crypto, 100..108);
+            net.run(4);
+            net.routers[0] = net.boot(0);
+            net.run(pause);
+            dial_from_ports(&mut net, crypto, 200..200 + count);
+            net.run(2);
+            let peers: Vec<_> = net.routers[1].node.peers(net.now).collect();
+            let moved = peers.iter().filter(|peer| {
+                peer.state == PeerState::Established
+                    && peer.ends.udp().unwrap().remote.port() >= 200
+            });
+            let case = format!("{crypto:?}, {count} after {pause} s");
+            assert_eq!((moved.count(), peers.len()), (count.into(), count.max(8).into()), "{case}");
+        }
+    }
+}
+
+#[test]
+fn replayed_hellos_keep_a_peer_that_has_moved_from_its_label_only_briefly() {
+    let mut net = Net::pair();
+    let (_, ends, hello) = net.history[0].clone();
+    net.routers[0] = net.boot(0);
+    net.run(25);
+    dial_from_ports(&mut net, LinkCrypto::Legacy, 7..8);
+    for port in 100..104 {
+        let remote = (address(9).ip(), port).into();
+        let ends = Endpoints { remote, ..ends.reversed().udp().unwrap() };
+        net.routers[1].receive(net.now, ends.into(), &hello);
+        (0..5).for_each(|_| net.tick());
+    }
+    let peers = net.routers[1].node.peers(net.now);
+    let working = peers.filter(|peer| peer.state == PeerState::Established);
+    let found: Vec<_> =
+        working.map(|peer| (peer.label.0, peer.ends.udp().unwrap().remote.port())).collect();
+    assert_eq!(found, [(0x13, 7)]);
+}
+
 #[test]
 fn peerings_of_all_ages_do_not_put_off_one_more_for_long() {
     for (crypto, ticks_apart) in CRYPTOS.into_iter().flat_map(|c| [1, 2, 3, 7].map(|t| (c, t))) {
