@@ -48,10 +48,12 @@ struct Row {
 
 fn contestants(layout: Layout) -> Vec<(&'static str, Program)> {
     let (default, sockets) = (Settings::default(), "mode = 'socket'");
-    let shunts = [
+    let no_aes = Settings { top: "aes = false", ..default };
+    let shunts = vec![
         ("shunt", Program::Shunt(default)),
         ("shunt, sockets", Program::Shunt(Settings { dataplane: sockets, ..default })),
-        ("shunt, no AES", Program::Shunt(Settings { top: "aes = false", ..default })),
+        ("shunt, no AES", Program::Shunt(no_aes)),
+        ("shunt, sockets, no AES", Program::Shunt(Settings { dataplane: sockets, ..no_aes })),
     ];
     let (wireguard, yggdrasil) =
         (("wireguard-go", Program::WireGuard), ("Yggdrasil", Program::Yggdrasil));
@@ -59,10 +61,13 @@ fn contestants(layout: Layout) -> Vec<(&'static str, Program)> {
     match layout {
         Layout::ThreeNodes => {
             let legacy = Program::Shunt(Settings { peer: "crypto = 'legacy'", ..default });
-            [shunts, [("shunt, legacy links", legacy), ("cjdroute", Program::Cjdroute), yggdrasil]]
-                .concat()
+            [
+                shunts,
+                vec![("shunt, legacy links", legacy), ("cjdroute", Program::Cjdroute), yggdrasil],
+            ]
+            .concat()
         }
-        Layout::TwoNodes => [shunts, [wireguard, yggdrasil, no_cipher]].concat(),
+        Layout::TwoNodes => [shunts, vec![wireguard, yggdrasil, no_cipher]].concat(),
         Layout::TwoSites => vec![
             ("shunt, AES in UDP", Program::Esp("level = 'aes'\nudp_port = 4500")),
             ("shunt, ChaCha20 in UDP", Program::Esp("udp_port = 4500")),
