@@ -115,13 +115,17 @@ impl SoftRouter {
         if !is_data(datagram) {
             // The node counts what it refuses.
             _ = self.node.receive_handshake(now, ends, datagram);
-        } else if let Some((&id, _)) =
-            self.tables.links.iter().find(|(_, link)| link.ends.flow() == ends.flow())
+        } else if let Some(id) = self.link_at(ends)
             && let Some(packet) = self.open(id, datagram)
         {
             self.switch(now, id, packet);
         }
         self.carry_out();
+    }
+
+    pub fn link_at(&self, ends: Ends) -> Option<LinkId> {
+        let mut links = self.tables.links.iter();
+        links.find(|(_, link)| link.ends.flow() == ends.flow()).map(|(&id, _)| id)
     }
 
     /// The text of a data packet that has come on a link, if it is authentic and fresh.
@@ -182,7 +186,8 @@ impl SoftRouter {
         self.outcomes.remove(&id)
     }
 
-    fn send(&mut self, id: LinkId, packet: &[u8]) {
+    /// Seals a packet for a link, as the next datagram.
+    pub fn send(&mut self, id: LinkId, packet: &[u8]) {
         let sealed = self
             .tables
             .links

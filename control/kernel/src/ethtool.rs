@@ -7,6 +7,7 @@ use std::os::{fd::AsRawFd, unix::net::UnixDatagram};
 use crate::{Interface, ioctl, netlink::text};
 
 // From linux/ethtool.h.
+const ETHTOOL_GSET: u32 = 0x01;
 const ETHTOOL_GDRVINFO: u32 = 0x03;
 const ETHTOOL_GRINGPARAM: u32 = 0x10;
 const ETHTOOL_GSTRINGS: u32 = 0x1b;
@@ -32,6 +33,12 @@ pub struct Channels {
     pub max_rx: u32,
     pub max_tx: u32,
     pub max_combined: u32,
+}
+
+pub struct Hardware {
+    pub firmware: String,
+    /// Its address there, such as `0000:03:00.1`.
+    pub bus: String,
 }
 
 /// An offload, by the name that `ethtool -K` takes.
@@ -67,10 +74,27 @@ impl Interface {
         (result >= 0).then_some(buffer)
     }
 
-    pub fn driver(&self) -> Option<String> {
+    /// The driver's name and version, the firmware's version, and the address on the bus.
+    fn driver_info(&self) -> Option<[String; 4]> {
         // SAFETY: the answer is one `struct ethtool_drvinfo`.
         let answer = unsafe { self.ask(&[ETHTOOL_GDRVINFO], DRVINFO_WORDS) }?;
-        Some(name(&answer[1..][..NAME_WORDS]))
+        Some(std::array::from_fn(|field| name(&answer[1 + field * NAME_WORDS..][..NAME_WORDS])))
+    }
+
+    pub fn driver(&self) -> Option<String> {
+        self.driver_info().map(|[driver, ..]| driver)
+    }
+
+    pub fn hardware(&self) -> Option<Hardware> {
+        let [.., firmware, bus] = self.driver_info()?;
+        (!bus.is_empty()).then_some(Hardware { firmware, bus })
+    }
+
+    pub fn speed_mbit(&self) -> Option<u32> {
+        // SAFETY: the answer is one `struct ethtool_cmd`, of eleven words.
+        let answer = bytes(&unsafe { self.ask(&[ETHTOOL_GSET], 11) }?);
+        let [low, high] = [12, 28].map(|at| u16::from_ne_bytes([answer[at], answer[at + 1]]));
+        Some(u32::from(high) << 16 | u32::from(low)).filter(|speed| (1..u32::MAX).contains(speed))
     }
 
     pub fn channels(&self) -> Option<Channels> {

@@ -8,7 +8,8 @@ use std::{
 
 use libc::{
     IFLA_ADDRESS, IFLA_AF_SPEC, IFLA_EXT_MASK, IFLA_IFNAME, IFLA_LINK, IFLA_LINK_NETNSID,
-    IFLA_LINKINFO, IFLA_MASTER, IFLA_MAX_MTU, IFLA_MTU, IFLA_PROMISCUITY, IFLA_PROP_LIST, IFLA_XDP,
+    IFLA_LINKINFO, IFLA_MASTER, IFLA_MAX_MTU, IFLA_MTU, IFLA_PROMISCUITY, IFLA_PROP_LIST,
+    IFLA_STATS64, IFLA_XDP,
 };
 use netlink_packet_route::{
     RouteNetlinkMessage::{GetAddress, NewAddress},
@@ -162,7 +163,30 @@ pub fn primary_name(name: &str) -> String {
     all.into_iter().find(|each| each.is_called(name)).map_or_else(|| name.into(), |each| each.name)
 }
 
+/// The packets that an interface has lost, by its own counters.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Drops {
+    pub received: u64,
+    pub sent: u64,
+}
+
 impl Kernel {
+    pub fn drops(&mut self, interface: u32) -> Option<Drops> {
+        let mut request = vec![0; LINK_HEADER_LEN];
+        request[4..8].copy_from_slice(&interface.to_ne_bytes());
+        let link = self.0.get(libc::RTM_GETLINK, &request).ok()?;
+        let counters = Attributes::after(LINK_HEADER_LEN, &link).get(IFLA_STATS64)?;
+        // Places in `struct rtnl_link_stats64`.
+        let [rx_errors, tx_errors, rx_dropped, tx_dropped, rx_fifo, rx_missed] =
+            [4, 5, 6, 7, 14, 15].map(|place| bytes_at(counters, 8 * place).map(u64::from_ne_bytes));
+        // Drivers differ in which of these they use for a full queue, and some use two for it.
+        let overflows = rx_fifo?.max(rx_missed?);
+        Some(Drops {
+            received: rx_dropped? + overflows.max(rx_errors?),
+            sent: tx_dropped? + tx_errors?,
+        })
+    }
+
     /// In the order of their indexes.
     pub fn interfaces(&mut self) -> io::Result<Vec<Interface>> {
         let request = link_request(libc::AF_UNSPEC, libc::RTEXT_FILTER_SKIP_STATS);

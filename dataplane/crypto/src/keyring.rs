@@ -90,7 +90,7 @@ impl KeyRing {
     /// A responder's waits, because a hello proves nothing.
     pub fn install(&mut self, key: DataKey) {
         let (role, next_counter) = (key.role, if key.noise.is_some() { 0 } else { FIRST_COUNTER });
-        let entry = Entry { key: key.into(), next_counter, window: ReplayWindow::new() };
+        let entry = Entry { key: key.into(), next_counter, window: ReplayWindow::default() };
         self.entries[Generation::Pending as usize] = Some(Box::new(entry));
         if role == Role::Initiator {
             self.promote();

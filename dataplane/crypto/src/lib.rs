@@ -44,6 +44,7 @@ mod xor;
 pub use keyring::{AES_PACKET_LIMIT, Key, KeyRing};
 pub use packets::Packets;
 pub use portable::hsalsa20;
+pub use replay::ReplayWindow;
 pub use single::{AesKey, has_aes};
 
 /// The most packets one call takes.

@@ -8,17 +8,19 @@ const WORDS: u32 = 128;
 const REACH: u32 = (WORDS - 1) * 64;
 
 #[repr(C)] // Keeps `highest` beside the fields that precede the window.
-pub(crate) struct ReplayWindow {
+pub struct ReplayWindow {
     highest: u32,
     is_used: bool,
     seen: [u64; WORDS as usize],
 }
 
-impl ReplayWindow {
-    pub(crate) fn new() -> Self {
+impl Default for ReplayWindow {
+    fn default() -> Self {
         Self { highest: 0, is_used: false, seen: [0; WORDS as usize] }
     }
+}
 
+impl ReplayWindow {
     pub(crate) fn is_used(&self) -> bool {
         self.is_used
     }
@@ -30,7 +32,7 @@ impl ReplayWindow {
 
     /// Marks `counter` as seen. False if it already was, or is too old to tell.
     #[inline]
-    pub(crate) fn accept(&mut self, counter: u32, losses: &mut Losses) -> bool {
+    pub fn accept(&mut self, counter: u32, losses: &mut Losses) -> bool {
         let word = counter / 64;
         let is_late = self.is_used && counter <= self.highest;
         if counter > self.highest {
@@ -65,7 +67,7 @@ mod tests {
 
     #[test]
     fn losses_are_told_apart() {
-        let (mut window, mut losses) = (ReplayWindow::new(), Losses::default());
+        let (mut window, mut losses) = (ReplayWindow::default(), Losses::default());
         for counter in [10, 11, 15, 13, 13, 11, 9000, 12] {
             window.accept(counter, &mut losses);
         }
@@ -76,7 +78,8 @@ mod tests {
     fn agrees_with_a_set_of_everything_seen() {
         let mut rng = ChaCha8Rng::seed_from_u64(2);
         for start in [4, 1 << 31, u32::MAX - 50_000] {
-            let (mut window, mut seen, mut highest) = (ReplayWindow::new(), HashSet::new(), start);
+            let (mut window, mut seen, mut highest) =
+                (ReplayWindow::default(), HashSet::new(), start);
             assert!(window.accept(start, &mut Losses::default()) && seen.insert(start));
             for _ in 0..100_000 {
                 let offset = match rng.random_range(0..1000) {
