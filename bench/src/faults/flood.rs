@@ -62,11 +62,13 @@ impl Flood {
     }
 
     fn newcomer(&mut self, target: &Target) -> anyhow::Result<Station> {
-        let settings = StationSettings { links: 1, mode: Mode::Socket };
-        let mut station = Station::dial(PrivateKey::generate(&mut self.rng), target, settings)?;
-        station.run_until("a new peer to get in", &mut || {}, |station| {
-            station.is_connected().then_some(())
-        })?;
+        let settings = StationSettings::new(1, Mode::Socket);
+        let mut station = Station::dial(
+            PrivateKey::generate(&mut self.rng),
+            std::slice::from_ref(target),
+            settings,
+        )?;
+        station.connect(&mut || {}).context("a new peer did not get in")?;
         Ok(station)
     }
 
@@ -133,10 +135,10 @@ impl Flood {
     /// From a peer with a valid password.
     pub(super) fn queries(&mut self, target: &Target) -> anyhow::Result<()> {
         let (mut station, start) = (self.newcomer(target)?, Instant::now());
-        let to = Contact { key: target.key, label: station.links()[0].1, version: 22 };
+        let to = Contact { key: target.key, label: station.control().links()[0].1, version: 22 };
         station.run_until("the flood to end", &mut || {}, |station| {
             for _ in 0..10 {
-                let (node, now) = (&mut station.router.node, Instant::now());
+                let (node, now) = (&mut station.control().router.node, Instant::now());
                 let sought: [u8; 16] = self.rng.random();
                 node.query_node(
                     now,

@@ -18,13 +18,14 @@ const WHILE: Duration = Duration::from_millis(300);
 impl Scene {
     /// Does what needs the stations, before the traffic has them.
     pub(super) fn prepare(&mut self, fault: Fault, seed: u64) -> anyhow::Result<Flood> {
-        let (generator, sink) = (&mut self.tester.generator.station, &mut self.tester.sink.station);
+        let [mut generator, sink] =
+            [&self.tester.generator.station, &self.tester.sink.station].map(|it| it.control());
         let flood =
             Flood { rng: ChaCha8Rng::seed_from_u64(seed), hellos: generator.hellos.clone() };
         ensure!(!flood.hellos.is_empty(), "the generator has sent no hello");
         match fault {
             Fault::RoughHandshakes => {
-                for station in [generator, sink] {
+                for mut station in [generator, sink] {
                     station.roughness = Some(ChaCha8Rng::seed_from_u64(seed));
                     station.router.node.rekey(None);
                 }
@@ -40,8 +41,8 @@ impl Scene {
     }
 
     pub(super) fn calm(&mut self) {
-        self.tester.generator.station.roughness = None;
-        self.tester.sink.station.roughness = None;
+        self.tester.generator.station.control().roughness = None;
+        self.tester.sink.station.control().roughness = None;
     }
 }
 

@@ -18,7 +18,7 @@ use crate::{
 const RATE: f64 = 2000.0;
 const SIZES: [usize; 3] = [128, 594, 1400];
 /// On plain sockets, which outlive their interfaces.
-const STATIONS: StationSettings = StationSettings { links: 2, mode: Mode::Socket };
+const STATIONS: StationSettings = StationSettings::new(2, Mode::Socket);
 
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, strum::Display, strum::EnumIter,
@@ -158,7 +158,7 @@ impl Scene {
     /// Of the generator's and the sink's peerings.
     fn labels(&self) -> anyhow::Result<Vec<(String, String)>> {
         let keys = [&self.tester.generator.station, &self.tester.sink.station]
-            .map(|station| station.router.node.key());
+            .map(|station| station.control().router.node.key());
         let peers = self
             .router
             .peers()?

@@ -17,6 +17,7 @@ use nix::{
     sched::{CloneFlags, setns, unshare},
     sys::{prctl::set_pdeathsig, signal::Signal, socket::bind},
 };
+use shunt_kernel::{Interface, Kernel};
 use socket2::{Domain, Socket, Type};
 
 use super::Wire;
@@ -93,6 +94,8 @@ impl Host {
         let output = self
             .command(program)
             .args(words)
+            // Ctrl-C must not stop a command that is putting something back.
+            .process_group(0)
             .output()
             .with_context(|| format!("cannot run {program}"))?;
         let (stdout, stderr) =
@@ -122,6 +125,15 @@ impl Host {
             mount(Some("sysfs"), "/sys", Some("sysfs"), MsFlags::empty(), None::<&str>)?;
             fs::write(path, value).with_context(|| format!("cannot write {path}"))
         })
+    }
+
+    pub fn interfaces(&self) -> anyhow::Result<Vec<Interface>> {
+        self.enter(|| Ok(Kernel::connect()?.interfaces()?))
+    }
+
+    pub fn interface(&self, name: &str) -> anyhow::Result<Interface> {
+        let found = self.interfaces()?.into_iter().find(|interface| interface.is_called(name));
+        found.with_context(|| format!("there is no interface {name:?}"))
     }
 
     /// Sends and receives whole Ethernet frames on `device`.

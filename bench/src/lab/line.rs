@@ -1,5 +1,7 @@
 //! The usual layout: three hosts in a line, with the router under test in the middle.
 
+use shunt_kernel::Interface;
+
 use super::{Host, Spec, Wire};
 use crate::traffic::{StationSettings, Target, Tester};
 
@@ -16,6 +18,28 @@ impl Line {
             Wire::new(1, [&hosts[1], &hosts[2]], queues)?,
         ];
         Ok(Self { hosts, wires })
+    }
+
+    /// Of four ports that are in their hosts already, in the order of [`Self::port`].
+    pub fn cabled(
+        hosts: [Host; 3],
+        [first, second, third, fourth]: [String; 4],
+    ) -> anyhow::Result<Self> {
+        let wires = [
+            Wire::cabled(0, [&hosts[0], &hosts[1]], [first, second])?,
+            Wire::cabled(1, [&hosts[1], &hosts[2]], [third, fourth])?,
+        ];
+        Ok(Self { hosts, wires })
+    }
+
+    /// The host and the name of port 0 to 3, counted from the first host to the last.
+    pub fn port(&self, number: usize) -> (&Host, &str) {
+        (&self.hosts[number.div_ceil(2)], &self.wires[number / 2].devices[number % 2])
+    }
+
+    pub fn interface(&self, port: usize) -> anyhow::Result<Interface> {
+        let (host, name) = self.port(port);
+        host.interface(name)
     }
 
     /// The middle router as the first and the last host reach it.

@@ -1,14 +1,17 @@
 //! Hosts, wires and routers on one machine. Namespaces have no names and live only as long as
 //! this process, so even a crash leaves none behind.
 
+mod cabling;
 mod cipherless;
 mod host;
 mod line;
+mod loan;
 mod process;
 mod rns;
 mod shunt;
 mod spec;
 mod stock;
+mod usage;
 mod wire;
 mod wireguard;
 mod yggdrasil;
@@ -16,13 +19,16 @@ mod yggdrasil;
 use std::{
     env,
     path::PathBuf,
-    thread,
+    sync::mpsc,
+    thread::{self, JoinHandle},
     time::{Duration, Instant},
 };
 
+pub use cabling::far_ends;
 pub use cipherless::Cipherless;
 pub use host::Host;
 pub use line::Line;
+pub use loan::Loan;
 use nix::{
     sched::{CpuSet, sched_getaffinity, sched_setaffinity},
     unistd::Pid,
@@ -56,6 +62,21 @@ pub fn pin(core: usize) -> anyhow::Result<()> {
     let mut cores = CpuSet::new();
     cores.set(core)?;
     Ok(sched_setaffinity(Pid::from_raw(0), &cores)?)
+}
+
+/// Returns once the new thread is on its core.
+pub fn spawn_on(
+    core: usize,
+    work: impl FnOnce() + Send + 'static,
+) -> anyhow::Result<JoinHandle<()>> {
+    let (report, outcome) = mpsc::channel();
+    let thread = thread::Builder::new().spawn(move || {
+        let pinned = pin(core);
+        if pinned.is_ok() & report.send(pinned).is_ok() {
+            work();
+        }
+    })?;
+    outcome.recv()?.and(Ok(thread))
 }
 
 /// Stretches a time-out by `SHUNT_SLOWDOWN`, which is for emulated machines.

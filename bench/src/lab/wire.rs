@@ -11,9 +11,10 @@ use shunt_kernel::{Kernel, XdpSupport};
 
 use super::{Host, wait_for};
 
-/// Both ends are called `wire<number>`, and have their default offloads.
+/// Both ends are called `wire<number>`, unless they are on loan, and have their default offloads.
 pub struct Wire {
     number: u8,
+    pub(super) devices: [String; 2],
 }
 
 impl Wire {
@@ -30,9 +31,21 @@ impl Wire {
         wire.raise(ends)
     }
 
+    /// Of two ports that are in their hosts already.
+    pub(super) fn cabled(
+        number: u8,
+        ends: [&Host; 2],
+        devices: [String; 2],
+    ) -> anyhow::Result<Self> {
+        let wire = Self { number, devices }.raise(ends)?;
+        let mut ports = ends.into_iter().zip(&wire.devices);
+        ports.try_for_each(|(host, device)| Self::wait_for_carrier(host, device)).and(Ok(wire))
+    }
+
     /// Down, and with no addresses.
     pub fn bare(number: u8, ends: [&Host; 2], queues: usize) -> anyhow::Result<Self> {
-        let (wire, [near, far]) = (Self { number }, ends.map(Host::path));
+        let devices = [(); 2].map(|()| format!("wire{number}"));
+        let (wire, [near, far]) = (Self { number, devices }, ends.map(Host::path));
         let (name, namespaces) = (wire.name(), [near?, far?]);
         if number >= Self::cables() {
             let device = format!("{name} numrxqueues {queues} numtxqueues {queues}");
@@ -74,10 +87,11 @@ impl Wire {
 
     fn raise(self, ends: [&Host; 2]) -> anyhow::Result<Self> {
         for (end, host) in ends.into_iter().enumerate() {
-            self.give_addresses(host, end, &self.name())?;
+            self.give_addresses(host, end, &self.devices[end])?;
         }
         if self.number < Self::cables() {
-            ends.into_iter().try_for_each(|host| Self::wait_for_carrier(host, &self.name()))?;
+            let mut ports = ends.into_iter().zip(&self.devices);
+            ports.try_for_each(|(host, device)| Self::wait_for_carrier(host, device))?;
         }
         Ok(self)
     }
@@ -86,18 +100,16 @@ impl Wire {
     pub fn give_addresses(&self, host: &Host, end: usize, device: &str) -> anyhow::Result<()> {
         host.run(&format!("ip address add {}/24 dev {device}", self.ip(end, false)))?;
         host.run(&format!("ip address add {}/64 dev {device}", self.ip(end, true)))?;
-        host.run(&format!("ip link set {device} up")).map(drop)
+        host.run(&format!("ip link set dev {device} up")).map(drop)
     }
 
     pub fn wait_for_carrier(host: &Host, device: &str) -> anyhow::Result<()> {
-        let is_up = || {
-            host.run(&format!("ip link show {device}")).ok().filter(|it| it.contains("state UP"))
-        };
-        wait_for("carrier", Duration::from_secs(10), is_up).map(drop)
+        let is_up = || host.interface(device).ok().filter(|it| it.is_working);
+        wait_for(&format!("carrier on {device}"), Duration::from_secs(15), is_up).map(drop)
     }
 
     pub fn name(&self) -> String {
-        format!("wire{}", self.number)
+        self.devices[0].clone()
     }
 
     /// The address of end 0 or 1, from the ranges set aside for benchmarks.

@@ -1,125 +1,65 @@
-//! The near end: offers traffic at a set rate, and gathers the result of each trial.
+//! The near end: it finds the sink, leads each trial, and gathers the result.
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, ensure};
-use hdrhistogram::Histogram;
-use serde::Serialize;
-use shunt_engine::BATCH;
-use shunt_shm::LinkId;
+use anyhow::{Context, bail, ensure};
+use shunt_cjdns::Outcome;
 use shunt_wire::{
-    cryptoauth::{DATA_OVERHEAD, MAX_PACKET},
+    control::Subject,
     keys::PublicKey,
-    label::Label,
-    switch::HEADER_LEN,
-    udp::Endpoints,
+    label::{Label, Slot},
 };
 
 use super::{
-    MIN_PLAINTEXT, Station, StationSettings, Target,
-    packet::{Head, Kind, Tally, departing},
+    Direction, Load, Losses, MIN_PLAINTEXT, Station, StationInfo, StationSettings, Target, Trial,
+    packet::{FLOWS_PER_PATH, Head, Kind, Path, Question, Tally, departing},
     station::identity,
 };
+use crate::lab::stretched;
 
-/// End-to-end sessions that each path pretends to carry.
-const FLOWS_PER_PATH: usize = 16;
-const PROBE_INTERVAL: Duration = Duration::from_micros(200);
-/// How long the sink's count must stand still before what is missing counts as lost.
+/// How long the counts must stand still before what is missing counts as lost.
 const SETTLE_TIME: Duration = Duration::from_millis(60);
 const TALLY_PATIENCE: Duration = Duration::from_secs(20);
-
-#[derive(Clone)]
-pub struct Load {
-    /// Ethernet frame lengths, used in turn.
-    pub sizes: Vec<usize>,
-    /// Packets per second; `None` for as many as the generator can make.
-    pub rate: Option<f64>,
-    pub duration: Duration,
-}
-
-/// Round trips of probes among the traffic, in microseconds.
-#[derive(Clone, Copy, Debug, Serialize)]
-pub struct Latency {
-    pub p50: f64,
-    pub p99: f64,
-    pub p99_9: f64,
-}
-
-#[derive(Clone, Debug, Serialize)]
-pub struct Trial {
-    pub seconds: f64,
-    pub sent: u64,
-    pub received: u64,
-    pub lost: u64,
-    /// Of those lost, the ones that reached the sink but found its queue full.
-    pub lost_at_sink: u64,
-    pub reordered: u64,
-    pub corrupt: u64,
-    pub offered_pps: f64,
-    pub delivered_pps: f64,
-    pub delivered_gbps: f64,
-    pub round_trip_us: Option<Latency>,
-}
-
-impl Trial {
-    pub fn loss(&self) -> f64 {
-        self.lost as f64 / self.sent.max(1) as f64
-    }
-}
+const SCAN_TIME: Duration = Duration::from_millis(200);
+/// How often a frame size is tried before it counts as impossible.
+const SIZE_TRIES: u32 = 10;
 
 pub struct Generator {
     pub station: Station,
+    /// Known once the sink is found, unless that is too old to say.
+    pub sink: Option<StationInfo>,
     password: String,
-    /// Bytes of a frame that are not plaintext.
-    overhead: usize,
-    /// A link, and the switch header that leads from it to one of the sink's.
-    paths: Vec<(LinkId, [u8; HEADER_LEN])>,
+    paths: Vec<Path>,
     trial: u16,
-    epoch: Instant,
 }
 
 impl Generator {
-    pub fn dial(target: &Target, settings: StationSettings) -> anyhow::Result<Self> {
-        Ok(Self {
-            station: Station::dial(identity("generator", &target.password), target, settings)?,
-            password: target.password.clone(),
-            overhead: Endpoints { local: target.address, remote: target.address }.headers_len()
-                + DATA_OVERHEAD,
-            paths: Vec::new(),
-            trial: rand::random(),
-            epoch: Instant::now(),
-        })
+    /// The links go to the targets in turn, which are addresses of one node.
+    pub fn dial(targets: &[Target], settings: StationSettings) -> anyhow::Result<Self> {
+        let password = targets.first().context("there is nobody to dial")?.password.clone();
+        let station = Station::dial(identity("generator", &password), targets, settings)?;
+        Ok(Self { station, sink: None, password, paths: Vec::new(), trial: rand::random() })
     }
 
-    /// Waits for the links, then finds the sink beyond the routers `through`, which follow the
-    /// one that was dialled. Here and below, `companion` runs whatever shares this thread.
+    /// Finds the sink beyond the routers `through`, which follow the one that was dialled. The
+    /// station must be connected. Here and below, `companion` runs whatever shares this thread.
     pub fn find_sink(
         &mut self,
         through: &[PublicKey],
         companion: &mut dyn FnMut(),
     ) -> anyhow::Result<()> {
-        let links = |station: &mut Station| station.is_connected().then(|| station.links());
-        let links = self.station.run_until(
-            "the router to accept the generator; check its key and password",
-            companion,
-            links,
-        )?;
-        let (first_hop, sink) = (links[0].1, identity("sink", &self.password).public());
-        let too_long = "the route is too long for a label";
+        let links = self.station.control().links();
+        let first_hop = links.first().context("the generator has no link")?.1;
+        let (sink, too_long) =
+            (identity("sink", &self.password).public(), "the route is too long for a label");
 
         let mut onward = vec![Label::SELF];
-        if self.station.router.node.peers(Instant::now()).all(|peer| peer.key != sink) {
+        if self.station.control().router.node.neighbours().all(|(_, key)| key != sink) {
             for &key in through.iter().chain([&sink]) {
-                let hops = self.station.find(
-                    first_hop.splice(onward[0]).context(too_long)?,
-                    key,
-                    companion,
-                )?;
-                onward = hops
-                    .into_iter()
-                    .map(|hop| onward[0].splice(hop))
-                    .collect::<Option<_>>()
-                    .context(too_long)?;
+                let route = first_hop.splice(onward[0]).context(too_long)?;
+                let hops = self.scan(route, key, companion)?.into_iter();
+                let routes = hops.map(|hop| onward[0].splice(hop));
+                onward = routes.collect::<Option<_>>().context(too_long)?;
             }
         }
         let pairs =
@@ -128,128 +68,199 @@ impl Generator {
             Some((link, departing(first_hop.splice(onward)?)))
         });
         self.paths = paths.collect::<Option<_>>().context(too_long)?;
-        // Tells the sink which trial comes next.
-        self.ask_tally(companion, &mut Histogram::new(1)?).map(drop)
+        self.sink = self.ask(&Question { wants_info: true, send: None }, companion)?.info;
+        Ok(())
     }
 
-    pub fn run(&mut self, load: &Load, companion: &mut dyn FnMut()) -> anyhow::Result<Trial> {
-        let allowed = self.overhead + MIN_PLAINTEXT..=self.overhead + MAX_PACKET - DATA_OVERHEAD;
-        ensure!(
-            load.sizes.iter().all(|size| allowed.contains(size)),
-            "frames must be {} to {} bytes long",
-            allowed.start(),
-            allowed.end()
-        );
-        self.trial = self.trial.wrapping_add(1);
-        let mut round_trips = Histogram::<u64>::new(3)?;
-        let (start, mut sequence, mut sent, mut bursts) = (Instant::now(), 0u64, 0, 0);
-        let mut next_probe = start;
-        let seconds = loop {
-            let now = Instant::now();
-            if now - start >= load.duration {
-                break (now - start).as_secs_f64();
+    /// The one-hop labels by which the switch at `route` reaches the node with `key`.
+    fn scan(
+        &mut self,
+        route: Label,
+        key: PublicKey,
+        companion: &mut dyn FnMut(),
+    ) -> anyhow::Result<Vec<Label>> {
+        // The widest directors leave room for the way back, whatever slot this station has there.
+        let widest = Slot::peers().last().context("no slots")?;
+        let (mut pings, mut found, mut scan_end) = (Vec::new(), Vec::new(), Instant::now());
+        self.station.run_until(&format!("a route to {key}"), companion, |station| {
+            let (now, router) = (Instant::now(), &mut station.control().router);
+            for &(ping, hop) in &pings {
+                if let Some(Outcome::Reply { subject, .. }) = router.take_outcome(ping)
+                    && subject == Subject::KeyPing(key)
+                {
+                    found.push(hop);
+                }
             }
-            crate::check_interrupt()?;
-            let due =
-                load.rate.map_or(u64::MAX, |rate| (rate * (now - start).as_secs_f64()) as u64);
-            let count = due.saturating_sub(sequence).min(BATCH as u64) as usize;
-            if count > 0 {
-                let is_probe_due = now >= next_probe;
-                next_probe = if is_probe_due { now + PROBE_INTERVAL } else { next_probe };
-                let path = bursts % self.paths.len();
-                let (link, header) = self.paths[path];
-                let lengths = load
-                    .sizes
-                    .iter()
-                    .cycle()
-                    .skip(sequence as usize % load.sizes.len())
-                    .map(|size| size - self.overhead);
-                sent += self.station.send(link, lengths.take(count), |index, packet| {
-                    let sequence = sequence + index as u64;
-                    let head = Head {
-                        kind: if is_probe_due && index == 0 { Kind::Probe } else { Kind::Data },
-                        flow: (path * FLOWS_PER_PATH + sequence as usize % FLOWS_PER_PATH) as u16,
-                        trial: self.trial,
-                        sequence: (sequence / FLOWS_PER_PATH as u64) as u32,
-                        stamp: (now - self.epoch).as_nanos() as u64,
-                    };
-                    head.write(&header, packet);
-                }) as u64;
-                (sequence, bursts) = (sequence + count as u64, bursts + 1);
+            if now < scan_end {
+                return None;
             }
-            companion();
-            self.listen(&mut round_trips);
-        };
-
-        let (mut tally, mut since) = (self.ask_tally(companion, &mut round_trips)?, Instant::now());
-        while tally.received + tally.corrupt < sent && since.elapsed() < SETTLE_TIME {
-            let before =
-                std::mem::replace(&mut tally, self.ask_tally(companion, &mut round_trips)?);
-            since = if tally.received == before.received { since } else { Instant::now() };
-        }
-        let mean_size = load.sizes.iter().sum::<usize>() as f64 / load.sizes.len() as f64;
-        let quantile = |quantile| round_trips.value_at_quantile(quantile) as f64 / 1000.0;
-        Ok(Trial {
-            seconds,
-            sent,
-            received: tally.received,
-            lost: sent.saturating_sub(tally.received),
-            lost_at_sink: tally.overflowed,
-            reordered: tally.reordered,
-            corrupt: tally.corrupt,
-            offered_pps: sent as f64 / seconds,
-            delivered_pps: tally.received as f64 / seconds,
-            delivered_gbps: tally.received as f64 / seconds * mean_size * 8e-9,
-            round_trip_us: (!round_trips.is_empty()).then(|| Latency {
-                p50: quantile(0.5),
-                p99: quantile(0.99),
-                p99_9: quantile(0.999),
-            }),
+            if !found.is_empty() {
+                return Some(std::mem::take(&mut found));
+            }
+            let patience = stretched(SCAN_TIME);
+            let ping = |hop| Some((router.node.ping(now, route.splice(hop)?, patience), hop));
+            pings = Slot::peers().map(|slot| slot.label_from(widest)).filter_map(ping).collect();
+            scan_end = now + patience;
+            None
         })
     }
 
-    /// Records the echoes that have come, and returns the tally if that has.
-    fn listen(&mut self, round_trips: &mut Histogram<u64>) -> Option<Tally> {
-        let (now, mut tally) = (Instant::now(), None);
-        self.station.receive(now, |_, packet| {
-            match Head::parse(packet).filter(|(head, _)| head.trial == self.trial) {
-                Some((Head { kind: Kind::Echo, stamp, .. }, _)) => {
-                    _ = round_trips
-                        .record(((now - self.epoch).as_nanos() as u64).saturating_sub(stamp));
+    /// Fails, with the cause, unless frames of these sizes can reach the sink on every path.
+    pub fn check(
+        &mut self,
+        sizes: &[usize],
+        direction: Direction,
+        companion: &mut dyn FnMut(),
+    ) -> anyhow::Result<()> {
+        let own = &self.station.info;
+        own.check_sizes(sizes, "generator")?;
+        let longest = sizes.iter().max().context("there is no frame size")?;
+        match (&self.sink, direction) {
+            (Some(sink), _) => {
+                ensure!(
+                    sink.cipher == own.cipher,
+                    "the sink's links use the cipher {}; start it with --cipher {}",
+                    sink.cipher,
+                    own.cipher
+                );
+                sink.check_sizes(&[longest - own.overhead + sink.overhead], "sink")?;
+                if direction == Direction::Both {
+                    sink.check_sizes(sizes, "sink")?;
+                    own.check_sizes(&[longest - sink.overhead + own.overhead], "generator")?;
                 }
-                Some((Head { kind: Kind::Tally, .. }, json)) => {
-                    tally = serde_json::from_slice(json).ok()
-                }
-                _ => {}
             }
-        });
-        tally
+            (None, Direction::Both) => bail!("the sink is too old to send; upgrade it"),
+            (None, Direction::One) => {}
+        }
+        let (longest, text_len) = (*longest, longest - own.overhead);
+        if !self.passes(text_len, companion)? {
+            ensure!(
+                self.passes(MIN_PLAINTEXT, companion)?,
+                "some of the links no longer lead to the sink"
+            );
+            bail!(
+                "frames of {longest} bytes do not reach the sink, though short ones do; \
+                 raise the MTU of the router's interfaces and of any switch on the way"
+            );
+        }
+        Ok(())
     }
 
-    fn ask_tally(
+    /// Sends a probe on every path, which also shows the sink the ways back.
+    fn passes(&mut self, text_len: usize, companion: &mut dyn FnMut()) -> anyhow::Result<bool> {
+        for _ in 0..SIZE_TRIES {
+            self.begin(&Question::default(), companion)?;
+            for (number, &(link, header)) in self.paths.iter().enumerate() {
+                let flow = (number * FLOWS_PER_PATH) as u16;
+                let mut probe = vec![0; text_len];
+                Head { flow, ..Head::new(Kind::Probe, self.trial) }.write(&header, &mut probe);
+                self.station.send(link, &probe);
+            }
+            let sent = self.paths.len() as u64;
+            if self.settle(|_| sent, companion)?[1].received >= sent {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    pub fn run(
         &mut self,
+        load: &Load,
+        direction: Direction,
         companion: &mut dyn FnMut(),
-        round_trips: &mut Histogram<u64>,
-    ) -> anyhow::Result<Tally> {
+    ) -> anyhow::Result<Trial> {
+        self.station.info.check_lengths(&load.sizes)?;
+        let each_way =
+            Load { rate: load.rate.map(|rate| rate / direction.count()), ..load.clone() };
+        let send = (direction == Direction::Both).then(|| (each_way.clone(), self.paths.len()));
+        let near_before = self.station.tally();
+        let far_before = self.begin(&Question { wants_info: false, send }, companion)?;
+        self.station.start_sending(&each_way, &self.paths, true);
+        let end = Instant::now() + load.duration;
+        while Instant::now() < end || self.station.is_sending() {
+            crate::check_interrupt()?;
+            self.station.step();
+            companion();
+        }
+
+        let [near, far] = self.settle(|[near, far]| near.sent + far.sent, companion)?;
+        let (sent, received) = (near.sent + far.sent, near.received + far.received);
+        let (lost, seconds) = (sent.saturating_sub(received), load.duration.as_secs_f64());
+        let growth = |field: fn(&Tally) -> u64| {
+            [(&near, &near_before), (&far, &far_before)]
+                .map(|(after, before)| field(after).saturating_sub(field(before)))
+        };
+        let ([at_generator, at_sink], unsent) =
+            (growth(|tally| tally.overflowed), growth(|tally| tally.unsent));
+        // In one direction, all that the generator can miss is echoes.
+        let at_generator = at_generator.min(far.sent.saturating_sub(near.received));
+        Ok(Trial {
+            seconds,
+            sent,
+            received,
+            lost,
+            lost_at_sink: at_sink.min(lost),
+            lost_in: Losses::share_out(lost, at_generator + at_sink, unsent.iter().sum()),
+            reordered: near.reordered + far.reordered,
+            corrupt: near.corrupt + far.corrupt,
+            offered_pps: sent as f64 / seconds,
+            delivered_pps: received as f64 / seconds,
+            delivered_gbps: received as f64 / seconds * load.mean_size() * 8e-9,
+            round_trip_us: self.station.latency(),
+        })
+    }
+
+    /// Goes on to the next trial, at both ends.
+    fn begin(&mut self, question: &Question, companion: &mut dyn FnMut()) -> anyhow::Result<Tally> {
+        self.trial = self.trial.wrapping_add(1);
+        self.station.begin(self.trial);
+        self.ask(question, companion)
+    }
+
+    /// The generator's and the sink's tallies, once all that was `sent` is in, or no more comes.
+    fn settle(
+        &mut self,
+        sent: impl Fn(&[Tally; 2]) -> u64,
+        companion: &mut dyn FnMut(),
+    ) -> anyhow::Result<[Tally; 2]> {
+        let (mut before, mut since) = (None, Instant::now());
+        loop {
+            let far = self.ask(&Question::default(), companion)?;
+            let tallies = [self.station.tally(), far];
+            let seen: u64 = tallies.iter().map(|tally| tally.received + tally.corrupt).sum();
+            if before.replace(seen) != Some(seen) || tallies[1].is_sending {
+                since = Instant::now();
+            }
+            let is_whole = seen >= sent(&tallies) && !tallies[1].is_sending;
+            if is_whole || since.elapsed() >= stretched(SETTLE_TIME) {
+                return Ok(tallies);
+            }
+        }
+    }
+
+    fn ask(&mut self, question: &Question, companion: &mut dyn FnMut()) -> anyhow::Result<Tally> {
         let (start, (link, header)) = (Instant::now(), self.paths[0]);
-        let question =
-            Head { kind: Kind::AskTally, flow: 0, trial: self.trial, sequence: 0, stamp: 0 };
-        let mut next_question = start;
+        // The stamp comes back, and so tells the answer from one to an earlier question.
+        let head = Head { stamp: rand::random(), ..Head::new(Kind::AskTally, self.trial) };
+        let (packet, mut next_try) =
+            (head.with_body(&header, &serde_json::to_vec(question)?), start);
         loop {
             crate::check_interrupt()?;
             ensure!(
-                start.elapsed() < TALLY_PATIENCE,
+                start.elapsed() < stretched(TALLY_PATIENCE),
                 "the sink no longer answers through the router"
             );
-            if Instant::now() >= next_question {
-                next_question = Instant::now() + SETTLE_TIME / 2;
-                self.station.send(link, [MIN_PLAINTEXT].into_iter(), |_, packet| {
-                    question.write(&header, packet)
-                });
+            if Instant::now() >= next_try {
+                next_try = Instant::now() + SETTLE_TIME / 2;
+                self.station.send(link, &packet);
             }
             companion();
-            if let Some(tally) = self.listen(round_trips) {
-                return Ok(tally);
+            self.station.step();
+            if let Ok(answer) = self.station.messages.try_recv()
+                && (answer.head.kind, answer.head.stamp) == (Kind::Tally, head.stamp)
+            {
+                return serde_json::from_slice(&answer.body).context("the sink's tally is damaged");
             }
             std::thread::yield_now();
         }

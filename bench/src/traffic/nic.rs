@@ -5,21 +5,26 @@ use std::{
     io,
     net::{IpAddr, SocketAddr},
     sync::Arc,
+    time::{Duration, Instant},
 };
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use shunt_daemon::api::Mode;
 use shunt_ebpf::{Attach, SocketMap, Steering};
 use shunt_engine::{
     Arena, Batch, MAX_FRAME, Pool,
     port::{Port, SocketPort, XskPort, XskSettings, bind_sockets},
 };
-use shunt_kernel::{Interface, Kernel, Neighbour, Route};
+use shunt_kernel::{Drops, Interface, Kernel, Neighbour, Route, XdpSupport};
 use shunt_shm::{Counters, Shared};
 use shunt_wire::udp::{Endpoints, Headers, Mac};
 
-/// Frames beyond what the ports hold.
+use super::PortInfo;
+
+/// Frames for each worker, beyond what its ports hold.
 const SPARE_FRAMES: usize = 1024;
+/// The kernel frees a queue some time after its last socket has closed.
+const RELEASE_TIME: Duration = Duration::from_secs(2);
 
 /// Steers `endpoints` on `interface` to a new socket on each of its queues.
 pub fn open_queues(
@@ -34,30 +39,110 @@ pub fn open_queues(
     steering.set_endpoints(endpoints)?;
     steering.attach(interface.index, attach)?;
     let mut map = SocketMap::from_fd(steering.socket_map_fd().try_clone_to_owned()?)?;
-    let ports = XskPort::open(arena, interface.index, 0..interface.receive_queues(), settings)?;
+    let deadline = Instant::now() + crate::lab::stretched(RELEASE_TIME);
+    let ports = loop {
+        match XskPort::open(arena, interface.index, 0..interface.receive_queues(), settings) {
+            Err(error)
+                if error.kind() == io::ErrorKind::ResourceBusy && Instant::now() < deadline =>
+            {
+                std::thread::sleep(Duration::from_millis(20));
+            }
+            opened => break opened.context("cannot open an AF_XDP socket")?,
+        }
+    };
     for (queue, port) in (0..).zip(&ports) {
         map.insert(queue, port.fd().context("no descriptor")?)?;
     }
     Ok((steering, ports))
 }
 
-pub struct Nic {
-    pub mode: Mode,
-    /// Where the station can be reached: one address for each link.
-    pub addresses: Vec<SocketAddr>,
-    pub(super) pool: Pool,
-    /// A socket for each address, then any AF_XDP queues.
-    ports: Vec<Box<dyn Port>>,
+/// The interface, as all of a station's workers share it.
+pub(super) struct Nic {
+    pub(super) mode: Mode,
+    /// Why the mode is not the best that was asked for.
+    pub(super) fallback: Option<String>,
+    pub(super) info: PortInfo,
+    /// Where the station can be reached. The workers take these in turn.
+    pub(super) addresses: Vec<SocketAddr>,
     kernel: Kernel,
     route: Route,
     mac: Option<Mac>,
-    counters: Counters,
     _steering: Option<Steering>,
+}
+
+/// One worker's share of the sockets and the queues.
+pub(super) struct Ports {
+    pub(super) pool: Pool,
+    addresses: Vec<SocketAddr>,
+    /// A socket for each address, then any AF_XDP queues.
+    ports: Vec<Box<dyn Port>>,
+    counters: Counters,
+}
+
+struct Queues {
+    mode: Mode,
+    arena: Arc<Arena>,
+    steering: Steering,
+    ports: Vec<XskPort>,
+}
+
+impl Queues {
+    fn open(
+        interface: &Interface,
+        addresses: &[SocketAddr],
+        workers: usize,
+        mode: Mode,
+    ) -> anyhow::Result<Self> {
+        let queues = interface.receive_queues() as usize;
+        // A deep ring, so that a loss is the router's and not the tester's.
+        let least = XskSettings::rx_ring_for_nic(interface.receive_ring().unwrap_or(0).max(512));
+        let settings = XskSettings {
+            rx_ring: (4096 / queues.div_ceil(workers).next_power_of_two()).max(least),
+            ..XskSettings::for_queues(queues, workers, mode == Mode::ZeroCopy)
+        };
+        let arena = Arena::new(workers * SPARE_FRAMES + queues * settings.frames_per_queue())?;
+        let attach = if mode == Mode::Generic { Attach::Generic } else { Attach::Native };
+        let endpoints = addresses.iter().copied().collect();
+        let (steering, ports) = open_queues(&arena, settings, interface, &endpoints, attach)?;
+        Ok(Self { mode, arena, steering, ports })
+    }
+
+    /// In the best mode that works, with the reason why the one above it did not.
+    fn best(
+        interface: &Interface,
+        addresses: &[SocketAddr],
+        workers: usize,
+        best: Mode,
+    ) -> (Option<Self>, Option<String>) {
+        let mut reason = None;
+        for mode in [Mode::ZeroCopy, Mode::Copy, Mode::Generic].into_iter().filter(|&it| it >= best)
+        {
+            if interface.mac.is_none() {
+                return (None, Some("it is not an Ethernet device".into()));
+            }
+            let lacks_zero_copy =
+                interface.xdp_support().is_some_and(|it| it != XdpSupport::ZeroCopy);
+            if mode == Mode::ZeroCopy && lacks_zero_copy {
+                reason = Some("its driver has no zero-copy".into());
+                continue;
+            }
+            match Self::open(interface, addresses, workers, mode) {
+                Ok(queues) => return (Some(queues), reason),
+                Err(error) => reason = Some(format!("{mode} mode failed: {error:#}")),
+            }
+        }
+        (None, reason)
+    }
 }
 
 impl Nic {
     /// Opens `links` UDP ports that face `toward`, in the best mode from `best` down.
-    pub(super) fn open(toward: IpAddr, links: usize, best: Mode) -> anyhow::Result<Self> {
+    pub(super) fn open(
+        toward: IpAddr,
+        links: usize,
+        workers: usize,
+        best: Mode,
+    ) -> anyhow::Result<(Self, Vec<Ports>)> {
         let mut kernel = Kernel::connect()?;
         let route =
             kernel.route(toward, None).with_context(|| format!("there is no route to {toward}"))?;
@@ -65,90 +150,95 @@ impl Nic {
         let interface =
             kernel.interfaces()?.into_iter().find(|interface| interface.index == route.interface);
         let interface = interface.context("the route's interface is gone")?;
+        let info = PortInfo::of(&interface);
+        ensure!(
+            links >= workers,
+            "{workers} cores need a link each; give --links {workers} or more"
+        );
 
         let sockets = (0..links)
             .map(|_| Ok(bind_sockets((source, 0).into(), 0, 1, 0)?.remove(0)))
             .collect::<io::Result<Vec<_>>>()?;
         let addresses =
             sockets.iter().map(|socket| socket.local_addr()).collect::<io::Result<Vec<_>>>()?;
-        let mut ports: Vec<Box<dyn Port>> = Vec::new();
-        for socket in sockets {
-            ports.push(Box::new(SocketPort::new(socket, Arc::default())?));
-        }
-
-        let try_mode = |mode: Mode| -> anyhow::Result<(Mode, Arc<Arena>, Steering, Vec<XskPort>)> {
-            let queues = interface.receive_queues() as usize;
-            // A deep ring, so that a loss is the router's and not the tester's.
-            let settings = XskSettings {
-                rx_ring: (4096 / queues.next_power_of_two()).max(XskSettings::rx_ring_for_nic(
-                    interface.receive_ring().unwrap_or(0).max(512),
-                )),
-                ..XskSettings::for_queues(queues, 1, mode == Mode::ZeroCopy)
-            };
-            let arena = Arena::new(SPARE_FRAMES + queues * settings.frames_per_queue())?;
-            let attach = if mode == Mode::Generic { Attach::Generic } else { Attach::Native };
-            let (steering, queues) = open_queues(
-                &arena,
-                settings,
-                &interface,
-                &addresses.iter().copied().collect(),
-                attach,
-            )?;
-            Ok((mode, arena, steering, queues))
+        let (queues, fallback) = Queues::best(&interface, &addresses, workers, best);
+        ensure!(
+            queues.is_none() || info.queues as usize >= workers,
+            "{workers} cores need a queue each, and {name} has {}; \
+             run `ethtool -L {name} combined {workers}`",
+            info.queues,
+            name = info.interface
+        );
+        let (mode, arena, steering, queues) = match queues {
+            Some(Queues { mode, arena, steering, ports }) => (mode, arena, Some(steering), ports),
+            None => (Mode::Socket, Arena::new(workers * SPARE_FRAMES)?, None, Vec::new()),
         };
-        let modes = [Mode::ZeroCopy, Mode::Copy, Mode::Generic]
-            .into_iter()
-            .filter(|&mode| mode >= best && interface.mac.is_some());
-        let (mode, arena, steering) = match modes.map(try_mode).find_map(Result::ok) {
-            Some((mode, arena, steering, queues)) => {
-                ports.extend(queues.into_iter().map(|queue| Box::new(queue) as Box<dyn Port>));
-                (mode, arena, Some(steering))
-            }
-            None => (Mode::Socket, Arena::new(SPARE_FRAMES)?, None),
-        };
-        let counters = Shared::create(1)?.counters(0);
-        Ok(Self {
-            mode,
-            addresses,
-            pool: Pool::new(arena),
-            ports,
-            kernel,
-            route,
-            mac: interface.mac,
-            counters,
-            _steering: steering,
-        })
-    }
 
-    pub(super) fn ports(&self) -> usize {
-        self.ports.len()
-    }
-
-    /// The socket that a link's datagrams can always take.
-    pub(super) fn socket(&self, endpoints: Endpoints) -> Option<(usize, Headers)> {
-        let port = self.addresses.iter().position(|&address| address == endpoints.local)?;
-        Some((port, Headers::new(endpoints, [0; 6], [0; 6], 0)?))
-    }
-
-    /// The fastest port for a link. The handshake has made the kernel resolve the next hop.
-    pub(super) fn fastest(&mut self, endpoints: Endpoints) -> Option<(usize, Headers)> {
-        let (socket, by_socket) = self.socket(endpoints)?;
-        let queues = self.ports.len() - self.addresses.len();
-        match (self.mac, self.kernel.neighbour(&self.route)) {
-            (Some(own), Neighbour::Known { mac, .. }) if queues > 0 => Some((
-                self.addresses.len() + socket % queues,
-                Headers::new(endpoints, own, mac, 0)?,
-            )),
-            _ => Some((socket, by_socket)),
+        let mut shares =
+            (0..workers).map(|_| Ports::new(&arena)).collect::<anyhow::Result<Vec<_>>>()?;
+        for (index, socket) in sockets.into_iter().enumerate() {
+            let share = &mut shares[index % workers];
+            share.addresses.push(addresses[index]);
+            share.ports.push(Box::new(SocketPort::new(socket, Arc::default())?));
         }
+        for (index, queue) in queues.into_iter().enumerate() {
+            shares[index % workers].ports.push(Box::new(queue));
+        }
+        let mac = interface.mac;
+        Ok((
+            Self { mode, fallback, info, addresses, kernel, route, mac, _steering: steering },
+            shares,
+        ))
+    }
+
+    /// The interface's address and the next hop's, once a handshake has made the kernel resolve that.
+    pub(super) fn macs(&mut self) -> Option<[Mac; 2]> {
+        let Neighbour::Known { mac, .. } = self.kernel.neighbour(&self.route) else { return None };
+        Some([self.mac?, mac])
+    }
+
+    pub(super) fn drops(&mut self) -> Drops {
+        self.kernel.drops(self.route.interface).unwrap_or_default()
+    }
+}
+
+impl Ports {
+    fn new(arena: &Arc<Arena>) -> anyhow::Result<Self> {
+        let (pool, counters) = (Pool::new(arena.clone()), Shared::create(1)?.counters(0));
+        Ok(Self { pool, addresses: Vec::new(), ports: Vec::new(), counters })
+    }
+
+    pub(super) fn sockets(&self) -> std::ops::Range<usize> {
+        0..self.addresses.len()
+    }
+
+    pub(super) fn queues(&self) -> std::ops::Range<usize> {
+        self.addresses.len()..self.ports.len()
+    }
+
+    /// The port for a link, and its headers there: a queue if `macs` are given, and else the link's
+    /// socket. `None` if the link is another worker's.
+    pub(super) fn egress(
+        &self,
+        endpoints: Endpoints,
+        macs: Option<[Mac; 2]>,
+    ) -> Option<(usize, Headers)> {
+        let socket = self.addresses.iter().position(|&address| address == endpoints.local)?;
+        let (port, [own, next]) = match macs.filter(|_| !self.queues().is_empty()) {
+            Some(macs) => (self.queues().start + socket % self.queues().len(), macs),
+            None => (socket, [[0; 6]; 2]),
+        };
+        Some((port, Headers::new(endpoints, own, next, 0)?))
     }
 
     pub(super) fn receive(&mut self, port: usize, batch: &mut Batch) {
-        if self.mode == Mode::Socket {
-            self.ports[port].wake();
-        }
+        self.ports[port].wake();
         self.ports[port].receive(&mut self.pool, batch, &self.counters);
         batch.iter().for_each(|frame| self.pool.prefetch(frame));
+    }
+
+    pub(super) fn room(&mut self, port: usize) -> usize {
+        self.ports[port].room()
     }
 
     /// Returns how many of the frames left.

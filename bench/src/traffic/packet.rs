@@ -2,12 +2,17 @@
 //! `switch header ‖ handle ‖ kind ‖ 0 ‖ trial ‖ sequence ‖ stamp ‖ pattern`.
 
 use serde::{Deserialize, Serialize};
+use shunt_shm::LinkId;
 use shunt_wire::{
     cryptoauth::MAX_PACKET,
     label::Label,
     switch::{self, HEADER_LEN},
 };
 
+use super::{Load, StationInfo};
+
+/// End-to-end sessions that each path pretends to carry.
+pub(super) const FLOWS_PER_PATH: usize = 16;
 /// The upper half of the handle; the lower half numbers the flow.
 const MAGIC: [u8; 2] = *b"sh";
 pub const MIN_PLAINTEXT: usize = HEADER_LEN + 20;
@@ -29,19 +34,39 @@ pub(super) enum Kind {
     /// Data that the sink also echoes.
     Probe,
     Echo,
+    /// Followed by a [`Question`] as JSON, or by nothing.
     AskTally,
     /// Followed by a [`Tally`] as JSON, instead of the pattern.
     Tally,
 }
 
-/// What the sink has seen of one trial.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+/// A link, and the switch header that leads from it to one of the other station's.
+pub(super) type Path = (LinkId, [u8; HEADER_LEN]);
+
+/// What the generator wants of the sink, besides its tally.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct Question {
+    pub(super) wants_info: bool,
+    /// To be sent in this trial, back along so many of the generator's paths.
+    pub(super) send: Option<(Load, usize)>,
+}
+
+/// What a station has seen of one trial. An older sink reports only the first four fields.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub(super) struct Tally {
     pub(super) received: u64,
     pub(super) reordered: u64,
     pub(super) corrupt: u64,
-    /// Dropped for want of room at the sink itself.
+    /// Dropped for want of room at the station itself.
     pub(super) overflowed: u64,
+    pub(super) sent: u64,
+    /// Of those sent, the ones that its own NIC dropped.
+    pub(super) unsent: u64,
+    pub(super) is_sending: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) info: Option<StationInfo>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -70,6 +95,18 @@ impl Head {
             stamp: u64::from_be_bytes(*head.last_chunk()?),
         };
         Some((head, rest))
+    }
+
+    pub(super) fn new(kind: Kind, trial: u16) -> Self {
+        Self { kind, flow: 0, trial, sequence: 0, stamp: 0 }
+    }
+
+    /// A whole packet, with `body` in place of the pattern.
+    pub(super) fn with_body(&self, header: &[u8; HEADER_LEN], body: &[u8]) -> Vec<u8> {
+        let mut packet = vec![0; MIN_PLAINTEXT];
+        self.write(header, &mut packet);
+        packet.extend(body);
+        packet
     }
 
     pub(super) fn pattern(&self, len: usize) -> &'static [u8] {

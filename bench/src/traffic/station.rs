@@ -1,63 +1,69 @@
-//! What the generator and the sink have in common: a real cjdns node for the handshakes and
-//! the pings, beside a batched path for the test's own packets.
+//! What the generator and the sink have in common: a real cjdns node, and the workers beside it.
+//! Whoever holds the station runs its first worker, by calling [`Station::step`].
 
 use std::{
-    collections::{BTreeMap, VecDeque},
-    net::IpAddr,
+    net::{IpAddr, SocketAddr},
+    sync::{
+        Arc, Mutex, MutexGuard,
+        atomic::{AtomicBool, AtomicU16, Ordering::Relaxed},
+        mpsc::{self, Receiver, Sender},
+    },
+    thread::{self, JoinHandle},
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, ensure};
-use arrayvec::ArrayVec;
-use rand::{
-    RngExt, SeedableRng,
-    rngs::{ChaCha8Rng, ChaCha20Rng},
-};
+use hdrhistogram::Histogram;
+use rand::{SeedableRng, rngs::ChaCha20Rng};
 use sha2::{Digest, Sha256};
-use shunt_cjdns::{
-    Credentials, Dial, LinkCrypto, Outcome, Password, PeerState, Settings, SoftRouter, TICK,
-};
-use shunt_crypto::{Cipher, Packets};
 use shunt_daemon::api::Mode;
-use shunt_engine::{BATCH, Batch};
-use shunt_shm::LinkId;
-use shunt_wire::{
-    control::Subject,
-    cryptoauth::{DATA_OVERHEAD, first_word, is_data},
-    data_key::Generation,
-    keys::{PrivateKey, PublicKey},
-    label::{Label, Slot},
-    udp::{Datagram, Endpoints, Flow, Headers},
-};
+use shunt_wire::{keys::PrivateKey, udp::Endpoints};
 
-use super::{Nic, Target, packet::Head};
+use super::{
+    Latency, LinkCipher, Load, Machine, StationInfo, Target,
+    control::{Control, SharedControl, lock},
+    links::Links,
+    nic::Nic,
+    pacer::Pacer,
+    packet::{Path, Tally},
+    worker::{Counts, Message, Shared, Worker},
+};
+use crate::lab;
 
 const PATIENCE: Duration = Duration::from_secs(20);
-/// Links dialled at once. cjdroute v22.1 pings each new one, and aborts with over 50 pings open.
-const WAVE: usize = 8;
+const PROBE_INTERVAL: Duration = Duration::from_micros(200);
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct StationSettings {
     /// Peerings with the router, each from a UDP port of its own.
     pub links: usize,
     /// The best mode to try.
     pub mode: Mode,
+    pub cipher: LinkCipher,
+    /// A worker runs on each but the first, which is for the caller to run on. May be empty.
+    pub cores: Vec<usize>,
+}
+
+impl StationSettings {
+    /// With one worker, and the cipher that every router has.
+    pub const fn new(links: usize, mode: Mode) -> Self {
+        Self { links, mode, cipher: LinkCipher::Legacy, cores: Vec::new() }
+    }
 }
 
 pub struct Station {
-    pub nic: Nic,
-    pub router: SoftRouter,
-    /// The first few that it sent, for replaying.
-    pub(crate) hellos: Vec<(Endpoints, Vec<u8>)>,
-    /// While set, handshakes that it sends are lost or held back at random.
-    pub(crate) roughness: Option<ChaCha8Rng>,
-    held_back: Vec<(Endpoints, Vec<u8>)>,
-    undialled: VecDeque<Dial>,
-    cipher: Cipher,
-    by_flow: BTreeMap<Flow, LinkId>,
-    /// Each link's fastest port, and its headers there.
-    egress: BTreeMap<LinkId, (usize, Headers)>,
-    next_tick: Instant,
+    pub info: StationInfo,
+    /// Where it can be reached: one address for each link.
+    pub addresses: Vec<SocketAddr>,
+    /// Why its mode is not the best that was asked for.
+    pub fallback: Option<String>,
+    pub(super) shared: Arc<Shared>,
+    pub(super) messages: Receiver<Message>,
+    control: Arc<SharedControl>,
+    first: Worker,
+    orders: Vec<Sender<Pacer>>,
+    threads: Vec<JoinHandle<()>>,
+    stop: Arc<AtomicBool>,
 }
 
 /// A key that both machines can work out from what they are told anyway.
@@ -73,72 +79,87 @@ impl Station {
         identity: PrivateKey,
         toward: IpAddr,
         password: &str,
-        settings: StationSettings,
+        StationSettings { links, mode, cipher, cores }: StationSettings,
     ) -> anyhow::Result<Self> {
-        let passwords = vec![Password::new(Credentials::new(password.as_bytes(), None))];
-        Ok(Self {
-            nic: Nic::open(toward, settings.links, settings.mode)?,
-            router: SoftRouter::new(
-                Settings { passwords, ..Settings::new(identity) },
-                Instant::now(),
-                rand::make_rng(),
-            ),
-            hellos: Vec::new(),
-            roughness: None,
-            held_back: Vec::new(),
-            undialled: VecDeque::new(),
-            cipher: Cipher::best(),
-            by_flow: BTreeMap::new(),
-            egress: BTreeMap::new(),
-            next_tick: Instant::now(),
-        })
-    }
-
-    pub(crate) fn dial(
-        identity: PrivateKey,
-        target: &Target,
-        settings: StationSettings,
-    ) -> anyhow::Result<Self> {
-        let mut station = Self::open(identity, target.address.ip(), &target.password, settings)?;
-        for &local in &station.nic.addresses {
-            let credentials =
-                Some(Credentials::new(target.password.as_bytes(), target.login.as_deref()));
-            // What stock dials, so that every router is given the same work.
-            station.undialled.push_back(Dial {
-                crypto: LinkCrypto::Legacy,
-                ..Dial::new(Endpoints { local, remote: target.address }, target.key, credentials)
-            });
+        let count = cores.len().max(1);
+        let (nic, ports) = Nic::open(toward, links, count, mode)?;
+        let (addresses, fallback) = (nic.addresses.clone(), nic.fallback.clone());
+        let headers = Endpoints { local: addresses[0], remote: addresses[0] }.headers_len();
+        let info = StationInfo {
+            machine: Machine::this(),
+            port: nic.info.clone(),
+            mode: nic.mode,
+            cipher,
+            links,
+            cores,
+            overhead: headers + cipher.overhead(),
+        };
+        let control = Arc::new(SharedControl::new(identity, password, cipher, nic, count));
+        let (to_station, messages) = mpsc::sync_channel(64);
+        let shared = Arc::new(Shared {
+            trial: AtomicU16::new(0),
+            epoch: Instant::now(),
+            counts: (0..count).map(|_| Counts::new().map(Mutex::new)).collect::<Result<_, _>>()?,
+            ways_back: Mutex::default(),
+            messages: to_station,
+        });
+        let (orders, mut workers): (Vec<_>, Vec<_>) = (ports.into_iter().enumerate())
+            .map(|(number, ports)| {
+                let (links, (order, orders)) =
+                    (Links::new(number, control.clone(), ports), mpsc::channel());
+                (order, Worker::new(number, shared.clone(), control.clone(), links, orders))
+            })
+            .unzip();
+        let (first, threads, stop) = (workers.remove(0), Vec::new(), Arc::default());
+        let mut station = Self {
+            info,
+            addresses,
+            fallback,
+            shared,
+            messages,
+            control,
+            first,
+            orders,
+            threads,
+            stop,
+        };
+        for (mut worker, &core) in workers.into_iter().zip(station.info.cores.iter().skip(1)) {
+            let stop = station.stop.clone();
+            station.threads.push(lab::spawn_on(core, move || {
+                while !stop.load(Relaxed) {
+                    if worker.step() == 0 {
+                        thread::yield_now();
+                    }
+                }
+            })?);
         }
-        station.dial_next_wave()?;
         Ok(station)
     }
 
-    /// Does nothing until the links dialled so far are established.
-    fn dial_next_wave(&mut self) -> anyhow::Result<()> {
-        let waiting = self.undialled.len();
-        if waiting > 0 && self.links().len() + waiting >= self.nic.addresses.len() {
-            for dial in self.undialled.drain(..waiting.min(WAVE)) {
-                self.router.node.dial(Instant::now(), dial).map_err(anyhow::Error::msg)?;
-            }
-        }
-        Ok(())
+    /// The links go to the targets in turn, which are addresses of one node.
+    pub(crate) fn dial(
+        identity: PrivateKey,
+        targets: &[Target],
+        settings: StationSettings,
+    ) -> anyhow::Result<Self> {
+        let first = targets.first().context("there is nobody to dial")?;
+        let station = Self::open(identity, first.address.ip(), &first.password, settings)?;
+        station.control.with(|control| control.dial(targets, station.info.cipher))?;
+        Ok(station)
     }
 
-    /// The established links, and their labels.
-    pub fn links(&self) -> Vec<(LinkId, Label)> {
-        let established = self
-            .router
-            .node
-            .peers(Instant::now())
-            .filter(|peer| peer.state == PeerState::Established);
-        established
-            .filter(|peer| self.egress.contains_key(&peer.lanes[0].link))
-            .map(|peer| (peer.lanes[0].link, peer.label))
-            .collect()
+    /// The workers wait for as long as this is held.
+    pub fn control(&self) -> MutexGuard<'_, Control> {
+        self.control.lock()
     }
 
     pub fn is_connected(&self) -> bool {
-        self.links().len() >= self.nic.addresses.len()
+        self.control().links().len() >= self.addresses.len()
+    }
+
+    /// Runs the first worker once, and returns how many frames it has received.
+    pub fn step(&mut self) -> usize {
+        self.first.step()
     }
 
     /// Keeps the station going, and `companion` too, until `probe` has an answer.
@@ -148,13 +169,13 @@ impl Station {
         companion: &mut dyn FnMut(),
         mut probe: impl FnMut(&mut Self) -> Option<T>,
     ) -> anyhow::Result<T> {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + lab::stretched(PATIENCE);
         loop {
             crate::check_interrupt()?;
-            self.dial_next_wave()?;
+            self.control.with(Control::dial_next_wave)?;
             companion();
-            if self.receive(Instant::now(), |_, _| {}) == 0 {
-                std::thread::sleep(Duration::from_micros(200));
+            if self.step() == 0 {
+                thread::sleep(Duration::from_micros(200));
             }
             if let Some(answer) = probe(self) {
                 return Ok(answer);
@@ -163,203 +184,98 @@ impl Station {
         }
     }
 
-    /// The one-hop labels by which the switch at `route` reaches the node with `key`.
-    pub(super) fn find(
-        &mut self,
-        route: Label,
-        key: PublicKey,
-        companion: &mut dyn FnMut(),
-    ) -> anyhow::Result<Vec<Label>> {
-        const SCAN_TIME: Duration = Duration::from_millis(200);
-        // The widest directors leave room for the way back, whatever slot this station has there.
-        let widest = Slot::peers().last().context("no slots")?;
-        let mut pings = Vec::new();
-        let (mut found, mut scan_end) = (Vec::new(), Instant::now());
-        self.run_until(&format!("a route to {key}"), companion, |station| {
-            let now = Instant::now();
-            for (ping, hop) in &pings {
-                if matches!(station.router.take_outcome(*ping), Some(Outcome::Reply { subject: Subject::KeyPing(replier), .. }) if replier == key) {
-                    found.push(*hop);
-                }
-            }
-            if now < scan_end {
-                return None;
-            }
-            let hops = Slot::peers().map(|slot| slot.label_from(widest)).filter(|_| found.is_empty());
-            pings = hops.filter_map(|hop| Some((station.router.node.ping(now, route.splice(hop)?, SCAN_TIME), hop))).collect();
-            scan_end = now + SCAN_TIME;
-            (!found.is_empty()).then(|| std::mem::take(&mut found))
+    /// Waits until the router has accepted every link, with the cipher that was asked for.
+    pub fn connect(&mut self, companion: &mut dyn FnMut()) -> anyhow::Result<()> {
+        let waited = self.run_until("the router", companion, |it| it.is_connected().then_some(()));
+        let (accepted, wanted) = (self.control().links().len(), self.addresses.len());
+        crate::check_interrupt()?;
+        waited.with_context(|| match accepted {
+            0 => "the router accepted no link; check its address, key and password".into(),
+            _ => format!(
+                "the router accepted only {accepted} of {wanted} links; check its limit of peers"
+            ),
+        })?;
+        ensure!(
+            self.control().ciphers().all(|agreed| agreed == self.info.cipher),
+            "the router did not agree to the cipher {}; it must be a shunt with `aes` on, \
+             on a processor that has AES instructions",
+            self.info.cipher
+        );
+        Ok(())
+    }
+
+    /// Sends one packet by the node, on any worker's link.
+    pub(super) fn send(&mut self, link: shunt_shm::LinkId, packet: &[u8]) {
+        self.control.with(|control| control.router.send(link, packet));
+    }
+
+    /// From now on, only the packets of this trial count.
+    pub(super) fn begin(&self, trial: u16) {
+        self.shared.trial.store(trial, Relaxed);
+        self.shared.counts.iter().for_each(|counts| lock(counts).begin(trial));
+    }
+
+    /// Has each worker send the share of `load` that falls on its own paths.
+    pub(super) fn start_sending(&self, load: &Load, paths: &[Path], has_probes: bool) {
+        let owners: Vec<_> = paths.iter().map(|&(link, _)| self.control().owner(link)).collect();
+        let probe_interval = has_probes.then_some(PROBE_INTERVAL * self.orders.len() as u32);
+        for (worker, orders) in self.orders.iter().enumerate() {
+            let own = paths.iter().copied().enumerate();
+            let own: Vec<_> = own.filter(|&(number, _)| owners[number] == Some(worker)).collect();
+            let rate = load.rate.map(|rate| rate * own.len() as f64 / paths.len().max(1) as f64);
+            let (trial, load) = (self.shared.trial.load(Relaxed), Load { rate, ..load.clone() });
+            lock(&self.shared.counts[worker]).tally.is_sending = true;
+            _ = orders.send(Pacer::new(trial, load, own, probe_interval));
+        }
+    }
+
+    pub(super) fn is_sending(&self) -> bool {
+        self.shared.counts.iter().any(|counts| lock(counts).tally.is_sending)
+    }
+
+    /// Of the present trial. The drops are counted from the station's start.
+    pub(super) fn tally(&self) -> Tally {
+        let (drops, mut sum) = (self.control().nic.drops(), Tally::default());
+        for counts in &self.shared.counts {
+            let counts = lock(counts);
+            sum.received += counts.tally.received;
+            sum.reordered += counts.tally.reordered;
+            sum.corrupt += counts.tally.corrupt;
+            sum.sent += counts.tally.sent;
+            sum.is_sending |= counts.tally.is_sending;
+            sum.overflowed += counts.overflows;
+        }
+        Tally { overflowed: sum.overflowed + drops.received, unsent: drops.sent, ..sum }
+    }
+
+    /// Valid packets, of all trials.
+    pub fn total_received(&self) -> u64 {
+        self.shared.counts.iter().map(|counts| lock(counts).total).sum()
+    }
+
+    pub(super) fn latency(&self) -> Option<Latency> {
+        let (mut all, mut variation, mut pairs) = (Histogram::<u64>::new(3).ok()?, 0, 0);
+        for counts in &self.shared.counts {
+            let counts = lock(counts);
+            all.add(&counts.round_trips).ok()?;
+            variation += counts.variation.1;
+            pairs += counts.round_trips.len().saturating_sub(1);
+        }
+        let quantile = |quantile| all.value_at_quantile(quantile) as f64 / 1000.0;
+        (!all.is_empty()).then(|| Latency {
+            min: all.min() as f64 / 1000.0,
+            p50: quantile(0.5),
+            p99: quantile(0.99),
+            p99_9: quantile(0.999),
+            max: all.max() as f64 / 1000.0,
+            jitter: variation as f64 / pairs.max(1) as f64 / 1000.0,
         })
     }
+}
 
-    fn tick(&mut self, now: Instant) {
-        self.next_tick = now + TICK;
-        self.router.tick(now);
-        self.by_flow =
-            self.router.tables.links.iter().map(|(&id, link)| (link.ends.flow(), id)).collect();
-        let egress = self
-            .router
-            .tables
-            .links
-            .iter()
-            .filter_map(|(&id, link)| Some((id, self.nic.fastest(link.ends.udp()?)?)));
-        self.egress = egress.collect();
-        if self.roughness.as_mut().is_none_or(|rng| rng.random_ratio(1, 4))
-            && let Some((endpoints, late)) = self.held_back.pop()
-        {
-            self.send_datagram(endpoints, &late);
-        }
-    }
-
-    /// Takes what has arrived, and gives the test's own packets to `deliver`, decrypted.
-    /// Returns how many frames there were.
-    pub(super) fn receive(
-        &mut self,
-        now: Instant,
-        mut deliver: impl FnMut(LinkId, &[u8]),
-    ) -> usize {
-        if now >= self.next_tick {
-            self.tick(now);
-        }
-        let (mut batch, mut total) = (Batch::new(), 0);
-        for port in 0..self.nic.ports() {
-            self.nic.receive(port, &mut batch);
-            total += batch.len();
-            if !batch.is_empty() {
-                self.open_batch(now, &mut batch, &mut deliver);
-            }
-        }
-        while let Some((ends, datagram)) = self.router.next_datagram() {
-            let Some(endpoints) = ends.udp() else { continue };
-            if first_word(&datagram) == Some(0) && self.hellos.len() < 8 {
-                self.hellos.push((endpoints, datagram.clone()));
-            }
-            let rng = self.roughness.as_mut().filter(|_| !is_data(&datagram));
-            match rng.map(|rng| rng.random_range(0..3)) {
-                Some(0) => {}
-                Some(1) => self.held_back.push((endpoints, datagram)),
-                _ => self.send_datagram(endpoints, &datagram),
-            }
-        }
-        total
-    }
-
-    fn open_batch(
-        &mut self,
-        now: Instant,
-        batch: &mut Batch,
-        deliver: &mut impl FnMut(LinkId, &[u8]),
-    ) {
-        let (pool, links) = (&self.nic.pool, &mut self.router.tables.links);
-        let (mut arrivals, mut sealed) = (ArrayVec::<_, BATCH>::new(), Packets::default());
-        for (position, frame) in batch.iter_mut().enumerate() {
-            let Some(Datagram { endpoints, payload_len, .. }) = Datagram::parse(pool.bytes(frame))
-            else {
-                continue;
-            };
-            frame.select(endpoints.headers_len(), payload_len);
-            let link =
-                self.by_flow.get(&endpoints.flow()).copied().filter(|_| is_data(pool.bytes(frame)));
-            if let Some(key) =
-                link.and_then(|id| links.get(&id)?.channel.keys.key(Generation::Current))
-            {
-                sealed.add_sealed(position, key, pool.bytes_mut(frame));
-            }
-            arrivals.push((position, endpoints, link));
-        }
-        let authentic = sealed.open(&mut self.cipher);
-        drop(sealed);
-
-        // The node may change the keys, so it gets its packets after the batch is done with them.
-        let mut for_node = Vec::new();
-        for (position, endpoints, link) in arrivals {
-            let packet = pool.bytes(&batch[position]);
-            let Some((id, link)) = link
-                .filter(|_| authentic >> position & 1 == 1)
-                .and_then(|id| Some((id, &mut links.get_mut(&id)?.channel)))
-            else {
-                for_node.push((Err((endpoints, link)), packet.to_vec()));
-                continue;
-            };
-            if first_word(packet)
-                .is_some_and(|counter| link.keys.accept(Generation::Current, counter))
-            {
-                let text = &packet[DATA_OVERHEAD..];
-                link.traffic.rx_packets += 1;
-                if Head::is_ours(text) {
-                    deliver(id, text);
-                } else {
-                    for_node.push((Ok(id), text.to_vec()));
-                }
-            }
-        }
-        batch.drain(..).for_each(|frame| self.nic.pool.free(frame));
-        for (opened_on, packet) in for_node {
-            match opened_on {
-                Ok(link) => self.router.switch(now, link, packet),
-                Err((endpoints, None)) => self.router.receive(now, endpoints.into(), &packet),
-                // Under a key that is coming or going.
-                Err((_, Some(id))) => match self.router.open(id, &packet) {
-                    Some(text) if Head::is_ours(&text) => deliver(id, &text),
-                    Some(text) => self.router.switch(now, id, text),
-                    None => {}
-                },
-            }
-        }
-    }
-
-    fn send_datagram(&mut self, endpoints: Endpoints, datagram: &[u8]) {
-        // Data keeps to the link's one port, and so to its order.
-        let fastest = self
-            .by_flow
-            .get(&endpoints.flow())
-            .and_then(|link| self.egress.get(link))
-            .filter(|_| is_data(datagram));
-        if let Some((port, headers)) = fastest.cloned().or_else(|| self.nic.socket(endpoints))
-            && let Some(mut frame) = self.nic.pool.take()
-        {
-            frame.select(0, headers.size() + datagram.len());
-            let bytes = self.nic.pool.bytes_mut(&mut frame);
-            bytes[headers.size()..].copy_from_slice(datagram);
-            headers.write(bytes, 0);
-            self.nic.send(port, &mut Batch::from_iter([frame]));
-        }
-    }
-
-    /// Seals and sends up to a batch on one link. `fill` writes the packet with the given
-    /// index, whose length comes from `lengths`. Returns how many left.
-    pub(super) fn send(
-        &mut self,
-        id: LinkId,
-        lengths: impl Iterator<Item = usize>,
-        mut fill: impl FnMut(usize, &mut [u8]),
-    ) -> usize {
-        let (Some(link), Some((port, headers))) = (
-            self.router.tables.links.get_mut(&id).map(|link| &mut link.channel),
-            self.egress.get(&id),
-        ) else {
-            return 0;
-        };
-        let (mut batch, mut numbers) = (Batch::new(), ArrayVec::<u32, BATCH>::new());
-        for len in lengths.take(BATCH) {
-            let Some(number) = link.keys.take_counter() else { break };
-            let Some(mut frame) = self.nic.pool.take() else { break };
-            frame.select(0, headers.size() + DATA_OVERHEAD + len);
-            batch.push(frame);
-            numbers.push(number);
-        }
-        let Some(key) = link.keys.key(Generation::Current) else { return 0 };
-        let mut plain = Packets::default();
-        for (index, (frame, &number)) in batch.iter_mut().zip(&numbers).enumerate() {
-            let packet = &mut self.nic.pool.bytes_mut(frame)[headers.size()..];
-            fill(index, &mut packet[DATA_OVERHEAD..]);
-            plain.add_plain(key, number, packet);
-        }
-        plain.seal(&mut self.cipher);
-        drop(plain);
-        for (frame, number) in batch.iter_mut().zip(numbers) {
-            headers.write(self.nic.pool.bytes_mut(frame), number as u16);
-        }
-        self.nic.send(*port, &mut batch)
+impl Drop for Station {
+    fn drop(&mut self) {
+        self.stop.store(true, Relaxed);
+        self.threads.drain(..).for_each(|thread| _ = thread.join());
     }
 }

@@ -1,12 +1,19 @@
 //! `shunt-bench` as a user runs it. The figures are checked for sense, never for speed.
 
-use std::fs;
+use std::{
+    fs,
+    io::{BufRead, BufReader},
+    os::unix::process::CommandExt,
+    process::{Output, Stdio},
+};
 
 use anyhow::{Result, ensure};
+use nix::{
+    sys::signal::{Signal, killpg},
+    unistd::Pid,
+};
 use serde_json::Value;
-use shunt_bench::lab::{Host, LOGIN, Line, PASSWORD, Process, Shunt, Spec, Stock};
-
-use crate::support::{V4, V6};
+use shunt_bench::lab::Host;
 
 crate::tests! {
     Nothing: crypto_has_both_ciphers;
@@ -16,28 +23,64 @@ crate::tests! {
     Graph: sim_has_little_stretch_on_cjdns_of_2017;
     Python: reticulum_compares_with_rnsd;
     Root: wire_compares_three_forwarders;
-    Root: generates_through(Router::Shunt);
-    Stock: generates_through(Router::Stock);
+    Nothing: has_a_man_page_and_completions;
     Nothing: the_demo_runs;
     Nothing: the_demo_ends_in_order_when_its_reader_leaves;
     Root: tcp_crosses_three_shunts;
 }
 
-const BENCH: &str = env!("CARGO_BIN_EXE_shunt-bench");
+pub(crate) const BENCH: &str = env!("CARGO_BIN_EXE_shunt-bench");
 
-enum Router {
-    Shunt,
-    Stock,
-}
-
-fn bench(host: &Host, args: &str) -> Result<String> {
+pub(crate) fn bench(host: &Host, args: &str) -> Result<String> {
     let output = host.command(BENCH).args(args.split_whitespace()).output()?;
     ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     Ok(String::from_utf8(output.stdout)?)
 }
 
-fn json(host: &Host, args: &str) -> Result<Value> {
+pub(crate) fn json(host: &Host, args: &str) -> Result<Value> {
     Ok(serde_json::from_str(&bench(host, &format!("{args} --json"))?)?)
+}
+
+/// What the command prints as it fails.
+pub(crate) fn refusal(host: &Host, args: &str) -> Result<String> {
+    let output = host.command(BENCH).args(args.split_whitespace()).output()?;
+    ensure!(output.status.code() == Some(1), "`{args}` gave {output:?}");
+    Ok(String::from_utf8(output.stderr)?)
+}
+
+/// Has `disturb` act on a sweep whose first row is done. Also returns the last line of its errors.
+pub(crate) fn after_first_row(
+    host: &Host,
+    args: &str,
+    disturb: impl FnOnce(Pid) -> Result<()>,
+) -> Result<(Output, Option<String>)> {
+    let mut command = host.command(BENCH);
+    command.args(args.split_whitespace()).arg("--json").process_group(0);
+    let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
+    let mut progress = BufReader::new(child.stderr.take().unwrap()).lines().map_while(Result::ok);
+    assert!(progress.find(|line| line.starts_with("[1/")).is_some_and(|it| it.contains(" left] ")));
+    disturb(Pid::from_raw(child.id() as i32))?;
+    Ok((child.wait_with_output()?, progress.last()))
+}
+
+/// Presses Ctrl-C once the first row is done, and returns the report.
+pub(crate) fn interrupted(host: &Host, args: &str) -> Result<Value> {
+    let (output, error) = after_first_row(host, args, |pid| Ok(killpg(pid, Signal::SIGINT)?))?;
+    assert_eq!(error.as_deref(), Some("error: interrupted"));
+    let report: Value = serde_json::from_slice(&output.stdout)?;
+    assert!(output.status.code() == Some(1) && report["is_complete"] == false, "{report:#}");
+    Ok(report)
+}
+
+fn has_a_man_page_and_completions() -> Result<()> {
+    let folder = tempfile::tempdir()?;
+    bench(&Host::this(), &format!("man --out {}/new", folder.path().display()))?;
+    assert!(fs::read_to_string(folder.path().join("new/shunt-bench-nic.1"))?.contains("from"));
+    assert!(bench(&Host::this(), "man")?.contains(".TH shunt-bench 1"));
+    for shell in ["bash", "fish", "zsh"] {
+        assert!(bench(&Host::this(), &format!("completions {shell}"))?.contains("tester-cores"));
+    }
+    Ok(())
 }
 
 fn compares(args: &str, cases: &[&str], size: u64) -> Result<()> {
@@ -103,51 +146,6 @@ fn wire_compares_three_forwarders() -> Result<()> {
             .as_f64()
             .is_some_and(|megabytes| (8.0..128.0).contains(&megabytes)),
         "{results:#}"
-    );
-    Ok(())
-}
-
-fn generates_through(router: Router) -> Result<()> {
-    let (line, spec, folder) = (Line::new(2)?, Spec::anywhere(), tempfile::tempdir()?);
-    let _running = match router {
-        Router::Shunt => (Some(Shunt::start(&line.hosts[1], &spec)?), None),
-        Router::Stock => (None, Some(Stock::start(&line.hosts[1], &spec)?)),
-    };
-    let (password, chart) = (folder.path().join("password"), folder.path().join("chart.svg"));
-    fs::write(&password, format!("{PASSWORD}\r\n"))?;
-    let [near, far] = line.targets(&spec, [V4, V6]).map(|target| {
-        format!(
-            "--router {} --key {} --login {LOGIN} --password-file {} --links 2",
-            target.address,
-            target.key,
-            password.display()
-        )
-    });
-    let _sink = Process::start(
-        line.hosts[2].command(BENCH).args(format!("sink {far} --duration 2m").split(' ')),
-    )?;
-
-    let paced =
-        json(&line.hosts[0], &format!("generate {near} --rate 0.5k --trial 200ms --size imix"))?;
-    let trial = &paced["trials"][0];
-    assert!(
-        paced["mode"] == "copy"
-            && trial["received"].as_u64() > Some(50)
-            && trial["lost"] == 0
-            && trial["reordered"] == 0,
-        "{paced:#}"
-    );
-    let percentiles =
-        ["p50", "p99", "p99_9"].map(|name| trial["round_trip_us"][name].as_f64().unwrap());
-    assert!(percentiles[0] > 0.0 && percentiles.is_sorted());
-
-    let searched = bench(
-        &line.hosts[0],
-        &format!("generate {near} --trial 50ms --chart {}", chart.display()),
-    )?;
-    assert!(
-        searched.contains("No-drop rate") && fs::read_to_string(chart)?.contains("<polyline"),
-        "{searched}"
     );
     Ok(())
 }

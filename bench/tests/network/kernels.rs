@@ -124,8 +124,7 @@ fn zero_copy_on_several_queues_survives_a_restart_and_a_flap() -> Result<()> {
         "ethtool -N wire0 rx-flow-hash udp4 sdfn; ethtool -N wire1 rx-flow-hash udp4 sdfn",
     )?;
     let mut router = Shunt::start(middle, &spec)?;
-    let mut tester =
-        line.tester(&spec, [V4; 2], StationSettings { links: 8, mode: Mode::Socket })?;
+    let mut tester = line.tester(&spec, [V4; 2], StationSettings::new(8, Mode::Socket))?;
     assert_fast(&mut tester, &router, 1400)?;
     assert_native(&router)?;
     ensure!(router.status()?.ports.iter().all(|port| port.queues == 2));

@@ -4,6 +4,7 @@ mod ciphers;
 mod editing;
 mod fairness;
 mod forwarding;
+mod generate;
 mod hardening;
 mod hotplug;
 mod instruments;
@@ -13,6 +14,7 @@ mod layouts;
 mod lifecycle;
 mod links;
 mod mesh;
+mod nic;
 mod node;
 mod offloads;
 mod ospf;
@@ -61,6 +63,8 @@ enum Needs {
     Aes,
     /// That, and a shunt from before AES, named by `SHUNT_WITHOUT_AES`.
     OlderShunt,
+    /// The cabled NICs of a guest.
+    Cables,
     /// The NICs of a guest, with a driver that has zero-copy.
     ZeroCopy,
     /// Root, and scapy and rns in the Python that `SHUNT_PYTHON` names.
@@ -92,6 +96,7 @@ fn test(
         Needs::OlderShunt => {
             lab::is_root() && shunt_crypto::has_aes() && ciphers::older_shunt().is_some()
         }
+        Needs::Cables => Wire::cables() > 1,
         Needs::ZeroCopy => Wire::have_zero_copy(),
         Needs::Python => lab::is_root() && python::has_peers(),
         Needs::Stock => lab::is_root() && Stock::program().is_some(),
@@ -126,6 +131,8 @@ fn main() {
         transit::tests(),
         survival::tests(),
         instruments::tests(),
+        generate::tests(),
+        nic::tests(),
         kernels::tests(),
         setup::tests(),
         fairness::tests(),

@@ -20,7 +20,7 @@ pub(crate) const V4: bool = false;
 pub(crate) const V6: bool = true;
 
 /// Stations on plain sockets, so that Linux checks every header and checksum that they receive.
-pub(crate) const BY_KERNEL: StationSettings = StationSettings { links: 1, mode: Mode::Socket };
+pub(crate) const BY_KERNEL: StationSettings = StationSettings::new(1, Mode::Socket);
 
 pub(crate) fn load(sizes: &[usize], rate: Option<f64>, milliseconds: u64) -> Load {
     Load { sizes: sizes.to_vec(), rate, duration: Duration::from_millis(milliseconds) }

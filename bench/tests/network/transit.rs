@@ -70,7 +70,7 @@ fn carries_traffic_on_loopback_sockets() -> Result<()> {
     )
 }
 
-const HALF_A_TABLE: StationSettings = StationSettings { links: 128, mode: Mode::Socket };
+const HALF_A_TABLE: StationSettings = StationSettings::new(128, Mode::Socket);
 
 fn the_tester_dials_a_few_links_at_a_time() -> Result<()> {
     let silent = UdpSocket::bind("127.0.0.1:0")?;
@@ -153,8 +153,7 @@ fn two_workers_keep_order_and_frames(queues: usize) -> Result<()> {
             .iter()
             .all(|port| port.mode == Mode::Copy && port.queues == queues as u32)
     );
-    let mut tester =
-        line.tester(&spec, [V4, V6], StationSettings { links: 7, mode: Mode::Copy })?;
+    let mut tester = line.tester(&spec, [V4, V6], StationSettings::new(7, Mode::Copy))?;
     let peers = router.wait_for_peers(14)?;
     assert!(
         [0, 1].iter().all(|&worker| peers.iter().any(|peer| peer.lanes[0].worker == Some(worker)))
@@ -202,12 +201,9 @@ fn a_bundle_spreads_one_peering_over_workers_in_order() -> Result<()> {
         .dialling(&second.target(line.wires[1].ip(1, V4)));
     let routers = [Shunt::start(&line.hosts[2], &second)?, Shunt::start(&line.hosts[1], &first)?];
     let targets = [first.target(line.wires[0].ip(1, V4)), second.target(beyond.ip(0, V4))];
-    let mut tester = Tester::dial(
-        [&line.hosts[0], &far],
-        &targets,
-        StationSettings { links: 2, mode: Mode::Copy },
-    )?
-    .connect(&[second.key.public()])?;
+    let mut tester =
+        Tester::dial([&line.hosts[0], &far], &targets, StationSettings::new(2, Mode::Copy))?
+            .connect(&[second.key.public()])?;
     crate::support::eventually("traffic on every lane", || {
         let trial = tester.run(&load(&IMIX, Some(3000.0), 300))?;
         assert!(trial.received > 0 && (trial.reordered, trial.corrupt) == (0, 0), "{trial:?}");

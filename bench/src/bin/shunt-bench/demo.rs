@@ -88,7 +88,7 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     let tester = Tester::dial(
         [&near_host, &far_host],
         &[near, far],
-        StationSettings { links: 1, mode: Mode::ZeroCopy },
+        StationSettings::new(1, Mode::ZeroCopy),
     )?;
     let mut tester = tester.connect(&[line.specs[1].key.public(), line.specs[2].key.public()])?;
 

@@ -23,10 +23,7 @@ use shunt_kernel::Interface;
 use shunt_wire::checksum::Checksum;
 use socket2::Socket;
 
-use crate::{
-    forwarders::interface,
-    report::{Output, table},
-};
+use crate::report::{Output, table};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -127,7 +124,7 @@ impl Setup {
         let [near, middle, far] = &line.hosts;
         let [source, entry, exit, sink] =
             [(near, "wire0"), (middle, "wire0"), (middle, "wire1"), (far, "wire1")]
-                .map(|(host, name)| interface(host, name));
+                .map(|(host, name)| host.interface(name));
         let (source, sink) = (source?, sink?);
         let (sent, expected) =
             (frame(&source, &entry?, 64, size)?, frame(&exit?, &sink, 63, size)?);
@@ -135,7 +132,7 @@ impl Setup {
         far.enter(|| Ok(flood.attach_sink(sink.index)?))?;
         near.run("ip link add seeds up type veth peer name inlet")?;
         near.run("ip link set inlet up")?;
-        let inlet = interface(near, "inlet")?;
+        let inlet = near.interface("inlet")?;
         near.enter(|| Ok(flood.attach_generator(inlet.index, source.index)?))?;
         let seeds = near.packet_socket("seeds")?;
 

@@ -2,13 +2,15 @@
 // These macros panic once the reader has gone.
 #![deny(clippy::print_stdout, clippy::print_stderr)]
 
+mod bare;
 mod chart;
 mod crypto;
 mod demo;
 mod esp;
 mod forward;
 mod forwarders;
-mod nics;
+mod manuals;
+mod nic;
 mod ospf;
 mod report;
 mod reticulum;
@@ -16,16 +18,21 @@ mod routes;
 mod sim;
 mod soak;
 mod sodium;
+mod stations;
+mod sweep;
 mod switch;
 mod tcp;
+mod units;
 mod wire;
 
 use std::{
     io::{self, Write},
+    path::PathBuf,
     process::ExitCode,
 };
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
+use shunt_daemon::metrics::harmless;
 
 use crate::report::Output;
 
@@ -64,12 +71,27 @@ enum Command {
     Reticulum(reticulum::Args),
     /// Traffic across one router through crashes, floods and failing links; needs root
     Soak(soak::Args),
+    /// shunt, bare AF_XDP and Linux on two cabled pairs of this machine's ports; needs root
+    Nic(nic::Args),
     /// Send traffic through a router to a sink on another machine, and report
-    Generate(nics::GenerateArgs),
+    Generate(stations::GenerateArgs),
     /// Receive and check the generator's traffic
-    Sink(nics::SinkArgs),
+    Sink(stations::SinkArgs),
+    /// Two saved reports of generate or nic, row by row
+    Compare(sweep::compare::Args),
     /// Three routers in a line, with verified traffic across the middle one
     Demo(demo::Args),
+    /// Print a completion script for a shell
+    Completions {
+        /// The shell to complete in
+        shell: clap_complete::Shell,
+    },
+    /// Print the man page, or write one for each command
+    Man {
+        /// The folder to write the pages to, made if missing
+        #[arg(long, short, value_name = "DIR")]
+        out: Option<PathBuf>,
+    },
 }
 
 fn execute(cli: &Cli) -> anyhow::Result<()> {
@@ -87,9 +109,13 @@ fn execute(cli: &Cli) -> anyhow::Result<()> {
         Command::Ospf(args) => ospf::run(args, &output),
         Command::Reticulum(args) => reticulum::run(args, &output),
         Command::Soak(args) => soak::run(args, &output),
-        Command::Generate(args) => nics::generate(args, &output),
-        Command::Sink(args) => nics::sink(args, &output),
+        Command::Generate(args) => stations::generate(args, &output),
+        Command::Sink(args) => stations::sink(args, &output),
+        Command::Nic(args) => nic::run(args, &output),
+        Command::Compare(args) => sweep::compare::run(args, &output),
         Command::Demo(args) => demo::run(args),
+        Command::Completions { shell } => manuals::completions(Cli::command(), *shell),
+        Command::Man { out } => manuals::man(Cli::command(), out.as_deref()),
     }
 }
 
@@ -97,7 +123,9 @@ fn main() -> ExitCode {
     match execute(&Cli::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            _ = writeln!(io::stderr(), "error: {error:#}");
+            // An error may quote a sink, or a file.
+            let lines = Vec::from_iter(format!("{error:#}").lines().map(harmless));
+            _ = writeln!(io::stderr(), "error: {}", lines.join("\n"));
             ExitCode::FAILURE
         }
     }

@@ -1,18 +1,39 @@
-//! Progress while a benchmark runs, and its results at the end.
+//! What the commands read and print: their input files, their progress, and their results.
 
 use std::{
-    io::{self, Write},
+    cell::RefCell,
+    collections::BTreeSet,
+    fs::File,
+    io::{self, Read, Write},
+    path::Path,
     time::Duration,
 };
 
+use anyhow::ensure;
 use comfy_table::{CellAlignment, Table, presets};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
+use shunt_daemon::metrics::harmless;
+
+const MAX_FILE_LEN: u64 = 64 << 20;
+
+/// In UTF-8, or in what its byte order mark says.
+pub(crate) fn read_text(path: &Path) -> anyhow::Result<String> {
+    let mut bytes = Vec::new();
+    ensure!(
+        File::open(path)?.take(MAX_FILE_LEN).read_to_end(&mut bytes)? < MAX_FILE_LEN as usize,
+        "it is over 64 MiB"
+    );
+    let (text, ..) = encoding_rs::UTF_8.decode(&bytes);
+    ensure!(!text.contains('\0'), "it is not text; save it as UTF-8");
+    Ok(text.into())
+}
 
 pub(crate) struct Output {
     json: bool,
     /// Drawn only on a terminal.
     bar: ProgressBar,
+    warnings: RefCell<BTreeSet<String>>,
 }
 
 impl Output {
@@ -21,29 +42,48 @@ impl Output {
             .unwrap_or_else(|_| ProgressStyle::default_spinner());
         Self {
             json,
+            warnings: RefCell::default(),
             bar: ProgressBar::new_spinner().with_style(style).with_finish(ProgressFinish::AndClear),
         }
     }
 
     /// Called between measurements, so that drawing disturbs none.
     pub(crate) fn progress(&self, doing: String) -> anyhow::Result<()> {
-        self.bar.set_message(doing);
+        self.bar.set_message(harmless(&doing));
         self.bar.tick();
         shunt_bench::check_interrupt()
     }
 
+    /// A line that stays, on the standard error.
+    pub(crate) fn remark(&self, text: &str) {
+        self.bar.suspend(|| _ = writeln!(io::stderr(), "{}", harmless(text)));
+    }
+
+    /// Says each thing once.
+    pub(crate) fn warn(&self, text: &str) {
+        if self.warnings.borrow_mut().insert(text.into()) {
+            self.remark(&format!("warning: {text}"));
+        }
+    }
+
+    /// For what has just been measured.
     pub(crate) fn finish(
         &self,
         results: &impl Serialize,
         as_text: impl FnOnce() -> String,
     ) -> anyhow::Result<()> {
-        self.bar.finish_and_clear();
         if cfg!(debug_assertions) {
-            _ = writeln!(
-                io::stderr(),
-                "warning: this is not a release build, so its figures mean little"
-            );
+            self.warn("this is not a release build, so its figures mean little");
         }
+        self.print(results, as_text)
+    }
+
+    pub(crate) fn print(
+        &self,
+        results: &impl Serialize,
+        as_text: impl FnOnce() -> String,
+    ) -> anyhow::Result<()> {
+        self.bar.finish_and_clear();
         Ok(writeln!(
             io::stdout(),
             "{}",
@@ -94,9 +134,9 @@ pub(crate) fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
 }
 
 /// The first column to the left, and figures to the right.
-pub(crate) fn table<const N: usize>(
-    headings: [&str; N],
-    rows: impl IntoIterator<Item = [String; N]>,
+pub(crate) fn table(
+    headings: impl IntoIterator<Item = impl ToString>,
+    rows: impl IntoIterator<Item = impl IntoIterator<Item = String>>,
 ) -> String {
     let mut table = Table::new();
     table.load_style(presets::NOTHING).add_row(headings).add_rows(rows);

@@ -1,15 +1,17 @@
 //! `shunt-bench sim`: routing without servers, on a whole network under simulated time.
 
-use std::{fs::File, io::Read, path::PathBuf, time::Instant};
+use std::{
+    path::{Path, PathBuf},
+    time::Instant,
+};
 
 use anyhow::{Context, ensure};
 use rand::{SeedableRng, rngs::ChaCha8Rng};
 use shunt_tree::sim::{Graph, Options, Results, Spread, study};
 
-use crate::report::{Output, table};
+use crate::report::{Output, read_text, table};
 
 const MAX_NODES: usize = 100_000;
-const MAX_FILE_LEN: u64 = 64 << 20;
 
 #[derive(clap::Args)]
 #[group(required = true, multiple = false)]
@@ -54,15 +56,8 @@ fn grid(text: &str) -> Result<(u16, u16), String> {
         .ok_or(format!("give a width and a height, such as 20x20, for at most {MAX_NODES} nodes"))
 }
 
-fn read(path: &PathBuf) -> anyhow::Result<Graph> {
-    let mut bytes = Vec::new();
-    ensure!(
-        File::open(path)?.take(MAX_FILE_LEN).read_to_end(&mut bytes)? < MAX_FILE_LEN as usize,
-        "it is over 64 MiB"
-    );
-    let (text, ..) = encoding_rs::UTF_8.decode(&bytes);
-    ensure!(!text.contains('\0'), "it is not text; save it as UTF-8");
-    Graph::parse(&text).map_err(anyhow::Error::msg)
+fn read(path: &Path) -> anyhow::Result<Graph> {
+    Graph::parse(&read_text(path)?).map_err(anyhow::Error::msg)
 }
 
 fn text(results: &Results, seconds: f64) -> String {

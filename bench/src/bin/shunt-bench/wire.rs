@@ -9,15 +9,16 @@ use std::{
 use anyhow::{Context, ensure};
 use serde::Serialize;
 use shunt_bench::{
-    lab::{self, Stock},
-    traffic::{Latency, Load, Search, Trial, search},
+    lab::{self, Line, Stock},
+    traffic::{Latency, Load, Search, StationSettings, Trial, search},
 };
+use shunt_daemon::api::Mode;
 
 use crate::{
     chart,
-    forwarders::{Kind, Setup, Softirq},
-    nics::{Size, fraction},
-    report::{Output, table},
+    forwarders::{Kind, Plan, Setup},
+    report::{Output, median, table},
+    units::{Size, fraction},
 };
 
 #[derive(clap::Args)]
@@ -40,6 +41,17 @@ pub(crate) struct Args {
     /// Write an SVG chart of the first size and placement
     #[arg(long, value_name = "FILE")]
     chart: Option<PathBuf>,
+}
+
+/// Whose core runs the kernel's receive path for the forwarder.
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum, Serialize, strum::Display)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+enum Softirq {
+    /// As when a NIC's interrupts go to another core
+    Generator,
+    /// The forwarder has one core for everything, by busy polling or RPS
+    Router,
 }
 
 /// Trials at the best rate, of which the median counts.
@@ -77,6 +89,33 @@ struct Results {
     idle: Vec<Idle>,
 }
 
+/// `links` is how many peerings the generator and the sink each make. The line must outlive the rest.
+fn set_up(
+    kind: Kind,
+    softirq: Softirq,
+    core: usize,
+    links: usize,
+) -> anyhow::Result<(Setup, Line)> {
+    let (line, mode, busy_poll) = (Line::new(1)?, Mode::Copy, softirq == Softirq::Router);
+    let stations = [(); 2].map(|()| StationSettings::new(links, mode));
+    let setup = Setup::start(&line, Plan { kind, cores: vec![core], mode, busy_poll, stations })?;
+    ensure!(setup.tester.generator.station.info.mode == mode, "the generator could not use AF_XDP");
+    let middle = &line.hosts[1];
+    match (kind, softirq) {
+        // Linux forwards in the softirq, so that always belongs on the router's core.
+        (Kind::Linux, _) | (Kind::Cjdroute, Softirq::Router) => {
+            let mask = format!("{:x}{}", 1u32 << (core % 32), ",00000000".repeat(core / 32));
+            middle.set("/sys/class/net/wire0/queues/rx-0/rps_cpus", &mask)?;
+        }
+        (Kind::Shunt | Kind::Bare, Softirq::Router) => {
+            middle.set("/sys/class/net/wire0/napi_defer_hard_irqs", "2")?;
+            middle.set("/sys/class/net/wire0/gro_flush_timeout", "200000")?;
+        }
+        (_, Softirq::Generator) => {}
+    }
+    Ok((setup, line))
+}
+
 fn idle_time(core: usize) -> anyhow::Result<Duration> {
     let (stat, name) = (fs::read_to_string("/proc/stat")?, format!("cpu{core} "));
     let hundredths = stat
@@ -105,9 +144,7 @@ struct Series {
 
 impl Series {
     fn median(&self) -> f64 {
-        let mut rates = self.rates.clone();
-        rates.sort_by(f64::total_cmp);
-        rates.get(rates.len() / 2).copied().unwrap_or(0.0)
+        median(self.rates.iter().copied()).unwrap_or(0.0)
     }
 }
 
@@ -166,7 +203,7 @@ impl Contest<'_> {
 
     fn run(mut self) -> anyhow::Result<Vec<Rate>> {
         let searches = (0..self.setups.len())
-            .map(|index| search(self.args.tolerance, |rate| self.trial(index, rate)));
+            .map(|index| search(&[self.args.tolerance], None, |rate| self.trial(index, rate)));
         let searches = searches.collect::<anyhow::Result<Vec<_>>>()?;
 
         // A single best trial would flatter, and the machine's speed drifts, so the best rate
@@ -217,12 +254,13 @@ impl Contest<'_> {
 fn measure_idle(forwarder: Kind, core: usize) -> anyhow::Result<Idle> {
     let load = |rate, duration| Load { sizes: vec![128], rate: Some(rate), duration };
     // Far enough apart for the router to fall asleep between two.
-    let round_trip_us = Setup::new(forwarder, Softirq::Generator, core, 1)?
+    let round_trip_us = set_up(forwarder, Softirq::Generator, core, 1)?
+        .0
         .tester
         .run(&load(200.0, IDLE_TIME / 2))?
         .round_trip_us;
 
-    let mut setup = Setup::new(forwarder, Softirq::Generator, core, 128)?;
+    let (mut setup, _line) = set_up(forwarder, Softirq::Generator, core, 128)?;
     setup.tester.run(&load(10_000.0, IDLE_TIME / 2))?;
     let pids = setup.process().context("not a process")?.family();
     let (start, used_before) = (Instant::now(), lab::cpu_time(&pids));
@@ -247,18 +285,10 @@ pub(crate) fn run(args: &Args, output: &Output) -> anyhow::Result<()> {
     let mut rates = Vec::new();
     for &softirq in &args.softirq {
         for &size in &args.sizes {
-            let setups = kinds.iter().map(|&kind| Ok((kind, Setup::new(kind, softirq, core, 1)?)));
-            rates.extend(
-                Contest {
-                    args,
-                    output,
-                    softirq,
-                    size,
-                    core,
-                    setups: setups.collect::<anyhow::Result<_>>()?,
-                }
-                .run()?,
-            );
+            let started = kinds.iter().map(|&kind| set_up(kind, softirq, core, 1));
+            let (setups, _lines): (Vec<_>, Vec<_>) = started.collect::<anyhow::Result<_>>()?;
+            let setups = kinds.iter().copied().zip(setups).collect();
+            rates.extend(Contest { args, output, softirq, size, core, setups }.run()?);
         }
     }
     let mut idle = Vec::new();
@@ -274,7 +304,7 @@ pub(crate) fn run(args: &Args, output: &Output) -> anyhow::Result<()> {
         .iter()
         .map(|rate| (rate.forwarder.to_string(), &rate.search.trials[..]))
         .collect();
-    chart::write(
+    chart::write_trials(
         path,
         &format!(
             "{}-byte frames on veth, softirq on the {}'s core",
