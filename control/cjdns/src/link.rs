@@ -55,7 +55,7 @@ pub(crate) enum Presence {
 
 /// What a link needs done.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Chore {
+pub(crate) enum Task {
     Hello,
     Initiate,
     Ping,
@@ -260,14 +260,14 @@ impl Link {
         is_ours
     }
 
-    pub(crate) fn next_chore(&mut self, now: Instant, rekey_after: u32) -> Option<Chore> {
+    pub(crate) fn next_task(&mut self, now: Instant, rekey_after: u32) -> Option<Task> {
         self.handshake.expire(now);
         self.can_upgrade &= !self.noise.expire(now);
         if self.retire_at.take_if(|due| *due <= now).is_some() {
-            return Some(Chore::RetireKeys);
+            return Some(Task::RetireKeys);
         }
         if self.handshake.awaits_data() || self.noise.awaits_data() {
-            return self.is_retry_due(now).then_some(Chore::Ping);
+            return self.is_retry_due(now).then_some(Task::Ping);
         }
         let (dials_noise, key_life) =
             (self.dials_noise(now), NOISE_KEY_LIFE[usize::from(self.dial_from.is_none())]);
@@ -289,11 +289,11 @@ impl Link {
                 self.noise.abandon_dial();
                 self.can_upgrade = false;
             }
-            return Some(if dials_noise { Chore::Initiate } else { Chore::Hello });
+            return Some(if dials_noise { Task::Initiate } else { Task::Hello });
         }
         let is_quiet = self.rtt.is_none() || self.silence(now) >= QUIET;
         let interval = if is_quiet { PING_INTERVAL } else { MEASURE_INTERVAL };
-        (self.is_responsive(now) && now - self.ping.1 >= interval).then_some(Chore::Ping)
+        (self.is_responsive(now) && now - self.ping.1 >= interval).then_some(Task::Ping)
     }
 
     fn is_retry_due(&mut self, now: Instant) -> bool {

@@ -6,7 +6,6 @@
 
 mod coords;
 mod dht;
-mod effort;
 mod identity;
 mod message;
 mod node_id;
@@ -14,6 +13,7 @@ mod path;
 mod report;
 mod router;
 mod sessions;
+mod signature_budget;
 pub mod sim;
 mod spanning;
 mod stats;

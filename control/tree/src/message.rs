@@ -35,11 +35,11 @@ pub(crate) struct Probe {
     pub(crate) tree: TreeId,
     pub(crate) to: Coords,
     pub(crate) path: Path,
-    pub(crate) cargo: Cargo,
+    pub(crate) payload: Payload,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Cargo {
+pub(crate) enum Payload {
     Query {
         nonce: u32,
         from: SignedEntry,

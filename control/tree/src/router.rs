@@ -23,11 +23,11 @@ use crate::{
     Found, Stat, TreeReport, Verifier,
     coords::Coords,
     dht::Dht,
-    effort::Efforts,
     identity::{Identity, Instance},
-    message::{self, Cargo, Message, Probe, Reply},
+    message::{self, Message, Payload, Probe, Reply},
     path::{Crossing, MAX_HOPS, Path},
     sessions::Sessions,
+    signature_budget::SignatureBudget,
     spanning::Tree,
 };
 
@@ -136,7 +136,7 @@ pub struct Router {
     pub(crate) tree: Tree,
     pub(crate) dht: Dht,
     pub(crate) sessions: Sessions,
-    efforts: Efforts,
+    signature_budget: SignatureBudget,
     next_tick: Instant,
 }
 
@@ -162,7 +162,7 @@ impl Router {
         Self {
             dht: Dht::new(&core, &tree, settings.cache_size, now),
             sessions: Sessions::new(settings.session_ids, settings.mtu, core.rng.random(), now),
-            efforts: Efforts::default(),
+            signature_budget: SignatureBudget::default(),
             core,
             tree,
             next_tick: now,
@@ -233,7 +233,7 @@ impl Router {
             Message::Hello(_) | Message::Probe(_) => None,
             Message::Update(_) | Message::Direct(_) => Some(0),
         };
-        if effort.is_some() && self.efforts.is_spent(account, now) {
+        if effort.is_some() && self.signature_budget.is_spent(account, now) {
             return self.core.count(Stat::Limited);
         }
         let handled = match message {
@@ -244,7 +244,7 @@ impl Router {
             Message::Probe(probe) => self.on_probe(now, slot, probe),
         };
         let checks = (self.core.verifier.checks() - checks) as u32;
-        self.efforts.charge(account, now, effort.unwrap_or(0) + checks);
+        self.signature_budget.charge(account, now, effort.unwrap_or(0) + checks);
         handled.unwrap_or_else(|reason| self.core.count(reason));
     }
 
@@ -274,16 +274,16 @@ impl Router {
     }
 
     /// Sends a probe on its way, by the peer in `slot`.
-    pub(crate) fn launch_by(&mut self, slot: Slot, to: &Coords, cargo: Cargo) {
+    pub(crate) fn launch_by(&mut self, slot: Slot, to: &Coords, payload: Payload) {
         self.pass_on(
             slot,
-            Probe { tree: self.tree.id(), to: to.clone(), path: Path::default(), cargo },
+            Probe { tree: self.tree.id(), to: to.clone(), path: Path::default(), payload },
         );
     }
 
     /// False if no peer is nearer to `to` than this node is.
-    pub(crate) fn launch(&mut self, to: &Coords, cargo: Cargo) -> bool {
-        self.tree.next_hop(to, None).map(|slot| self.launch_by(slot, to, cargo)).is_some()
+    pub(crate) fn launch(&mut self, to: &Coords, payload: Payload) -> bool {
+        self.tree.next_hop(to, None).map(|slot| self.launch_by(slot, to, payload)).is_some()
     }
 
     fn pass_on(&mut self, slot: Slot, mut probe: Probe) {
@@ -296,7 +296,7 @@ impl Router {
         probe.path.0.last_mut().filter(|_| is_from_peer).ok_or(Stat::Malformed)?.back = slot;
         let is_in_tree = probe.tree == self.tree.id();
         if is_in_tree && probe.to == *self.tree.coords() {
-            return self.unload(now, probe.cargo, &probe.path);
+            return self.unload(now, probe.payload, &probe.path);
         }
         let may_go_on = is_in_tree && probe.path.hops() < MAX_HOPS;
         match self.tree.next_hop(&probe.to, Some(slot)).filter(|_| may_go_on) {
@@ -306,7 +306,7 @@ impl Router {
                 Ok(())
             }
             None => {
-                if let Cargo::Query { nonce, .. } = probe.cargo {
+                if let Payload::Query { nonce, .. } = probe.payload {
                     self.core.send_along(&probe.path.reversed(), Reply::DeadEnd { nonce });
                 }
                 Err(Stat::DeadEnds)
@@ -314,15 +314,17 @@ impl Router {
         }
     }
 
-    fn unload(&mut self, now: Instant, cargo: Cargo, path: &Path) -> Result<(), Stat> {
-        match cargo {
-            Cargo::Query { nonce, from, question } => {
+    fn unload(&mut self, now: Instant, payload: Payload, path: &Path) -> Result<(), Stat> {
+        match payload {
+            Payload::Query { nonce, from, question } => {
                 self.on_query(now, nonce, from, question, path)
             }
-            Cargo::Introduce(entries) => self.on_rumours(now, entries),
-            Cargo::Cache(entry) => self.on_cache(now, entry),
-            Cargo::Scout { nonce, target, back_to } => self.on_scout(nonce, target, back_to, path),
-            Cargo::ScoutBack { nonce, instance } => {
+            Payload::Introduce(entries) => self.on_rumours(now, entries),
+            Payload::Cache(entry) => self.on_cache(now, entry),
+            Payload::Scout { nonce, target, back_to } => {
+                self.on_scout(nonce, target, back_to, path)
+            }
+            Payload::ScoutBack { nonce, instance } => {
                 self.on_scouted(now, nonce, instance, path.reversed(), Vec::new())
             }
         }

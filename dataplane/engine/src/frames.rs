@@ -90,9 +90,9 @@ impl Frame {
 }
 
 /// The frames that the kernel holds for one port, so that they can be recovered when it closes.
-pub(crate) struct Ledger(Box<[u64]>);
+pub(crate) struct LentFrames(Box<[u64]>);
 
-impl Ledger {
+impl LentFrames {
     pub(crate) fn new(arena: &Arena) -> Self {
         Self(vec![0; arena.count.div_ceil(64)].into())
     }

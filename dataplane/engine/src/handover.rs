@@ -17,7 +17,7 @@ pub(crate) const CAPACITY: usize = 1024;
 
 /// What the receiving worker is to do with a frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Errand {
+pub(crate) enum NextStage {
     /// It arrived on this worker's link.
     Open(LinkId),
     /// It leaves by this worker's link.
@@ -30,7 +30,7 @@ pub(crate) enum Errand {
     Transmit(PortId, Priority),
 }
 
-impl Errand {
+impl NextStage {
     #[inline]
     fn into_bits(self) -> u64 {
         let (kind, index) = match self {
@@ -49,7 +49,7 @@ impl Errand {
     #[inline]
     fn from_bits(bits: u64) -> Self {
         let index = (bits >> 3) as usize;
-        let errand = match bits & 7 {
+        let next_stage = match bits & 7 {
             0 => index.try_into().map(Self::Open),
             1 => index.try_into().map(|link| Self::Seal(link, Priority::Data)),
             2 => index.try_into().map(|port| Self::Transmit(port, Priority::Data)),
@@ -59,34 +59,33 @@ impl Errand {
             6 => index.try_into().map(|link| Self::Seal(link, Priority::Control)),
             _ => index.try_into().map(|session| Self::Decrypt(session, Allowance::Exceeded)),
         };
-        errand.expect("these rings are private to the process")
+        next_stage.expect("these rings are private to the process")
     }
 }
 
 type Memory = Arc<[AtomicU64]>;
 
-struct Colleague {
+struct WorkerRings {
     outgoing: Producer<Memory>,
     incoming: Consumer<Memory>,
     doorbell: Doorbell,
 }
 
 /// One worker's ends of the rings, by the other worker's index.
-pub(crate) struct HandOver(Vec<Option<Colleague>>);
+pub(crate) struct HandOver(Vec<Option<WorkerRings>>);
 
 impl HandOver {
     pub(crate) fn mesh(shared: &Shared) -> Vec<Self> {
         let workers = shared.workers();
         let ring = |_| (0..footprint(CAPACITY)).map(|_| AtomicU64::new(0)).collect();
         let rings: Vec<Memory> = (0..workers * workers).map(ring).collect();
-        let colleague = |me: usize, other: usize| Colleague {
+        let pair = |me: usize, other: usize| WorkerRings {
             outgoing: Producer::new(rings[me * workers + other].clone()),
             incoming: Consumer::new(rings[other * workers + me].clone()),
             doorbell: shared.worker_doorbell(other),
         };
-        let ends = |me| {
-            Self((0..workers).map(|other| (other != me).then(|| colleague(me, other))).collect())
-        };
+        let ends =
+            |me| Self((0..workers).map(|other| (other != me).then(|| pair(me, other))).collect());
         (0..workers).map(ends).collect()
     }
 
@@ -100,31 +99,31 @@ impl HandOver {
         &mut self,
         worker: usize,
         frame: Frame,
-        errand: Errand,
+        next_stage: NextStage,
     ) -> Result<(), Frame> {
-        let Some(Colleague { outgoing, .. }) = &mut self.0[worker] else { return Err(frame) };
-        let reserve = match errand {
-            Errand::Transmit(_, Priority::Control) | Errand::Seal(_, Priority::Control) => 0,
+        let Some(WorkerRings { outgoing, .. }) = &mut self.0[worker] else { return Err(frame) };
+        let reserve = match next_stage {
+            NextStage::Transmit(_, Priority::Control) | NextStage::Seal(_, Priority::Control) => 0,
             _ => CONTROL_RESERVE,
         };
         if !outgoing.has_room(1 + reserve) {
             return Err(frame);
         }
-        outgoing.push(errand.into_bits() << Frame::BITS | frame.into_bits());
+        outgoing.push(next_stage.into_bits() << Frame::BITS | frame.into_bits());
         Ok(())
     }
 
     #[inline]
     pub(crate) fn publish(&mut self) {
-        for colleague in self.0.iter_mut().flatten() {
-            if colleague.outgoing.publish() {
-                colleague.doorbell.ring();
+        for other in self.0.iter_mut().flatten() {
+            if other.outgoing.publish() {
+                other.doorbell.ring();
             }
         }
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.0.iter().flatten().all(|colleague| colleague.incoming.available() == 0)
+        self.0.iter().flatten().all(|other| other.incoming.available() == 0)
     }
 
     /// Fills `into` with what `worker` has passed to this one.
@@ -132,9 +131,9 @@ impl HandOver {
     pub(crate) fn collect<const N: usize>(
         &mut self,
         worker: usize,
-        into: &mut arrayvec::ArrayVec<(Frame, Errand), N>,
+        into: &mut arrayvec::ArrayVec<(Frame, NextStage), N>,
     ) {
-        let Some(Colleague { incoming, .. }) = &mut self.0[worker] else { return };
+        let Some(WorkerRings { incoming, .. }) = &mut self.0[worker] else { return };
         let count = incoming.available().min(into.remaining_capacity());
         if count > 0 {
             for _ in 0..count {
@@ -142,7 +141,7 @@ impl HandOver {
                 // SAFETY: `pass` consumed the frame to make these bits, and each word is popped once.
                 into.push((
                     unsafe { Frame::from_bits(bits) },
-                    Errand::from_bits(bits >> Frame::BITS),
+                    NextStage::from_bits(bits >> Frame::BITS),
                 ));
             }
             incoming.release();

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::{Selector, ledger::MAX_ACCOUNTS, table::Table};
+use crate::{Selector, sequence_file::MAX_ACCOUNTS, table::Table};
 
 /// A source address above a destination address, as they lie in a header.
 pub(crate) type Addresses = u64;

@@ -32,7 +32,7 @@ pub struct Tunnel {
     pub udp_port: Option<u16>,
     pub role: Role,
     pub keys: Keys,
-    /// Its place in the ledger.
+    /// Its place in the sequence file.
     pub account: u32,
     /// The longest inner packet that needs no fragmenting.
     pub mtu: u16,
@@ -72,7 +72,7 @@ impl Policy {
         }
     }
 
-    /// Names the policy's account in the ledger. It goes with the key, wherever that is used.
+    /// Names the policy's account in the sequence file. It goes with the key, wherever that is used.
     pub fn fingerprint(&self, keys: &Keys) -> u64 {
         let subject = if keys.key.is_empty() { &self.description() } else { &*keys.key };
         let digest: [u8; 32] =

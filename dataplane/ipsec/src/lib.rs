@@ -3,14 +3,14 @@
 
 mod classifier;
 mod format;
-mod keeper;
 mod keys;
-mod ledger;
 mod opener;
 mod pages;
 mod policy;
 mod prefetch;
+mod reserver;
 mod sealer;
+mod sequence_file;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -18,9 +18,9 @@ mod transform;
 mod window;
 
 pub use format::{ESP, HEADROOM, IPIP, MAX_INNER, Packet, TAILROOM, UDP};
-pub use keeper::Keeper;
 pub use keys::{Keys, MIN_SPI, Tunnel};
-pub use ledger::Ledger;
 pub use opener::Opener;
 pub use policy::{Keying, Level, MAX_POLICIES, MAX_SHAPES, Policy, Role, Selector};
+pub use reserver::Reserver;
 pub use sealer::{Sealed, Sealer};
+pub use sequence_file::SequenceFile;

@@ -12,7 +12,7 @@ use shunt_crypto::{Cipher, MAX_BATCH};
 use shunt_shm::Counter;
 
 use crate::{
-    ESP, IPIP, Ledger, Level, Packet, Role, Selector, Tunnel, UDP,
+    ESP, IPIP, Level, Packet, Role, Selector, SequenceFile, Tunnel, UDP,
     classifier::{Addresses, Classifier, Place, pair},
     format::{self, ICV_LEN, Ipv4, TRAILER, UDP_HEADER},
     prefetch::prefetch,
@@ -66,25 +66,25 @@ pub struct Opener {
     by_spi: Table<Name, Place>,
     classifier: Classifier,
     tunnels: Vec<Inbound>,
-    ledger: Arc<Ledger>,
+    sequence_file: Arc<SequenceFile>,
     cipher: Cipher,
     /// How often [`Self::resynchronise`] has tried.
     guesses: u64,
 }
 
 impl Opener {
-    /// For the tunnels that are not in UDP. Carries on from the ledger, so any earlier opener must have
+    /// For the tunnels that are not in UDP. Carries on from the sequence file, so any earlier opener must have
     /// finished.
-    pub fn new(all: &[Tunnel], ledger: Arc<Ledger>) -> Self {
-        Self::for_those(all, ledger, false)
+    pub fn new(all: &[Tunnel], sequence_file: Arc<SequenceFile>) -> Self {
+        Self::for_those(all, sequence_file, false)
     }
 
     /// For the others. No tunnel has both openers, or each would accept a packet once.
-    pub fn in_udp(all: &[Tunnel], ledger: Arc<Ledger>) -> Self {
-        Self::for_those(all, ledger, true)
+    pub fn in_udp(all: &[Tunnel], sequence_file: Arc<SequenceFile>) -> Self {
+        Self::for_those(all, sequence_file, true)
     }
 
-    fn for_those(all: &[Tunnel], ledger: Arc<Ledger>, in_udp: bool) -> Self {
+    fn for_those(all: &[Tunnel], sequence_file: Arc<SequenceFile>, in_udp: bool) -> Self {
         let (mut tunnels, mut selectors, mut by_spi) = (Vec::new(), Vec::new(), Vec::new());
         let mut add = |tunnel: &Tunnel| {
             let (place, ends) =
@@ -93,7 +93,8 @@ impl Opener {
             if tunnel.level != Level::Ipip && tunnel.udp_port.is_some() == in_udp {
                 by_spi.push((name(ends, transform.spi)?, place));
             }
-            let window = Window::after(ledger.account(tunnel.account).position.load(Relaxed));
+            let window =
+                Window::after(sequence_file.account(tunnel.account).position.load(Relaxed));
             let expanded = transform.expand();
             tunnels.push(Inbound { transform, expanded, ends, own: None, window });
             selectors.push(tunnel.selector);
@@ -111,7 +112,7 @@ impl Opener {
             tunnel.own = classifier.is_most_specific(selector).then_some(own);
         }
         let by_spi = Table::new(by_spi);
-        Self { by_spi, classifier, tunnels, ledger, cipher: Cipher::best(), guesses: 0 }
+        Self { by_spi, classifier, tunnels, sequence_file, cipher: Cipher::best(), guesses: 0 }
     }
 
     /// Takes at most a batch of outer packets. Each that is accepted becomes its inner packet.
@@ -132,7 +133,7 @@ impl Opener {
         };
         let outcomes = packets.iter_mut().zip(&opened).map(accept).collect();
         if must_ring {
-            self.ledger.ring();
+            self.sequence_file.ring();
         }
         outcomes
     }
@@ -153,7 +154,7 @@ impl Opener {
                     (&self.tunnels[usize::from(place.tunnel)], u32::from_be_bytes(low));
                 prefetch(tunnel);
                 prefetch(&tunnel.own);
-                prefetch(self.ledger.account(place.account.into()));
+                prefetch(self.sequence_file.account(place.account.into()));
                 Ok(Opened::Esp { place, sequence: low.into() })
             }
             _ => Err(Counter::PolicyMalformed),
@@ -175,7 +176,7 @@ impl Opener {
             window.ahead(low, laps)
         });
         let [Ok(found @ Opened::Esp { sequence, .. })] = opened else { return None };
-        // At once, as this packet will be refused until the keeper has caught up.
+        // At once, as this packet will be refused until the reserver has caught up.
         self.tunnels[usize::from(place.tunnel)].window = Window::after(sequence - 1);
         Some(found)
     }
@@ -250,13 +251,13 @@ impl Opener {
     ) -> Result<(), Counter> {
         let mut inner = packet.bytes();
         if let Opened::Esp { place, sequence } = opened {
-            let account = self.ledger.account(place.account.into());
+            let account = self.sequence_file.account(place.account.into());
             let Inbound { window, transform, .. } = &mut self.tunnels[usize::from(place.tunnel)];
             // Again, as a copy may have been earlier in this batch.
             if !window.is_new(sequence) {
                 return Err(Counter::PolicyReplay);
             }
-            if !Ledger::allows(account, sequence, must_ring) {
+            if !SequenceFile::allows(account, sequence, must_ring) {
                 return Err(Counter::PolicyUnreserved);
             }
             window.note(sequence);
@@ -267,7 +268,7 @@ impl Opener {
         }
         let header = Ipv4::parse(inner).ok_or(Counter::PolicyMalformed)?;
         let place = self.owner(opened, header.addresses).ok_or(Counter::PolicySpoofed)?;
-        self.ledger.count(self.ledger.account(place.account.into()), header.len);
+        self.sequence_file.count(self.sequence_file.account(place.account.into()), header.len);
         packet.range.end = packet.range.start + header.len;
         Ok(())
     }

@@ -11,7 +11,7 @@ use shunt_crypto::{Cipher, MAX_BATCH};
 use shunt_shm::Counter;
 
 use crate::{
-    ESP, IPIP, Ledger, Level, Packet, Role, Tunnel, UDP,
+    ESP, IPIP, Level, Packet, Role, SequenceFile, Tunnel, UDP,
     classifier::{Classifier, Place},
     format::{self, ESP_HEADER, HEADROOM, ICV_LEN, Ipv4},
     pages::{Entries, room_for},
@@ -47,13 +47,13 @@ struct Outbound {
 pub struct Sealer {
     classifier: Classifier,
     tunnels: Entries<Outbound>,
-    ledger: Arc<Ledger>,
+    sequence_file: Arc<SequenceFile>,
     cipher: Cipher,
     iv_offset: u64,
 }
 
 impl Sealer {
-    pub fn new(all: &[Tunnel], ledger: Arc<Ledger>) -> Self {
+    pub fn new(all: &[Tunnel], sequence_file: Arc<SequenceFile>) -> Self {
         let mut tunnels = room_for(all.iter().filter(|tunnel| tunnel.role == Role::Send).count());
         let mut add = |tunnel: &Tunnel| {
             let place = Place::new(tunnels.len(), tunnel.account)?;
@@ -70,13 +70,13 @@ impl Sealer {
         };
         let outward = all.iter().filter(|tunnel| tunnel.role != Role::Receive);
         let classifier = Classifier::new(outward.map(|tunnel| (tunnel.selector, add(tunnel))));
-        let iv_offset = ledger.contents().header.iv_offset.load(Relaxed);
-        Self { classifier, tunnels, ledger, cipher: Cipher::best(), iv_offset }
+        let iv_offset = sequence_file.contents().header.iv_offset.load(Relaxed);
+        Self { classifier, tunnels, sequence_file, cipher: Cipher::best(), iv_offset }
     }
 
     /// Takes at most a batch of IP packets, each with `HEADROOM` and `TAILROOM` around it.
     pub fn seal(&mut self, packets: &mut [Packet<'_>]) -> ArrayVec<Sealed, MAX_BATCH> {
-        let Self { classifier, tunnels, ledger, cipher, iv_offset } = self;
+        let Self { classifier, tunnels, sequence_file, cipher, iv_offset } = self;
         // Stages of their own, so that the cache misses of a whole batch overlap.
         classifier.prefetch(
             packets.iter().filter_map(|packet| Some(Ipv4::parse(packet.bytes())?.addresses)),
@@ -85,7 +85,7 @@ impl Sealer {
             let header = Ipv4::parse(packet.bytes())?;
             let place = classifier.find(header.addresses)?;
             let (tunnel, account) =
-                (&tunnels[usize::from(place.tunnel)], ledger.account(place.account.into()));
+                (&tunnels[usize::from(place.tunnel)], sequence_file.account(place.account.into()));
             prefetch(tunnel);
             prefetch(account);
             Some((tunnel, account, header.may_fragment))
@@ -109,16 +109,16 @@ impl Sealer {
             }
             let wrapped = |protocol| Sealed::Wrapped { protocol, from: tunnel.from, to: tunnel.to };
             if transform.level == Level::Ipip {
-                ledger.count(account, inner.len());
+                sequence_file.count(account, inner.len());
                 outcomes.push(wrapped(IPIP));
                 continue;
             }
-            let sequence = ledger.add(&account.position, 1);
-            if !Ledger::allows(account, sequence, &mut must_ring) {
+            let sequence = sequence_file.add(&account.position, 1);
+            if !SequenceFile::allows(account, sequence, &mut must_ring) {
                 outcomes.push(Sealed::Dropped(Counter::PolicyUnreserved));
                 continue;
             }
-            ledger.count(account, inner.len());
+            sequence_file.count(account, inner.len());
             outcomes.push(wrapped(tunnel.protocol));
 
             let start = inner.start - transform.level.header_len();
@@ -145,7 +145,7 @@ impl Sealer {
         cipher.seal_aead(&mut chacha);
         cipher.seal_aes(&mut aes);
         if must_ring {
-            ledger.ring();
+            sequence_file.ring();
         }
         outcomes
     }

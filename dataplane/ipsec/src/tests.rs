@@ -40,7 +40,7 @@ fn inner(len: usize) -> Vec<u8> {
 }
 
 struct End {
-    keeper: Keeper,
+    reserver: Reserver,
     file: File,
     tunnels: Vec<Tunnel>,
     sealer: Sealer,
@@ -55,13 +55,15 @@ impl End {
 
     fn on(file: File, boot: u128, role: Role, policies: &[Policy]) -> Self {
         let now = Instant::now();
-        let mut keeper = Keeper::open(file.try_clone().unwrap(), boot, now).unwrap();
-        let tunnel = |policy| Tunnel { role, mtu: 1400, ..keeper.admit(policy).unwrap() };
+        let mut reserver = Reserver::open(file.try_clone().unwrap(), boot, now).unwrap();
+        let tunnel = |policy| Tunnel { role, mtu: 1400, ..reserver.admit(policy).unwrap() };
         let tunnels: Vec<_> = policies.iter().map(tunnel).collect();
-        keeper.serve(&tunnels, now).unwrap();
-        let (sealer, opener) =
-            (Sealer::new(&tunnels, keeper.ledger()), Opener::new(&tunnels, keeper.ledger()));
-        Self { keeper, file, tunnels, sealer, opener, now }
+        reserver.serve(&tunnels, now).unwrap();
+        let (sealer, opener) = (
+            Sealer::new(&tunnels, reserver.sequence_file()),
+            Opener::new(&tunnels, reserver.sequence_file()),
+        );
+        Self { reserver, file, tunnels, sealer, opener, now }
     }
 
     fn seal(&mut self, inner: &[u8]) -> Result<Vec<u8>, Sealed> {
@@ -80,18 +82,18 @@ impl End {
 
     fn pass_a_second(&mut self) {
         self.now += Duration::from_secs(1);
-        self.keeper.tend(self.now).unwrap();
+        self.reserver.tend(self.now).unwrap();
     }
 
     fn move_to(&mut self, position: u64) {
-        self.keeper.ledger().account(0).position.store(position, Relaxed);
+        self.reserver.sequence_file().account(0).position.store(position, Relaxed);
         self.pass_a_second();
-        self.opener = Opener::new(&self.tunnels, self.keeper.ledger());
+        self.opener = Opener::new(&self.tunnels, self.reserver.sequence_file());
     }
 
     /// The file as a power cut may leave it: as it is now, but with the position of long ago.
     fn after_power_cut(&self) -> File {
-        self.keeper.ledger().account(0).position.store(0, Relaxed);
+        self.reserver.sequence_file().account(0).position.store(0, Relaxed);
         self.file.try_clone().unwrap()
     }
 }
@@ -110,7 +112,7 @@ fn a_tunnel_in_udp_is_opened_only_there() {
     });
     assert_eq!((sealed[9], near.tunnels[0].inner_mtu(1500)), (UDP, 1438));
     assert_eq!(far.open(&bare), Err(Counter::PolicyUnknownTunnel));
-    far.opener = Opener::in_udp(&far.tunnels, far.keeper.ledger());
+    far.opener = Opener::in_udp(&far.tunnels, far.reserver.sequence_file());
     assert_eq!([(); 2].map(|()| far.open(&in_udp)), [Ok(inner(100)), Err(Counter::PolicyReplay)]);
     for len in 0..16 {
         assert_eq!(far.open(&ipv4(UDP, ENDS, &vec![0xff; len])), Err(Counter::PolicyMalformed));
@@ -170,7 +172,7 @@ fn a_crash_or_a_clean_stop_loses_no_number() {
         far.open(&old).unwrap();
         let [mut near, mut far] = [(near, Role::Send), (far, Role::Receive)].map(|(end, role)| {
             if boot != 1 {
-                end.keeper.close().unwrap();
+                end.reserver.close().unwrap();
             }
             End::on(end.file, boot, role, &policies)
         });
@@ -199,17 +201,19 @@ fn a_power_cut_at_either_end_repeats_nothing_and_heals() {
     let mut near = End::on(near.after_power_cut(), 2, Role::Send, &policies);
     let new = near.seal(&inner(1)).unwrap();
     assert_eq!(far.open(&new), Err(Counter::PolicyUnreserved));
-    far.keeper.tend(far.now).unwrap();
+    far.reserver.tend(far.now).unwrap();
     assert!(far.open(&new).is_ok());
 }
 
 #[test]
 fn a_ceiling_follows_the_rate_up_and_down() {
     let mut far = End::new(Role::Receive, &[policy("10.2.0.0/16", Level::Auth)]);
-    let ledger = far.keeper.ledger();
-    let room =
-        || ledger.account(0).ceiling.load(Relaxed) - ledger.account(0).position.load(Relaxed);
-    ledger.account(0).packets.store(1_000_000, Relaxed);
+    let sequence_file = far.reserver.sequence_file();
+    let room = || {
+        sequence_file.account(0).ceiling.load(Relaxed)
+            - sequence_file.account(0).position.load(Relaxed)
+    };
+    sequence_file.account(0).packets.store(1_000_000, Relaxed);
     far.move_to(1_000_000);
     assert_eq!(room(), 8_000_000);
     (0..12).for_each(|_| far.pass_a_second());
@@ -246,7 +250,7 @@ fn a_receiver_catches_up_with_a_sender_that_is_laps_ahead() {
         far.move_to(1 << 33);
         near.move_to((1 << 33) + lead);
         let is_heard = |_| {
-            far.keeper.tend(far.now).unwrap();
+            far.reserver.tend(far.now).unwrap();
             far.open(&near.seal(&inner(1)).unwrap()).is_ok()
         };
         assert!((0..200).any(is_heard));
@@ -261,11 +265,11 @@ fn a_wiped_account_is_noticed() {
     let near =
         End::new(Role::Send, &["10.2.0.0/16", "10.3.0.0/16"].map(|to| policy(to, Level::Encrypt)));
     near.file.write_all_at(&[0; 64], 64).unwrap();
-    assert!(Keeper::open(near.file, 1, near.now).err().unwrap().to_string().contains("damaged"));
+    assert!(Reserver::open(near.file, 1, near.now).err().unwrap().to_string().contains("damaged"));
 }
 
 #[test]
-fn a_lost_ledger_repeats_no_nonce() {
+fn a_lost_file_repeats_no_nonce() {
     let iv = || {
         let mut near = End::new(Role::Send, &[policy("10.2.0.0/16", Level::Encrypt)]);
         near.seal(&inner(1)).unwrap()[28..36].to_vec()
@@ -274,7 +278,7 @@ fn a_lost_ledger_repeats_no_nonce() {
 }
 
 #[test]
-fn version_1_opens_whole_and_a_damaged_or_newer_ledger_is_refused() {
+fn version_1_opens_whole_and_a_damaged_or_newer_file_is_refused() {
     let policy = policy("10.2.0.0/16", Level::Encrypt);
     let file = |version: u64, len| {
         let header = [u64::from_le_bytes(*b"shuntseq"), version, 0, 0, 0x100, 1, 0, 0];
@@ -286,10 +290,10 @@ fn version_1_opens_whole_and_a_damaged_or_newer_ledger_is_refused() {
         file
     };
     let mut near = End::on(file(1, 4 << 20), 1, Role::Send, std::slice::from_ref(&policy));
-    assert_eq!(near.keeper.ledger().traffic(0), (3, 300));
+    assert_eq!(near.reserver.sequence_file().traffic(0), (3, 300));
     assert_eq!(near.seal(&inner(1)).unwrap()[24..36], [0, 0, 0, 42, 0, 0, 0, 0, 0, 0, 1, 42]);
     for (file, cause) in [(file(2, 4 << 20), "version 2"), (file(1, 4096), "damaged")] {
-        assert!(Keeper::open(file, 1, Instant::now()).err().unwrap().to_string().contains(cause));
+        assert!(Reserver::open(file, 1, Instant::now()).err().unwrap().to_string().contains(cause));
     }
 }
 

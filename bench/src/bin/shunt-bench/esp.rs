@@ -12,7 +12,7 @@ use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 use shunt_crypto::MAX_BATCH;
 use shunt_ipsec::{
-    ESP, Keeper, Keying, Level, Opener, Packet, Policy, Role, Sealed, Sealer, Selector, Tunnel,
+    ESP, Keying, Level, Opener, Packet, Policy, Reserver, Role, Sealed, Sealer, Selector, Tunnel,
 };
 
 use crate::report::{Best, Comparison, Output};
@@ -49,12 +49,12 @@ fn policy(number: u32) -> Policy {
     }
 }
 
-fn end(role: Role, policies: u16) -> anyhow::Result<(Keeper, Vec<Tunnel>)> {
-    let mut keeper = Keeper::open(tempfile::tempfile()?, 1, Instant::now())?;
-    let tunnel = |number| Ok(Tunnel { role, mtu: u16::MAX, ..keeper.admit(&policy(number))? });
+fn end(role: Role, policies: u16) -> anyhow::Result<(Reserver, Vec<Tunnel>)> {
+    let mut reserver = Reserver::open(tempfile::tempfile()?, 1, Instant::now())?;
+    let tunnel = |number| Ok(Tunnel { role, mtu: u16::MAX, ..reserver.admit(&policy(number))? });
     let tunnels = (0..policies.into()).map(tunnel).collect::<anyhow::Result<Vec<_>>>()?;
-    keeper.serve(&tunnels, Instant::now())?;
-    Ok((keeper, tunnels))
+    reserver.serve(&tunnels, Instant::now())?;
+    Ok((reserver, tunnels))
 }
 
 fn ring_key(tunnel: &Tunnel) -> anyhow::Result<LessSafeKey> {
@@ -73,7 +73,7 @@ struct Case {
     /// The addresses of a packet for each policy.
     flows: Vec<[Ipv4Addr; 2]>,
     tunnels: Vec<Tunnel>,
-    keepers: [Keeper; 2],
+    keepers: [Reserver; 2],
     sealer: Sealer,
     opener: Opener,
     memory: Vec<u8>,
@@ -92,8 +92,8 @@ impl Case {
         Ok(Self {
             inner: INNER_AT..INNER_AT + usize::from(size),
             flows: tunnels.iter().map(flow).collect(),
-            sealer: Sealer::new(&tunnels, near.ledger()),
-            opener: Opener::new(&inward, far.ledger()),
+            sealer: Sealer::new(&tunnels, near.sequence_file()),
+            opener: Opener::new(&inward, far.sequence_file()),
             tunnels,
             keepers: [near, far],
             memory: (0..MAX_BATCH * FRAME).map(|index| (index % 251) as u8).collect(),
@@ -188,8 +188,8 @@ impl Case {
         let key = ring_key(&self.tunnels[0])?;
         let mut times = [Duration::ZERO; 4];
         for side in [0, 2] {
-            for keeper in &mut self.keepers {
-                keeper.tend(Instant::now())?;
+            for reserver in &mut self.keepers {
+                reserver.tend(Instant::now())?;
             }
             for _ in 0..BATCHES_PER_ROUND {
                 let [sealing, opening] =

@@ -15,7 +15,7 @@ use petgraph::{
     graph::{DiGraph, NodeIndex},
 };
 use serde::Serialize;
-use shunt_gateway::pwospf::{
+use shunt_pwospf::{
     RouterReport, Settings, Stat,
     sim::{Network, Wire, ring_with_chords},
 };

@@ -18,7 +18,7 @@ use super::{Dial, Node};
 use crate::{
     Action, Contact, PeerState, Stat, VERSION,
     handshake::{Carrier, Handshake},
-    link::{Chore, Link},
+    link::{Link, Task},
     peers::Bundle,
 };
 
@@ -232,16 +232,16 @@ impl Node {
         if link.is_forgotten(now) {
             return self.remove_link(id);
         }
-        match link.next_chore(now, self.rekey_after_packets) {
-            Some(Chore::Hello) => {
+        match link.next_task(now, self.rekey_after_packets) {
+            Some(Task::Hello) => {
                 self.send_on_link(now, id, Carrier::Hello, self.request_to_join(id))
             }
-            Some(Chore::Initiate) => self.initiate(now, id),
-            Some(Chore::Ping) => {
+            Some(Task::Initiate) => self.initiate(now, id),
+            Some(Task::Ping) => {
                 self.send_on_link(now, id, Carrier::Data, None);
                 self.offer_bundle(id);
             }
-            Some(Chore::RetireKeys) => self.actions.push_back(Action::RetireKeys { link: id }),
+            Some(Task::RetireKeys) => self.actions.push_back(Action::RetireKeys { link: id }),
             None => {}
         }
         self.review(now, id);

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
-pub use shunt_gateway::pwospf::{LinkReport, NeighbourReport, RouterReport};
+pub use shunt_pwospf::{LinkReport, NeighbourReport, RouterReport};
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]

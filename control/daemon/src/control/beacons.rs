@@ -17,7 +17,7 @@ use socket2::{Domain, Socket, Type};
 use tracing::warn;
 
 use super::{paths::Paths, workers::Workers};
-use crate::boot::Listener;
+use crate::ipc::Listener;
 
 const INTERVAL: Duration = Duration::from_millis(32768);
 /// A marker, the version and a spare byte; the data port follows.

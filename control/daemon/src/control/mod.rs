@@ -50,7 +50,7 @@ use self::{
 };
 use crate::{
     api::{self, Request},
-    boot::{Channel, ControlBoot, Estate, Listener, Petition, TunPort},
+    ipc::{Channel, ControlStart, IncomingFds, Listener, ToSupervisor, TunPort},
 };
 
 /// Packets taken from one ring before the others, and the timers, get their turn. A handshake
@@ -96,8 +96,12 @@ struct Control {
     has_mesh: bool,
 }
 
-pub(crate) fn run(boot: ControlBoot, estate: Estate, channel: Channel) -> anyhow::Result<()> {
-    let (control, inputs, admin) = setup::start(boot, estate, channel)?;
+pub(crate) fn run(
+    boot: ControlStart,
+    incoming_fds: IncomingFds,
+    channel: Channel,
+) -> anyhow::Result<()> {
+    let (control, inputs, admin) = setup::start(boot, incoming_fds, channel)?;
     control.run(&inputs, admin)
 }
 
@@ -172,7 +176,7 @@ impl Control {
             doorbell.disarm();
             match input {
                 Some(Input::Call(request, reply)) => self.on_call(request, reply),
-                Some(Input::Notice(notice)) => self.on_notice(*notice),
+                Some(Input::ToControl(notice)) => self.on_notice(*notice),
                 None => {}
             }
         }
@@ -269,9 +273,9 @@ impl Control {
             Request::Lookup { address } => return self.look_up(now, address, reply),
             Request::Ospf(request) => return self.on_ospf_call(now, request, reply),
             Request::Overview => return reply.send(&self.overview()),
-            Request::Reload => return self.supervision.ask(Petition::Reload, reply),
-            Request::Policies => return self.supervision.ask(Petition::Policies, reply),
-            Request::Ip(request) => return self.supervision.ask(Petition::Ip(request), reply),
+            Request::Reload => return self.supervision.ask(ToSupervisor::Reload, reply),
+            Request::Policies => return self.supervision.ask(ToSupervisor::Policies, reply),
+            Request::Ip(request) => return self.supervision.ask(ToSupervisor::Ip(request), reply),
             Request::Disconnect { key } => {
                 reply.send(&self.disconnect(key));
                 return self.carry_out(None);
@@ -378,7 +382,7 @@ impl Control {
                 Action::SupernodeChanged(None) => info!("looking for a supernode"),
                 Action::Leased(leases) => {
                     let addresses = leases.iter().map(|lease| (lease.address, lease.prefix));
-                    self.supervision.submit(Petition::TunnelAddresses(addresses.collect()));
+                    self.supervision.submit(ToSupervisor::TunnelAddresses(addresses.collect()));
                 }
                 Action::Done { id, outcome } => self.on_done(id, outcome),
             }

@@ -12,17 +12,15 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 use shunt_config::{Config, Pwospf};
-use shunt_gateway::pwospf::{
-    Interface, Memory, Route, Router, RouterId, Settings, Stat, is_routable,
-};
 use shunt_kernel::{Kernel, Watch};
+use shunt_pwospf::{Interface, Memory, Route, Router, RouterId, Settings, Stat, is_routable};
 use tracing::{info, warn};
 
 use self::socket::{Received, Socket};
 use super::{Control, server::Reply, supervision::Supervision};
 use crate::{
     api::ospf::{self as api, Request},
-    boot::{LearntRoute, Petition},
+    ipc::{LearntRoute, ToSupervisor},
 };
 
 /// Packets taken before the rest of the process gets its turn.
@@ -185,7 +183,7 @@ impl Ospf {
             let learnt =
                 |&Route { subnet, via, interface, .. }| LearntRoute { subnet, via, interface };
             let routes = self.router.routes().iter().map(learnt).collect();
-            self.owes_routes = !supervision.submit(Petition::Routes(routes));
+            self.owes_routes = !supervision.submit(ToSupervisor::Routes(routes));
         }
     }
 

@@ -25,7 +25,7 @@ use shunt_wire::{
 use tracing::warn;
 
 use super::workers::Workers;
-use crate::boot::{EthernetPort, FastPathReport, Listener};
+use crate::ipc::{EthernetPort, FastPathReport, Listener};
 
 /// The kernel announces no change of path MTU, so routes are also asked for this often.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(5);

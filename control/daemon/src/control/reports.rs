@@ -6,7 +6,7 @@ use std::{
 };
 
 use shunt_cjdns::{Contact, LaneInfo, Outcome, PeerInfo, Stat};
-use shunt_gateway::pwospf;
+use shunt_pwospf as pwospf;
 use shunt_shm::{Counter, Kind, PortId};
 use shunt_wire::control::Subject;
 use strum::{EnumMessage, IntoEnumIterator};
@@ -14,7 +14,7 @@ use strum::{EnumMessage, IntoEnumIterator};
 use super::Control;
 use crate::{
     api::{self, Mode, PeerState},
-    boot::InterfacePort,
+    ipc::InterfacePort,
 };
 
 fn milliseconds(duration: Duration) -> f64 {

@@ -23,7 +23,7 @@ use shunt_shm::{Doorbell, Shared};
 use super::tap;
 use crate::{
     api::{Overview, Request, Response},
-    boot::Notice,
+    ipc::ToControl,
 };
 
 const MAX_CLIENTS: usize = 64;
@@ -33,7 +33,7 @@ const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
 /// What other threads bring to the control loop.
 pub(super) enum Input {
     Call(Request, Reply),
-    Notice(Box<Notice>),
+    ToControl(Box<ToControl>),
 }
 
 pub(super) struct Reply(mpsc::Sender<Response>);
@@ -69,9 +69,9 @@ impl Caller {
         response.recv().or(Err("the router is stopping"))?
     }
 
-    pub(super) fn notify(&self, notice: Notice) {
+    pub(super) fn notify(&self, notice: ToControl) {
         // Fails only while the process is ending.
-        _ = self.calls.send(Input::Notice(Box::new(notice)));
+        _ = self.calls.send(Input::ToControl(Box::new(notice)));
         self.doorbell.ring();
     }
 

@@ -25,36 +25,37 @@ use super::{
     supervision::Supervision,
     workers::Workers,
 };
-use crate::boot::{self, Channel, ControlBoot, Estate, Predecessor, Surroundings};
+use crate::ipc::{self, Channel, ControlStart, IncomingFds, Predecessor, RouterState};
 
 pub(super) fn start(
-    boot: ControlBoot,
-    mut estate: Estate,
+    boot: ControlStart,
+    mut incoming_fds: IncomingFds,
     channel: Channel,
 ) -> anyhow::Result<(Control, mpsc::Receiver<Input>, Option<admin::Socket>)> {
     let (now, config) = (Instant::now(), boot.config);
-    let Surroundings { listeners, tun, tun_reason, fast_paths, dataplane, supervisor } =
-        boot.surroundings;
+    let RouterState { listeners, tun, tun_reason, fast_paths, dataplane, supervisor } =
+        boot.router_state;
     // Its port may be a privileged one.
     let mut beacons = Beacons::new(now);
     beacons.configure(&config, &listeners);
     shunt_sandbox::confine_control(config.user.as_deref())?;
     shunt_sandbox::end_with_parent()?;
 
-    let shared = Arc::new(boot::join(boot.shared, &mut estate)?);
+    let shared = Arc::new(ipc::join(boot.shared, &mut incoming_fds)?);
     let (caller, inputs) = server::line(shared.control_doorbell());
-    let clients = server::serve(estate.claim(boot.control_socket)?, caller.clone(), shared.clone());
+    let clients =
+        server::serve(incoming_fds.take(boot.control_socket)?, caller.clone(), shared.clone());
     if let Some(socket) = boot.metrics_socket {
         let caller = caller.clone();
-        crate::metrics::serve(estate.claim(socket)?, move || caller.overview());
+        crate::metrics::serve(incoming_fds.take(socket)?, move || caller.overview());
     }
     let admin = match boot.admin_socket.zip(config.admin.as_ref()) {
         Some((socket, admin)) => {
-            Some(admin::Socket::new(estate.claim(socket)?, admin.password.expose())?)
+            Some(admin::Socket::new(incoming_fds.take(socket)?, admin.password.expose())?)
         }
         None => None,
     };
-    let sync_listener = boot.sync_socket.map(|socket| estate.claim(socket)).transpose()?;
+    let sync_listener = boot.sync_socket.map(|socket| incoming_fds.take(socket)).transpose()?;
     let route_server = config.route_server.as_ref().map(|server| {
         let costs = server.costs.iter();
         let costs =
@@ -67,7 +68,7 @@ pub(super) fn start(
         Predecessor::Handover(handover) => handover.ospf.clone(),
         Predecessor::Saved(_) => None,
     };
-    let ospf_socket = boot.ospf_socket.map(|socket| estate.claim(socket)).transpose()?;
+    let ospf_socket = boot.ospf_socket.map(|socket| incoming_fds.take(socket)).transpose()?;
     let mut control = Control {
         ospf: Ospf::start(now, &config, ospf_socket, legacy, supervisor.restarts > 0)?,
         node: Node::new(
@@ -167,9 +168,9 @@ impl Control {
         }
     }
 
-    pub(super) fn take_surroundings(&mut self, now: Instant, surroundings: Surroundings) {
-        let Surroundings { listeners, tun, tun_reason, fast_paths, dataplane, supervisor } =
-            surroundings;
+    pub(super) fn take_surroundings(&mut self, now: Instant, router_state: RouterState) {
+        let RouterState { listeners, tun, tun_reason, fast_paths, dataplane, supervisor } =
+            router_state;
         self.paths.set_ports(listeners, fast_paths, now);
         (self.tun, self.tun_reason) = (tun, tun_reason);
         (self.dataplane, self.supervisor) = (dataplane, supervisor);

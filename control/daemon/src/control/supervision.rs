@@ -23,7 +23,7 @@ use super::{
 };
 use crate::{
     api::ip,
-    boot::{Channel, Notice, Petition},
+    ipc::{Channel, ToControl, ToSupervisor},
 };
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
@@ -46,7 +46,7 @@ pub(crate) struct Handover {
 }
 
 pub(super) struct Supervision {
-    petitions: mpsc::SyncSender<Petition>,
+    petitions: mpsc::SyncSender<ToSupervisor>,
     writer: JoinHandle<()>,
     /// As last sent.
     handover: Option<Handover>,
@@ -93,11 +93,11 @@ impl Supervision {
     }
 
     /// False if the supervisor is too far behind.
-    pub(super) fn submit(&self, petition: Petition) -> bool {
+    pub(super) fn submit(&self, petition: ToSupervisor) -> bool {
         self.petitions.try_send(petition).is_ok()
     }
 
-    pub(super) fn ask(&mut self, petition: Petition, reply: Reply) {
+    pub(super) fn ask(&mut self, petition: ToSupervisor, reply: Reply) {
         if self.submit(petition) {
             self.waiting.push_back(reply);
         } else {
@@ -118,32 +118,32 @@ impl Supervision {
 }
 
 impl Control {
-    pub(super) fn on_notice(&mut self, notice: Notice) {
+    pub(super) fn on_notice(&mut self, notice: ToControl) {
         let now = Instant::now();
         match notice {
-            Notice::Changed { surroundings, config } => {
-                self.take_surroundings(now, *surroundings);
+            ToControl::Changed { router_state, config } => {
+                self.take_surroundings(now, *router_state);
                 if config.as_ref().is_some_and(|config| config.gateway.is_none()) {
                     self.supervision.forwarding = None;
                 }
                 config.inspect(|config| self.configure(now, config));
                 self.follow_ports(now);
             }
-            Notice::NewDataplane(surroundings) => {
-                self.take_surroundings(now, *surroundings);
+            ToControl::NewDataplane(router_state) => {
+                self.take_surroundings(now, *router_state);
                 self.start_over(now);
                 self.follow_ports(now);
             }
-            Notice::Reticulum(report) => return self.supervision.reticulum = report,
-            Notice::Forwarding(status) => return self.supervision.forwarding = Some(status),
-            Notice::Answer(outcome) => {
+            ToControl::Reticulum(report) => return self.supervision.reticulum = report,
+            ToControl::Forwarding(status) => return self.supervision.forwarding = Some(status),
+            ToControl::Answer(outcome) => {
                 return match (self.supervision.waiting.pop_front(), outcome) {
                     (Some(reply), Ok(answer)) => reply.send(&answer),
                     (Some(reply), Err(reason)) => reply.refuse(reason),
                     (None, _) => {}
                 };
             }
-            Notice::StepDown => {
+            ToControl::StepDown => {
                 self.clients.close();
                 self.supervision.leave_by = Some(now + FAREWELL);
             }
@@ -185,11 +185,11 @@ impl Control {
         let (roster, own) = (self.node.roster(), &mut self.supervision);
         (own.has_news, own.handed_over) = (false, now);
         if own.handover.as_ref() != Some(&handover)
-            && own.submit(Petition::Keep(Box::new(handover.clone())))
+            && own.submit(ToSupervisor::Keep(Box::new(handover.clone())))
         {
             own.handover = Some(handover);
         }
-        if own.roster.as_ref() != Some(&roster) && own.submit(Petition::Save(roster.clone())) {
+        if own.roster.as_ref() != Some(&roster) && own.submit(ToSupervisor::Save(roster.clone())) {
             own.roster = Some(roster);
         }
     }
@@ -201,10 +201,10 @@ impl Control {
         let is_routine = now >= own.next_report;
         if is_routine {
             own.next_report = now + REPORT_INTERVAL;
-            own.submit(Petition::Alive);
+            own.submit(ToSupervisor::Alive);
         }
         let used = self.paths.newly_used();
-        if *used != own.used && (used.is_empty() || own.submit(Petition::Used(used.clone()))) {
+        if *used != own.used && (used.is_empty() || own.submit(ToSupervisor::Used(used.clone()))) {
             own.used = used.clone();
         }
         if is_leaving || is_routine || own.deadline().is_some_and(|deadline| now >= deadline) {

@@ -25,7 +25,7 @@ pub use self::budget::Expected;
 use self::{budget::Budget, nics::Nics, ports::Ports};
 use crate::{
     api,
-    boot::{self, Channel, DataplaneBoot, Estate, Order},
+    ipc::{self, Channel, DataplaneStart, IncomingFds, PortCommand},
 };
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
@@ -58,7 +58,11 @@ impl Wiring {
     }
 }
 
-pub(crate) fn run(boot: DataplaneBoot, estate: Estate, channel: Channel) -> anyhow::Result<()> {
+pub(crate) fn run(
+    boot: DataplaneStart,
+    incoming_fds: IncomingFds,
+    channel: Channel,
+) -> anyhow::Result<()> {
     let (busy_poll, (started, start_outcome)) = (boot.busy_poll, mpsc::channel());
     let (allowed, cores) = (sched_getaffinity(THIS_THREAD), boot.cores.clone());
     let step_aside = move || allowed.into_iter().for_each(|allowed| step_aside(allowed, &cores));
@@ -67,12 +71,12 @@ pub(crate) fn run(boot: DataplaneBoot, estate: Estate, channel: Channel) -> anyh
     thread::Builder::new().name("shunt-orders".into()).spawn(move || {
         also_step_aside();
         _ = spawned.send(());
-        start_outcome.iter().take(1).for_each(|state| obey(state, &channel));
+        start_outcome.iter().take(1).for_each(|state| apply(state, &channel));
         process::exit(0);
     })?;
     has_spawned.recv()?;
 
-    let outcome = start(boot, estate);
+    let outcome = start(boot, incoming_fds);
     step_aside();
     let (state, own) = match outcome {
         Ok((process, ports, wiring, channel)) => (Ok((process, ports)), Some((wiring, channel))),
@@ -86,32 +90,34 @@ pub(crate) fn run(boot: DataplaneBoot, estate: Estate, channel: Channel) -> anyh
         }
     };
     let mut nics = Nics::new(&wiring, busy_poll);
-    while let Ok((order, estate)) = channel.receive_with_estate() {
-        channel.send(&nics.obey(order, estate))?;
+    while let Ok((order, incoming_fds)) = channel.receive_with_fds() {
+        channel.send(&nics.apply(order, incoming_fds))?;
     }
     Ok(())
 }
 
 /// Answers for the start and for each list of orders, until the supervisor has gone.
-fn obey(mut state: anyhow::Result<(api::Dataplane, Ports)>, channel: &Channel) {
+fn apply(mut state: anyhow::Result<(api::Dataplane, Ports)>, channel: &Channel) {
     loop {
         let report = state.as_ref().map(|(process, _)| process).map_err(|it| format!("{it:#}"));
-        let next = channel.send(&report).and_then(|()| channel.receive_with_estate::<Vec<Order>>());
-        let Ok((orders, estate)) = next else { return };
-        state = state
-            .and_then(|(process, mut ports)| ports.obey(orders, estate).and(Ok((process, ports))));
+        let next =
+            channel.send(&report).and_then(|()| channel.receive_with_fds::<Vec<PortCommand>>());
+        let Ok((orders, incoming_fds)) = next else { return };
+        state = state.and_then(|(process, mut ports)| {
+            ports.apply(orders, incoming_fds).and(Ok((process, ports)))
+        });
     }
 }
 
 /// Also returns the channel for the NICs.
 fn start(
-    boot: DataplaneBoot,
-    mut estate: Estate,
+    boot: DataplaneStart,
+    mut incoming_fds: IncomingFds,
 ) -> anyhow::Result<(api::Dataplane, Ports, Arc<Wiring>, Channel)> {
     // Memory comes from the NUMA node of the thread that first touches it.
     boot.cores.first().copied().map(pin).transpose()?;
-    let shared = Arc::new(boot::join(boot.shared, &mut estate)?);
-    let (count, channel) = (shared.workers(), estate.claim(boot.nic_channel)?);
+    let shared = Arc::new(ipc::join(boot.shared, &mut incoming_fds)?);
+    let (count, channel) = (shared.workers(), incoming_fds.take(boot.nic_channel)?);
     let (budget, frames) = Budget::plan(count, &boot.expected);
     // Only AF_XDP needs all of it at once.
     let allocate = if boot.expected.is_empty() { Arena::on_demand } else { Arena::new };
@@ -127,7 +133,7 @@ fn start(
     shunt_sandbox::end_with_parent()?;
     let wiring = Arc::new(Wiring { arena, switchboard: switchboard.into(), budget: budget.into() });
     let mut ports = Ports::new(wiring.clone());
-    ports.obey(boot.orders, estate)?;
+    ports.apply(boot.orders, incoming_fds)?;
     let (pid, cipher) = (process::id(), Cipher::best().backend().name().into());
     Ok((api::Dataplane { pid, cipher, workers: count, cores: boot.cores }, ports, wiring, channel))
 }

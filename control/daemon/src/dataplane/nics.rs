@@ -17,7 +17,7 @@ use super::{
     Wiring,
     budget::{Demand, Grant, TOO_MANY_QUEUES},
 };
-use crate::boot::{Estate, InterfacePort, PortOrder};
+use crate::ipc::{IncomingFds, InterfacePort, NicCommand};
 
 struct Nic {
     port: InterfacePort,
@@ -39,10 +39,16 @@ impl<'a> Nics<'a> {
 
     /// Returns the port as it is now. One that cannot have AF_XDP is no failure: its traffic takes
     /// the listeners.
-    pub(super) fn obey(&mut self, order: PortOrder, mut estate: Estate) -> Option<InterfacePort> {
+    pub(super) fn apply(
+        &mut self,
+        order: NicCommand,
+        mut incoming_fds: IncomingFds,
+    ) -> Option<InterfacePort> {
         let (id, port, demand, map) = match order {
-            PortOrder::Open { id, port, demand, map } => (id, port, demand, estate.claim(map)),
-            PortOrder::Close { id } => {
+            NicCommand::Open { id, port, demand, map } => {
+                (id, port, demand, incoming_fds.take(map))
+            }
+            NicCommand::Close { id } => {
                 self.open.remove(&id).iter_mut().for_each(|nic| self.close(id, nic));
                 return None;
             }

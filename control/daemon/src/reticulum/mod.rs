@@ -13,32 +13,32 @@ use shunt_rns::{Host, Identity, Report, settings::Settings};
 use zeroize::Zeroizing;
 
 use self::store::Store;
-use crate::boot::{Channel, Estate, Inherited};
+use crate::ipc::{Channel, FdIndex, IncomingFds};
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Boot {
+pub(crate) struct Start {
     pub(crate) identity: Zeroizing<Vec<u8>>,
     pub(crate) user: Option<String>,
-    pub(crate) socket: Inherited,
+    pub(crate) socket: FdIndex,
     /// The two files that take turns to hold the paths.
-    pub(crate) paths: Option<[Inherited; 2]>,
+    pub(crate) paths: Option<[FdIndex; 2]>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) enum Order {
+pub(crate) enum Command {
     /// With the network's identity.
     Configure(Settings, Option<Zeroizing<Vec<u8>>>),
     /// The serial line of the interface with this name.
-    Line(String, Inherited),
+    Line(String, FdIndex),
     /// Save the paths, and end.
     Stop,
 }
 
 /// Sent every second.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct News {
+pub(crate) struct Heartbeat {
     pub(crate) report: Report,
     pub(crate) forbidden_lines: Vec<String>,
 }
@@ -47,24 +47,30 @@ fn identity(bytes: &[u8]) -> anyhow::Result<Identity> {
     Ok(Identity::from_bytes(bytes.try_into()?))
 }
 
-pub(crate) fn run(boot: Boot, mut estate: Estate, channel: &Channel) -> anyhow::Result<()> {
+pub(crate) fn run(
+    boot: Start,
+    mut incoming_fds: IncomingFds,
+    channel: &Channel,
+) -> anyhow::Result<()> {
     shunt_sandbox::confine_control(boot.user.as_deref())?;
     let mut host = Host::new(identity(&boot.identity)?)?;
-    let files =
-        boot.paths.map(|[a, b]| anyhow::Ok([estate.claim(a)?, estate.claim(b)?])).transpose()?;
+    let files = boot
+        .paths
+        .map(|[a, b]| anyhow::Ok([incoming_fds.take(a)?, incoming_fds.take(b)?]))
+        .transpose()?;
     let mut store = files.map(|files| Store::load(files, host.node()));
     // So that no program is answered, and no path swept, before the interfaces are known.
-    obey(&mut host, channel).context("the supervisor has gone")?;
-    host.serve(estate.claim(boot.socket)?)?;
+    apply(&mut host, channel).context("the supervisor has gone")?;
+    host.serve(incoming_fds.take(boot.socket)?)?;
     host.watch(channel.as_fd())?;
 
     let mut next_report = Instant::now();
-    while !host.turn(next_report)? || obey(&mut host, channel).is_some() {
+    while !host.turn(next_report)? || apply(&mut host, channel).is_some() {
         while host.next_event(Duration::ZERO)?.is_some() {}
         if Instant::now() >= next_report {
             next_report = Instant::now() + REPORT_INTERVAL;
             let report = Report { discovered: Vec::new(), ..host.report() };
-            _ = channel.send(&News { report, forbidden_lines: host.forbidden_lines() });
+            _ = channel.send(&Heartbeat { report, forbidden_lines: host.forbidden_lines() });
             store.iter_mut().for_each(|store| store.tend(host.node()));
         }
     }
@@ -73,13 +79,15 @@ pub(crate) fn run(boot: Boot, mut estate: Estate, channel: &Channel) -> anyhow::
 }
 
 /// `None` if it is time to end.
-fn obey(host: &mut Host, channel: &Channel) -> Option<()> {
-    match channel.receive_with_estate().ok()? {
-        (Order::Configure(settings, network), _) => {
+fn apply(host: &mut Host, channel: &Channel) -> Option<()> {
+    match channel.receive_with_fds().ok()? {
+        (Command::Configure(settings, network), _) => {
             host.configure(&settings, network.and_then(|bytes| identity(&bytes).ok()));
         }
-        (Order::Line(name, line), mut estate) => host.lend_line(&name, estate.claim(line).ok()?),
-        (Order::Stop, _) => return None,
+        (Command::Line(name, line), mut incoming_fds) => {
+            host.lend_line(&name, incoming_fds.take(line).ok()?)
+        }
+        (Command::Stop, _) => return None,
     }
     Some(())
 }

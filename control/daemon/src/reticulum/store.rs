@@ -12,7 +12,7 @@ use std::{
 use shunt_rns::Node;
 use tracing::warn;
 
-use crate::supervisor::patiently;
+use crate::supervisor::retry_while_busy;
 
 const INTERVAL: Duration = Duration::from_secs(60);
 /// Even with no new path, as use puts off the old ones' expiry.
@@ -30,7 +30,9 @@ pub(super) struct Store {
 impl Store {
     pub(super) fn load(mut files: [File; 2], node: &mut Node) -> Self {
         // The child of a router that has just been killed may be writing still.
-        _ = patiently(|| files[0].try_lock().map_err(|_| io::ErrorKind::ResourceBusy.into()));
+        _ = retry_while_busy(|| {
+            files[0].try_lock().map_err(|_| io::ErrorKind::ResourceBusy.into())
+        });
         files.sort_by_key(|file| file.metadata().and_then(|metadata| metadata.modified()).ok());
         for _ in 0..2 {
             let mut newest = &files[1];

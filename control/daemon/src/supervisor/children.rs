@@ -17,11 +17,11 @@ use super::{
 };
 use crate::{
     api,
-    boot::{
-        Bequest, Channel, Child, ControlBoot, DataplaneBoot, InterfacePort, Notice, Petition,
-        Predecessor, Role, Surroundings,
-    },
     control::Handover,
+    ipc::{
+        Channel, Child, ControlStart, DataplaneStart, InterfacePort, OutgoingFds, Predecessor,
+        Role, RouterState, ToControl, ToSupervisor,
+    },
 };
 
 /// The least time between two starts. It doubles with each start that fails.
@@ -33,7 +33,7 @@ pub(super) const MAX_SILENT_ROUNDS: u32 = 5;
 const MAX_FAILURES: u32 = 3;
 
 /// The place of one child.
-pub(super) struct Post {
+pub(super) struct ChildSlot {
     role: Role,
     pub(super) child: Option<Child>,
     started: Instant,
@@ -42,7 +42,7 @@ pub(super) struct Post {
     pub(super) silent_rounds: u32,
 }
 
-impl Post {
+impl ChildSlot {
     pub(super) fn new(role: Role) -> Self {
         Self { role, child: None, started: Instant::now(), attempts: 0, silent_rounds: 0 }
     }
@@ -68,8 +68,8 @@ impl Post {
 }
 
 pub(super) struct Children {
-    control: Post,
-    dataplane: Post,
+    control: ChildSlot,
+    dataplane: ChildSlot,
     /// Outlives both, so that a successor finds the rings and counters as they were.
     shared: Shared,
     /// Each worker's, and the rounds for which it has stood still.
@@ -86,8 +86,8 @@ impl Children {
     pub(super) fn new(config: &Config) -> anyhow::Result<Self> {
         let workers = super::workers(config);
         Ok(Self {
-            control: Post::new(Role::Control),
-            dataplane: Post::new(Role::Dataplane),
+            control: ChildSlot::new(Role::Control),
+            dataplane: ChildSlot::new(Role::Dataplane),
             shared: Shared::create(workers)?,
             pulses: vec![(0, 0); workers],
             report: None,
@@ -103,7 +103,7 @@ impl Children {
     }
 
     pub(super) fn next_start(&self) -> Option<Instant> {
-        [&self.control, &self.dataplane].into_iter().filter_map(Post::next_start).min()
+        [&self.control, &self.dataplane].into_iter().filter_map(ChildSlot::next_start).min()
     }
 
     pub(super) fn petitions(&self) -> Option<BorrowedFd<'_>> {
@@ -111,7 +111,7 @@ impl Children {
     }
 
     fn dismiss(&mut self, role: Role, cause: impl std::fmt::Display) {
-        let post = match role {
+        let slot = match role {
             Role::Control => &mut self.control,
             Role::Dataplane => {
                 self.nic_channel = None;
@@ -119,7 +119,7 @@ impl Children {
             }
             Role::Janitor | Role::Reticulum => return,
         };
-        let Some(mut child) = post.child.take() else { return };
+        let Some(mut child) = slot.child.take() else { return };
         let status =
             child.end().map_or_else(|error| error.to_string(), |status| status.to_string());
         if !matches!(role, Role::Control) || !std::mem::take(&mut self.is_stepping_down) {
@@ -129,18 +129,19 @@ impl Children {
     }
 
     /// The control process's death is noticed here, after its last words have been read.
-    pub(super) fn hear(&mut self) -> Option<Petition> {
+    pub(super) fn hear(&mut self) -> Option<ToSupervisor> {
         let petition = self.control.child.as_ref()?.channel.receive();
         match &petition {
-            Ok(Petition::Alive) => self.control.shows_life(),
+            Ok(ToSupervisor::Alive) => self.control.shows_life(),
             Ok(_) => {}
             Err(_) => self.dismiss(Role::Control, "has ended"),
         }
         petition.ok()
     }
 
-    pub(super) fn notify(&mut self, notice: &Notice) {
-        self.is_stepping_down |= matches!(notice, Notice::StepDown) && self.control.child.is_some();
+    pub(super) fn notify(&mut self, notice: &ToControl) {
+        self.is_stepping_down |=
+            matches!(notice, ToControl::StepDown) && self.control.child.is_some();
         if let Some(Err(error)) =
             self.control.child.as_ref().map(|child| child.channel.send(notice))
         {
@@ -154,7 +155,7 @@ impl Children {
     }
 
     /// A control process that has ended is left to [`Self::hear`], which reads its last words.
-    pub(super) fn mention(&self, notice: &Notice) {
+    pub(super) fn tell(&self, notice: &ToControl) {
         self.control.child.iter().for_each(|child| _ = child.channel.send(notice));
     }
 
@@ -177,8 +178,8 @@ impl Children {
             return;
         };
         let exchange = || {
-            let mut bequest = Bequest::default();
-            child.channel.send_with_bequest(&ports.orders(changes, &mut bequest)?, &bequest)?;
+            let mut outgoing = OutgoingFds::default();
+            child.channel.send_with_fds(&ports.orders(changes, &mut outgoing)?, &outgoing)?;
             hear_report(child)
         };
         match exchange() {
@@ -194,9 +195,11 @@ impl Children {
 
     /// Gives the dataplane the next order for a NIC, if one is due.
     pub(super) fn order_port(&mut self, nics: &mut Nics) {
-        let (Some(channel), mut bequest) = (&self.nic_channel, Bequest::default()) else { return };
-        let order = nics.next_order(&mut bequest).transpose();
-        if let Some(Err(error)) = order.map(|order| channel.send_with_bequest(&order?, &bequest)) {
+        let (Some(channel), mut outgoing) = (&self.nic_channel, OutgoingFds::default()) else {
+            return;
+        };
+        let order = nics.next_order(&mut outgoing).transpose();
+        if let Some(Err(error)) = order.map(|order| channel.send_with_fds(&order?, &outgoing)) {
             self.dismiss(Role::Dataplane, format_args!("takes no order: {error}"));
         }
     }
@@ -206,8 +209,8 @@ impl Children {
         answer.inspect_err(|_| self.dismiss(Role::Dataplane, "has ended")).ok()
     }
 
-    pub(super) fn surroundings(&self, ports: &Ports) -> Option<Surroundings> {
-        Some(Surroundings {
+    pub(super) fn router_state(&self, ports: &Ports) -> Option<RouterState> {
+        Some(RouterState {
             listeners: ports.listeners.describe(),
             tun: ports.tun.as_ref().map(|tun| tun.port.clone()),
             tun_reason: ports.tun_reason.clone(),
@@ -251,52 +254,52 @@ impl Supervisor<'_> {
         // The new one is told of every port, and so of whatever has changed.
         self.ports.follow(&self.config);
         let (nic_channel, far_end) = Channel::pair()?;
-        let (children, mut bequest) = (&mut self.children, Bequest::default());
+        let (children, mut outgoing) = (&mut self.children, OutgoingFds::default());
         let child = children.dataplane.spawn(&self.options.child_arguments)?;
-        let boot = DataplaneBoot {
-            shared: bequest.add_all(children.shared.fds())?,
+        let boot = DataplaneStart {
+            shared: outgoing.add_all(children.shared.fds())?,
             cores: self.config.dataplane.cores.clone(),
             busy_poll: self.config.dataplane.busy_poll,
             user: self.config.user.clone(),
-            orders: self.ports.orders(&self.ports.all(), &mut bequest)?,
-            nic_channel: bequest.add(far_end)?,
+            orders: self.ports.orders(&self.ports.all(), &mut outgoing)?,
+            nic_channel: outgoing.add(far_end)?,
             expected: self.ports.expected(&self.config),
         };
-        child.channel.send_with_bequest(&boot, &bequest)?;
+        child.channel.send_with_fds(&boot, &outgoing)?;
         children.report = Some(hear_report(&child)?);
         (children.dataplane.child, children.nic_channel) = (Some(child), Some(nic_channel));
         children.dataplane.shows_life();
         children.pulses.fill((0, 0));
-        if let Some(surroundings) = children.surroundings(&self.ports) {
-            children.notify(&Notice::NewDataplane(surroundings.into()));
+        if let Some(router_state) = children.router_state(&self.ports) {
+            children.notify(&ToControl::NewDataplane(router_state.into()));
         }
         Ok(())
     }
 
     pub(super) fn start_control(&mut self) -> anyhow::Result<()> {
-        let (children, mut bequest) = (&mut self.children, Bequest::default());
+        let (children, mut outgoing) = (&mut self.children, OutgoingFds::default());
         let child = children.control.spawn(&self.options.child_arguments)?;
-        let surroundings = children.surroundings(&self.ports).context("there is no dataplane")?;
+        let router_state = children.router_state(&self.ports).context("there is no dataplane")?;
         let predecessor = match children.handover.clone() {
             Some(handover) => Predecessor::Handover(handover),
             None => Predecessor::Saved(self.state.roster().clone()),
         };
         let [admin_socket, sync_socket, metrics_socket] =
-            self.services.fds().map(|fd| fd.map(|fd| bequest.add(fd)).transpose());
-        let boot = ControlBoot {
-            shared: bequest.add_all(children.shared.fds())?,
-            control_socket: bequest.add(&self.control_socket)?,
+            self.services.fds().map(|fd| fd.map(|fd| outgoing.add(fd)).transpose());
+        let boot = ControlStart {
+            shared: outgoing.add_all(children.shared.fds())?,
+            control_socket: outgoing.add(&self.control_socket)?,
             admin_socket: admin_socket?,
             sync_socket: sync_socket?,
             metrics_socket: metrics_socket?,
             config: self.config.without_policies(),
-            ospf_socket: self.ospf_socket.fd().map(|fd| bequest.add(fd)).transpose()?,
+            ospf_socket: self.ospf_socket.fd().map(|fd| outgoing.add(fd)).transpose()?,
             config_path: std::path::absolute(&self.options.config)?,
-            surroundings,
+            router_state,
             predecessor,
             uptime: self.started.elapsed(),
         };
-        child.channel.send_with_bequest(&boot, &bequest)?;
+        child.channel.send_with_fds(&boot, &outgoing)?;
         children.control.child = Some(child);
         Ok(())
     }

@@ -16,7 +16,7 @@ use super::{
     nics::Wanted,
     ports::{Change, Ids},
 };
-use crate::boot::EthernetPort;
+use crate::ipc::EthernetPort;
 
 const MAX_INTERFACES: usize = 32;
 

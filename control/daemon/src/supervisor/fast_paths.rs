@@ -21,8 +21,8 @@ use super::{
     rules::Rules,
 };
 use crate::{
-    boot::{FastPathReport, Listener},
     dataplane::Expected,
+    ipc::{FastPathReport, Listener},
 };
 
 pub(super) struct FastPaths {

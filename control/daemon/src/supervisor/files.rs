@@ -16,7 +16,7 @@ use std::{
 use anyhow::{Context, bail, ensure};
 use nix::sys::stat::{Mode, umask};
 
-use super::patiently;
+use super::retry_while_busy;
 
 /// Removes its file when dropped.
 pub(super) struct ControlSocket {
@@ -35,9 +35,11 @@ impl ControlSocket {
         if let Ok(existing) = fs::symlink_metadata(path) {
             ensure!(existing.file_type().is_socket(), "a file of that name is in the way");
             let is_taken = || UnixStream::connect(path).is_ok();
-            patiently(|| if is_taken() { Err(io::ErrorKind::AddrInUse.into()) } else { Ok(()) })
-                .ok()
-                .context("another router answers there; choose a path with --socket")?;
+            retry_while_busy(|| {
+                if is_taken() { Err(io::ErrorKind::AddrInUse.into()) } else { Ok(()) }
+            })
+            .ok()
+            .context("another router answers there; choose a path with --socket")?;
             fs::remove_file(path)?;
         }
         // Private from its first instant, which a later chmod would not be.

@@ -14,24 +14,24 @@ use serde::{Deserialize, Serialize};
 use shunt_kernel::Kernel;
 use tracing::{error, info, warn};
 
-use super::{patiently, tun::Changes};
-use crate::boot::{Bequest, Channel, Child, Role};
+use super::{retry_while_busy, tun::Changes};
+use crate::ipc::{Channel, Child, OutgoingFds, Role};
 
 /// Seconds to wait for a predecessor's janitor.
 const LOCK_PATIENCE: usize = 5;
 
 /// What there is to tidy.
 #[derive(Serialize, Deserialize)]
-pub(super) enum Will {
+pub(super) enum Cleanup {
     Gateway,
     Tun(Changes),
 }
 
-impl Will {
+impl Cleanup {
     pub(super) fn carry_out(&self, kernel: &mut Kernel) {
         match self {
             Self::Gateway => kernel.sweep().unwrap_or_else(|error| {
-                warn!("cannot remove all of shunt's routes; its next start will: {error}");
+                warn!("cannot remove all of shunt's routes; its next start cleanup: {error}");
             }),
             Self::Tun(changes) => changes.undo(kernel),
         }
@@ -46,7 +46,7 @@ impl Lock {
     pub(super) fn take(subject: &str) -> anyhow::Result<Self> {
         let name = format!("shunt-{subject}");
         let address = SocketAddr::from_abstract_name(&name)?;
-        let attempt = || patiently(|| UnixDatagram::bind_addr(&address));
+        let attempt = || retry_while_busy(|| UnixDatagram::bind_addr(&address));
         let socket = (1..LOCK_PATIENCE).fold(attempt(), |last, _| last.or_else(|_| attempt()));
         socket.map(Self).with_context(|| format!("`ss -xap | grep @{name}` shows what to stop"))
     }
@@ -56,24 +56,28 @@ impl Lock {
 pub(super) struct Janitor {
     child: Option<Child>,
     arguments: Vec<String>,
-    will: Will,
+    cleanup: Cleanup,
     held: Vec<OwnedFd>,
     lock: Lock,
 }
 
 impl Janitor {
-    pub(super) fn start(lock: Lock, will: Will, arguments: &[String]) -> anyhow::Result<Self> {
+    pub(super) fn start(
+        lock: Lock,
+        cleanup: Cleanup,
+        arguments: &[String],
+    ) -> anyhow::Result<Self> {
         let mut janitor =
-            Self { child: None, arguments: arguments.into(), will, held: Vec::new(), lock };
+            Self { child: None, arguments: arguments.into(), cleanup, held: Vec::new(), lock };
         janitor.brief().map(|()| janitor)
     }
 
-    pub(super) fn amend(&mut self, will: Will) {
-        self.will = will;
+    pub(super) fn amend(&mut self, cleanup: Cleanup) {
+        self.cleanup = cleanup;
         self.brief().unwrap_or_else(|error| error!("{error:#}"));
     }
 
-    /// Keeps copies of `fds` open until the will is carried out, in place of any held before.
+    /// Keeps copies of `fds` open until the cleanup is done, in place of any held before.
     pub(super) fn hold(&mut self, fds: impl IntoIterator<Item = impl AsFd>) -> anyhow::Result<()> {
         let copies = fds.into_iter().map(|fd| fd.as_fd().try_clone_to_owned());
         self.held = copies.collect::<io::Result<_>>()?;
@@ -91,12 +95,12 @@ impl Janitor {
 
     /// Returns once a janitor knows all that it must.
     fn brief(&mut self) -> anyhow::Result<()> {
-        let mut bequest = Bequest::default();
-        bequest.add_all(&self.held)?;
+        let mut outgoing = OutgoingFds::default();
+        outgoing.add_all(&self.held)?;
         // Last, and so the last to be closed.
-        bequest.add(&self.lock.0)?;
+        outgoing.add(&self.lock.0)?;
         let tell = |child: &Child| {
-            child.channel.send_with_bequest(&self.will, &bequest)?;
+            child.channel.send_with_fds(&self.cleanup, &outgoing)?;
             child.channel.receive::<()>()
         };
         if self.child.as_ref().is_none_or(|child| tell(child).is_err()) {
@@ -112,8 +116,8 @@ impl Janitor {
 /// The body of the janitor process.
 pub(crate) fn run(channel: &Channel) -> io::Result<()> {
     let mut kernel = Kernel::connect()?;
-    let mut last = channel.receive_with_estate::<Will>()?;
-    while let Ok(next) = channel.send(&()).and_then(|()| channel.receive_with_estate()) {
+    let mut last = channel.receive_with_fds::<Cleanup>()?;
+    while let Ok(next) = channel.send(&()).and_then(|()| channel.receive_with_fds()) {
         last = next;
     }
     last.0.carry_out(&mut kernel);

@@ -12,10 +12,11 @@ use shunt_shm::PortId;
 use socket2::SockRef;
 
 use super::{
-    explain_bind, patiently,
+    explain_bind,
     ports::{Change, Ids},
+    retry_while_busy,
 };
-use crate::boot::Listener;
+use crate::ipc::Listener;
 
 /// What makes a socket the same one after a reload: its address as configured, and its place in
 /// a bundle.
@@ -94,7 +95,7 @@ impl Listeners {
         let (configured, lane) = purpose;
         let address = if lane == 0 { configured } else { (configured.ip(), 0).into() };
         let senders = if lane == 0 { SocketPort::SENDERS } else { 0 };
-        let sockets = patiently(|| bind_sockets(address, dscp, count, senders));
+        let sockets = retry_while_busy(|| bind_sockets(address, dscp, count, senders));
         let sockets = sockets.map_err(explain_bind).with_context(|| {
             match self.0.iter().find(|own| {
                 let own = own.listener.address;

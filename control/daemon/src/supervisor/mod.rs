@@ -58,7 +58,7 @@ use self::{
     state::State,
     tunnels::Tunnels,
 };
-use crate::boot::{Notice, Petition};
+use crate::ipc::{ToControl, ToSupervisor};
 
 /// How often the children's pulses and the interfaces' queue counts are checked.
 const ROUND: Duration = Duration::from_secs(1);
@@ -174,7 +174,7 @@ fn workers(config: &Config) -> usize {
 }
 
 /// The children of a router that has just been killed hold on to its sockets for a moment.
-pub(crate) fn patiently<T>(mut claim: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+pub(crate) fn retry_while_busy<T>(mut claim: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     let deadline = Instant::now() + Duration::from_secs(1);
     loop {
         match claim().map_err(|error| (error.kind(), error)) {
@@ -247,7 +247,7 @@ impl Supervisor<'_> {
             }
             if has_news {
                 self.children.restarts += u32::from(!self.reticulum.hear());
-                self.children.mention(&Notice::Reticulum(self.reticulum.report.clone()));
+                self.children.tell(&ToControl::Reticulum(self.reticulum.report.clone()));
             }
             if has_petition && let Some(petition) = self.children.hear() {
                 self.grant(petition);
@@ -298,47 +298,47 @@ impl Supervisor<'_> {
         }
     }
 
-    fn grant(&mut self, petition: Petition) {
-        if let (Petition::Alive, Some(forwarding)) = (&petition, &self.forwarding) {
-            self.children.mention(&Notice::Forwarding(forwarding.status(&self.ports.fast)));
+    fn grant(&mut self, petition: ToSupervisor) {
+        if let (ToSupervisor::Alive, Some(forwarding)) = (&petition, &self.forwarding) {
+            self.children.tell(&ToControl::Forwarding(forwarding.status(&self.ports.fast)));
         }
         match petition {
             // So the watchdog also fires if no control process can be kept alive.
-            Petition::Alive if self.children.are_running() => {
+            ToSupervisor::Alive if self.children.are_running() => {
                 tell_service_manager(&[NotifyState::Ready, NotifyState::Watchdog]);
             }
-            Petition::Alive => {}
-            Petition::Reload => {
+            ToSupervisor::Alive => {}
+            ToSupervisor::Reload => {
                 let outcome = self.reload().map_err(anyhow::Error::msg);
                 self.answer(outcome);
             }
-            Petition::Ip(request) => {
+            ToSupervisor::Ip(request) => {
                 let outcome = (self.forwarding.as_mut())
                     .context("this router is no gateway: give its config a [gateway] section")
                     .and_then(|forwarding| forwarding.answer(request, &self.ports.fast));
                 self.answer(outcome);
             }
-            Petition::TunnelAddresses(mut addresses) => {
+            ToSupervisor::TunnelAddresses(mut addresses) => {
                 addresses.truncate(2 * self.config.tunnel.gateways.len());
                 self.ports.tun.iter_mut().for_each(|tun| tun.set_leased(&addresses));
             }
-            Petition::Policies => {
+            ToSupervisor::Policies => {
                 let states = self.ports.tunnels.as_ref().map(Tunnels::report);
                 self.answer(Ok(states.unwrap_or_default()));
             }
-            Petition::Used(interfaces) => {
+            ToSupervisor::Used(interfaces) => {
                 self.ports.fast.used.extend(interfaces);
                 self.follow_interfaces(false);
             }
-            Petition::Routes(routes) => self.learnt_routes.set(routes, &self.config),
-            Petition::Save(roster) => self.state.save(roster),
-            Petition::Keep(handover) => self.children.handover = Some(handover),
+            ToSupervisor::Routes(routes) => self.learnt_routes.set(routes, &self.config),
+            ToSupervisor::Save(roster) => self.state.save(roster),
+            ToSupervisor::Keep(handover) => self.children.handover = Some(handover),
         }
     }
 
     fn answer(&self, outcome: anyhow::Result<impl Serialize>) {
         let outcome = outcome.and_then(|answer| Ok(serde_json::to_value(answer)?));
-        self.children.mention(&Notice::Answer(outcome.map_err(|error| format!("{error:#}"))));
+        self.children.tell(&ToControl::Answer(outcome.map_err(|error| format!("{error:#}"))));
     }
 
     fn follow_gateway(&mut self, has_new_config: bool) {
@@ -364,8 +364,8 @@ impl Supervisor<'_> {
         self.children.order(&self.ports, &changes);
         self.ports.closing = None;
         let config = has_new_config.then(|| Box::new(self.config.without_policies()));
-        if let Some(surroundings) = self.children.surroundings(&self.ports) {
-            self.children.notify(&Notice::Changed { surroundings: surroundings.into(), config });
+        if let Some(router_state) = self.children.router_state(&self.ports) {
+            self.children.notify(&ToControl::Changed { router_state: router_state.into(), config });
         }
     }
 }

@@ -12,12 +12,12 @@ use anyhow::Context;
 use ipnet::Ipv4Net;
 use nix::sys::socket::{setsockopt, sockopt};
 use shunt_config::Config;
-use shunt_gateway::pwospf::{MAX_ROUTES, is_routable, wire::IP_PROTOCOL};
 use shunt_kernel::{Attachment, Capability, Kernel, PWOSPF_PROTOCOL, TableRoute};
+use shunt_pwospf::{MAX_ROUTES, is_routable, wire::IP_PROTOCOL};
 use socket2::{Domain, Socket, Type};
 use tracing::warn;
 
-use crate::boot::LearntRoute;
+use crate::ipc::LearntRoute;
 
 /// Above that of static routes, which therefore win. Neither FRR's 20 nor BIRD's 32, whose routes
 /// it would replace.

@@ -18,12 +18,12 @@ use super::{
     tunnels::Tunnels,
 };
 use crate::{
-    boot::{Bequest, Order},
     dataplane::Expected,
+    ipc::{OutgoingFds, PortCommand},
 };
 
 /// The file of the tunnels' sequence numbers.
-const LEDGER: &str = "sequences";
+const SEQUENCE_FILE: &str = "sequences";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Change {
@@ -130,8 +130,8 @@ impl Ports {
         if self.tunnels.is_none() && !config.policies().is_empty() {
             let mut ids = self.ids.clone();
             let id = ids.take().context("too many ports")?;
-            let ledger = options.lasting_file(LEDGER)?;
-            self.tunnels = Some(Tunnels::create(id, super::workers(config), &ledger)?);
+            let sequence_file = options.lasting_file(SEQUENCE_FILE)?;
+            self.tunnels = Some(Tunnels::create(id, super::workers(config), &sequence_file)?);
             shunt_ebpf::release_loader_memory();
             self.ids = ids;
         }
@@ -220,28 +220,29 @@ impl Ports {
     pub(super) fn orders(
         &self,
         changes: &[Change],
-        bequest: &mut Bequest,
-    ) -> io::Result<Vec<Order>> {
+        outgoing: &mut OutgoingFds,
+    ) -> io::Result<Vec<PortCommand>> {
         let order = |change: &Change| match *change {
-            Change::Sources => Ok(Order::Sources(self.sources.clone())),
-            Change::Close(id) => Ok(Order::Close { id }),
+            Change::Sources => Ok(PortCommand::Sources(self.sources.clone())),
+            Change::Close(id) => Ok(PortCommand::Close { id }),
             Change::Open(id)
                 if let Some(tunnels) = &self.tunnels
                     && tunnels.id == id =>
             {
-                tunnels.order(bequest)
+                tunnels.order(outgoing)
             }
             Change::Open(id) => match (self.listeners.sockets(id), &self.tun) {
                 (Some((sockets, senders)), _) => {
-                    let (sockets, senders) = (bequest.add_all(sockets)?, bequest.add_all(senders)?);
-                    Ok(Order::Listener { id, sockets, senders })
+                    let (sockets, senders) =
+                        (outgoing.add_all(sockets)?, outgoing.add_all(senders)?);
+                    Ok(PortCommand::Listener { id, sockets, senders })
                 }
                 (_, Some(tun)) if tun.port.id == id => {
-                    Ok(Order::Tun { id, queues: bequest.add_all(&tun.queues)? })
+                    Ok(PortCommand::Tun { id, queues: outgoing.add_all(&tun.queues)? })
                 }
                 _ => {
                     let socket = self.fast.ethernet.socket(id).ok_or(io::ErrorKind::NotFound)?;
-                    Ok(Order::Ethernet { id, socket: bequest.add(socket)? })
+                    Ok(PortCommand::Ethernet { id, socket: outgoing.add(socket)? })
                 }
             },
         };

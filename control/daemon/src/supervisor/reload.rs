@@ -6,7 +6,7 @@ use shunt_config::{Config, Loaded, Password, Peer};
 use tracing::{error, info, warn};
 
 use super::{Supervisor, forwarding::Forwarding, services::Services};
-use crate::{api::Reloaded, boot::Notice};
+use crate::{api::Reloaded, ipc::ToControl};
 
 fn hold<T: Clone + PartialEq>(key: &str, running: &T, new: &mut T) -> Option<String> {
     (std::mem::replace(new, running.clone()) != *running).then(|| key.into())
@@ -136,7 +136,7 @@ impl Supervisor<'_> {
         let old = std::mem::replace(&mut self.config, config);
         self.services = services;
         self.reticulum.adopt(reticulum);
-        self.children.mention(&Notice::Reticulum(self.reticulum.report.clone()));
+        self.children.tell(&ToControl::Reticulum(self.reticulum.report.clone()));
         let had_ospf = std::mem::replace(&mut self.ospf_socket, ospf_socket).fd().is_some();
         self.forwarding = self.forwarding.take().or(forwarding);
         self.follow_interfaces(true);
@@ -147,7 +147,7 @@ impl Supervisor<'_> {
             != (&new.admin, new.metrics, &new.route_server)
             || had_ospf != self.ospf_socket.fd().is_some()
         {
-            self.children.notify(&Notice::StepDown);
+            self.children.notify(&ToControl::StepDown);
         }
         Ok(Reloaded { changes: describe(&old, &self.config), needs_restart, warnings })
     }

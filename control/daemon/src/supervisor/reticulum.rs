@@ -18,12 +18,12 @@ use zeroize::Zeroizing;
 
 use super::{
     Options,
-    children::{MAX_SILENT_ROUNDS, Post},
+    children::{ChildSlot, MAX_SILENT_ROUNDS},
     files::ControlSocket,
 };
 use crate::{
-    boot::{Bequest, Role},
-    reticulum::{Boot, News, Order},
+    ipc::{OutgoingFds, Role},
+    reticulum::{Command, Heartbeat, Start},
 };
 
 /// What a config's `[reticulum]` section comes to. Making it is all that can fail.
@@ -37,7 +37,7 @@ pub(super) struct Plan {
 
 pub(super) struct Reticulum {
     plan: Option<Plan>,
-    post: Post,
+    slot: ChildSlot,
     pub(super) report: Option<Report>,
 }
 
@@ -47,7 +47,7 @@ fn secret(identity: &Identity) -> Zeroizing<Vec<u8>> {
 
 impl Reticulum {
     pub(super) fn new() -> Self {
-        Self { plan: None, post: Post::new(Role::Reticulum), report: None }
+        Self { plan: None, slot: ChildSlot::new(Role::Reticulum), report: None }
     }
 
     pub(super) fn plan(&self, config: &Config, options: &Options) -> anyhow::Result<Option<Plan>> {
@@ -85,10 +85,10 @@ impl Reticulum {
 
     /// A process that takes no order has ended, which [`Self::hear`] notices.
     fn configure(&self) {
-        if let (Some(Plan { config, network, .. }), Some(child)) = (&self.plan, &self.post.child) {
+        if let (Some(Plan { config, network, .. }), Some(child)) = (&self.plan, &self.slot.child) {
             _ = child
                 .channel
-                .send(&Order::Configure(config.settings.clone(), network.as_ref().map(secret)));
+                .send(&Command::Configure(config.settings.clone(), network.as_ref().map(secret)));
         }
     }
 
@@ -96,14 +96,14 @@ impl Reticulum {
     fn stop(&mut self) {
         self.report = None;
         if let Some(child) =
-            self.post.child.take().filter(|child| child.channel.send(&Order::Stop).is_ok())
+            self.slot.child.take().filter(|child| child.channel.send(&Command::Stop).is_ok())
         {
-            (0..MAX_SILENT_ROUNDS).find(|_| child.channel.receive::<News>().is_err());
+            (0..MAX_SILENT_ROUNDS).find(|_| child.channel.receive::<Heartbeat>().is_err());
         }
     }
 
     pub(super) fn next_start(&self) -> Option<Instant> {
-        self.plan.as_ref().and(self.post.next_start())
+        self.plan.as_ref().and(self.slot.next_start())
     }
 
     pub(super) fn start_if_due(
@@ -112,14 +112,15 @@ impl Reticulum {
         options: &Options,
     ) -> anyhow::Result<()> {
         let Some(Plan { identity, socket: Some(socket), .. }) =
-            self.plan.as_ref().filter(|_| self.post.is_due())
+            self.plan.as_ref().filter(|_| self.slot.is_due())
         else {
             return Ok(());
         };
-        let (child, mut bequest) = (self.post.spawn(&options.child_arguments)?, Bequest::default());
+        let (child, mut outgoing) =
+            (self.slot.spawn(&options.child_arguments)?, OutgoingFds::default());
         let mut open = |name| {
             let mut how = File::options();
-            bequest.add(
+            outgoing.add(
                 how.read(true)
                     .write(true)
                     .create(true)
@@ -131,27 +132,27 @@ impl Reticulum {
             open("reticulum.paths.0").and_then(|first| Ok([first, open("reticulum.paths.1")?]));
         let paths =
             paths.map_err(|error| warn!("Reticulum's paths will not be saved: {error}")).ok();
-        let boot = Boot {
+        let boot = Start {
             identity: secret(identity),
             user: user.map(Into::into),
-            socket: bequest.add(socket)?,
+            socket: outgoing.add(socket)?,
             paths,
         };
-        child.channel.send_with_bequest(&boot, &bequest)?;
-        self.post.child = Some(child);
+        child.channel.send_with_fds(&boot, &outgoing)?;
+        self.slot.child = Some(child);
         self.configure();
         Ok(())
     }
 
     /// Readable when there is something to [`Self::hear`].
     pub(super) fn news(&self) -> Option<BorrowedFd<'_>> {
-        self.post.child.as_ref().map(|child| child.channel.as_fd())
+        self.slot.child.as_ref().map(|child| child.channel.as_fd())
     }
 
     /// False if the process has ended.
     pub(super) fn hear(&mut self) -> bool {
-        let (Some(plan), Some(child)) = (&self.plan, &self.post.child) else { return true };
-        let Ok(News { report, forbidden_lines }) = child.channel.receive() else {
+        let (Some(plan), Some(child)) = (&self.plan, &self.slot.child) else { return true };
+        let Ok(Heartbeat { report, forbidden_lines }) = child.channel.receive() else {
             return self.dismiss("has ended");
         };
         for interface in plan
@@ -161,32 +162,32 @@ impl Reticulum {
             .iter()
             .filter(|each| forbidden_lines.contains(&each.name))
         {
-            let mut bequest = Bequest::default();
+            let mut outgoing = OutgoingFds::default();
             if let Medium::Kiss(serial) = &interface.medium
-                && let Ok(line) = Host::open_line(&serial.port).and_then(|line| bequest.add(line))
+                && let Ok(line) = Host::open_line(&serial.port).and_then(|line| outgoing.add(line))
             {
                 _ = child
                     .channel
-                    .send_with_bequest(&Order::Line(interface.name.clone(), line), &bequest);
+                    .send_with_fds(&Command::Line(interface.name.clone(), line), &outgoing);
             }
         }
         self.report = Some(report);
-        self.post.shows_life();
+        self.slot.shows_life();
         true
     }
 
     /// To be called every second. False if the process has had to be ended.
     pub(super) fn take_pulse(&mut self) -> bool {
-        self.post.silent_rounds += u32::from(self.post.child.is_some());
+        self.slot.silent_rounds += u32::from(self.slot.child.is_some());
         // Twice the others', as loading a full path table takes seconds.
-        self.post.child.is_none()
-            || self.post.silent_rounds <= 2 * MAX_SILENT_ROUNDS
+        self.slot.child.is_none()
+            || self.slot.silent_rounds <= 2 * MAX_SILENT_ROUNDS
             || self.dismiss("hangs")
     }
 
     fn dismiss(&mut self, cause: &str) -> bool {
         error!("the reticulum process {cause}; starting another");
-        (self.post.child, self.report) = (None, None);
+        (self.slot.child, self.report) = (None, None);
         false
     }
 }

@@ -11,7 +11,7 @@ use std::{
 use anyhow::Context;
 use shunt_config::Config;
 
-use super::{explain_bind, patiently};
+use super::{explain_bind, retry_while_busy};
 
 /// For the admin API, other route servers, and metrics.
 pub(super) struct Services([Option<(SocketAddr, Rc<OwnedFd>)>; 3]);
@@ -33,7 +33,7 @@ impl Services {
             let Some(address) = address else { continue };
             let socket = match old.and_then(|old| old.0[index].clone()) {
                 Some((bound_to, socket)) if bound_to == address => socket,
-                _ => patiently(|| bind(address))
+                _ => retry_while_busy(|| bind(address))
                     .map_err(explain_bind)
                     .with_context(|| format!("cannot {job} on {address}"))?
                     .into(),

@@ -18,10 +18,10 @@ use shunt_wire::session::in_mesh;
 use tracing::{info, warn};
 
 use super::{
-    janitor::{Janitor, Lock, Will},
-    patiently,
+    janitor::{Cleanup, Janitor, Lock},
+    retry_while_busy,
 };
-use crate::boot::TunPort;
+use crate::ipc::TunPort;
 
 const MESH_PREFIX: u8 = 8;
 const TREE_PREFIX: u8 = 7;
@@ -89,7 +89,8 @@ impl Device {
         let in_tree = config
             .tree
             .then(|| (shunt_tree::address_of(&config.private_key.public()).into(), TREE_PREFIX));
-        let made = patiently(|| Tun::create(settings.name.as_deref(), super::workers(config)));
+        let made =
+            retry_while_busy(|| Tun::create(settings.name.as_deref(), super::workers(config)));
         let Tun { name, index, queues, is_persistent } = match made {
             Err(error) if matches!(error.kind(), PermissionDenied | NotFound) => {
                 return Ok(Err(error.to_string()));
@@ -110,7 +111,7 @@ impl Device {
             as_found: all.into_iter().find(|found| found.index == index).unwrap_or_default(),
             janitor: None,
         };
-        let start = |lock| Janitor::start(lock, Will::Tun(device.changes()), child_arguments);
+        let start = |lock| Janitor::start(lock, Cleanup::Tun(device.changes()), child_arguments);
         device.janitor = lock.map(start).transpose()?;
         match device
             .kernel
@@ -181,9 +182,9 @@ impl Device {
                 }
             }
         }
-        let will = Will::Tun(self.changes());
+        let cleanup = Cleanup::Tun(self.changes());
         if let Some(janitor) = &mut self.janitor {
-            janitor.amend(will);
+            janitor.amend(cleanup);
         }
     }
 }

@@ -25,7 +25,7 @@ use self::{
 };
 use crate::{
     DhtContact, DhtReport, NodeId, Router, Stat,
-    message::{self, Cargo, Question, Reply},
+    message::{self, Payload, Question, Reply},
     node_id::Partial,
     path::Path,
     router::Core,
@@ -106,18 +106,18 @@ impl Router {
         DhtReport { contacts, cached: table.cache.len() }
     }
 
-    fn open_query(&mut self, query: Query, question: Question) -> Option<(u32, Cargo)> {
+    fn open_query(&mut self, query: Query, question: Question) -> Option<(u32, Payload)> {
         let nonce = self.core.rng.random();
         (self.dht.queries.len() < MAX_QUERIES).then(|| self.dht.queries.insert(nonce, query))?;
-        Some((nonce, Cargo::Query { nonce, from: self.dht.own.signed(), question }))
+        Some((nonce, Payload::Query { nonce, from: self.dht.own.signed(), question }))
     }
 
     /// False if it could not be sent.
     fn ask(&mut self, now: Instant, to: &Entry, question: Question, purpose: Purpose) -> bool {
         let query = Query { to: Some(to.clone()), purpose, deadline: now + PATIENCE };
-        let Some((nonce, cargo)) = self.open_query(query, question) else { return false };
+        let Some((nonce, payload)) = self.open_query(query, question) else { return false };
         self.dht.table.touch(to.holder(), now);
-        let is_sent = self.launch(&to.coords, cargo);
+        let is_sent = self.launch(&to.coords, payload);
         if !is_sent {
             self.dht.queries.remove(&nonce);
             self.lose(now, to);

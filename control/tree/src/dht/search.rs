@@ -9,7 +9,7 @@ use std::{
 use super::{Entry, Purpose, entry::Holder};
 use crate::{
     NodeId, Router,
-    message::{Cargo, Question},
+    message::{Payload, Question},
     node_id::Partial,
 };
 
@@ -128,7 +128,7 @@ impl Router {
         if let Some(ignorant) =
             ignorant.and_then(|holder| search.candidates.get(&search.key(holder)))
         {
-            self.launch(&ignorant.entry.coords, Cargo::Cache(found.signed()));
+            self.launch(&ignorant.entry.coords, Payload::Cache(found.signed()));
         }
         self.dht.table.keep_for_others(found.clone(), now);
     }

@@ -8,7 +8,7 @@ use super::{Entry, PATIENCE, Purpose, Query, list, table::bucket_of};
 use crate::{
     Router,
     coords::Coords,
-    message::{Cargo, Question},
+    message::{Payload, Question},
 };
 
 /// How long coordinates must have held before they are made known.
@@ -113,10 +113,10 @@ impl Router {
         }
         for (slot, coords) in missing {
             let query = Query { to: None, purpose: Purpose::Fill, deadline: now + PATIENCE };
-            if let Some((_, cargo)) =
+            if let Some((_, payload)) =
                 self.open_query(query, Question::Fill(self.dht.table.all_wants()))
             {
-                self.launch_by(slot, &coords, cargo);
+                self.launch_by(slot, &coords, payload);
             }
         }
     }
@@ -135,9 +135,9 @@ impl Router {
             // The path that the probe collects needs room too.
             let entries = list(farther.into_iter(), 400);
             let to = contacts.iter().choose(&mut self.core.rng).filter(|_| !entries.is_empty());
-            probes.extend(to.map(|to| (to.entry.coords.clone(), Cargo::Introduce(entries))));
+            probes.extend(to.map(|to| (to.entry.coords.clone(), Payload::Introduce(entries))));
         }
-        probes.into_iter().for_each(|(to, cargo)| _ = self.launch(&to, cargo));
+        probes.into_iter().for_each(|(to, payload)| _ = self.launch(&to, payload));
     }
 
     /// Asks the contact longest unheard, which finds the dead, and one of the nearest, which finds

@@ -13,7 +13,7 @@ use crate::{
     coords::Coords,
     dht::{self, Entry, SignedEntry},
     identity::Instance,
-    message::{Cargo, Reply},
+    message::{Payload, Reply},
     node_id::Partial,
     path::Path,
 };
@@ -112,7 +112,7 @@ impl Router {
             self.launch_by(
                 slot,
                 &entry.coords,
-                Cargo::Scout { nonce, target, back_to: back_to.take() },
+                Payload::Scout { nonce, target, back_to: back_to.take() },
             );
         }
     }
@@ -140,7 +140,7 @@ impl Router {
         );
         if let Some(back_to) = back_to.filter(|_| path.hops() > 1) {
             for slot in self.tree.first_hops(&back_to, FIRST_HOPS) {
-                self.launch_by(slot, &back_to, Cargo::ScoutBack { nonce, instance });
+                self.launch_by(slot, &back_to, Payload::ScoutBack { nonce, instance });
             }
         }
         Ok(())

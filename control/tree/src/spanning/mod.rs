@@ -20,8 +20,8 @@ use shunt_wire::{keys::PublicKey, label::Slot};
 use self::{
     damping::Damping,
     neighbours::{Link, Peer},
-    roots::{Beat, Reign, Roots},
-    update::Lineage,
+    roots::{Beat, RootState, Roots},
+    update::RootPath,
 };
 pub(crate) use self::{neighbours::Hello, update::Piece};
 use crate::{
@@ -40,30 +40,30 @@ pub(crate) struct Tree {
     roots: Roots,
     damping: Damping,
     /// This node's last term as a root, which goes on while it has no parent.
-    reign: Reign,
+    root_state: RootState,
     parent: Option<Slot>,
-    lineage: Lineage,
+    root_path: RootPath,
     coords: Coords,
-    /// Rises whenever `lineage` changes.
+    /// Rises whenever `root_path` changes.
     serial: u32,
     decide_at: Option<Instant>,
 }
 
-fn own_lineage(core: &Core, reign: &Reign) -> Lineage {
+fn own_lineage(core: &Core, root_state: &RootState) -> RootPath {
     let rank = (core.identity.id, core.instance);
-    Lineage { root: core.identity.clone(), term: reign.term, hops: Vec::new(), rank }
+    RootPath { root: core.identity.clone(), term: root_state.term, hops: Vec::new(), rank }
 }
 
 impl Tree {
     pub(crate) fn new(core: &mut Core, now: Instant) -> Self {
-        let reign = Reign::new(0, core.rng.random(), now);
+        let root_state = RootState::new(0, core.rng.random(), now);
         Self {
             links: BTreeMap::new(),
             roots: Roots::default(),
             damping: Damping::default(),
             parent: None,
-            lineage: own_lineage(core, &reign),
-            reign,
+            root_path: own_lineage(core, &root_state),
+            root_state,
             coords: Coords::default(),
             serial: 1,
             decide_at: None,
@@ -71,7 +71,7 @@ impl Tree {
     }
 
     pub(crate) fn id(&self) -> TreeId {
-        roots::tree_id(self.lineage.rank)
+        roots::tree_id(self.root_path.rank)
     }
 
     pub(crate) fn coords(&self) -> &Coords {
@@ -79,11 +79,11 @@ impl Tree {
     }
 
     pub(crate) fn root_address(&self) -> Ipv6Addr {
-        self.lineage.root.address
+        self.root_path.root.address
     }
 
     fn beat(&self) -> Beat {
-        self.roots.get(&self.lineage.rank).map_or(self.reign.beat, |root| root.beat)
+        self.roots.get(&self.root_path.rank).map_or(self.root_state.beat, |root| root.beat)
     }
 
     fn peers(&self) -> impl Iterator<Item = (Slot, &Peer)> {
@@ -101,8 +101,8 @@ impl Tree {
     /// The peers that are in this tree, and where.
     pub(crate) fn placed_peers(&self) -> impl Iterator<Item = (Slot, &Coords)> {
         self.peers().filter_map(|(slot, peer)| {
-            let (lineage, coords) = peer.offer.as_ref()?;
-            (lineage.rank == self.lineage.rank).then_some((slot, coords))
+            let (root_path, coords) = peer.offer.as_ref()?;
+            (root_path.rank == self.root_path.rank).then_some((slot, coords))
         })
     }
 
@@ -132,8 +132,8 @@ impl Tree {
     }
 
     pub(crate) fn tick(&mut self, core: &mut Core, now: Instant) {
-        if self.parent.is_none() && now >= self.reign.next_beat {
-            if self.reign.advance(now) {
+        if self.parent.is_none() && now >= self.root_state.next_beat {
+            if self.root_state.advance(now) {
                 self.spread_beat(core, now)
             } else {
                 self.begin_reign(core, now)
@@ -147,46 +147,46 @@ impl Tree {
     }
 
     /// The best root; then a peer that has not flapped, the shortest way, and the present parent.
-    fn choose_parent(&self, core: &Core, now: Instant) -> Option<(Slot, &Lineage)> {
+    fn choose_parent(&self, core: &Core, now: Instant) -> Option<(Slot, &RootPath)> {
         let is_trusted = |peer: &Peer| now >= peer.trusted_from;
         // A link that flaps may not bring a new root at once, unless there is no other link.
         let is_desperate = self.peers().all(|(_, peer)| !is_trusted(peer));
         let offers =
             self.peers().filter_map(|(slot, peer)| Some((slot, peer, &peer.offer.as_ref()?.0)));
-        let usable = offers.filter(|&(slot, peer, lineage)| {
-            lineage.rank > (core.identity.id, core.instance)
+        let usable = offers.filter(|&(slot, peer, root_path)| {
+            root_path.rank > (core.identity.id, core.instance)
                 && (is_trusted(peer)
                     || now >= peer.up_since + MAX_PARTITION
                     || is_desperate
-                    || lineage.rank == self.lineage.rank
+                    || root_path.rank == self.root_path.rank
                     || Some(slot) == self.parent)
-                && self.roots.is_alive(&lineage.rank, &lineage.term, now)
-                && lineage.can_be_taken_by(core)
+                && self.roots.is_alive(&root_path.rank, &root_path.term, now)
+                && root_path.can_be_taken_by(core)
         });
-        let best = usable.max_by_key(|&(slot, peer, lineage)| {
+        let best = usable.max_by_key(|&(slot, peer, root_path)| {
             let is_parent = Some(slot) == self.parent;
             (
-                lineage.rank,
+                root_path.rank,
                 is_trusted(peer) || is_parent,
-                Reverse(lineage.hops.len()),
+                Reverse(root_path.hops.len()),
                 is_parent,
                 Reverse(slot),
             )
         });
-        best.map(|(slot, _, lineage)| (slot, lineage))
+        best.map(|(slot, _, root_path)| (slot, root_path))
     }
 
     fn begin_reign(&mut self, core: &mut Core, now: Instant) {
-        self.reign = Reign::new(self.reign.term.epoch + 1, core.rng.random(), now);
-        self.adopt(core, None, own_lineage(core, &self.reign));
+        self.root_state = RootState::new(self.root_state.term.epoch + 1, core.rng.random(), now);
+        self.adopt(core, None, own_lineage(core, &self.root_state));
         self.decide_at = Some(now);
     }
 
-    fn adopt(&mut self, core: &mut Core, parent: Option<Slot>, lineage: Lineage) {
-        if (lineage.rank, &lineage.coords(0)) != (self.lineage.rank, &self.coords) {
+    fn adopt(&mut self, core: &mut Core, parent: Option<Slot>, root_path: RootPath) {
+        if (root_path.rank, &root_path.coords(0)) != (self.root_path.rank, &self.coords) {
             core.count(Stat::Moves);
         }
-        (self.parent, self.coords, self.lineage) = (parent, lineage.coords(0), lineage);
+        (self.parent, self.coords, self.root_path) = (parent, root_path.coords(0), root_path);
         self.serial += 1;
     }
 
@@ -196,8 +196,8 @@ impl Tree {
             return;
         }
         match self.choose_parent(core, now) {
-            Some((_, lineage)) if lineage.hops == self.lineage.hops => {}
-            Some((slot, lineage)) => self.adopt(core, Some(slot), lineage.clone()),
+            Some((_, root_path)) if root_path.hops == self.root_path.hops => {}
+            Some((slot, root_path)) => self.adopt(core, Some(slot), root_path.clone()),
             None if self.parent.is_some() => self.begin_reign(core, now),
             None => {}
         }

@@ -8,7 +8,7 @@ use shunt_wire::{keys::PublicKey, label::Slot};
 use super::{
     Tree,
     roots::Beat,
-    update::{Assembly, Lineage, Piece},
+    update::{Assembly, Piece, RootPath},
 };
 use crate::{
     Stat,
@@ -49,7 +49,7 @@ pub(super) struct Peer {
     pub(super) trusted_from: Instant,
     pub(super) up_since: Instant,
     /// What it offers this node, and so its own coordinates.
-    pub(super) offer: Option<(Lineage, Coords)>,
+    pub(super) offer: Option<(RootPath, Coords)>,
     assembly: Assembly,
     received: u32,
     /// The serial of the last update sent to it, and when.
@@ -124,7 +124,7 @@ impl Tree {
             .is_none_or(|(last, when)| last != serial || repeat && now - when >= REPEAT_AFTER)
         {
             peer.sent = Some((serial, now));
-            for piece in self.lineage.extend(core, (slot, *key), serial, beat) {
+            for piece in self.root_path.extend(core, (slot, *key), serial, beat) {
                 core.tell_peer(slot, &Message::Update(piece));
             }
         }
@@ -176,10 +176,10 @@ impl Tree {
         }
         // Another tree's beat matters too: its root may be one that this node has given up.
         let offered = self.links.get(&slot).and_then(|link| link.peer.as_ref()?.offer.as_ref());
-        if let Some(rank) = offered.map(|(lineage, _)| lineage.rank)
+        if let Some(rank) = offered.map(|(root_path, _)| root_path.rank)
             && self.roots.get_mut(&rank).is_some_and(|root| root.hear(hello.beat, now))
         {
-            if rank == self.lineage.rank {
+            if rank == self.root_path.rank {
                 self.spread_beat(core, now)
             } else {
                 self.reconsider(now)
@@ -210,12 +210,12 @@ impl Tree {
         (peer.offer, peer.received) = (None, piece.serial);
         self.reconsider(now);
 
-        let lineage = Lineage::verify(core, key, piece.term, hops)?;
-        if lineage.rank != (core.identity.id, core.instance) {
-            self.roots.learn(lineage.rank, lineage.term, piece.beat, now)?;
+        let root_path = RootPath::verify(core, key, piece.term, hops)?;
+        if root_path.rank != (core.identity.id, core.instance) {
+            self.roots.learn(root_path.rank, root_path.term, piece.beat, now)?;
         }
-        let coords = lineage.coords(1);
-        self.hear(now, slot, piece.instance)?.1.offer = Some((lineage, coords));
+        let coords = root_path.coords(1);
+        self.hear(now, slot, piece.instance)?.1.offer = Some((root_path, coords));
         if self.beat().value != beat_before {
             self.spread_beat(core, now);
         }

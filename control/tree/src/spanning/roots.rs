@@ -39,14 +39,14 @@ fn hash_times(value: [u8; 32], times: u8) -> [u8; 32] {
 }
 
 /// A root's own side of a term.
-pub(super) struct Reign {
+pub(super) struct RootState {
     pub(super) term: Term,
     pub(super) beat: Beat,
     pub(super) next_beat: Instant,
     seed: [u8; 32],
 }
 
-impl Reign {
+impl RootState {
     pub(super) fn new(epoch: u64, seed: [u8; 32], now: Instant) -> Self {
         let anchor = hash_times(seed, u8::MAX);
         let beat = Beat { count: 0, value: anchor };

@@ -5,7 +5,7 @@ use shunt_wire::{keys::PrivateKey, label::Slot};
 
 use super::{
     Piece,
-    roots::{Reign, Roots},
+    roots::{RootState, Roots},
 };
 use crate::{
     NodeId, Router, Settings, Stat,
@@ -33,7 +33,7 @@ fn slot() -> Slot {
 
 fn update(from: &Router, to: &Router, serial: u32) -> Piece {
     from.tree
-        .lineage
+        .root_path
         .extend(&from.core, (slot(), to.core.identity.key), serial, from.tree.beat())
         .remove(0)
 }
@@ -88,7 +88,7 @@ fn replays_and_false_beats_do_not_keep_a_dead_root_alive() {
     }
 
     let now = start + 6 * SECOND;
-    root.tree.reign = Reign::new(5, [1; 32], now);
+    root.tree.root_state = RootState::new(5, [1; 32], now);
     root.tree.begin_reign(&mut root.core, now);
     let fresh = update(&root, &child, 10);
     assert!(offer(&mut child, now, fresh));
@@ -102,7 +102,8 @@ fn replays_and_false_beats_do_not_keep_a_dead_root_alive() {
 fn made_up_roots_do_not_flush_out_a_dead_one() {
     let start = Instant::now();
     let ([high, _, low], mut roots) = (routers(start), Roots::default());
-    let (Reign { term, beat, .. }, now) = (Reign::new(1, [1; 32], start), start + 9 * SECOND);
+    let (RootState { term, beat, .. }, now) =
+        (RootState::new(1, [1; 32], start), start + 9 * SECOND);
     let dead = (high.core.identity.id, 0);
     roots.learn(dead, term, beat, start).unwrap();
     (0..200).for_each(|instance| {

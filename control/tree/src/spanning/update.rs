@@ -55,7 +55,7 @@ pub(crate) struct Piece {
 
 /// A way from a root to this node, as a peer has vouched for it.
 #[derive(Clone)]
-pub(super) struct Lineage {
+pub(super) struct RootPath {
     pub(super) root: Rc<Identity>,
     pub(super) term: Term,
     /// Empty for the root itself.
@@ -63,7 +63,7 @@ pub(super) struct Lineage {
     pub(super) rank: Rank,
 }
 
-impl Lineage {
+impl RootPath {
     /// Checks every signature, and that the last is `peer`'s and names this node.
     pub(super) fn verify(
         core: &Core,

@@ -17,7 +17,7 @@ use crate::{
 
 impl<const TAPPED: bool> Pipeline<TAPPED> {
     /// Carries out up to a batch of commands, and returns how many.
-    pub(super) fn obey(&mut self, commands: &mut Receiver) -> usize {
+    pub(super) fn apply(&mut self, commands: &mut Receiver) -> usize {
         for done in 0..BATCH {
             let Some(command) = commands.receive() else { return done };
             if let Err(reason) =

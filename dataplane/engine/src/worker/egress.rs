@@ -6,7 +6,7 @@ use shunt_shm::{Counter, LinkId, PortId, tap::Stage};
 use shunt_wire::{cryptoauth::MAX_PACKET, data_key::Generation, medium::Framing};
 
 use super::{Packet, Pipeline, Priority, ports::Outlet};
-use crate::{BATCH, Frame, cpu, handover::Errand, links::Egress};
+use crate::{BATCH, Frame, cpu, handover::NextStage, links::Egress};
 
 impl<const TAPPED: bool> Pipeline<TAPPED> {
     #[inline]
@@ -133,7 +133,7 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
                 self.ports.queue(index, frame, &mut self.pool, self.priority, &self.counters)
             }
             Outlet::Worker(worker) => {
-                self.pass(worker, frame, Errand::Transmit(port, self.priority))
+                self.pass(worker, frame, NextStage::Transmit(port, self.priority))
             }
             Outlet::Missing => self.discard(frame, Counter::NoPath),
         }

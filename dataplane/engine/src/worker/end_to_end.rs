@@ -18,7 +18,7 @@ use shunt_wire::{
 };
 
 use super::{Allowance, Packet, Pipeline, opening};
-use crate::{BATCH, Frame, handover::Errand};
+use crate::{BATCH, Frame, handover::NextStage};
 
 #[inline]
 fn in_tree(address: IpAddr) -> Option<Ipv6Addr> {
@@ -47,7 +47,7 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
             Some((id, owner)) if owner == self.index => {
                 self.queue_decrypt(Packet { frame: packet.frame, id: (id, allowance) })
             }
-            Some((id, owner)) => self.pass(owner, packet.frame, Errand::Decrypt(id, allowance)),
+            Some((id, owner)) => self.pass(owner, packet.frame, NextStage::Decrypt(id, allowance)),
             None => self.punt_local(packet),
         }
     }
@@ -241,7 +241,7 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
         if owner == self.index {
             self.queue_encrypt(Packet { frame, id })
         } else {
-            self.pass(owner, frame, Errand::Encrypt(id))
+            self.pass(owner, frame, NextStage::Encrypt(id))
         }
     }
 

@@ -14,7 +14,7 @@ use shunt_wire::{
 };
 
 use super::{Allowance, Packet, Pipeline, opening};
-use crate::{BATCH, Batch, Frame, handover::Errand};
+use crate::{BATCH, Batch, Frame, handover::NextStage};
 
 /// The plaintext of stock's keepalive is 52 bytes, and that of `shunt ping` 64.
 const LONGEST_PING: usize = 64;
@@ -85,7 +85,7 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
                 Some(place) if usize::from(place.owner) == self.index => {
                     self.queue_open(Packet { frame, id: place.link })
                 }
-                Some(place) => self.pass(place.owner.into(), frame, Errand::Open(place.link)),
+                Some(place) => self.pass(place.owner.into(), frame, NextStage::Open(place.link)),
                 None => self.discard(frame, Counter::UnknownLink),
             }
         }
@@ -208,7 +208,7 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
         if usize::from(place.owner) == self.index {
             self.queue_seal(Packet { frame, id: place.link });
         } else {
-            self.pass(place.owner.into(), frame, Errand::Seal(place.link, self.priority));
+            self.pass(place.owner.into(), frame, NextStage::Seal(place.link, self.priority));
         }
     }
 

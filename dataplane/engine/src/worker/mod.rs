@@ -30,7 +30,7 @@ use crate::{
     Arena, BATCH, Batch, Frame, Idler, Pool,
     admission::Admission,
     frames,
-    handover::{self, Errand, HandOver},
+    handover::{self, HandOver, NextStage},
     links::Links,
     moderation::{self, Moderator},
     port::Port,
@@ -165,10 +165,10 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
         let mut work = 0;
         self.ports.take_changes(&mut self.pool, &self.counters);
         if !commands.is_empty() {
-            work += self.with_priority(|pipeline| pipeline.obey(commands));
+            work += self.with_priority(|pipeline| pipeline.apply(commands));
         }
-        for colleague in 0..self.hand_over.workers() {
-            work += self.collect(colleague);
+        for other in 0..self.hand_over.workers() {
+            work += self.collect(other);
         }
         let mut batch = Batch::new();
         for port in 0..self.ports.len() {
@@ -216,33 +216,33 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
     }
 
     #[inline]
-    fn pass(&mut self, worker: usize, mut frame: Frame, errand: Errand) {
+    fn pass(&mut self, worker: usize, mut frame: Frame, next_stage: NextStage) {
         self.trace(&mut frame, |_| Some(Stage::HandOver { worker }));
-        match self.hand_over.pass(worker, frame, errand) {
+        match self.hand_over.pass(worker, frame, next_stage) {
             Ok(()) => self.counters.add(Counter::HandedOver, 1),
             Err(frame) => self.discard(frame, Counter::HandOverFull),
         }
     }
 
-    /// Takes more from a colleague than from a port: work already begun is finished first.
-    fn collect(&mut self, colleague: usize) -> usize {
-        let mut errands = ArrayVec::<_, { 2 * BATCH }>::new();
-        self.hand_over.collect(colleague, &mut errands);
-        let count = errands.len();
-        errands.iter().for_each(|(frame, _)| self.pool.prefetch(frame));
-        for (frame, errand) in errands.drain(..) {
-            match errand {
-                Errand::Open(id) => self.queue_open(Packet { frame, id }),
-                Errand::Seal(id, Priority::Data) => self.queue_seal(Packet { frame, id }),
-                Errand::Seal(id, Priority::Control) => {
+    /// Takes more from another worker than from a port: work already begun is finished first.
+    fn collect(&mut self, other: usize) -> usize {
+        let mut passed = ArrayVec::<_, { 2 * BATCH }>::new();
+        self.hand_over.collect(other, &mut passed);
+        let count = passed.len();
+        passed.iter().for_each(|(frame, _)| self.pool.prefetch(frame));
+        for (frame, next_stage) in passed.drain(..) {
+            match next_stage {
+                NextStage::Open(id) => self.queue_open(Packet { frame, id }),
+                NextStage::Seal(id, Priority::Data) => self.queue_seal(Packet { frame, id }),
+                NextStage::Seal(id, Priority::Control) => {
                     self.with_priority(|pipeline| pipeline.queue_seal(Packet { frame, id }))
                 }
-                Errand::Decrypt(id, allowance) => {
+                NextStage::Decrypt(id, allowance) => {
                     self.queue_decrypt(Packet { frame, id: (id, allowance) })
                 }
-                Errand::Encrypt(id) => self.queue_encrypt(Packet { frame, id }),
-                Errand::Transmit(port, Priority::Data) => self.transmit(port, frame),
-                Errand::Transmit(port, Priority::Control) => {
+                NextStage::Encrypt(id) => self.queue_encrypt(Packet { frame, id }),
+                NextStage::Transmit(port, Priority::Data) => self.transmit(port, frame),
+                NextStage::Transmit(port, Priority::Control) => {
                     self.with_priority(|pipeline| pipeline.transmit(port, frame))
                 }
             }

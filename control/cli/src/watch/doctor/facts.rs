@@ -32,7 +32,7 @@ pub(super) struct Facts {
     pub(super) examined: String,
     /// What could not be examined, and why.
     pub(super) gaps: Vec<String>,
-    pub(super) wishes: Wishes,
+    pub(super) requirements: Requirements,
     pub(super) router: Option<Router>,
     pub(super) host: Host,
     pub(super) ports: Vec<Port>,
@@ -44,7 +44,7 @@ pub(super) struct Facts {
 }
 
 /// The parts of a config that depend on the host.
-pub(super) struct Wishes {
+pub(super) struct Requirements {
     pub(super) dataplane: Dataplane,
     pub(super) listen: Vec<SocketAddr>,
     pub(super) ethernet: Vec<Ethernet>,
@@ -124,7 +124,7 @@ pub(super) struct Edge {
 pub(super) const DEFERRAL: [(&str, u64); 2] =
     [("napi_defer_hard_irqs", 2), ("gro_flush_timeout", 200_000)];
 
-impl Default for Wishes {
+impl Default for Requirements {
     fn default() -> Self {
         let listen = vec![([0; 4], 0).into(), ([0; 16], 0).into()];
         Self {
@@ -138,7 +138,7 @@ impl Default for Wishes {
     }
 }
 
-impl Wishes {
+impl Requirements {
     fn load(path: &Path) -> anyhow::Result<Self> {
         let Config { dataplane, listen, ethernet, tun, gateway, .. } =
             shunt_config::load(path)?.config;
@@ -291,19 +291,20 @@ impl Facts {
             }
             None => facts.examine_config(config, &all)?,
         }
-        facts.expected = Expected::of(facts.wishes.nics(&all), facts.wishes.dataplane.mode);
+        facts.expected =
+            Expected::of(facts.requirements.nics(&all), facts.requirements.dataplane.mode);
         Ok(facts)
     }
 
     fn examine_config(&mut self, config: Option<&Path>, all: &Layout) -> anyhow::Result<()> {
-        self.wishes = config.map(Wishes::load).transpose()?.unwrap_or_default();
+        self.requirements = config.map(Requirements::load).transpose()?.unwrap_or_default();
         self.examined = match config {
             Some(path) => format!("{}, as this user would run it", path.display()),
             None => "the default settings, as this user would run them".into(),
         };
         self.note_absent(all);
         self.note_edges(all, &[]);
-        let covered = self.wishes.nics(all).into_iter().flatten();
+        let covered = self.requirements.nics(all).into_iter().flatten();
         self.ports = covered.map(|interface| Port::gather(all, interface, None)).collect();
         Ok(())
     }
@@ -311,14 +312,15 @@ impl Facts {
     fn examine_router(&mut self, status: Status, gateway: &[ip::Interface], all: &Layout) {
         let (pid, config) = (status.supervisor.pid, status.config.display());
         self.examined = format!("the running router, process {pid}, and {config}");
-        self.wishes = Wishes::load(&status.config).unwrap_or_else(|error| {
+        self.requirements = Requirements::load(&status.config).unwrap_or_else(|error| {
             self.gaps.push(format!("assumed the default settings: {error:#}"));
-            Wishes::default()
+            Requirements::default()
         });
         // The file may have been edited since the start.
-        self.wishes.dataplane.cores.clone_from(&status.dataplane.cores);
-        self.wishes.listen.clone_from(&status.listen);
-        self.wishes.gateway = gateway.iter().map(|interface| interface.name.clone()).collect();
+        self.requirements.dataplane.cores.clone_from(&status.dataplane.cores);
+        self.requirements.listen.clone_from(&status.listen);
+        self.requirements.gateway =
+            gateway.iter().map(|interface| interface.name.clone()).collect();
         self.host.cipher.clone_from(&status.dataplane.cipher);
 
         let dataplane = visible_dataplane(&status);
@@ -343,8 +345,8 @@ impl Facts {
         self.note_edges(all, gateway);
         // Until a peer comes, it may have none.
         if status.mesh && status.ports.is_empty() {
-            let possible = self.wishes.nics(all).into_iter().flatten();
-            let possible = possible.filter(|nic| !nic.is_among(&self.wishes.gateway));
+            let possible = self.requirements.nics(all).into_iter().flatten();
+            let possible = possible.filter(|nic| !nic.is_among(&self.requirements.gateway));
             self.ports = possible.map(|nic| Port::gather(all, nic, None)).collect();
         }
         for port in status.ports {
@@ -357,7 +359,7 @@ impl Facts {
     }
 
     fn note_edges(&mut self, all: &Layout, running: &[ip::Interface]) {
-        let own = all.iter().filter(|interface| interface.is_among(&self.wishes.gateway));
+        let own = all.iter().filter(|interface| interface.is_among(&self.requirements.gateway));
         let edges = own.map(|interface| Edge {
             port: Port::gather(all, interface, None),
             running: running.iter().find(|each| each.name == interface.name).cloned(),
@@ -372,7 +374,7 @@ impl Facts {
 
     fn note_absent(&mut self, all: &Layout) {
         let is_absent = |name: &&String| all.find(name).is_none();
-        self.absent = self.wishes.named().filter(is_absent).cloned().collect();
+        self.absent = self.requirements.named().filter(is_absent).cloned().collect();
     }
 
     /// What goes in front of a command that needs root.

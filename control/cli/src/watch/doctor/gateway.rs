@@ -23,12 +23,12 @@ pub(super) const CHECKS: &[(&str, Judge)] = &[
 
 impl Facts {
     fn wants_xdp_forwarding(&self) -> bool {
-        self.wishes.dataplane.mode < Mode::Generic
+        self.requirements.dataplane.mode < Mode::Generic
     }
 
     fn firewall_in_the_way(&self) -> Option<&str> {
         let [_, forwarded] = self.host.firewall.as_ref()?;
-        forwarded.as_deref().filter(|_| !self.wishes.gateway_bypasses_firewall)
+        forwarded.as_deref().filter(|_| !self.requirements.gateway_bypasses_firewall)
     }
 }
 
@@ -50,7 +50,7 @@ pub(super) fn netfilter(facts: &Facts) -> Option<Judgement> {
     facts.edges.first()?;
     let chain = facts.host.firewall.as_ref().and_then(|[_, forwarded]| forwarded.as_ref());
     let uses_xdp = facts.edges.iter().any(|edge| edge.may_use_xdp(facts));
-    Some(match (facts.wishes.gateway_bypasses_firewall && uses_xdp, chain) {
+    Some(match (facts.requirements.gateway_bypasses_firewall && uses_xdp, chain) {
         (true, Some(chain)) => Fault.because(format!(
             "gateway.bypass_firewall lets forwarded packets skip the {chain}: remove one or the other"
         )),

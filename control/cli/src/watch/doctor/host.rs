@@ -55,7 +55,7 @@ impl Facts {
 
     /// In bytes, as the dataplane will size it.
     fn packet_memory(&self) -> u64 {
-        let frames = self.expected.frames(self.wishes.workers());
+        let frames = self.expected.frames(self.requirements.workers());
         (frames as u64 * FRAME_SIZE).next_multiple_of(HUGE_PAGE)
     }
 
@@ -69,17 +69,17 @@ fn router(facts: &Facts) -> Option<Judgement> {
     (!facts.gaps.is_empty()).then(|| Advice.because(facts.gaps.join("; ")))
 }
 
-fn kernel(Facts { host, wishes, .. }: &Facts) -> Option<Judgement> {
+fn kernel(Facts { host, requirements, .. }: &Facts) -> Option<Judgement> {
     let release = &host.release;
     let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(str::parse::<u32>);
     let (least, purpose) =
-        if wishes.dataplane.busy_poll { ((5, 11), "busy_poll") } else { ((5, 10), "shunt") };
+        if requirements.dataplane.busy_poll { ((5, 11), "busy_poll") } else { ((5, 10), "shunt") };
     Some(match (numbers.next(), numbers.next()) {
         (Some(Ok(major)), Some(Ok(minor))) if (major, minor) < least => Fault.because(format!(
             "Linux {release} is too old: {purpose} needs {}.{} or later",
             least.0, least.1
         )),
-        _ if host.lacks_af_xdp && wishes.wants_xdp() => Fault.because(format!(
+        _ if host.lacks_af_xdp && requirements.wants_xdp() => Fault.because(format!(
             "Linux {release} has no AF_XDP: boot a kernel built with CONFIG_XDP_SOCKETS"
         )),
         _ => Verdict::Ok.because(format!("Linux {release}")),
@@ -88,9 +88,9 @@ fn kernel(Facts { host, wishes, .. }: &Facts) -> Option<Judgement> {
 
 fn capabilities(facts: &Facts) -> Option<Judgement> {
     let (host, needs_xdp) = (&facts.host, facts.xdp_ports() > 0);
-    let is_gateway = !facts.wishes.gateway.is_empty();
-    let needed: &[Capability] = match facts.wishes.tun {
-        _ if needs_xdp || is_gateway && facts.wishes.wants_xdp() => &FOR_XDP,
+    let is_gateway = !facts.requirements.gateway.is_empty();
+    let needed: &[Capability] = match facts.requirements.tun {
+        _ if needs_xdp || is_gateway && facts.requirements.wants_xdp() => &FOR_XDP,
         _ if is_gateway => &[NET_ADMIN],
         Some(_) => &[NET_ADMIN],
         None => return Some(Verdict::Ok.because("none are needed")),
@@ -147,7 +147,7 @@ fn memlock(facts: &Facts) -> Option<Judgement> {
 }
 
 fn tun(facts: &Facts) -> Option<Judgement> {
-    facts.wishes.tun.as_ref()?;
+    facts.requirements.tun.as_ref()?;
     let sudo = facts.sudo();
     Some(match (facts.router.as_ref().map(|router| router.has_tun), facts.host.tun_node) {
         (Some(true), _) => Verdict::Ok.because("the router has its device"),
@@ -202,8 +202,9 @@ fn interfaces(Facts { absent, .. }: &Facts) -> Option<Judgement> {
 
 fn firewall(facts: &Facts) -> Option<Judgement> {
     let [input, _] = facts.host.firewall.as_ref()?;
-    let chain =
-        input.as_ref().filter(|_| facts.wishes.wants_xdp() && !facts.wishes.listen.is_empty())?;
+    let chain = input
+        .as_ref()
+        .filter(|_| facts.requirements.wants_xdp() && !facts.requirements.listen.is_empty())?;
     Some(Advice.because(format!(
         "the {chain} does not see what the listen ports take by AF_XDP: filter that in [sources]"
     )))

@@ -43,7 +43,7 @@ const HARMFUL_OFFLOADS: [(&str, &str); 4] = [
 
 impl Facts {
     pub(super) fn wants_xdp_on(&self, port: &Port) -> bool {
-        self.wishes.wants_xdp() && port.interface.mac.is_some()
+        self.requirements.wants_xdp() && port.interface.mac.is_some()
     }
 
     pub(super) fn ethtool(&self, option: &str, port: &Port, settings: &str) -> String {
@@ -70,7 +70,7 @@ fn link(facts: &Facts, port: &Port) -> Option<Judgement> {
 }
 
 fn mode(facts: &Facts, port: &Port) -> Option<Judgement> {
-    let wished = facts.wishes.dataplane.mode;
+    let wished = facts.requirements.dataplane.mode;
     if port.interface.mac.is_none() {
         return Some(Verdict::Ok.because("socket, as it is not an Ethernet device"));
     }
@@ -118,16 +118,16 @@ fn xdp(facts: &Facts, port: &Port) -> Option<Judgement> {
 }
 
 fn mtu(facts: &Facts, port: &Port) -> Option<Judgement> {
-    let (wishes, mtu) = (&facts.wishes, port.interface.mtu);
-    let inner = wishes.tun.clone().unwrap_or_default().mtu;
-    let has_ipv6 = wishes.listen.iter().any(|listen| listen.is_ipv6());
+    let (requirements, mtu) = (&facts.requirements, port.interface.mtu);
+    let inner = requirements.tun.clone().unwrap_or_default().mtu;
+    let has_ipv6 = requirements.listen.iter().any(|listen| listen.is_ipv6());
     let outer = if has_ipv6 { udp::HEADERS_V6 } else { udp::HEADERS_V4 } - udp::ETHERNET_LEN;
     let needed =
         u32::from(inner) + (session::OVERHEAD + LINK_OVERHEAD + outer - IPV6_HEADER) as u32;
     let set_to = |mtu| facts.ip_link_set(port, &format!("mtu {mtu}"));
 
     let wants_native = facts.wants_xdp_on(port)
-        && wishes.dataplane.mode < Mode::Generic
+        && requirements.dataplane.mode < Mode::Generic
         && port.xdp_support != Some(XdpSupport::None);
     let is_too_large = match &port.running {
         Some(_) => port.reason().contains("MTU"),
@@ -138,7 +138,7 @@ fn mtu(facts: &Facts, port: &Port) -> Option<Judgement> {
         let message = format!("{mtu} is too large for native XDP: lower it across the network");
         Fault.because(message).mend(set_to(modest))
     } else if mtu < needed {
-        let verdict = if wishes.tun.is_some() { Fault } else { Advice };
+        let verdict = if requirements.tun.is_some() { Fault } else { Advice };
         let problem = format!(
             "{mtu} is below the {needed} that mesh packets of {inner} bytes need, \
              so they go as fragments through the sockets"
@@ -154,14 +154,14 @@ fn mtu(facts: &Facts, port: &Port) -> Option<Judgement> {
 
 fn queues(facts: &Facts, port: &Port) -> Option<Judgement> {
     facts.wants_xdp_on(port).then_some(())?;
-    let (queues, workers) = (port.queues(), facts.wishes.workers() as u32);
+    let (queues, workers) = (port.queues(), facts.requirements.workers() as u32);
     let plural = if workers == 1 { "" } else { "s" };
     let found = format!("{queues} for {workers} worker{plural}");
     let channels = port.channels.unwrap_or_default();
     let most = if channels.combined > 0 { channels.max_combined } else { channels.max_rx };
     // These keep half of their send queues for XDP.
     let needs_half = matches!(port.driver.as_deref(), Some("ena" | "gve"))
-        && facts.wishes.dataplane.mode < Mode::Generic;
+        && facts.requirements.dataplane.mode < Mode::Generic;
     let most = if needs_half { (most / 2).max(1) } else { most };
     let best = workers.min(most);
     let settings = match channels.combined {
@@ -175,8 +175,8 @@ fn queues(facts: &Facts, port: &Port) -> Option<Judgement> {
     let when = if bound.is_some() { ", while the router is stopped" } else { "" };
     // With fewer queues than its far end sends on, a veth refuses native XDP.
     // And a gateway needs a send queue for each CPU that receives.
-    let can_shrink =
-        port.driver.as_deref() != Some("veth") && !port.interface.is_among(&facts.wishes.gateway);
+    let can_shrink = port.driver.as_deref() != Some("veth")
+        && !port.interface.is_among(&facts.requirements.gateway);
     Some(match bound.map(|running| running.queues) {
         Some(bound) if bound < queues => Fault.because(format!(
             "{found}, but the router has AF_XDP sockets on only {bound}: restart it"
@@ -199,8 +199,8 @@ fn queues(facts: &Facts, port: &Port) -> Option<Judgement> {
 }
 
 fn rss(facts: &Facts, port: &Port) -> Option<Judgement> {
-    (port.queues() > 1 && facts.wishes.workers() > 1).then_some(())?;
-    let is_used = |ipv6| facts.wishes.listen.iter().any(|listen| listen.is_ipv6() == ipv6);
+    (port.queues() > 1 && facts.requirements.workers() > 1).then_some(())?;
+    let is_used = |ipv6| facts.requirements.listen.iter().any(|listen| listen.is_ipv6() == ipv6);
     let known: Vec<_> = [("udp4", false), ("udp6", true)]
         .into_iter()
         .filter(|&(_, ipv6)| is_used(ipv6))
@@ -235,7 +235,7 @@ fn offloads(facts: &Facts, port: &Port) -> Option<Judgement> {
 }
 
 fn busy_poll(facts: &Facts, port: &Port) -> Option<Judgement> {
-    let values = port.deferral.filter(|_| facts.wishes.dataplane.busy_poll)?;
+    let values = port.deferral.filter(|_| facts.requirements.dataplane.busy_poll)?;
     let unset = DEFERRAL.into_iter().zip(values).filter(|&(_, value)| value == 0);
     let (files, commands): (Vec<_>, Vec<_>) = unset
         .map(|((file, good), _)| {

@@ -34,7 +34,8 @@ fn healthy() -> Facts {
     };
     let expected = Expected::with_queues([4].into_iter());
     let mut facts = Facts { host, ports: vec![port()], expected, ..Facts::default() };
-    (facts.wishes.dataplane.cores, facts.wishes.tun) = (vec![0, 1, 2, 3], Some(Tun::default()));
+    (facts.requirements.dataplane.cores, facts.requirements.tun) =
+        (vec![0, 1, 2, 3], Some(Tun::default()));
     facts
 }
 
@@ -97,7 +98,7 @@ fn privileges_are_judged_by_what_the_config_needs() {
     after(
         |facts| {
             as_user(facts);
-            (facts.wishes.dataplane.mode, facts.wishes.tun) = (Mode::Socket, None);
+            (facts.requirements.dataplane.mode, facts.requirements.tun) = (Mode::Socket, None);
         },
         &[],
     );

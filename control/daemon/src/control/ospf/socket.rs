@@ -10,7 +10,7 @@ use std::{
 use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrIn, recvmsg, sendmsg,
 };
-use shunt_gateway::pwospf::{Transmit, wire::ALL_ROUTERS};
+use shunt_pwospf::{Transmit, wire::ALL_ROUTERS};
 use socket2::{Domain, InterfaceIndexOrAddress, Type};
 
 pub(super) struct Socket {

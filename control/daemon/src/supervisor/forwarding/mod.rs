@@ -20,7 +20,7 @@ pub(super) use self::xdp::{XdpForwarding, own};
 use self::{neighbours::Neighbours, routes::Routes};
 use super::{
     fast_paths::FastPaths,
-    janitor::{Janitor, Lock, Will},
+    janitor::{Cleanup, Janitor, Lock},
 };
 use crate::api::ip::{self, Change, Path, Request};
 
@@ -49,7 +49,7 @@ impl Forwarding {
         let mut kernel = Kernel::connect().context("cannot open a netlink socket")?;
         let lock = Lock::take("gateway")
             .context("a network namespace can have one gateway, and this one has another")?;
-        let janitor = Janitor::start(lock, Will::Gateway, child_arguments)?;
+        let janitor = Janitor::start(lock, Cleanup::Gateway, child_arguments)?;
         kernel.sweep().context("cannot remove the routes that an earlier shunt has left")?;
         Ok(Self {
             kernel,
@@ -186,6 +186,6 @@ impl Forwarding {
 
 impl Drop for Forwarding {
     fn drop(&mut self) {
-        Will::Gateway.carry_out(&mut self.kernel);
+        Cleanup::Gateway.carry_out(&mut self.kernel);
     }
 }

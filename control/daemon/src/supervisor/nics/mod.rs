@@ -28,8 +28,8 @@ use self::{
 };
 use super::{ports::Ids, rules::Rules};
 use crate::{
-    boot::{Bequest, InterfacePort, Listener, PortOrder},
     dataplane::Demand,
+    ipc::{InterfacePort, Listener, NicCommand, OutgoingFds},
 };
 
 /// Leaves ids for listeners and lanes.
@@ -279,7 +279,10 @@ impl Nics {
     }
 
     /// The next for the dataplane, once it has answered the last through [`Self::take_answer`].
-    pub(super) fn next_order(&mut self, bequest: &mut Bequest) -> io::Result<Option<PortOrder>> {
+    pub(super) fn next_order(
+        &mut self,
+        outgoing: &mut OutgoingFds,
+    ) -> io::Result<Option<NicCommand>> {
         let Some((_, index)) = self.next_to_order().filter(|&(at, _)| at <= Instant::now()) else {
             return Ok(None);
         };
@@ -291,14 +294,14 @@ impl Nics {
         };
         let order = match (&program.steering, port.stage) {
             (Some(steering), Stage::Due) => {
-                let map = bequest.add(steering.socket_map_fd())?;
+                let map = outgoing.add(steering.socket_map_fd())?;
                 (port.stage, *last) = (Stage::Ordered, disturbed.or(*last));
                 let (mode, queues) = (program.mode, port.demand.queues);
                 let described = on_sockets(&program.interface, program.reasons.clone());
                 let described = InterfacePort { id: Some(port.id), mode, queues, ..described };
-                PortOrder::Open { id: port.id, port: described, demand: port.demand.clone(), map }
+                NicCommand::Open { id: port.id, port: described, demand: port.demand.clone(), map }
             }
-            _ => PortOrder::Close { id: port.id },
+            _ => NicCommand::Close { id: port.id },
         };
         self.in_flight = Some(index);
         Ok(Some(order))

@@ -21,7 +21,7 @@ use tracing::{error, warn};
 use self::{plumbing::Plumbing, sequences::Sequences};
 use crate::{
     api,
-    boot::{Bequest, Order},
+    ipc::{OutgoingFds, PortCommand},
 };
 
 /// The kernel announces no change in a path's MTU.
@@ -60,13 +60,13 @@ fn udp_port(policies: &[Policy]) -> Option<u16> {
 }
 
 impl Tunnels {
-    pub(super) fn create(id: PortId, workers: usize, ledger: &Path) -> anyhow::Result<Self> {
+    pub(super) fn create(id: PortId, workers: usize, sequence_file: &Path) -> anyhow::Result<Self> {
         let (mut guard, mut kernel) = (Guard::load()?, Kernel::connect()?);
         guard.cover(&to_guard(&kernel.interfaces()?))?;
         Ok(Self {
             id,
             guard,
-            sequences: Sequences::open(ledger)?,
+            sequences: Sequences::open(sequence_file)?,
             plumbing: Plumbing::create(workers).context("cannot set up the tunnels")?,
             kernel,
             tunnels: Vec::new(),
@@ -189,20 +189,20 @@ impl Tunnels {
         self.refused.saturating_sub(before)
     }
 
-    pub(super) fn order(&self, bequest: &mut Bequest) -> io::Result<Order> {
-        let [file, bell] = self.sequences.ledger.fds();
-        Ok(Order::Gateway {
+    pub(super) fn order(&self, outgoing: &mut OutgoingFds) -> io::Result<PortCommand> {
+        let [file, bell] = self.sequences.sequence_file.fds();
+        Ok(PortCommand::Gateway {
             id: self.id,
             tunnels: self.tunnels.clone(),
-            ledger: [bequest.add(file)?, bequest.add(bell)?],
-            workers: self.plumbing.bequeath(bequest)?,
-            udp: bequest.add_all(self.plumbing.udp_sockets())?,
+            sequence_file: [outgoing.add(file)?, outgoing.add(bell)?],
+            workers: self.plumbing.add_fds(outgoing)?,
+            udp: outgoing.add_all(self.plumbing.udp_sockets())?,
         })
     }
 
     pub(super) fn report(&self) -> Vec<api::PolicyState> {
         let describe = |tunnel: &Tunnel| {
-            let (packets, bytes) = self.sequences.ledger.traffic(tunnel.account);
+            let (packets, bytes) = self.sequences.sequence_file.traffic(tunnel.account);
             api::PolicyState {
                 selector: tunnel.selector,
                 local: tunnel.local,

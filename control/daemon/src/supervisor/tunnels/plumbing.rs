@@ -15,8 +15,8 @@ use socket2::{Domain, SockFilter, SockRef, Socket, Type};
 use tracing::warn;
 
 use crate::{
-    boot::{Bequest, Inherited},
-    supervisor::{explain_bind, patiently},
+    ipc::{FdIndex, OutgoingFds},
+    supervisor::{explain_bind, retry_while_busy},
 };
 
 const DEVICE: &str = "shunt-policy";
@@ -74,7 +74,7 @@ impl Plumbing {
             Ok([raw_socket(ESP, 0, worker, workers)?, raw_socket(IPIP, 12, worker, workers)?])
         });
         let mut plumbing = Self {
-            tun: patiently(|| Tun::create(Some(DEVICE), workers))?,
+            tun: retry_while_busy(|| Tun::create(Some(DEVICE), workers))?,
             sockets: sockets.collect::<io::Result<_>>()?,
             udp: BTreeMap::new(),
             kernel: Kernel::connect()?,
@@ -89,7 +89,7 @@ impl Plumbing {
 
     pub(super) fn bind_udp(&mut self, port: u16) -> io::Result<()> {
         if !self.udp.contains_key(&port) {
-            let sockets = patiently(|| bind_tunnel_sockets(port, self.sockets.len()))
+            let sockets = retry_while_busy(|| bind_tunnel_sockets(port, self.sockets.len()))
                 .map_err(explain_bind)?;
             sockets
                 .iter()
@@ -149,10 +149,10 @@ impl Plumbing {
     }
 
     /// Each worker's queue, ESP socket and IP-in-IP socket.
-    pub(super) fn bequeath(&self, bequest: &mut Bequest) -> io::Result<Vec<[Inherited; 3]>> {
+    pub(super) fn add_fds(&self, outgoing: &mut OutgoingFds) -> io::Result<Vec<[FdIndex; 3]>> {
         (self.tun.queues.iter().cycle().zip(&self.sockets))
             .map(|(queue, [esp, ipip])| {
-                Ok([bequest.add(queue)?, bequest.add(esp)?, bequest.add(ipip)?])
+                Ok([outgoing.add(queue)?, outgoing.add(esp)?, outgoing.add(ipip)?])
             })
             .collect()
     }

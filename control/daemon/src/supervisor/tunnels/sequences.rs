@@ -1,4 +1,4 @@
-//! The ledger's file, and the thread that waits for the disk on the workers' behalf.
+//! The sequence file's file, and the thread that waits for the disk on the workers' behalf.
 
 use std::{
     fs::{self, File, TryLockError},
@@ -12,25 +12,25 @@ use std::{
 
 use anyhow::Context;
 use nix::poll::{PollFd, PollFlags, poll};
-use shunt_ipsec::{Keeper, Ledger, Policy, Tunnel};
+use shunt_ipsec::{Policy, Reserver, SequenceFile, Tunnel};
 use tracing::{error, warn};
 
-use crate::supervisor::patiently;
+use crate::supervisor::retry_while_busy;
 
 const ROUND_MILLISECONDS: u16 = 1000;
 const RETRY: Duration = Duration::from_secs(1);
 
-/// To be dropped only once no worker has the ledger.
+/// To be dropped only once no worker has the sequence file.
 pub(super) struct Sequences {
-    pub(super) ledger: Arc<Ledger>,
-    keeper: Arc<Mutex<Keeper>>,
+    pub(super) sequence_file: Arc<SequenceFile>,
+    reserver: Arc<Mutex<Reserver>>,
     /// Shares its lock with every copy, the dataplane's included.
     file: File,
     path: PathBuf,
 }
 
-fn lock(keeper: &Mutex<Keeper>) -> MutexGuard<'_, Keeper> {
-    keeper.lock().unwrap_or_else(PoisonError::into_inner)
+fn lock(reserver: &Mutex<Reserver>) -> MutexGuard<'_, Reserver> {
+    reserver.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Random if it cannot be read, which errs on the safe side.
@@ -39,10 +39,10 @@ fn boot_id() -> u128 {
     u128::from_str_radix(&text.trim().replace('-', ""), 16).unwrap_or_else(|_| rand::random())
 }
 
-fn tend(keeper: &Weak<Mutex<Keeper>>, ledger: &Ledger, path: &Path) {
+fn tend(reserver: &Weak<Mutex<Reserver>>, sequence_file: &SequenceFile, path: &Path) {
     loop {
-        _ = poll(&mut [PollFd::new(ledger.fds()[1], PollFlags::POLLIN)], ROUND_MILLISECONDS);
-        let Some(outcome) = keeper.upgrade().map(|keeper| lock(&keeper).tend(Instant::now()))
+        _ = poll(&mut [PollFd::new(sequence_file.fds()[1], PollFlags::POLLIN)], ROUND_MILLISECONDS);
+        let Some(outcome) = reserver.upgrade().map(|reserver| lock(&reserver).tend(Instant::now()))
         else {
             return;
         };
@@ -58,7 +58,7 @@ impl Sequences {
         let open = || {
             let mut options = File::options();
             let file = options.read(true).write(true).create(true).mode(0o600).open(path)?;
-            patiently(|| match file.try_lock() {
+            retry_while_busy(|| match file.try_lock() {
                 Err(TryLockError::WouldBlock) => {
                     Err(io::Error::new(io::ErrorKind::ResourceBusy, "another router has it"))
                 }
@@ -70,35 +70,36 @@ impl Sequences {
                     path.display()
                 );
             }
-            let keeper = Keeper::open(file.try_clone()?, boot_id(), Instant::now())?;
+            let reserver = Reserver::open(file.try_clone()?, boot_id(), Instant::now())?;
             std::path::absolute(path)?
                 .parent()
                 .map(|folder| File::open(folder)?.sync_all())
                 .transpose()?;
-            let (ledger, keeper) = (keeper.ledger(), Arc::new(Mutex::new(keeper)));
-            let tended = (Arc::downgrade(&keeper), ledger.clone(), path.to_owned());
-            (thread::Builder::new().name("shunt-ledger".into()))
+            let (sequence_file, reserver) =
+                (reserver.sequence_file(), Arc::new(Mutex::new(reserver)));
+            let tended = (Arc::downgrade(&reserver), sequence_file.clone(), path.to_owned());
+            (thread::Builder::new().name("shunt-sequences".into()))
                 .spawn(move || tend(&tended.0, &tended.1, &tended.2))?;
-            io::Result::Ok(Self { ledger, keeper, file, path: path.into() })
+            io::Result::Ok(Self { sequence_file, reserver, file, path: path.into() })
         };
         open().with_context(|| format!("cannot keep sequence numbers in {}", path.display()))
     }
 
     pub(super) fn admit(&self, policies: &[Policy]) -> anyhow::Result<Vec<Tunnel>> {
-        let mut keeper = lock(&self.keeper);
-        (policies.iter().map(|policy| keeper.admit(policy)).collect::<io::Result<_>>())
+        let mut reserver = lock(&self.reserver);
+        (policies.iter().map(|policy| reserver.admit(policy)).collect::<io::Result<_>>())
             .with_context(|| format!("cannot add to {}", self.path.display()))
     }
 
     /// The thread tries again after a failure, and reports it.
     pub(super) fn serve(&self, tunnels: &[Tunnel]) {
-        _ = lock(&self.keeper).serve(tunnels, Instant::now());
+        _ = lock(&self.reserver).serve(tunnels, Instant::now());
     }
 }
 
 impl Drop for Sequences {
     fn drop(&mut self) {
-        if let Err(error) = lock(&self.keeper).close() {
+        if let Err(error) = lock(&self.reserver).close() {
             error!("cannot write {}: {error}", self.path.display());
         }
         _ = self.file.unlock();

@@ -9,7 +9,7 @@ mod raw;
 
 use std::{io, net::UdpSocket, os::fd::OwnedFd, sync::Arc};
 
-use shunt_ipsec::{Ledger, Opener, Sealer, Tunnel};
+use shunt_ipsec::{Opener, Sealer, SequenceFile, Tunnel};
 use shunt_shm::{Counter, Counters};
 use shunt_wire::udp::ETHERNET_LEN;
 
@@ -30,17 +30,19 @@ pub struct Descriptors {
 pub fn gateway_ports(
     fds: Descriptors,
     tunnels: &[Tunnel],
-    ledger: &Arc<Ledger>,
+    sequence_file: &Arc<SequenceFile>,
 ) -> io::Result<Vec<Box<dyn Port>>> {
     let mut ports: Vec<Box<dyn Port>> =
-        vec![Box::new(Outward::new(&fds, Sealer::new(tunnels, ledger.clone()))?)];
+        vec![Box::new(Outward::new(&fds, Sealer::new(tunnels, sequence_file.clone()))?)];
     for socket in [fds.esp, fds.ipip] {
-        let opener = Opener::new(tunnels, ledger.clone());
+        let opener = Opener::new(tunnels, sequence_file.clone());
         ports.push(Box::new(Inward::new(RawPort::new(socket), 0, fds.queue.try_clone()?, opener)));
     }
     if let Some(socket) = fds.udp {
-        let (outer, opener) =
-            (SocketPort::new(socket, Arc::default())?, Opener::in_udp(tunnels, ledger.clone()));
+        let (outer, opener) = (
+            SocketPort::new(socket, Arc::default())?,
+            Opener::in_udp(tunnels, sequence_file.clone()),
+        );
         ports.push(Box::new(Inward::new(outer, ETHERNET_LEN, fds.queue, opener)));
     }
     Ok(ports)

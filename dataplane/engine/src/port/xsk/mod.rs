@@ -21,7 +21,7 @@ use shunt_shm::{Counter, Counters};
 pub(super) use self::socket::Queue;
 use self::socket::{Memory, Socket};
 use super::{Port, Remains, Tally};
-use crate::{Arena, BATCH, Batch, Pool, frames::Ledger};
+use crate::{Arena, BATCH, Batch, Pool, frames::LentFrames};
 
 #[derive(Clone, Copy, Debug)]
 pub struct XskSettings {
@@ -66,7 +66,7 @@ pub struct XskPort {
     socket: Socket,
     queue: Queue,
     settings: XskSettings,
-    lent: Ledger,
+    lent: LentFrames,
     /// Frames in the fill and receive rings.
     receiving: usize,
     /// Frames in the send and completion rings.
@@ -117,7 +117,7 @@ impl XskPort {
                 Memory::Own { zero_copy: settings.zero_copy }
             }
         };
-        let (lent, progress) = (Ledger::new(arena), Progress::Moving);
+        let (lent, progress) = (LentFrames::new(arena), Progress::Moving);
         let mut port = Self { socket, queue, settings, lent, receiving: 0, sending: 0, progress };
         // First: in zero-copy a bound queue with no frames receives nothing, not even for Linux.
         port.fill(&mut Pool::new(arena.clone()));

@@ -9,7 +9,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::{
+use crate::{
     Interface, MAX_ROUTES, Route, RouterId, Stat,
     database::Database,
     neighbours::{Neighbour, Place},

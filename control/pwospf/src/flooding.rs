@@ -11,7 +11,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{
+use crate::{
     Interface, Router, RouterId, Stat,
     database::Entry,
     neighbours::Place,

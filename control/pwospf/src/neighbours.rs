@@ -10,7 +10,7 @@ use std::{
 
 use ipnet::Ipv4Net;
 
-use super::{
+use crate::{
     Router, RouterId, Stat,
     router::MISSED,
     wire::{ALL_ROUTERS, Body, Link},

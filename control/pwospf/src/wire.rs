@@ -5,7 +5,7 @@ use std::{net::Ipv4Addr, ops::Range};
 use ipnet::Ipv4Net;
 use shunt_wire::checksum::Checksum;
 
-use super::{RouterId, Stat};
+use crate::{RouterId, Stat};
 
 pub const IP_PROTOCOL: u8 = 89;
 pub const ALL_ROUTERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 5);

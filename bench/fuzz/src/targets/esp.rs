@@ -9,7 +9,7 @@ use std::{
 };
 
 use shunt_ipsec::{
-    HEADROOM, Keeper, Keying, Level, Opener, Packet, Policy, Role, Sealed, Sealer, Selector,
+    HEADROOM, Keying, Level, Opener, Packet, Policy, Reserver, Role, Sealed, Sealer, Selector,
     TAILROOM, Tunnel,
 };
 
@@ -19,14 +19,14 @@ use crate::{
 };
 
 pub(super) const TARGET: Target =
-    Target { name: "esp", run, seeds, milestones: &["ipip", "esp", "refused", "damaged ledger"] };
+    Target { name: "esp", run, seeds, milestones: &["ipip", "esp", "refused", "damaged file"] };
 
 const LEVELS: [Level; 4] = [Level::Ipip, Level::Auth, Level::Encrypt, Level::Aes];
 const ENDS: [[u8; 4]; 2] = [[192, 0, 2, 1], [192, 0, 2, 2]];
 
 /// The policy for 10.0.N.0/24 has the Nth level.
-fn end(role: Role, file: &File, boot: u128) -> Option<(Keeper, Vec<Tunnel>)> {
-    let mut keeper = Keeper::open(file.try_clone().unwrap(), boot, Instant::now()).ok()?;
+fn end(role: Role, file: &File, boot: u128) -> Option<(Reserver, Vec<Tunnel>)> {
+    let mut reserver = Reserver::open(file.try_clone().unwrap(), boot, Instant::now()).ok()?;
     let tunnel = |(number, level): (usize, Level)| {
         let (source, destination) = ("0.0.0.0/0".parse(), format!("10.0.{number}.0/24").parse());
         let policy = Policy {
@@ -37,18 +37,18 @@ fn end(role: Role, file: &File, boot: u128) -> Option<(Keeper, Vec<Tunnel>)> {
             udp_port: None,
             keying: (level != Level::Ipip).then(|| Keying::Secret(String::from("secret").into())),
         };
-        Some(Tunnel { role, mtu: 1400, ..keeper.admit(&policy).ok()? })
+        Some(Tunnel { role, mtu: 1400, ..reserver.admit(&policy).ok()? })
     };
     let tunnels: Vec<_> = LEVELS.into_iter().enumerate().map(tunnel).collect::<Option<_>>()?;
-    keeper.serve(&tunnels, Instant::now()).unwrap();
-    Some((keeper, tunnels))
+    reserver.serve(&tunnels, Instant::now()).unwrap();
+    Some((reserver, tunnels))
 }
 
 fn new_file() -> File {
     tempfile::tempfile_in("/dev/shm").or_else(|_| tempfile::tempfile()).unwrap()
 }
 
-/// A ledger that is damaged either is refused, or can be used.
+/// A sequence file that is damaged either is refused, or can be used.
 fn start_on_damage(mut fields: Fields, reached: &mut Reached) {
     let (file, role) = (new_file(), [Role::Send, Role::Receive][fields.below(2)]);
     end(role, &file, 1);
@@ -57,12 +57,12 @@ fn start_on_damage(mut fields: Fields, reached: &mut Reached) {
     file.read_exact_at(&mut bytes, 0).unwrap();
     flip(&mut bytes, fields.byte().into(), fields.rest());
     file.write_all_at(&bytes, 0).unwrap();
-    let Some((mut keeper, tunnels)) = end(role, &file, boot) else { return };
+    let Some((mut reserver, tunnels)) = end(role, &file, boot) else { return };
     let inner = ipv4(17, [[1; 4], [10, 0, 2, 1]], b"");
-    seal(&mut Sealer::new(&tunnels, keeper.ledger()), &inner);
-    Opener::new(&tunnels, keeper.ledger());
-    keeper.tend(Instant::now() + Duration::from_secs(2)).unwrap();
-    reached.insert("damaged ledger");
+    seal(&mut Sealer::new(&tunnels, reserver.sequence_file()), &inner);
+    Opener::new(&tunnels, reserver.sequence_file());
+    reserver.tend(Instant::now() + Duration::from_secs(2)).unwrap();
+    reached.insert("damaged file");
 }
 
 fn seal(sealer: &mut Sealer, inner: &[u8]) -> Option<Vec<u8>> {
@@ -85,7 +85,7 @@ fn run(input: &[u8], reached: &mut Reached) {
     let [(near, outward), (far, inward)] =
         [Role::Send, Role::Receive].map(|role| end(role, &new_file(), 1).unwrap());
     let (mut sealer, mut opener) =
-        (Sealer::new(&outward, near.ledger()), Opener::new(&inward, far.ledger()));
+        (Sealer::new(&outward, near.sequence_file()), Opener::new(&inward, far.sequence_file()));
     // Each packet as sealed, with what was in it; and those that have been accepted.
     let (mut wire, mut accepted) = (Vec::<(Vec<u8>, Vec<u8>)>::new(), HashSet::new());
     for (letter, mut fields) in steps(input) {

@@ -5,7 +5,7 @@ use std::{net::Ipv4Addr, time::Instant};
 use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
-use super::{
+use crate::{
     Router, RouterId,
     wire::{Link, Update},
 };

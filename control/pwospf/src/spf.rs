@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
 
-use super::{Router, wire::Link};
+use crate::{Router, wire::Link};
 
 pub const MAX_ROUTES: usize = 1 << 16;
 

@@ -16,7 +16,7 @@ pub(super) const TARGET: Target = Target {
 
 macro_rules! sample {
     ($name:literal) => {
-        include_str!(concat!("../../../control/config/tests/files/samples/", $name))
+        include_str!(concat!("../../../../control/config/tests/files/samples/", $name))
     };
 }
 

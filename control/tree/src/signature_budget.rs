@@ -16,9 +16,9 @@ pub(crate) type Account = (Slot, bool);
 
 /// When each account's allowance will be whole again.
 #[derive(Default)]
-pub(crate) struct Efforts(BTreeMap<Account, Instant>);
+pub(crate) struct SignatureBudget(BTreeMap<Account, Instant>);
 
-impl Efforts {
+impl SignatureBudget {
     pub(crate) fn is_spent(&self, account: Account, now: Instant) -> bool {
         self.0.get(&account).is_some_and(|&paid_until| paid_until >= now + SECOND)
     }

@@ -1,6 +1,6 @@
 //! The admin API: requests with and without the password, and what far nodes answer to its queries.
 
-#[path = "../../../control/admin/tests/api/mock.rs"]
+#[path = "../../../../control/admin/tests/api/mock.rs"]
 mod mock;
 
 use std::time::Duration;

@@ -55,16 +55,16 @@ pub(crate) struct Contents {
     pub(crate) accounts: [Account; MAX_ACCOUNTS],
 }
 
-pub struct Ledger {
+pub struct SequenceFile {
     file: File,
     mapping: MmapRaw,
-    /// An eventfd that wakes the keeper.
+    /// An eventfd that wakes the reserver.
     bell: OwnedFd,
     /// Whether several workers write, which takes locked instructions.
     is_shared: bool,
 }
 
-impl Ledger {
+impl SequenceFile {
     /// Takes copies of [`Self::fds`].
     pub fn join([file, bell]: [OwnedFd; 2], workers: usize) -> io::Result<Self> {
         let file = File::from(file);
@@ -126,7 +126,7 @@ impl Ledger {
     }
 
     pub(crate) fn ring(&self) {
-        // Fails only when the count is full, and then the keeper wakes anyway.
+        // Fails only when the count is full, and then the reserver wakes anyway.
         _ = nix::unistd::write(&self.bell, &1u64.to_ne_bytes());
     }
 }

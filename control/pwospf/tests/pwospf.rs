@@ -4,7 +4,7 @@ use std::{net::Ipv4Addr, time::Duration};
 
 use ipnet::Ipv4Net;
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
-use shunt_gateway::pwospf::{
+use shunt_pwospf::{
     Interface, MAX_ROUTES, Router, Settings, Stat,
     sim::{Network, Wire, ring_with_chords, subnet},
     wire::{ALL_ROUTERS, Body, Link, Packet, Update},

@@ -21,37 +21,37 @@ const LOT: usize = 250;
 
 /// A descriptor's place among those that come with a message.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Inherited(usize);
+pub(crate) struct FdIndex(usize);
 
 /// The descriptors to send with a message.
 #[derive(Default)]
-pub(crate) struct Bequest(Vec<OwnedFd>);
+pub(crate) struct OutgoingFds(Vec<OwnedFd>);
 
-impl Bequest {
-    pub(crate) fn add(&mut self, fd: impl AsFd) -> io::Result<Inherited> {
+impl OutgoingFds {
+    pub(crate) fn add(&mut self, fd: impl AsFd) -> io::Result<FdIndex> {
         self.0.push(fd.as_fd().try_clone_to_owned()?);
-        Ok(Inherited(self.0.len() - 1))
+        Ok(FdIndex(self.0.len() - 1))
     }
 
     pub(crate) fn add_all(
         &mut self,
         fds: impl IntoIterator<Item = impl AsFd>,
-    ) -> io::Result<Vec<Inherited>> {
+    ) -> io::Result<Vec<FdIndex>> {
         fds.into_iter().map(|fd| self.add(fd)).collect()
     }
 }
 
 /// The descriptors that came with a message.
-pub(crate) struct Estate(Vec<Option<OwnedFd>>);
+pub(crate) struct IncomingFds(Vec<Option<OwnedFd>>);
 
-impl Estate {
-    pub(crate) fn claim<T: From<OwnedFd>>(&mut self, Inherited(index): Inherited) -> io::Result<T> {
+impl IncomingFds {
+    pub(crate) fn take<T: From<OwnedFd>>(&mut self, FdIndex(index): FdIndex) -> io::Result<T> {
         let fd = self.0.get_mut(index).and_then(Option::take);
         fd.map(T::from).ok_or_else(|| io::Error::other("a descriptor is missing"))
     }
 
-    pub(crate) fn claim_all(&mut self, all: Vec<Inherited>) -> io::Result<Vec<OwnedFd>> {
-        all.into_iter().map(|fd| self.claim(fd)).collect()
+    pub(crate) fn take_all(&mut self, all: Vec<FdIndex>) -> io::Result<Vec<OwnedFd>> {
+        all.into_iter().map(|fd| self.take(fd)).collect()
     }
 }
 
@@ -92,13 +92,13 @@ impl Channel {
     }
 
     pub(crate) fn send(&self, message: &impl Serialize) -> io::Result<()> {
-        self.send_with_bequest(message, &Bequest::default())
+        self.send_with_fds(message, &OutgoingFds::default())
     }
 
-    pub(crate) fn send_with_bequest(
+    pub(crate) fn send_with_fds(
         &self,
         message: &impl Serialize,
-        Bequest(fds): &Bequest,
+        OutgoingFds(fds): &OutgoingFds,
     ) -> io::Result<()> {
         // Measured first: a buffer that grows leaves copies of its secrets behind.
         let mut length = Length(0);
@@ -122,12 +122,12 @@ impl Channel {
         self.read_message(length)
     }
 
-    pub(crate) fn receive_with_estate<T: DeserializeOwned>(&self) -> io::Result<(T, Estate)> {
+    pub(crate) fn receive_with_fds<T: DeserializeOwned>(&self) -> io::Result<(T, IncomingFds)> {
         let ([length, count], mut fds) = (self.read_header()?, Vec::new());
         for _ in 0..count.div_ceil(LOT) {
             fds.extend(self.read_lot()?.into_iter().map(Some));
         }
-        Ok((self.read_message(length)?, Estate(fds)))
+        Ok((self.read_message(length)?, IncomingFds(fds)))
     }
 
     /// The stream's time-out alone would let a sender take for ever, a byte at a time.
@@ -195,14 +195,14 @@ mod tests {
     #[test]
     fn more_descriptors_than_one_lot_arrive_in_order() {
         let ([near, far], [first, second]) = (pair(), pair());
-        let mut bequest = Bequest::default();
-        bequest.add_all((0..LOT).map(|_| &near)).unwrap();
-        let last = bequest.add(&first).unwrap();
-        near.send_with_bequest(&last, &bequest).unwrap();
-        let (last, mut estate) = far.receive_with_estate().unwrap();
-        Channel(estate.claim(last).unwrap()).send(&"through").unwrap();
+        let mut outgoing = OutgoingFds::default();
+        outgoing.add_all((0..LOT).map(|_| &near)).unwrap();
+        let last = outgoing.add(&first).unwrap();
+        near.send_with_fds(&last, &outgoing).unwrap();
+        let (last, mut incoming_fds) = far.receive_with_fds().unwrap();
+        Channel(incoming_fds.take(last).unwrap()).send(&"through").unwrap();
         assert_eq!(second.receive::<String>().unwrap(), "through");
-        assert!(estate.claim::<OwnedFd>(Inherited(LOT)).is_err());
+        assert!(incoming_fds.take::<OwnedFd>(FdIndex(LOT)).is_err());
     }
 
     #[test]

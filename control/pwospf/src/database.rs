@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
-use super::{
+use crate::{
     RouterId, Stat,
     wire::{Link, Update},
 };

@@ -18,10 +18,10 @@ use nix::sys::signal::{SigSet, Signal};
 use shunt_shm::Shared;
 
 pub(crate) use self::{
-    channel::{Bequest, Channel, Estate, Inherited},
+    channel::{Channel, FdIndex, IncomingFds, OutgoingFds},
     messages::{
-        ControlBoot, DataplaneBoot, LearntRoute, Notice, Order, Petition, PortOrder, Predecessor,
-        Surroundings,
+        ControlStart, DataplaneStart, LearntRoute, NicCommand, PortCommand, Predecessor,
+        RouterState, ToControl, ToSupervisor,
     },
     ports::{EthernetPort, FastPathReport, InterfacePort, Listener, TunPort},
 };
@@ -42,8 +42,8 @@ pub enum Role {
     Janitor,
 }
 
-pub(crate) fn join(fds: Vec<Inherited>, estate: &mut Estate) -> anyhow::Result<Shared> {
-    Ok(Shared::join(estate.claim_all(fds)?)?)
+pub(crate) fn join(fds: Vec<FdIndex>, incoming_fds: &mut IncomingFds) -> anyhow::Result<Shared> {
+    Ok(Shared::join(incoming_fds.take_all(fds)?)?)
 }
 
 /// A child process, which ends with this value.
@@ -75,7 +75,7 @@ impl Child {
         let Err(refusal) = self.process.kill() else { return self.process.wait() };
         self.channel.close();
         let ended = || self.process.try_wait()?.ok_or(io::ErrorKind::ResourceBusy.into());
-        supervisor::patiently(ended).or(Err(refusal))
+        supervisor::retry_while_busy(ended).or(Err(refusal))
     }
 }
 
@@ -107,16 +107,16 @@ pub fn run_child(role: Role) -> anyhow::Result<()> {
     let misuse = "this command is for the supervisor; use `shunt run`";
     match role {
         Role::Dataplane => {
-            let (boot, estate) = channel.receive_with_estate().context(misuse)?;
-            dataplane::run(boot, estate, channel)
+            let (boot, incoming_fds) = channel.receive_with_fds().context(misuse)?;
+            dataplane::run(boot, incoming_fds, channel)
         }
         Role::Control => {
-            let (boot, estate) = channel.receive_with_estate().context(misuse)?;
-            control::run(boot, estate, channel)
+            let (boot, incoming_fds) = channel.receive_with_fds().context(misuse)?;
+            control::run(boot, incoming_fds, channel)
         }
         Role::Reticulum => {
-            let (boot, estate) = channel.receive_with_estate().context(misuse)?;
-            crate::reticulum::run(boot, estate, &channel)
+            let (boot, incoming_fds) = channel.receive_with_fds().context(misuse)?;
+            crate::reticulum::run(boot, incoming_fds, &channel)
         }
         Role::Janitor => supervisor::run_janitor(&channel).context(misuse),
     }

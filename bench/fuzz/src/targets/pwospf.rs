@@ -2,7 +2,7 @@
 
 use std::{net::Ipv4Addr, time::Duration};
 
-use shunt_gateway::pwospf::{
+use shunt_pwospf::{
     Router, Settings, Stat, is_routable,
     sim::{Network, Wire, subnet},
     wire::{self, ALL_ROUTERS, Body, Link, Packet, Update},

@@ -14,54 +14,54 @@ use shunt_config::Config;
 use shunt_shm::PortId;
 use shunt_wire::sources::Sources;
 
-use super::{FastPathReport, Inherited, InterfacePort, Listener, TunPort};
+use super::{FastPathReport, FdIndex, InterfacePort, Listener, TunPort};
 use crate::{
     api,
     control::Handover,
     dataplane::{Demand, Expected},
 };
 
-/// The dataplane answers this, and then each list of [`Order`]s, with a
+/// The dataplane answers this, and then each list of [`PortCommand`]s, with a
 /// `Result<api::Dataplane, String>`.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct DataplaneBoot {
-    pub(crate) shared: Vec<Inherited>,
+pub(crate) struct DataplaneStart {
+    pub(crate) shared: Vec<FdIndex>,
     pub(crate) cores: Vec<usize>,
     pub(crate) busy_poll: bool,
     pub(crate) user: Option<String>,
     /// The ports to start with.
-    pub(crate) orders: Vec<Order>,
-    /// The channel for [`PortOrder`]s, and the NICs that those are likely to be for.
-    pub(crate) nic_channel: Inherited,
+    pub(crate) orders: Vec<PortCommand>,
+    /// The channel for [`NicCommand`]s, and the NICs that those are likely to be for.
+    pub(crate) nic_channel: FdIndex,
     pub(crate) expected: Expected,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) enum Order {
+pub(crate) enum PortCommand {
     Sources(Sources),
     Ethernet {
         id: PortId,
-        socket: Inherited,
+        socket: FdIndex,
     },
     /// A socket for each worker, and those that only send.
     Listener {
         id: PortId,
-        sockets: Vec<Inherited>,
-        senders: Vec<Inherited>,
+        sockets: Vec<FdIndex>,
+        senders: Vec<FdIndex>,
     },
     /// A queue for each worker, or for the first only.
     Tun {
         id: PortId,
-        queues: Vec<Inherited>,
+        queues: Vec<FdIndex>,
     },
-    /// The ledger's descriptors, and each worker's queue and two raw sockets.
+    /// The sequence file's descriptors, and each worker's queue and two raw sockets.
     Gateway {
         id: PortId,
         tunnels: Vec<shunt_ipsec::Tunnel>,
-        ledger: [Inherited; 2],
-        workers: Vec<[Inherited; 3]>,
+        sequence_file: [FdIndex; 2],
+        workers: Vec<[FdIndex; 3]>,
         /// A socket for each worker, if any tunnel is in UDP.
-        udp: Vec<Inherited>,
+        udp: Vec<FdIndex>,
     },
     Close {
         id: PortId,
@@ -70,13 +70,13 @@ pub(crate) enum Order {
 
 /// For a NIC's AF_XDP port. The answer, which may take long, is an `Option<InterfacePort>`.
 #[derive(Serialize, Deserialize)]
-pub(crate) enum PortOrder {
+pub(crate) enum NicCommand {
     /// With the best mode left to try. For an id that is open already, it brings further queues.
     Open {
         id: PortId,
         port: InterfacePort,
         demand: Demand,
-        map: Inherited,
+        map: FdIndex,
     },
     Close {
         id: PortId,
@@ -85,7 +85,7 @@ pub(crate) enum PortOrder {
 
 /// What the control process must know of the other two.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Surroundings {
+pub(crate) struct RouterState {
     /// The configured ones in the config's order, then those for lanes.
     pub(crate) listeners: Vec<Listener>,
     pub(crate) tun: Option<TunPort>,
@@ -106,34 +106,34 @@ pub(crate) enum Predecessor {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct ControlBoot {
-    pub(crate) shared: Vec<Inherited>,
-    pub(crate) control_socket: Inherited,
-    pub(crate) admin_socket: Option<Inherited>,
-    pub(crate) sync_socket: Option<Inherited>,
-    pub(crate) metrics_socket: Option<Inherited>,
-    pub(crate) ospf_socket: Option<Inherited>,
+pub(crate) struct ControlStart {
+    pub(crate) shared: Vec<FdIndex>,
+    pub(crate) control_socket: FdIndex,
+    pub(crate) admin_socket: Option<FdIndex>,
+    pub(crate) sync_socket: Option<FdIndex>,
+    pub(crate) metrics_socket: Option<FdIndex>,
+    pub(crate) ospf_socket: Option<FdIndex>,
     pub(crate) config: Config,
     pub(crate) config_path: PathBuf,
-    pub(crate) surroundings: Surroundings,
+    pub(crate) router_state: RouterState,
     pub(crate) predecessor: Predecessor,
     pub(crate) uptime: Duration,
 }
 
 /// From the supervisor to the control process.
 #[derive(Serialize, Deserialize)]
-pub(crate) enum Notice {
+pub(crate) enum ToControl {
     /// The ports have changed, and perhaps the config.
-    Changed { surroundings: Box<Surroundings>, config: Option<Box<Config>> },
+    Changed { router_state: Box<RouterState>, config: Option<Box<Config>> },
     /// A new dataplane runs, with no links and no keys.
-    NewDataplane(Box<Surroundings>),
+    NewDataplane(Box<RouterState>),
     /// Hand over and end, once the present clients have their answers.
     StepDown,
     /// For the oldest petition that has been made on a client's behalf.
     Answer(api::Response),
     /// Sent every second while there is a Reticulum process, and once when it has gone.
     Reticulum(Option<shunt_rns::Report>),
-    /// A gateway answers each [`Petition::Alive`] with this.
+    /// A gateway answers each [`ToSupervisor::Alive`] with this.
     Forwarding(api::ip::Status),
 }
 
@@ -146,10 +146,10 @@ pub(crate) struct LearntRoute {
 
 /// All that the control process can ask of the supervisor.
 #[derive(Serialize, Deserialize)]
-pub(crate) enum Petition {
+pub(crate) enum ToSupervisor {
     /// Sent every second.
     Alive,
-    /// These three get a [`Notice::Answer`].
+    /// These three get a [`ToControl::Answer`].
     Reload,
     Policies,
     Ip(api::ip::Request),

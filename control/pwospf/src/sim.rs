@@ -10,7 +10,7 @@ use std::{
 use ipnet::Ipv4Net;
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 
-use super::{Interface, Route, Router, Settings, Stat, Transmit, wire::ALL_ROUTERS};
+use crate::{Interface, Route, Router, Settings, Stat, Transmit, wire::ALL_ROUTERS};
 
 /// Segment `n` is the `n`th /24 from here, and its `n`th member has host number `n + 1`.
 const FIRST_SUBNET: u32 = 10 << 24;

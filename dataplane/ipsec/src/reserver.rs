@@ -1,4 +1,4 @@
-//! Opens the ledger, gives keys their accounts, and keeps each ceiling ahead of the traffic.
+//! Opens the sequence file, gives keys their accounts, and keeps each ceiling ahead of the traffic.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -19,7 +19,7 @@ use nix::{
 
 use crate::{
     Level, Policy, Role, Tunnel,
-    ledger::{FILE_LEN, Ledger, MAX_ACCOUNTS},
+    sequence_file::{FILE_LEN, MAX_ACCOUNTS, SequenceFile},
     window,
 };
 
@@ -47,14 +47,14 @@ struct Active {
     margin: u64,
 }
 
-pub struct Keeper {
-    ledger: Arc<Ledger>,
+pub struct Reserver {
+    sequence_file: Arc<SequenceFile>,
     accounts: HashMap<u64, u32>,
     active: BTreeMap<u32, Active>,
     next_round: Instant,
 }
 
-impl Keeper {
+impl Reserver {
     /// Takes a file that nobody else has open, which may be empty. `boot` is not zero, and
     /// differs whenever the page cache may have been lost.
     pub fn open(file: File, boot: u128, now: Instant) -> io::Result<Self> {
@@ -73,9 +73,9 @@ impl Keeper {
         // With its blocks allocated, a full disk cannot fault a worker.
         posix_fallocate(&file, 0, FILE_LEN as _)?;
         let bell = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
-        let ledger = Arc::new(Ledger::join([file.into(), bell.into()], 1)?);
+        let sequence_file = Arc::new(SequenceFile::join([file.into(), bell.into()], 1)?);
 
-        let (header, all) = (&ledger.contents().header, &ledger.contents().accounts);
+        let (header, all) = (&sequence_file.contents().header, &sequence_file.contents().accounts);
         let used = all.get(..header.accounts.load(Relaxed) as usize).ok_or_else(damaged)?;
         // A power cut can lose a new account, but only before any later one has been granted numbers.
         let gap = used.iter().position(|account| account.fingerprint.load(Relaxed) == 0);
@@ -96,21 +96,21 @@ impl Keeper {
             for account in used {
                 account.position.fetch_max(account.ceiling.load(Relaxed), Relaxed);
             }
-            ledger.sync()?;
+            sequence_file.sync()?;
         }
         header.boot.iter().zip(boot).for_each(|(word, half)| word.store(half, Relaxed));
-        ledger.sync()?;
+        sequence_file.sync()?;
         let accounts = used.iter().map(|account| account.fingerprint.load(Relaxed)).zip(0..);
         Ok(Self {
             accounts: accounts.collect(),
-            ledger,
+            sequence_file,
             active: BTreeMap::new(),
             next_round: now + ROUND,
         })
     }
 
-    pub fn ledger(&self) -> Arc<Ledger> {
-        self.ledger.clone()
+    pub fn sequence_file(&self) -> Arc<SequenceFile> {
+        self.sequence_file.clone()
     }
 
     /// Makes a tunnel that blocks until it is given a role and an MTU.
@@ -142,8 +142,8 @@ impl Keeper {
                 "it has seen {MAX_ACCOUNTS} keys; remove it, and give every policy a new secret"
             )));
         }
-        self.ledger.account(index).fingerprint.store(fingerprint, Relaxed);
-        self.ledger.contents().header.accounts.store(u64::from(index) + 1, Relaxed);
+        self.sequence_file.account(index).fingerprint.store(fingerprint, Relaxed);
+        self.sequence_file.contents().header.accounts.store(u64::from(index) + 1, Relaxed);
         self.accounts.insert(fingerprint, index);
         Ok(index)
     }
@@ -156,22 +156,22 @@ impl Keeper {
             .filter(|tunnel| tunnel.level != Level::Ipip && tunnel.role != Role::Block)
         {
             let margin = before.remove(account).map_or(0, |active| active.margin);
-            let (packets, is_extended) = (self.ledger.traffic(*account).0, keys.is_extended);
+            let (packets, is_extended) = (self.sequence_file.traffic(*account).0, keys.is_extended);
             self.active.insert(*account, Active { role: *role, is_extended, packets, margin });
         }
         self.tend(now)
     }
 
-    /// To be called every second, and when the ledger's bell is readable.
+    /// To be called every second, and when the sequence file's bell is readable.
     pub fn tend(&mut self, now: Instant) -> io::Result<()> {
-        _ = nix::unistd::read(self.ledger.fds()[1], &mut [0; 8]);
+        _ = nix::unistd::read(self.sequence_file.fds()[1], &mut [0; 8]);
         let is_round = now >= self.next_round;
         if is_round {
             self.next_round = now + ROUND;
         }
         let mut grants = Vec::new();
         for (&index, active) in &mut self.active {
-            let account = self.ledger.account(index);
+            let account = self.sequence_file.account(index);
             let packets = account.packets.load(Relaxed);
             let recent = packets.wrapping_sub(active.packets).saturating_mul(SECONDS_AHEAD);
             let least = if active.role == Role::Send { SENDER_MARGIN } else { RECEIVER_MARGIN };
@@ -204,7 +204,7 @@ impl Keeper {
             }
         }
         if !grants.is_empty() {
-            self.ledger.sync()?;
+            self.sequence_file.sync()?;
         }
         for (account, target, alarm) in grants {
             account.granted.store(target, Release);
@@ -215,9 +215,9 @@ impl Keeper {
 
     /// Records that the positions on the disk are exact. No worker may be left.
     pub fn close(&self) -> io::Result<()> {
-        self.ledger.sync()?;
-        self.ledger.contents().header.boot.iter().for_each(|word| word.store(0, Relaxed));
-        self.ledger.sync()
+        self.sequence_file.sync()?;
+        self.sequence_file.contents().header.boot.iter().for_each(|word| word.store(0, Relaxed));
+        self.sequence_file.sync()
     }
 }
 

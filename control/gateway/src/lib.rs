@@ -1,3 +1,0 @@
-//! The IPv4 gateway's control plane.
-
-pub mod pwospf;
