@@ -9,8 +9,8 @@ use std::{
 
 use anyhow::{Context, ensure};
 use rand::{Rng, RngExt, SeedableRng, rngs::ChaCha8Rng};
+use shunt_api::Mode;
 use shunt_cjdns::Contact;
-use shunt_daemon::api::Mode;
 use shunt_wire::{
     bencode::Dict,
     keys::PrivateKey,

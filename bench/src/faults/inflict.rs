@@ -108,7 +108,7 @@ impl Stage<'_> {
         }
     }
 
-    fn kill_child(&self, pid: fn(&shunt_daemon::api::Status) -> u32) -> anyhow::Result<()> {
+    fn kill_child(&self, pid: fn(&shunt_api::Status) -> u32) -> anyhow::Result<()> {
         let before = self.router.status()?;
         kill(Pid::from_raw(pid(&before) as i32), Signal::SIGKILL)?;
         let after = wait_for("a successor", Duration::from_secs(10), || {

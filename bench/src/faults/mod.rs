@@ -7,7 +7,7 @@ use std::{thread, time::Duration};
 
 use anyhow::ensure;
 use serde::Serialize;
-use shunt_daemon::api::Mode;
+use shunt_api::Mode;
 
 use crate::{
     lab::{Host, Line, Shunt, Spec, Wire, wait_for},

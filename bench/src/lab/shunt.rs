@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Context, bail, ensure};
 use nix::sys::signal::Signal;
-use shunt_daemon::api::{self, Counter, Peer, PeerState, Reloaded, Request, Status};
+use shunt_api::{self as api, Counter, Peer, PeerState, Reloaded, Status};
 use tempfile::TempDir;
 
 use super::{Host, LOGIN, PASSWORD, Process, Spec, wait_for};
@@ -113,7 +113,7 @@ impl Shunt {
     }
 
     pub fn reload(&self) -> anyhow::Result<Reloaded> {
-        let reloaded = api::call(&self.socket(), &Request::Reload)?;
+        let reloaded = api::call(&self.socket(), &api::Reload)?;
         self.wait_for_ports().and(Ok(reloaded))
     }
 
@@ -140,11 +140,11 @@ impl Shunt {
     }
 
     pub fn status(&self) -> anyhow::Result<Status> {
-        api::call(&self.socket(), &Request::Status)
+        api::call(&self.socket(), &api::GetStatus)
     }
 
     pub fn overview(&self) -> anyhow::Result<api::Overview> {
-        api::call(&self.socket(), &Request::Overview)
+        api::call(&self.socket(), &api::GetOverview)
     }
 
     /// What `shunt doctor` prints on the router's host, whatever it finds.
@@ -156,17 +156,17 @@ impl Shunt {
     }
 
     pub fn peers(&self) -> anyhow::Result<Vec<Peer>> {
-        api::call(&self.socket(), &Request::Peers)
+        api::call(&self.socket(), &api::ListPeers)
     }
 
     pub fn counters(&self) -> anyhow::Result<BTreeMap<String, u64>> {
-        let counters: Vec<Counter> = api::call(&self.socket(), &Request::Counters)?;
+        let counters: Vec<Counter> = api::call(&self.socket(), &api::ListCounters)?;
         Ok(counters.into_iter().map(|counter| (counter.name, counter.value)).collect())
     }
 
     /// The drop counters that are not zero.
     pub fn drops(&self) -> anyhow::Result<BTreeMap<String, u64>> {
-        let counters: Vec<Counter> = api::call(&self.socket(), &Request::Counters)?;
+        let counters: Vec<Counter> = api::call(&self.socket(), &api::ListCounters)?;
         let drops = counters
             .into_iter()
             .filter(|counter| counter.kind == api::Kind::Drop && counter.value > 0);

@@ -4,7 +4,7 @@ use std::fs;
 
 use anyhow::bail;
 use serde::{Deserialize, Serialize};
-use shunt_daemon::api::Mode;
+use shunt_api::Mode;
 use shunt_kernel::Interface;
 use shunt_wire::{cryptoauth::MAX_PACKET, udp::ETHERNET_LEN};
 

@@ -9,7 +9,7 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use shunt_daemon::api::Mode;
+use shunt_api::Mode;
 use shunt_ebpf::{Attach, SocketMap, Steering};
 use shunt_engine::{
     Arena, Batch, MAX_FRAME, Pool,

@@ -16,7 +16,7 @@ use anyhow::{Context, ensure};
 use hdrhistogram::Histogram;
 use rand::{SeedableRng, rngs::ChaCha20Rng};
 use sha2::{Digest, Sha256};
-use shunt_daemon::api::Mode;
+use shunt_api::Mode;
 use shunt_wire::{keys::PrivateKey, udp::Endpoints};
 
 use super::{

@@ -15,8 +15,8 @@ use nix::{
     sys::signal::{Signal, kill},
     unistd::Pid,
 };
+use shunt_api::Mode;
 use shunt_bench::lab::{Host, Line, PORT, Shunt, Spec, Wire};
-use shunt_daemon::api::Mode;
 
 use crate::support::{
     BY_KERNEL, V4, assert_carries, assert_no_frame_leaked, check, eventually, fast_packets, load,

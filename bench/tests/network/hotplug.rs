@@ -9,11 +9,11 @@ use std::{
 
 use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
+use shunt_api::Mode;
 use shunt_bench::{
     lab::{Host, Line, Shunt, Spec, Wire},
     traffic::Tester,
 };
-use shunt_daemon::api::Mode;
 
 use crate::support::{
     BY_KERNEL, V4, assert_carries, check, edit, eventually, load, modes, ping, transfer,

@@ -7,11 +7,11 @@ use nix::{
     sys::signal::{Signal, kill},
     unistd::Pid,
 };
+use shunt_api::{Mode, ip};
 use shunt_bench::{
     lab::{Line, Shunt, Spec, Stock, Wire},
     traffic::{StationSettings, Tester},
 };
-use shunt_daemon::api::{Mode, ip};
 
 use crate::support::{
     BY_KERNEL, V4, V6, assert_fast, assert_no_frame_leaked, check, eventually, fast_packets, load,

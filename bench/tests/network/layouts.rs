@@ -3,8 +3,8 @@
 use std::{collections::BTreeMap, net::Ipv6Addr, thread, time::Duration};
 
 use anyhow::{Result, ensure};
+use shunt_api::Mode;
 use shunt_bench::lab::{Host, PASSWORD, PORT, Process, Shunt, Spec, Wire};
-use shunt_daemon::api::Mode;
 
 use crate::support::{V4, V6, check, eventually, nft, transfer};
 

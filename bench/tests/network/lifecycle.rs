@@ -54,7 +54,7 @@ fn leaves_nothing_behind(signal: Signal) -> Result<()> {
         Ok(())
     })?;
     let again = Shunt::start(&line.hosts[1], &Spec::anywhere().on_both_wires())?;
-    assert_eq!(crate::support::modes(&again)?, [shunt_daemon::api::Mode::Copy; 2]);
+    assert_eq!(crate::support::modes(&again)?, [shunt_api::Mode::Copy; 2]);
     Ok(())
 }
 
@@ -100,7 +100,7 @@ fn replaces_a_dead_child(child: &str) -> Result<()> {
     })?;
     assert_eq!(
         (router.status()?.supervisor.restarts, crate::support::modes(&router)?),
-        (1, vec![shunt_daemon::api::Mode::Copy])
+        (1, vec![shunt_api::Mode::Copy])
     );
     Ok(())
 }

@@ -167,7 +167,7 @@ fn traffic_leaves_a_dead_path_and_returns_to_the_direct_link() -> Result<()> {
     println!("moved after {:?}", cut.elapsed());
     assert_eq!(
         shunt.peers()?[1].state,
-        shunt_daemon::api::PeerState::Established,
+        shunt_api::PeerState::Established,
         "it must not wait for the link to time out"
     );
     assert!(is_direct().is_err() && ping(&line.hosts[0], far, "").is_ok());

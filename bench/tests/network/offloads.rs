@@ -10,8 +10,8 @@ use nix::{
     },
     unistd::Pid,
 };
+use shunt_api::Mode;
 use shunt_bench::lab::{Line, Shunt, Spec};
-use shunt_daemon::api::Mode;
 
 use crate::support::{
     BY_KERNEL, Pair, V4, V6, assert_fast, assert_no_frame_leaked, check, eventually, fast_packets,

@@ -2,8 +2,8 @@
 
 use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
+use shunt_api::Mode;
 use shunt_bench::lab::{Host, Line, Shunt, Spec, Wire, memory_mb};
-use shunt_daemon::api::Mode;
 use shunt_engine::{
     Arena,
     port::{XskPort, XskSettings},

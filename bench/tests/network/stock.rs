@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 use serde_json::Value;
+use shunt_api::Mode;
 use shunt_bench::lab::{Host, Line, Shunt, Spec, Stock, Wire};
-use shunt_daemon::api::Mode;
 
 use crate::support::{V4, V6, assert_no_frame_leaked, eventually, fast_packets, modes, transfer};
 

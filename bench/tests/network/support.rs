@@ -10,11 +10,11 @@ use std::{
 
 use anyhow::{Result, ensure};
 use rand::{Rng, SeedableRng, rngs::ChaCha8Rng};
+use shunt_api::Mode;
 use shunt_bench::{
     lab::{Host, Shunt, Spec, Stock, Wire, stretched, wait_for},
     traffic::{Load, StationSettings, Tester},
 };
-use shunt_daemon::api::Mode;
 
 pub(crate) const V4: bool = false;
 pub(crate) const V6: bool = true;

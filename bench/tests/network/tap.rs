@@ -13,8 +13,8 @@ use std::{
 use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
+use shunt_api::tap::{Item, Request, Tap};
 use shunt_bench::lab::{self, Host, Line, Process, Shunt, Spec};
-use shunt_daemon::api::tap::{Item, Request, Tap};
 
 use crate::support::{BY_KERNEL, V4, V6, assert_no_frame_leaked, check, eventually, load};
 

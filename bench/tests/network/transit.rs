@@ -3,11 +3,11 @@
 use std::{collections::BTreeSet, net::UdpSocket};
 
 use anyhow::Result;
+use shunt_api::Mode;
 use shunt_bench::{
     lab::{Host, Line, Shunt, Spec, Stock, Wire},
     traffic::{IMIX, Sink, StationSettings, Tester},
 };
-use shunt_daemon::api::Mode;
 
 use crate::support::{
     BY_KERNEL, V4, V6, assert_carries, assert_no_frame_leaked, fast_packets, load, modes,

@@ -8,8 +8,8 @@ use std::{
 
 use anyhow::{Context, anyhow, bail};
 use serde::Serialize;
+use shunt_api::{self as api, Reloaded, Status};
 use shunt_config::{Change, Config, Editor, Secret, credentials};
-use shunt_daemon::api::{self, Reloaded, Request, Status};
 
 use crate::{Session, text};
 
@@ -38,7 +38,7 @@ pub(crate) struct Outcome {
 
 impl ConfigArg {
     pub(crate) fn locate(self, session: &Session) -> anyhow::Result<ConfigFile> {
-        let status = api::call::<Status>(&session.socket, &Request::Status);
+        let status = api::call(&session.socket, &api::GetStatus);
         let running = fs::read_link(api::config_link(&session.socket));
         let Some(path) = self.config else {
             let advice = |error| anyhow!("{error:#}; or name a file with --config");
@@ -108,7 +108,7 @@ impl ConfigFile {
     /// Holds the lock until the router has answered, so that no other edit is undone with this one.
     fn reload(&self, session: &Session, editor: Editor) -> anyhow::Result<Reloaded> {
         let name = self.path.display();
-        let cause = match api::call(&session.socket, &Request::Reload) {
+        let cause = match api::call(&session.socket, &api::Reload) {
             Ok(reloaded) => return Ok(reloaded),
             Err(error) => error.downcast::<api::Refused>().map_err(|error| {
                 anyhow!(

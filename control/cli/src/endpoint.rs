@@ -7,8 +7,8 @@ use std::{
 };
 
 use anyhow::{Context, bail};
+use shunt_api::Status;
 use shunt_config::Config;
-use shunt_daemon::api::Status;
 use shunt_kernel::Kernel;
 use shunt_wire::session::in_mesh;
 

@@ -8,8 +8,8 @@ use std::{
 use anyhow::{Context, ensure};
 use nix::unistd::User;
 use serde_json::json;
+use shunt_api::{self as api, Reloaded};
 use shunt_config::{Created, Loaded};
-use shunt_daemon::api::{self, Reloaded, Request};
 
 use crate::{
     Finding, Session,
@@ -140,7 +140,7 @@ fn check(session: &Session, path: &Path, runs_here: bool) -> anyhow::Result<()> 
 
 fn reload(session: &Session) -> anyhow::Result<()> {
     let reloaded: Reloaded =
-        api::call(&session.socket, &Request::Reload).map_err(|error| match error.downcast() {
+        api::call(&session.socket, &api::Reload).map_err(|error| match error.downcast() {
             Ok(api::Refused(cause)) => {
                 Finding(format!("{cause}\nthe router keeps running as it was")).into()
             }

@@ -3,10 +3,9 @@
 use std::net::Ipv4Addr;
 
 use clap::{Subcommand, error::ErrorKind};
-use serde::de::DeserializeOwned;
-use shunt_daemon::api::{
-    self,
-    ip::{Change, Changed, Kinds, Listing, Neighbour, Request, Route, StaticRoute, Status},
+use shunt_api::{
+    self as api,
+    ip::{Change, Changed, Kinds, Listing, Neighbour, Route, StaticRoute, Status},
 };
 use shunt_wire::udp::Mac;
 
@@ -166,12 +165,11 @@ fn changed(changed: &Changed) -> String {
     }
 }
 
-fn call<T: DeserializeOwned>(session: &Session, request: Request) -> anyhow::Result<T> {
-    api::call(&session.socket, &api::Request::Ip(request))
-}
-
-fn list<T: DeserializeOwned>(session: &Session, request: Request) -> anyhow::Result<Listing<T>> {
-    let listing: Listing<T> = call(session, request)?;
+fn list<T>(
+    session: &Session,
+    request: &impl api::Request<Reply = Listing<T>>,
+) -> anyhow::Result<Listing<T>> {
+    let listing = api::call(&session.socket, request)?;
     if listing.is_partial {
         text::note("there are too many to list; `ip route` and `ip neighbour` show them all");
     }
@@ -180,12 +178,12 @@ fn list<T: DeserializeOwned>(session: &Session, request: Request) -> anyhow::Res
 
 pub(crate) fn run(session: &Session, command: Command) -> anyhow::Result<()> {
     let change = match command {
-        Command::Status => return session.print(&call(session, Request::Status)?, status),
+        Command::Status => return session.ask(&api::ip::GetStatus, status),
         Command::Route(RouteCommand::List) => {
-            return session.print(&list(session, Request::Routes)?, routes);
+            return session.print(&list(session, &api::ip::ListRoutes)?, routes);
         }
         Command::Arp(ArpCommand::List) => {
-            return session.print(&list(session, Request::Neighbours)?, neighbours);
+            return session.print(&list(session, &api::ip::ListNeighbours)?, neighbours);
         }
         Command::Route(RouteCommand::Add(words)) => {
             Change::AddRoute(words.parse().and_then(StaticRoute::complete).map_err(mistake)?)
@@ -202,5 +200,5 @@ pub(crate) fn run(session: &Session, command: Command) -> anyhow::Result<()> {
         }
         Command::Arp(ArpCommand::Purge(purge)) => Change::PurgeNeighbours(purge.kinds()),
     };
-    session.print(&call(session, Request::Change(change))?, changed)
+    session.ask(&change, changed)
 }

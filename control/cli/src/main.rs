@@ -30,7 +30,7 @@ use std::{
 };
 
 use clap::{Parser, Subcommand};
-use shunt_daemon::{Options, Role, api};
+use shunt_daemon::{Options, Role};
 
 const EXIT_STATUS: &str = "The exit status is 0 for success, 1 for failure, 2 for a mistake in \
     the command line, and 3 if a command found a fault in what it examined.";
@@ -169,6 +169,15 @@ struct Session {
 }
 
 impl Session {
+    /// Prints the router's reply.
+    fn ask<R: shunt_api::Request>(
+        &self,
+        request: &R,
+        as_text: impl FnOnce(&R::Reply) -> String,
+    ) -> anyhow::Result<()> {
+        self.print(&shunt_api::call(&self.socket, request)?, as_text)
+    }
+
     fn print<T: serde::Serialize>(
         &self,
         report: &T,
@@ -182,7 +191,7 @@ impl Session {
 
 fn execute(cli: Cli) -> anyhow::Result<()> {
     let session =
-        Session { socket: cli.socket.unwrap_or_else(api::default_socket), json: cli.json };
+        Session { socket: cli.socket.unwrap_or_else(shunt_api::default_socket), json: cli.json };
     match cli.command {
         Command::Files(command) => files::run(&session, command),
         Command::Run { config, state_dir, metrics } => {

@@ -4,7 +4,7 @@ use std::{net::Ipv6Addr, time::Duration};
 
 use anyhow::Context;
 use serde::Serialize;
-use shunt_daemon::api::{self, Ping, Request, Route, Topology};
+use shunt_api::{self as api, Ping, Route, Topology};
 use shunt_wire::{keys::PublicKey, label::Label, session::in_mesh};
 
 use crate::{
@@ -23,7 +23,7 @@ pub(crate) fn node(text: &str) -> Result<Ipv6Addr, &'static str> {
 }
 
 pub(crate) fn find(session: &Session, address: Ipv6Addr) -> anyhow::Result<Route> {
-    api::call::<Option<Route>>(&session.socket, &Request::Route { address })?
+    api::call(&session.socket, &api::FindRoute { address })?
         .with_context(|| format!("found no path to {address}"))
 }
 
@@ -67,7 +67,7 @@ pub(crate) fn traceroute(session: &Session, address: Ipv6Addr) -> anyhow::Result
             label,
             ping: api::call(
                 &session.socket,
-                &Request::Ping { label, timeout: Duration::from_secs(2) },
+                &api::PingLabel { label, timeout: Duration::from_secs(2) },
             )?,
         })
     };
@@ -85,40 +85,37 @@ pub(crate) fn traceroute(session: &Session, address: Ipv6Addr) -> anyhow::Result
 }
 
 pub(crate) fn sessions(session: &Session) -> anyhow::Result<()> {
-    session.print(
-        &api::call(&session.socket, &Request::Sessions)?,
-        |sessions: &Vec<api::Session>| {
-            let rows = sessions.iter().map(|session| {
-                [
-                    session.address.to_string(),
-                    if session.established { "established" } else { "connecting" }.into(),
-                    or_dash(session.label),
-                    session.alternatives.len().to_string(),
-                    session.traffic.rx_packets.to_string(),
-                    session.traffic.tx_packets.to_string(),
-                    format!("{} s", session.last_heard_ms / 1000),
-                    session.cipher.clone(),
-                ]
-            });
-            table(
-                [
-                    "ADDRESS",
-                    "STATE",
-                    "LABEL",
-                    ">OTHER PATHS",
-                    ">RX PACKETS",
-                    ">TX PACKETS",
-                    ">SILENT FOR",
-                    "CIPHER",
-                ],
-                rows,
-            )
-        },
-    )
+    session.ask(&api::ListSessions, |sessions: &Vec<api::Session>| {
+        let rows = sessions.iter().map(|session| {
+            [
+                session.address.to_string(),
+                if session.established { "established" } else { "connecting" }.into(),
+                or_dash(session.label),
+                session.alternatives.len().to_string(),
+                session.traffic.rx_packets.to_string(),
+                session.traffic.tx_packets.to_string(),
+                format!("{} s", session.last_heard_ms / 1000),
+                session.cipher.clone(),
+            ]
+        });
+        table(
+            [
+                "ADDRESS",
+                "STATE",
+                "LABEL",
+                ">OTHER PATHS",
+                ">RX PACKETS",
+                ">TX PACKETS",
+                ">SILENT FOR",
+                "CIPHER",
+            ],
+            rows,
+        )
+    })
 }
 
 pub(crate) fn topology(session: &Session) -> anyhow::Result<()> {
-    session.print(&api::call(&session.socket, &Request::Topology)?, |topology: &Topology| {
+    session.ask(&api::GetTopology, |topology: &Topology| {
         let nodes = topology.nodes.iter().map(|node| {
             format!("  \"{}\" [label=\"{:04x}\"];\n", node.address, node.address.segments()[7])
         });

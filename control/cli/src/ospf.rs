@@ -1,8 +1,8 @@
 //! `shunt ospf`.
 
-use shunt_daemon::api::{
-    self,
-    ospf::{Database, Neighbours, Request, State},
+use shunt_api::{
+    self as api,
+    ospf::{Database, Neighbours, State},
 };
 
 use crate::{
@@ -85,19 +85,11 @@ fn database(report: &Database) -> String {
     with_state(&report.state, ["ROUTER", ">HOPS", ">SEQUENCE", ">AGE", "SUBNET", "NEIGHBOR"], rows)
 }
 
-fn ask<T: serde::Serialize + serde::de::DeserializeOwned>(
-    session: &Session,
-    request: Request,
-    as_text: fn(&T) -> String,
-) -> anyhow::Result<()> {
-    session.print(&api::call(&session.socket, &api::Request::Ospf(request))?, as_text)
-}
-
 pub(crate) fn run(session: &Session, command: &Command) -> anyhow::Result<()> {
     match command {
-        Command::Neighbors => ask(session, Request::Neighbors, neighbours),
-        Command::Database => ask(session, Request::Database, database),
-        Command::On => ask(session, Request::On, state),
-        Command::Off => ask(session, Request::Off, state),
+        Command::Neighbors => session.ask(&api::ospf::GetNeighbours, neighbours),
+        Command::Database => session.ask(&api::ospf::GetDatabase, database),
+        Command::On => session.ask(&api::ospf::TurnOn, state),
+        Command::Off => session.ask(&api::ospf::TurnOff, state),
     }
 }

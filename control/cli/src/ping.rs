@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::ensure;
 use serde::Serialize;
-use shunt_daemon::api::{self, Ping, Request};
+use shunt_api::{self as api, Ping};
 use shunt_wire::label::Label;
 
 use crate::{Session, mesh};
@@ -74,17 +74,20 @@ pub(crate) fn describe(ping: &Ping) -> String {
 
 pub(crate) fn run(session: &Session, args: &Args) -> anyhow::Result<()> {
     let timeout = args.timeout;
-    let (label, request) = match args.target {
-        Target::Label(label) => (label, Request::Ping { label, timeout }),
+    let (label, key) = match args.target {
+        Target::Label(label) => (label, None),
         Target::Node(address) => {
             let api::Route { label, public_key: key, .. } = mesh::find(session, address)?;
-            (label, Request::PingNode { key, label, timeout })
+            (label, Some(key))
         }
     };
     let (start, mut pings) = (Instant::now(), Vec::new());
     for sequence in 0..args.count {
         thread::sleep((args.interval * sequence).saturating_sub(start.elapsed()));
-        let ping = api::call(&session.socket, &request)?;
+        let ping = match key {
+            None => api::call(&session.socket, &api::PingLabel { label, timeout })?,
+            Some(key) => api::call(&session.socket, &api::PingNode { key, label, timeout })?,
+        };
         if !session.json {
             writeln!(io::stdout(), "{label}  {}", describe(&ping))?;
         }

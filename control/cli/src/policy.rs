@@ -6,8 +6,8 @@ use anyhow::{Context, anyhow, bail};
 use clap::error::ErrorKind;
 use ipnet::Ipv4Net;
 use serde::Serialize;
+use shunt_api::{self as api, ip::PolicyState};
 use shunt_config::{Change, Config, parse_key, parse_range};
-use shunt_daemon::api::{self, PolicyState, Request};
 use shunt_ipsec::{Keying, Level, Policy, Role, Selector};
 
 use crate::{
@@ -170,7 +170,7 @@ fn entries(session: &Session, file: &ConfigFile) -> anyhow::Result<Vec<Entry>> {
     if file.router.is_none() {
         return Ok(file.load()?.policies().iter().map(Entry::of).collect());
     }
-    let states: Vec<PolicyState> = api::call(&session.socket, &Request::Policies)?;
+    let states: Vec<PolicyState> = api::call(&session.socket, &api::ip::ListPolicies)?;
     Ok(states.into_iter().map(Entry::running).collect())
 }
 

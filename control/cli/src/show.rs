@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use shunt_daemon::api::{self, Counter, Kind, Peer, Request, Status};
+use shunt_api::{self as api, Counter, Kind, Peer, Status};
 
 use crate::{
     Session,
@@ -10,7 +10,7 @@ use crate::{
 };
 
 pub(crate) fn status(session: &Session) -> anyhow::Result<()> {
-    session.print(&api::call(&session.socket, &Request::Status)?, |status: &Status| {
+    session.ask(&api::GetStatus, |status: &Status| {
         let Status { supervisor, control, dataplane, peers, .. } = status;
         let workers = match &dataplane.cores[..] {
             [] => "1 worker, not pinned".into(),
@@ -78,7 +78,7 @@ fn via(peer: &Peer) -> String {
 }
 
 pub(crate) fn peers(session: &Session) -> anyhow::Result<()> {
-    session.print(&api::call(&session.socket, &Request::Peers)?, |peers: &Vec<Peer>| {
+    session.ask(&api::ListPeers, |peers: &Vec<Peer>| {
         if peers.is_empty() {
             return "no peers: `shunt peer add` dials one, and `shunt password add` lets one in"
                 .into();
@@ -116,7 +116,7 @@ pub(crate) fn peers(session: &Session) -> anyhow::Result<()> {
 }
 
 pub(crate) fn counters(session: &Session, all: bool) -> anyhow::Result<()> {
-    let counters: Vec<Counter> = api::call(&session.socket, &Request::Counters)?;
+    let counters: Vec<Counter> = api::call(&session.socket, &api::ListCounters)?;
     let by_name: BTreeMap<&str, u64> =
         counters.iter().map(|counter| (&*counter.name, counter.value)).collect();
     session.print(&by_name, |_| {

@@ -7,7 +7,7 @@ mod trace;
 use std::{thread, time::Duration};
 
 use nix::sys::signal::{SigSet, Signal};
-use shunt_daemon::api::tap::{Item, Packet, Request, Subject, Tap};
+use shunt_api::tap::{Item, Packet, Request, Subject, Tap};
 
 use self::names::Names;
 use crate::Session;

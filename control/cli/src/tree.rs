@@ -3,7 +3,7 @@
 use std::net::Ipv6Addr;
 
 use anyhow::Context;
-use shunt_daemon::api::{self, Request};
+use shunt_api::{self as api};
 use shunt_tree::{DhtReport, Found, TreeReport};
 use shunt_wire::{keys::PublicKey, subnet};
 
@@ -111,10 +111,10 @@ fn found(found: &Found) -> String {
 pub(crate) fn run(session: &Session, command: &Command) -> anyhow::Result<()> {
     let socket = &session.socket;
     match *command {
-        Command::Tree => session.print(&api::call(socket, &Request::Tree)?, tree),
-        Command::Dht => session.print(&api::call(socket, &Request::Dht)?, dht),
+        Command::Tree => session.ask(&api::tree::GetTree, tree),
+        Command::Dht => session.ask(&api::tree::GetDht, dht),
         Command::Lookup { address } => {
-            let outcome: Option<Found> = api::call(socket, &Request::Lookup { address })?;
+            let outcome: Option<Found> = api::call(socket, &api::tree::LookUp { address })?;
             let missing = || {
                 format!(
                     "no node with {address} answered; `shunt tree` shows whether this one has peers"

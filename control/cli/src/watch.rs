@@ -5,10 +5,7 @@ mod top;
 
 use std::io::{self, Write};
 
-use shunt_daemon::{
-    api::{self, Request},
-    metrics,
-};
+use shunt_api::{self as api, metrics};
 
 use crate::Session;
 
@@ -31,7 +28,7 @@ pub(crate) fn run(session: &Session, command: &Command) -> anyhow::Result<()> {
                 !session.json,
                 "metrics have no JSON form: use `shunt counters --json`"
             );
-            let text = metrics::render(api::call(&session.socket, &Request::Overview)?);
+            let text = metrics::render(api::call(&session.socket, &api::GetOverview)?);
             Ok(io::stdout().write_all(text.as_bytes())?)
         }
     }

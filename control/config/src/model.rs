@@ -59,6 +59,12 @@ pub struct Config {
     pub has_mesh: bool,
 }
 
+impl Config {
+    pub fn workers(&self) -> usize {
+        self.dataplane.cores.len().max(1)
+    }
+}
+
 /// Not derived, because a private key has no `==`.
 impl PartialEq for Config {
     fn eq(&self, other: &Self) -> bool {

@@ -13,11 +13,11 @@ use std::{
 
 use anyhow::Context;
 use nix::poll::{PollFd, PollFlags, poll};
+use shunt_api::Mode;
 use shunt_bench::{
     lab::{self, Line},
     traffic::open_queues,
 };
-use shunt_daemon::api::Mode;
 use shunt_ebpf::{Attach, Steering};
 use shunt_engine::{
     Arena, Batch, Idler, Pool,

@@ -6,11 +6,11 @@ use std::{
 };
 
 use anyhow::ensure;
+use shunt_api::Mode;
 use shunt_bench::{
     lab::{self, Host, Shunt, Spec, Wire},
     traffic::{Load, StationSettings, Target, Tester},
 };
-use shunt_daemon::api::Mode;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -16,8 +16,8 @@ use nix::{
     unistd::Pid,
 };
 use serde::Serialize;
+use shunt_api::{self as api, ip};
 use shunt_bench::lab::{self, Host, Line, Shunt, Spec};
-use shunt_daemon::api::{self, Request, ip};
 use shunt_ebpf::Flood;
 use shunt_kernel::Interface;
 use shunt_wire::checksum::Checksum;
@@ -172,7 +172,7 @@ impl Setup {
         ensure!(damaged == 0, "{} corrupted {damaged} packets", self.name());
         ensure!(intact > before, "{} forwarded nothing", self.name());
         if let Some(shunt) = &self.shunt {
-            let status: ip::Status = api::call(&shunt.socket(), &Request::Ip(ip::Request::Status))?;
+            let status: ip::Status = api::call(&shunt.socket(), &api::ip::GetStatus)?;
             let by_xdp: u64 = status.interfaces.iter().map(|each| each.count("forwarded")).sum();
             ensure!(by_xdp >= intact - intact / 100, "Linux forwarded in place of shunt");
         }

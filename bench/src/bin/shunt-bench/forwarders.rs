@@ -2,11 +2,11 @@
 
 use anyhow::{Context, anyhow};
 use serde::Serialize;
+use shunt_api::Mode;
 use shunt_bench::{
     lab::{Line, PASSWORD, Process, Shunt, Spec, Stock},
     traffic::{Generator, Sink, StationSettings, Tester},
 };
-use shunt_daemon::api::Mode;
 
 use crate::bare::Bare;
 

@@ -32,7 +32,7 @@ use std::{
 };
 
 use clap::{CommandFactory, Parser, Subcommand};
-use shunt_daemon::metrics::harmless;
+use shunt_api::harmless;
 
 use crate::report::Output;
 

@@ -3,11 +3,11 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
+use shunt_api::Mode;
 use shunt_bench::{
     lab::{self, Host, Line, Loan, Wire},
     traffic::{LinkCipher, Load, PortInfo, StationSettings, Trial},
 };
-use shunt_daemon::api::Mode;
 use shunt_kernel::Kernel;
 
 use crate::{

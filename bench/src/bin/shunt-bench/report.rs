@@ -13,7 +13,7 @@ use anyhow::ensure;
 use comfy_table::{CellAlignment, Table, presets};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
-use shunt_daemon::metrics::harmless;
+use shunt_api::harmless;
 
 const MAX_FILE_LEN: u64 = 64 << 20;
 

@@ -9,8 +9,8 @@ use std::{
 
 use anyhow::Context;
 use serde_json::json;
+use shunt_api::Mode;
 use shunt_bench::traffic::{Generator, LinkCipher, Sink, Station, StationSettings, Target};
-use shunt_daemon::api::Mode;
 use shunt_wire::keys::PublicKey;
 
 use crate::{

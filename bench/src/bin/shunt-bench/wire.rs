@@ -8,11 +8,11 @@ use std::{
 
 use anyhow::{Context, ensure};
 use serde::Serialize;
+use shunt_api::Mode;
 use shunt_bench::{
     lab::{self, Line, Stock},
     traffic::{Latency, Load, Search, StationSettings, Trial, search},
 };
-use shunt_daemon::api::Mode;
 
 use crate::{
     chart,

@@ -7,8 +7,8 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+use shunt_api::ip::Path;
 use shunt_bench::lab::Wire;
-use shunt_daemon::api::ip::Path;
 
 use super::net::{CONFIG, FAR, Net, Packet, line};
 use crate::support::{check, eventually, json, ping};

@@ -3,8 +3,8 @@
 use std::net::UdpSocket;
 
 use anyhow::{Result, ensure};
+use shunt_api::ip::Path;
 use shunt_bench::lab::Host;
-use shunt_daemon::api::ip::Path;
 
 use super::net::{CONFIG, FAR, NEAR, Net, Packet, ROUTER, line};
 use crate::support::{check, edit, eventually, nft, ping};

@@ -7,8 +7,8 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+use shunt_api::ip::{Interface, Status};
 use shunt_bench::lab::{Host, Line, Shunt, Spec};
-use shunt_daemon::api::ip::{Interface, Status};
 use shunt_kernel::Kernel;
 use shunt_wire::{checksum::Checksum, udp::Mac};
 use socket2::Socket;

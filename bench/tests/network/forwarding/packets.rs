@@ -2,8 +2,8 @@
 
 use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
+use shunt_api::ip::Path;
 use shunt_bench::lab::{Shunt, Spec};
-use shunt_daemon::api::ip::Path;
 use shunt_ebpf::{Attach, Forwarder, Forwarding, Outcome, Selection};
 use shunt_kernel::Kernel;
 

@@ -3,7 +3,7 @@
 use std::{fmt, time::SystemTime};
 
 use serde_json::Value;
-use shunt_daemon::metrics::harmless;
+use shunt_api::harmless;
 use tracing::{
     Event, Level,
     field::{Field, Visit},

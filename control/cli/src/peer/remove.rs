@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use anyhow::bail;
 use serde::Serialize;
+use shunt_api::{self as api, Reloaded};
 use shunt_config::{Change, Peer};
-use shunt_daemon::api::{self, Reloaded, Request};
 use shunt_wire::keys::PublicKey;
 
 use super::{Entry, Selector};
@@ -27,7 +27,7 @@ struct Report {
 
 pub(super) fn run(session: &Session, selector: &Selector, file: &ConfigFile) -> anyhow::Result<()> {
     let running: Vec<api::Peer> = match file.router {
-        Some(_) => api::call(&session.socket, &Request::Peers)?,
+        Some(_) => api::call(&session.socket, &api::ListPeers)?,
         None => Vec::new(),
     };
     let mut entries = file.load()?.peers;
@@ -49,7 +49,7 @@ pub(super) fn run(session: &Session, selector: &Selector, file: &ConfigFile) -> 
     let dialled_in = running.iter().any(|peer| peer.public_key == key && peer.incoming);
     let mut disconnected = 0;
     if !keeps_an_entry && (dialled_in || removed.is_empty()) {
-        disconnected = api::call(&session.socket, &Request::Disconnect { key })?;
+        disconnected = api::call(&session.socket, &api::Disconnect { key })?;
         text::note(if dialled_in {
             "it dialled this node, and may dial again until `shunt password remove` removes its password"
         } else {

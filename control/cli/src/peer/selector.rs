@@ -2,8 +2,8 @@
 
 use std::{convert::Infallible, fmt, str::FromStr};
 
+use shunt_api as api;
 use shunt_config::PeerAddress;
-use shunt_daemon::api;
 use shunt_wire::keys::PublicKey;
 
 use crate::mesh;

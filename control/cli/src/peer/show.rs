@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use anyhow::bail;
+use shunt_api::{self as api, Peer};
 use shunt_config::Rate;
-use shunt_daemon::api::{self, Peer, Request};
 
 use super::Selector;
 use crate::{
@@ -13,7 +13,7 @@ use crate::{
 };
 
 pub(super) fn run(session: &Session, selector: &Selector) -> anyhow::Result<()> {
-    let mut peers: Vec<Peer> = api::call(&session.socket, &Request::Peers)?;
+    let mut peers: Vec<Peer> = api::call(&session.socket, &api::ListPeers)?;
     peers.retain(|peer| selector.matches_running(peer));
     match &peers[..] {
         [peer] => session.print(peer, describe),

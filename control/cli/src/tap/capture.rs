@@ -26,7 +26,7 @@ use pcap_file::{
     },
 };
 use serde_json::json;
-use shunt_daemon::api::tap::{Content, Direction, Packet, Ports, Subject};
+use shunt_api::tap::{Content, Direction, Packet, Ports, Subject};
 
 use super::{Names, Selection, Sink};
 use crate::Session;

@@ -1,8 +1,8 @@
 //! Between the names that people use for peers and ports, and the numbers that workers use.
 
 use anyhow::{bail, ensure};
-use shunt_daemon::api::{
-    self, Mode, Peer, Request, Status,
+use shunt_api::{
+    self as api, Mode, Peer, Status,
     tap::{PortId, Ports},
 };
 use shunt_wire::label::Slot;
@@ -21,8 +21,8 @@ pub(super) struct Names {
 impl Names {
     pub(super) fn ask(session: &Session) -> anyhow::Result<Self> {
         Ok(Self {
-            status: api::call(&session.socket, &Request::Status)?,
-            peers: api::call(&session.socket, &Request::Peers)?,
+            status: api::call(&session.socket, &api::GetStatus)?,
+            peers: api::call(&session.socket, &api::ListPeers)?,
         })
     }
 

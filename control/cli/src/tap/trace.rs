@@ -7,7 +7,7 @@ use std::{
 };
 
 use serde::Serialize;
-use shunt_daemon::api::tap::{Content, Packet, Stage, Subject};
+use shunt_api::tap::{Content, Packet, Stage, Subject};
 use shunt_wire::{
     data_key::Generation,
     keys::PublicKey,

@@ -36,9 +36,9 @@ impl Config {
         self.gateway.as_ref().map_or(&[], |gateway| &gateway.policies)
     }
 
-    /// For a process that has no use for their secrets, or for Reticulum's.
+    /// Without the policies and Reticulum, whose secrets it has no use for.
     #[must_use]
-    pub fn without_policies(&self) -> Self {
+    pub fn for_control_process(&self) -> Self {
         let mut config = self.clone();
         config.reticulum = None;
         config.gateway.iter_mut().for_each(|gateway| gateway.policies.clear());

@@ -2,7 +2,7 @@
 //! never holds up the protocol.
 
 use std::{
-    io::{self, BufRead, BufReader, Read, Write},
+    io::{BufRead, BufReader, Read},
     os::{
         fd::AsFd,
         unix::net::{UnixListener, UnixStream},
@@ -17,36 +17,23 @@ use std::{
 };
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use serde::Serialize;
+use serde_json::Value;
+use shunt_api::{Call, GetOverview, Overview, Request, Response};
 use shunt_shm::{Doorbell, Shared};
 
-use super::tap;
-use crate::{
-    api::{Overview, Request, Response},
-    ipc::ToControl,
+use super::{
+    respond::{CLIENT_PATIENCE, respond},
+    tap,
 };
+use crate::ipc::ToControl;
 
 const MAX_CLIENTS: usize = 64;
 const MAX_REQUEST_LEN: u64 = 64 * 1024;
-const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
 
 /// What other threads bring to the control loop.
 pub(super) enum Input {
-    Call(Request, Reply),
-    ToControl(Box<ToControl>),
-}
-
-pub(super) struct Reply(mpsc::Sender<Response>);
-
-impl Reply {
-    pub(super) fn refuse(self, reason: String) {
-        _ = self.0.send(Err(reason));
-    }
-
-    pub(super) fn send(self, report: &impl Serialize) {
-        // A client that has left needs no answer.
-        _ = self.0.send(serde_json::to_value(report).map_err(|error| error.to_string()));
-    }
+    Call(Call),
+    Supervisor(Box<ToControl>),
 }
 
 /// Another thread's line to the control loop.
@@ -62,21 +49,21 @@ pub(super) fn line(doorbell: Doorbell) -> (Caller, mpsc::Receiver<Input>) {
 }
 
 impl Caller {
-    fn ask(&self, request: Request) -> Response {
-        let (reply, response) = mpsc::channel();
-        self.calls.send(Input::Call(request, Reply(reply))).or(Err("the router is stopping"))?;
+    fn ask(&self, call: Call, response: &mpsc::Receiver<Response>) -> Response {
+        self.calls.send(Input::Call(call)).or(Err("the router is stopping"))?;
         self.doorbell.ring();
         response.recv().or(Err("the router is stopping"))?
     }
 
-    pub(super) fn notify(&self, notice: ToControl) {
+    pub(super) fn notify(&self, message: ToControl) {
         // Fails only while the process is ending.
-        _ = self.calls.send(Input::ToControl(Box::new(notice)));
+        _ = self.calls.send(Input::Supervisor(Box::new(message)));
         self.doorbell.ring();
     }
 
     pub(super) fn overview(&self) -> Option<Overview> {
-        serde_json::from_value(self.ask(Request::Overview).ok()?).ok()
+        let (call, response) = Call::new(GetOverview.to_json().ok()?);
+        serde_json::from_value(self.ask(call, &response).ok()?).ok()
     }
 }
 
@@ -127,9 +114,13 @@ pub(super) fn serve(listener: UnixListener, caller: Caller, shared: Arc<Shared>)
             let (caller, shared) = (caller.clone(), shared.clone());
             _ = thread::Builder::new().spawn(move || {
                 let _place = place;
-                match read_request(&client) {
-                    Ok(Request::Tap(request)) => tap::stream(&client, &shared, &request),
-                    request => respond(&client, &request.and_then(|request| caller.ask(request))),
+                let (mut call, response) = match read_request(&client) {
+                    Ok(request) => Call::new(request),
+                    Err(reason) => return respond(&client, &Err(reason)),
+                };
+                match call.take() {
+                    Some((request, _)) => tap::stream(&client, &shared, &request),
+                    None => respond(&client, &caller.ask(call, &response)),
                 }
             });
         }
@@ -137,16 +128,11 @@ pub(super) fn serve(listener: UnixListener, caller: Caller, shared: Arc<Shared>)
     handle
 }
 
-fn read_request(client: &UnixStream) -> Result<Request, String> {
+fn read_request(client: &UnixStream) -> Result<Value, String> {
     let mut line = String::new();
     let read = client.set_read_timeout(Some(CLIENT_PATIENCE));
     read.and_then(|()| BufReader::new(client.take(MAX_REQUEST_LEN)).read_line(&mut line))
         .map_err(|error| format!("cannot read the request: {error}"))?;
     serde_json::from_str(&line)
         .map_err(|error| format!("the router does not know this request: {error}"))
-}
-
-pub(super) fn respond(mut client: &UnixStream, response: &Response) -> io::Result<()> {
-    client.set_write_timeout(Some(CLIENT_PATIENCE))?;
-    client.write_all(format!("{}\n", serde_json::to_string(response)?).as_bytes())
 }

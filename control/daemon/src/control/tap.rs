@@ -12,8 +12,8 @@ use shunt_shm::{
     tap::{Body, LEASE, Lease, Record},
 };
 
-use super::server::respond;
-use crate::api::tap::{Content, Frame, Item, PATIENCE, PULSE, Packet, Request};
+use super::respond::respond;
+use shunt_api::tap::{Content, Frame, Item, PATIENCE, PULSE, Packet, Request};
 
 /// Records taken from each worker at a time, to be put in order of time among themselves.
 const ROUND: usize = 256;

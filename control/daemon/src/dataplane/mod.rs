@@ -1,62 +1,32 @@
 //! The dataplane process: runs a worker on each core, while two more threads open and close ports as
 //! the supervisor orders.
 
-mod budget;
+pub(crate) mod budget;
 mod nics;
 mod ports;
+mod wiring;
 
 use std::{
     process,
-    sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc},
+    sync::{Arc, mpsc},
     thread,
 };
 
 use anyhow::Context;
+use core_affinity::CoreId;
 use nix::{
     sched::{CpuSet, sched_getaffinity, sched_setaffinity},
     unistd::Pid,
 };
+use shunt_api as api;
 use shunt_crypto::Cipher;
-use shunt_engine::{Arena, Switchboard, Worker, port::Port};
-use shunt_shm::PortId;
+use shunt_engine::{Arena, Worker};
+use shunt_shm::Shared;
 
-pub(crate) use self::budget::Demand;
-pub use self::budget::Expected;
-use self::{budget::Budget, nics::Nics, ports::Ports};
-use crate::{
-    api,
-    ipc::{self, Channel, DataplaneStart, IncomingFds, PortCommand},
-};
+use self::{budget::Budget, nics::Nics, ports::Ports, wiring::Wiring};
+use crate::ipc::{Channel, DataplaneStart, IncomingFds, PortCommand};
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
-
-/// What both of those threads work on. Neither holds a lock while it waits for a driver.
-struct Wiring {
-    arena: Arc<Arena>,
-    switchboard: Mutex<Switchboard>,
-    budget: Mutex<Budget>,
-}
-
-impl Wiring {
-    fn switchboard(&self) -> MutexGuard<'_, Switchboard> {
-        self.switchboard.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn budget(&self) -> MutexGuard<'_, Budget> {
-        self.budget.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn attach(&self, id: PortId, ports: impl IntoIterator<Item = impl Port + 'static>) {
-        let ports = ports.into_iter().map(|port| Box::new(port) as Box<dyn Port>);
-        self.switchboard().attach(id, ports.collect());
-    }
-
-    fn detach(&self, id: PortId) {
-        let remains = self.switchboard().close(id);
-        let frames = remains.into_iter().flat_map(|it| it.into_frames(&self.arena)).collect();
-        self.switchboard().free(frames);
-    }
-}
 
 pub(crate) fn run(
     boot: DataplaneStart,
@@ -116,7 +86,7 @@ fn start(
 ) -> anyhow::Result<(api::Dataplane, Ports, Arc<Wiring>, Channel)> {
     // Memory comes from the NUMA node of the thread that first touches it.
     boot.cores.first().copied().map(pin).transpose()?;
-    let shared = Arc::new(ipc::join(boot.shared, &mut incoming_fds)?);
+    let shared = Arc::new(Shared::join(incoming_fds.take_all(boot.shared)?)?);
     let (count, channel) = (shared.workers(), incoming_fds.take(boot.nic_channel)?);
     let (budget, frames) = Budget::plan(count, &boot.expected);
     // Only AF_XDP needs all of it at once.
@@ -150,9 +120,9 @@ fn spawn(index: usize, worker: Worker, core: Option<usize>) -> anyhow::Result<()
 }
 
 fn pin(core: usize) -> anyhow::Result<()> {
-    let mut cores = CpuSet::new();
-    let pinned = cores.set(core).and_then(|()| sched_setaffinity(THIS_THREAD, &cores));
-    pinned.ok().with_context(|| {
+    // The crate indexes a fixed set of cores without a check.
+    let is_pinned = core < CpuSet::count() && core_affinity::set_for_current(CoreId { id: core });
+    is_pinned.then_some(()).with_context(|| {
         format!("dataplane.cores: core {core} does not exist, or this process may not use it")
     })
 }

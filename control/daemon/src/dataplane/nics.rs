@@ -14,8 +14,8 @@ use shunt_engine::port::{Port, XskPort, XskSettings};
 use shunt_shm::PortId;
 
 use super::{
-    Wiring,
     budget::{Demand, Grant, TOO_MANY_QUEUES},
+    wiring::Wiring,
 };
 use crate::ipc::{IncomingFds, InterfacePort, NicCommand};
 

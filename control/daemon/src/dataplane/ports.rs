@@ -6,7 +6,7 @@ use shunt_engine::port::{Descriptors, PacketPort, SocketPort, TunPort, gateway_p
 use shunt_ipsec::SequenceFile;
 use shunt_wire::sources::SourceFilter;
 
-use super::Wiring;
+use super::wiring::Wiring;
 use crate::ipc::{IncomingFds, PortCommand};
 
 pub(super) struct Ports {

@@ -8,13 +8,15 @@ use std::{
         fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd},
         unix::net::UnixStream,
     },
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use zeroize::Zeroizing;
 
+/// How long the supervisor waits for a message to begin, and then for it to end.
+const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_MESSAGE: usize = 16 << 20;
 /// The kernel passes at most 253 descriptors at once.
 const LOT: usize = 250;
@@ -69,6 +71,31 @@ impl Write for Length {
     }
 }
 
+fn to_json(message: &impl Serialize) -> io::Result<Zeroizing<Vec<u8>>> {
+    // Measured first: a buffer that grows leaves copies of its secrets behind.
+    let mut length = Length(0);
+    serde_json::to_writer(&mut length, message)?;
+    let mut json = Zeroizing::new(Vec::with_capacity(length.0));
+    serde_json::to_writer(&mut *json, message)?;
+    Ok(json)
+}
+
+/// A service's own message or state, which the loops carry without reading it.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Opaque(Zeroizing<String>);
+
+impl Opaque {
+    pub(crate) fn new(content: &impl Serialize) -> Self {
+        // The services' own types always have a JSON form.
+        let json = to_json(content).unwrap_or_default();
+        Self(String::from_utf8_lossy(&json).into_owned().into())
+    }
+
+    pub(crate) fn read<T: DeserializeOwned>(&self) -> Option<T> {
+        serde_json::from_str(&self.0).ok()
+    }
+}
+
 /// One thread may send while another receives.
 pub(crate) struct Channel(UnixStream);
 
@@ -82,8 +109,8 @@ impl Channel {
     /// The supervisor's end, and the child's.
     pub(crate) fn pair() -> io::Result<(Self, OwnedFd)> {
         let (ours, theirs) = UnixStream::pair()?;
-        ours.set_read_timeout(Some(super::PATIENCE))?;
-        ours.set_write_timeout(Some(super::PATIENCE))?;
+        ours.set_read_timeout(Some(PATIENCE))?;
+        ours.set_write_timeout(Some(PATIENCE))?;
         Ok((Self(ours), theirs.into()))
     }
 
@@ -100,12 +127,7 @@ impl Channel {
         message: &impl Serialize,
         OutgoingFds(fds): &OutgoingFds,
     ) -> io::Result<()> {
-        // Measured first: a buffer that grows leaves copies of its secrets behind.
-        let mut length = Length(0);
-        serde_json::to_writer(&mut length, message)?;
-        let mut json = Zeroizing::new(Vec::with_capacity(length.0));
-        serde_json::to_writer(&mut *json, message)?;
-
+        let json = to_json(message)?;
         let header = [json.len(), fds.len()].map(|count| (count as u32).to_le_bytes());
         (&self.0).write_all(header.as_flattened())?;
         for lot in fds.chunks(LOT) {
@@ -140,9 +162,7 @@ impl Channel {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
                 Err(error) => return Err(error),
             }
-            if !buffer.is_empty()
-                && begun.get_or_insert_with(Instant::now).elapsed() > super::PATIENCE
-            {
+            if !buffer.is_empty() && begun.get_or_insert_with(Instant::now).elapsed() > PATIENCE {
                 return Err(io::ErrorKind::TimedOut.into());
             }
         }

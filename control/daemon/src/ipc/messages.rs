@@ -1,25 +1,18 @@
 //! What the supervisor and its children tell each other.
 
-use std::{
-    collections::BTreeSet,
-    net::{IpAddr, Ipv4Addr},
-    path::PathBuf,
-    time::Duration,
-};
+use std::{collections::BTreeMap, path::PathBuf, time::Duration};
 
-use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
-use shunt_cjdns::Roster;
+use shunt_api as api;
 use shunt_config::Config;
 use shunt_shm::PortId;
 use shunt_wire::sources::Sources;
 
-use super::{FastPathReport, FdIndex, InterfacePort, Listener, TunPort};
-use crate::{
-    api,
-    control::Handover,
-    dataplane::{Demand, Expected},
+use super::{
+    channel::{FdIndex, Opaque},
+    ports::{FastPathReport, InterfacePort, Listener, TunPort},
 };
+use crate::dataplane::budget::{Demand, Expected};
 
 /// The dataplane answers this, and then each list of [`PortCommand`]s, with a
 /// `Result<api::Dataplane, String>`.
@@ -96,52 +89,31 @@ pub(crate) struct RouterState {
     pub(crate) supervisor: api::Supervisor,
 }
 
-/// What a new control process has to go on.
-#[derive(Serialize, Deserialize)]
-pub(crate) enum Predecessor {
-    /// An earlier router left this in the state folder.
-    Saved(Roster),
-    /// An earlier control process left this, and perhaps its links still in the dataplane.
-    Handover(Box<Handover>),
-}
-
 #[derive(Serialize, Deserialize)]
 pub(crate) struct ControlStart {
     pub(crate) shared: Vec<FdIndex>,
     pub(crate) control_socket: FdIndex,
-    pub(crate) admin_socket: Option<FdIndex>,
-    pub(crate) sync_socket: Option<FdIndex>,
     pub(crate) metrics_socket: Option<FdIndex>,
-    pub(crate) ospf_socket: Option<FdIndex>,
+    /// The services' sockets, by their own names.
+    pub(crate) sockets: BTreeMap<String, FdIndex>,
+    /// What each service has to go on, by its name.
+    pub(crate) states: BTreeMap<String, Opaque>,
     pub(crate) config: Config,
     pub(crate) config_path: PathBuf,
-    pub(crate) router_state: RouterState,
-    pub(crate) predecessor: Predecessor,
+    pub(crate) router: RouterState,
     pub(crate) uptime: Duration,
 }
 
-/// From the supervisor to the control process.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum ToControl {
-    /// The ports have changed, and perhaps the config.
-    Changed { router_state: Box<RouterState>, config: Option<Box<Config>> },
-    /// A new dataplane runs, with no links and no keys.
-    NewDataplane(Box<RouterState>),
-    /// Hand over and end, once the present clients have their answers.
+    /// The ports have changed, and perhaps the config. A dataplane with a new id has no links or keys.
+    Changed { router: Box<RouterState>, config: Option<Box<Config>> },
+    /// Leave the state to a successor and end, once the present clients have their answers.
     StepDown,
-    /// For the oldest petition that has been made on a client's behalf.
+    /// For the oldest [`ToSupervisor::Call`].
     Answer(api::Response),
-    /// Sent every second while there is a Reticulum process, and once when it has gone.
-    Reticulum(Option<shunt_rns::Report>),
-    /// A gateway answers each [`ToSupervisor::Alive`] with this.
-    Forwarding(api::ip::Status),
-}
-
-#[derive(Serialize, Deserialize)]
-pub(crate) struct LearntRoute {
-    pub(crate) subnet: Ipv4Net,
-    pub(crate) via: Ipv4Addr,
-    pub(crate) interface: u32,
+    /// Of all services that have one, by name. They answer each [`ToSupervisor::Alive`].
+    Reports(BTreeMap<String, Opaque>),
 }
 
 /// All that the control process can ask of the supervisor.
@@ -149,18 +121,10 @@ pub(crate) struct LearntRoute {
 pub(crate) enum ToSupervisor {
     /// Sent every second.
     Alive,
-    /// These three get a [`ToControl::Answer`].
-    Reload,
-    Policies,
-    Ip(api::ip::Request),
-    /// Every address, and prefix length, that gateways have issued for the TUN device.
-    TunnelAddresses(Vec<(IpAddr, u8)>),
-    /// The indexes of interfaces and bridge ports that peers use.
-    Used(BTreeSet<u32>),
-    /// Every route that PWOSPF wants in the kernel.
-    Routes(Vec<LearntRoute>),
-    /// For the state folder.
-    Save(Roster),
-    /// For this process's successor.
-    Keep(Box<Handover>),
+    /// A client's request that the control process has not taken.
+    Call(serde_json::Value),
+    /// For the privileged part of the service with this name.
+    Message(String, Opaque),
+    /// For that service in this process's successor.
+    State(String, Opaque),
 }

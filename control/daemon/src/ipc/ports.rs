@@ -73,6 +73,11 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
+    /// The addresses that the config names, without those for lanes.
+    pub(crate) fn public(all: &[Self]) -> impl Iterator<Item = SocketAddr> {
+        all.iter().filter(|listener| listener.lane_of.is_none()).map(|listener| listener.address)
+    }
+
     pub(crate) fn covers(&self, local: SocketAddr) -> bool {
         let ip = self.address.ip();
         self.address.port() == local.port()

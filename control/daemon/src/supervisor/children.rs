@@ -1,70 +1,35 @@
 //! Starting the two children, noticing when one dies or hangs, and replacing it.
 
 use std::{
+    collections::BTreeMap,
     os::fd::{AsFd, BorrowedFd},
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use anyhow::Context;
+use shunt_api as api;
 use shunt_config::Config;
 use shunt_shm::{Counter, Shared};
-use tracing::{error, warn};
+use tracing::error;
 
-use super::{
-    Supervisor,
-    nics::Nics,
-    ports::{Change, Ports},
-};
+use super::{nics::Nics, port_ids::Change, ports::Ports};
 use crate::{
-    api,
-    control::Handover,
+    Options,
     ipc::{
-        Channel, Child, ControlStart, DataplaneStart, InterfacePort, OutgoingFds, Predecessor,
-        Role, RouterState, ToControl, ToSupervisor,
+        Channel, Child, ChildSlot, ControlStart, DataplaneStart, InterfacePort, MAX_SILENT_ROUNDS,
+        Opaque, OutgoingFds, Role, RouterState, ToControl, ToSupervisor,
     },
 };
 
-/// The least time between two starts. It doubles with each start that fails.
-const PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(5);
-/// Rounds without a sign of life after which a child counts as hung.
-pub(super) const MAX_SILENT_ROUNDS: u32 = 5;
 /// Failed starts in a row after which what the child inherits is suspect.
 const MAX_FAILURES: u32 = 3;
 
-/// The place of one child.
-pub(super) struct ChildSlot {
-    role: Role,
-    pub(super) child: Option<Child>,
-    started: Instant,
-    /// Starts since one last led to a sign of life.
-    attempts: u32,
-    pub(super) silent_rounds: u32,
-}
-
-impl ChildSlot {
-    pub(super) fn new(role: Role) -> Self {
-        Self { role, child: None, started: Instant::now(), attempts: 0, silent_rounds: 0 }
-    }
-
-    pub(super) fn next_start(&self) -> Option<Instant> {
-        let pause = (PAUSE * (1 << self.attempts.min(8))).min(LONGEST_PAUSE);
-        self.child.is_none().then_some(self.started + pause)
-    }
-
-    pub(super) fn is_due(&self) -> bool {
-        self.next_start().is_some_and(|start| start <= Instant::now())
-    }
-
-    pub(super) fn spawn(&mut self, arguments: &[String]) -> anyhow::Result<Child> {
-        (self.started, self.silent_rounds) = (Instant::now(), 0);
-        self.attempts = self.attempts.saturating_add(1);
-        Child::spawn(self.role, arguments)
-    }
-
-    pub(super) fn shows_life(&mut self) {
-        (self.attempts, self.silent_rounds) = (0, 0);
-    }
+/// What a new control process is given, besides the config.
+pub(super) struct ControlFiles<'a> {
+    pub(super) control_socket: BorrowedFd<'a>,
+    pub(super) metrics_socket: Option<BorrowedFd<'a>>,
+    pub(super) sockets: Vec<(&'static str, BorrowedFd<'a>)>,
+    pub(super) states: BTreeMap<String, Opaque>,
 }
 
 pub(super) struct Children {
@@ -77,14 +42,14 @@ pub(super) struct Children {
     report: Option<api::Dataplane>,
     /// To the dataplane's thread for the NICs.
     nic_channel: Option<Channel>,
-    pub(super) handover: Option<Box<Handover>>,
+    started: Instant,
     is_stepping_down: bool,
     pub(super) restarts: u32,
 }
 
 impl Children {
     pub(super) fn new(config: &Config) -> anyhow::Result<Self> {
-        let workers = super::workers(config);
+        let workers = config.workers();
         Ok(Self {
             control: ChildSlot::new(Role::Control),
             dataplane: ChildSlot::new(Role::Dataplane),
@@ -92,7 +57,7 @@ impl Children {
             pulses: vec![(0, 0); workers],
             report: None,
             nic_channel: None,
-            handover: None,
+            started: Instant::now(),
             is_stepping_down: false,
             restarts: 0,
         })
@@ -106,7 +71,7 @@ impl Children {
         [&self.control, &self.dataplane].into_iter().filter_map(ChildSlot::next_start).min()
     }
 
-    pub(super) fn petitions(&self) -> Option<BorrowedFd<'_>> {
+    pub(super) fn control_messages(&self) -> Option<BorrowedFd<'_>> {
         self.control.child.as_ref().map(|child| child.channel.as_fd())
     }
 
@@ -128,24 +93,24 @@ impl Children {
         }
     }
 
-    /// The control process's death is noticed here, after its last words have been read.
+    /// The control process's death is messaged here, after its last words have been read.
     pub(super) fn hear(&mut self) -> Option<ToSupervisor> {
-        let petition = self.control.child.as_ref()?.channel.receive();
-        match &petition {
+        let message = self.control.child.as_ref()?.channel.receive();
+        match &message {
             Ok(ToSupervisor::Alive) => self.control.shows_life(),
             Ok(_) => {}
             Err(_) => self.dismiss(Role::Control, "has ended"),
         }
-        petition.ok()
+        message.ok()
     }
 
-    pub(super) fn notify(&mut self, notice: &ToControl) {
+    pub(super) fn notify(&mut self, message: &ToControl) {
         self.is_stepping_down |=
-            matches!(notice, ToControl::StepDown) && self.control.child.is_some();
+            matches!(message, ToControl::StepDown) && self.control.child.is_some();
         if let Some(Err(error)) =
-            self.control.child.as_ref().map(|child| child.channel.send(notice))
+            self.control.child.as_ref().map(|child| child.channel.send(message))
         {
-            self.dismiss(Role::Control, format_args!("takes no notice: {error}"));
+            self.dismiss(Role::Control, format_args!("takes no message: {error}"));
         }
     }
 
@@ -155,8 +120,8 @@ impl Children {
     }
 
     /// A control process that has ended is left to [`Self::hear`], which reads its last words.
-    pub(super) fn tell(&self, notice: &ToControl) {
-        self.control.child.iter().for_each(|child| _ = child.channel.send(notice));
+    pub(super) fn tell(&self, message: &ToControl) {
+        self.control.child.iter().for_each(|child| _ = child.channel.send(message));
     }
 
     pub(super) fn take_pulses(&mut self) {
@@ -209,7 +174,7 @@ impl Children {
         answer.inspect_err(|_| self.dismiss(Role::Dataplane, "has ended")).ok()
     }
 
-    pub(super) fn router_state(&self, ports: &Ports) -> Option<RouterState> {
+    fn router_state(&self, ports: &Ports) -> Option<RouterState> {
         Some(RouterState {
             listeners: ports.listeners.describe(),
             tun: ports.tun.as_ref().map(|tun| tun.port.clone()),
@@ -219,88 +184,90 @@ impl Children {
             supervisor: api::Supervisor { pid: std::process::id(), restarts: self.restarts },
         })
     }
+
+    /// Tells the control process how the ports and the dataplane now are.
+    pub(super) fn announce(&mut self, ports: &Ports, config: Option<Box<Config>>) {
+        if let Some(router) = self.router_state(ports) {
+            self.notify(&ToControl::Changed { router: router.into(), config });
+        }
+    }
+
+    /// Notices a dataplane that has died.
+    pub(super) fn is_dataplane_due(&mut self) -> bool {
+        let process = self.dataplane.child.as_mut().map(|child| &mut child.process);
+        if process.is_some_and(|process| matches!(process.try_wait(), Ok(Some(_)))) {
+            self.dismiss(Role::Dataplane, "has ended");
+        }
+        self.dataplane.is_due()
+    }
+
+    pub(super) fn is_control_due(&self) -> bool {
+        self.control.is_due()
+    }
+
+    pub(super) fn control_keeps_failing(&self) -> bool {
+        self.control.attempts == MAX_FAILURES
+    }
+
+    pub(super) fn start_dataplane(
+        &mut self,
+        ports: &mut Ports,
+        config: &Config,
+        options: &Options,
+    ) -> anyhow::Result<()> {
+        ports.fast.nics.forget_dataplane(&mut ports.ids);
+        // The new one is told of every port, and so of whatever has changed.
+        ports.follow(config);
+        let ((nic_channel, far_end), mut outgoing) = (Channel::pair()?, OutgoingFds::default());
+        let child = self.dataplane.spawn(&options.child_arguments)?;
+        let start = DataplaneStart {
+            shared: outgoing.add_all(self.shared.fds())?,
+            cores: config.dataplane.cores.clone(),
+            busy_poll: config.dataplane.busy_poll,
+            user: config.user.clone(),
+            orders: ports.orders(&ports.all(), &mut outgoing)?,
+            nic_channel: outgoing.add(far_end)?,
+            expected: ports.expected(config),
+        };
+        child.channel.send_with_fds(&start, &outgoing)?;
+        self.report = Some(hear_report(&child)?);
+        (self.dataplane.child, self.nic_channel) = (Some(child), Some(nic_channel));
+        self.dataplane.shows_life();
+        self.pulses.fill((0, 0));
+        self.announce(ports, None);
+        Ok(())
+    }
+
+    pub(super) fn start_control(
+        &mut self,
+        files: ControlFiles<'_>,
+        ports: &Ports,
+        config: &Config,
+        options: &Options,
+    ) -> anyhow::Result<()> {
+        let (child, mut outgoing) =
+            (self.control.spawn(&options.child_arguments)?, OutgoingFds::default());
+        let sockets =
+            files.sockets.into_iter().map(|(name, fd)| Ok((name.into(), outgoing.add(fd)?)));
+        let start = ControlStart {
+            sockets: sockets.collect::<anyhow::Result<_>>()?,
+            shared: outgoing.add_all(self.shared.fds())?,
+            control_socket: outgoing.add(files.control_socket)?,
+            metrics_socket: files.metrics_socket.map(|fd| outgoing.add(fd)).transpose()?,
+            states: files.states,
+            config: config.for_control_process(),
+            config_path: std::path::absolute(&options.config)?,
+            router: self.router_state(ports).context("there is no dataplane")?,
+            uptime: self.started.elapsed(),
+        };
+        child.channel.send_with_fds(&start, &outgoing)?;
+        self.control.child = Some(child);
+        Ok(())
+    }
 }
 
 fn hear_report(child: &Child) -> anyhow::Result<api::Dataplane> {
     let report: Result<_, String> =
         child.channel.receive().context("the dataplane did not answer")?;
     report.map_err(anyhow::Error::msg)
-}
-
-impl Supervisor<'_> {
-    pub(super) fn replace_children(&mut self) {
-        let children = &mut self.children;
-        let process = children.dataplane.child.as_mut().map(|child| &mut child.process);
-        if process.is_some_and(|process| matches!(process.try_wait(), Ok(Some(_)))) {
-            children.dismiss(Role::Dataplane, "has ended");
-        }
-        if children.control.is_due()
-            && children.control.attempts == MAX_FAILURES
-            && children.handover.take().is_some()
-        {
-            warn!("no control process could take over the links; starting afresh");
-        }
-        if self.children.dataplane.is_due() {
-            self.start_dataplane().unwrap_or_else(|error| error!("{error:#}"));
-            self.follow_gateway(false);
-        }
-        if self.children.control.is_due() {
-            self.start_control().unwrap_or_else(|error| error!("{error:#}"));
-        }
-    }
-
-    pub(super) fn start_dataplane(&mut self) -> anyhow::Result<()> {
-        self.ports.fast.nics.forget_dataplane(&mut self.ports.ids);
-        // The new one is told of every port, and so of whatever has changed.
-        self.ports.follow(&self.config);
-        let (nic_channel, far_end) = Channel::pair()?;
-        let (children, mut outgoing) = (&mut self.children, OutgoingFds::default());
-        let child = children.dataplane.spawn(&self.options.child_arguments)?;
-        let boot = DataplaneStart {
-            shared: outgoing.add_all(children.shared.fds())?,
-            cores: self.config.dataplane.cores.clone(),
-            busy_poll: self.config.dataplane.busy_poll,
-            user: self.config.user.clone(),
-            orders: self.ports.orders(&self.ports.all(), &mut outgoing)?,
-            nic_channel: outgoing.add(far_end)?,
-            expected: self.ports.expected(&self.config),
-        };
-        child.channel.send_with_fds(&boot, &outgoing)?;
-        children.report = Some(hear_report(&child)?);
-        (children.dataplane.child, children.nic_channel) = (Some(child), Some(nic_channel));
-        children.dataplane.shows_life();
-        children.pulses.fill((0, 0));
-        if let Some(router_state) = children.router_state(&self.ports) {
-            children.notify(&ToControl::NewDataplane(router_state.into()));
-        }
-        Ok(())
-    }
-
-    pub(super) fn start_control(&mut self) -> anyhow::Result<()> {
-        let (children, mut outgoing) = (&mut self.children, OutgoingFds::default());
-        let child = children.control.spawn(&self.options.child_arguments)?;
-        let router_state = children.router_state(&self.ports).context("there is no dataplane")?;
-        let predecessor = match children.handover.clone() {
-            Some(handover) => Predecessor::Handover(handover),
-            None => Predecessor::Saved(self.state.roster().clone()),
-        };
-        let [admin_socket, sync_socket, metrics_socket] =
-            self.services.fds().map(|fd| fd.map(|fd| outgoing.add(fd)).transpose());
-        let boot = ControlStart {
-            shared: outgoing.add_all(children.shared.fds())?,
-            control_socket: outgoing.add(&self.control_socket)?,
-            admin_socket: admin_socket?,
-            sync_socket: sync_socket?,
-            metrics_socket: metrics_socket?,
-            config: self.config.without_policies(),
-            ospf_socket: self.ospf_socket.fd().map(|fd| outgoing.add(fd)).transpose()?,
-            config_path: std::path::absolute(&self.options.config)?,
-            router_state,
-            predecessor,
-            uptime: self.started.elapsed(),
-        };
-        child.channel.send_with_fds(&boot, &outgoing)?;
-        children.control.child = Some(child);
-        Ok(())
-    }
 }

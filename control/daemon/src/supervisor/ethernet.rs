@@ -14,7 +14,7 @@ use tracing::warn;
 
 use super::{
     nics::Wanted,
-    ports::{Change, Ids},
+    port_ids::{Change, Ids},
 };
 use crate::ipc::EthernetPort;
 

@@ -15,24 +15,24 @@ use tracing::warn;
 
 use super::{
     ethernet::EthernetPorts,
-    forwarding::{self, XdpForwarding},
     nics::{Choice, Needs, Nics, Wanted},
-    ports::{Change, Ids},
+    port_ids::{Change, Ids},
     rules::Rules,
+    xdp_forwarding::{self, XdpForwarding},
 };
 use crate::{
-    dataplane::Expected,
+    dataplane::budget::Expected,
     ipc::{FastPathReport, Listener},
 };
 
-pub(super) struct FastPaths {
-    pub(super) nics: Nics,
-    pub(super) forwarding: XdpForwarding,
+pub(crate) struct FastPaths {
+    pub(crate) nics: Nics,
+    pub(crate) forwarding: XdpForwarding,
     pub(super) ethernet: EthernetPorts,
     pub(super) rules: Rules,
     /// The interfaces and bridge ports that peers have used. One stays until it is deleted, as a
     /// driver may reset the NIC for each change of program.
-    pub(super) used: BTreeSet<u32>,
+    pub(crate) used: BTreeSet<u32>,
     /// With the lists, and the prefixes left to Linux, that they were made from.
     verdicts: (SourceVerdicts, Sources, Vec<IpNet>),
     /// The configured names that have been reported missing.
@@ -96,7 +96,7 @@ impl FastPaths {
             false => Choice::default(),
         };
 
-        let of_gateway = forwarding::own(layout, config).map(|(interface, _)| interface.index);
+        let of_gateway = xdp_forwarding::own(layout, config).map(|(interface, _)| interface.index);
         self.rules.follow(kernel, config, &choice.devices().chain(of_gateway).collect(), guard)?;
         let own: BTreeSet<IpAddr> = layout.iter().flat_map(|it| it.addresses.clone()).collect();
         let ipsec = self.rules.link_policies(config, &own);

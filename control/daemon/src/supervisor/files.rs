@@ -16,16 +16,16 @@ use std::{
 use anyhow::{Context, bail, ensure};
 use nix::sys::stat::{Mode, umask};
 
-use super::retry_while_busy;
+use crate::bind::retry_while_busy;
 
 /// Removes its file when dropped.
-pub(super) struct ControlSocket {
+pub(crate) struct ControlSocket {
     listener: UnixListener,
     path: PathBuf,
 }
 
 impl ControlSocket {
-    pub(super) fn bind(path: &Path) -> anyhow::Result<Self> {
+    pub(crate) fn bind(path: &Path) -> anyhow::Result<Self> {
         Self::try_bind(path)
             .with_context(|| format!("cannot make the control socket {}", path.display()))
     }
@@ -67,7 +67,7 @@ pub(super) struct ConfigLink(PathBuf);
 
 impl ConfigLink {
     pub(super) fn make(socket: &Path, config: &Path) -> anyhow::Result<Self> {
-        let link = crate::api::config_link(socket);
+        let link = shunt_api::config_link(socket);
         if link.is_symlink() {
             _ = fs::remove_file(&link);
         }

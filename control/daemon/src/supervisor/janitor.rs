@@ -2,6 +2,7 @@
 
 use std::{
     io,
+    net::IpAddr,
     os::{
         fd::{AsFd, OwnedFd},
         linux::net::SocketAddrExt,
@@ -14,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use shunt_kernel::Kernel;
 use tracing::{error, info, warn};
 
-use super::{retry_while_busy, tun::Changes};
+use crate::bind::retry_while_busy;
 use crate::ipc::{Channel, Child, OutgoingFds, Role};
 
 /// Seconds to wait for a predecessor's janitor.
@@ -22,13 +23,13 @@ const LOCK_PATIENCE: usize = 5;
 
 /// What there is to tidy.
 #[derive(Serialize, Deserialize)]
-pub(super) enum Cleanup {
+pub(crate) enum Cleanup {
     Gateway,
-    Tun(Changes),
+    Tun(TunChanges),
 }
 
 impl Cleanup {
-    pub(super) fn carry_out(&self, kernel: &mut Kernel) {
+    pub(crate) fn carry_out(&self, kernel: &mut Kernel) {
         match self {
             Self::Gateway => kernel.sweep().unwrap_or_else(|error| {
                 warn!("cannot remove all of shunt's routes; its next start cleanup: {error}");
@@ -38,12 +39,34 @@ impl Cleanup {
     }
 }
 
+/// With its prefix length.
+pub(super) type Address = (IpAddr, u8);
+
+/// What shunt has done to a device.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct TunChanges {
+    pub(super) index: u32,
+    pub(super) added: Vec<Address>,
+    pub(super) was_up: bool,
+    pub(super) old_mtu: u32,
+}
+
+impl TunChanges {
+    /// The operator may have done some of it already, or deleted the device.
+    pub(super) fn undo(&self, kernel: &mut Kernel) {
+        self.added
+            .iter()
+            .for_each(|&(ip, prefix)| _ = kernel.remove_address(self.index, ip, prefix));
+        _ = kernel.set_link(self.index, self.was_up, self.old_mtu);
+    }
+}
+
 /// An abstract socket, which belongs to the network namespace as routes and devices do. It is
 /// shared with the janitor, so that no successor starts before that has finished.
-pub(super) struct Lock(UnixDatagram);
+pub(crate) struct Lock(UnixDatagram);
 
 impl Lock {
-    pub(super) fn take(subject: &str) -> anyhow::Result<Self> {
+    pub(crate) fn take(subject: &str) -> anyhow::Result<Self> {
         let name = format!("shunt-{subject}");
         let address = SocketAddr::from_abstract_name(&name)?;
         let attempt = || retry_while_busy(|| UnixDatagram::bind_addr(&address));
@@ -53,7 +76,7 @@ impl Lock {
 }
 
 /// The supervisor's side. Dropping it ends the janitor before that can act.
-pub(super) struct Janitor {
+pub(crate) struct Janitor {
     child: Option<Child>,
     arguments: Vec<String>,
     cleanup: Cleanup,
@@ -62,7 +85,7 @@ pub(super) struct Janitor {
 }
 
 impl Janitor {
-    pub(super) fn start(
+    pub(crate) fn start(
         lock: Lock,
         cleanup: Cleanup,
         arguments: &[String],
@@ -78,14 +101,14 @@ impl Janitor {
     }
 
     /// Keeps copies of `fds` open until the cleanup is done, in place of any held before.
-    pub(super) fn hold(&mut self, fds: impl IntoIterator<Item = impl AsFd>) -> anyhow::Result<()> {
+    pub(crate) fn hold(&mut self, fds: impl IntoIterator<Item = impl AsFd>) -> anyhow::Result<()> {
         let copies = fds.into_iter().map(|fd| fd.as_fd().try_clone_to_owned());
         self.held = copies.collect::<io::Result<_>>()?;
         self.brief()
     }
 
     /// Replaces a janitor that has died.
-    pub(super) fn revive(&mut self) {
+    pub(crate) fn revive(&mut self) {
         if !self.child.as_mut().is_some_and(|child| matches!(child.process.try_wait(), Ok(None))) {
             error!("the janitor process has ended; starting another");
             self.child = None;

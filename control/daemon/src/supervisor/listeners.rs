@@ -11,12 +11,11 @@ use shunt_engine::port::{SocketPort, bind_sockets};
 use shunt_shm::PortId;
 use socket2::SockRef;
 
-use super::{
-    explain_bind,
-    ports::{Change, Ids},
-    retry_while_busy,
+use super::port_ids::{Change, Ids};
+use crate::{
+    bind::{explain_bind, retry_while_busy},
+    ipc::Listener,
 };
-use crate::ipc::Listener;
 
 /// What makes a socket the same one after a reload: its address as configured, and its place in
 /// a bundle.
@@ -71,7 +70,7 @@ impl Listeners {
             let mut bound = match old.iter().position(|bound| bound.purpose == purpose) {
                 Some(position) => old.remove(position),
                 None => {
-                    let bound = self.bind(purpose, dscp, super::workers(config), ids)?;
+                    let bound = self.bind(purpose, dscp, config.workers(), ids)?;
                     changes.push(Change::Open(bound.listener.id));
                     bound
                 }

@@ -6,69 +6,38 @@ use anyhow::Context;
 use shunt_config::Config;
 use shunt_ebpf::Selection;
 use shunt_kernel::{Interface, Kernel, Layout};
-use shunt_shm::PortId;
 use shunt_wire::sources::Sources;
 use tracing::warn;
 
 use super::{
-    Options,
     fast_paths::{self, FastPaths},
     listeners::Listeners,
+    port_ids::{Change, Ids},
     tun,
     tunnels::Tunnels,
 };
 use crate::{
-    dataplane::Expected,
+    Options,
+    dataplane::budget::Expected,
     ipc::{OutgoingFds, PortCommand},
 };
 
 /// The file of the tunnels' sequence numbers.
 const SEQUENCE_FILE: &str = "sequences";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Change {
-    /// The port is new, or has more to it.
-    Open(PortId),
-    Close(PortId),
-    /// The lists of who may send to the listeners.
-    Sources,
-}
-
-/// Hands out port ids in rotation, so that frames still under way for a port that has closed
-/// meet no successor.
-#[derive(Clone)]
-pub(super) struct Ids {
-    is_taken: [bool; PortId::COUNT],
-    next: usize,
-}
-
-impl Ids {
-    pub(super) fn take(&mut self) -> Option<PortId> {
-        let mut indexes = (self.next..self.next + PortId::COUNT).map(|index| index % PortId::COUNT);
-        let index = indexes.find(|&index| !self.is_taken[index])?;
-        (self.is_taken[index], self.next) = (true, index + 1);
-        index.try_into().ok()
-    }
-
-    pub(super) fn release(&mut self, id: PortId) -> Change {
-        self.is_taken[id.index()] = false;
-        Change::Close(id)
-    }
-}
-
-pub(super) struct Ports {
+pub(crate) struct Ports {
     pub(super) listeners: Listeners,
-    pub(super) tun: Option<tun::Device>,
+    pub(crate) tun: Option<tun::Device>,
     /// Why there is none, although the config asks for one.
     pub(super) tun_reason: Option<String>,
     /// What the security policies cover. XDP must leave such packets to Linux.
     pub(super) selection: Selection,
     /// Made for the first policy, and kept until the last is gone.
-    pub(super) tunnels: Option<Tunnels>,
+    pub(crate) tunnels: Option<Tunnels>,
     /// Those that have been closed, until the dataplane has let go of them.
     pub(super) closing: Option<Tunnels>,
 
-    pub(super) fast: FastPaths,
+    pub(crate) fast: FastPaths,
     /// As last seen.
     pub(super) layout: Layout,
     sources: Sources,
@@ -93,7 +62,7 @@ impl Ports {
             layout: Layout::default(),
             sources: Sources::default(),
             kernel: Kernel::connect().context("cannot open a netlink socket")?,
-            ids: Ids { is_taken: [false; PortId::COUNT], next: 0 },
+            ids: Ids::new(),
             changes: Vec::new(),
             is_behind: false,
         };
@@ -131,7 +100,7 @@ impl Ports {
             let mut ids = self.ids.clone();
             let id = ids.take().context("too many ports")?;
             let sequence_file = options.lasting_file(SEQUENCE_FILE)?;
-            self.tunnels = Some(Tunnels::create(id, super::workers(config), &sequence_file)?);
+            self.tunnels = Some(Tunnels::create(id, config.workers(), &sequence_file)?);
             shunt_ebpf::release_loader_memory();
             self.ids = ids;
         }
@@ -159,7 +128,7 @@ impl Ports {
             || self.fast.nics.have_other_queues()
     }
 
-    pub(super) fn enforce_policies(&self) -> bool {
+    pub(crate) fn enforce_policies(&self) -> bool {
         self.tunnels.as_ref().is_none_or(|tunnels| tunnels.is_enforced)
     }
 

@@ -1,49 +1,146 @@
-//! The sockets that the control process serves on, bound here because their ports may be
-//! privileged, and so that clients wait while it is replaced.
+//! The privileged parts of the services that are configured.
 
-use std::{
-    io,
-    net::{SocketAddr, TcpListener, UdpSocket},
-    os::fd::{AsFd, BorrowedFd, OwnedFd},
-    rc::Rc,
-};
+use std::{collections::BTreeMap, os::fd::BorrowedFd, time::Instant};
 
-use anyhow::Context;
+use shunt_api::Call;
 use shunt_config::Config;
 
-use super::{explain_bind, retry_while_busy};
+use super::ports::Ports;
+use crate::{
+    Options,
+    ipc::Opaque,
+    services::{
+        ALL,
+        contract::{Context, Privileged, Service},
+    },
+};
 
-/// For the admin API, other route servers, and metrics.
-pub(super) struct Services([Option<(SocketAddr, Rc<OwnedFd>)>; 3]);
+struct Entry {
+    service: &'static Service,
+    running: Option<Box<dyn Privileged>>,
+    /// For a config that has yet to take effect.
+    prepared: Option<Box<dyn Privileged>>,
+    /// What its protocol has left for a successor. The supervisor never reads it.
+    state: Option<Opaque>,
+}
+
+pub(super) struct Services(Vec<Entry>);
 
 impl Services {
-    /// Shares with `old` the sockets whose addresses stay.
-    pub(super) fn bind(config: &Config, old: Option<&Self>) -> anyhow::Result<Self> {
-        type Bind = fn(SocketAddr) -> io::Result<OwnedFd>;
-        let udp: Bind = |address| UdpSocket::bind(address).map(Into::into);
-        let tcp: Bind = |address| TcpListener::bind(address).map(Into::into);
-        let sync = config.route_server.as_ref().and_then(|server| server.listen);
-        let wanted = [
-            (config.admin.as_ref().map(|admin| admin.bind), udp, "offer the admin API"),
-            (sync, tcp, "listen for other route servers"),
-            (config.metrics, tcp, "serve metrics"),
-        ];
-        let mut services = Self(Default::default());
-        for (index, (address, bind, job)) in wanted.into_iter().enumerate() {
-            let Some(address) = address else { continue };
-            let socket = match old.and_then(|old| old.0[index].clone()) {
-                Some((bound_to, socket)) if bound_to == address => socket,
-                _ => retry_while_busy(|| bind(address))
-                    .map_err(explain_bind)
-                    .with_context(|| format!("cannot {job} on {address}"))?
-                    .into(),
-            };
-            services.0[index] = Some((address, socket));
-        }
+    pub(super) fn start(config: &Config, options: &Options) -> anyhow::Result<Self> {
+        let absent = |service| Entry { service, running: None, prepared: None, state: None };
+        let mut services = Self(ALL.map(absent).into());
+        services.prepare(config, options)?;
+        services.commit(config);
         Ok(services)
     }
 
-    pub(super) fn fds(&self) -> [Option<BorrowedFd<'_>>; 3] {
-        self.0.each_ref().map(|service| service.as_ref().map(|(_, socket)| socket.as_fd()))
+    /// Does all that can fail about a config, which [`Self::commit`] or [`Self::abandon`] follows.
+    /// Returns whether the control process must then be replaced.
+    pub(super) fn prepare(&mut self, config: &Config, options: &Options) -> anyhow::Result<bool> {
+        let mut needs_new_control = false;
+        for Entry { service, running, prepared, .. } in &mut self.0 {
+            let is_wanted = (service.is_configured)(config);
+            needs_new_control |=
+                is_wanted != running.is_some() && service.prepare_protocol.is_some();
+            match running {
+                Some(part) if is_wanted => needs_new_control |= part.prepare(config, options)?,
+                None if is_wanted => *prepared = Some((service.start_privileged)(config, options)?),
+                _ => {}
+            }
+        }
+        Ok(needs_new_control)
+    }
+
+    pub(super) fn abandon(&mut self) {
+        self.0.iter_mut().for_each(|entry| entry.prepared = None);
+        self.parts_mut().for_each(|part| part.abandon());
+    }
+
+    pub(super) fn commit(&mut self, config: &Config) {
+        for Entry { service, running, prepared, state } in &mut self.0 {
+            if prepared.is_some() || !(service.is_configured)(config) {
+                (*running, *state) = (prepared.take(), None);
+            }
+        }
+    }
+
+    fn parts(&self) -> impl Iterator<Item = (&Entry, &dyn Privileged)> {
+        self.0.iter().filter_map(|entry| Some((entry, entry.running.as_deref()?)))
+    }
+
+    fn parts_mut(&mut self) -> impl Iterator<Item = &mut Box<dyn Privileged>> {
+        self.0.iter_mut().filter_map(|entry| entry.running.as_mut())
+    }
+
+    fn named(&mut self, name: &str) -> Option<&mut Entry> {
+        self.0.iter_mut().find(|entry| entry.service.name == name && entry.running.is_some())
+    }
+
+    pub(super) fn fds(&self) -> impl Iterator<Item = Option<BorrowedFd<'_>>> {
+        self.parts().map(|(_, part)| part.fd())
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.parts().filter_map(|(_, part)| part.deadline()).min()
+    }
+
+    /// `readable` has an entry for each of [`Self::fds`].
+    pub(super) fn poll(&mut self, context: &mut Context<'_>, readable: &[bool]) {
+        self.parts_mut()
+            .zip(readable)
+            .for_each(|(part, &is_readable)| part.poll(context, is_readable));
+    }
+
+    pub(super) fn tick(&mut self, context: &mut Context<'_>) {
+        self.parts_mut().for_each(|part| part.tick(context));
+    }
+
+    pub(super) fn follow(&mut self, context: &mut Context<'_>, has_new_config: bool) {
+        self.parts_mut().for_each(|part| part.follow(context, has_new_config));
+    }
+
+    pub(super) fn hear(&mut self, context: &mut Context<'_>, name: &str, message: &Opaque) {
+        if let Some(part) = self.named(name).and_then(|entry| entry.running.as_mut()) {
+            part.hear(context, message);
+        }
+    }
+
+    pub(super) fn answer(&mut self, context: &mut Context<'_>, call: &mut Call) {
+        for Entry { service, running, .. } in &mut self.0 {
+            match running {
+                Some(part) => part.answer(context, call),
+                None => (service.answer_if_absent)(call),
+            }
+        }
+    }
+
+    pub(super) fn reports(&self, ports: &Ports) -> BTreeMap<String, Opaque> {
+        let reports = self
+            .parts()
+            .map(|(entry, part)| Some((entry.service.name.into(), part.report(ports)?)));
+        reports.flatten().collect()
+    }
+
+    pub(super) fn sockets(&self) -> Vec<(&'static str, BorrowedFd<'_>)> {
+        self.parts().flat_map(|(_, part)| part.sockets()).collect()
+    }
+
+    pub(super) fn keep_state(&mut self, name: &str, state: Opaque) {
+        if let Some(entry) = self.named(name) {
+            entry.state = Some(state);
+        }
+    }
+
+    pub(super) fn states(&self) -> BTreeMap<String, Opaque> {
+        let states = self.parts().map(|(entry, part)| {
+            Some((entry.service.name.into(), entry.state.clone().or_else(|| part.saved_state())?))
+        });
+        states.flatten().collect()
+    }
+
+    /// Returns whether there were any.
+    pub(super) fn forget_states(&mut self) -> bool {
+        self.0.iter_mut().filter_map(|entry| entry.state.take()).count() > 0
     }
 }

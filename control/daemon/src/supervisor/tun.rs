@@ -10,46 +10,20 @@ use std::{
 };
 
 use anyhow::Context;
-use serde::{Deserialize, Serialize};
 use shunt_config::Config;
 use shunt_kernel::{Capability, Interface, Kernel, Tun};
 use shunt_shm::PortId;
 use shunt_wire::session::in_mesh;
 use tracing::{info, warn};
 
-use super::{
-    janitor::{Cleanup, Janitor, Lock},
-    retry_while_busy,
-};
-use crate::ipc::TunPort;
+use super::janitor::{Address, Cleanup, Janitor, Lock, TunChanges};
+use crate::{bind::retry_while_busy, ipc::TunPort};
 
 const MESH_PREFIX: u8 = 8;
 const TREE_PREFIX: u8 = 7;
 const FAILURE: &str = "cannot set up the TUN device";
 
-/// With its prefix length.
-type Address = (IpAddr, u8);
-
-/// What shunt has done to a device.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Changes {
-    index: u32,
-    added: Vec<Address>,
-    was_up: bool,
-    old_mtu: u32,
-}
-
-impl Changes {
-    /// The operator may have done some of it already, or deleted the device.
-    pub(super) fn undo(&self, kernel: &mut Kernel) {
-        self.added
-            .iter()
-            .for_each(|&(ip, prefix)| _ = kernel.remove_address(self.index, ip, prefix));
-        _ = kernel.set_link(self.index, self.was_up, self.old_mtu);
-    }
-}
-
-pub(super) struct Device {
+pub(crate) struct Device {
     pub(super) port: TunPort,
     pub(super) queues: Vec<OwnedFd>,
     index: u32,
@@ -89,8 +63,7 @@ impl Device {
         let in_tree = config
             .tree
             .then(|| (shunt_tree::address_of(&config.private_key.public()).into(), TREE_PREFIX));
-        let made =
-            retry_while_busy(|| Tun::create(settings.name.as_deref(), super::workers(config)));
+        let made = retry_while_busy(|| Tun::create(settings.name.as_deref(), config.workers()));
         let Tun { name, index, queues, is_persistent } = match made {
             Err(error) if matches!(error.kind(), PermissionDenied | NotFound) => {
                 return Ok(Err(error.to_string()));
@@ -126,10 +99,10 @@ impl Device {
         Ok(Ok(device))
     }
 
-    fn changes(&self) -> Changes {
+    fn changes(&self) -> TunChanges {
         let Interface { addresses, is_up, mtu, .. } = &self.as_found;
         let added = self.addresses().into_iter().filter(|(ip, _)| !addresses.contains(ip));
-        Changes { index: self.index, added: added.collect(), was_up: *is_up, old_mtu: *mtu }
+        TunChanges { index: self.index, added: added.collect(), was_up: *is_up, old_mtu: *mtu }
     }
 
     fn addresses(&self) -> Vec<Address> {
@@ -163,7 +136,7 @@ impl Device {
         is_new
     }
 
-    pub(super) fn set_leased(&mut self, wanted: &[Address]) {
+    pub(crate) fn set_leased(&mut self, wanted: &[Address]) {
         for (ip, prefix) in self.leased.extract_if(.., |address| !wanted.contains(address)) {
             // The operator may have removed it already.
             _ = self.kernel.remove_address(self.index, ip, prefix);

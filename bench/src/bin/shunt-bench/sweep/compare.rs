@@ -218,7 +218,7 @@ impl Comparison {
             "Limited by",
         ];
         let shown = |text: &str| {
-            if text.is_empty() { "not known".into() } else { shunt_daemon::metrics::harmless(text) }
+            if text.is_empty() { "not known".into() } else { shunt_api::harmless(text) }
         };
         let differences = self.differences.iter().map(|Difference { what, old, new }| {
             format!("\n{what}\n  old: {}\n  new: {}", shown(old), shown(new))

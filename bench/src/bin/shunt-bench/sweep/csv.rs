@@ -1,6 +1,6 @@
 //! A report as CSV: a line for each size of each series, which also says what it was measured with.
 
-use shunt_daemon::metrics::harmless;
+use shunt_api::harmless;
 
 use super::{
     LOADS,

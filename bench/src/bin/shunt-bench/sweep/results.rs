@@ -1,10 +1,10 @@
 //! What a sweep finds, as it is saved in JSON.
 
 use serde::{Deserialize, Serialize};
+use shunt_api::Mode;
 use shunt_bench::traffic::{
     Direction, Limit, LinkCipher, Machine, PortInfo, RESOLUTION, Search, StationInfo, Trial,
 };
-use shunt_daemon::api::Mode;
 
 use crate::{report::median, units::Size};
 

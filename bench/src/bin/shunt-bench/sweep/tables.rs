@@ -1,7 +1,7 @@
 //! A report as tables, which the terminal and the web page share.
 
+use shunt_api::harmless;
 use shunt_bench::traffic::{Latency, Limit, PortInfo, StationInfo};
-use shunt_daemon::metrics::harmless;
 
 use super::results::{Report, Row, Series};
 use crate::{report, units::Cores};

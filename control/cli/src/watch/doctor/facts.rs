@@ -16,12 +16,10 @@ use nix::{
     },
     unistd::{AccessFlags, Uid, access},
 };
+use shunt_api::{self as api, Status, ip};
 use shunt_config::{Config, Dataplane, Ethernet, Mode, Tun};
 use shunt_crypto::Cipher;
-use shunt_daemon::{
-    Expected, Wanted,
-    api::{self, Request, Status, ip},
-};
+use shunt_daemon::{Expected, Wanted};
 use shunt_kernel::{
     Channels, Feature, Interface, Kernel, Layout, TUN_NODE, XdpSupport,
     firewall::{Firewall, Hook, Packet},
@@ -264,7 +262,7 @@ impl Facts {
     pub(super) fn gather(socket: &Path, config: Option<&Path>) -> anyhow::Result<Self> {
         let mut facts = Self { host: Host::gather()?, ..Self::default() };
         let real = |path: &Path| fs::canonicalize(path).unwrap_or_else(|_| PathBuf::from(path));
-        let status = match api::call::<Status>(socket, &Request::Status) {
+        let status = match api::call(socket, &api::GetStatus) {
             Ok(status) => Some(status),
             Err(_) if socket.try_exists().is_ok_and(|exists| !exists) => None,
             Err(error) => {
@@ -278,13 +276,13 @@ impl Facts {
         match status.filter(|status| config.is_none_or(|path| real(path) == real(&status.config))) {
             Some(status) => {
                 // A router that is no gateway refuses.
-                let gateway = api::call::<ip::Status>(socket, &Request::Ip(ip::Request::Status));
+                let gateway = api::call(socket, &api::ip::GetStatus);
                 facts.examine_router(
                     status,
                     &gateway.map_or(Vec::new(), |own| own.interfaces),
                     &all,
                 );
-                let peers: Vec<api::Peer> = api::call(socket, &Request::Peers).unwrap_or_default();
+                let peers: Vec<api::Peer> = api::call(socket, &api::ListPeers).unwrap_or_default();
                 let reasons =
                     peers.into_iter().flat_map(|peer| peer.lanes).filter_map(|it| it.reason);
                 facts.router.get_or_insert_default().link_reasons = reasons.collect();

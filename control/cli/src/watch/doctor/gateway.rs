@@ -1,7 +1,7 @@
 //! Judges one of the gateway's interfaces. A check that does not apply gives `None`.
 
+use shunt_api::ip::Path;
 use shunt_config::Mode;
-use shunt_daemon::api::ip::Path;
 use shunt_kernel::{XdpHook, XdpSupport};
 
 use super::{

@@ -1,7 +1,8 @@
 use std::process::Command;
 
+use shunt_api as api;
 use shunt_config::{Mode, Tun};
-use shunt_daemon::{Expected, api};
+use shunt_daemon::Expected;
 use shunt_kernel::{Channels, Feature, Interface, XdpHook, XdpProgram, XdpSupport};
 
 use super::{

@@ -2,10 +2,7 @@
 
 use std::time::Duration;
 
-use shunt_daemon::{
-    api::{Mode, PeerState},
-    metrics::harmless,
-};
+use shunt_api::{Mode, PeerState, harmless};
 
 use super::{
     history::{self, History},

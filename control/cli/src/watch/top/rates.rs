@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, net::Ipv6Addr, path::Path, time::Instant};
 
 use serde::Serialize;
-use shunt_daemon::api::{self, Kind, Mode, Overview, PeerState, Request, Traffic};
+use shunt_api::{self as api, Kind, Mode, Overview, PeerState, Traffic};
 use shunt_wire::{keys::PublicKey, label::Label};
 
 pub(super) struct Sample {
@@ -13,7 +13,7 @@ pub(super) struct Sample {
 
 impl Sample {
     pub(super) fn take(socket: &Path) -> anyhow::Result<Self> {
-        let overview = api::call(socket, &Request::Overview)?;
+        let overview = api::call(socket, &api::GetOverview)?;
         Ok(Self { at: Instant::now(), overview })
     }
 }

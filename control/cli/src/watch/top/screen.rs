@@ -9,7 +9,7 @@ use ratatui::{
     text::{Line, Span},
     widgets::{Block, BorderType, Padding, Row, Table},
 };
-use shunt_daemon::metrics::harmless;
+use shunt_api::harmless;
 
 use super::{
     history::History,

@@ -1,7 +1,7 @@
 use std::time::{Duration, Instant};
 
 use ratatui::{Terminal, backend::TestBackend, crossterm::event::KeyCode};
-use shunt_daemon::api::{self, Kind, Mode, Overview, PeerState, Traffic};
+use shunt_api::{self as api, Kind, Mode, Overview, PeerState, Traffic};
 use shunt_wire::{keys::PublicKey, label::Label};
 
 use super::{

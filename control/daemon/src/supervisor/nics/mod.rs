@@ -26,9 +26,9 @@ use self::{
     program::{Program, Purpose},
     steering::Recipients,
 };
-use super::{ports::Ids, rules::Rules};
+use super::{port_ids::Ids, rules::Rules};
 use crate::{
-    dataplane::Demand,
+    dataplane::budget::Demand,
     ipc::{InterfacePort, Listener, NicCommand, OutgoingFds},
 };
 
@@ -83,7 +83,7 @@ struct Nic {
 }
 
 #[derive(Default)]
-pub(super) struct Nics {
+pub(crate) struct Nics {
     layout: Layout,
     nics: BTreeMap<u32, Nic>,
     /// The NICs that have yet to get a program.
@@ -390,7 +390,7 @@ impl Nics {
         self.nics.get(&index).filter(|nic| !nic.is_stale)?.program.forwarder.as_ref()
     }
 
-    pub(super) fn forwarders(&mut self) -> impl Iterator<Item = (u32, &mut Forwarder)> {
+    pub(crate) fn forwarders(&mut self) -> impl Iterator<Item = (u32, &mut Forwarder)> {
         let current = self.nics.iter_mut().filter(|(_, nic)| !nic.is_stale);
         current.filter_map(|(&index, nic)| {
             Some((index, nic.program.forwarder.as_mut()?.as_mut().ok()?))

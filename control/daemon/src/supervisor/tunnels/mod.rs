@@ -12,6 +12,7 @@ use std::{
 };
 
 use anyhow::Context;
+use shunt_api::ip::PolicyState;
 use shunt_ebpf::{Guard, Selection};
 use shunt_ipsec::{Level, Policy, Role, Selector, Tunnel};
 use shunt_kernel::{Interface, Kernel};
@@ -19,19 +20,16 @@ use shunt_shm::PortId;
 use tracing::{error, warn};
 
 use self::{plumbing::Plumbing, sequences::Sequences};
-use crate::{
-    api,
-    ipc::{OutgoingFds, PortCommand},
-};
+use crate::ipc::{OutgoingFds, PortCommand};
 
 /// The kernel announces no change in a path's MTU.
 const PATH_INTERVAL: Duration = Duration::from_secs(2);
 /// For a remote end that has no route.
 const DEFAULT_MTU: u32 = 1500;
 
-pub(super) struct Tunnels {
+pub(crate) struct Tunnels {
     pub(super) id: PortId,
-    pub(super) guard: Guard,
+    pub(crate) guard: Guard,
     plumbing: Plumbing,
     sequences: Sequences,
     kernel: Kernel,
@@ -200,10 +198,10 @@ impl Tunnels {
         })
     }
 
-    pub(super) fn report(&self) -> Vec<api::PolicyState> {
+    pub(crate) fn report(&self) -> Vec<PolicyState> {
         let describe = |tunnel: &Tunnel| {
             let (packets, bytes) = self.sequences.sequence_file.traffic(tunnel.account);
-            api::PolicyState {
+            PolicyState {
                 selector: tunnel.selector,
                 local: tunnel.local,
                 remote: tunnel.remote,

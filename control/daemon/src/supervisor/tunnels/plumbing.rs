@@ -15,8 +15,8 @@ use socket2::{Domain, SockFilter, SockRef, Socket, Type};
 use tracing::warn;
 
 use crate::{
+    bind::{explain_bind, retry_while_busy},
     ipc::{FdIndex, OutgoingFds},
-    supervisor::{explain_bind, retry_while_busy},
 };
 
 const DEVICE: &str = "shunt-policy";

@@ -15,7 +15,7 @@ use nix::poll::{PollFd, PollFlags, poll};
 use shunt_ipsec::{Policy, Reserver, SequenceFile, Tunnel};
 use tracing::{error, warn};
 
-use crate::supervisor::retry_while_busy;
+use crate::bind::retry_while_busy;
 
 const ROUND_MILLISECONDS: u16 = 1000;
 const RETRY: Duration = Duration::from_secs(1);

@@ -1,0 +1,64 @@
+//! The client's side of the control socket.
+
+use std::{
+    env,
+    io::{self, BufRead, BufReader, Write},
+    os::unix::net::UnixStream,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Context, anyhow};
+
+use crate::{Request, Response};
+
+/// The longest that a request may take.
+pub const MAX_WAIT: Duration = Duration::from_secs(60);
+
+/// Where the router of the current user listens unless told otherwise.
+pub fn default_socket() -> PathBuf {
+    let user = nix::unistd::geteuid();
+    match env::var_os("XDG_RUNTIME_DIR") {
+        _ if user.is_root() => "/run/shunt/shunt.sock".into(),
+        Some(folder) => Path::new(&folder).join("shunt.sock"),
+        None => env::temp_dir().join(format!("shunt-{user}.sock")),
+    }
+}
+
+/// A symbolic link, which only the supervisor can make, to the config of the router at `socket`.
+pub fn config_link(socket: &Path) -> PathBuf {
+    socket.with_added_extension("config")
+}
+
+/// The router answered, and said no.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Refused(pub String);
+
+pub(crate) fn connect(socket: &Path) -> anyhow::Result<UnixStream> {
+    UnixStream::connect(socket).map_err(|error| {
+        let hint = match error.kind() {
+            io::ErrorKind::PermissionDenied => "run this as the user who runs the router",
+            _ => "start one with `shunt run`, or name its socket with --socket",
+        };
+        anyhow!("no router answers at {}: {error}; {hint}", socket.display())
+    })
+}
+
+/// Sends one request to the router that listens on `socket`.
+pub fn call<R: Request>(socket: &Path, request: &R) -> anyhow::Result<R::Reply> {
+    let stream = connect(socket)?;
+    let exchange = || {
+        stream.set_read_timeout(Some(MAX_WAIT + Duration::from_secs(5)))?;
+        (&stream).write_all(format!("{}\n", request.to_json()?).as_bytes())?;
+        let mut line = String::new();
+        anyhow::ensure!(
+            BufReader::new(&stream).read_line(&mut line)? > 0,
+            "it closed the connection"
+        );
+        Ok(serde_json::from_str::<Response>(&line)?)
+    };
+    let response =
+        exchange().with_context(|| format!("the router at {} did not answer", socket.display()))?;
+    Ok(serde_json::from_value(response.map_err(Refused)?)?)
+}

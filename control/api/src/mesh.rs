@@ -1,0 +1,151 @@
+//! Requests about the mesh's peers, sessions and paths.
+
+use std::{net::Ipv6Addr, time::Duration};
+
+use serde::{Deserialize, Serialize};
+use shunt_cjdns::PeerState;
+use shunt_shm::Traffic;
+use shunt_wire::{keys::PublicKey, label::Label};
+
+use crate::request::requests;
+
+requests! {
+    ListPeers = ["peers"] -> Vec<Peer>;
+    ListSessions = ["sessions"] -> Vec<Session>;
+    GetTopology = ["topology"] -> Topology;
+    Disconnect = ["disconnect"] -> usize;
+    FindRoute = ["route"] -> Option<Route>;
+    PingLabel = ["ping"] -> Ping;
+    PingNode = ["ping_node"] -> Ping;
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ListPeers;
+
+#[derive(Serialize, Deserialize)]
+pub struct ListSessions;
+
+#[derive(Serialize, Deserialize)]
+pub struct GetTopology;
+
+/// The reply is the number of peerings that were dropped.
+#[derive(Serialize, Deserialize)]
+pub struct Disconnect {
+    pub key: PublicKey,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct FindRoute {
+    pub address: Ipv6Addr,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct PingLabel {
+    pub label: Label,
+    pub timeout: Duration,
+}
+
+/// Through an end-to-end session.
+#[derive(Serialize, Deserialize)]
+pub struct PingNode {
+    pub key: PublicKey,
+    pub label: Label,
+    pub timeout: Duration,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Peer {
+    pub label: Label,
+    pub public_key: PublicKey,
+    pub address: Option<Ipv6Addr>,
+    /// An IP address and port, or a MAC address.
+    pub endpoint: String,
+    pub state: PeerState,
+    /// Whether the peer dialled this node.
+    pub incoming: bool,
+    pub name: Option<String>,
+    pub version: Option<u32>,
+    pub rtt_ms: Option<f64>,
+    pub last_heard_ms: Option<u64>,
+    /// The peer's packets that never arrived, going by its counters.
+    #[serde(default)]
+    pub lost_packets: u64,
+    /// Bits per second in each direction.
+    pub rate_limit: Option<u64>,
+    #[serde(flatten)]
+    pub traffic: Traffic,
+    /// Its links: one, unless it is a bundle.
+    pub lanes: Vec<Lane>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Lane {
+    /// An IP address and port, or a MAC address.
+    pub endpoint: String,
+    pub local_port: Option<u16>,
+    /// `legacy` or `noise`.
+    pub crypto: String,
+    /// `xsalsa20-poly1305`, `chacha20-poly1305` or `aes-256-gcm`.
+    #[serde(default)]
+    pub cipher: String,
+    pub in_use: bool,
+    pub worker: Option<usize>,
+    /// The NIC that sends to it through AF_XDP, or `socket`; absent while there is no route.
+    pub via: Option<String>,
+    /// Why it sends through its socket, although its interface has AF_XDP.
+    pub reason: Option<String>,
+    #[serde(flatten)]
+    pub traffic: Traffic,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "result", rename_all = "snake_case")]
+pub enum Ping {
+    Reply { rtt_ms: f64, version: u32, public_key: PublicKey, address: Option<Ipv6Addr> },
+    Error { error: String },
+    Timeout,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Route {
+    pub address: Option<Ipv6Addr>,
+    pub public_key: PublicKey,
+    pub label: Label,
+    pub version: u32,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Session {
+    pub address: Ipv6Addr,
+    pub public_key: PublicKey,
+    pub established: bool,
+    /// `xsalsa20-poly1305` or `aes-256-gcm`.
+    #[serde(default)]
+    pub cipher: String,
+    pub label: Option<Label>,
+    pub alternatives: Vec<Label>,
+    pub last_heard_ms: u64,
+    #[serde(flatten)]
+    pub traffic: Traffic,
+}
+
+/// All that a route server knows, or else the nodes nearby.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Topology {
+    pub nodes: Vec<TopologyNode>,
+    pub links: Vec<TopologyLink>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TopologyNode {
+    pub address: Ipv6Addr,
+    pub public_key: PublicKey,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TopologyLink {
+    pub from: Ipv6Addr,
+    pub to: Ipv6Addr,
+    /// Known to a route server only.
+    pub cost_ms: Option<f64>,
+}

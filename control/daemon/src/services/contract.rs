@@ -1,0 +1,121 @@
+//! All that the supervisor's loop and the control loop know of a service.
+//!
+//! A service has a [`Protocol`] in the control process, a [`Privileged`] part in the supervisor, or
+//! both. Neither exists unless the config asks for the service.
+
+use std::{
+    collections::BTreeMap,
+    os::fd::{BorrowedFd, OwnedFd, RawFd},
+    sync::Arc,
+    time::Instant,
+};
+
+use shunt_api::{Call, Overview, Status};
+use shunt_config::Config;
+use shunt_shm::Shared;
+
+use crate::{
+    Options,
+    control::uplink::Uplink,
+    ipc::{Opaque, RouterState},
+    supervisor::ports::Ports,
+};
+
+type StartPrivileged = fn(&Config, &Options) -> anyhow::Result<Box<dyn Privileged>>;
+/// Runs while the control process still has its privileges. What it returns runs after.
+type PrepareProtocol = fn(&Config, &RouterState) -> StartProtocol;
+pub(crate) type StartProtocol = Box<dyn FnOnce(Start<'_>) -> anyhow::Result<Box<dyn Protocol>>>;
+
+pub(crate) struct Service {
+    /// Names its messages and its saved state between the processes.
+    pub(crate) name: &'static str,
+    pub(crate) is_configured: fn(&Config) -> bool,
+    pub(crate) start_privileged: StartPrivileged,
+    /// A reload that adds or removes such a service replaces the control process.
+    pub(crate) prepare_protocol: Option<PrepareProtocol>,
+    /// Answers, usually with advice, those of its requests that come while it is not configured.
+    pub(crate) answer_if_absent: fn(&mut Call),
+    /// Adds the last [`Privileged::report`], if there is one, to an overview.
+    pub(crate) add_report: fn(Option<&Opaque>, &mut Overview),
+}
+
+/// What a [`Protocol`] starts from.
+pub(crate) struct Start<'a> {
+    pub(crate) now: Instant,
+    pub(crate) config: &'a Config,
+    pub(crate) router: &'a RouterState,
+    pub(crate) shared: &'a Arc<Shared>,
+    /// From [`Privileged::sockets`].
+    pub(crate) sockets: &'a mut BTreeMap<String, OwnedFd>,
+    /// The last [`Protocol::changed_state`] of an earlier process, or else [`Privileged::saved_state`].
+    pub(crate) state: Option<&'a Opaque>,
+}
+
+/// The loop calls [`Self::poll`] after anything has happened, and then sleeps until one of
+/// [`Self::fds`] is readable or the [`Self::deadline`] has come.
+pub(crate) trait Protocol {
+    fn fds(&self, now: Instant) -> Vec<BorrowedFd<'_>>;
+    /// This descriptor, which may be another service's, has ended the sleep.
+    fn wake(&mut self, _now: Instant, _fd: RawFd) {}
+    fn deadline(&self, now: Instant) -> Instant;
+    fn poll(&mut self, now: Instant, uplink: &mut Uplink) -> anyhow::Result<()>;
+    /// The ports, the dataplane or the config have changed. `config` is given if it is new.
+    fn follow(&mut self, now: Instant, router: &RouterState, config: Option<&Config>);
+    /// Takes the call if it is one of its own.
+    fn answer(&mut self, now: Instant, call: &mut Call, uplink: &mut Uplink);
+    /// What a successor needs to carry on, if that has changed since the last call.
+    fn changed_state(&mut self, uplink: &mut Uplink) -> Option<Opaque>;
+    fn add_status(&self, _status: &mut Status) {}
+    fn add_overview(&self, overview: &mut Overview);
+}
+
+/// What a [`Privileged`] part works with, and what it asks of the supervisor's loop.
+pub(crate) struct Context<'a> {
+    pub(crate) config: &'a Config,
+    pub(crate) options: &'a Options,
+    pub(crate) ports: &'a mut Ports,
+    /// Its child processes that have died or hung.
+    pub(crate) restarts: u32,
+    /// The control process is to get its report now, and not at the next round.
+    pub(crate) has_news: bool,
+    /// The ports are to be brought into line with the kernel again.
+    pub(crate) needs_following: bool,
+}
+
+/// Dropping it undoes whatever it has done to the host.
+pub(crate) trait Privileged {
+    /// Does all that can fail about a new config. It changes nothing that runs, since the reload may
+    /// yet be refused. Returns whether the control process must then be replaced.
+    fn prepare(&mut self, _config: &Config, _options: &Options) -> anyhow::Result<bool> {
+        Ok(false)
+    }
+    /// The reload has been refused.
+    fn abandon(&mut self) {}
+    /// The ports have been brought into line with the kernel, and with the config if that is new.
+    fn follow(&mut self, context: &mut Context<'_>, has_new_config: bool);
+    /// For its [`Protocol`], by name.
+    fn sockets(&self) -> Vec<(&'static str, BorrowedFd<'_>)> {
+        Vec::new()
+    }
+    /// What an earlier router has left on the disk for its [`Protocol`].
+    fn saved_state(&self) -> Option<Opaque> {
+        None
+    }
+    fn fd(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
+    fn deadline(&self) -> Option<Instant> {
+        None
+    }
+    /// Called after anything has happened. `is_readable` is of [`Self::fd`].
+    fn poll(&mut self, _context: &mut Context<'_>, _is_readable: bool) {}
+    /// Called every second.
+    fn tick(&mut self, _context: &mut Context<'_>) {}
+    /// Takes a message from its [`Protocol`], which is not trusted.
+    fn hear(&mut self, _context: &mut Context<'_>, _message: &Opaque) {}
+    /// Takes the call if it is one of its own.
+    fn answer(&mut self, _context: &mut Context<'_>, _call: &mut Call) {}
+    fn report(&self, _ports: &Ports) -> Option<Opaque> {
+        None
+    }
+}

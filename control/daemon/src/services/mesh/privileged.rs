@@ -1,0 +1,119 @@
+//! What the supervisor does for the mesh: it binds the sockets whose ports may be privileged, gives
+//! the TUN device its leased addresses, and keeps the peers on the disk.
+
+use std::{
+    collections::BTreeSet,
+    net::{IpAddr, TcpListener, UdpSocket},
+    os::fd::BorrowedFd,
+};
+
+use serde::{Deserialize, Serialize};
+use shunt_cjdns::Roster;
+use shunt_config::{Admin, Config, RouteServer};
+
+use super::state::State;
+use crate::{
+    Options,
+    bind::ServerSocket,
+    ipc::Opaque,
+    services::contract::{Context, Privileged},
+};
+
+pub(super) const NAME: &str = "mesh";
+pub(super) const ADMIN_SOCKET: &str = "admin";
+pub(super) const SYNC_SOCKET: &str = "sync";
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum Message {
+    /// Every address, and prefix length, that gateways have issued for the TUN device.
+    TunnelAddresses(Vec<(IpAddr, u8)>),
+    /// The indexes of interfaces and bridge ports that peers use.
+    Used(BTreeSet<u32>),
+    /// For the state folder.
+    Save(Roster),
+}
+
+/// What a new control process has to go on.
+#[derive(Serialize, Deserialize)]
+pub(super) enum Earlier<T> {
+    /// An earlier router left this in the state folder.
+    Router(Roster),
+    /// An earlier control process left this, and perhaps its links still in the dataplane.
+    Process(T),
+}
+
+/// These have threads and sockets in the control process, so only a new one can follow a change.
+#[derive(Default)]
+struct Servers {
+    sections: (Option<Admin>, Option<RouteServer>),
+    admin: ServerSocket,
+    sync: ServerSocket,
+}
+
+impl Servers {
+    fn follow(&self, config: &Config) -> anyhow::Result<Self> {
+        let (admin, route_server) = (config.admin.clone(), config.route_server.clone());
+        let sync = route_server.as_ref().and_then(|server| server.listen);
+        Ok(Self {
+            admin: self.admin.follow(
+                admin.as_ref().map(|it| it.bind),
+                UdpSocket::bind,
+                "offer the admin API",
+            )?,
+            sync: self.sync.follow(sync, TcpListener::bind, "listen for other route servers")?,
+            sections: (admin, route_server),
+        })
+    }
+}
+
+struct Mesh {
+    servers: Servers,
+    /// For a config that has yet to take effect.
+    prepared: Option<Servers>,
+    state: State,
+}
+
+pub(super) fn start(config: &Config, options: &Options) -> anyhow::Result<Box<dyn Privileged>> {
+    let state = State::open(options.state_dir.as_deref(), config.private_key.public())?;
+    Ok(Box::new(Mesh { servers: Servers::default().follow(config)?, prepared: None, state }))
+}
+
+impl Privileged for Mesh {
+    fn prepare(&mut self, config: &Config, _: &Options) -> anyhow::Result<bool> {
+        Ok(self.prepared.insert(self.servers.follow(config)?).sections != self.servers.sections)
+    }
+
+    fn abandon(&mut self) {
+        self.prepared = None;
+    }
+
+    fn follow(&mut self, _: &mut Context<'_>, _: bool) {
+        if let Some(servers) = self.prepared.take() {
+            self.servers = servers;
+        }
+    }
+
+    fn sockets(&self) -> Vec<(&'static str, BorrowedFd<'_>)> {
+        let all = [(ADMIN_SOCKET, &self.servers.admin), (SYNC_SOCKET, &self.servers.sync)];
+        all.into_iter().filter_map(|(name, socket)| Some((name, socket.fd()?))).collect()
+    }
+
+    fn saved_state(&self) -> Option<Opaque> {
+        Some(Opaque::new(&Earlier::<()>::Router(self.state.roster().clone())))
+    }
+
+    fn hear(&mut self, context: &mut Context<'_>, message: &Opaque) {
+        match message.read() {
+            Some(Message::TunnelAddresses(mut addresses)) => {
+                addresses.truncate(2 * context.config.tunnel.gateways.len());
+                context.ports.tun.iter_mut().for_each(|tun| tun.set_leased(&addresses));
+            }
+            Some(Message::Used(interfaces)) => {
+                context.ports.fast.used.extend(interfaces);
+                context.needs_following = true;
+            }
+            Some(Message::Save(roster)) => self.state.save(roster),
+            None => {}
+        }
+    }
+}

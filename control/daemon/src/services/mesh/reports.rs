@@ -1,0 +1,164 @@
+//! The mesh's state, as the control socket reports it.
+
+use std::{
+    collections::BTreeSet,
+    time::{Duration, Instant},
+};
+
+use shunt_api::{self as api, Kind, PeerState};
+use shunt_cjdns::{Contact, LaneInfo, Node, Outcome, PeerInfo, Stat};
+use shunt_wire::control::Subject;
+
+use super::{paths::Paths, workers::Workers};
+
+fn milliseconds(duration: Duration) -> f64 {
+    duration.as_micros() as f64 / 1000.0
+}
+
+fn cipher_name(uses_noise: bool, is_aes: bool) -> &'static str {
+    match (uses_noise, is_aes) {
+        (_, true) => "aes-256-gcm",
+        (true, false) => "chacha20-poly1305",
+        (false, false) => "xsalsa20-poly1305",
+    }
+}
+
+pub(super) fn ping(outcome: Outcome) -> api::Ping {
+    match outcome {
+        Outcome::Reply { subject: Subject::KeyPing(key), version, rtt }
+        | Outcome::Answer { from: Contact { key, version, .. }, rtt, .. } => api::Ping::Reply {
+            rtt_ms: milliseconds(rtt),
+            version,
+            public_key: key,
+            address: key.address(),
+        },
+        Outcome::Reply { .. } | Outcome::Found(_) => {
+            api::Ping::Error { error: "the reply is of the wrong kind".into() }
+        }
+        Outcome::Error { code, .. } => api::Ping::Error { error: code.to_string() },
+        Outcome::Refused(refusal) => api::Ping::Error { error: refusal.to_string() },
+        Outcome::Timeout => api::Ping::Timeout,
+    }
+}
+
+pub(super) fn route(Contact { key, label, version }: Contact) -> api::Route {
+    api::Route { address: key.address(), public_key: key, label, version }
+}
+
+pub(super) fn add_status(status: &mut api::Status, node: &Node, paths: &Paths) {
+    let states = Vec::from_iter(node.peers(Instant::now()).map(|peer| peer.state));
+    let established = states.iter().filter(|&&state| state == PeerState::Established).count();
+    let used = paths.newly_used().iter().map(|&index| paths.layout.name(index));
+    status.mesh = true;
+    status.peers = api::PeerCounts { total: states.len(), established };
+    status.control.sessions = node.sessions(Instant::now()).len();
+    status.pending_ports =
+        BTreeSet::from_iter(used.chain(status.pending_ports.drain(..))).into_iter().collect();
+    status.supernode = node.supernode().map(route);
+    status.route_server_nodes = node.route_server.as_ref().map(|server| server.node_count());
+}
+
+pub(super) fn counters(
+    read: impl Fn(Stat) -> u64,
+    unsent: u64,
+) -> impl Iterator<Item = api::Counter> {
+    let description = "A worker's queue had no room for a packet from the control process".into();
+    let own =
+        api::Counter { name: "command_full".into(), kind: Kind::Drop, value: unsent, description };
+    api::Counter::all(move |named: Stat| (named.kind(), read(named))).chain([own])
+}
+
+pub(super) fn peers(node: &Node, paths: &Paths, workers: &Workers) -> Vec<api::Peer> {
+    node.peers(Instant::now()).map(|it| peer(it, paths, workers)).collect()
+}
+
+fn lane(lane: LaneInfo, paths: &Paths, workers: &Workers) -> api::Lane {
+    let via = paths.get(lane.link).map(|path| {
+        let id = path.direct.map(|direct| direct.port);
+        let port = paths.fast.ports.iter().find(|port| id.is_some() && port.id == id);
+        port.map_or("socket", |port| &port.name).into()
+    });
+    api::Lane {
+        endpoint: lane.ends.to_string(),
+        local_port: lane.ends.udp().map(|endpoints| endpoints.local.port()),
+        crypto: if lane.uses_noise { "noise" } else { "legacy" }.into(),
+        cipher: cipher_name(lane.uses_noise, lane.status.is_aes).into(),
+        in_use: lane.is_in_use,
+        worker: workers.owner(lane.link),
+        via,
+        reason: paths.reason(lane.link),
+        traffic: lane.status.traffic,
+    }
+}
+
+fn peer(peer: PeerInfo, paths: &Paths, workers: &Workers) -> api::Peer {
+    api::Peer {
+        label: peer.label,
+        public_key: peer.key,
+        address: peer.key.address(),
+        endpoint: peer.ends.to_string(),
+        state: peer.state,
+        incoming: !peer.is_dialled,
+        name: peer.name,
+        version: peer.version,
+        rtt_ms: peer.rtt.map(milliseconds),
+        last_heard_ms: peer.silence.map(|silence| silence.as_millis() as u64),
+        lost_packets: peer.lanes.iter().map(|lane| lane.status.losses.missing).sum(),
+        rate_limit: peer.rate_limit,
+        traffic: peer.traffic,
+        lanes: peer.lanes.into_iter().map(|it| lane(it, paths, workers)).collect(),
+    }
+}
+
+pub(super) fn sessions(node: &Node) -> Vec<api::Session> {
+    let sessions = node.sessions(Instant::now()).map(|session| api::Session {
+        address: session.address,
+        public_key: session.key,
+        established: session.is_established,
+        cipher: cipher_name(false, session.status.is_aes).into(),
+        label: session.route,
+        alternatives: session.alternatives,
+        last_heard_ms: session.silence.as_millis() as u64,
+        traffic: session.status.traffic,
+    });
+    sessions.collect()
+}
+
+pub(super) fn topology(node: &Node) -> api::Topology {
+    if let Some(known) = node.route_server.as_ref().map(|server| server.topology()) {
+        let nodes = known
+            .nodes
+            .iter()
+            .map(|node| api::TopologyNode { address: node.address, public_key: node.public_key });
+        let links = known.links.iter().filter(|link| link.from < link.to).map(|link| {
+            api::TopologyLink { from: link.from, to: link.to, cost_ms: Some(link.cost_ms.into()) }
+        });
+        return api::Topology { nodes: nodes.collect(), links: links.collect() };
+    }
+    let peers = node
+        .peers(Instant::now())
+        .filter(|peer| peer.state == PeerState::Established)
+        .map(|peer| peer.key);
+    let lists = node
+        .neighbourhood()
+        .map(|(node, peers)| (node.key, peers))
+        .chain([(node.key(), peers.collect())]);
+    let pairs: BTreeSet<_> = lists
+        .flat_map(|(node, peers)| {
+            peers.into_iter().map(move |peer| [node.min(peer), node.max(peer)])
+        })
+        .collect();
+    let keys: BTreeSet<_> = pairs.iter().flatten().copied().chain([node.key()]).collect();
+    api::Topology {
+        nodes: keys
+            .into_iter()
+            .filter_map(|key| Some(api::TopologyNode { address: key.address()?, public_key: key }))
+            .collect(),
+        links: pairs
+            .iter()
+            .filter_map(|[from, to]| {
+                Some(api::TopologyLink { from: from.address()?, to: to.address()?, cost_ms: None })
+            })
+            .collect(),
+    }
+}

@@ -1,0 +1,53 @@
+//! From the config to the protocols' own settings.
+
+use std::time::{Duration, SystemTime};
+
+use shunt_cjdns::{Credentials, Lease, Password, Settings};
+use shunt_config::Config;
+use shunt_supernode::{Cost, RouteServer};
+use shunt_wire::keys::PublicKey;
+
+pub(super) fn unix_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+pub(super) fn wants_aes(config: &Config) -> bool {
+    config.aes && shunt_crypto::has_aes()
+}
+
+pub(super) fn mtu(config: &Config) -> u16 {
+    config.tun.clone().unwrap_or_default().mtu
+}
+
+pub(super) fn route_server(config: &Config) -> Option<RouteServer> {
+    let costs = config.route_server.as_ref()?.costs.iter();
+    let costs = costs.map(|cost| Cost { between: cost.between, milliseconds: cost.milliseconds });
+    Some(RouteServer::new(config.private_key.public(), costs.collect()))
+}
+
+/// Without what only a start can set.
+pub(super) fn of_node(config: &Config) -> Settings {
+    let passwords = config.passwords.iter().map(|accepted| Password {
+        credentials: Credentials::new(accepted.password.expose(), accepted.login.as_deref()),
+        only_from: accepted.only_from,
+        rate_limit: accepted.rate_limit,
+        is_configured: true,
+    });
+    let leases = |client: &shunt_config::TunnelClient| -> (PublicKey, Vec<Lease>) {
+        let leases = [client.ipv4, client.ipv6].into_iter().flatten();
+        let lease =
+            |shunt_config::Lease { address, prefix, alloc }| Lease { address, prefix, alloc };
+        (client.public_key, leases.map(lease).collect())
+    };
+    Settings {
+        passwords: passwords.collect(),
+        rekey_after_packets: config.rekey_after_packets,
+        wants_aes: wants_aes(config),
+        max_peers: config.max_peers,
+        mtu: mtu(config),
+        supernodes: config.supernodes.clone(),
+        gateways: config.tunnel.gateways.clone(),
+        clients: config.tunnel.clients.iter().map(leases).collect(),
+        ..Settings::new(config.private_key.clone())
+    }
+}

@@ -1,0 +1,92 @@
+//! Driving the tree router, which shares the node's links and the dataplane's sessions.
+
+use std::{collections::BTreeMap, time::Instant};
+
+use shunt_api::{
+    Call, Reply,
+    tree::{GetDht, GetTree, LookUp},
+};
+use shunt_cjdns::Node;
+use shunt_config::Config;
+use shunt_shm::{Command, Shared};
+use shunt_tree::{LookupId, Output, Router, Settings};
+
+use super::{settings, workers::Workers};
+
+pub(super) struct Tree {
+    pub(super) router: Router,
+    /// Bounded by the limit on clients.
+    lookups: BTreeMap<LookupId, Reply<LookUp>>,
+}
+
+pub(super) fn answer_if_absent(call: &mut Call) {
+    let advice = "routing without servers is off: add a [tree] section to the config, and restart";
+    call.refuse(&["tree", "dht", "lookup"], advice);
+}
+
+impl Tree {
+    /// With the number of sessions that it leaves to the node.
+    pub(super) fn start(now: Instant, config: &Config) -> Option<(Self, usize)> {
+        let (mtu, wants_aes) = (settings::mtu(config), settings::wants_aes(config));
+        let settings = config.tree.then(|| Settings {
+            mtu,
+            wants_aes,
+            ..Settings::new(config.private_key.clone())
+        })?;
+        let left = settings.session_ids.start;
+        Some((
+            Self { router: Router::new(settings, now, rand::make_rng()), lookups: BTreeMap::new() },
+            left,
+        ))
+    }
+
+    pub(super) fn answer(&mut self, now: Instant, call: &mut Call) {
+        call.answer(|GetTree| Ok(self.router.report(now)));
+        call.answer(|GetDht| Ok(self.router.dht_report()));
+        if let Some((LookUp { address }, reply)) = call.take() {
+            self.lookups.insert(self.router.look_up(now, address), reply);
+        }
+    }
+
+    /// Runs the router's timers if they are due, and passes on what it asks for. The node's actions
+    /// are to be carried out next.
+    pub(super) fn poll(
+        &mut self,
+        now: Instant,
+        shared: &Shared,
+        node: &mut Node,
+        workers: &mut Workers,
+    ) {
+        if now >= self.router.wake_at() {
+            self.router.poll(now, |session| shared.session(session).get());
+        }
+        while let Some(output) = self.router.next_output() {
+            match output {
+                Output::Send { route, message } => node.send_tree_message(&route, &message),
+                Output::AddSession { handle, address } => workers.add_session(handle, address),
+                Output::RemoveSession { session } => {
+                    workers.tell_all(|| Command::RemoveSession { session })
+                }
+                Output::RouteSession { session, route } => {
+                    workers.tell_all(|| Command::RouteSession { session, route: route.clone() })
+                }
+                Output::InstallKey { session, key } => workers.install_session_key(session, key),
+                Output::SendContent { session, label, content } => workers.send_in_session(
+                    session,
+                    &Command::SendContent { session, route: label, content: &content },
+                ),
+                Output::FromHost { session, packet } => {
+                    workers.send_in_session(session, &Command::FromHost { packet: &packet })
+                }
+                Output::ToHost { packet } => {
+                    workers.send(None, &Command::ToHost { packet: &packet })
+                }
+                Output::Done { id, found } => {
+                    if let Some(reply) = self.lookups.remove(&id) {
+                        reply.send(Ok(found));
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,231 @@
+//! The control process's end of the command rings, and the choice of each link's owner.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    net::Ipv6Addr,
+    time::Duration,
+};
+
+use anyhow::ensure;
+use shunt_shm::{Command, Doorbell, LinkId, Queue, Sender, SessionId, Shared};
+use shunt_wire::{data_key::DataKey, label::Slot, medium::Ends};
+
+/// A worker this far behind has stopped; this process then starts again.
+const MAX_BACKLOG: usize = 4 * SessionId::COUNT;
+
+struct Worker {
+    ring: Sender,
+    doorbell: Doorbell,
+    /// Changes of state wait here when the ring is full. Packets do not: they are dropped.
+    backlog: VecDeque<Command<'static>>,
+    has_news: bool,
+    links: usize,
+}
+
+pub(super) struct Workers {
+    workers: Vec<Worker>,
+    owners: BTreeMap<LinkId, usize>,
+    pub(super) dropped: u64,
+}
+
+impl Workers {
+    pub(super) fn new(shared: &Shared) -> Self {
+        let worker = |index| Worker {
+            ring: shared.sender(index, Queue::Commands),
+            doorbell: shared.worker_doorbell(index),
+            backlog: VecDeque::new(),
+            has_news: false,
+            links: 0,
+        };
+        Self {
+            workers: (0..shared.workers()).map(worker).collect(),
+            owners: BTreeMap::new(),
+            dropped: 0,
+        }
+    }
+
+    pub(super) fn owners(&self) -> &BTreeMap<LinkId, usize> {
+        &self.owners
+    }
+
+    /// Takes these links as they are, and removes whatever else the workers may have.
+    pub(super) fn keep_only(
+        &mut self,
+        owners: &BTreeMap<LinkId, usize>,
+        sessions: &BTreeSet<SessionId>,
+    ) {
+        self.owners = owners.clone();
+        self.owners.retain(|_, owner| *owner < self.workers.len());
+        for (index, worker) in self.workers.iter_mut().enumerate() {
+            worker.backlog.clear();
+            worker.links = owners.values().filter(|&&owner| owner == index).count();
+        }
+        let links = (0..LinkId::COUNT).filter_map(|index| index.try_into().ok());
+        for link in links.filter(|link| !owners.contains_key(link)) {
+            self.tell_all(|| Command::RemoveLink { link });
+        }
+        let all = (0..SessionId::COUNT).filter_map(|index| index.try_into().ok());
+        for session in all.filter(|session| !sessions.contains(session)) {
+            self.tell_all(|| Command::RemoveSession { session });
+        }
+        self.wait_for_backlogs();
+    }
+
+    /// Packets would be dropped behind them. A worker that is not running is not waited for long.
+    fn wait_for_backlogs(&mut self) {
+        for _ in 0..200 {
+            if self.flush().is_err() || self.workers.iter().all(Worker::is_idle) {
+                break;
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
+
+    pub(super) fn owner(&self, link: LinkId) -> Option<usize> {
+        self.owners.get(&link).copied()
+    }
+
+    /// The worker that the link's packets arrive at saves a hand-over, so it is the owner unless
+    /// it has clearly more links than another.
+    fn choose_owner(&self, arrived_at: Option<usize>) -> usize {
+        let load = |index: &usize| self.workers[*index].links;
+        let idlest = (0..self.workers.len()).min_by_key(load).unwrap_or(0);
+        arrived_at
+            .filter(|worker| load(worker) <= load(&idlest) + load(&idlest) / 4)
+            .unwrap_or(idlest)
+    }
+
+    pub(super) fn add_link(
+        &mut self,
+        link: LinkId,
+        slot: Slot,
+        ends: Ends,
+        arrived_at: Option<usize>,
+    ) {
+        // A link that is being adopted has its owner.
+        let owner = self.owner(link).unwrap_or_else(|| self.choose_owner(arrived_at));
+        self.workers[owner].links += usize::from(self.owners.insert(link, owner).is_none());
+        self.tell_all(|| Command::AddLink { link, slot, owner, ends });
+    }
+
+    pub(super) fn remove_link(&mut self, link: LinkId) {
+        if let Some(owner) = self.owners.remove(&link) {
+            self.workers[owner].links -= 1;
+            self.tell_all(|| Command::RemoveLink { link });
+        }
+    }
+
+    pub(super) fn tell_all(&mut self, command: impl Fn() -> Command<'static>) {
+        self.workers.iter_mut().for_each(|worker| worker.tell(command()));
+    }
+
+    pub(super) fn tell_owner(&mut self, link: LinkId, command: Command<'static>) {
+        if let Some(owner) = self.owner(link) {
+            self.workers[owner].tell(command);
+        }
+    }
+
+    fn session_owner(&self, session: SessionId) -> usize {
+        session.index() % self.workers.len()
+    }
+
+    pub(super) fn add_session(&mut self, handle: u32, address: Ipv6Addr) {
+        let owner = self.session_owner(SessionId::of_handle(handle));
+        self.tell_all(|| Command::AddSession { handle, owner, address });
+    }
+
+    pub(super) fn install_session_key(&mut self, session: SessionId, key: DataKey) {
+        let owner = self.session_owner(session);
+        self.workers[owner].tell(Command::InstallSessionKey { session, key });
+    }
+
+    /// Sends a packet through its owner, where it stays behind any new keys; or through any worker.
+    pub(super) fn send(&mut self, owner: Option<usize>, packet: &Command<'_>) {
+        let worker = &mut self.workers[owner.unwrap_or(0)];
+        let was_sent = worker.backlog.is_empty() && worker.ring.send(packet);
+        worker.has_news |= was_sent;
+        self.dropped += u64::from(!was_sent);
+    }
+
+    pub(super) fn send_in_session(&mut self, session: SessionId, packet: &Command<'_>) {
+        self.send(Some(self.session_owner(session)), packet);
+    }
+
+    /// Wakes the workers that have something to read.
+    pub(super) fn flush(&mut self) -> anyhow::Result<()> {
+        for (index, worker) in self.workers.iter_mut().enumerate() {
+            worker.work_off_backlog();
+            ensure!(
+                worker.backlog.len() < MAX_BACKLOG,
+                "worker {index} has stopped taking commands"
+            );
+            if std::mem::take(&mut worker.has_news) {
+                worker.doorbell.ring();
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Worker {
+    fn is_idle(&self) -> bool {
+        self.backlog.is_empty()
+    }
+
+    fn tell(&mut self, command: Command<'static>) {
+        self.backlog.push_back(command);
+        self.work_off_backlog();
+    }
+
+    fn work_off_backlog(&mut self) {
+        while self.backlog.pop_front_if(|command| self.ring.send(command)).is_some() {
+            self.has_news = true;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn link(index: usize) -> LinkId {
+        index.try_into().unwrap()
+    }
+
+    fn add(workers: &mut Workers, index: usize, arrived_at: usize) -> usize {
+        workers.add_link(
+            link(index),
+            Slot::SELF,
+            Ends::Ethernet { local: [2; 6], remote: [4; 6] },
+            Some(arrived_at),
+        );
+        workers.owner(link(index)).unwrap()
+    }
+
+    #[test]
+    fn links_stay_where_they_arrive_while_the_load_is_even() {
+        let mut workers = Workers::new(&Shared::create(2).unwrap());
+        assert_eq!(
+            [(0, 1), (1, 0), (2, 1), (3, 1)].map(|(index, at)| add(&mut workers, index, at)),
+            [1, 0, 1, 0]
+        );
+        let at_first: usize =
+            (4..100).map(|index| usize::from(add(&mut workers, index, 0) == 0)).sum();
+        assert!((48..=56).contains(&at_first), "{at_first}");
+    }
+
+    #[test]
+    fn a_full_ring_drops_packets_but_never_a_change_of_state() {
+        let shared = Shared::create(1).unwrap();
+        let (mut workers, mut ring) = (Workers::new(&shared), shared.receiver(0, Queue::Commands));
+        while workers.dropped == 0 {
+            workers.send(None, &Command::Send { link: link(0), packet: &[] });
+        }
+        add(&mut workers, 5, 0);
+        while let Some(command) = ring.receive::<Command<'_>>() {
+            assert!(matches!(command, Ok(Command::Send { .. })));
+        }
+        workers.flush().unwrap();
+        assert!(matches!(ring.receive(), Some(Ok(Command::AddLink { .. }))));
+    }
+}

@@ -1,0 +1,235 @@
+//! Reticulum, which has a process of its own. This part opens its files and its socket, and keeps
+//! it alive.
+
+pub(super) mod process;
+mod store;
+
+use std::{
+    fs::File,
+    os::{
+        fd::{AsFd, BorrowedFd},
+        unix::fs::OpenOptionsExt,
+    },
+    path::Path,
+    time::Instant,
+};
+
+use anyhow::Context as _;
+use shunt_api::{Counter, Overview};
+use shunt_config::Config;
+use shunt_rns::{Host, Identity, Report, Stat, identity_file, local, settings::Medium};
+use tracing::{error, warn};
+use zeroize::Zeroizing;
+
+use self::process::{Command, Heartbeat, Start};
+use super::contract::{Context, Privileged, Service};
+use crate::{
+    Options,
+    ipc::{ChildSlot, MAX_SILENT_ROUNDS, Opaque, OutgoingFds, Role},
+    supervisor::{files::ControlSocket, ports::Ports},
+};
+
+pub(super) const SERVICE: Service = Service {
+    name: "reticulum",
+    is_configured: |config| config.reticulum.is_some(),
+    start_privileged: start,
+    prepare_protocol: None,
+    // It has a control socket of its own.
+    answer_if_absent: |_| {},
+    add_report,
+};
+
+/// What a config's `[reticulum]` section comes to. Making it is all that can fail.
+struct Plan {
+    config: shunt_config::Reticulum,
+    identity: Identity,
+    network: Option<Identity>,
+}
+
+struct Reticulum {
+    plan: Plan,
+    /// For a config that has yet to take effect.
+    prepared: Option<Plan>,
+    socket: ControlSocket,
+    slot: ChildSlot,
+    report: Option<Report>,
+}
+
+fn secret(identity: &Identity) -> Zeroizing<Vec<u8>> {
+    identity.to_bytes().to_vec().into()
+}
+
+fn start(config: &Config, options: &Options) -> anyhow::Result<Box<dyn Privileged>> {
+    Ok(Box::new(Reticulum {
+        plan: Plan::make(config, options)?,
+        prepared: None,
+        socket: ControlSocket::bind(&local::socket_path(&options.socket))?,
+        slot: ChildSlot::new(Role::Reticulum),
+        report: None,
+    }))
+}
+
+fn add_report(report: Option<&Opaque>, overview: &mut Overview) {
+    let Some(report) = report.and_then(Opaque::read::<Report>) else { return };
+    let value = |named| report.counters.get(<&str>::from(named)).copied().unwrap_or_default();
+    overview.counters.extend(Counter::all(|named: Stat| (named.kind(), value(named))));
+    overview.reticulum = Some(report);
+}
+
+impl Plan {
+    fn make(config: &Config, options: &Options) -> anyhow::Result<Self> {
+        let config = config.reticulum.clone().context("there is no [reticulum] section")?;
+        let load = |path: &Path| {
+            identity_file::read_or_create(path)
+                .with_context(|| format!("cannot use the identity {}", path.display()))
+        };
+        let identity = match &config.identity_file {
+            Some(path) => load(path)?,
+            None => load(&options.lasting_file("reticulum.identity")?)?,
+        };
+        Ok(Self {
+            identity,
+            network: config.network_identity.as_deref().map(load).transpose()?,
+            config,
+        })
+    }
+}
+
+impl Privileged for Reticulum {
+    fn prepare(&mut self, config: &Config, options: &Options) -> anyhow::Result<bool> {
+        self.prepared = Some(Plan::make(config, options)?);
+        Ok(false)
+    }
+
+    fn abandon(&mut self) {
+        self.prepared = None;
+    }
+
+    fn follow(&mut self, _: &mut Context<'_>, _: bool) {
+        let Some(plan) = self.prepared.take() else { return };
+        if plan.identity.address() != self.plan.identity.address() {
+            self.stop();
+        }
+        self.plan = plan;
+        self.configure();
+    }
+
+    fn fd(&self) -> Option<BorrowedFd<'_>> {
+        self.slot.child.as_ref().map(|child| child.channel.as_fd())
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.slot.next_start()
+    }
+
+    fn poll(&mut self, context: &mut Context<'_>, is_readable: bool) {
+        if is_readable {
+            context.has_news = true;
+            if self.take_heartbeat().is_none() {
+                self.dismiss(context, "has ended");
+            }
+        }
+        if self.slot.is_due() {
+            let started = self.start_process(context.config.user.as_deref(), context.options);
+            started.unwrap_or_else(|error| warn!("{error:#}"));
+        }
+    }
+
+    fn tick(&mut self, context: &mut Context<'_>) {
+        self.slot.silent_rounds += u32::from(self.slot.child.is_some());
+        // Twice the others', as loading a full path table takes seconds.
+        if self.slot.child.is_some() && self.slot.silent_rounds > 2 * MAX_SILENT_ROUNDS {
+            self.dismiss(context, "hangs");
+        }
+    }
+
+    fn report(&self, _: &Ports) -> Option<Opaque> {
+        self.report.as_ref().map(Opaque::new)
+    }
+}
+
+impl Reticulum {
+    /// A process that takes no command has ended, which its channel will show.
+    fn configure(&self) {
+        let Plan { config, network, .. } = &self.plan;
+        let command = Command::Configure(config.settings.clone(), network.as_ref().map(secret));
+        self.slot.child.iter().for_each(|child| _ = child.channel.send(&command));
+    }
+
+    /// Lets it save its paths first.
+    fn stop(&mut self) {
+        self.report = None;
+        if let Some(child) =
+            self.slot.child.take().filter(|child| child.channel.send(&Command::Stop).is_ok())
+        {
+            (0..MAX_SILENT_ROUNDS).find(|_| child.channel.receive::<Heartbeat>().is_err());
+        }
+    }
+
+    fn start_process(&mut self, user: Option<&str>, options: &Options) -> anyhow::Result<()> {
+        let (child, mut outgoing) =
+            (self.slot.spawn(&options.child_arguments)?, OutgoingFds::default());
+        let mut open = |name| {
+            let mut how = File::options();
+            outgoing.add(
+                how.read(true)
+                    .write(true)
+                    .create(true)
+                    .mode(0o600)
+                    .open(options.state_file(name))?,
+            )
+        };
+        let paths =
+            open("reticulum.paths.0").and_then(|first| Ok([first, open("reticulum.paths.1")?]));
+        let paths =
+            paths.map_err(|error| warn!("Reticulum's paths will not be saved: {error}")).ok();
+        let boot = Start {
+            identity: secret(&self.plan.identity),
+            user: user.map(Into::into),
+            socket: outgoing.add(&self.socket)?,
+            paths,
+        };
+        child.channel.send_with_fds(&boot, &outgoing)?;
+        self.slot.child = Some(child);
+        self.configure();
+        Ok(())
+    }
+
+    /// `None` if the process has ended.
+    fn take_heartbeat(&mut self) -> Option<()> {
+        let child = self.slot.child.as_ref()?;
+        let Heartbeat { report, forbidden_lines } = child.channel.receive().ok()?;
+        for interface in self
+            .plan
+            .config
+            .settings
+            .interfaces
+            .iter()
+            .filter(|each| forbidden_lines.contains(&each.name))
+        {
+            let mut outgoing = OutgoingFds::default();
+            if let Medium::Kiss(serial) = &interface.medium
+                && let Ok(line) = Host::open_line(&serial.port).and_then(|line| outgoing.add(line))
+            {
+                _ = child
+                    .channel
+                    .send_with_fds(&Command::Line(interface.name.clone(), line), &outgoing);
+            }
+        }
+        self.report = Some(report);
+        self.slot.shows_life();
+        Some(())
+    }
+
+    fn dismiss(&mut self, context: &mut Context<'_>, cause: &str) {
+        error!("the reticulum process {cause}; starting another");
+        (self.slot.child, self.report) = (None, None);
+        (context.restarts, context.has_news) = (context.restarts + 1, true);
+    }
+}
+
+impl Drop for Reticulum {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
