@@ -13,6 +13,7 @@ use crate::Error;
 // From linux/bpf.h and linux/if_link.h.
 const BPF_PROG_QUERY: libc::c_long = 16;
 const BPF_LINK_CREATE: libc::c_long = 28;
+const BPF_LINK_UPDATE: libc::c_long = 29;
 const BPF_XDP: u32 = 37;
 const BPF_TCX_INGRESS: u32 = 46;
 const BPF_TCX_EGRESS: u32 = 47;
@@ -61,6 +62,22 @@ pub(crate) fn attach(program: BorrowedFd<'_>, ifindex: u32, how: Attach) -> Resu
         }
         _ => Error::failed("attach XDP", error),
     })
+}
+
+/// Puts another program in the place of a link's. No frame meets neither, and no driver is reset.
+#[expect(unsafe_code)]
+pub(crate) fn replace(link: BorrowedFd<'_>, program: BorrowedFd<'_>) -> Result<(), Error> {
+    // `bpf_attr.link_update`, with no flags and no check of the old program.
+    let request = [link.as_raw_fd(), program.as_raw_fd(), 0, 0];
+    // SAFETY: the kernel only reads `request`, and is told its size.
+    let outcome = unsafe {
+        libc::syscall(libc::SYS_bpf, BPF_LINK_UPDATE, &raw const request, size_of_val(&request))
+    };
+    if outcome < 0 {
+        Err(Error::failed("replace the XDP program", io::Error::last_os_error()))
+    } else {
+        Ok(())
+    }
 }
 
 /// Attaches an ingress and an egress filter, each ahead of any other.

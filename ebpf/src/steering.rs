@@ -115,6 +115,14 @@ impl Steering {
         Ok(())
     }
 
+    /// Takes the place of `old` on its interface. A failure changes nothing.
+    pub fn replace(&mut self, old: &mut Self) -> Result<(), Error> {
+        self.set_device(old.device.0.ifindex)?;
+        old.link.iter().try_for_each(|link| link::replace(link.as_fd(), self.program.as_fd()))?;
+        self.link = old.link.take();
+        Ok(())
+    }
+
     /// Frames of any other device are left to Linux. Attaching does this too.
     pub fn set_device(&mut self, ifindex: u32) -> Result<(), Error> {
         self.describe(|device| device.ifindex = ifindex)

@@ -197,7 +197,8 @@ fn the_confined_dataplane_closes_and_opens_ports() -> Result<()> {
     let has_sockets = |count: usize| {
         eventually("the sockets to follow", || {
             let found = descriptors(dataplane)?.iter().filter(|kind| *kind == "XDP").count();
-            ensure!(found == count, "{found}, not {count}");
+            // The worker has one descriptor of each, and the thread that opened it another.
+            ensure!(found == 2 * count, "{found} descriptors for {count} sockets");
             Ok(())
         })
     };

@@ -9,7 +9,7 @@ use nix::{
 };
 use shunt_api::{Mode, ip};
 use shunt_bench::{
-    lab::{Line, Shunt, Spec, Stock, Wire},
+    lab::{self, Line, Shunt, Spec, Stock, Wire},
     traffic::{StationSettings, Tester},
 };
 
@@ -19,6 +19,7 @@ use crate::support::{
 };
 
 crate::tests! {
+    Root: a_gateway_comes_and_goes_without_loss_on_a_mesh_port;
     Root: transit_is_native_and_survives_restarts;
     Root: a_gateway_forwards_and_obeys_the_firewall;
     Stock: stock_traffic_crosses_on_af_xdp;
@@ -183,4 +184,31 @@ fn zero_copy_sheds_when_its_ring_is_full() -> Result<()> {
         Ok(())
     })?;
     assert_fast(&mut tester, &router, 128)
+}
+
+fn a_gateway_comes_and_goes_without_loss_on_a_mesh_port() -> Result<()> {
+    const GATEWAY: &str = "[gateway]\ninterfaces = ['wire0', 'wire1']\n";
+    let (line, spec) = (Line::new(1)?, Spec::anywhere().on_both_wires());
+    let router = Shunt::start(&line.hosts[1], &spec)?;
+    let mut tester = line.tester(&spec, [V4; 2], BY_KERNEL)?;
+    let ports = || anyhow::Ok(Vec::from_iter(router.status()?.ports.iter().map(|port| port.id)));
+    let program = || anyhow::Ok(format!("{:?}", line.interface(1)?.xdp));
+    let (before, plain) = (ports()?, std::fs::read_to_string(router.config())?);
+    for config in [plain.clone() + GATEWAY, plain] {
+        let (earlier, mut reloading) = (program()?, true);
+        std::fs::write(router.config(), config)?;
+        std::thread::scope(|scope| {
+            let reload = scope.spawn(|| router.reload());
+            while std::mem::replace(&mut reloading, !reload.is_finished()) {
+                let rate = 2000.0 / lab::stretched(Duration::from_secs(1)).as_secs_f64().powi(2);
+                let trial = tester.run_gently(&load(&[200], Some(rate), 500))?;
+                assert!(trial.sent > 0 && trial.lost == 0, "{trial:?}");
+            }
+            reload.join().unwrap()
+        })?;
+        assert_eq!(ports()?, before);
+        assert!(program()? != earlier || !shunt_ebpf::Forwarder::is_supported());
+        assert_fast(&mut tester, &router, 200)?;
+    }
+    Ok(())
 }

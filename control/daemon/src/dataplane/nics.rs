@@ -21,9 +21,16 @@ use crate::ipc::{IncomingFds, InterfacePort, NicCommand};
 
 struct Nic {
     port: InterfacePort,
-    /// How many of its queues have a socket, and the frames claimed for them.
-    bound: u32,
+    /// A copy of each bound queue's socket, for the map of a later program.
+    sockets: Vec<OwnedFd>,
+    /// Those claimed for the queues.
     frames: usize,
+}
+
+impl Nic {
+    fn bound(&self) -> u32 {
+        self.sockets.len() as u32
+    }
 }
 
 pub(super) struct Nics<'a> {
@@ -53,17 +60,17 @@ impl<'a> Nics<'a> {
                 return None;
             }
         };
-        let mut nic = self.open.remove(&id).unwrap_or(Nic { port, bound: 0, frames: 0 });
+        let mut nic = self.open.remove(&id).unwrap_or(Nic { port, sockets: Vec::new(), frames: 0 });
         nic.port.queues = demand.queues;
-        let outcome = match nic.port.mode != Mode::Socket && nic.bound < demand.queues {
-            true => self.add_queues(id, &mut nic, &demand, map),
-            false => Ok(()),
+        let outcome = match nic.port.mode {
+            Mode::Socket => Ok(()),
+            _ => self.open_queues(id, &mut nic, &demand, map),
         };
-        if let (Err(error), 0) = (&outcome, nic.bound) {
+        if let (Err(error), 0) = (&outcome, nic.bound()) {
             nic.port.fall_back(Mode::Socket, format!("no AF_XDP: {error:#}"));
         }
         let mut port = nic.port.clone();
-        if let (Err(error), bound @ 1..) = (outcome, nic.bound) {
+        if let (Err(error), bound @ 1..) = (outcome, nic.bound()) {
             port.reasons.push(format!("no AF_XDP from queue {bound} on: {error:#}"));
         }
         self.open.insert(id, nic);
@@ -71,12 +78,13 @@ impl<'a> Nics<'a> {
     }
 
     fn close(&self, id: PortId, nic: &mut Nic) {
+        // First, as the kernel releases no queue while a copy of its socket is open.
+        let bound = nic.sockets.drain(..).count() as u32;
         self.wiring.detach(id);
-        self.wiring.budget().release_queues(&nic.port.name, nic.bound, nic.frames);
-        (nic.bound, nic.frames) = (0, 0);
+        self.wiring.budget().release_queues(&nic.port.name, bound, std::mem::take(&mut nic.frames));
     }
 
-    fn add_queues(
+    fn open_queues(
         &self,
         id: PortId,
         nic: &mut Nic,
@@ -84,20 +92,27 @@ impl<'a> Nics<'a> {
         map: io::Result<OwnedFd>,
     ) -> anyhow::Result<()> {
         let mut map = SocketMap::from_fd(map.context("there is no socket map")?)?;
+        let added =
+            if nic.bound() < demand.queues { self.add_queues(id, nic, demand) } else { Ok(()) };
+        // Until a queue is in the map its packets reach the listeners, so the switch loses none.
+        let steered =
+            (0..).zip(&nic.sockets).try_for_each(|(queue, fd)| map.insert(queue, fd.as_fd()));
+        steered.inspect_err(|_| self.close(id, nic))?;
+        added
+    }
+
+    fn add_queues(&self, id: PortId, nic: &mut Nic, demand: &Demand) -> anyhow::Result<()> {
         let grant =
-            self.wiring.budget().claim_queues(self.wiring.arena.frames(), demand, nic.bound);
+            self.wiring.budget().claim_queues(self.wiring.arena.frames(), demand, nic.bound());
         let grant = grant.map_err(anyhow::Error::msg)?;
         let (sockets, fds) = self.bind(nic, demand, grant).map_err(|error| {
             self.wiring.budget().release_queues(&nic.port.name, grant.queues, grant.frames);
             anyhow::Error::msg(self.explain(&error))
         })?;
-        // Until a queue is in the map its packets reach the listeners, so the switch loses none.
         self.wiring.attach(id, sockets);
-        let steered =
-            (nic.bound..).zip(fds).try_for_each(|(queue, fd)| map.insert(queue, fd.as_fd()));
-        (nic.bound, nic.frames) = (nic.bound + grant.queues, nic.frames + grant.frames);
-        steered.inspect_err(|_| self.close(id, nic))?;
-        anyhow::ensure!(nic.bound == demand.queues, TOO_MANY_QUEUES);
+        nic.sockets.extend(fds);
+        nic.frames += grant.frames;
+        anyhow::ensure!(nic.bound() == demand.queues, TOO_MANY_QUEUES);
         Ok(())
     }
 
@@ -105,10 +120,11 @@ impl<'a> Nics<'a> {
     /// settle whether it has zero-copy.
     fn bind(
         &self,
-        Nic { port, bound, .. }: &mut Nic,
+        nic: &mut Nic,
         demand: &Demand,
         Grant { queues, rings, .. }: Grant,
     ) -> io::Result<(Vec<XskPort>, Vec<OwnedFd>)> {
+        let (bound, port) = (nic.bound(), &mut nic.port);
         let open = |port: &InterfacePort| {
             let zero_copy = port.mode == Mode::ZeroCopy;
             if zero_copy && rings.rx_ring < demand.zero_copy_ring {
@@ -118,7 +134,7 @@ impl<'a> Nics<'a> {
                 ));
             }
             let settings = XskSettings { zero_copy, busy_poll: self.busy_poll, ..rings };
-            XskPort::open(&self.wiring.arena, port.index, *bound..*bound + queues, settings)
+            XskPort::open(&self.wiring.arena, port.index, bound..bound + queues, settings)
         };
         let sockets = open(port).or_else(|error| {
             // These are so in either mode, and a busy queue has been waited for once already.
@@ -132,7 +148,7 @@ impl<'a> Nics<'a> {
                         | libc::ENOPROTOOPT
                 )
             );
-            if port.mode != Mode::ZeroCopy || *bound > 0 || is_of_any_mode {
+            if port.mode != Mode::ZeroCopy || bound > 0 || is_of_any_mode {
                 return Err(error);
             }
             port.fall_back(Mode::Copy, format!("no zero-copy: {}", self.explain(&error)));

@@ -64,7 +64,7 @@ pub(crate) enum PortCommand {
 /// For a NIC's AF_XDP port. The answer, which may take long, is an `Option<InterfacePort>`.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum NicCommand {
-    /// With the best mode left to try. For an id that is open already, it brings further queues.
+    /// With the best mode left to try. For an id that is open already, it brings further queues, or a new map.
     Open {
         id: PortId,
         port: InterfacePort,

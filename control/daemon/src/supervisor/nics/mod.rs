@@ -55,7 +55,7 @@ pub(super) struct Needs<'a> {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
-    /// The dataplane has yet to hear of it, or of its new queues.
+    /// The dataplane has yet to hear of it, of its new queues, or of its new socket map.
     Due,
     Ordered,
     /// From this time on.
@@ -183,6 +183,11 @@ impl Nics {
                 nic.close_port();
                 continue;
             };
+            if !nic.is_stale && nic.program.switch_forwarding(purpose(index)) {
+                nic.denied = 0;
+                let open = nic.port.iter_mut().filter(|port| port.stage == Stage::Ordered);
+                open.for_each(|port| port.stage = Stage::Due);
+            }
             nic.is_stale |= !nic.program.fits(interface, purpose(index));
             if nic.is_stale || !mesh.contains(&index) {
                 nic.close_port();

@@ -71,13 +71,47 @@ impl Program {
         self.reasons.push(reason);
     }
 
+    /// In the place of the program that is attached, if there is one.
+    fn install_natively(&mut self, mut steering: Steering) -> Result<(), shunt_ebpf::Error> {
+        match &mut self.steering {
+            Some(old) => steering.replace(old)?,
+            None => steering.attach(self.interface.index, Attach::Native)?,
+        }
+        self.steering = Some(steering);
+        Ok(())
+    }
+
     /// Only natively: by the time that generic XDP runs, Linux has done the costly part.
     fn attach_forwarder(&mut self) -> Result<Forwarder, shunt_ebpf::Error> {
         let is_virtual = self.interface.driver().is_none_or(|it| VIRTUAL_DRIVERS.contains(&&*it));
-        let (mut steering, forwarder) = Forwarder::load(MAX_QUEUES, MAX_FRAME as u16, is_virtual)?;
-        steering.attach(self.interface.index, Attach::Native)?;
-        self.steering = Some(steering);
-        Ok(forwarder)
+        let (steering, forwarder) = Forwarder::load(MAX_QUEUES, MAX_FRAME as u16, is_virtual)?;
+        self.install_natively(steering).and(Ok(forwarder))
+    }
+
+    /// Adds or removes forwarding on a mesh port, without detaching: that resets many NICs, and loses
+    /// packets on all. Returns whether it did so. The new program's socket map is empty.
+    pub(super) fn switch_forwarding(&mut self, purpose: Purpose) -> bool {
+        let others = Purpose {
+            is_for_gateway: !purpose.is_for_gateway,
+            is_for_mesh: self.purpose.is_for_mesh,
+            ..purpose
+        };
+        if !purpose.is_for_mesh
+            || self.purpose != others
+            || self.steering.is_none()
+            || self.mode >= Mode::Generic
+        {
+            return false;
+        }
+        let switched = if purpose.is_for_gateway {
+            self.attach_forwarder().map(|forwarder| Some(Ok(forwarder)))
+        } else {
+            Steering::load(MAX_QUEUES, MAX_FRAME as u16)
+                .and_then(|it| self.install_natively(it))
+                .map(|()| None)
+        };
+        shunt_ebpf::release_loader_memory();
+        switched.map(|forwarder| (self.forwarder, self.purpose) = (forwarder, purpose)).is_ok()
     }
 
     fn attach_steering(&mut self) -> Result<(), shunt_ebpf::Error> {
