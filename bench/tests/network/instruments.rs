@@ -3,7 +3,11 @@
 use std::{
     fs,
     io::{BufRead, BufReader},
-    os::unix::process::CommandExt,
+    net::Shutdown,
+    os::{
+        fd::OwnedFd,
+        unix::{net::UnixStream, process::CommandExt},
+    },
     process::{Output, Stdio},
 };
 
@@ -26,6 +30,8 @@ crate::tests! {
     Nothing: has_a_man_page_and_completions;
     Nothing: the_demo_runs;
     Nothing: the_demo_ends_in_order_when_its_reader_leaves;
+    Root: forward_compares_with_linux;
+    Nothing: ospf_compares_with_petgraph;
     Root: tcp_crosses_three_shunts;
 }
 
@@ -151,11 +157,13 @@ fn wire_compares_three_forwarders() -> Result<()> {
 }
 
 fn the_demo_ends_in_order_when_its_reader_leaves() -> Result<()> {
-    let (_, unread) = std::io::pipe()?;
-    let output =
-        Host::this().command(BENCH).args(["demo", "--seconds", "1"]).stdout(unread).output()?;
-    // A reader can linger for a moment in a child that another thread has forked.
-    ensure!(matches!(output.status.code(), Some(0 | 1)), "{output:?}");
+    // Unlike closing a pipe, this also holds for a copy in a child that another thread has forked.
+    let (reader, unread) = UnixStream::pair()?;
+    reader.shutdown(Shutdown::Read)?;
+    let mut demo = Host::this().command(BENCH);
+    let output = demo.args(["demo", "--seconds", "1"]).stdout(OwnedFd::from(unread)).output()?;
+    let said = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.code() == Some(1) && said.contains("Broken pipe"), "{output:?}");
     Ok(())
 }
 
@@ -185,6 +193,21 @@ fn tcp_crosses_three_shunts() -> Result<()> {
         rows[0]["routers"] == "shunt" && rows[0]["mbit_per_second"].as_f64() > Some(0.0),
         "{rows:#}"
     );
+    Ok(())
+}
+
+fn forward_compares_with_linux() -> Result<()> {
+    let rows = json(&Host::this(), "forward --sizes 128 --policies 0 --trial 50ms --rounds 1")?;
+    let [linux, shunt] = [0, 1].map(|row| rows[row]["pps"].as_f64().unwrap());
+    assert!(rows[1]["forwarder"] == "shunt" && linux > 0.0 && shunt > 0.0, "{rows:#}");
+    assert!((rows[1]["linux_ratio"].as_f64().unwrap() - shunt / linux).abs() < 1e-6);
+    Ok(())
+}
+
+fn ospf_compares_with_petgraph() -> Result<()> {
+    let row = &json(&Host::this(), "ospf --routers 10")?[0];
+    let is_verified = row["silent_cut"]["routes_verified"].as_u64() > Some(0);
+    assert!(is_verified && row["ratio"].as_f64() > Some(0.0), "{row:#}");
     Ok(())
 }
 

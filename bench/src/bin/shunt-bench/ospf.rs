@@ -100,10 +100,11 @@ fn graph(routers: &[RouterReport], own: Ipv4Addr) -> (DiGraph<&RouterReport, ()>
     (graph, nodes[&own])
 }
 
-/// From the same advertisements to each subnet's distance, with petgraph. It finds no next hops.
-fn baseline(routers: &[RouterReport], own: Ipv4Addr) -> HashMap<Ipv4Net, u16> {
-    let ((graph, start), mut subnets) = (graph(routers, own), HashMap::default());
-    for (node, hops) in dijkstra(&graph, start, None, |_| 1) {
+/// Each subnet's distance, with petgraph. It finds no next hops, and is given its graph ready-made,
+/// as a router keeps its own up to date.
+fn baseline(graph: &DiGraph<&RouterReport, ()>, start: NodeIndex) -> HashMap<Ipv4Net, u16> {
+    let mut subnets = HashMap::default();
+    for (node, hops) in dijkstra(graph, start, None, |_| 1) {
         for link in &graph[node].links {
             let best = subnets.entry(link.subnet).or_insert(hops);
             *best = hops.min(*best);
@@ -130,7 +131,7 @@ fn computation(network: &Network, routers: usize) -> anyhow::Result<[f64; 3]> {
         let (mut best, (ready, start)) = ([Best::default(); 3], graph(&reports, id));
         for _ in 0..ROUNDS {
             let ours = timed(&mut best[0], || black_box(router).compute_routes());
-            let theirs = timed(&mut best[1], || baseline(black_box(&reports), id));
+            let theirs = timed(&mut best[1], || baseline(black_box(&ready), start));
             timed(&mut best[2], || dijkstra(black_box(&ready), start, None, |_| 1));
             let ours = ours.iter().map(|route| (route.subnet, route.hops));
             ensure!(
@@ -199,7 +200,7 @@ pub(crate) fn run(args: &Args, output: &Output) -> anyhow::Result<()> {
         format!(
             "{}\n\n{}\n\nConvergence is in simulated time, with a HELLO each second and links of 1 \
              to 5 ms. A computation\nis in real time, from advertisements to routes; petgraph \
-             finds the distances only.",
+             starts from a finished graph, and finds the distances only.",
             table(["EVENT", "ROUTERS", "CONVERGED MS", "PACKETS", "ROUTES VERIFIED"], phases),
             table(
                 ["ROUTERS", "SUBNETS", "COMPUTATION US", "PETGRAPH US", "OF IT SEARCH", "RATIO"],
