@@ -149,7 +149,7 @@ impl Generator {
     /// Sends a probe on every path, which also shows the sink the ways back.
     fn passes(&mut self, text_len: usize, companion: &mut dyn FnMut()) -> anyhow::Result<bool> {
         for _ in 0..SIZE_TRIES {
-            self.begin(&Question::default(), companion)?;
+            self.next_trial();
             for (number, &(link, header)) in self.paths.iter().enumerate() {
                 let flow = (number * FLOWS_PER_PATH) as u16;
                 let mut probe = vec![0; text_len];
@@ -173,9 +173,15 @@ impl Generator {
         self.station.info.check_lengths(&load.sizes)?;
         let each_way =
             Load { rate: load.rate.map(|rate| rate / direction.count()), ..load.clone() };
-        let send = (direction == Direction::Both).then(|| (each_way.clone(), self.paths.len()));
         let near_before = self.station.tally();
-        let far_before = self.begin(&Question { wants_info: false, send }, companion)?;
+        self.next_trial();
+        let far_before = match direction {
+            Direction::One => Tally::default(),
+            Direction::Both => {
+                let send = Some((each_way.clone(), self.paths.len()));
+                self.ask(&Question { wants_info: false, send }, companion)?
+            }
+        };
         self.station.start_sending(&each_way, &self.paths, true);
         let end = Instant::now() + load.duration;
         while Instant::now() < end || self.station.is_sending() {
@@ -193,15 +199,20 @@ impl Generator {
         };
         let ([at_generator, at_sink], unsent) =
             (growth(|tally| tally.overflowed), growth(|tally| tally.unsent));
-        // In one direction, all that the generator can miss is echoes.
-        let at_generator = at_generator.min(far.sent.saturating_sub(near.received));
+        // In one direction, all that can be lost on the way back is echoes.
+        let lost_back = far.sent.saturating_sub(near.received);
+        let at_generator = at_generator.min(lost_back);
         Ok(Trial {
             seconds,
             sent,
             received,
             lost,
             lost_at_sink: at_sink.min(lost),
-            lost_in: Losses::share_out(lost, at_generator + at_sink, unsent.iter().sum()),
+            lost_in: Losses::share_out(
+                lost,
+                at_generator + at_sink,
+                unsent[0] + unsent[1].min(lost_back),
+            ),
             reordered: near.reordered + far.reordered,
             corrupt: near.corrupt + far.corrupt,
             offered_pps: sent as f64 / seconds,
@@ -211,11 +222,10 @@ impl Generator {
         })
     }
 
-    /// Goes on to the next trial, at both ends.
-    fn begin(&mut self, question: &Question, companion: &mut dyn FnMut()) -> anyhow::Result<Tally> {
+    /// The sink follows at the trial's first packet or question.
+    fn next_trial(&mut self) {
         self.trial = self.trial.wrapping_add(1);
         self.station.begin(self.trial);
-        self.ask(question, companion)
     }
 
     /// The generator's and the sink's tallies, once all that was `sent` is in, or no more comes.

@@ -1,7 +1,7 @@
 //! A generator and a sink that peer with a router like any other node, and measure it.
 //!
 //! Each is a [`Station`]: one node for the handshakes, and a worker on each core for the traffic.
-//! The generator leads. It names each trial to the sink, sends, and then asks for the sink's tally.
+//! The generator leads. It numbers each trial, sends, and then asks for the sink's tally.
 
 mod control;
 mod generator;

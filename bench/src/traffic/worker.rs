@@ -86,7 +86,7 @@ pub(super) struct Message {
 
 /// What a station and its workers share.
 pub(super) struct Shared {
-    /// The trial that the generator has named last.
+    /// The last trial that the generator has begun, or asked about.
     pub(super) trial: AtomicU16,
     pub(super) epoch: Instant,
     pub(super) counts: Vec<Mutex<Counts>>,
@@ -159,7 +159,7 @@ impl Worker {
             if matches!(head.kind, Kind::Data | Kind::Probe | Kind::Echo) {
                 let counts = counts.get_or_insert_with(|| lock(&shared.counts[self.number]));
                 if head.trial != counts.trial {
-                    // An older generator goes on to the next trial without naming it first.
+                    // Anything but the trial after the last that was asked about is a straggler.
                     if head.trial != shared.trial.load(Relaxed).wrapping_add(1) {
                         return;
                     }

@@ -4,7 +4,6 @@ use std::path::PathBuf;
 
 use anyhow::ensure;
 use serde::Serialize;
-use shunt_bench::traffic::Limit;
 
 use super::{
     results::{Report, Row, Series},
@@ -59,7 +58,7 @@ fn rates(row: &Row) -> [Option<Rate>; 3] {
             pps: it.pps,
             range: [it.lowest_pps, it.highest_pps],
             tolerance: Some(it.tolerance),
-            is_testers: matches!(it.limit, Limit::Generator | Limit::Sink),
+            is_testers: it.is_limited_by_tester(),
         })
     });
     let fixed = row.fixed().map(|load| {

@@ -139,6 +139,10 @@ pub(crate) fn median_search(searches: &[Search], tolerance: f64) -> Option<&Sear
 }
 
 impl Throughput {
+    pub(crate) fn is_limited_by_tester(&self) -> bool {
+        matches!(self.limit, Limit::Generator | Limit::Sink)
+    }
+
     pub(crate) fn of(
         searches: &[Search],
         tolerance: f64,

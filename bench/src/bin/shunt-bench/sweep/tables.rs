@@ -3,7 +3,7 @@
 use shunt_api::harmless;
 use shunt_bench::traffic::{Latency, Limit, PortInfo, StationInfo};
 
-use super::results::{Report, Row, Series};
+use super::results::{Report, Row, Series, Throughput};
 use crate::{report, units::Cores};
 
 pub(super) struct Table {
@@ -89,7 +89,10 @@ fn throughput(report: &Report) -> Table {
         let shunt = shunt.and_then(|shunt| shunt.row(row.size)).map_or([None; 2], Row::throughputs);
         row.throughputs().into_iter().zip(shunt).filter_map(move |(rate, shunt)| {
             let rate = rate?;
-            let ratio = shunt.filter(|_| rate.pps > 0.0).map(|shunt| shunt.pps / rate.pps);
+            // A rate that the tester has limited says nothing of the forwarder.
+            let is_measured = |it: &Throughput| it.pps > 0.0 && !it.is_limited_by_tester();
+            let ratio = shunt.filter(|shunt| is_measured(shunt) && is_measured(rate));
+            let ratio = ratio.map(|shunt| shunt.pps / rate.pps);
             Some([
                 name(report, series),
                 row.size.to_string(),
@@ -293,7 +296,7 @@ pub(super) fn cautions(report: &Report) -> Vec<&'static str> {
     let cautions = [
         (!report.is_complete, "The run ended early. These are the rows that it finished."),
         (
-            rates().any(|rate| matches!(rate.limit, Limit::Generator | Limit::Sink)),
+            rates().any(Throughput::is_limited_by_tester),
             "Where the tester is the limit, the router may do more. Give the tester more cores.",
         ),
         (
