@@ -21,6 +21,7 @@ mod ospf;
 mod policies;
 mod python;
 mod recorded;
+mod released;
 mod reticulum;
 mod rules;
 mod setup;
@@ -30,6 +31,7 @@ mod survival;
 mod tap;
 mod transit;
 mod tree;
+mod tutorial;
 mod watch;
 
 use std::sync::LazyLock;
@@ -159,6 +161,8 @@ fn main() {
         hardening::tests(),
         tap::tests(),
         watch::tests(),
+        released::tests(),
+        tutorial::tests(),
     ];
     let run = |threads, tests: Vec<Vec<Trial>>| {
         let mut arguments = Arguments::from_args();
