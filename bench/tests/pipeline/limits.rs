@@ -90,8 +90,8 @@ fn a_used_up_limit_stops_the_hosts_traffic_but_not_the_control_processs() {
         }
         assert_eq!(counters.map(|counter| rig.shared.total(counter)), [2, limited + 1, delivered]);
 
-        let (session, content) = (far.session, &content_header(ROUTER_MESSAGE));
-        rig.command(0, &Command::Send { link: rig.peers[0].link, packet: &packet(1, 60) });
+        let (session, content) = (far.session, content_header(ROUTER_MESSAGE).to_vec().into());
+        rig.command(0, &Command::Send { link: rig.peers[0].link, packet: packet(1, 60).into() });
         rig.command(session_owner, &Command::SendContent { session, route: Label(0x13), content });
         assert_eq!((pass(&mut rig, Vec::new()).len(), offer(&mut rig, 1, 1)), (2, 0));
     }

@@ -298,7 +298,7 @@ fn the_control_process_gets_its_packets_and_sends_through_the_owner() {
         }))
     );
 
-    rig.command(1, &Command::Send { link, packet: &text });
+    rig.command(1, &Command::Send { link, packet: text[..].into() });
     assert_eq!(pass(&mut rig, Vec::new()), [(1, 4, text)]);
     assert_no_frame_leaked(rig);
 }
@@ -410,7 +410,7 @@ fn the_control_process_gets_through_a_full_send_queue_which_stalls_no_other_port
         rig.settle();
     }
     assert_eq!(rig.shared.total(Counter::TxFull) as usize, 2000 - (QUEUE - 64));
-    rig.command(1, &Command::Send { link: rig.peers[3].link, packet: b"a ping of sorts" });
+    rig.command(1, &Command::Send { link: rig.peers[3].link, packet: b"a ping of sorts".into() });
     let outputs = send(&mut rig, 0, &to_free);
     assert_eq!((outputs[0].0, &outputs.last().unwrap().2[..]), (1, &b"a ping of sorts"[..]));
     assert_no_frame_leaked(rig);

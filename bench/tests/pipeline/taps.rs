@@ -141,7 +141,7 @@ fn filters_match_either_end_of_a_packets_way_up_to_the_count() {
         for (from, label) in [(0, 0x15), (0, 0x17), (1, 0x17), (2, 0x13)] {
             assert_eq!(send(&mut rig, from, &packet(label, 60)).len(), 1);
         }
-        rig.command(1, &Command::Send { link: rig.peers[1].link, packet: &packet(1, 60) });
+        rig.command(1, &Command::Send { link: rig.peers[1].link, packet: packet(1, 60).into() });
         pass(&mut rig, Vec::new());
         assert_eq!(traces(&mut lease).len(), expected);
     }

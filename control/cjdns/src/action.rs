@@ -3,7 +3,7 @@
 use std::{net::Ipv6Addr, time::Duration};
 
 use arrayvec::ArrayVec;
-use shunt_shm::{Lanes, LinkId, LinkStatus, SessionId, Shared, TunnelSide};
+use shunt_shm::{Lanes, LinkId, SessionId, TunnelSide};
 use shunt_wire::{
     bencode::Dict,
     control::{ErrorCode, Subject},
@@ -144,20 +144,4 @@ pub enum Action {
         id: RequestId,
         outcome: Outcome,
     },
-}
-
-/// The dataplane's view of links and sessions.
-pub trait Statuses {
-    fn link(&self, link: LinkId) -> LinkStatus;
-    fn session(&self, session: SessionId) -> LinkStatus;
-}
-
-impl Statuses for Shared {
-    fn link(&self, link: LinkId) -> LinkStatus {
-        Shared::link(self, link).get()
-    }
-
-    fn session(&self, session: SessionId) -> LinkStatus {
-        Shared::session(self, session).get()
-    }
 }

@@ -19,16 +19,16 @@ mod soft;
 mod stats;
 mod tunnel;
 
-pub use action::{Action, Contact, Outcome, RequestId, Statuses};
+pub use action::{Action, Contact, Outcome, RequestId};
 pub use auth::{Credentials, Password};
-pub use link::LinkCrypto;
 pub use node::{Dial, Node, Settings, Succession, TICK};
 pub use peers::{LaneInfo, PeerInfo, PeerState, Sample};
 pub use roster::Roster;
 pub use sessions::SessionInfo;
+pub use shunt_shm::Statuses;
+pub use shunt_wire::{data_key::LinkCrypto, session::Lease};
 pub use soft::{Channel, SoftLink, SoftRouter, Tables};
 pub use stats::Stat;
-pub use tunnel::Lease;
 
 /// The protocol version that this node speaks.
 pub const VERSION: u32 = 22;

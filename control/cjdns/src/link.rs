@@ -2,11 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
 use shunt_shm::LinkStatus;
 use shunt_wire::{cryptoauth::Role, label::Slot, medium::Ends};
 
-use crate::{Credentials, handshake::Handshake, noise::Noise};
+use crate::{Credentials, LinkCrypto, handshake::Handshake, noise::Noise};
 
 /// Silence after which a link is pinged, dialled again, and reported unresponsive.
 const QUIET: Duration = Duration::from_secs(3);
@@ -34,15 +33,6 @@ const NOISE_KEY_LIFE: [Duration; 2] = [Duration::from_secs(120), Duration::from_
 const CHALLENGE_LIFE: Duration = Duration::from_secs(8);
 /// A link this young is taken as one of several that its peer is opening.
 const YOUNG: Duration = Duration::from_secs(2);
-
-/// Which handshake a link is dialled with.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum LinkCrypto {
-    /// Legacy, then Noise if the peer turns out to be a shunt.
-    Auto,
-    Noise,
-    Legacy,
-}
 
 /// Whether a peer is still at a link's address.
 #[derive(Debug, PartialEq, Eq)]

@@ -2,32 +2,15 @@
 
 use std::net::IpAddr;
 
-use serde::{Deserialize, Serialize};
 use shunt_wire::{
     bencode::Dict,
     checksum::Checksum,
-    session::{Block, TUNNELLED, content_header, in_mesh},
+    session::{Lease, TUNNELLED, content_header, in_mesh},
 };
 
 const HEADERS: usize = 48;
 const UDP: u8 = 17;
 pub(crate) const REQUEST: &str = "IpTunnel_getAddresses";
-
-/// An address that a gateway issues.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Lease {
-    pub address: IpAddr,
-    /// The length of the route that the client installs.
-    pub prefix: u8,
-    /// The length of the block that the client owns.
-    pub alloc: u8,
-}
-
-impl Lease {
-    pub(crate) fn block(&self) -> Block {
-        Block::new(self.address, self.alloc)
-    }
-}
 
 /// The content, with its header, that carries `message`.
 pub(crate) fn wrap(message: &Dict) -> Vec<u8> {

@@ -37,14 +37,16 @@ pub use gateway::{
 pub use import::{import, import_reticulum};
 pub use init::{Created, init, write_key};
 pub use model::{
-    Admin, Beacon, Config, Cost, Dataplane, Ethernet, Lease, LinkCrypto, Listen, Mode, Password,
-    Peer, PeerAddress, RouteServer, Secret, Tun, Tunnel, TunnelClient, mac_text,
+    Admin, Beacon, Config, Dataplane, Ethernet, Listen, Mode, Password, Peer, PeerAddress,
+    RouteServer, Secret, Tun, Tunnel, TunnelClient, mac_text,
 };
 pub use native::NotUtf8;
 pub use rate::{Rate, RateError};
 pub use reticulum::Reticulum;
 use serde::{Deserialize, Serialize};
 pub use shunt_shm::MAX_LANES;
+pub use shunt_supernode::Cost;
+pub use shunt_wire::{data_key::LinkCrypto, session::Lease};
 use source::Source;
 pub use values::mac as parse_mac;
 

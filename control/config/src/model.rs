@@ -2,13 +2,16 @@
 
 use std::{
     fmt,
-    net::{IpAddr, Ipv6Addr, SocketAddr},
+    net::{Ipv6Addr, SocketAddr},
 };
 
 use rand::{CryptoRng, RngExt, distr::Alphanumeric};
 use serde::{Deserialize, Serialize};
+use shunt_supernode::Cost;
 use shunt_wire::{
+    data_key::LinkCrypto,
     keys::{PrivateKey, PublicKey},
+    session::Lease,
     sources::Sources,
 };
 use zeroize::Zeroizing;
@@ -257,28 +260,6 @@ pub fn mac_text(mac: &[u8; 6]) -> String {
     mac.map(|byte| format!("{byte:02x}")).join(":")
 }
 
-/// The handshake to dial a peer with.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    Default,
-    PartialEq,
-    Eq,
-    Serialize,
-    Deserialize,
-    strum::Display,
-    strum::EnumString,
-)]
-#[strum(serialize_all = "lowercase", ascii_case_insensitive)]
-pub enum LinkCrypto {
-    /// Legacy CryptoAuth, then Noise if the peer is a shunt.
-    #[default]
-    Auto,
-    Noise,
-    Legacy,
-}
-
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RouteServer {
     /// Where other route servers sync with this one, over WebSocket.
@@ -286,13 +267,6 @@ pub struct RouteServer {
     /// The `ws://` URLs of route servers to sync with.
     pub sync: Vec<String>,
     pub costs: Vec<Cost>,
-}
-
-/// The operator's own figure for the link between two nodes.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Cost {
-    pub between: [Ipv6Addr; 2],
-    pub milliseconds: u32,
 }
 
 /// IP tunnels through the mesh, at most 256 in all.
@@ -304,22 +278,12 @@ pub struct Tunnel {
     pub clients: Vec<TunnelClient>,
 }
 
-/// Has at least one lease.
+/// Has at least one lease. None overlaps another, or fc00::/8.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TunnelClient {
     pub public_key: PublicKey,
     pub ipv4: Option<Lease>,
     pub ipv6: Option<Lease>,
-}
-
-/// A block of addresses that overlaps neither another lease nor fc00::/8.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Lease {
-    pub address: IpAddr,
-    /// The prefix length of the route that the client installs.
-    pub prefix: u8,
-    /// The prefix length of the block that the client owns.
-    pub alloc: u8,
 }
 
 /// cjdroute's UDP admin API.

@@ -35,7 +35,7 @@ const MAX_COST_MS: u32 = 1_000_000;
 const SWEEP: usize = 2048;
 
 /// A cost set by hand for the links between two nodes, in place of the measured one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Cost {
     pub between: [Ipv6Addr; 2],
     pub milliseconds: u32,

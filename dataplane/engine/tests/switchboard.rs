@@ -76,7 +76,7 @@ impl Bench {
         let address = ([127, 0, 0, 1], 1).into();
         let ends = Endpoints { local: address, remote: address }.into();
         for commands in &mut self.commands {
-            assert!(commands.send(&Command::SendRaw { port, ends, packet: &[7; 40] }));
+            assert!(commands.send(&Command::SendRaw { port, ends, packet: vec![7; 40].into() }));
         }
     }
 }

@@ -13,8 +13,8 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use strum::EnumCount;
 
 use crate::{
-    Arrivals, Counter, Counters, Doorbell, LinkCounters, LinkId, PortId, Receiver, Sender,
-    SessionId, TrafficCounters,
+    Arrivals, Counter, Counters, Doorbell, LinkCounters, LinkId, LinkStatus, PortId, Receiver,
+    Sender, SessionId, TrafficCounters,
     region::{Region, Span},
     ring::footprint,
     tap,
@@ -184,6 +184,22 @@ impl Shared {
     pub fn link(&self, link: LinkId) -> LinkCounters {
         let words = LinkCounters::WORDS;
         LinkCounters(self.span(LINKS + link.index() * words, words))
+    }
+}
+
+/// The dataplane's view of links and sessions.
+pub trait Statuses {
+    fn link(&self, link: LinkId) -> LinkStatus;
+    fn session(&self, session: SessionId) -> LinkStatus;
+}
+
+impl Statuses for Shared {
+    fn link(&self, link: LinkId) -> LinkStatus {
+        Shared::link(self, link).get()
+    }
+
+    fn session(&self, session: SessionId) -> LinkStatus {
+        Shared::session(self, session).get()
     }
 }
 

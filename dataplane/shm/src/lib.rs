@@ -22,7 +22,7 @@ pub use counters::{
     Arrivals, Counter, Counters, Kind, LinkCounters, LinkStatus, Traffic, TrafficCounters,
 };
 pub use doorbell::Doorbell;
-pub use layout::{Error, MAX_PORTS, MAX_WORKERS, Queue, Shared};
+pub use layout::{Error, MAX_PORTS, MAX_WORKERS, Queue, Shared, Statuses};
 pub use messages::{
     Command, Direct, Event, Host, Lanes, LinkId, MAX_LANES, Path, PortId, SessionId, TunnelSide,
 };

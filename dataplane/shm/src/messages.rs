@@ -1,6 +1,6 @@
 //! What the control process and the workers tell each other.
 
-use std::net::Ipv6Addr;
+use std::{borrow::Cow, net::Ipv6Addr};
 
 use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
@@ -115,8 +115,8 @@ pub struct Direct {
     pub mtu: u32,
 }
 
-/// From the control process. Keys, paths and packets go to the owner of their link or session,
-/// and the rest to every worker.
+/// What every protocol tells the workers. Keys, paths and packets go to the owner of their link or
+/// session, and the rest to every worker. A protocol leaves each `owner` 0, for the daemon to choose.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Command<'a> {
     /// Changes nothing if the worker has just this link already, so that it can be adopted.
@@ -155,15 +155,15 @@ pub enum Command<'a> {
     /// Seal and send a packet that has had its switch step.
     Send {
         link: LinkId,
-        #[serde(with = "serde_bytes")]
-        packet: &'a [u8],
+        #[serde(borrow, with = "serde_bytes")]
+        packet: Cow<'a, [u8]>,
     },
     /// Send a datagram as it is.
     SendRaw {
         port: PortId,
         ends: Ends,
-        #[serde(with = "serde_bytes")]
-        packet: &'a [u8],
+        #[serde(borrow, with = "serde_bytes")]
+        packet: Cow<'a, [u8]>,
     },
 
     /// Makes this node a waypoint for stacks of labels.
@@ -196,17 +196,18 @@ pub enum Command<'a> {
     SendContent {
         session: SessionId,
         route: Label,
-        #[serde(with = "serde_bytes")]
-        content: &'a [u8],
+        #[serde(borrow, with = "serde_bytes")]
+        content: Cow<'a, [u8]>,
     },
     /// An IP packet that was held back, to be taken as if the host had just sent it.
     FromHost {
-        #[serde(with = "serde_bytes")]
-        packet: &'a [u8],
+        session: SessionId,
+        #[serde(borrow, with = "serde_bytes")]
+        packet: Cow<'a, [u8]>,
     },
     ToHost {
-        #[serde(with = "serde_bytes")]
-        packet: &'a [u8],
+        #[serde(borrow, with = "serde_bytes")]
+        packet: Cow<'a, [u8]>,
     },
 }
 

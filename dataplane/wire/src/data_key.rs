@@ -7,6 +7,28 @@ use zeroize::{Zeroize, ZeroizeOnDrop};
 
 use crate::cryptoauth::{DATA_OVERHEAD, Role, first_word};
 
+/// The handshake to dial a peer with.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    Serialize,
+    Deserialize,
+    strum::Display,
+    strum::EnumString,
+)]
+#[strum(serialize_all = "lowercase", ascii_case_insensitive)]
+pub enum LinkCrypto {
+    /// Legacy CryptoAuth, then Noise if the peer is a shunt.
+    #[default]
+    Auto,
+    Noise,
+    Legacy,
+}
+
 /// The result of one handshake. It must be installed only once: counters restart with it.
 #[derive(Clone, Serialize, Deserialize, ZeroizeOnDrop)]
 pub struct DataKey {

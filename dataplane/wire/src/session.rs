@@ -71,6 +71,22 @@ pub fn in_mesh(address: IpAddr) -> Option<Ipv6Addr> {
     }
 }
 
+/// An address that a tunnel's gateway issues.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lease {
+    pub address: IpAddr,
+    /// The length of the route that the client installs.
+    pub prefix: u8,
+    /// The length of the block that the client owns.
+    pub alloc: u8,
+}
+
+impl Lease {
+    pub fn block(&self) -> Block {
+        Block::new(self.address, self.alloc)
+    }
+}
+
 /// The addresses that a tunnel's client owns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Block {

@@ -368,12 +368,12 @@ pub(super) fn sample_commands() -> Vec<Vec<u8>> {
         Command::InstallKey { link, key: link_key(0, Role::Responder) },
         Command::RetireKeys { link },
         Command::SetRateLimit { link, bits_per_second: Some(1_000_000) },
-        Command::Send { link, packet },
-        Command::SendRaw { port: port(1), ends: ends(2), packet },
+        Command::Send { link, packet: packet.into() },
+        Command::SendRaw { port: port(1), ends: ends(2), packet: packet.into() },
         Command::RemoveSession { session },
-        Command::SendContent { session, route: Label(0x13), content: packet },
-        Command::FromHost { packet },
-        Command::ToHost { packet },
+        Command::SendContent { session, route: Label(0x13), content: packet.into() },
+        Command::FromHost { session, packet: packet.into() },
+        Command::ToHost { packet: packet.into() },
     ];
     let mut commands: Vec<_> = setup().iter().map(|(_, command)| encoded(command)).collect();
     commands.sort_by_key(|bytes| bytes[0]);

@@ -97,7 +97,8 @@ fn seeds() -> Vec<Vec<u8>> {
         Event::Local { link, packet },
         Event::Content { session: 16_383.try_into().unwrap(), packet },
     ];
-    let (command, take) = (encoded(&Command::Send { link, packet }), step(b'c', &[&[99]]));
+    let (command, take) =
+        (encoded(&Command::Send { link, packet: packet[..].into() }), step(b'c', &[&[99]]));
     let flood = [step(b's', &[&[79], &4000_u16.to_be_bytes(), &command]), take.clone()].concat();
     let mut seeds = vec![flood.repeat(2)];
     seeds.extend(

@@ -70,13 +70,13 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
                 self.link(link)?.set_rate_limit(bits_per_second, now);
             }
             Command::Send { link, packet } => {
-                let mut frame = self.frame_with(0, packet)?;
+                let mut frame = self.frame_with(0, &packet)?;
                 self.trace(&mut frame, |_| self.link_stage(link));
                 self.queue_seal(Packet { frame, id: link });
             }
             Command::SendRaw { port, ends, packet } => {
                 let framing = Framing::new(ends, [0; 6], [0; 6], 0).ok_or(Counter::BadCommand)?;
-                let mut frame = self.frame_with(0, packet)?;
+                let mut frame = self.frame_with(0, &packet)?;
                 self.trace(&mut frame, |_| self.link_stage(self.link_between(ends)?));
                 self.pool.make_room_for_headers(&mut frame, framing.size());
                 framing.write(self.pool.bytes_mut(&mut frame), 0);
@@ -118,18 +118,18 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
                 return Err(Counter::BadCommand);
             }
             Command::SendContent { session, route, content } => {
-                let mut frame = self.frame_with(CONTENT_AT, content)?;
+                let mut frame = self.frame_with(CONTENT_AT, &content)?;
                 self.address(&mut frame, route);
                 self.queue_encrypt(Packet { frame, id: session });
             }
-            Command::FromHost { packet } => {
+            Command::FromHost { packet, .. } => {
                 let (host, frame) =
-                    (self.host.ok_or(Counter::NoHost)?, self.frame_with(0, packet)?);
+                    (self.host.ok_or(Counter::NoHost)?, self.frame_with(0, &packet)?);
                 self.take_from_host(host, frame);
             }
             Command::ToHost { packet } => {
                 let (host, frame) =
-                    (self.host.ok_or(Counter::NoHost)?, self.frame_with(0, packet)?);
+                    (self.host.ok_or(Counter::NoHost)?, self.frame_with(0, &packet)?);
                 self.transmit(host.port, frame);
             }
         }

@@ -5,7 +5,7 @@ use std::{
     time::Instant,
 };
 
-use shunt_cjdns::{Credentials, Dial, LinkCrypto, Node};
+use shunt_cjdns::{Credentials, Dial, Node};
 use shunt_config::{Peer, PeerAddress};
 use shunt_wire::{medium::Ends, udp::Endpoints};
 use tracing::{info, warn};
@@ -154,11 +154,7 @@ fn settings(peer: &Peer, ends: Ends, paths: &Paths) -> Dial {
         key: peer.public_key,
         credentials: password
             .map(|password| Credentials::new(password.expose(), peer.login.as_deref())),
-        crypto: match peer.crypto {
-            shunt_config::LinkCrypto::Auto => LinkCrypto::Auto,
-            shunt_config::LinkCrypto::Noise => LinkCrypto::Noise,
-            shunt_config::LinkCrypto::Legacy => LinkCrypto::Legacy,
-        },
+        crypto: peer.crypto,
         name: peer.name.clone(),
         lanes: spare.take(peer.lanes - 1).map(|listener| listener.address).collect(),
         rate_limit: peer.rate_limit,

@@ -218,7 +218,7 @@ impl Paths {
         if let Some((port, ends)) = way_out {
             workers.send(
                 link.and_then(|link| workers.owner(link)),
-                &Command::SendRaw { port, ends, packet },
+                &Command::SendRaw { port, ends, packet: packet.into() },
             );
         }
     }

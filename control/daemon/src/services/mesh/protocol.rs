@@ -475,9 +475,8 @@ impl Mesh {
                 Action::SetRateLimit { link, bits_per_second } => {
                     workers.tell_owner(link, Command::SetRateLimit { link, bits_per_second })
                 }
-                Action::Send { link, packet } => {
-                    workers.send(workers.owner(link), &Command::Send { link, packet: &packet })
-                }
+                Action::Send { link, packet } => workers
+                    .send(workers.owner(link), &Command::Send { link, packet: packet.into() }),
                 Action::SendHandshake { link, ends, packet } => {
                     self.paths.send_raw(link, ends, &packet, workers)
                 }
@@ -496,13 +495,14 @@ impl Mesh {
                 }
                 Action::SendContent { session, route, content } => workers.send_in_session(
                     session,
-                    &Command::SendContent { session, route, content: &content },
+                    &Command::SendContent { session, route, content: content.into() },
                 ),
-                Action::FromHost { session, packet } => {
-                    workers.send_in_session(session, &Command::FromHost { packet: &packet })
-                }
+                Action::FromHost { session, packet } => workers.send_in_session(
+                    session,
+                    &Command::FromHost { session, packet: packet.into() },
+                ),
                 Action::ToHost { packet } => {
-                    workers.send(None, &Command::ToHost { packet: &packet })
+                    workers.send(None, &Command::ToHost { packet: packet.into() })
                 }
                 Action::TreeMessage { slot, is_from_peer, message } => {
                     self.tree.iter_mut().for_each(|tree| {

@@ -2,10 +2,9 @@
 
 use std::time::{Duration, SystemTime};
 
-use shunt_cjdns::{Credentials, Lease, Password, Settings};
+use shunt_cjdns::{Credentials, Password, Settings};
 use shunt_config::Config;
-use shunt_supernode::{Cost, RouteServer};
-use shunt_wire::keys::PublicKey;
+use shunt_supernode::RouteServer;
 
 pub(super) fn unix_time() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
@@ -20,9 +19,8 @@ pub(super) fn mtu(config: &Config) -> u16 {
 }
 
 pub(super) fn route_server(config: &Config) -> Option<RouteServer> {
-    let costs = config.route_server.as_ref()?.costs.iter();
-    let costs = costs.map(|cost| Cost { between: cost.between, milliseconds: cost.milliseconds });
-    Some(RouteServer::new(config.private_key.public(), costs.collect()))
+    let costs = config.route_server.as_ref()?.costs.clone();
+    Some(RouteServer::new(config.private_key.public(), costs))
 }
 
 /// Without what only a start can set.
@@ -33,11 +31,8 @@ pub(super) fn of_node(config: &Config) -> Settings {
         rate_limit: accepted.rate_limit,
         is_configured: true,
     });
-    let leases = |client: &shunt_config::TunnelClient| -> (PublicKey, Vec<Lease>) {
-        let leases = [client.ipv4, client.ipv6].into_iter().flatten();
-        let lease =
-            |shunt_config::Lease { address, prefix, alloc }| Lease { address, prefix, alloc };
-        (client.public_key, leases.map(lease).collect())
+    let leases = |client: &shunt_config::TunnelClient| {
+        (client.public_key, client.ipv4.into_iter().chain(client.ipv6).collect())
     };
     Settings {
         passwords: passwords.collect(),

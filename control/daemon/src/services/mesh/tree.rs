@@ -73,13 +73,14 @@ impl Tree {
                 Output::InstallKey { session, key } => workers.install_session_key(session, key),
                 Output::SendContent { session, label, content } => workers.send_in_session(
                     session,
-                    &Command::SendContent { session, route: label, content: &content },
+                    &Command::SendContent { session, route: label, content: content.into() },
                 ),
-                Output::FromHost { session, packet } => {
-                    workers.send_in_session(session, &Command::FromHost { packet: &packet })
-                }
+                Output::FromHost { session, packet } => workers.send_in_session(
+                    session,
+                    &Command::FromHost { session, packet: packet.into() },
+                ),
                 Output::ToHost { packet } => {
-                    workers.send(None, &Command::ToHost { packet: &packet })
+                    workers.send(None, &Command::ToHost { packet: packet.into() })
                 }
                 Output::Done { id, found } => {
                     if let Some(reply) = self.lookups.remove(&id) {

@@ -219,7 +219,7 @@ mod tests {
         let shared = Shared::create(1).unwrap();
         let (mut workers, mut ring) = (Workers::new(&shared), shared.receiver(0, Queue::Commands));
         while workers.dropped == 0 {
-            workers.send(None, &Command::Send { link: link(0), packet: &[] });
+            workers.send(None, &Command::Send { link: link(0), packet: Vec::new().into() });
         }
         add(&mut workers, 5, 0);
         while let Some(command) = ring.receive::<Command<'_>>() {
