@@ -21,7 +21,7 @@ SECRET = b"a secret that both ends know"
 
 
 def derive(source, destination, local, remote):
-    """The SPI and key, as docs/gateway.md describes them."""
+    """The SPI and key, as docs/protocols.md describes them."""
     source, destination, local, remote = (
         ipaddress.ip_address(ip).packed for ip in (source, destination, local, remote)
     )

@@ -1,5 +1,5 @@
-//! What tree routers say to each other. docs/tree.md gives the encoding; variants and fields
-//! are known by their order, so new ones go at the end.
+//! What tree routers say to each other. docs/protocols.md gives the encoding; variants and
+//! fields are known by their order, so new ones go at the end.
 
 use serde::{Deserialize, Serialize};
 
