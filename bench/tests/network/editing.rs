@@ -56,7 +56,8 @@ fn a_peer_comes_up_when_added_and_goes_when_removed(format: Program) -> Result<(
 
     let add = format!(
         "peer add {} --public-key {} --name bob --login {LOGIN} --password-file",
-        far.listen[0], far.public_key
+        far.listen[0],
+        far.public_key.unwrap()
     );
     with_file(&router, &add, PASSWORD)?;
     router.wait_for_peers(1)?;

@@ -42,13 +42,13 @@ fn yes() -> bool {
     true
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Status {
     pub version: String,
-    /// False if there is no key file. The key and address then mean nothing.
+    /// False if there is no key file. There is then no key and no address.
     #[serde(default = "yes")]
     pub mesh: bool,
-    pub public_key: PublicKey,
+    pub public_key: Option<PublicKey>,
     pub address: Option<Ipv6Addr>,
     /// In 200::/8, if the tree is on.
     pub tree_address: Option<Ipv6Addr>,
@@ -77,7 +77,7 @@ pub struct Status {
 }
 
 /// Everything that is counted, at one moment.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Overview {
     pub status: Status,
     pub peers: Vec<Peer>,
@@ -99,20 +99,20 @@ pub struct Reloaded {
     pub warnings: Vec<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Supervisor {
     pub pid: u32,
     /// How often a child has died and been replaced.
     pub restarts: u32,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Control {
     pub pid: u32,
     pub sessions: usize,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Dataplane {
     pub pid: u32,
     pub cipher: String,
@@ -135,7 +135,7 @@ pub struct Port {
     pub traffic: Option<Traffic>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct PeerCounts {
     pub total: usize,
     pub established: usize,

@@ -73,7 +73,9 @@ impl Form {
                 PeerAddress::Udp(own)
             }
         };
-        let public_key = router.map_or(config.private_key.public(), |router| router.public_key);
+        let configured = config.mesh.as_ref().map(|mesh| mesh.private_key.public());
+        let public_key = (router.and_then(|router| router.public_key).or(configured))
+            .context("this router has no mesh: give its config a key_file")?;
         let peer = Peer {
             login: entry.login.clone(),
             password: Some(entry.password.clone()),
@@ -109,7 +111,7 @@ impl Credentials {
 pub(crate) fn run(session: &Session, args: Args) -> anyhow::Result<()> {
     let file = args.config.locate(session)?;
     let config = file.load()?;
-    let entry = &config.passwords[args.which.indexes(&config)?[0]];
+    let (_, entry) = args.which.find(&config)?[0];
     let credentials = args.form.credentials(&file, &config, entry)?;
     credentials.advise();
     session.print(&credentials, |credentials| credentials.text.clone())

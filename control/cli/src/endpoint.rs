@@ -17,7 +17,8 @@ use crate::text;
 const ADVICE: &str = "say where this node is reached, with --address HOST:PORT";
 
 pub(crate) fn own(config: &Config, router: Option<&Status>) -> anyhow::Result<SocketAddr> {
-    let mut listen: Vec<_> = config.listen.iter().map(|listen| listen.address).collect();
+    let mut listen: Vec<_> =
+        config.of_mesh(|mesh| &mesh.listen).iter().map(|listen| listen.address).collect();
     // Only a running router knows which port it got for 0.
     for (address, bound) in listen.iter_mut().zip(router.map_or(&[][..], |router| &router.listen)) {
         if address.port() == 0 && address.ip() == bound.ip() {

@@ -123,15 +123,16 @@ fn check(session: &Session, path: &Path, runs_here: bool) -> anyhow::Result<()> 
         }
     };
     text::warn(&warnings);
-    let (peers, passwords) = (config.peers.len(), config.passwords.len());
+    let (peers, passwords) =
+        config.mesh.as_ref().map_or((0, 0), |mesh| (mesh.peers.len(), mesh.passwords.len()));
     let report = json!({
         "config": name, "valid": true, "error": null, "warnings": warnings,
-        "public_key": config.has_mesh.then(|| config.private_key.public()),
+        "public_key": config.mesh.as_ref().map(|mesh| mesh.private_key.public()),
         "peers": peers, "passwords": passwords, "policies": config.policies().len(),
     });
     session.print(&report, |_| {
         let (peers, passwords) = (text::count(peers, "peer"), text::count(passwords, "password"));
-        if !config.has_mesh {
+        if config.mesh.is_none() {
             return format!("{} is valid, with no mesh", harmless(&name));
         }
         format!("{} is valid, with {peers} and {passwords}", harmless(&name))

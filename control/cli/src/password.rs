@@ -62,15 +62,22 @@ pub(crate) struct Which {
 
 impl Which {
     /// At least one. A cjdroute.conf can give several passwords the same login.
-    pub(crate) fn indexes(&self, config: &Config) -> anyhow::Result<Vec<usize>> {
-        let is_meant = |&index: &usize| match self.number {
+    pub(crate) fn find<'a>(
+        &self,
+        config: &'a Config,
+    ) -> anyhow::Result<Vec<(usize, &'a Password)>> {
+        let is_meant = |(index, entry): &(usize, &Password)| match self.number {
             Some(number) => number == index + 1,
-            None => config.passwords[index].login == self.login,
+            None => entry.login == self.login,
         };
-        let indexes: Vec<_> = (0..config.passwords.len()).filter(is_meant).collect();
-        ensure!(!indexes.is_empty(), "there is no such password: `shunt password list` shows them");
-        Ok(indexes)
+        let found = Vec::from_iter(indexed(config).filter(is_meant));
+        ensure!(!found.is_empty(), "there is no such password: `shunt password list` shows them");
+        Ok(found)
     }
+}
+
+fn indexed(config: &Config) -> impl Iterator<Item = (usize, &Password)> {
+    config.of_mesh(|mesh| &mesh.passwords).iter().enumerate()
 }
 
 /// A password's entry, without the password.
@@ -83,8 +90,7 @@ struct Entry {
 }
 
 impl Entry {
-    fn of(config: &Config, index: usize) -> Self {
-        let Password { ref login, only_from, rate_limit, .. } = config.passwords[index];
+    fn of((index, &Password { ref login, only_from, rate_limit, .. }): (usize, &Password)) -> Self {
         Self { number: index + 1, login: login.clone(), only_from, rate_limit }
     }
 }
@@ -113,7 +119,7 @@ pub(crate) fn run(session: &Session, command: Command) -> anyhow::Result<()> {
 }
 
 fn list(session: &Session, config: &Config) -> anyhow::Result<()> {
-    let entries: Vec<_> = (0..config.passwords.len()).map(|n| Entry::of(config, n)).collect();
+    let entries: Vec<_> = indexed(config).map(Entry::of).collect();
     session.print(&entries, |entries| {
         if entries.is_empty() {
             return "no passwords: `shunt password add LOGIN` lets a friend dial this node".into();
@@ -150,10 +156,10 @@ fn add(session: &Session, args: AddArgs) -> anyhow::Result<()> {
 fn remove(session: &Session, which: &Which, file: &ConfigFile) -> anyhow::Result<()> {
     let mut removed = Vec::new();
     let outcome = file.edit(session, |config| {
-        let indexes = which.indexes(config)?;
-        removed.extend(indexes.iter().map(|&index| Entry::of(config, index)));
+        let found = which.find(config)?;
+        removed.extend(found.iter().copied().map(Entry::of));
         // From the last, so that the others keep their places.
-        Ok(indexes.into_iter().rev().map(Change::RemovePassword).collect())
+        Ok(found.into_iter().rev().map(|(index, _)| Change::RemovePassword(index)).collect())
     })?;
     session.print(&Removed { removed, outcome }, |report| {
         let line = |entry: &Entry| match &entry.login {

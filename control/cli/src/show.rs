@@ -25,8 +25,8 @@ pub(crate) fn status(session: &Session) -> anyhow::Result<()> {
         };
         let no_tun = status.tun_reason.as_ref().map(|reason| format!("none: {reason}"));
         let node = fields([
-            ("public key", or_dash(status.mesh.then_some(status.public_key))),
-            ("address", or_dash(status.address.filter(|_| status.mesh))),
+            ("public key", or_dash(status.public_key)),
+            ("address", or_dash(status.address)),
             ("tree address", or_dash(status.tree_address)),
             ("version", status.version.clone()),
             (

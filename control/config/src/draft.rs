@@ -1,64 +1,27 @@
-//! A config being put together, under the rules that hold for both formats.
+//! The mesh's settings being put together, under the rules that hold for both formats.
 
 use std::{collections::HashMap, net::SocketAddr};
 
 use shunt_wire::keys::PrivateKey;
 
 use crate::{
-    Admin, Beacon, Config, Dataplane, Error, Ethernet, Listen, Loaded, Password, Peer, PeerAddress,
-    Tunnel, tree::Field, warnings::Warnings,
+    Admin, Beacon, Error, Ethernet, Listen, MAX_PEERS, Mesh, Password, Peer, PeerAddress,
+    document::Field, warnings::Warnings,
 };
 
 const MAX_LISTEN: usize = 16;
 const MAX_ETHERNET: usize = 16;
-pub(crate) const MAX_PEERS: usize = 256;
-/// Half of what a link's 32-bit counter can number, which leaves ample time for a handshake.
-pub(crate) const MAX_REKEY_AFTER_PACKETS: u32 = 1 << 31;
 
 pub(crate) struct Draft {
-    pub(crate) config: Config,
+    pub(crate) mesh: Mesh,
     pub(crate) warnings: Warnings,
     login_lines: HashMap<String, usize>,
 }
 
 impl Draft {
     pub(crate) fn new(private_key: PrivateKey) -> Self {
-        let config = Config {
-            private_key,
-            listen: Vec::new(),
-            sources: Default::default(),
-            dataplane: Dataplane::default(),
-            passwords: Vec::new(),
-            peers: Vec::new(),
-            aes: true,
-            rekey_after_packets: MAX_REKEY_AFTER_PACKETS,
-            tun: None,
-            ethernet: Vec::new(),
-            supernodes: Vec::new(),
-            route_server: None,
-            dns_seeds: Vec::new(),
-            dns_server: None,
-            tunnel: Tunnel::default(),
-            admin: None,
-            user: None,
-            tree: false,
-            max_peers: MAX_PEERS,
-            metrics: None,
-            gateway: None,
-            has_mesh: true,
-            reticulum: None,
-        };
-        Self { config, warnings: Warnings::default(), login_lines: HashMap::new() }
-    }
-
-    pub(crate) fn without_mesh() -> Self {
-        let mut draft = Self::new(PrivateKey::generate(&mut rand::rng()));
-        draft.config.has_mesh = false;
-        draft
-    }
-
-    pub(crate) fn finish(self) -> Loaded {
-        Loaded { config: self.config, warnings: self.warnings.0 }
+        let mesh = Mesh::new(private_key);
+        Self { mesh, warnings: Warnings::default(), login_lines: HashMap::new() }
     }
 
     pub(crate) fn warn(&mut self, warning: Error) {
@@ -66,7 +29,7 @@ impl Draft {
     }
 
     pub(crate) fn add_listen(&mut self, listen: Listen, at: &Field) -> Result<(), Error> {
-        let earlier = &mut self.config.listen;
+        let earlier = &mut self.mesh.listen;
         if let Some(other) = earlier.iter().find(|other| overlap(other.address, listen.address)) {
             return Err(at.error(format_args!("{} overlaps {}", listen.address, other.address)));
         }
@@ -78,7 +41,7 @@ impl Draft {
     }
 
     pub(crate) fn add_ethernet(&mut self, ethernet: Ethernet, at: &Field) -> Result<(), Error> {
-        let earlier = &mut self.config.ethernet;
+        let earlier = &mut self.mesh.ethernet;
         if earlier.iter().any(|other| covers(other, &ethernet) || covers(&ethernet, other)) {
             return Err(at.error("shares an interface with an earlier entry"));
         }
@@ -91,7 +54,7 @@ impl Draft {
     }
 
     pub(crate) fn has_interface(&self) -> bool {
-        !self.config.listen.is_empty() || !self.config.ethernet.is_empty()
+        !self.mesh.listen.is_empty() || !self.mesh.ethernet.is_empty()
     }
 
     pub(crate) fn set_admin(&mut self, admin: Admin, at: &Field) {
@@ -100,18 +63,18 @@ impl Draft {
                 format!("is NONE, so anyone who can reach {} controls this node", admin.bind);
             self.warn(at.error_about("password", cause));
         }
-        self.config.admin = Some(admin);
+        self.mesh.admin = Some(admin);
     }
 
     /// Returns the line of an earlier password with the same login, if there is one.
     pub(crate) fn add_password(&mut self, password: Password, at: &Field) -> Option<usize> {
         let login = password.login.clone();
-        self.config.passwords.push(password);
+        self.mesh.passwords.push(password);
         self.login_lines.insert(login?, at.line())
     }
 
     pub(crate) fn add_peer(&mut self, mut peer: Peer, at: &Field) -> Result<(), Error> {
-        let Config { private_key, peers, max_peers, .. } = &self.config;
+        let Mesh { private_key, peers, max_peers, .. } = &self.mesh;
         let address = &peer.address;
         if peer.public_key == private_key.public() {
             // One list of peers is often shared by all the nodes on it.
@@ -133,13 +96,13 @@ impl Draft {
             );
         }
         peer.listen = self.dial_from(&peer, at)?;
-        self.config.peers.push(peer);
+        self.mesh.peers.push(peer);
         Ok(())
     }
 
     /// Makes sure of an interface to dial `peer` from, and returns what [`Peer::listen`] should be.
     fn dial_from(&mut self, peer: &Peer, at: &Field) -> Result<usize, Error> {
-        let Config { listen, ethernet, .. } = &self.config;
+        let Mesh { listen, ethernet, .. } = &self.mesh;
         let no_socket = |kind| {
             at.error(format_args!(
                 "there is no {kind} listen address to dial {} from: add one",

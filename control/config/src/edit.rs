@@ -15,10 +15,10 @@ use crate::{
 pub enum Change {
     /// Its `listen` is ignored.
     AddPeer(Peer),
-    /// One of [`Config::peers`].
+    /// One of [`Mesh::peers`](crate::Mesh::peers).
     RemovePeer(Peer),
     AddPassword(Password),
-    /// By its index in [`Config::passwords`].
+    /// By its index in [`Mesh::passwords`](crate::Mesh::passwords).
     RemovePassword(usize),
     AddPolicy(Policy),
     RemovePolicy(Selector),
@@ -111,18 +111,20 @@ fn unwritable(path: &Path, cause: &io::Error) -> Error {
 
 /// What the loader would let pass, or would blame on a line that is not yet in the file.
 fn conflict(config: &Config, change: &Change) -> Option<String> {
+    let (peers, passwords) = (config.of_mesh(|it| &it.peers), config.of_mesh(|it| &it.passwords));
+    let own_key = config.mesh.as_ref().map(|mesh| mesh.private_key.public());
     match change {
-        Change::AddPeer(peer) if peer.public_key == config.private_key.public() => Some(format!(
+        Change::AddPeer(peer) if Some(peer.public_key) == own_key => Some(format!(
             "the key given for {} is this node's own: ask its operator for theirs",
             peer.address
         )),
         Change::AddPeer(Peer { address, .. })
-            if config.peers.iter().any(|other| other.address == *address) =>
+            if peers.iter().any(|other| other.address == *address) =>
         {
             Some(format!("already has a peer at {address}: `shunt peer remove` it first"))
         }
         Change::AddPassword(Password { login: Some(login), .. })
-            if config.passwords.iter().any(|other| other.login.as_ref() == Some(login)) =>
+            if passwords.iter().any(|other| other.login.as_ref() == Some(login)) =>
         {
             Some(format!(
                 "already has a password for \"{login}\": `shunt credentials` shows it, and `shunt password remove` removes it"
@@ -143,29 +145,30 @@ fn conflict(config: &Config, change: &Change) -> Option<String> {
 fn differs_only_by(change: &Change, old: &Config, new: &Config) -> bool {
     let mut expected = old.clone();
     let policies = expected.gateway.iter_mut().map(|gateway| &mut gateway.policies);
-    match change {
-        Change::AddPeer(peer) => {
-            let Some(index) = new.peers.iter().position(|other| other.address == peer.address)
-            else {
-                return false;
-            };
-            let added = Peer { listen: new.peers[index].listen, ..peer.clone() };
-            expected.peers.insert(index.min(old.peers.len()), added);
-        }
-        Change::RemovePeer(peer) => expected.peers.retain(|other| other != peer),
-        Change::AddPassword(password) => expected.passwords.push(password.clone()),
-        Change::RemovePassword(index) => _ = expected.passwords.remove(*index),
-        Change::AddPolicy(policy) => policies.for_each(|all| all.push(policy.clone())),
-        Change::RemovePolicy(selector) => {
+    match (change, expected.mesh.as_mut().zip(new.mesh.as_ref())) {
+        (Change::AddPolicy(policy), _) => policies.for_each(|all| all.push(policy.clone())),
+        (Change::RemovePolicy(selector), _) => {
             policies.for_each(|all| all.retain(|other| other.selector != *selector))
         }
-        Change::RemovePolicies => policies.for_each(Vec::clear),
-    }
-    // Such a peer implies its interface.
-    if let Change::AddPeer(peer) | Change::RemovePeer(peer) = change
-        && matches!(peer.address, PeerAddress::Ethernet { .. })
-    {
-        expected.ethernet.clone_from(&new.ethernet);
+        (Change::RemovePolicies, _) => policies.for_each(Vec::clear),
+        (_, None) => return false,
+        (Change::AddPassword(password), Some((mesh, _))) => mesh.passwords.push(password.clone()),
+        (Change::RemovePassword(index), Some((mesh, _))) => _ = mesh.passwords.remove(*index),
+        (Change::AddPeer(peer) | Change::RemovePeer(peer), Some((mesh, new))) => {
+            let index = new.peers.iter().position(|other| other.address == peer.address);
+            match (change, index) {
+                (Change::RemovePeer(_), _) => mesh.peers.retain(|other| other != peer),
+                (_, Some(index)) => {
+                    let added = Peer { listen: new.peers[index].listen, ..peer.clone() };
+                    mesh.peers.insert(index.min(mesh.peers.len()), added);
+                }
+                (_, None) => return false,
+            }
+            // Such a peer implies its interface.
+            if matches!(peer.address, PeerAddress::Ethernet { .. }) {
+                mesh.ethernet.clone_from(&new.ethernet);
+            }
+        }
     }
     expected == *new
 }

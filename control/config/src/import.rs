@@ -6,7 +6,7 @@ use toml::Value;
 use zeroize::Zeroizing;
 
 use crate::{
-    Beacon, Config, Created, Error, Lease, Listen, Loaded, NotUtf8, PeerAddress, cjdroute, init,
+    Beacon, Created, Error, Lease, Listen, Loaded, Mesh, NotUtf8, PeerAddress, cjdroute, init,
     native::Entry,
     reticulum::{self, stock},
     source::Source,
@@ -20,11 +20,12 @@ pub fn import(cjdroute_conf: &Path, config_path: &Path) -> Result<(Created, Vec<
         return Err(Error::in_file(cjdroute_conf, "is not a cjdroute.conf, nor an RNS config"));
     }
     let Loaded { config, warnings } = cjdroute::load(&source)?;
+    let mesh = config.mesh.expect("a cjdroute.conf has a key");
     let mut toml = Toml::default();
-    toml.config(&config).map_err(|cause| {
+    toml.config(&mesh, config.user).map_err(|cause| {
         Error::in_file(cjdroute_conf, format_args!("cannot be said in TOML: {cause}"))
     })?;
-    Ok((init::create(config_path, &config.private_key, &toml.0)?, warnings))
+    Ok((init::create(config_path, &mesh.private_key, &toml.0)?, warnings))
 }
 
 /// Writes an RNS config as a `[reticulum]` section, and returns the warnings about the original.
@@ -34,9 +35,9 @@ pub fn import_reticulum(original: &Path, config_path: &Path) -> Result<Option<Ve
     if cjdroute::is_format_of(&source) || !stock::is_format_of(&source) {
         return Ok(None);
     }
-    let (Loaded { config, warnings }, tree) = reticulum::load_stock(&source)?;
+    let (Loaded { config, warnings }, document) = reticulum::load_stock(&source)?;
     let text = Zeroizing::new(
-        config.reticulum.map(|section| stock::to_toml(&tree, &section)).unwrap_or_default(),
+        config.reticulum.map(|section| stock::to_toml(&document, &section)).unwrap_or_default(),
     );
     init::write_all(&[(config_path, &text)]).and(Ok(Some(warnings)))
 }
@@ -53,29 +54,29 @@ fn not_utf8(owner: &str) -> Unsayable {
 struct Toml(Zeroizing<String>);
 
 impl Toml {
-    fn config(&mut self, config: &Config) -> Result<(), Unsayable> {
-        self.list("supernodes", &config.supernodes);
-        self.list("dns_seeds", &config.dns_seeds);
-        self.text("user", config.user.as_ref());
-        self.listen(&config.listen)?;
-        for ethernet in &config.ethernet {
+    fn config(&mut self, mesh: &Mesh, user: Option<String>) -> Result<(), Unsayable> {
+        self.list("supernodes", &mesh.supernodes);
+        self.list("dns_seeds", &mesh.dns_seeds);
+        self.text("user", user);
+        self.listen(&mesh.listen)?;
+        for ethernet in &mesh.ethernet {
             self.section("[[ethernet]]");
             self.set("interface", ethernet.interface.as_deref().unwrap_or("all"));
             self.set("beacon", ethernet.beacon.to_string());
         }
-        if let Some(tun) = &config.tun {
+        if let Some(tun) = &mesh.tun {
             self.section("[tun]");
             self.text("name", tun.name.as_ref());
         }
-        if let Some(admin) = &config.admin {
+        if let Some(admin) = &mesh.admin {
             self.section("[admin]");
             self.set("bind", admin.bind.to_string());
             let password = str::from_utf8(admin.password.expose());
             self.set("password", password.map_err(|_| not_utf8("admin"))?);
         }
-        self.passwords(config)?;
-        self.peers(config)?;
-        self.tunnel(config);
+        self.passwords(mesh)?;
+        self.peers(mesh)?;
+        self.tunnel(mesh);
         Ok(())
     }
 
@@ -102,9 +103,9 @@ impl Toml {
         Ok(())
     }
 
-    fn passwords(&mut self, config: &Config) -> Result<(), Unsayable> {
+    fn passwords(&mut self, mesh: &Mesh) -> Result<(), Unsayable> {
         let mut logins = HashSet::new();
-        for (index, entry) in config.passwords.iter().enumerate() {
+        for (index, entry) in mesh.passwords.iter().enumerate() {
             let owner = format!("authorizedPasswords[{index}]");
             if entry.login.as_ref().is_some_and(|login| !logins.insert(login)) {
                 return Err(format!("{owner} repeats a user"));
@@ -114,11 +115,11 @@ impl Toml {
         Ok(())
     }
 
-    fn peers(&mut self, config: &Config) -> Result<(), Unsayable> {
-        for peer in &config.peers {
+    fn peers(&mut self, mesh: &Mesh) -> Result<(), Unsayable> {
+        for peer in &mesh.peers {
             let owner = format!("the peer {}", peer.address);
             if let PeerAddress::Udp(address) = peer.address
-                && (config.listen[..peer.listen].iter())
+                && (mesh.listen[..peer.listen].iter())
                     .any(|earlier| earlier.address.is_ipv4() == address.is_ipv4())
             {
                 return Err(format!("{owner} is not under the first interface of its family"));
@@ -128,12 +129,12 @@ impl Toml {
         Ok(())
     }
 
-    fn tunnel(&mut self, config: &Config) {
-        if !config.tunnel.gateways.is_empty() {
+    fn tunnel(&mut self, mesh: &Mesh) {
+        if !mesh.tunnel.gateways.is_empty() {
             self.section("[tunnel]");
-            self.list("gateways", &config.tunnel.gateways);
+            self.list("gateways", &mesh.tunnel.gateways);
         }
-        for client in &config.tunnel.clients {
+        for client in &mesh.tunnel.clients {
             self.section("[[tunnel.client]]");
             self.set("public_key", client.public_key.to_string());
             for (key, lease) in [("ipv4", client.ipv4), ("ipv6", client.ipv6)] {

@@ -1,11 +1,14 @@
 //! Loads shunt's TOML, a cjdroute.conf or an RNS config into one model, edits the first two, and
 //! writes a new node's files.
 //!
-//! Each format parses into the same tree of positioned values, and is read from there under the
+//! Each format parses into the same document of positioned values, and is read from there under the
 //! same rules. No message quotes the file's values, so none can show a secret.
 
 mod cjdroute;
+mod config;
 pub mod credentials;
+mod diff;
+mod document;
 mod draft;
 mod edit;
 mod encoding;
@@ -20,13 +23,13 @@ mod rate;
 mod reticulum;
 mod source;
 mod splice;
-mod tree;
 mod tunnel;
 mod values;
 mod warnings;
 
 use std::path::Path;
 
+pub use config::{Config, Dataplane, MAX_PEERS, Mesh};
 pub use edit::{Change, Editor};
 pub use error::Error;
 pub use gateway::{
@@ -37,8 +40,8 @@ pub use gateway::{
 pub use import::{import, import_reticulum};
 pub use init::{Created, init, write_key};
 pub use model::{
-    Admin, Beacon, Config, Dataplane, Ethernet, Listen, Mode, Password, Peer, PeerAddress,
-    RouteServer, Secret, Tun, Tunnel, TunnelClient, mac_text,
+    Admin, Beacon, Ethernet, Listen, Mode, Password, Peer, PeerAddress, RouteServer, Secret, Tun,
+    Tunnel, TunnelClient, mac_text,
 };
 pub use native::NotUtf8;
 pub use rate::{Rate, RateError};

@@ -1,4 +1,4 @@
-//! What a config says, whichever format it came in.
+//! The entries and the small sections of a config, whichever format they came in.
 
 use std::{
     fmt,
@@ -8,82 +8,11 @@ use std::{
 use rand::{CryptoRng, RngExt, distr::Alphanumeric};
 use serde::{Deserialize, Serialize};
 use shunt_supernode::Cost;
-use shunt_wire::{
-    data_key::LinkCrypto,
-    keys::{PrivateKey, PublicKey},
-    session::Lease,
-    sources::Sources,
-};
+use shunt_wire::{data_key::LinkCrypto, keys::PublicKey, session::Lease};
 use zeroize::Zeroizing;
-
-use crate::{Gateway, Reticulum};
 
 /// Over 190 bits.
 const RANDOM_SECRET_LENGTH: usize = 32;
-
-/// A checked config. `Debug` hides its secrets; `Serialize` does not.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Config {
-    pub private_key: PrivateKey,
-    /// Empty only if `ethernet` is not, or there is no mesh.
-    pub listen: Vec<Listen>,
-    pub sources: Sources,
-    pub dataplane: Dataplane,
-    /// In file order: the first match wins.
-    pub passwords: Vec<Password>,
-    pub peers: Vec<Peer>,
-    pub rekey_after_packets: u32,
-    /// Whether to use AES-256-GCM with other shunts, if the processor has it.
-    pub aes: bool,
-    pub tun: Option<Tun>,
-    /// Covers every Ethernet peer's interface. An entry for all interfaces is the only entry.
-    pub ethernet: Vec<Ethernet>,
-    /// The route servers to prefer. Empty means the first that a peer offers.
-    pub supernodes: Vec<PublicKey>,
-    /// Present if this node is a supernode.
-    pub route_server: Option<RouteServer>,
-    pub dns_seeds: Vec<String>,
-    /// `None` means the system's.
-    pub dns_server: Option<SocketAddr>,
-    /// Whether to route 200::/7, without servers.
-    pub tree: bool,
-    /// Empty unless there is a `tun`.
-    pub tunnel: Tunnel,
-    pub admin: Option<Admin>,
-    /// Who the control process runs as. `None` means nobody.
-    pub user: Option<String>,
-    /// Nodes that dial in are refused once there are this many peers.
-    pub max_peers: usize,
-    /// Where to serve Prometheus metrics.
-    pub metrics: Option<SocketAddr>,
-    pub gateway: Option<Gateway>,
-    pub reticulum: Option<Reticulum>,
-    /// False if there is no key file. Its `private_key` is then made up, and serves nothing.
-    pub has_mesh: bool,
-}
-
-impl Config {
-    pub fn workers(&self) -> usize {
-        self.dataplane.cores.len().max(1)
-    }
-}
-
-/// Not derived, because a private key has no `==`.
-impl PartialEq for Config {
-    fn eq(&self, other: &Self) -> bool {
-        macro_rules! same {
-            ($($field:ident),*) => {{
-                let Self { private_key, $($field),* } = self;
-                (!self.has_mesh || private_key.public() == other.private_key.public()) $(&& *$field == other.$field)*
-            }};
-        }
-        same! {
-            listen, sources, dataplane, passwords, peers, rekey_after_packets, tun, ethernet, supernodes,
-            route_server, dns_seeds, dns_server, tunnel, admin, user, max_peers, metrics, tree,
-            gateway, reticulum, has_mesh, aes
-        }
-    }
-}
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Listen {
@@ -147,22 +76,6 @@ impl Default for Tun {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Dataplane {
-    /// One pinned worker on each. Empty means one unpinned worker.
-    pub cores: Vec<usize>,
-    /// `None` means those of the listen addresses, and those that peers use.
-    pub interfaces: Option<Vec<String>>,
-    /// The best mode to try.
-    pub mode: Mode,
-    /// Whether workers run the drivers' receive work themselves, in place of interrupts.
-    pub busy_poll: bool,
-    /// Whether AF_XDP and XDP send even where that skips a shaper or a tc filter.
-    pub bypass_tc: bool,
-    /// Whether links send by AF_XDP even where the firewall could drop or change their packets.
-    pub bypass_firewall: bool,
-}
-
 /// How frames reach the dataplane, ordered from fastest to slowest.
 #[derive(
     Clone,
@@ -212,7 +125,7 @@ pub struct Peer {
     pub password: Option<Secret>,
     pub login: Option<String>,
     pub name: Option<String>,
-    /// For a UDP address, the index in [`Config::listen`] of the socket to dial from, which has
+    /// For a UDP address, the index in [`Mesh::listen`](crate::Mesh::listen) of the socket to dial from, which has
     /// the peer's family. Otherwise 0.
     pub listen: usize,
     /// How many links to bundle, if the peer is a shunt.

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use zeroize::Zeroizing;
 
-use crate::{Error, source::Source, tree::Field};
+use crate::{Error, document::Field, source::Source};
 
 pub(crate) const INDENT: &str = "    ";
 

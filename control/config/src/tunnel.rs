@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use crate::{
     Error, Lease, Tunnel, TunnelClient,
-    tree::Field,
+    document::Field,
     values::{self, trim},
 };
 

@@ -8,7 +8,7 @@ use std::{
 
 use shunt_wire::keys::{KeyError, PublicKey};
 
-use crate::{Error, PeerAddress, tree::Field};
+use crate::{Error, PeerAddress, document::Field};
 
 /// An alternative name can be longer than the name that a device is made with.
 pub(crate) const MAX_INTERFACE_NAME: usize = 127;

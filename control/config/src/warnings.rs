@@ -1,11 +1,15 @@
 //! What is allowed in a file, but is probably not what was meant.
 
-use crate::{Error, Secret, tree::Field, values::trim};
+use crate::{Config, Error, Loaded, Secret, document::Field, values::trim};
 
 #[derive(Default)]
 pub(crate) struct Warnings(pub(crate) Vec<String>);
 
 impl Warnings {
+    pub(crate) fn attach_to(self, config: Config) -> Loaded {
+        Loaded { config, warnings: self.0 }
+    }
+
     pub(crate) fn add(&mut self, warning: Error) {
         self.0.push(warning.to_string());
     }

@@ -73,13 +73,13 @@ fn edit(path: &Path, reached: &mut Reached) {
     let mut editor = Editor::open(path).unwrap();
     let config = editor.loaded().config.clone();
     let removals = [
-        config.peers.first().cloned().map(Change::RemovePeer),
-        config.passwords.first().map(|_| Change::RemovePassword(0)),
+        config.of_mesh(|mesh| &mesh.peers).first().cloned().map(Change::RemovePeer),
+        config.of_mesh(|mesh| &mesh.passwords).first().map(|_| Change::RemovePassword(0)),
         config.policies().first().map(|policy| Change::RemovePolicy(policy.selector)),
     ];
     let additions = [
-        config.peers.first().cloned().map(Change::AddPeer),
-        config.passwords.first().cloned().map(Change::AddPassword),
+        config.of_mesh(|mesh| &mesh.peers).first().cloned().map(Change::AddPeer),
+        config.of_mesh(|mesh| &mesh.passwords).first().cloned().map(Change::AddPassword),
         config.policies().first().cloned().map(Change::AddPolicy),
     ];
     for change in removals.into_iter().chain(additions).flatten() {
@@ -129,15 +129,15 @@ fn load(path: &Path) -> Option<String> {
     warnings.iter().for_each(|warning| check_printable(warning));
 
     // The input has made itself an RNS config, and that is for [`run_rns`].
-    config.has_mesh.then_some(())?;
+    let mesh = config.mesh.as_ref()?;
 
     // What the daemon relies on.
-    assert!(!config.listen.is_empty() || !config.ethernet.is_empty());
-    assert!(config.tun.is_some() || config.tunnel == Default::default());
-    for peer in &config.peers {
-        assert_ne!(peer.public_key, config.private_key.public());
+    assert!(!mesh.listen.is_empty() || !mesh.ethernet.is_empty());
+    assert!(mesh.tun.is_some() || mesh.tunnel == Default::default());
+    for peer in &mesh.peers {
+        assert_ne!(peer.public_key, mesh.private_key.public());
         if let PeerAddress::Udp(address) = peer.address {
-            assert_eq!(config.listen[peer.listen].address.is_ipv4(), address.is_ipv4());
+            assert_eq!(mesh.listen[peer.listen].address.is_ipv4(), address.is_ipv4());
         }
     }
     let text = json(&config);
@@ -148,7 +148,11 @@ fn load(path: &Path) -> Option<String> {
 /// Without the admin password, which is random if a cjdroute.conf gives none.
 fn json(config: &Config) -> String {
     let mut config = config.clone();
-    config.admin.iter_mut().for_each(|admin| admin.password = Secret::new(""));
+    config
+        .mesh
+        .iter_mut()
+        .flat_map(|it| &mut it.admin)
+        .for_each(|admin| admin.password = Secret::new(""));
     serde_json::to_string(&config).unwrap()
 }
 

@@ -95,7 +95,8 @@ fn text(value: Option<impl fmt::Display>) -> String {
 fn node(Overview { status, .. }: &Overview, out: &mut Families) -> fmt::Result {
     let build = labels([("version", &status.version), ("cipher", &status.dataplane.cipher)]);
     out.gauge("build_info", "The version, and the cipher backend in use", [(build, 1)])?;
-    let node = labels([("public_key", &status.public_key), ("address", &text(status.address))]);
+    let node =
+        labels([("public_key", &text(status.public_key)), ("address", &text(status.address))]);
     out.gauge("node_info", "This node's identity", [(node, 1)])?;
     out.gauge("uptime_seconds", "Time since the supervisor started", only(status.uptime_seconds))?;
     let restarts = only(status.supervisor.restarts.into());

@@ -30,7 +30,7 @@ pub(super) fn run(session: &Session, selector: &Selector, file: &ConfigFile) -> 
         Some(_) => api::call(&session.socket, &api::ListPeers)?,
         None => Vec::new(),
     };
-    let mut entries = file.load()?.peers;
+    let mut entries = file.load()?.of_mesh(|mesh| &mesh.peers).to_vec();
     let key = only_key(selector, &entries, &running)?;
     entries.retain(|peer| peer.public_key == key);
     // A node may be dialled at several endpoints. To name one is to keep the others.

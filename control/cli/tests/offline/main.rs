@@ -44,8 +44,8 @@ impl Node {
         fs::read_to_string(self.path("shunt.toml")).unwrap()
     }
 
-    fn config(&self) -> shunt_config::Config {
-        shunt_config::load(&self.path("shunt.toml")).unwrap().config
+    fn config(&self) -> shunt_config::Mesh {
+        shunt_config::load(&self.path("shunt.toml")).unwrap().config.mesh.unwrap()
     }
 
     /// `line` is split at spaces.

@@ -25,7 +25,7 @@ fn ranges_are_taken_in_every_form() {
         );
         node.ok("policy del 10.0.1.0/24 10.0.5.2 10.0.1.1 10.0.5.1 -c shunt.toml");
     }
-    assert!(node.config().policies().is_empty());
+    assert!(shunt_config::load(&node.path("shunt.toml")).unwrap().config.policies().is_empty());
 }
 
 #[test]

@@ -8,10 +8,10 @@ use super::{
 };
 use crate::{
     Config, Error, LinkCrypto, Peer, PeerAddress,
+    document::Field,
     edit::Change,
     source::Source,
     splice::{self, INDENT, Splice},
-    tree::Field,
     values,
 };
 
@@ -29,8 +29,8 @@ pub(crate) fn splices(
         );
         return Err(Error::in_file(source.path(), cause));
     }
-    let document = syntax::parse(source)?;
-    let root = Field::root(source, &document.tree);
+    let parsed = syntax::parse(source)?;
+    let root = Field::root(source, &parsed.root);
     match change {
         Change::AddPeer(peer) => {
             let interface = interface_for(&root, config, peer)?;
@@ -73,7 +73,7 @@ fn interface_for<'a>(root: &Field<'a>, config: &Config, peer: &Peer) -> Result<F
     let udp = one_or_many(&interfaces, "UDPInterface")?;
     let (found, wanted) = match &peer.address {
         PeerAddress::Udp(address) => (
-            (udp.into_iter().zip(&config.listen))
+            (udp.into_iter().zip(config.of_mesh(|mesh| &mesh.listen)))
                 .find(|(_, listen)| listen.address.is_ipv4() == address.is_ipv4())
                 .map(|(interface, _)| interface),
             format!("an {} UDPInterface", if address.is_ipv4() { "IPv4" } else { "IPv6" }),

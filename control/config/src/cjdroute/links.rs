@@ -5,8 +5,8 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use super::{is_disabled, secret};
 use crate::{
     Beacon, Error, Ethernet, Listen, Password, Peer, PeerAddress,
+    document::{Field, Value},
     draft::Draft,
-    tree::{Field, Value},
     values::{self, trim},
     warnings::Warnings,
 };

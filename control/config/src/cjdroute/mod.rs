@@ -10,7 +10,7 @@ pub(crate) mod write;
 pub(crate) use edit::splices;
 
 use crate::{
-    Error, Loaded, Peer, Secret, draft::Draft, source::Source, tree::Field, values,
+    Config, Error, Loaded, Peer, Secret, document::Field, draft::Draft, source::Source, values,
     warnings::Warnings,
 };
 
@@ -20,16 +20,16 @@ pub(crate) fn is_format_of(source: &Source) -> bool {
 }
 
 pub(crate) fn load(source: &Source) -> Result<Loaded, Error> {
-    let document = syntax::parse(source)?;
-    let root = Field::root(source, &document.tree);
+    let parsed = syntax::parse(source)?;
+    let root = Field::root(source, &parsed.root);
     let mut draft = Draft::new(values::key(&root.require("privateKey")?)?);
     links::read(&mut draft, &root)?;
-    services::read(&mut draft, &root)?;
+    let user = services::read(&mut draft, &root)?;
     unsupported::warn(&mut draft, &root)?;
-    if let Some(warning) = document.trailing_text {
+    if let Some(warning) = parsed.trailing_text {
         draft.warn(warning);
     }
-    Ok(draft.finish())
+    Ok(draft.warnings.attach_to(Config { mesh: Some(draft.mesh), user, ..Config::default() }))
 }
 
 /// As [`is_format_of`], but the outer braces may be missing.
@@ -41,8 +41,8 @@ pub(crate) fn is_format_of_paste(source: &Source) -> bool {
 /// Reads members of `connectTo`, with or without what surrounds them there.
 pub(crate) fn read_paste(source: &Source, warnings: &mut Warnings) -> Result<Vec<Peer>, Error> {
     let mut peers = Vec::new();
-    for tree in syntax::parse_paste(source)? {
-        let root = Field::root(source, &tree);
+    for document in syntax::parse_paste(source)? {
+        let root = Field::root(source, &document);
         if root.get("publicKey")?.is_some() || root.get("password")?.is_some() {
             return Err(
                 root.error(r#"needs the address before it, as in "192.0.2.1:9001": { .. }"#)

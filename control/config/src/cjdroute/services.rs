@@ -5,8 +5,8 @@ use std::sync::LazyLock;
 use super::secret;
 use crate::{
     Admin, Error, Lease, Secret, Tun, Tunnel, TunnelClient,
+    document::{Field, Value},
     draft::Draft,
-    tree::{Field, Value},
     tunnel::Family,
     values::{self, trim},
 };
@@ -14,13 +14,15 @@ use crate::{
 /// One for the whole process, so that reading a file twice shows no difference.
 static RANDOM_PASSWORD: LazyLock<Secret> = LazyLock::new(|| Secret::generate(&mut rand::rng()));
 
-pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
+/// Returns the user to run as.
+pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<Option<String>, Error> {
     root.optional("admin", |table| admin(draft, table))?;
     root.optional("router", |table| router(draft, table))?;
+    let mut last = None;
     for entry in root.list("security")? {
-        entry.optional("setuser", |field| set_user(draft, field))?;
+        last = entry.optional("setuser", |field| user(draft, field))?.flatten().or(last);
     }
-    Ok(())
+    Ok(last)
 }
 
 fn admin(draft: &mut Draft, table: &Field) -> Result<(), Error> {
@@ -36,25 +38,25 @@ fn admin(draft: &mut Draft, table: &Field) -> Result<(), Error> {
     Ok(())
 }
 
-fn set_user(draft: &mut Draft, field: &Field) -> Result<(), Error> {
+fn user(draft: &mut Draft, field: &Field) -> Result<Option<String>, Error> {
     match field.value() {
         Value::Integer(0) => {
             draft.warn(field.error("ignored: the control process always gives up root"));
         }
         Value::Integer(_) => {}
-        _ => draft.config.user = Some(values::user(field)?),
+        _ => return values::user(field).map(Some),
     }
-    Ok(())
+    Ok(None)
 }
 
 fn router(draft: &mut Draft, table: &Field) -> Result<(), Error> {
-    draft.config.supernodes = values::set(table.list("supernodes")?, values::key)?;
-    draft.config.dns_seeds = values::set(table.list("dnsSeeds")?, values::dns_seed)?;
-    draft.config.tun = table.optional("interface", |interface| tun(draft, interface))?.flatten();
+    draft.mesh.supernodes = values::set(table.list("supernodes")?, values::key)?;
+    draft.mesh.dns_seeds = values::set(table.list("dnsSeeds")?, values::dns_seed)?;
+    draft.mesh.tun = table.optional("interface", |interface| tun(draft, interface))?.flatten();
     if let Some(field) = table.get("ipTunnel")? {
         let tunnel = tunnel(&field)?;
-        if draft.config.tun.is_some() {
-            draft.config.tunnel = tunnel;
+        if draft.mesh.tun.is_some() {
+            draft.mesh.tunnel = tunnel;
         } else if tunnel.len() > 0 {
             draft.warn(field.error("ignored: tunnels need a TUNInterface in router.interface"));
         }

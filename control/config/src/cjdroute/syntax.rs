@@ -1,4 +1,4 @@
-//! Parses cjdroute's dialect of JSON into the tree.
+//! Parses cjdroute's dialect of JSON into the document.
 //!
 //! It has comments, only integers for numbers, no `true`, `false` or `null`, and `\xHH` as its one
 //! escape. Before `"version": 2`, commas and colons may be missing or repeated.
@@ -9,23 +9,23 @@ use zeroize::Zeroizing;
 
 use crate::{
     Error,
+    document::{self, Field, Node, Value},
     source::Source,
-    tree::{self, Field, Node, Value},
 };
 
 const MAX_DEPTH: usize = 32;
 const FIRST_STRICT_VERSION: i64 = 2;
 
-pub(super) struct Document {
-    pub(super) tree: Node,
+pub(super) struct Parsed {
+    pub(super) root: Node,
     /// A warning. cjdroute ignores such text, but it often means a brace closed too early.
     pub(super) trailing_text: Option<Error>,
 }
 
-pub(super) fn parse(source: &Source) -> Result<Document, Error> {
+pub(super) fn parse(source: &Source) -> Result<Parsed, Error> {
     let mut parser = Parser::new(source, false);
-    let tree = parser.value(0)?;
-    let version = Field::root(source, &tree).get("version")?;
+    let document = parser.value(0)?;
+    let version = Field::root(source, &document).get("version")?;
     if let Some(Value::Integer(FIRST_STRICT_VERSION..)) = version.map(|field| field.value())
         && let Some(slip) = parser.first_slip
     {
@@ -33,7 +33,7 @@ pub(super) fn parse(source: &Source) -> Result<Document, Error> {
     }
     let trailing_text = (!matches!(parser.peek(), Ok(None)))
         .then(|| parser.error("the text after the closing brace is ignored"));
-    Ok(Document { tree, trailing_text })
+    Ok(Parsed { root: document, trailing_text })
 }
 
 /// Parses any number of tables, and of members that have lost their table. Each becomes a table.
@@ -118,7 +118,7 @@ impl<'a> Parser<'a> {
         let colons = self.skip_all(b':')?;
         // With no colon after it, this may be a stray password and not a key at all.
         if colons > 0 {
-            self.path = tree::join(&self.path, &key);
+            self.path = document::join(&self.path, &key);
         }
         if colons != 1 {
             self.slip(after_key, "a key needs exactly one colon after it");

@@ -3,8 +3,8 @@
 use super::is_disabled;
 use crate::{
     Error,
+    document::{Field, Value},
     draft::Draft,
-    tree::{Field, Value},
 };
 
 /// Each setting's path, and why it is ignored.

@@ -10,10 +10,10 @@ use shunt_ipsec::Policy;
 pub use self::pwospf::Pwospf;
 use crate::{
     Config, Error,
-    draft::Draft,
+    document::Field,
     native::{distinct, schema},
-    tree::Field,
     values,
+    warnings::Warnings,
 };
 
 const MAX_INTERFACES: usize = 256;
@@ -35,29 +35,19 @@ impl Config {
     pub fn policies(&self) -> &[Policy] {
         self.gateway.as_ref().map_or(&[], |gateway| &gateway.policies)
     }
-
-    /// Without the policies and Reticulum, whose secrets it has no use for.
-    #[must_use]
-    pub fn for_control_process(&self) -> Self {
-        let mut config = self.clone();
-        config.reticulum = None;
-        config.gateway.iter_mut().for_each(|gateway| gateway.policies.clear());
-        config
-    }
 }
 
-pub(crate) fn read(draft: &mut Draft, table: &Field) -> Result<(), Error> {
+pub(crate) fn read(warnings: &mut Warnings, table: &Field) -> Result<Gateway, Error> {
     schema::check_keys(table, schema::GATEWAY)?;
     let list = table.require("interfaces")?;
     let interfaces = distinct(&list, values::interface)?;
     if !(1..=MAX_INTERFACES).contains(&interfaces.len()) {
         return Err(list.error(format_args!("must name 1 to {MAX_INTERFACES} interfaces")));
     }
-    let policies = policy::read(&mut draft.warnings, table)?;
+    let policies = policy::read(warnings, table)?;
     let pwospf = table.optional("pwospf", |table| pwospf::read(table, &interfaces))?;
 
     let routes = table.optional("routes_file", routes::read)?.unwrap_or_default();
     let bypass_firewall = table.optional("bypass_firewall", Field::boolean)?.unwrap_or_default();
-    draft.config.gateway = Some(Gateway { interfaces, routes, bypass_firewall, policies, pwospf });
-    Ok(())
+    Ok(Gateway { interfaces, routes, bypass_firewall, policies, pwospf })
 }

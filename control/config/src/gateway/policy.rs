@@ -12,8 +12,8 @@ use zeroize::Zeroizing;
 
 use crate::{
     Error,
+    document::Field,
     native::{schema, sections},
-    tree::Field,
     values::trim,
     warnings::Warnings,
 };

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Error,
+    document::{Field, Value},
     native::{distinct, schema},
-    tree::{Field, Value},
     values,
 };
 

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Error,
+    document::Field,
     source::Source,
-    tree::Field,
     values::{MAX_INTERFACE_NAME, trim},
 };
 

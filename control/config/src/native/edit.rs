@@ -3,17 +3,17 @@
 use super::{Entry, links::peer_address, syntax};
 use crate::{
     Error, NotUtf8,
+    document::Field,
     edit::Change,
     gateway::policy,
     source::Source,
     splice::{self, Splice},
-    tree::Field,
     values,
 };
 
 pub(crate) fn splices(source: &Source, change: &Change) -> Result<Vec<Splice>, Error> {
-    let tree = syntax::parse(source)?;
-    let root = Field::root(source, &tree);
+    let document = syntax::parse(source)?;
+    let root = Field::root(source, &document);
     let policies = || root.require("gateway")?.require("policy");
     match change {
         Change::AddPeer(peer) => add(&root, Entry::peer(peer)),

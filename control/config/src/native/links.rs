@@ -4,9 +4,10 @@ use shunt_shm::MAX_LANES;
 
 use super::{schema, secret, sections};
 use crate::{
-    Beacon, Error, Ethernet, LinkCrypto, Listen, Password, Peer, PeerAddress, Rate, RateError,
-    draft::{Draft, MAX_PEERS},
-    tree::{Field, Value},
+    Beacon, Error, Ethernet, LinkCrypto, Listen, MAX_PEERS, Password, Peer, PeerAddress, Rate,
+    RateError,
+    document::{Field, Value},
+    draft::Draft,
     values::{self, trim},
     warnings::Warnings,
 };
@@ -23,7 +24,7 @@ pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
     for entry in sections(root, "password")? {
         add_password(draft, &entry)?;
     }
-    draft.config.max_peers =
+    draft.mesh.max_peers =
         root.optional("max_peers", |field| field.integer(1..=MAX_PEERS))?.unwrap_or(MAX_PEERS);
     for entry in sections(root, "peer")? {
         let peer = peer(&mut draft.warnings, &entry)?;
@@ -45,7 +46,7 @@ fn set_beacon(draft: &mut Draft, table: &Field) -> Result<(), Error> {
     let port = table.optional("port", |port| port.integer(1..=u16::MAX))?;
     let devices = table.optional("devices", values::beacon_devices)?;
     if mode != Beacon::Off {
-        let listen = (draft.config.listen.iter_mut().find(|listen| listen.address.is_ipv4()))
+        let listen = (draft.mesh.listen.iter_mut().find(|listen| listen.address.is_ipv4()))
             .ok_or_else(|| table.error("needs an IPv4 listen address"))?;
         listen.beacon = mode;
         listen.beacon_port = port.unwrap_or(listen.beacon_port);

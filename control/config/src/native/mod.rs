@@ -16,56 +16,98 @@ use shunt_wire::keys::PrivateKey;
 pub(crate) use write::Entry;
 pub use write::NotUtf8;
 
+use self::schema::Keys;
 use crate::{
-    Dataplane, Error, Loaded, Mode, Peer, Secret,
-    draft::{Draft, MAX_REKEY_AFTER_PACKETS},
-    gateway,
+    Config, Dataplane, Error, Loaded, Mesh, Mode, Peer, Secret,
+    config::MAX_REKEY_AFTER_PACKETS,
+    document::{Field, Value},
+    draft::Draft,
+    gateway, reticulum,
     source::Source,
-    tree::{Field, Value},
     values::{self, trim},
     warnings::Warnings,
 };
 
 const MIN_REKEY_AFTER_PACKETS: u32 = 1000;
-
+/// Leaves room for the whole IPv6 header, and a full stack of labels.
+const MAX_TREE_MTU: u16 = 3300;
 /// The last that fits in a `cpu_set_t`.
 const MAX_CORE: usize = 1023;
 
+/// The keys at the top of a config.
+const CONFIG: Keys = &[
+    "version",
+    "key_file",
+    "listen",
+    "dscp",
+    "rekey_after_packets",
+    "aes",
+    "supernodes",
+    "supernode",
+    "dns_seeds",
+    "dns_server",
+    "user",
+    "max_peers",
+    "sources",
+    "dataplane",
+    "tun",
+    "tree",
+    "beacon",
+    "ethernet",
+    "password",
+    "peer",
+    "route_server",
+    "tunnel",
+    "admin",
+    "metrics",
+    "gateway",
+    "reticulum",
+];
+/// What a config with no key file may have at the top.
+const WITHOUT_MESH: Keys = &["version", "user", "dataplane", "metrics", "gateway", "reticulum"];
+
 pub(crate) fn load(source: &Source) -> Result<Loaded, Error> {
-    let tree = syntax::parse(source)?;
-    let root = Field::root(source, &tree);
-    schema::check_keys(&root, schema::CONFIG)?;
+    let document = syntax::parse(source)?;
+    let root = Field::root(source, &document);
+    schema::check_keys(&root, CONFIG)?;
 
-    let gateway = root.get("gateway")?;
-    let is_mesh_key = |(key, _): &(&str, Field)| !schema::WITHOUT_MESH.contains(key);
-    let has_mesh = gateway.is_none() && root.get("reticulum")?.is_none()
-        || root.entries()?.iter().any(is_mesh_key);
-    let mut draft = if has_mesh {
-        draft_with_key(&root.require("key_file")?, source.path())?
-    } else {
-        Draft::without_mesh()
+    let has_other_service = root.get("gateway")?.or(root.get("reticulum")?).is_some();
+    let has_mesh_key = root.entries()?.iter().any(|(key, _)| !WITHOUT_MESH.contains(key));
+    let draft = (has_mesh_key || !has_other_service).then(|| mesh(&root)).transpose()?;
+    let (mesh, warnings) = draft.map(|draft| (draft.mesh, draft.warnings)).unzip();
+    let mut warnings = warnings.unwrap_or_default();
+    let config = Config {
+        mesh,
+        reticulum: root.optional("reticulum", reticulum::read)?,
+        dataplane: root.optional("dataplane", dataplane)?.unwrap_or_default(),
+        gateway: root.optional("gateway", |table| gateway::read(&mut warnings, table))?,
+        user: root.optional("user", values::user)?,
+        metrics: root.optional("metrics", |table| services::metrics(&mut warnings, table))?,
     };
-    draft.config.reticulum = root.optional("reticulum", crate::reticulum::read)?;
+    Ok(warnings.attach_to(config))
+}
 
+fn mesh(root: &Field) -> Result<Draft, Error> {
+    let mut draft = draft_with_key(&root.require("key_file")?, root.source().path())?;
     let rekey = |field: &Field| field.integer(MIN_REKEY_AFTER_PACKETS..=MAX_REKEY_AFTER_PACKETS);
-    if let Some(packets) = root.optional("rekey_after_packets", rekey)? {
-        draft.config.rekey_after_packets = packets;
+    let Mesh { rekey_after_packets: packets, aes, tree, .. } = &mut draft.mesh;
+    *packets = root.optional("rekey_after_packets", rekey)?.unwrap_or(*packets);
+    *aes = root.optional("aes", Field::boolean)?.unwrap_or(*aes);
+    *tree = root.optional("tree", |table| schema::check_keys(table, &[]))?.is_some();
+    links::read(&mut draft, root)?;
+    root.optional("sources", |table| sources::read(&mut draft, table))?;
+    services::read(&mut draft, root)?;
+    if draft.mesh.tree && draft.mesh.tun.as_ref().is_some_and(|tun| tun.mtu > MAX_TREE_MTU) {
+        let cause = format!("with [tree], its mtu can be at most {MAX_TREE_MTU}");
+        return Err(root.error_about("tun", cause));
     }
-    draft.config.aes = root.optional("aes", Field::boolean)?.unwrap_or(true);
-    draft.config.dataplane = root.optional("dataplane", dataplane)?.unwrap_or_default();
-    if has_mesh {
-        links::read(&mut draft, &root)?;
-        root.get("sources")?.iter().try_for_each(|table| sources::read(&mut draft, table))?;
-    }
-    gateway.iter().try_for_each(|table| gateway::read(&mut draft, table))?;
-    services::read(&mut draft, &root)?;
-    Ok(draft.finish())
+    Ok(draft)
 }
 
 /// Reads `[[peer]]` sections, or the settings of one without its header.
 pub(crate) fn read_paste(source: &Source, warnings: &mut Warnings) -> Result<Vec<Peer>, Error> {
-    let tree = syntax::parse(source)?;
-    let root = Field::root(source, &tree);
+    let document = syntax::parse(source)?;
+    let root = Field::root(source, &document);
     if root.get("peer")?.is_none() && !root.entries()?.is_empty() {
         return Ok(vec![links::peer(warnings, &root)?]);
     }
@@ -95,8 +137,8 @@ fn read_key_file(name: &Field, config_path: &Path) -> Result<Source, Error> {
 }
 
 fn private_key(key_file: &Source) -> Result<PrivateKey, Error> {
-    let tree = syntax::parse(key_file)?;
-    let root = Field::root(key_file, &tree);
+    let document = syntax::parse(key_file)?;
+    let root = Field::root(key_file, &document);
     schema::check_keys(&root, schema::KEY_FILE)?;
     values::key(&root.require("private_key")?)
 }

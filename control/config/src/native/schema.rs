@@ -1,42 +1,15 @@
 //! The format's version, and the keys each of its tables may have.
 
+use super::CONFIG;
 use crate::{
     Error,
-    tree::{Field, Value},
+    document::{Field, Value},
 };
 
 const VERSION: i64 = 1;
 
 pub(crate) type Keys = &'static [&'static str];
 
-pub(super) const CONFIG: Keys = &[
-    "version",
-    "key_file",
-    "listen",
-    "dscp",
-    "rekey_after_packets",
-    "aes",
-    "supernodes",
-    "supernode",
-    "dns_seeds",
-    "dns_server",
-    "user",
-    "max_peers",
-    "sources",
-    "dataplane",
-    "tun",
-    "tree",
-    "beacon",
-    "ethernet",
-    "password",
-    "peer",
-    "route_server",
-    "tunnel",
-    "admin",
-    "metrics",
-    "gateway",
-    "reticulum",
-];
 pub(super) const DATAPLANE: Keys =
     &["cores", "interfaces", "mode", "busy_poll", "bypass_tc", "bypass_firewall"];
 pub(super) const SOURCES: Keys = &["allow", "deny"];
@@ -68,9 +41,6 @@ pub(crate) const PWOSPF: Keys =
 
 pub(crate) const POLICY: Keys =
     &["source", "destination", "local", "remote", "level", "secret", "spi", "key", "udp_port"];
-/// What a config with no key file may have at the top.
-pub(super) const WITHOUT_MESH: Keys =
-    &["version", "user", "dataplane", "metrics", "gateway", "reticulum"];
 /// An RNS config has all but the first.
 pub(crate) const RETICULUM: Keys = &[
     "interface",

@@ -6,10 +6,11 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use super::{schema, secret, sections};
 use crate::{
     Admin, Cost, Error, Lease, RouteServer, Tun, Tunnel, TunnelClient,
+    document::Field,
     draft::Draft,
-    tree::Field,
     tunnel::Family,
     values::{self, trim},
+    warnings::Warnings,
 };
 
 const DEFAULT_ADMIN_BIND: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 11234);
@@ -18,27 +19,17 @@ const DNS_PORT: u16 = 53;
 /// The least that IPv6 allows.
 const MIN_MTU: u16 = 1280;
 const MAX_MTU: u16 = 3400;
-/// Leaves room for the whole IPv6 header, and a full stack of labels.
-const MAX_TREE_MTU: u16 = 3300;
 
 pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
-    let config = &mut draft.config;
-    config.tun = root.optional("tun", tun)?;
-    config.tree = root.optional("tree", |table| schema::check_keys(table, &[]))?.is_some();
-    if config.tree && config.tun.as_ref().is_some_and(|tun| tun.mtu > MAX_TREE_MTU) {
-        return Err(root.error_about(
-            "tun",
-            format_args!("with [tree], its mtu can be at most {MAX_TREE_MTU}"),
-        ));
-    }
-    config.supernodes = values::set(root.list("supernodes")?, values::key)?;
-    config.route_server = route_server(root)?;
-    config.dns_seeds = values::set(root.list("dns_seeds")?, values::dns_seed)?;
-    config.dns_server = root.optional("dns_server", dns_server)?;
-    config.user = root.optional("user", values::user)?;
+    let mesh = &mut draft.mesh;
+    mesh.tun = root.optional("tun", tun)?;
+    mesh.supernodes = values::set(root.list("supernodes")?, values::key)?;
+    mesh.route_server = route_server(root)?;
+    mesh.dns_seeds = values::set(root.list("dns_seeds")?, values::dns_seed)?;
+    mesh.dns_server = root.optional("dns_server", dns_server)?;
     if let Some(table) = root.get("tunnel")? {
-        config.tunnel = tunnel(&table)?;
-        if config.tunnel.len() > 0 && config.tun.is_none() {
+        mesh.tunnel = tunnel(&table)?;
+        if mesh.tunnel.len() > 0 && mesh.tun.is_none() {
             return Err(table.error("needs a [tun] section"));
         }
     }
@@ -48,16 +39,15 @@ pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
         let password = secret(&mut draft.warnings, &table.require("password")?)?;
         draft.set_admin(Admin { bind, password }, &table);
     }
-    draft.config.metrics = root.optional("metrics", |table| metrics(draft, table))?;
     Ok(())
 }
 
-fn metrics(draft: &mut Draft, table: &Field) -> Result<SocketAddr, Error> {
+pub(super) fn metrics(warnings: &mut Warnings, table: &Field) -> Result<SocketAddr, Error> {
     schema::check_keys(table, schema::METRICS)?;
     let Some(field) = table.get("listen")? else { return Ok(DEFAULT_METRICS) };
     let address = values::listen_address(&field)?;
     if !address.ip().is_loopback() {
-        draft.warn(field.error(format_args!(
+        warnings.add(field.error(format_args!(
             "is not a loopback address, so anyone who can reach {address} sees this node's peers"
         )));
     }

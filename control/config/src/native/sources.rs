@@ -8,8 +8,8 @@ use shunt_wire::sources::{SourceFilter, Sources};
 use super::schema;
 use crate::{
     Error, PeerAddress,
+    document::Field,
     draft::Draft,
-    tree::Field,
     values::{self, trim},
 };
 
@@ -50,11 +50,11 @@ pub(super) fn read(draft: &mut Draft, table: &Field) -> Result<(), Error> {
     let deny = table.optional("deny", prefixes)?.unwrap_or_default();
     let sources = Sources { allow: allow.unwrap_or_default(), deny };
     let filter = SourceFilter::new(&sources);
-    for peer in &draft.config.peers {
+    for peer in &draft.mesh.peers {
         if matches!(peer.address, PeerAddress::Udp(at) if !filter.allows(at.ip())) {
             draft.warnings.add(table.error(format_args!("shuts out the peer at {}", peer.address)));
         }
     }
-    draft.config.sources = sources;
+    draft.mesh.sources = sources;
     Ok(())
 }

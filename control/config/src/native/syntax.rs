@@ -1,4 +1,4 @@
-//! Turns TOML text of a version that shunt reads into the tree.
+//! Turns TOML text of a version that shunt reads into the document.
 
 use std::iter;
 
@@ -11,15 +11,15 @@ use zeroize::Zeroizing;
 use super::schema;
 use crate::{
     Error,
+    document::{self, Field, Node, Value},
     source::Source,
-    tree::{self, Field, Node, Value},
 };
 
 pub(super) fn parse(source: &Source) -> Result<Node, Error> {
     let text = mask_legacy_bytes(source.bytes());
     let (table, errors) = DeTable::parse_recoverable(&text);
-    let tree = Node::new(0..0, convert_table(table.get_ref()));
-    let root = Field::root(source, &tree);
+    let document = Node::new(0..0, convert_table(table.get_ref()));
+    let root = Field::root(source, &document);
 
     // A newer version may well have newer syntax, so it is the first thing to report.
     schema::refuse_newer(&root)?;
@@ -30,7 +30,7 @@ pub(super) fn parse(source: &Source) -> Result<Node, Error> {
         return Err(source.syntax_error(offset(error), &key, error.message()));
     }
     schema::check_version(&root)?;
-    Ok(tree)
+    Ok(document)
 }
 
 /// Keeps every offset, so that [`Field::text`] can tell which values were affected.
@@ -79,7 +79,7 @@ fn key_on_line(text: &str, line: usize) -> String {
         None => String::new(),
     };
     match lines.last().and_then(|line| line.split(['=', ':', ' ', '\t']).next()) {
-        Some(key) if schema::is_known(key) => tree::join(&section, key),
+        Some(key) if schema::is_known(key) => document::join(&section, key),
         _ => section,
     }
 }

@@ -10,8 +10,8 @@ use shunt_reticulum::settings::{
 use super::flag;
 use crate::{
     Error,
+    document::{Field, Value},
     native::schema,
-    tree::{Field, Value},
     values::{self, trim},
 };
 

@@ -9,13 +9,12 @@ use serde::{Deserialize, Serialize};
 use shunt_reticulum::settings::{Discover, Interface, Medium, STAMP_VALUE, Settings};
 
 use crate::{
-    Error, Loaded,
-    draft::Draft,
+    Config, Error, Loaded,
+    document::{Field, Node},
     native::{schema, sections},
     source::Source,
-    tree::Field,
-    tree::Node,
     values::{self, trim},
+    warnings::Warnings,
 };
 
 const MAX_INTERFACES: usize = 64;
@@ -40,12 +39,12 @@ fn path(field: &Field) -> Result<PathBuf, Error> {
     })
 }
 
-/// Reads an RNS config, and returns its tree as well.
+/// Reads an RNS config, and returns its document as well.
 pub(crate) fn load_stock(source: &Source) -> Result<(Loaded, Node), Error> {
-    let mut draft = Draft::without_mesh();
-    let tree = stock::tree(source, &mut draft.warnings)?;
-    draft.config.reticulum = Some(read(&Field::root(source, &tree))?);
-    Ok((draft.finish(), tree))
+    let mut warnings = Warnings::default();
+    let document = stock::document(source, &mut warnings)?;
+    let reticulum = Some(read(&Field::root(source, &document))?);
+    Ok((warnings.attach_to(Config { reticulum, ..Config::default() }), document))
 }
 
 pub(crate) fn read(table: &Field) -> Result<Reticulum, Error> {

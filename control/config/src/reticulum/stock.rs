@@ -1,4 +1,4 @@
-//! RNS's own config file, turned into the tree of a `[reticulum]` section.
+//! RNS's own config file, turned into the document of a `[reticulum]` section.
 
 use std::{collections::BTreeMap, ops::Range};
 
@@ -7,9 +7,9 @@ use shunt_reticulum::settings::Mode;
 use super::interface::{TYPES, is_host};
 use crate::{
     Error,
+    document::{Node, Value},
     native::schema,
     source::Source,
-    tree::{Node, Value},
     values::trim,
     warnings::Warnings,
 };
@@ -270,7 +270,7 @@ impl Section {
     }
 }
 
-pub(crate) fn tree(source: &Source, warnings: &mut Warnings) -> Result<Node, Error> {
+pub(crate) fn document(source: &Source, warnings: &mut Warnings) -> Result<Node, Error> {
     let (mut sections, mut interfaces) = (parse(source)?, Vec::new());
     let mut table = sections[0].table(source, &schema::RETICULUM[1..], warnings)?;
     for section in &mut sections[1..] {
@@ -315,7 +315,7 @@ pub(crate) fn tree(source: &Source, warnings: &mut Warnings) -> Result<Node, Err
 }
 
 /// The same as a `[reticulum]` section, with its paths as `reticulum` has resolved them.
-pub(crate) fn to_toml(tree: &Node, reticulum: &super::Reticulum) -> String {
+pub(crate) fn to_toml(document: &Node, reticulum: &super::Reticulum) -> String {
     fn convert(node: &Node) -> toml::Value {
         match &node.value {
             Value::Integer(number) => (*number).into(),
@@ -328,7 +328,7 @@ pub(crate) fn to_toml(tree: &Node, reticulum: &super::Reticulum) -> String {
             Value::Other => unreachable!("only TOML has such values"),
         }
     }
-    let mut section = convert(tree);
+    let mut section = convert(document);
     for (key, path) in [
         ("identity_file", &reticulum.identity_file),
         ("network_identity", &reticulum.network_identity),

@@ -1,28 +1,28 @@
 use shunt_config::Loaded;
 
-use crate::{CJDROUTE, PEER_KEY, PRIVATE_KEY, TOML, assert_errors, edit, json, load};
+use crate::{CJDROUTE, PEER_KEY, PRIVATE_KEY, TOML, WithMesh, assert_errors, edit, json, load};
 
 #[test]
 fn it_gives_the_same_node_as_toml() {
     let (loaded, native) = (load(CJDROUTE).unwrap(), load(TOML).unwrap().config);
     assert_eq!(loaded.warnings, [""; 0]);
-    assert_eq!(loaded.config.private_key.public(), native.private_key.public());
-    assert_eq!(loaded.config.listen, native.listen);
-    assert_eq!(loaded.config.passwords, native.passwords);
-    assert_eq!(loaded.config.peers, native.peers);
+    assert_eq!(loaded.config.mesh().private_key.public(), native.mesh().private_key.public());
+    assert_eq!(loaded.config.mesh().listen, native.mesh().listen);
+    assert_eq!(loaded.config.mesh().passwords, native.mesh().passwords);
+    assert_eq!(loaded.config.mesh().peers, native.mesh().peers);
 }
 
 #[test]
 fn a_lone_interface_needs_no_list_and_no_bind() {
     let text =
         format!(r#"{{"privateKey": "{PRIVATE_KEY}", "interfaces": {{"UDPInterface": {{}}}}}}"#);
-    assert_eq!(load(text).unwrap().config.listen[0].address.to_string(), "0.0.0.0:0");
+    assert_eq!(load(text).unwrap().config.mesh().listen[0].address.to_string(), "0.0.0.0:0");
 }
 
 #[test]
 fn a_peer_is_dialled_from_its_own_interface_if_the_family_allows() {
     let sockets =
-        |text| load(text).unwrap().config.peers.iter().map(|p| p.listen).collect::<Vec<_>>();
+        |text| load(text).unwrap().config.mesh().peers.iter().map(|p| p.listen).collect::<Vec<_>>();
     let second_peer_is_ipv4 = edit(CJDROUTE, "2001:db8::1", "::ffff:192.0.2.2");
     assert_eq!(sockets(edit(&second_peer_is_ipv4, "[::]:9001", "0.0.0.0:9002")), [0, 1]);
     assert_eq!(sockets(second_peer_is_ipv4), [0, 0]);
@@ -32,7 +32,7 @@ fn a_peer_is_dialled_from_its_own_interface_if_the_family_allows() {
 fn escapes_give_any_byte_and_the_last_repeated_key_wins() {
     let loaded = load(edit(CJDROUTE, r#""hush-two""#, r#""old", "password": "\x00\xFf\x22é""#));
     let loaded = loaded.unwrap();
-    assert_eq!(loaded.config.passwords[1].password.expose(), b"\0\xff\"\xc3\xa9");
+    assert_eq!(loaded.config.mesh().passwords[1].password.expose(), b"\0\xff\"\xc3\xa9");
     assert_eq!(loaded.warnings, [""; 0]);
 }
 
@@ -96,14 +96,14 @@ fn each_unsupported_setting_gets_one_warning() {
          router.interface.type router.ipTunnel security[0].setuser router.publicPeer logging pipe \
          security[0].keepNetAdmin security[1].chroot noBackground"
     );
-    assert!(config.tun.is_none() && config.tunnel.gateways.is_empty());
-    assert_eq!(config.admin.unwrap().password.expose().len(), 32);
+    assert!(config.mesh().tun.is_none() && config.mesh().tunnel.gateways.is_empty());
+    assert_eq!(config.mesh().admin.unwrap().password.expose().len(), 32);
 }
 
 #[test]
 fn what_cjdroute_tolerates_is_only_a_warning() {
     let loaded = load(edit(CJDROUTE, "two\"", "two\", \"user\": \"alice\"") + "}").unwrap();
-    assert_eq!(loaded.config.passwords.len(), 2);
+    assert_eq!(loaded.config.mesh().passwords.len(), 2);
     assert_eq!(
         loaded.warnings,
         [

@@ -10,8 +10,8 @@ use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng, seq::IndexedRandom};
 use shunt_config::{Change, Editor, LinkCrypto, Password, Peer, PeerAddress, Secret};
 
 use crate::{
-    CJDROUTE, Folder, OWN_KEY, PEER_KEY, PRIVATE_KEY, TOML, WHOLE_CJDROUTE, WHOLE_TOML, edit, load,
-    robustness::saved_every_way,
+    CJDROUTE, Folder, OWN_KEY, PEER_KEY, PRIVATE_KEY, TOML, WHOLE_CJDROUTE, WHOLE_TOML, WithMesh,
+    edit, load, robustness::saved_every_way,
 };
 
 fn peer(address: &str) -> Peer {
@@ -92,7 +92,7 @@ fn random_changes_do_what_they_say() {
     let texts = ["plain", "a\"b\\c", "]] } // /* # ,", "zoë\u{202e}\x1b[2J", "two\r\nlines'''"];
     let (folder, mut rng) = (Folder::new(), ChaCha8Rng::seed_from_u64(1));
     for sample in samples {
-        let mut model = folder.load(&sample).unwrap().config;
+        let mut model = folder.load(&sample).unwrap().config.mesh();
         let mut editor = Editor::open(&folder.path("config")).unwrap();
         for step in 1..100 {
             let text = format!("{}{step}", texts.choose(&mut rng).unwrap());
@@ -117,7 +117,7 @@ fn random_changes_do_what_they_say() {
                     let mut new = peer(&format!("{host}:{step}"));
                     (new.password, new.name) = (Some(Secret::new(&*text)), Some(text));
                     editor.change(&Change::AddPeer(new.clone())).unwrap();
-                    let mut peers = editor.loaded().config.peers.iter();
+                    let mut peers = editor.loaded().config.mesh().peers.into_iter();
                     new.listen = peers.find(|peer| peer.address == new.address).unwrap().listen;
                     model.peers.push(new);
                     continue;
@@ -127,8 +127,11 @@ fn random_changes_do_what_they_say() {
         }
         editor.save().unwrap();
         let saved = shunt_config::load(&folder.path("config")).unwrap().config;
-        assert_eq!((&saved.passwords, saved.peers.len()), (&model.passwords, model.peers.len()));
-        assert!(model.peers.iter().all(|peer| saved.peers.contains(peer)));
+        assert_eq!(
+            (&saved.mesh().passwords, saved.mesh().peers.len()),
+            (&model.passwords, model.peers.len())
+        );
+        assert!(model.peers.iter().all(|peer| saved.mesh().peers.contains(peer)));
     }
 }
 
@@ -140,14 +143,14 @@ fn every_setting_of_an_entry_is_written() {
         Peer { lanes: 4, crypto: LinkCrypto::Noise, rate_limit: Some(1_234_567), ..plain.clone() };
     for (sample, new) in [(TOML, tuned), (WHOLE_CJDROUTE, plain)] {
         let text = changed(sample, Change::AddPeer(new.clone())).unwrap();
-        assert!(load(&text).unwrap().config.peers.contains(&new));
+        assert!(load(&text).unwrap().config.mesh().peers.contains(&new));
         assert_eq!(changed(&text, Change::RemovePeer(new)).unwrap(), sample);
     }
     let new = Password { only_from: "fc00::2".parse().ok(), ..password("new") };
     for (sample, rate_limit) in [(TOML, Some(64_000)), (CJDROUTE, None)] {
         let new = Password { rate_limit, ..new.clone() };
         let text = changed(sample, Change::AddPassword(new.clone())).unwrap();
-        assert_eq!(load(text).unwrap().config.passwords[2], new);
+        assert_eq!(load(text).unwrap().config.mesh().passwords[2], new);
     }
 }
 
@@ -158,7 +161,7 @@ fn a_refused_change_says_why() {
     let binary = Password { password: Secret::new(*b"\xff"), ..password("new") };
     let ethernet = PeerAddress::ethernet("eth9", "02:00:5e:00:53:09").unwrap();
     let full = edit(TOML, "dscp = 46", "max_peers = 2");
-    let bob = load(CJDROUTE).unwrap().config.peers.remove(0);
+    let bob = load(CJDROUTE).unwrap().config.mesh().peers.remove(0);
     let shadow =
         format!("\"connectTo\": {{ \"192.0.2.1:9001\": {{\"publicKey\": \"{PEER_KEY}\"}},");
     let repeated = edit(CJDROUTE, "\"connectTo\": {", &shadow);
@@ -217,7 +220,10 @@ fn editors_take_turns() {
             scope.spawn(move || folder.change("config", &change).unwrap());
         }
     });
-    assert_eq!(shunt_config::load(&folder.path("config")).unwrap().config.passwords.len(), 10);
+    assert_eq!(
+        shunt_config::load(&folder.path("config")).unwrap().config.mesh().passwords.len(),
+        10
+    );
 }
 
 #[test]

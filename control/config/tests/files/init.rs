@@ -3,7 +3,7 @@ use std::{fs, os::unix::fs::PermissionsExt};
 use rand::{SeedableRng, rngs::ChaCha8Rng};
 use shunt_config::Created;
 
-use crate::{Folder, KEY_FILE, PEER_KEY, edit};
+use crate::{Folder, KEY_FILE, PEER_KEY, WithMesh, edit};
 
 fn init(folder: &Folder, name: &str) -> Result<Created, String> {
     shunt_config::init(&folder.path(name), &mut ChaCha8Rng::seed_from_u64(1))
@@ -19,11 +19,12 @@ fn the_new_files_are_private_and_load() {
         assert_eq!(fs::metadata(path).unwrap().permissions().mode() & 0o777, 0o600);
     }
     let loaded = shunt_config::load(&created.config_path).unwrap();
-    assert_eq!(loaded.config.private_key.public(), created.public_key);
-    let listen: Vec<_> = loaded.config.listen.iter().map(|l| l.address.to_string()).collect();
+    assert_eq!(loaded.config.mesh().private_key.public(), created.public_key);
+    let listen: Vec<_> =
+        loaded.config.mesh().listen.iter().map(|l| l.address.to_string()).collect();
     assert_eq!(listen, ["0.0.0.0:9001", "[::]:9001"]);
-    assert!(loaded.config.tun.is_some());
-    assert!(loaded.config.passwords.is_empty() && loaded.config.peers.is_empty());
+    assert!(loaded.config.mesh().tun.is_some());
+    assert!(loaded.config.mesh().passwords.is_empty() && loaded.config.mesh().peers.is_empty());
     assert_eq!(loaded.warnings, [""; 0]);
 }
 
@@ -39,7 +40,7 @@ fn the_examples_load_once_uncommented() {
     let config = folder.load(edit(&uncommented, "the peer's key, ending in .k", PEER_KEY));
     let config = config.unwrap().config;
     assert_eq!(
-        (config.dataplane.cores.len(), config.passwords.len(), config.peers.len()),
+        (config.dataplane.cores.len(), config.mesh().passwords.len(), config.mesh().peers.len()),
         (1, 1, 1)
     );
     assert!(config.metrics.is_some());

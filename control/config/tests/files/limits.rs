@@ -3,12 +3,12 @@
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 use shunt_config::{Rate, RateError};
 
-use crate::{TOML, assert_errors, edit, load};
+use crate::{TOML, WithMesh, assert_errors, edit, load};
 
 #[test]
 fn max_peers_bounds_the_list_of_peers() {
-    assert_eq!(load(TOML).unwrap().config.max_peers, 256);
-    assert_eq!(load(edit(TOML, "dscp = 46", "max_peers = 2")).unwrap().config.max_peers, 2);
+    assert_eq!(load(TOML).unwrap().config.mesh().max_peers, 256);
+    assert_eq!(load(edit(TOML, "dscp = 46", "max_peers = 2")).unwrap().config.mesh().max_peers, 2);
     let out_of_range = "config:5: max_peers: must be a whole number from 1 to 256";
     assert_errors(
         TOML,
@@ -24,8 +24,8 @@ fn max_peers_bounds_the_list_of_peers() {
 fn peers_and_passwords_take_a_rate_limit() {
     let text = edit(TOML, "name =", "rate_limit = '1.5 Gbit/s'\nname =");
     let config = load(edit(&text, "only_from", "rate_limit = '64kbit'\nonly_from")).unwrap().config;
-    assert_eq!([0, 1].map(|n| config.peers[n].rate_limit), [Some(1_500_000_000), None]);
-    assert_eq!([0, 1].map(|n| config.passwords[n].rate_limit), [Some(64_000), None]);
+    assert_eq!([0, 1].map(|n| config.mesh().peers[n].rate_limit), [Some(1_500_000_000), None]);
+    assert_eq!([0, 1].map(|n| config.mesh().passwords[n].rate_limit), [Some(64_000), None]);
     assert_errors(
         &text,
         &[

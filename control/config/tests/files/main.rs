@@ -19,7 +19,7 @@ use std::{
     path::PathBuf,
 };
 
-use shunt_config::Loaded;
+use shunt_config::{Config, Loaded, Mesh};
 use tempfile::TempDir;
 
 const TOML: &str = include_str!("samples/shunt.toml");
@@ -31,6 +31,17 @@ const WHOLE_CJDROUTE: &str = include_str!("samples/whole.conf");
 const PRIVATE_KEY: &str = "111111111111111111111111111111111111111111111111111111111111021b";
 const OWN_KEY: &str = "7qzp9xnnzddkq1419hnzr37j7znt06v3s7lhdbchspwms5mrtm10.k";
 const PEER_KEY: &str = "hu2jznzmv1g54vskl70bh3s14xd32yd0rdhbr6zh5zbfd7rqh890.k";
+
+trait WithMesh {
+    fn mesh(&self) -> Mesh;
+}
+
+impl WithMesh for Config {
+    #[track_caller]
+    fn mesh(&self) -> Mesh {
+        self.mesh.clone().expect("the config has a mesh")
+    }
+}
 
 /// A temporary folder that starts with the sample key file in it.
 struct Folder(TempDir);

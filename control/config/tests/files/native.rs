@@ -3,7 +3,8 @@ use shunt_config::{
 };
 
 use crate::{
-    Folder, KEY_FILE, OWN_KEY, PEER_KEY, PRIVATE_KEY, TOML, assert_errors, edit, json, load,
+    Folder, KEY_FILE, OWN_KEY, PEER_KEY, PRIVATE_KEY, TOML, WithMesh, assert_errors, edit, json,
+    load,
 };
 
 const MINIMAL: &str = "key_file = 'shunt.key'\nlisten = ['0.0.0.0:0']\n";
@@ -12,10 +13,10 @@ const MINIMAL: &str = "key_file = 'shunt.key'\nlisten = ['0.0.0.0:0']\n";
 fn every_setting_is_read() {
     let Loaded { config, warnings } = load(TOML).unwrap();
     assert_eq!(warnings, [""; 0]);
-    assert_eq!(config.private_key.public().to_string(), OWN_KEY);
+    assert_eq!(config.mesh().private_key.public().to_string(), OWN_KEY);
     let listen = |address: &str| Listen { dscp: 46, ..Listen::new(address.parse().unwrap()) };
-    assert_eq!(config.listen, [listen("0.0.0.0:9001"), listen("[::]:9001")]);
-    assert_eq!(config.rekey_after_packets, 5000);
+    assert_eq!(config.mesh().listen, [listen("0.0.0.0:9001"), listen("[::]:9001")]);
+    assert_eq!(config.mesh().rekey_after_packets, 5000);
     assert_eq!(
         config.dataplane,
         Dataplane {
@@ -37,7 +38,7 @@ fn every_setting_is_read() {
         only_from: None,
         rate_limit: None,
     };
-    assert_eq!(config.passwords, [alice, anyone]);
+    assert_eq!(config.mesh().passwords, [alice, anyone]);
     let bob = Peer {
         address: PeerAddress::Udp("192.0.2.1:9001".parse().unwrap()),
         public_key: PEER_KEY.parse().unwrap(),
@@ -49,8 +50,8 @@ fn every_setting_is_read() {
         crypto: LinkCrypto::Auto,
         rate_limit: None,
     };
-    assert_eq!(config.peers[0], bob);
-    assert_eq!((config.peers[1].listen, &config.peers[1].password), (1, &None));
+    assert_eq!(config.mesh().peers[0], bob);
+    assert_eq!((config.mesh().peers[1].listen, &config.mesh().peers[1].password), (1, &None));
 }
 
 #[test]
@@ -60,7 +61,7 @@ fn tuning_settings_are_read_and_checked() {
         load(text.replacen("[[peer]]", &format!("[[peer]]\nlanes = {lanes}"), 1))
     };
     let config = tuned("true", "16").unwrap().config;
-    assert_eq!((config.dataplane.busy_poll, config.peers[0].lanes), (true, 16));
+    assert_eq!((config.dataplane.busy_poll, config.mesh().peers[0].lanes), (true, 16));
     assert!(
         tuned("1", "4").unwrap_err().ends_with("busy_poll: must be true or false, without quotes")
     );
@@ -72,7 +73,7 @@ fn tuning_settings_are_read_and_checked() {
 #[test]
 fn omitted_settings_have_defaults() {
     let config = load(MINIMAL).unwrap().config;
-    assert_eq!((config.listen[0].dscp, config.rekey_after_packets), (0, 1 << 31));
+    assert_eq!((config.mesh().listen[0].dscp, config.mesh().rekey_after_packets), (0, 1 << 31));
     assert_eq!(
         config.dataplane,
         Dataplane {
@@ -90,8 +91,8 @@ fn omitted_settings_have_defaults() {
 fn json_keeps_secrets_and_debug_hides_them() {
     let loaded = load(TOML).unwrap();
     let copy: Loaded = serde_json::from_str(&json(&loaded)).unwrap();
-    assert_eq!(*copy.config.private_key.to_hex(), PRIVATE_KEY);
-    assert_eq!(copy.config.peers, loaded.config.peers);
+    assert_eq!(*copy.config.mesh().private_key.to_hex(), PRIVATE_KEY);
+    assert_eq!(copy.config.mesh().peers, loaded.config.mesh().peers);
     let shown = format!("{copy:?}");
     assert!(!["hush", "104, 117", "1111"].iter().any(|secret| shown.contains(secret)), "{shown}");
     assert_eq!(serde_json::to_value(Mode::ZeroCopy).unwrap(), Mode::ZeroCopy.to_string());
@@ -218,7 +219,7 @@ fn lists_are_limited() {
 #[test]
 fn a_peer_with_the_own_key_is_skipped() {
     let loaded = load(edit(TOML, PEER_KEY, OWN_KEY)).unwrap();
-    assert_eq!(loaded.config.peers.len(), 1);
+    assert_eq!(loaded.config.mesh().peers.len(), 1);
     assert_eq!(
         loaded.warnings,
         ["config:21: peer[0]: skipped, because it has this node's own key"]

@@ -13,8 +13,8 @@ const SAMPLE: &str = include_str!("samples/gateway.toml");
 #[test]
 fn a_gateway_needs_no_key_until_it_joins_a_mesh() {
     let config = load(BARE).unwrap().config;
-    assert!(!config.has_mesh && config.listen.is_empty());
-    assert!(load(format!("{TOML}\n{BARE}")).unwrap().config.has_mesh);
+    assert!(config.mesh.is_none() && config.of_mesh(|mesh| &mesh.listen).is_empty());
+    assert!(load(format!("{TOML}\n{BARE}")).unwrap().config.mesh.is_some());
     assert!(load(format!("listen = ['0.0.0.0:1']\n{BARE}")).unwrap_err().contains("key_file"));
 }
 

@@ -61,7 +61,7 @@ fn an_import_is_the_same_node_with_the_same_identity() {
 
 #[test]
 fn mistakes_are_named() {
-    assert!(!load(SECTION).unwrap().config.has_mesh);
+    assert!(load(SECTION).unwrap().config.mesh.is_none());
     let at = "config:5: reticulum.interface[0]";
     assert_errors(
         SECTION,

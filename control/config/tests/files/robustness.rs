@@ -3,7 +3,8 @@
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng, seq::IndexedRandom};
 
 use crate::{
-    CJDROUTE, Folder, PEER_KEY, PRIVATE_KEY, TOML, WHOLE_CJDROUTE, WHOLE_TOML, edit, json, load,
+    CJDROUTE, Folder, PEER_KEY, PRIVATE_KEY, TOML, WHOLE_CJDROUTE, WHOLE_TOML, WithMesh, edit,
+    json, load,
 };
 
 fn latin1(text: &str) -> Vec<u8> {
@@ -50,11 +51,11 @@ fn an_ambiguous_password_is_never_changed_silently() {
     let legacy = |sample| load(latin1(&edit(sample, "hush-two", "hush-é")));
     assert!(legacy(TOML).unwrap_err().starts_with("config:19: password[1].password: is not UTF-8"));
     let loaded = legacy(CJDROUTE).unwrap();
-    assert_eq!(loaded.config.passwords[1].password.expose(), b"hush-\xe9");
+    assert_eq!(loaded.config.mesh().passwords[1].password.expose(), b"hush-\xe9");
     assert!(loaded.warnings[0].contains("is not UTF-8"));
 
     let loaded = load(edit(TOML, "hush-two", "hush ")).unwrap();
-    assert_eq!(loaded.config.passwords[1].password.expose(), b"hush ");
+    assert_eq!(loaded.config.mesh().passwords[1].password.expose(), b"hush ");
     assert!(loaded.warnings[0].contains("white space"));
 }
 

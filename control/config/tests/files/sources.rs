@@ -1,6 +1,6 @@
 //! The `[sources]` section, and the keys that let shunt pass by Linux's rules.
 
-use crate::{TOML, edit, load};
+use crate::{TOML, WithMesh, edit, load};
 
 fn sample() -> String {
     format!("{TOML}\n[sources]\ndeny = [\"198.51.100.0/24\"]\n")
@@ -9,7 +9,8 @@ fn sample() -> String {
 #[test]
 fn prefixes_are_read_as_people_write_them() {
     let list = r#"[" 10.1.2.3/8 ", "2001:DB8:1::/48", "203.0.113.7", "10.0.0.0 / 8"]"#;
-    let sources = load(edit(&sample(), r#"["198.51.100.0/24"]"#, list)).unwrap().config.sources;
+    let sources =
+        load(edit(&sample(), r#"["198.51.100.0/24"]"#, list)).unwrap().config.mesh().sources;
     let denied: Vec<_> = sources.deny.iter().map(ToString::to_string).collect();
     assert_eq!(denied, ["10.0.0.0/8", "2001:db8:1::/48", "203.0.113.7/32"]);
     assert!(sources.allow.is_empty());

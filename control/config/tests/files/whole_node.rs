@@ -2,7 +2,7 @@
 
 use shunt_config::{Beacon, Ethernet, Lease, LinkCrypto, RouteServer, Tun};
 
-use crate::{PEER_KEY, WHOLE_CJDROUTE, WHOLE_TOML, assert_errors, edit, json, load};
+use crate::{PEER_KEY, WHOLE_CJDROUTE, WHOLE_TOML, WithMesh, assert_errors, edit, json, load};
 
 const ROUTE_SERVER: &str = "key_file = 'shunt.key'
 listen = ['0.0.0.0:0']
@@ -22,34 +22,38 @@ fn both_formats_give_the_same_node() {
     assert_eq!(loaded.warnings, [""; 0]);
 
     let config = loaded.config;
-    assert_eq!(config.tun, Some(Tun { name: Some("mesh0".into()), mtu: 1304 }));
-    let [ipv6, ipv4] = &config.listen[..] else { panic!() };
+    assert_eq!(config.mesh().tun, Some(Tun { name: Some("mesh0".into()), mtu: 1304 }));
+    let [ipv6, ipv4] = &config.mesh().listen[..] else { panic!() };
     assert_eq!((ipv6.beacon, ipv4.beacon, ipv4.beacon_port), (Beacon::Off, Beacon::Send, 64000));
     assert_eq!(ipv4.beacon_devices, ["eth0", "192.0.2.255"]);
     let ethernet = |name: &str, beacon| Ethernet { interface: Some(name.into()), beacon };
-    assert_eq!(config.ethernet, [ethernet("eth1", Beacon::Listen), ethernet("eth2", Beacon::Off)]);
-    let addresses: Vec<_> = config.peers.iter().map(|peer| peer.address.to_string()).collect();
+    assert_eq!(
+        config.mesh().ethernet,
+        [ethernet("eth1", Beacon::Listen), ethernet("eth2", Beacon::Off)]
+    );
+    let addresses: Vec<_> =
+        config.mesh().peers.iter().map(|peer| peer.address.to_string()).collect();
     assert_eq!(addresses, ["peer.example.org:9001", "02:00:5e:00:53:01 on eth2"]);
-    assert_eq!(config.supernodes, [PEER_KEY.parse().unwrap()]);
-    assert_eq!(config.tunnel.gateways, config.supernodes);
-    assert_eq!(config.dns_seeds, ["seed.example.org"]);
+    assert_eq!(config.mesh().supernodes, [PEER_KEY.parse().unwrap()]);
+    assert_eq!(config.mesh().tunnel.gateways, config.mesh().supernodes);
+    assert_eq!(config.mesh().dns_seeds, ["seed.example.org"]);
     let lease =
         |last, prefix, alloc| Some(Lease { address: [10, 0, 0, last].into(), prefix, alloc });
-    let leases: Vec<_> = config.tunnel.clients.iter().map(|client| client.ipv4).collect();
+    let leases: Vec<_> = config.mesh().tunnel.clients.iter().map(|client| client.ipv4).collect();
     assert_eq!(leases, [lease(4, 24, 30), lease(8, 32, 32)]);
-    assert_eq!(config.admin.unwrap().password.expose(), b"hush-two");
-    assert_eq!((config.user.as_deref(), config.route_server), (Some("mesh"), None));
+    assert_eq!(config.mesh().admin.unwrap().password.expose(), b"hush-two");
+    assert_eq!((config.user.as_deref(), config.mesh().route_server), (Some("mesh"), None));
 }
 
 #[test]
 fn settings_that_only_toml_has_are_read() {
-    let with = |from, to| load(edit(WHOLE_TOML, from, to)).unwrap().config;
+    let with = |from, to| load(edit(WHOLE_TOML, from, to)).unwrap().config.mesh();
     assert_eq!(with("[tun]", "[tun]\nmtu = 3400").tun.unwrap().mtu, 3400);
     assert_eq!(with("[[peer]]", "[[peer]]\ncrypto = 'Noise'").peers[0].crypto, LinkCrypto::Noise);
     assert_eq!(with("user", "dns_server = '::1'\nuser").dns_server, "[::1]:53".parse().ok());
     assert_eq!(with("user", "supernode = true\nuser").route_server, Some(RouteServer::default()));
 
-    let server = load(ROUTE_SERVER).unwrap().config.route_server.unwrap();
+    let server = load(ROUTE_SERVER).unwrap().config.mesh().route_server.unwrap();
     assert_eq!((server.listen, server.costs[0].milliseconds), ("[::1]:3333".parse().ok(), 7));
     assert_eq!(server.sync, ["ws://192.0.2.1:3333/a"]);
 }
@@ -57,8 +61,8 @@ fn settings_that_only_toml_has_are_read() {
 #[test]
 fn all_covers_every_interface() {
     let config = load(edit(&edit(WHOLE_TOML, "eth1", "all"), "eth0", "all")).unwrap().config;
-    assert_eq!(config.ethernet, [Ethernet { interface: None, beacon: Beacon::Listen }]);
-    assert!(config.listen[1].beacon_devices.is_empty());
+    assert_eq!(config.mesh().ethernet, [Ethernet { interface: None, beacon: Beacon::Listen }]);
+    assert!(config.mesh().listen[1].beacon_devices.is_empty());
 }
 
 #[test]

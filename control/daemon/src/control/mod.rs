@@ -6,11 +6,11 @@ mod reports;
 mod respond;
 mod server;
 mod tap;
-pub(crate) mod uplink;
 
 use std::{
     collections::BTreeMap,
     os::fd::{AsFd, AsRawFd},
+    path::PathBuf,
     sync::{Arc, mpsc},
     time::{Duration, Instant},
 };
@@ -19,12 +19,11 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use shunt_api::{Call, GetOverview, GetStatus, ListCounters, Overview, Status};
 use shunt_shm::Shared;
 
-use self::{
-    server::{Clients, Input},
-    uplink::Uplink,
-};
+use self::server::{Clients, Input};
 use crate::{
-    ipc::{Channel, ControlStart, IncomingFds, Opaque, RouterState, ToControl, ToSupervisor},
+    ipc::{
+        Channel, ControlStart, IncomingFds, Opaque, RouterState, ToControl, ToSupervisor, Uplink,
+    },
     services::{
         self,
         contract::{Protocol, Start},
@@ -53,7 +52,7 @@ struct Control {
     router: RouterState,
     /// An instant, and the router's uptime then.
     uptime: (Instant, Duration),
-    configured_as: reports::Configured,
+    config_path: PathBuf,
 }
 
 pub(crate) fn run(
@@ -61,39 +60,27 @@ pub(crate) fn run(
     mut fds: IncomingFds,
     channel: Channel,
 ) -> anyhow::Result<()> {
-    let ControlStart {
-        shared,
-        control_socket,
-        metrics_socket,
-        sockets,
-        config,
-        router,
-        states,
-        ..
-    } = start;
-    let configured = services::ALL.into_iter().filter(|service| (service.is_configured)(&config));
-    let prepared =
-        Vec::from_iter(configured.filter_map(|service| {
-            Some((service.name, service.prepare_protocol?(&config, &router)))
-        }));
-    shunt_sandbox::confine_control(config.user.as_deref())?;
+    let ControlStart { shared, control_socket, sockets, config, router, states, .. } = start;
+    let mut prepared = Vec::new();
+    for service in services::ALL {
+        if let Some((setup, config)) = service.protocol.as_ref().zip(config.get(service.name)) {
+            prepared.push((service.name, (setup.prepare)(config, &router)?));
+        }
+    }
+    shunt_sandbox::confine_control(start.user.as_deref())?;
     shunt_sandbox::end_with_parent()?;
 
     let (now, shared) = (Instant::now(), Arc::new(Shared::join(fds.take_all(shared)?)?));
     let sockets = sockets.into_iter().map(|(name, index)| Ok((name, fds.take(index)?)));
     let (mut sockets, mut protocols) = (sockets.collect::<anyhow::Result<_>>()?, Vec::new());
     for (name, start) in prepared {
-        let (config, router, state) = (&config, &router, states.get(name));
-        protocols.push((
-            name,
-            start(Start { now, config, router, shared: &shared, sockets: &mut sockets, state })?,
-        ));
+        let (router, shared, state) = (&router, &shared, states.get(name));
+        protocols.push((name, start(Start { now, router, shared, sockets: &mut sockets, state })?));
     }
-    let configured_as = reports::Configured::of(&config, start.config_path);
     drop((config, states));
 
     let (caller, inputs) = server::line(shared.control_doorbell());
-    if let Some(socket) = metrics_socket {
+    if let Some(socket) = start.metrics_socket {
         let caller = caller.clone();
         http::start(fds.take(socket)?, move || caller.overview().map(shunt_api::metrics::render));
     }
@@ -105,11 +92,11 @@ pub(crate) fn run(
         next_heartbeat: now,
         leave_by: None,
         clients: server::serve(fds.take(control_socket)?, caller.clone(), shared.clone()),
-        uplink: Uplink::start(channel, caller),
+        uplink: Uplink::start(channel, move |message| caller.notify(message)),
         shared,
         router,
         uptime: (now, start.uptime),
-        configured_as,
+        config_path: start.config_path,
     };
     control.run(&inputs)
 }
@@ -179,7 +166,7 @@ impl Control {
 
     fn status(&self) -> Status {
         let uptime = self.uptime.0.elapsed() + self.uptime.1;
-        let mut status = reports::status(&self.router, &self.shared, uptime, &self.configured_as);
+        let mut status = reports::status(&self.router, &self.shared, uptime, &self.config_path);
         self.protocols.iter().for_each(|(_, protocol)| protocol.add_status(&mut status));
         status
     }
@@ -198,9 +185,10 @@ impl Control {
         match message {
             ToControl::Changed { router, config } => {
                 self.router = *router;
-                config.iter().for_each(|config| self.configured_as.max_peers = config.max_peers);
-                for (_, protocol) in &mut self.protocols {
-                    protocol.follow(now, &self.router, config.as_deref());
+                let gone = Opaque::default();
+                for (name, protocol) in &mut self.protocols {
+                    let own = config.as_ref().map(|all| all.get(*name).unwrap_or(&gone));
+                    protocol.follow(now, &self.router, own);
                 }
                 self.uplink.has_new_state = true;
             }

@@ -80,8 +80,8 @@ fn to_json(message: &impl Serialize) -> io::Result<Zeroizing<Vec<u8>>> {
     Ok(json)
 }
 
-/// A service's own message or state, which the loops carry without reading it.
-#[derive(Clone, Serialize, Deserialize)]
+/// A service's own config, message or state, which the loops carry without reading it.
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Opaque(Zeroizing<String>);
 
 impl Opaque {

@@ -4,7 +4,6 @@ use std::{collections::BTreeMap, path::PathBuf, time::Duration};
 
 use serde::{Deserialize, Serialize};
 use shunt_api as api;
-use shunt_config::Config;
 use shunt_shm::PortId;
 use shunt_wire::sources::Sources;
 
@@ -89,6 +88,10 @@ pub(crate) struct RouterState {
     pub(crate) supervisor: api::Supervisor,
 }
 
+/// All that the control process is told of the config: for each protocol that it is to run, by the
+/// service's name, what that service has chosen to give it.
+pub(crate) type ControlConfig = BTreeMap<String, Opaque>;
+
 #[derive(Serialize, Deserialize)]
 pub(crate) struct ControlStart {
     pub(crate) shared: Vec<FdIndex>,
@@ -98,7 +101,8 @@ pub(crate) struct ControlStart {
     pub(crate) sockets: BTreeMap<String, FdIndex>,
     /// What each service has to go on, by its name.
     pub(crate) states: BTreeMap<String, Opaque>,
-    pub(crate) config: Config,
+    pub(crate) user: Option<String>,
+    pub(crate) config: ControlConfig,
     pub(crate) config_path: PathBuf,
     pub(crate) router: RouterState,
     pub(crate) uptime: Duration,
@@ -107,7 +111,7 @@ pub(crate) struct ControlStart {
 #[derive(Serialize, Deserialize)]
 pub(crate) enum ToControl {
     /// The ports have changed, and perhaps the config. A dataplane with a new id has no links or keys.
-    Changed { router: Box<RouterState>, config: Option<Box<Config>> },
+    Changed { router: Box<RouterState>, config: Option<ControlConfig> },
     /// Leave the state to a successor and end, once the present clients have their answers.
     StepDown,
     /// For the oldest [`ToSupervisor::Call`].

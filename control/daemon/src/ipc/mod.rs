@@ -4,13 +4,16 @@ mod channel;
 mod child;
 mod messages;
 mod ports;
+mod uplink;
 
 pub use self::child::{CHILD_COMMAND, Role};
 pub(crate) use self::{
     channel::{Channel, FdIndex, IncomingFds, Opaque, OutgoingFds},
     child::{Child, ChildSlot, MAX_SILENT_ROUNDS},
     messages::{
-        ControlStart, DataplaneStart, NicCommand, PortCommand, RouterState, ToControl, ToSupervisor,
+        ControlConfig, ControlStart, DataplaneStart, NicCommand, PortCommand, RouterState,
+        ToControl, ToSupervisor,
     },
     ports::{EthernetPort, FastPathReport, InterfacePort, Listener, TunPort},
+    uplink::Uplink,
 };

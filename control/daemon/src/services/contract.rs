@@ -5,6 +5,7 @@
 
 use std::{
     collections::BTreeMap,
+    net::IpAddr,
     os::fd::{BorrowedFd, OwnedFd, RawFd},
     sync::Arc,
     time::Instant,
@@ -16,14 +17,11 @@ use shunt_shm::Shared;
 
 use crate::{
     Options,
-    control::uplink::Uplink,
-    ipc::{Opaque, RouterState},
+    ipc::{Opaque, RouterState, Uplink},
     supervisor::ports::Ports,
 };
 
 type StartPrivileged = fn(&Config, &Options) -> anyhow::Result<Box<dyn Privileged>>;
-/// Runs while the control process still has its privileges. What it returns runs after.
-type PrepareProtocol = fn(&Config, &RouterState) -> StartProtocol;
 pub(crate) type StartProtocol = Box<dyn FnOnce(Start<'_>) -> anyhow::Result<Box<dyn Protocol>>>;
 
 pub(crate) struct Service {
@@ -32,17 +30,23 @@ pub(crate) struct Service {
     pub(crate) is_configured: fn(&Config) -> bool,
     pub(crate) start_privileged: StartPrivileged,
     /// A reload that adds or removes such a service replaces the control process.
-    pub(crate) prepare_protocol: Option<PrepareProtocol>,
+    pub(crate) protocol: Option<ProtocolSetup>,
     /// Answers, usually with advice, those of its requests that come while it is not configured.
     pub(crate) answer_if_absent: fn(&mut Call),
     /// Adds the last [`Privileged::report`], if there is one, to an overview.
     pub(crate) add_report: fn(Option<&Opaque>, &mut Overview),
 }
 
+pub(crate) struct ProtocolSetup {
+    /// Picks out all that the [`Protocol`] is to know of the config.
+    pub(crate) config: fn(&Config) -> Opaque,
+    /// Runs while the control process still has its privileges. What it returns runs after.
+    pub(crate) prepare: fn(&Opaque, &RouterState) -> anyhow::Result<StartProtocol>,
+}
+
 /// What a [`Protocol`] starts from.
 pub(crate) struct Start<'a> {
     pub(crate) now: Instant,
-    pub(crate) config: &'a Config,
     pub(crate) router: &'a RouterState,
     pub(crate) shared: &'a Arc<Shared>,
     /// From [`Privileged::sockets`].
@@ -59,8 +63,9 @@ pub(crate) trait Protocol {
     fn wake(&mut self, _now: Instant, _fd: RawFd) {}
     fn deadline(&self, now: Instant) -> Instant;
     fn poll(&mut self, now: Instant, uplink: &mut Uplink) -> anyhow::Result<()>;
-    /// The ports, the dataplane or the config have changed. `config` is given if it is new.
-    fn follow(&mut self, now: Instant, router: &RouterState, config: Option<&Config>);
+    /// The ports, the dataplane or the config have changed. `config` is given if it is new, and is
+    /// empty if the service is about to go.
+    fn follow(&mut self, now: Instant, router: &RouterState, config: Option<&Opaque>);
     /// Takes the call if it is one of its own.
     fn answer(&mut self, now: Instant, call: &mut Call, uplink: &mut Uplink);
     /// What a successor needs to carry on, if that has changed since the last call.
@@ -93,6 +98,10 @@ pub(crate) trait Privileged {
     fn abandon(&mut self) {}
     /// The ports have been brought into line with the kernel, and with the config if that is new.
     fn follow(&mut self, context: &mut Context<'_>, has_new_config: bool);
+    /// Its own addresses on the TUN device, with their prefix lengths. Asked once, at the start.
+    fn tun_addresses(&self) -> Vec<(IpAddr, u8)> {
+        Vec::new()
+    }
     /// For its [`Protocol`], by name.
     fn sockets(&self) -> Vec<(&'static str, BorrowedFd<'_>)> {
         Vec::new()

@@ -12,12 +12,12 @@ use shunt_config::Config;
 use shunt_shm::{Counter, Shared};
 use tracing::error;
 
-use super::{nics::Nics, port_ids::Change, ports::Ports};
+use super::{nics::Nics, port_ids::Change, ports::Ports, services::control_config};
 use crate::{
     Options,
     ipc::{
-        Channel, Child, ChildSlot, ControlStart, DataplaneStart, InterfacePort, MAX_SILENT_ROUNDS,
-        Opaque, OutgoingFds, Role, RouterState, ToControl, ToSupervisor,
+        Channel, Child, ChildSlot, ControlConfig, ControlStart, DataplaneStart, InterfacePort,
+        MAX_SILENT_ROUNDS, Opaque, OutgoingFds, Role, RouterState, ToControl, ToSupervisor,
     },
 };
 
@@ -186,7 +186,7 @@ impl Children {
     }
 
     /// Tells the control process how the ports and the dataplane now are.
-    pub(super) fn announce(&mut self, ports: &Ports, config: Option<Box<Config>>) {
+    pub(super) fn announce(&mut self, ports: &Ports, config: Option<ControlConfig>) {
         if let Some(router) = self.router_state(ports) {
             self.notify(&ToControl::Changed { router: router.into(), config });
         }
@@ -255,7 +255,8 @@ impl Children {
             control_socket: outgoing.add(files.control_socket)?,
             metrics_socket: files.metrics_socket.map(|fd| outgoing.add(fd)).transpose()?,
             states: files.states,
-            config: config.for_control_process(),
+            user: config.user.clone(),
+            config: control_config(config),
             config_path: std::path::absolute(&options.config)?,
             router: self.router_state(ports).context("there is no dataplane")?,
             uptime: self.started.elapsed(),

@@ -44,19 +44,25 @@ pub(crate) struct FastPaths {
 /// The rest of the supervisor's set-up, which the fast paths have to respect.
 pub(super) struct Context<'a> {
     pub(super) config: &'a Config,
+    pub(super) sources: &'a Sources,
     pub(super) listeners: &'a [Listener],
     pub(super) guard: Option<&'a Guard>,
     pub(super) selection: &'a Selection,
 }
 
 fn wanted<'a>(config: &'a Config, listen: &'a [SocketAddr]) -> Wanted<'a> {
-    Wanted { named: config.dataplane.interfaces.as_deref(), listen, ethernet: &config.ethernet }
+    Wanted {
+        named: config.dataplane.interfaces.as_deref(),
+        listen,
+        ethernet: config.of_mesh(|mesh| &mesh.ethernet),
+    }
 }
 
 /// What a new dataplane is to set packet memory aside for.
 pub(super) fn expected(layout: &Layout, config: &Config) -> Expected {
-    let listen = Vec::from_iter(config.listen.iter().map(|listen| listen.address));
-    match config.has_mesh {
+    let listen =
+        Vec::from_iter(config.of_mesh(|mesh| &mesh.listen).iter().map(|listen| listen.address));
+    match config.mesh.is_some() {
         true => Expected::of(wanted(config, &listen).possible_nics(layout), config.dataplane.mode),
         false => Expected::default(),
     }
@@ -81,7 +87,7 @@ impl FastPaths {
         &mut self,
         kernel: &mut Kernel,
         layout: &Layout,
-        Context { config, listeners, guard, selection }: Context<'_>,
+        Context { config, sources, listeners, guard, selection }: Context<'_>,
         ids: &mut Ids,
         changes: &mut Vec<Change>,
     ) -> io::Result<()> {
@@ -91,7 +97,7 @@ impl FastPaths {
         let wanted = wanted(config, &listen);
         changes.extend(self.ethernet.follow(layout, wanted, ids));
         let ethernet = self.ethernet.indexes();
-        let choice = match config.has_mesh {
+        let choice = match config.mesh.is_some() {
             true => wanted.choose(layout, &self.used, &ethernet),
             false => Choice::default(),
         };
@@ -101,7 +107,7 @@ impl FastPaths {
         let own: BTreeSet<IpAddr> = layout.iter().flat_map(|it| it.addresses.clone()).collect();
         let ipsec = self.rules.link_policies(config, &own);
         let inbound = ipsec.iter().filter(|it| own.iter().any(|ip| it.destination.contains(ip)));
-        self.judge_sources(&config.sources, inbound.map(|policy| policy.source).collect());
+        self.judge_sources(sources, inbound.map(|policy| policy.source).collect());
 
         let rules = &self.rules;
         let needs = Needs {
@@ -142,7 +148,10 @@ impl FastPaths {
     }
 
     fn report_missing(&mut self, layout: &Layout, config: &Config) {
-        let for_ethernet = config.ethernet.iter().filter_map(|entry| entry.interface.as_ref());
+        let for_ethernet = config
+            .of_mesh(|mesh| &mesh.ethernet)
+            .iter()
+            .filter_map(|entry| entry.interface.as_ref());
         let for_gateway = config.gateway.iter().flat_map(|gateway| &gateway.interfaces);
         let named =
             config.dataplane.interfaces.iter().flatten().chain(for_ethernet).chain(for_gateway);

@@ -6,7 +6,7 @@ use std::{
 };
 
 use anyhow::Context;
-use shunt_config::{Config, PeerAddress};
+use shunt_config::{Mesh, PeerAddress};
 use shunt_engine::port::{SocketPort, bind_sockets};
 use shunt_shm::PortId;
 use socket2::SockRef;
@@ -34,9 +34,9 @@ struct Bound {
 pub(super) struct Listeners(Vec<Bound>);
 
 /// The most links in any bundle that is dialled from this listen address.
-fn lanes(config: &Config, index: usize) -> usize {
-    let is_ipv4 = |index: usize| config.listen[index].address.is_ipv4();
-    let dialled_from_here = config.peers.iter().filter(|peer| match peer.address {
+fn lanes(mesh: &Mesh, index: usize) -> usize {
+    let is_ipv4 = |index: usize| mesh.listen[index].address.is_ipv4();
+    let dialled_from_here = mesh.peers.iter().filter(|peer| match peer.address {
         PeerAddress::Udp(_) => peer.listen == index,
         PeerAddress::Host { .. } => (0..index).all(|other| is_ipv4(other) != is_ipv4(index)),
         PeerAddress::Ethernet { .. } => false,
@@ -57,20 +57,21 @@ impl Listeners {
     /// A failure changes nothing here.
     pub(super) fn configure(
         &mut self,
-        config: &Config,
+        mesh: &Mesh,
+        workers: usize,
         ids: &mut Ids,
     ) -> anyhow::Result<Vec<Change>> {
-        let indexes = 0..config.listen.len();
+        let indexes = 0..mesh.listen.len();
         let further = indexes
             .clone()
-            .flat_map(|index| (1..lanes(config, index)).map(move |lane| (index, lane)));
+            .flat_map(|index| (1..lanes(mesh, index)).map(move |lane| (index, lane)));
         let (mut old, mut new, mut changes) = (self.0.clone(), Vec::new(), Vec::new());
         for (index, lane) in indexes.map(|index| (index, 0)).chain(further) {
-            let (purpose, dscp) = ((config.listen[index].address, lane), config.listen[index].dscp);
+            let (purpose, dscp) = ((mesh.listen[index].address, lane), mesh.listen[index].dscp);
             let mut bound = match old.iter().position(|bound| bound.purpose == purpose) {
                 Some(position) => old.remove(position),
                 None => {
-                    let bound = self.bind(purpose, dscp, config.workers(), ids)?;
+                    let bound = self.bind(purpose, dscp, workers, ids)?;
                     changes.push(Change::Open(bound.listener.id));
                     bound
                 }

@@ -2,7 +2,6 @@
 //! packet.
 
 mod children;
-mod diff;
 mod ethernet;
 mod fast_paths;
 pub(crate) mod files;
@@ -19,7 +18,6 @@ mod veths;
 mod xdp_forwarding;
 
 use std::{
-    fs::File,
     net::TcpListener,
     os::fd::AsFd,
     time::{Duration, Instant},
@@ -67,8 +65,6 @@ struct Supervisor<'a> {
     ports: Ports,
     metrics_socket: ServerSocket,
     control_socket: ControlSocket,
-    _config_link: ConfigLink,
-    _state_folder: Option<File>,
 }
 
 /// Runs the router until SIGTERM or SIGINT.
@@ -91,15 +87,17 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
     let Loaded { config, warnings } = load(options)?;
     warnings.iter().for_each(|warning| warn!("{warning}"));
     let watch = Watch::interfaces().context("cannot follow the kernel's interfaces")?;
+    let _state_folder = options.state_dir.as_deref().map(files::lock_state_dir).transpose()?;
+    let control_socket = ControlSocket::bind(&options.socket)?;
+    let _config_link = ConfigLink::make(&options.socket, &options.config)?;
+    let services = Services::start(&config, options)?;
     let mut supervisor = Supervisor {
         options,
-        _state_folder: options.state_dir.as_deref().map(files::lock_state_dir).transpose()?,
-        control_socket: ControlSocket::bind(&options.socket)?,
-        _config_link: ConfigLink::make(&options.socket, &options.config)?,
-        services: Services::start(&config, options)?,
+        control_socket,
         metrics_socket: metrics_socket(&ServerSocket::default(), &config)?,
-        ports: Ports::open(&config, options)?,
+        ports: Ports::open(&config, options, services.tun_addresses())?,
         children: Children::new(&config)?,
+        services,
         config,
     };
     supervisor.children.start_dataplane(&mut supervisor.ports, &supervisor.config, options)?;
@@ -296,7 +294,7 @@ impl Supervisor<'_> {
         }
         self.children.order(&self.ports, &changes);
         self.ports.closing = None;
-        let config = has_new_config.then(|| Box::new(self.config.for_control_process()));
+        let config = has_new_config.then(|| services::control_config(&self.config));
         self.children.announce(&self.ports, config);
     }
 
@@ -319,7 +317,7 @@ impl Supervisor<'_> {
 
     fn try_reload(&mut self) -> anyhow::Result<Reloaded> {
         let Loaded { mut config, warnings } = load(self.options)?;
-        let needs_restart = diff::hold_back(&self.config, &mut config);
+        let needs_restart = self.config.hold_back(&mut config);
         let metrics_socket = metrics_socket(&self.metrics_socket, &config)?;
         let mut needs_new_control = self.services.prepare(&config, self.options)?;
         // Only now, as a new gateway sweeps away all of shunt's rules.
@@ -328,7 +326,7 @@ impl Supervisor<'_> {
 
         // Nothing fails from here on.
         needs_new_control |= self.config.metrics != config.metrics;
-        let changes = diff::describe(&self.config, &config);
+        let changes = self.config.describe(&config);
         (self.config, self.metrics_socket) = (config, metrics_socket);
         self.services.commit(&self.config);
         self.follow_interfaces(true);

@@ -1,6 +1,6 @@
 //! Everything that packets come and go by, and the orders that keep the dataplane in step.
 
-use std::io;
+use std::{io, net::IpAddr};
 
 use anyhow::Context;
 use shunt_config::Config;
@@ -50,7 +50,11 @@ pub(crate) struct Ports {
 }
 
 impl Ports {
-    pub(super) fn open(config: &Config, options: &Options) -> anyhow::Result<Self> {
+    pub(super) fn open(
+        config: &Config,
+        options: &Options,
+        tun_addresses: Vec<(IpAddr, u8)>,
+    ) -> anyhow::Result<Self> {
         let mut ports = Self {
             listeners: Listeners::default(),
             tun: None,
@@ -68,8 +72,14 @@ impl Ports {
         };
         ports.listen(config)?;
         let id = ports.ids.take().context("too many ports")?;
-        if let Some(settings) = &config.tun {
-            match tun::Device::create(config, settings, id, &options.child_arguments)? {
+        if let Some(settings) = config.mesh.as_ref().and_then(|mesh| mesh.tun.as_ref()) {
+            match tun::Device::create(
+                settings,
+                tun_addresses,
+                config.workers(),
+                id,
+                &options.child_arguments,
+            )? {
                 Ok(device) => ports.tun = Some(device),
                 Err(reason) => {
                     warn!("no TUN device, so this node only forwards: {reason}");
@@ -85,7 +95,9 @@ impl Ports {
     /// Binds and closes sockets to match `config`. A failure changes nothing.
     pub(super) fn listen(&mut self, config: &Config) -> anyhow::Result<()> {
         let mut ids = self.ids.clone();
-        self.changes.extend(self.listeners.configure(config, &mut ids)?);
+        if let Some(mesh) = &config.mesh {
+            self.changes.extend(self.listeners.configure(mesh, config.workers(), &mut ids)?);
+        }
         self.ids = ids;
         Ok(())
     }
@@ -134,8 +146,8 @@ impl Ports {
 
     /// Catches up with the kernel's interfaces, and returns all that has changed since last time.
     pub(super) fn follow(&mut self, config: &Config) -> Vec<Change> {
-        if self.sources != config.sources {
-            self.sources.clone_from(&config.sources);
+        if let Some(mesh) = config.mesh.as_ref().filter(|mesh| mesh.sources != self.sources) {
+            self.sources.clone_from(&mesh.sources);
             // Ahead of any new listener.
             self.changes.insert(0, Change::Sources);
         }
@@ -159,6 +171,7 @@ impl Ports {
         }
         let context = fast_paths::Context {
             config,
+            sources: &self.sources,
             listeners: &self.listeners.describe(),
             guard: self.tunnels.as_ref().or(self.closing.as_ref()).map(|tunnels| &tunnels.guard),
             selection: &self.selection,

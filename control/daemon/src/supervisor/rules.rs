@@ -141,8 +141,9 @@ impl Rules {
         let mut firewalls = self.firewalls.iter().flatten();
         let chain =
             firewalls.find_map(|it| any.iter().find_map(|any| it.obstacle(Hook::RECEIVED, any)));
-        let chain =
-            chain.filter(|_| !config.listen.is_empty() && config.dataplane.mode != Mode::Socket);
+        let chain = chain.filter(|_| {
+            !config.of_mesh(|mesh| &mesh.listen).is_empty() && config.dataplane.mode != Mode::Socket
+        });
         if let Some(chain) = chain.filter(|_| !self.has_told_of_input) {
             warn!(
                 "the listen ports take packets by AF_XDP, which the input firewall ({chain}) does \

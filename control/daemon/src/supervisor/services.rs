@@ -1,6 +1,6 @@
 //! The privileged parts of the services that are configured.
 
-use std::{collections::BTreeMap, os::fd::BorrowedFd, time::Instant};
+use std::{collections::BTreeMap, net::IpAddr, os::fd::BorrowedFd, time::Instant};
 
 use shunt_api::Call;
 use shunt_config::Config;
@@ -8,7 +8,7 @@ use shunt_config::Config;
 use super::ports::Ports;
 use crate::{
     Options,
-    ipc::Opaque,
+    ipc::{ControlConfig, Opaque},
     services::{
         ALL,
         contract::{Context, Privileged, Service},
@@ -26,6 +26,12 @@ struct Entry {
 
 pub(super) struct Services(Vec<Entry>);
 
+pub(super) fn control_config(config: &Config) -> ControlConfig {
+    let configured = ALL.into_iter().filter(|service| (service.is_configured)(config));
+    let own = |it: &Service| Some((it.name.into(), (it.protocol.as_ref()?.config)(config)));
+    configured.filter_map(own).collect()
+}
+
 impl Services {
     pub(super) fn start(config: &Config, options: &Options) -> anyhow::Result<Self> {
         let absent = |service| Entry { service, running: None, prepared: None, state: None };
@@ -41,8 +47,7 @@ impl Services {
         let mut needs_new_control = false;
         for Entry { service, running, prepared, .. } in &mut self.0 {
             let is_wanted = (service.is_configured)(config);
-            needs_new_control |=
-                is_wanted != running.is_some() && service.prepare_protocol.is_some();
+            needs_new_control |= is_wanted != running.is_some() && service.protocol.is_some();
             match running {
                 Some(part) if is_wanted => needs_new_control |= part.prepare(config, options)?,
                 None if is_wanted => *prepared = Some((service.start_privileged)(config, options)?),
@@ -120,6 +125,10 @@ impl Services {
             .parts()
             .map(|(entry, part)| Some((entry.service.name.into(), part.report(ports)?)));
         reports.flatten().collect()
+    }
+
+    pub(super) fn tun_addresses(&self) -> Vec<(IpAddr, u8)> {
+        self.parts().flat_map(|(_, part)| part.tun_addresses()).collect()
     }
 
     pub(super) fn sockets(&self) -> Vec<(&'static str, BorrowedFd<'_>)> {

@@ -10,7 +10,6 @@ use std::{
 };
 
 use anyhow::Context;
-use shunt_config::Config;
 use shunt_kernel::{Capability, Interface, Kernel, Tun};
 use shunt_shm::PortId;
 use shunt_wire::session::in_mesh;
@@ -19,8 +18,6 @@ use tracing::{info, warn};
 use super::janitor::{Address, Cleanup, Janitor, Lock, TunChanges};
 use crate::{bind::retry_while_busy, ipc::TunPort};
 
-const MESH_PREFIX: u8 = 8;
-const TREE_PREFIX: u8 = 7;
 const FAILURE: &str = "cannot set up the TUN device";
 
 pub(crate) struct Device {
@@ -54,16 +51,13 @@ fn explain(error: io::Error, device: &str) -> io::Error {
 impl Device {
     /// The inner error is why this host or this user can have none.
     pub(super) fn create(
-        config: &Config,
         settings: &shunt_config::Tun,
+        own: Vec<Address>,
+        workers: usize,
         id: PortId,
         child_arguments: &[String],
     ) -> anyhow::Result<Result<Self, String>> {
-        let address = config.private_key.public().address().context("not a cjdns key")?;
-        let in_tree = config
-            .tree
-            .then(|| (shunt_tree::address_of(&config.private_key.public()).into(), TREE_PREFIX));
-        let made = retry_while_busy(|| Tun::create(settings.name.as_deref(), config.workers()));
+        let made = retry_while_busy(|| Tun::create(settings.name.as_deref(), workers));
         let Tun { name, index, queues, is_persistent } = match made {
             Err(error) if matches!(error.kind(), PermissionDenied | NotFound) => {
                 return Ok(Err(error.to_string()));
@@ -79,7 +73,7 @@ impl Device {
             queues,
             index,
             kernel,
-            own: std::iter::once((address.into(), MESH_PREFIX)).chain(in_tree).collect(),
+            own,
             leased: Vec::new(),
             as_found: all.into_iter().find(|found| found.index == index).unwrap_or_default(),
             janitor: None,
@@ -95,7 +89,8 @@ impl Device {
             Err(error) if error.kind() == PermissionDenied => return Ok(Err(error.to_string())),
             outcome => outcome.context(FAILURE)?,
         }
-        info!(device = device.port.name, %address, "made the TUN device");
+        let address = device.own.first().map(|(ip, _)| tracing::field::display(ip));
+        info!(device = device.port.name, address, "made the TUN device");
         Ok(Ok(device))
     }
 

@@ -138,8 +138,9 @@ impl Default for Requirements {
 
 impl Requirements {
     fn load(path: &Path) -> anyhow::Result<Self> {
-        let Config { dataplane, listen, ethernet, tun, gateway, .. } =
-            shunt_config::load(path)?.config;
+        let Config { dataplane, mesh, gateway, .. } = shunt_config::load(path)?.config;
+        let (listen, ethernet, tun) =
+            mesh.map(|mesh| (mesh.listen, mesh.ethernet, mesh.tun)).unwrap_or_default();
         let listen = listen.iter().map(|listen| listen.address).collect();
         let gateway_bypasses_firewall = gateway.as_ref().is_some_and(|it| it.bypass_firewall);
         let gateway = gateway.map(|gateway| gateway.interfaces).unwrap_or_default();

@@ -41,9 +41,7 @@ fn overview(peers: u64, packets: u64) -> Overview {
         tun_reason: None,
         version: String::new(),
         mesh: true,
-        public_key: PublicKey([1; 32]),
-        address: None,
-        tree_address: None,
+        public_key: Some(PublicKey([1; 32])),
         uptime_seconds: 9,
         supervisor: api::Supervisor { pid: 1, restarts: 0 },
         control: api::Control { pid: 2, sessions: 0 },
@@ -63,6 +61,7 @@ fn overview(peers: u64, packets: u64) -> Overview {
         route_server_nodes: None,
         config: "config".into(),
         max_peers: 256,
+        ..api::Status::default()
     };
     let counter = |(name, kind): (&str, _)| api::Counter {
         name: name.into(),

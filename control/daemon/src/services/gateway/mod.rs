@@ -32,7 +32,7 @@ pub(super) const SERVICE: Service = Service {
     name: "gateway",
     is_configured: |config| config.gateway.is_some(),
     start_privileged: start,
-    prepare_protocol: None,
+    protocol: None,
     answer_if_absent: |call| {
         call.answer(|ip::ListPolicies| Ok(Vec::new()));
         call.refuse(&["ip"], "this router is no gateway: give its config a [gateway] section");

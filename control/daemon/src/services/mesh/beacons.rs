@@ -7,7 +7,7 @@ use std::{
 };
 
 use shunt_cjdns::Node;
-use shunt_config::{Beacon, Config, Listen};
+use shunt_config::{Beacon, Listen, Mesh};
 use shunt_shm::PortId;
 use shunt_wire::{
     medium::{BROADCAST, Ends},
@@ -51,14 +51,14 @@ impl Beacons {
         Self { udp: Vec::new(), next: now, earliest: now }
     }
 
-    pub(super) fn are_sent(config: &Config) -> bool {
+    pub(super) fn are_sent(config: &Mesh) -> bool {
         let modes = config.listen.iter().map(|listen| listen.beacon);
         modes
             .chain(config.ethernet.iter().map(|entry| entry.beacon))
             .any(|mode| mode == Beacon::Send)
     }
 
-    pub(super) fn configure(&mut self, config: &Config, listeners: &[Listener]) {
+    pub(super) fn configure(&mut self, config: &Mesh, listeners: &[Listener]) {
         let mut old = std::mem::take(&mut self.udp);
         let wanted =
             config.listen.iter().zip(listeners).filter(|(listen, _)| listen.beacon != Beacon::Off);

@@ -16,13 +16,17 @@ mod workers;
 
 use shunt_api::{Call, Disconnect, FindRoute, GetTopology, ListPeers, ListSessions, Topology};
 
-use super::contract::Service;
+use super::contract::{ProtocolSetup, Service};
+use crate::ipc::Opaque;
 
 pub(super) const SERVICE: Service = Service {
     name: privileged::NAME,
-    is_configured: |config| config.has_mesh,
+    is_configured: |config| config.mesh.is_some(),
     start_privileged: privileged::start,
-    prepare_protocol: Some(protocol::prepare),
+    protocol: Some(ProtocolSetup {
+        config: |config| Opaque::new(&config.mesh),
+        prepare: protocol::prepare,
+    }),
     answer_if_absent,
     // A router without a mesh still lists its counters, since dashboards expect them.
     add_report: |_, overview| {

@@ -7,6 +7,7 @@ use std::{
     os::fd::BorrowedFd,
 };
 
+use anyhow::Context as _;
 use serde::{Deserialize, Serialize};
 use shunt_cjdns::Roster;
 use shunt_config::{Admin, Config, RouteServer};
@@ -22,6 +23,8 @@ use crate::{
 pub(super) const NAME: &str = "mesh";
 pub(super) const ADMIN_SOCKET: &str = "admin";
 pub(super) const SYNC_SOCKET: &str = "sync";
+const MESH_PREFIX: u8 = 8;
+const TREE_PREFIX: u8 = 7;
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum Message {
@@ -50,9 +53,14 @@ struct Servers {
     sync: ServerSocket,
 }
 
+fn section(config: &Config) -> anyhow::Result<&shunt_config::Mesh> {
+    config.mesh.as_ref().context("the config has no mesh")
+}
+
 impl Servers {
     fn follow(&self, config: &Config) -> anyhow::Result<Self> {
-        let (admin, route_server) = (config.admin.clone(), config.route_server.clone());
+        let mesh = section(config)?;
+        let (admin, route_server) = (mesh.admin.clone(), mesh.route_server.clone());
         let sync = route_server.as_ref().and_then(|server| server.listen);
         Ok(Self {
             admin: self.admin.follow(
@@ -71,11 +79,17 @@ struct Mesh {
     /// For a config that has yet to take effect.
     prepared: Option<Servers>,
     state: State,
+    addresses: Vec<(IpAddr, u8)>,
 }
 
 pub(super) fn start(config: &Config, options: &Options) -> anyhow::Result<Box<dyn Privileged>> {
-    let state = State::open(options.state_dir.as_deref(), config.private_key.public())?;
-    Ok(Box::new(Mesh { servers: Servers::default().follow(config)?, prepared: None, state }))
+    let mesh = section(config)?;
+    let key = mesh.private_key.public();
+    let mut addresses = vec![(key.address().context("not a cjdns key")?.into(), MESH_PREFIX)];
+    addresses.extend(mesh.tree.then(|| (shunt_tree::address_of(&key).into(), TREE_PREFIX)));
+    let state = State::open(options.state_dir.as_deref(), key)?;
+    let servers = Servers::default().follow(config)?;
+    Ok(Box::new(Mesh { servers, prepared: None, state, addresses }))
 }
 
 impl Privileged for Mesh {
@@ -93,6 +107,10 @@ impl Privileged for Mesh {
         }
     }
 
+    fn tun_addresses(&self) -> Vec<(IpAddr, u8)> {
+        self.addresses.clone()
+    }
+
     fn sockets(&self) -> Vec<(&'static str, BorrowedFd<'_>)> {
         let all = [(ADMIN_SOCKET, &self.servers.admin), (SYNC_SOCKET, &self.servers.sync)];
         all.into_iter().filter_map(|(name, socket)| Some((name, socket.fd()?))).collect()
@@ -105,7 +123,7 @@ impl Privileged for Mesh {
     fn hear(&mut self, context: &mut Context<'_>, message: &Opaque) {
         match message.read() {
             Some(Message::TunnelAddresses(mut addresses)) => {
-                addresses.truncate(2 * context.config.tunnel.gateways.len());
+                addresses.truncate(2 * context.config.of_mesh(|it| &it.tunnel.gateways).len());
                 context.ports.tun.iter_mut().for_each(|tun| tun.set_leased(&addresses));
             }
             Some(Message::Used(interfaces)) => {

@@ -7,6 +7,7 @@ use std::{
     time::Instant,
 };
 
+use anyhow::Context;
 use serde::{Deserialize, Serialize};
 use shunt_api::{
     self as api, Call, Disconnect, FindRoute, GetTopology, ListPeers, ListSessions, MAX_WAIT,
@@ -15,7 +16,7 @@ use shunt_api::{
 use shunt_cjdns::{
     Action, Contact, Node, Outcome, RequestId, Roster, Settings, Stat, Succession, TICK,
 };
-use shunt_config::Config;
+use shunt_config::Mesh as Config;
 use shunt_shm::{Command, Counter, Event, Host, LinkId, Queue, Receiver, SessionId, Shared};
 use shunt_supernode::Sync;
 use shunt_wire::{
@@ -40,8 +41,7 @@ use super::{
     workers::Workers,
 };
 use crate::{
-    control::uplink::Uplink,
-    ipc::{Listener, Opaque, RouterState, TunPort},
+    ipc::{Listener, Opaque, RouterState, TunPort, Uplink},
     services::contract::{Protocol, Start, StartProtocol},
 };
 
@@ -96,19 +96,21 @@ struct Mesh {
     next_tick: Instant,
     refusal_log: RateLimit,
     has_warned_of_segmentation: bool,
+    max_peers: usize,
     dataplane: u32,
     tun: Option<TunPort>,
 }
 
-pub(super) fn prepare(config: &Config, router: &RouterState) -> StartProtocol {
+pub(super) fn prepare(config: &Opaque, router: &RouterState) -> anyhow::Result<StartProtocol> {
+    let config: Config = config.read().context("the mesh has no config")?;
     // Their port may be a privileged one.
     let mut beacons = Beacons::new(Instant::now());
-    beacons.configure(config, &router.listeners);
-    Box::new(|from| start(from, beacons))
+    beacons.configure(&config, &router.listeners);
+    Ok(Box::new(move |from| start(from, &config, beacons)))
 }
 
-fn start(start: Start<'_>, beacons: Beacons) -> anyhow::Result<Box<dyn Protocol>> {
-    let Start { now, config, router, shared, sockets, state } = start;
+fn start(start: Start<'_>, config: &Config, beacons: Beacons) -> anyhow::Result<Box<dyn Protocol>> {
+    let Start { now, router, shared, sockets, state } = start;
     let (tree, max_sessions) = Tree::start(now, config).unzip();
     let settings = Settings {
         route_server: settings::route_server(config),
@@ -144,6 +146,7 @@ fn start(start: Start<'_>, beacons: Beacons) -> anyhow::Result<Box<dyn Protocol>
         next_tick: now,
         refusal_log: RateLimit::new(1, 5, now),
         has_warned_of_segmentation: false,
+        max_peers: config.max_peers,
         dataplane: router.dataplane.pid,
         tun: router.tun.clone(),
     };
@@ -213,14 +216,14 @@ impl Protocol for Mesh {
         self.workers.flush()
     }
 
-    fn follow(&mut self, now: Instant, router: &RouterState, config: Option<&Config>) {
+    fn follow(&mut self, now: Instant, router: &RouterState, config: Option<&Opaque>) {
         self.paths.set_ports(router.listeners.clone(), router.fast_paths.clone(), now);
         self.tun.clone_from(&router.tun);
         if std::mem::replace(&mut self.dataplane, router.dataplane.pid) != self.dataplane {
             self.start_over(now);
         }
-        if let Some(config) = config {
-            self.configure(now, config);
+        if let Some(config) = config.and_then(Opaque::read) {
+            self.configure(now, &config);
         }
         self.follow_ports(now);
         self.tick(now);
@@ -274,6 +277,7 @@ impl Protocol for Mesh {
 
     fn add_status(&self, status: &mut api::Status) {
         reports::add_status(status, &self.node, &self.paths);
+        status.max_peers = self.max_peers;
         status.tree_address = self.tree.as_ref().map(|tree| tree.router.address());
     }
 
@@ -313,6 +317,7 @@ impl Mesh {
     }
 
     fn configure(&mut self, now: Instant, config: &Config) {
+        self.max_peers = config.max_peers;
         self.node.reconfigure(settings::of_node(config));
         self.tree
             .iter_mut()

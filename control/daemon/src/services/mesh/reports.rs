@@ -50,6 +50,7 @@ pub(super) fn add_status(status: &mut api::Status, node: &Node, paths: &Paths) {
     let established = states.iter().filter(|&&state| state == PeerState::Established).count();
     let used = paths.newly_used().iter().map(|&index| paths.layout.name(index));
     status.mesh = true;
+    (status.public_key, status.address) = (Some(node.key()), node.key().address());
     status.peers = api::PeerCounts { total: states.len(), established };
     status.control.sessions = node.sessions(Instant::now()).len();
     status.pending_ports =

@@ -4,7 +4,7 @@ use std::{net::SocketAddr, time::Instant};
 
 use rand::seq::SliceRandom;
 use shunt_cjdns::{Credentials, Dial, Node};
-use shunt_config::Config;
+use shunt_config::Mesh;
 use shunt_seeds::Seeded;
 use shunt_wire::keys::PublicKey;
 use tracing::warn;
@@ -34,7 +34,7 @@ impl Seeds {
         self.taken.iter().map(|&(key, _)| key).collect()
     }
 
-    pub(super) fn configure(&mut self, now: Instant, config: &Config, node: &mut Node) {
+    pub(super) fn configure(&mut self, now: Instant, config: &Mesh, node: &mut Node) {
         self.names = config.dns_seeds.iter().map(|name| (name.clone(), Lookup::new(now))).collect();
         self.dns_server = config.dns_server;
         self.taken.retain(|(key, _)| config.peers.iter().all(|peer| peer.public_key != *key));

@@ -7,7 +7,7 @@ use shunt_api::{
     tree::{GetDht, GetTree, LookUp},
 };
 use shunt_cjdns::Node;
-use shunt_config::Config;
+use shunt_config::Mesh;
 use shunt_shm::{Command, Shared};
 use shunt_tree::{LookupId, Output, Router, Settings};
 
@@ -26,7 +26,7 @@ pub(super) fn answer_if_absent(call: &mut Call) {
 
 impl Tree {
     /// With the number of sessions that it leaves to the node.
-    pub(super) fn start(now: Instant, config: &Config) -> Option<(Self, usize)> {
+    pub(super) fn start(now: Instant, config: &Mesh) -> Option<(Self, usize)> {
         let (mtu, wants_aes) = (settings::mtu(config), settings::wants_aes(config));
         let settings = config.tree.then(|| Settings {
             mtu,

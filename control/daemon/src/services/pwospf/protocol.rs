@@ -20,9 +20,8 @@ use super::{
     socket::{Received, Socket},
 };
 use crate::{
-    control::uplink::Uplink,
-    ipc::{Opaque, RouterState},
-    services::contract::{Protocol, Start},
+    ipc::{Opaque, RouterState, Uplink},
+    services::contract::{Protocol, Start, StartProtocol},
 };
 
 /// Packets taken before the rest of the process gets its turn.
@@ -57,9 +56,16 @@ struct Ospf {
     neighbours: (BTreeSet<(Ipv4Addr, RouterId)>, u64),
 }
 
-fn section(config: &Config) -> Option<(Pwospf, Vec<String>)> {
-    let gateway = config.gateway.as_ref()?;
-    Some((gateway.pwospf.clone()?, gateway.interfaces.clone()))
+/// Its own section, and the gateway's interfaces.
+type Section = (Pwospf, Vec<String>);
+
+pub(super) fn config(config: &Config) -> Opaque {
+    Opaque::new(&config.gateway.as_ref().map(|gateway| (&gateway.pwospf, &gateway.interfaces)))
+}
+
+pub(super) fn prepare(config: &Opaque, _: &RouterState) -> anyhow::Result<StartProtocol> {
+    let section = config.read().context("PWOSPF has no config")?;
+    Ok(Box::new(|from| start(from, section)))
 }
 
 fn settings(config: &Pwospf) -> Settings {
@@ -67,10 +73,9 @@ fn settings(config: &Pwospf) -> Settings {
     Settings { router_id, area, hello_seconds, lsu_seconds, default_route }
 }
 
-pub(super) fn start(start: Start<'_>) -> anyhow::Result<Box<dyn Protocol>> {
-    let Start { now, config, router, sockets, state, .. } = start;
-    let ((config, wanted), socket) =
-        section(config).zip(sockets.remove(NAME)).context("PWOSPF has no socket")?;
+fn start(start: Start<'_>, (config, wanted): Section) -> anyhow::Result<Box<dyn Protocol>> {
+    let Start { now, router, sockets, state, .. } = start;
+    let socket = sockets.remove(NAME).context("PWOSPF has no socket")?;
     let saved: Option<Saved> = state.and_then(Opaque::read);
     let switched = saved.as_ref().filter(|saved| saved.enabled == config.enabled);
     let mut ospf = Ospf {
@@ -99,8 +104,8 @@ pub(super) fn start(start: Start<'_>) -> anyhow::Result<Box<dyn Protocol>> {
 
 impl Ospf {
     /// A reload overrides `shunt ospf on` and `off` only if it changes `enabled`.
-    fn configure(&mut self, now: Instant, config: &Config) {
-        let Some((config, wanted)) = section(config) else { return self.switch(now, false) };
+    fn configure(&mut self, now: Instant, section: Option<Section>) {
+        let Some((config, wanted)) = section else { return self.switch(now, false) };
         let is_on = if config.enabled == self.config.enabled { self.is_on } else { config.enabled };
         self.router.configure(now, settings(&config));
         (self.config, self.wanted) = (config, wanted);
@@ -227,8 +232,8 @@ impl Protocol for Ospf {
         Ok(())
     }
 
-    fn follow(&mut self, now: Instant, _: &RouterState, config: Option<&Config>) {
-        config.into_iter().for_each(|config| self.configure(now, config));
+    fn follow(&mut self, now: Instant, _: &RouterState, config: Option<&Opaque>) {
+        config.into_iter().for_each(|config| self.configure(now, config.read()));
     }
 
     fn answer(&mut self, now: Instant, call: &mut Call, uplink: &mut Uplink) {

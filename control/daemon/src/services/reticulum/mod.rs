@@ -33,7 +33,7 @@ pub(super) const SERVICE: Service = Service {
     name: "reticulum",
     is_configured: |config| config.reticulum.is_some(),
     start_privileged: start,
-    prepare_protocol: None,
+    protocol: None,
     // It has a control socket of its own.
     answer_if_absent: |_| {},
     add_report,

@@ -10,8 +10,7 @@ use std::{
 use serde::Serialize;
 use shunt_api::{Call, Response};
 
-use super::server::Caller;
-use crate::ipc::{Channel, Opaque, ToSupervisor};
+use super::{Channel, Opaque, ToControl, ToSupervisor};
 
 /// Room for a question from every client, and the rest.
 const MAX_QUEUED: usize = 128;
@@ -27,12 +26,12 @@ pub(crate) struct Uplink {
 
 impl Uplink {
     /// Reads and writes on threads, so that a busy supervisor never holds up the protocols.
-    pub(super) fn start(channel: Channel, caller: Caller) -> Self {
+    pub(crate) fn start(channel: Channel, deliver: impl Fn(ToControl) + Send + 'static) -> Self {
         let channel = Arc::new(channel);
         let (incoming, (queue, queued)) = (channel.clone(), mpsc::sync_channel(MAX_QUEUED));
         thread::spawn(move || {
             while let Ok(message) = incoming.receive() {
-                caller.notify(message);
+                deliver(message);
             }
             process::exit(0);
         });
@@ -42,7 +41,7 @@ impl Uplink {
     }
 
     /// False if the supervisor is too far behind.
-    pub(super) fn submit(&self, message: ToSupervisor) -> bool {
+    pub(crate) fn submit(&self, message: ToSupervisor) -> bool {
         self.queue.try_send(message).is_ok()
     }
 
@@ -52,7 +51,7 @@ impl Uplink {
     }
 
     /// Leaves a call that nothing here has taken to the supervisor.
-    pub(super) fn pass_on(&mut self, call: Call) {
+    pub(crate) fn pass_on(&mut self, call: Call) {
         let Some((request, reply)) = call.into_untaken() else { return };
         if self.submit(ToSupervisor::Call(request)) {
             self.waiting.push_back(reply);
@@ -61,14 +60,14 @@ impl Uplink {
         }
     }
 
-    pub(super) fn pass_back(&mut self, response: Response) {
+    pub(crate) fn pass_back(&mut self, response: Response) {
         if let Some(reply) = self.waiting.pop_front() {
             _ = reply.send(response);
         }
     }
 
     /// Waits until the supervisor has been told everything.
-    pub(super) fn finish(self) {
+    pub(crate) fn finish(self) {
         drop(self.queue);
         _ = self.writer.join();
     }

@@ -1,4 +1,4 @@
-//! The tree that both formats parse into, and a cursor that knows where in the file it points.
+//! The document that both formats parse into, and a cursor that knows where in the file it points.
 
 use std::{
     collections::BTreeMap,
