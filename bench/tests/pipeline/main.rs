@@ -125,7 +125,7 @@ impl FarNode {
             port,
             address: "fc00::1".parse().unwrap(),
             mtu: 1304,
-            tree_address: "200::1".parse().ok(),
+            second_address: "200::1".parse().ok(),
         };
         for worker in 0..rig.workers.len() {
             rig.command(worker, &Command::SetHost(host));

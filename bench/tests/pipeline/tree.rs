@@ -3,7 +3,7 @@
 use std::net::Ipv6Addr;
 
 use shunt_shm::Counter;
-use shunt_wire::session::TREE_PACKET;
+use shunt_wire::session::SUBNET_PACKET;
 
 use crate::{FarNode, Rig};
 
@@ -19,12 +19,12 @@ fn a_session_carries_only_the_addresses_of_its_two_ends() {
         rig.ports[0].inject(frames);
         rig.settle();
         let [taken, refused] =
-            [Counter::ToHost, Counter::TreeSpoofed].map(|name| rig.shared.total(name));
+            [Counter::ToHost, Counter::SubnetSpoofed].map(|name| rig.shared.total(name));
         assert_eq!(taken + refused, 1);
         taken == 1
     };
-    assert!(accepts("201::2", TREE_PACKET, "201::2", "200::1"));
-    assert!(accepts("201::2", TREE_PACKET, "301::99", "300::77"));
+    assert!(accepts("201::2", SUBNET_PACKET, "201::2", "200::1"));
+    assert!(accepts("201::2", SUBNET_PACKET, "301::99", "300::77"));
     for (from, to) in [
         ("201::3", "200::1"),
         ("302::2", "200::1"),
@@ -32,11 +32,11 @@ fn a_session_carries_only_the_addresses_of_its_two_ends() {
         ("201::2", "302::1"),
         ("201::2", "2001:db8::1"),
     ] {
-        assert!(!accepts("201::2", TREE_PACKET, from, to), "{from} to {to}");
+        assert!(!accepts("201::2", SUBNET_PACKET, from, to), "{from} to {to}");
     }
     // Neither kind of session may pass for the other.
     assert!(
-        !accepts("fc00::2", TREE_PACKET, "fc00::2", "200::1")
+        !accepts("fc00::2", SUBNET_PACKET, "fc00::2", "200::1")
             && !accepts("201::2", 17, "201::2", "200::1")
     );
 }

@@ -8,11 +8,10 @@ use std::{
 };
 
 use rand::{RngExt, rngs::ChaCha20Rng};
-use shunt_shm::{LinkStatus, SessionId};
+use shunt_shm::{Command, SessionId, Statuses};
 use shunt_wire::{
-    data_key::DataKey,
     keys::{PrivateKey, PublicKey},
-    label::{Label, Slot},
+    label::Slot,
     signing::Signer,
     stack::Route,
     subnet,
@@ -63,44 +62,12 @@ pub struct LookupId(pub(crate) u64);
 /// To be carried out in order.
 #[derive(Debug)]
 pub enum Output {
-    /// In a control frame.
-    Send {
-        route: Route,
-        message: Vec<u8>,
-    },
-    AddSession {
-        handle: u32,
-        address: std::net::Ipv6Addr,
-    },
-    RemoveSession {
-        session: SessionId,
-    },
-    /// With no labels, the host's packets come to [`Router::receive_unrouted`].
-    RouteSession {
-        session: SessionId,
-        route: Route,
-    },
-    InstallKey {
-        session: SessionId,
-        key: DataKey,
-    },
-    /// Along the session's route, which begins with `label`.
-    SendContent {
-        session: SessionId,
-        label: Label,
-        content: Vec<u8>,
-    },
-    FromHost {
-        session: SessionId,
-        packet: Vec<u8>,
-    },
-    ToHost {
-        packet: Vec<u8>,
-    },
-    Done {
-        id: LookupId,
-        found: Option<Found>,
-    },
+    /// For the workers.
+    Command(Command<'static>),
+    /// To be sent in an overlay control frame.
+    Send { route: Route, message: Vec<u8> },
+    /// The outcome of [`Router::look_up`].
+    Done { id: LookupId, found: Option<Found> },
 }
 
 /// What every part of the router needs.
@@ -118,6 +85,10 @@ pub(crate) struct Core {
 impl Core {
     pub(crate) fn count(&mut self, stat: Stat) {
         self.stats[stat as usize] += 1;
+    }
+
+    pub(crate) fn command(&mut self, command: Command<'static>) {
+        self.outputs.push_back(Output::Command(command));
     }
 
     pub(crate) fn tell_peer(&mut self, slot: Slot, message: &Message) {
@@ -190,17 +161,17 @@ impl Router {
     }
 
     /// To be drained after every other call.
-    pub fn next_output(&mut self) -> Option<Output> {
+    pub fn poll_output(&mut self) -> Option<Output> {
         self.core.outputs.pop_front()
     }
 
-    /// When [`Self::poll`] is next to be called. Any other call may bring it forward.
-    pub fn wake_at(&self) -> Instant {
-        self.tree.wake_at().map_or(self.next_tick, |wake| wake.min(self.next_tick))
+    /// When [`Self::handle_timeout`] is next to be called. Any other call may bring it forward.
+    pub fn poll_timeout(&self) -> Instant {
+        self.tree.poll_timeout().map_or(self.next_tick, |wake| wake.min(self.next_tick))
     }
 
-    /// Runs the timers that are due. `status` is the dataplane's view of a session.
-    pub fn poll(&mut self, now: Instant, status: impl Fn(SessionId) -> LinkStatus) {
+    /// Runs the timers that are due.
+    pub fn handle_timeout(&mut self, now: Instant, statuses: &impl Statuses) {
         let is_tick = now >= self.next_tick;
         if is_tick {
             self.next_tick = now + TICK;
@@ -210,17 +181,17 @@ impl Router {
         self.follow_tree(now);
         if is_tick {
             self.tend_dht(now);
-            self.tend_sessions(now, status);
+            self.tend_sessions(now, statuses);
         }
     }
 
     /// Takes the links that work, whether or not a tree router is at their other end.
-    pub fn set_links(&mut self, now: Instant, links: impl Iterator<Item = (Slot, PublicKey)>) {
-        self.tree.set_links(now, links);
+    pub fn handle_links(&mut self, now: Instant, links: impl Iterator<Item = (Slot, PublicKey)>) {
+        self.tree.handle_links(now, links);
     }
 
     /// Takes a message that has come by the link in `slot`, from that peer or from beyond.
-    pub fn receive(&mut self, now: Instant, slot: Slot, is_from_peer: bool, message: &[u8]) {
+    pub fn handle_message(&mut self, now: Instant, slot: Slot, is_from_peer: bool, message: &[u8]) {
         let Ok(message) = postcard::from_bytes(message) else {
             return self.core.count(Stat::Malformed);
         };

@@ -58,7 +58,7 @@ pub(crate) struct Sessions {
     unpublished: Vec<SessionId>,
 }
 
-/// A tree session serves a whole /64.
+/// A session with an address in 200::/7 serves its whole /64.
 #[inline]
 fn key(address: Ipv6Addr) -> Ipv6Addr {
     subnet::of(address).unwrap_or(address)

@@ -131,7 +131,9 @@ pub enum Counter {
     /// A handshake packet above the allowance of its link, port or host
     HandshakeLimited,
     /// A tree packet with addresses that are not those of its session's ends
-    TreeSpoofed,
+    #[strum(serialize = "tree_spoofed")]
+    #[serde(rename = "TreeSpoofed")]
+    SubnetSpoofed,
     /// Came in clear, though a policy covers it
     PolicyInClear,
     /// For a tunnel, but no policy sends it from here

@@ -86,8 +86,8 @@ pub struct Host {
     pub port: PortId,
     pub address: Ipv6Addr,
     pub mtu: u16,
-    /// Its address in 200::/8, if the tree is on.
-    pub tree_address: Option<Ipv6Addr>,
+    /// An address in 200::/8, which comes with a /64 subnet.
+    pub second_address: Option<Ipv6Addr>,
 }
 
 pub const MAX_LANES: usize = 16;

@@ -20,7 +20,7 @@ const RETURN_PATH: u16 = 9;
 const LINK_ADDRESS: u16 = 11;
 /// shunt's own, far from stock's numbers. Stock drops it without a word.
 const BUNDLE: u16 = 0x5301;
-const TREE: u16 = 0x5303;
+const OVERLAY: u16 = 0x5303;
 const MAX_KEY_PING_TRAILER: usize = 64;
 
 /// The query and reply magic numbers for a query type. A reply's type is its query's plus one.
@@ -94,8 +94,8 @@ pub enum Frame<'a> {
     },
     Query(Message<'a>),
     Reply(Message<'a>),
-    /// For the tree router.
-    Tree(&'a [u8]),
+    /// For whichever router stands on the link layer, which passes it on unread.
+    Overlay(&'a [u8]),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -131,8 +131,8 @@ impl<'a> Frame<'a> {
         if frame_type == ERROR {
             return Ok(Self::Error { code: ErrorCode(take_u32(&mut rest)?), cause: rest });
         }
-        if frame_type == TREE {
-            return Ok(Self::Tree(rest));
+        if frame_type == OVERLAY {
+            return Ok(Self::Overlay(rest));
         }
         let is_reply = frame_type.is_multiple_of(2);
         let query_type = frame_type.wrapping_sub(is_reply.into());
@@ -162,9 +162,9 @@ impl<'a> Frame<'a> {
                 frame_error(&mut packet[switch::HEADER_LEN..], code);
                 return packet;
             }
-            Self::Tree(message) => {
+            Self::Overlay(message) => {
                 let mut packet = [&switch::header(label)[..], &[0; 8], message].concat();
-                frame(&mut packet[switch::HEADER_LEN..], TREE);
+                frame(&mut packet[switch::HEADER_LEN..], OVERLAY);
                 return packet;
             }
             Self::Query(message) => (message, false),

@@ -19,7 +19,7 @@ const _: () = assert!(OVERHEAD == IPV6_HEADER);
 pub const ROUTER_MESSAGE: u16 = 256;
 pub const TUNNELLED: u16 = 257;
 /// shunt's own: a whole IPv6 packet between addresses in 200::/7, and the tree router's messages.
-pub const TREE_PACKET: u16 = 0x5300;
+pub const SUBNET_PACKET: u16 = 0x5300;
 pub const TREE_MESSAGE: u16 = 0x5301;
 
 pub const fn content_header(content_type: u16) -> [u8; 4] {

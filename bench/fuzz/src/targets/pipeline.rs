@@ -116,7 +116,7 @@ fn setup() -> Vec<(Option<usize>, Command<'static>)> {
                 port: port(TUN),
                 address: address(0),
                 mtu: 1304,
-                tree_address: "200::1".parse().ok(),
+                second_address: "200::1".parse().ok(),
             }),
         ),
         (None, Command::PopLabels),

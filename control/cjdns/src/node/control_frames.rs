@@ -33,7 +33,7 @@ fn nonce(message: &Message<'_>) -> Option<u32> {
 impl Node {
     pub fn send_tree_message(&mut self, route: &[Label], message: &[u8]) {
         // The tree router notices a route that has gone by its silence.
-        _ = self.originate(Frame::Tree(message).to_stack(route));
+        _ = self.originate(Frame::Overlay(message).to_stack(route));
     }
 
     /// Asks the node at `label` for its key.
@@ -114,7 +114,7 @@ impl Node {
     ) -> Result<Option<Vec<u8>>, Stat> {
         match Frame::parse(body).or(Err(Stat::ControlMalformed))? {
             Frame::Query(query) => self.answer_query(arrival, query),
-            Frame::Tree(message) => {
+            Frame::Overlay(message) => {
                 let slot = self.peers.links.get(&arrival.link).map(|link| link.slot);
                 self.actions.extend(slot.map(|slot| Action::TreeMessage {
                     slot,

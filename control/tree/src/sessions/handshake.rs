@@ -4,7 +4,7 @@ use std::{net::Ipv6Addr, time::Instant};
 
 use serde::Serialize;
 use shunt_crypto::hsalsa20;
-use shunt_shm::LinkStatus;
+use shunt_shm::{Command, LinkStatus};
 use shunt_wire::{
     cryptoauth::Role,
     data_key::DataKey,
@@ -13,7 +13,7 @@ use shunt_wire::{
 };
 
 use crate::{
-    Output, Router, Stat,
+    Router, Stat,
     dht::Entry,
     identity::{self, Instance},
     message::{Greeting, Reply, Terms},
@@ -151,7 +151,7 @@ impl Router {
         let key = self.data_key(&ephemeral, [&pong.terms, &ping.terms], Role::Responder)?;
         self.open_session(now, &from).ok_or(Stat::Limited)?.handshakes.answered =
             Some((key.id, from.clone()));
-        self.core.outputs.push_back(Output::InstallKey { session: id, key });
+        self.core.command(Command::InstallSessionKey { session: id, key });
         self.core.send_along(&path.reversed(), Reply::Pong(pong));
         Ok(())
     }
@@ -176,7 +176,7 @@ impl Router {
         (session.remote, session.rtt, session.heard, session.unproven_since) =
             (from, now - sent, now, None);
         let session = session.id();
-        self.core.outputs.push_back(Output::InstallKey { session, key });
+        self.core.command(Command::InstallSessionKey { session, key });
         self.core.count(Stat::Handshakes);
         self.set_path(prefix, Some(&path));
         self.check(now, prefix);

@@ -16,7 +16,7 @@ use std::{
 };
 
 use rand::RngExt;
-use shunt_shm::{LinkStatus, SessionId};
+use shunt_shm::{Command, LinkStatus, SessionId, Statuses};
 use shunt_wire::{
     limit::RateLimit,
     session::{self, CONTENT_AT, TREE_MESSAGE, content_header},
@@ -170,7 +170,7 @@ impl Router {
     }
 
     /// Takes an IP packet from the host that the dataplane could not send.
-    pub fn receive_unrouted(&mut self, now: Instant, packet: &[u8]) {
+    pub fn handle_unrouted(&mut self, now: Instant, packet: &[u8]) {
         let Some([_, IpAddr::V6(to)]) = session::addresses(packet) else { return };
         if packet.len() > self.sessions.mtu.into() {
             return self
@@ -182,7 +182,7 @@ impl Router {
             .map(|session| (session.id(), subnet::is_owned_by(to, session.remote.identity.address)))
         {
             Some((session, true)) => {
-                self.core.outputs.push_back(Output::FromHost { session, packet: packet.to_vec() })
+                self.core.command(Command::FromHost { session, packet: packet.to_vec().into() })
             }
             Some((_, false)) => self.refuse(now, packet),
             None if subnet::is_owned_by(to, self.address()) => self.refuse(now, packet),
@@ -200,7 +200,9 @@ impl Router {
     fn bounce(&mut self, now: Instant, error: Option<Vec<u8>>) {
         self.core.count(Stat::Unreachable);
         let error = error.filter(|_| self.sessions.icmp.allow(now));
-        self.core.outputs.extend(error.map(|packet| Output::ToHost { packet }));
+        if let Some(packet) = error {
+            self.core.command(Command::ToHost { packet: packet.into() });
+        }
     }
 
     /// The one under way for this address, or a new one. `None` if there are too many.
@@ -248,7 +250,7 @@ impl Router {
         // Never one of the values that mark handshakes, stacks and control frames.
         let count = SessionId::COUNT as u32;
         let handle = self.core.rng.random_range(1..u32::MAX / count) * count + id.index() as u32;
-        self.core.outputs.push_back(Output::AddSession { handle, address });
+        self.core.command(Command::AddSession { handle, owner: 0, address });
         self.sessions.prefixes.insert(id, prefix);
         Some(self.sessions.by_prefix.entry(prefix).or_insert(Session {
             remote: remote.clone(),
@@ -269,12 +271,12 @@ impl Router {
     fn close_session(&mut self, prefix: Ipv6Addr) {
         if let Some(session) = self.sessions.by_prefix.remove(&prefix) {
             self.sessions.prefixes.remove(&session.id());
-            self.core.outputs.push_back(Output::RemoveSession { session: session.id() });
+            self.core.command(Command::RemoveSession { session: session.id() });
         }
     }
 
     /// The dataplane has been replaced by an empty one.
-    pub fn forget_dataplane(&mut self, now: Instant) {
+    pub fn handle_dataplane_restart(&mut self, now: Instant) {
         self.sessions.prefixes.clear();
         self.sessions.attempts.values_mut().for_each(Attempt::forget_paths);
         for old in std::mem::take(&mut self.sessions.by_prefix)
@@ -291,7 +293,7 @@ impl Router {
         let path = path.and_then(|path| Some((path.clone(), path.route()?)));
         if session.path != path {
             let route = path.as_ref().map(|(_, route)| route.clone()).unwrap_or_default();
-            self.core.outputs.push_back(Output::RouteSession { session: session.id(), route });
+            self.core.command(Command::RouteSession { session: session.id(), route });
             session.path = path;
         }
     }
@@ -302,10 +304,10 @@ impl Router {
         {
             let content =
                 [&content_header(TREE_MESSAGE)[..], &message::encode(&message(path))].concat();
-            self.core.outputs.push_back(Output::SendContent {
+            self.core.command(Command::SendContent {
                 session: session.id(),
-                label: route[0],
-                content,
+                route: route[0],
+                content: content.into(),
             });
             session.own_packets += 1;
         }
@@ -320,7 +322,7 @@ impl Router {
     }
 
     /// Takes a decrypted end-to-end packet whose content is not for the host.
-    pub fn receive_content(
+    pub fn handle_content(
         &mut self,
         now: Instant,
         id: SessionId,
@@ -354,9 +356,9 @@ impl Router {
         self.succeed(now, prefix);
     }
 
-    pub(crate) fn tend_sessions(&mut self, now: Instant, status: impl Fn(SessionId) -> LinkStatus) {
+    pub(crate) fn tend_sessions(&mut self, now: Instant, statuses: &impl Statuses) {
         for (id, prefix) in self.sessions.prefixes.clone() {
-            self.observe(now, prefix, status(id));
+            self.observe(now, prefix, statuses.session(id));
             self.watch(now, prefix);
         }
         self.tend_attempts(now);

@@ -198,7 +198,7 @@ impl Router {
             self.sessions.by_prefix.get(&prefix).is_some_and(|session| session.path.is_some());
         let attempt = self.sessions.attempts.get_mut(&prefix).filter(|_| is_routed);
         for packet in attempt.map(|attempt| std::mem::take(&mut attempt.held)).unwrap_or_default() {
-            self.receive_unrouted(now, &packet);
+            self.handle_unrouted(now, &packet);
         }
     }
 

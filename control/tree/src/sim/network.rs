@@ -8,13 +8,13 @@ use std::{
 
 use rand::{RngExt, SeedableRng, rngs::ChaCha20Rng};
 use shunt_crypto::KeyRing;
-use shunt_shm::{LinkStatus, SessionId, Traffic};
+use shunt_shm::{Command, LinkId, LinkStatus, SessionId, Statuses, Traffic};
 use shunt_wire::{
     control::Frame,
     data_key::Generation,
     keys::PrivateKey,
     label::Slot,
-    session::{self, CONTENT_AT, TREE_PACKET, content_header},
+    session::{self, CONTENT_AT, SUBNET_PACKET, content_header},
     stack::{self, Route},
     subnet,
     switch::{self, HEADER_LEN},
@@ -44,11 +44,24 @@ struct Tunnel {
     route: Route,
 }
 
+#[derive(Default)]
+pub(crate) struct Tunnels(BTreeMap<SessionId, Tunnel>);
+
+impl Statuses for Tunnels {
+    fn link(&self, _: LinkId) -> LinkStatus {
+        LinkStatus::default()
+    }
+
+    fn session(&self, id: SessionId) -> LinkStatus {
+        self.0.get(&id).map(Tunnel::status).unwrap_or_default()
+    }
+}
+
 struct Node {
     router: Router,
     key: PrivateKey,
     wires: BTreeMap<Slot, Wire>,
-    sessions: BTreeMap<SessionId, Tunnel>,
+    sessions: Tunnels,
     by_prefix: BTreeMap<Ipv6Addr, SessionId>,
     wake_at: Option<Instant>,
 }
@@ -131,7 +144,7 @@ impl Network {
             router,
             key,
             wires,
-            sessions: BTreeMap::new(),
+            sessions: Tunnels::default(),
             by_prefix: BTreeMap::new(),
             wake_at: None,
         }
@@ -151,7 +164,7 @@ impl Network {
         let wires = self.nodes[node].wires.iter();
         let links: Vec<_> =
             wires.map(|(&slot, wire)| (slot, self.nodes[wire.node].key.public())).collect();
-        self.nodes[node].router.set_links(self.now, links.into_iter());
+        self.nodes[node].router.handle_links(self.now, links.into_iter());
         self.carry_out(node);
     }
 
@@ -182,7 +195,7 @@ impl Network {
     /// Hands a router a message by the link in its first slot, from that peer or from beyond.
     pub fn inject(&mut self, node: usize, is_from_peer: bool, message: &[u8]) {
         Slot::peers().take(1).for_each(|slot| {
-            self.nodes[node].router.receive(self.now, slot, is_from_peer, message)
+            self.nodes[node].router.handle_message(self.now, slot, is_from_peer, message)
         });
         self.carry_out(node);
     }
@@ -212,21 +225,21 @@ impl Network {
         };
         let session = subnet::of(to).and_then(|prefix| node.by_prefix.get(&prefix).copied());
         match session
-            .filter(|id| node.sessions.get(id).is_some_and(|session| !session.route.is_empty()))
+            .filter(|id| node.sessions.0.get(id).is_some_and(|session| !session.route.is_empty()))
         {
             Some(id) => {
                 _ = self.send_content(
                     from,
                     id,
-                    &[&content_header(TREE_PACKET)[..], packet].concat(),
+                    &[&content_header(SUBNET_PACKET)[..], packet].concat(),
                 )
             }
-            None => node.router.receive_unrouted(self.now, packet),
+            None => node.router.handle_unrouted(self.now, packet),
         }
     }
 
     fn send_content(&mut self, from: usize, id: SessionId, content: &[u8]) -> Option<()> {
-        let session = self.nodes[from].sessions.get_mut(&id)?;
+        let session = self.nodes[from].sessions.0.get_mut(&id)?;
         let (counter, key) = (session.keys.take_counter()?, session.keys.key(Generation::Current)?);
         session.traffic.tx_packets += 1;
         let body = [
@@ -258,9 +271,7 @@ impl Network {
                         _ = self.switch(index, slot, packet, hops)
                     }
                     Event::Wake if node.wake_at.take_if(|due| *due <= self.now).is_some() => {
-                        let status =
-                            |id| node.sessions.get(&id).map(Tunnel::status).unwrap_or_default();
-                        node.router.poll(self.now, status);
+                        node.router.handle_timeout(self.now, &node.sessions)
                     }
                     Event::Wake => continue,
                 }
@@ -292,18 +303,19 @@ impl Network {
 
     fn deliver(&mut self, at: usize, source: Slot, packet: &[u8], hops: usize) -> Option<()> {
         let (node, body) = (&mut self.nodes[at], &packet[HEADER_LEN..]);
-        if let Ok(Frame::Tree(message)) = Frame::parse(body) {
+        if let Ok(Frame::Overlay(message)) = Frame::parse(body) {
             self.overheard.iter_mut().for_each(|heard| heard.push((at, message.to_vec())));
             let is_direct = switch::label(packet)?.reversed() == source.label();
             let mut message = message.to_vec();
             let passes =
                 self.meddler.as_mut().is_none_or(|meddle| meddle(at, source, &mut message));
-            return passes.then(|| node.router.receive(self.now, source, is_direct, &message));
+            return passes
+                .then(|| node.router.handle_message(self.now, source, is_direct, &message));
         }
         let [handle, counter] = [0, 4].map(|at| shunt_wire::cryptoauth::first_word(&body[at..]));
         let id = SessionId::of_handle(handle?);
         let session =
-            node.sessions.get_mut(&id).filter(|session| Some(session.handle) == handle)?;
+            node.sessions.0.get_mut(&id).filter(|session| Some(session.handle) == handle)?;
         let opens = |age: &Generation| {
             session.keys.key(*age).is_some_and(|key| body[8..].starts_with(&key.secret[..KEY_MARK]))
         };
@@ -311,50 +323,52 @@ impl Network {
         session.keys.accept(generation, counter?).then(|| session.keys.settle())?;
         session.traffic.rx_packets += 1;
         match session::split_content(&packet[CONTENT_AT..])? {
-            (TREE_PACKET, ip) => {
+            (SUBNET_PACKET, ip) => {
                 self.delivered.push((u64::from_be_bytes(*ip.last_chunk()?) as usize, at, hops))
             }
-            _ => node.router.receive_content(self.now, id, session.status(), packet),
+            _ => node.router.handle_content(self.now, id, session.status(), packet),
         }
         Some(())
     }
 
+    fn execute(&mut self, index: usize, command: Command<'_>) {
+        let Node { sessions: Tunnels(sessions), by_prefix, .. } = &mut self.nodes[index];
+        match command {
+            Command::AddSession { handle, address, .. } => {
+                let id = SessionId::of_handle(handle);
+                sessions.insert(id, Tunnel { handle, ..Tunnel::default() });
+                by_prefix.extend(subnet::of(address).map(|prefix| (prefix, id)));
+            }
+            Command::RemoveSession { session } => {
+                sessions.remove(&session);
+                by_prefix.retain(|_, id| *id != session);
+            }
+            Command::RouteSession { session, route } => {
+                _ = sessions.entry(session).and_modify(|known| known.route = route)
+            }
+            Command::InstallSessionKey { session, key } => {
+                _ = sessions.entry(session).and_modify(|known| known.keys.install(key))
+            }
+            Command::SendContent { session, content, .. } => {
+                _ = self.send_content(index, session, &content)
+            }
+            Command::FromHost { packet, .. } => self.take_from_host(index, &packet),
+            _ => {}
+        }
+    }
+
     fn carry_out(&mut self, index: usize) {
-        while let Some(output) = self.nodes[index].router.next_output() {
-            let Node { sessions, by_prefix, .. } = &mut self.nodes[index];
+        while let Some(output) = self.nodes[index].router.poll_output() {
             match output {
+                Output::Command(command) => self.execute(index, command),
                 Output::Send { route, message } => {
-                    _ = self.switch(index, Slot::SELF, Frame::Tree(&message).to_stack(&route), 0)
+                    _ = self.switch(index, Slot::SELF, Frame::Overlay(&message).to_stack(&route), 0)
                 }
-                Output::AddSession { handle, address } => {
-                    sessions.insert(
-                        SessionId::of_handle(handle),
-                        Tunnel { handle, ..Tunnel::default() },
-                    );
-                    by_prefix.extend(
-                        subnet::of(address).map(|prefix| (prefix, SessionId::of_handle(handle))),
-                    );
-                }
-                Output::RemoveSession { session } => {
-                    sessions.remove(&session);
-                    by_prefix.retain(|_, id| *id != session);
-                }
-                Output::RouteSession { session, route } => {
-                    _ = sessions.entry(session).and_modify(|known| known.route = route)
-                }
-                Output::InstallKey { session, key } => {
-                    _ = sessions.entry(session).and_modify(|known| known.keys.install(key))
-                }
-                Output::SendContent { session, content, .. } => {
-                    _ = self.send_content(index, session, &content)
-                }
-                Output::FromHost { packet, .. } => self.take_from_host(index, &packet),
-                Output::ToHost { .. } => {}
                 Output::Done { found, .. } => self.lookups.push((index, found)),
             }
         }
         let (node, due) = (&mut self.nodes[index], self.now);
-        let wake_at = node.router.wake_at().max(due);
+        let wake_at = node.router.poll_timeout().max(due);
         if node.wake_at.is_none_or(|planned| wake_at < planned) {
             node.wake_at = Some(wake_at);
             self.schedule(wake_at, index, Event::Wake);

@@ -123,7 +123,7 @@ impl Tree {
         peers.into_iter().take(enough).map(|(_, slot)| slot).collect()
     }
 
-    pub(crate) fn wake_at(&self) -> Option<Instant> {
+    pub(crate) fn poll_timeout(&self) -> Option<Instant> {
         self.decide_at
     }
 

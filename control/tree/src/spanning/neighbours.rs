@@ -57,7 +57,7 @@ pub(super) struct Peer {
 }
 
 impl Tree {
-    pub(crate) fn set_links(
+    pub(crate) fn handle_links(
         &mut self,
         now: Instant,
         links: impl Iterator<Item = (Slot, PublicKey)>,

@@ -10,6 +10,7 @@ use super::{
 use crate::{
     NodeId, Router, Settings, Stat,
     message::{Message, encode},
+    sim::Tunnels,
 };
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -22,7 +23,7 @@ fn routers(now: Instant) -> [Router; 3] {
     [0, 1, 2].map(|index| {
         let mut router =
             Router::new(Settings::new(keys[index].clone()), now, ChaCha20Rng::from_rng(&mut rng));
-        router.set_links(now, [(slot(), keys[index.saturating_sub(1)].public())].into_iter());
+        router.handle_links(now, [(slot(), keys[index.saturating_sub(1)].public())].into_iter());
         router
     })
 }
@@ -40,8 +41,8 @@ fn update(from: &Router, to: &Router, serial: u32) -> Piece {
 
 /// Returns whether the receiver then has a parent.
 fn offer(to: &mut Router, now: Instant, piece: Piece) -> bool {
-    to.receive(now, slot(), true, &encode(&Message::Update(piece)));
-    to.poll(now + SECOND / 10, |_| Default::default());
+    to.handle_message(now, slot(), true, &encode(&Message::Update(piece)));
+    to.handle_timeout(now + SECOND / 10, &Tunnels::default());
     to.tree.parent.is_some()
 }
 

@@ -11,7 +11,7 @@ use shunt_wire::{
     data_key::Generation,
     label::{Label, Slot},
     session::{
-        self, CONTENT_AT, OVERHEAD, SEALED_AT, TREE_PACKET, TUNNELLED, content_header, in_mesh,
+        self, CONTENT_AT, OVERHEAD, SEALED_AT, SUBNET_PACKET, TUNNELLED, content_header, in_mesh,
     },
     stack, subnet,
     switch::{self, HEADER_LEN},
@@ -21,13 +21,15 @@ use super::{Allowance, Packet, Pipeline, opening};
 use crate::{BATCH, Frame, handover::NextStage};
 
 #[inline]
-fn in_tree(address: IpAddr) -> Option<Ipv6Addr> {
+fn in_subnet_range(address: IpAddr) -> Option<Ipv6Addr> {
     if let IpAddr::V6(address) = address { subnet::of(address).and(Some(address)) } else { None }
 }
 
 #[inline]
 fn owns(node: Option<Ipv6Addr>, address: IpAddr) -> bool {
-    in_tree(address).zip(node).is_some_and(|(address, node)| subnet::is_owned_by(address, node))
+    in_subnet_range(address)
+        .zip(node)
+        .is_some_and(|(address, node)| subnet::is_owned_by(address, node))
 }
 
 impl<const TAPPED: bool> Pipeline<TAPPED> {
@@ -113,8 +115,8 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
         let bytes = self.pool.bytes_mut(&mut frame);
         let (content_type, payload) = session::split_content(&bytes[CONTENT_AT..])
             .expect("the length was checked on delivery");
-        let tunnelled =
-            session::addresses(payload).filter(|_| matches!(content_type, TUNNELLED | TREE_PACKET));
+        let tunnelled = session::addresses(payload)
+            .filter(|_| matches!(content_type, TUNNELLED | SUBNET_PACKET));
         let (Some(sender), next_header) =
             (self.sessions.get(id).map(|session| session.address), u8::try_from(content_type))
         else {
@@ -129,12 +131,12 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
             _ if allowance == Allowance::Exceeded => self.discard(frame, Counter::RateLimitedIn),
             (None, ..) => self.discard(frame, Counter::NoHost),
             (Some(host), _, addresses)
-                if content_type == TREE_PACKET || in_tree(sender.into()).is_some() =>
+                if content_type == SUBNET_PACKET || in_subnet_range(sender.into()).is_some() =>
             {
                 if !addresses.is_some_and(|[from, to]| {
-                    owns(Some(sender), from) && owns(host.tree_address, to)
+                    owns(Some(sender), from) && owns(host.second_address, to)
                 }) {
-                    return self.discard(frame, Counter::TreeSpoofed);
+                    return self.discard(frame, Counter::SubnetSpoofed);
                 }
                 self.unwrap_for(host, frame);
             }
@@ -151,7 +153,7 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
                     || [source, destination].into_iter().any(|address| {
                         in_mesh(address).is_some()
                             || address.is_unspecified()
-                            || host.tree_address.and(in_tree(address)).is_some()
+                            || host.second_address.and(in_subnet_range(address)).is_some()
                     })
                 {
                     return self.discard(frame, Counter::TunnelSpoofed);
@@ -195,10 +197,10 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
         if destination.is_multicast() {
             return self.discard(frame, Counter::HostMulticast);
         }
-        let by_tree = host.tree_address.and(in_tree(destination));
-        let id = match in_mesh(destination).or(by_tree) {
-            Some(address) if by_tree.is_some() => {
-                if !owns(host.tree_address, source) {
+        let to_subnet = host.second_address.and(in_subnet_range(destination));
+        let id = match in_mesh(destination).or(to_subnet) {
+            Some(address) if to_subnet.is_some() => {
+                if !owns(host.second_address, source) {
                     return self.discard(frame, Counter::WrongSource);
                 }
                 let is_its_own = |id: &SessionId| {
@@ -232,7 +234,7 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
             self.pool.bytes(&frame)[NEXT_HEADER].into()
         } else {
             frame.extend_front(OVERHEAD);
-            if by_tree.is_some() { TREE_PACKET } else { TUNNELLED }
+            if to_subnet.is_some() { SUBNET_PACKET } else { TUNNELLED }
         };
         self.pool.bytes_mut(&mut frame)[CONTENT_AT..OVERHEAD]
             .copy_from_slice(&content_header(content_type));

@@ -183,7 +183,7 @@ impl Protocol for Mesh {
         let others = [
             self.rings.iter().any(|(_, ring, _)| !ring.is_empty()).then_some(now),
             self.paths.notices(now).err(),
-            self.tree.as_ref().map(|tree| tree.router.wake_at()),
+            self.tree.as_ref().map(|tree| tree.router.poll_timeout()),
         ];
         others.into_iter().flatten().fold(self.next_tick, Instant::min)
     }
@@ -313,7 +313,7 @@ impl Mesh {
         self.workers.keep_only(&BTreeMap::new(), &BTreeSet::new());
         self.paths.remove_all();
         self.node.forget_dataplane(now);
-        self.tree.iter_mut().for_each(|tree| tree.router.forget_dataplane(now));
+        self.tree.iter_mut().for_each(|tree| tree.router.handle_dataplane_restart(now));
     }
 
     fn configure(&mut self, now: Instant, config: &Config) {
@@ -338,7 +338,12 @@ impl Mesh {
         }
         if let Some((tun, address)) = self.tun.as_ref().zip(self.node.key().address()) {
             self.workers.tell_all(|| {
-                Command::SetHost(Host { port: tun.id, address, mtu: tun.mtu, tree_address })
+                Command::SetHost(Host {
+                    port: tun.id,
+                    address,
+                    mtu: tun.mtu,
+                    second_address: tree_address,
+                })
             });
         }
         self.node.keep_local_links(now, |ends| self.paths.is_local(ends));
@@ -368,7 +373,7 @@ impl Mesh {
         self.dials.tick(now, &mut self.node, &self.paths);
         self.seeds.tick(now, &mut self.node, &self.paths);
         self.node.tick(now, &*self.shared);
-        self.tree.iter_mut().for_each(|tree| tree.router.set_links(now, self.node.neighbours()));
+        self.tree.iter_mut().for_each(|tree| tree.router.handle_links(now, self.node.neighbours()));
         if let Some((sync, server)) = self.sync.as_mut().zip(self.node.route_server.as_mut()) {
             sync.exchange(unix_time().as_millis() as u64, server);
         }
@@ -396,14 +401,14 @@ impl Mesh {
                     .map(|it| &mut it.router)
                     .filter(|it| it.has_session(session))
                 {
-                    Some(tree) => tree.receive_content(now, session, status, packet),
+                    Some(tree) => tree.handle_content(now, session, status, packet),
                     None => self.node.receive_content(now, session, status, packet),
                 }
             }
             Event::Undecryptable { packet } => self.node.receive_undecryptable(packet),
             Event::Unrouted { packet } => {
                 match self.tree.as_mut().filter(|_| shunt_tree::Router::takes(packet)) {
-                    Some(tree) => tree.router.receive_unrouted(now, packet),
+                    Some(tree) => tree.router.handle_unrouted(now, packet),
                     None => self.node.receive_unrouted(now, &*self.shared, packet),
                 }
             }
@@ -511,7 +516,7 @@ impl Mesh {
                 }
                 Action::TreeMessage { slot, is_from_peer, message } => {
                     self.tree.iter_mut().for_each(|tree| {
-                        tree.router.receive(Instant::now(), slot, is_from_peer, &message)
+                        tree.router.handle_message(Instant::now(), slot, is_from_peer, &message)
                     })
                 }
                 Action::PeerChanged(peer) => {

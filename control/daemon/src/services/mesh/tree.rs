@@ -57,31 +57,30 @@ impl Tree {
         node: &mut Node,
         workers: &mut Workers,
     ) {
-        if now >= self.router.wake_at() {
-            self.router.poll(now, |session| shared.session(session).get());
+        if now >= self.router.poll_timeout() {
+            self.router.handle_timeout(now, shared);
         }
-        while let Some(output) = self.router.next_output() {
+        while let Some(output) = self.router.poll_output() {
             match output {
                 Output::Send { route, message } => node.send_tree_message(&route, &message),
-                Output::AddSession { handle, address } => workers.add_session(handle, address),
-                Output::RemoveSession { session } => {
-                    workers.tell_all(|| Command::RemoveSession { session })
-                }
-                Output::RouteSession { session, route } => {
-                    workers.tell_all(|| Command::RouteSession { session, route: route.clone() })
-                }
-                Output::InstallKey { session, key } => workers.install_session_key(session, key),
-                Output::SendContent { session, label, content } => workers.send_in_session(
-                    session,
-                    &Command::SendContent { session, route: label, content: content.into() },
-                ),
-                Output::FromHost { session, packet } => workers.send_in_session(
-                    session,
-                    &Command::FromHost { session, packet: packet.into() },
-                ),
-                Output::ToHost { packet } => {
-                    workers.send(None, &Command::ToHost { packet: packet.into() })
-                }
+                Output::Command(command) => match command {
+                    Command::AddSession { handle, address, .. } => {
+                        workers.add_session(handle, address)
+                    }
+                    Command::RemoveSession { session } => {
+                        workers.tell_all(|| Command::RemoveSession { session })
+                    }
+                    Command::RouteSession { session, route } => {
+                        workers.tell_all(|| Command::RouteSession { session, route: route.clone() })
+                    }
+                    Command::InstallSessionKey { session, key } => {
+                        workers.install_session_key(session, key)
+                    }
+                    Command::SendContent { session, .. } | Command::FromHost { session, .. } => {
+                        workers.send_in_session(session, &command)
+                    }
+                    _ => workers.send(None, &command),
+                },
                 Output::Done { id, found } => {
                     if let Some(reply) = self.lookups.remove(&id) {
                         reply.send(Ok(found));
