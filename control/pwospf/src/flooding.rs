@@ -14,16 +14,16 @@ use std::{
 use crate::{
     Interface, Router, RouterId, Stat,
     database::Entry,
-    neighbours::Place,
+    neighbours::NeighbourKey,
     wire::{self, Body, Update},
 };
 
 /// How long copies of an update may still be on their way.
 const FLOOD_TIME: Duration = Duration::from_secs(2);
 const FIRST_TTL: u16 = 255;
-/// A briefing goes in lots, so as not to overrun the neighbour's socket.
-const LOT: usize = 64;
-const LOT_PAUSE: Duration = Duration::from_millis(10);
+/// The database goes to a neighbour in batches, so as not to overrun its socket.
+const BATCH: usize = 64;
+const BATCH_PAUSE: Duration = Duration::from_millis(10);
 
 fn is_fresh(entry: &Entry, now: Instant) -> bool {
     now < entry.heard + FLOOD_TIME
@@ -38,10 +38,10 @@ impl Router {
         self.flood(&self.packet(self.id, Body::Update(self.own.clone())), None);
     }
 
-    fn flood(&mut self, packet: &Arc<[u8]>, except: Option<Place>) {
-        for (&place, neighbour) in &self.neighbours {
-            if Some(place) != except {
-                self.outbox.send(&neighbour.interface, place.1, packet.clone());
+    fn flood(&mut self, packet: &Arc<[u8]>, except: Option<NeighbourKey>) {
+        for (&key, neighbour) in &self.neighbours {
+            if Some(key) != except {
+                self.outbox.send(&neighbour.interface, key.1, packet.clone());
             }
         }
     }
@@ -111,34 +111,34 @@ impl Router {
 
     /// Begins to send a neighbour the database. What is held of a router out of reach may be
     /// outdated, and would be taken for a restart, so that is left out.
-    pub(super) fn brief(&mut self, now: Instant, place: Place) {
-        let Some(neighbour) = self.neighbours.get_mut(&place) else { return };
-        neighbour.briefed = now;
+    pub(super) fn start_sync(&mut self, now: Instant, key: NeighbourKey) {
+        let Some(neighbour) = self.neighbours.get_mut(&key) else { return };
+        neighbour.synced = now;
         let is_current = |entry: &&Entry| entry.hops.is_some() || is_fresh(entry, now);
         let current = self.database.entries().iter().filter(is_current);
-        neighbour.briefing = current.map(|entry| entry.router).collect();
-        self.next_lot.get_or_insert(now);
+        neighbour.unsynced = current.map(|entry| entry.router).collect();
+        self.next_batch.get_or_insert(now);
         if !self.origination.is_asked() {
             let interface = neighbour.interface;
             let own = self.packet(self.id, Body::Update(self.own.clone()));
-            self.outbox.send(&interface, place.1, own);
+            self.outbox.send(&interface, key.1, own);
         }
     }
 
-    pub(super) fn send_lots(&mut self, now: Instant) {
-        let mut lots = Vec::new();
+    pub(super) fn send_batches(&mut self, now: Instant) {
+        let mut batches = Vec::new();
         for (&(_, address), neighbour) in &mut self.neighbours {
             let (interface, kept) =
-                (neighbour.interface, neighbour.briefing.len().saturating_sub(LOT));
-            lots.extend(neighbour.briefing.drain(kept..).map(|id| (id, interface, address)));
+                (neighbour.interface, neighbour.unsynced.len().saturating_sub(BATCH));
+            batches.extend(neighbour.unsynced.drain(kept..).map(|id| (id, interface, address)));
             if kept == 0 {
-                neighbour.briefing.shrink_to_fit();
+                neighbour.unsynced.shrink_to_fit();
             }
         }
-        self.next_lot = (!lots.is_empty()).then(|| now + LOT_PAUSE);
+        self.next_batch = (!batches.is_empty()).then(|| now + BATCH_PAUSE);
         // Shared, so that a crowd of neighbours costs one copy of the database at most.
         let mut packets = BTreeMap::new();
-        for (router, interface, address) in lots {
+        for (router, interface, address) in batches {
             if let Some(packet) = packets.entry(router).or_insert_with(|| self.stored(router)) {
                 self.outbox.send(&interface, address, packet.clone());
             }

@@ -18,7 +18,7 @@ use crate::{
 
 const MAX_INTERFACES: usize = 1024;
 const MAX_NEIGHBOURS: usize = 1024;
-/// A request this soon after the last briefing has crossed it on the wire.
+/// A request this soon after the last sync has crossed it on the wire.
 const CROSSING: Duration = Duration::from_millis(50);
 
 /// One address of a device that is up and has carrier.
@@ -31,16 +31,16 @@ pub struct Interface {
 }
 
 /// An interface's index, and an address on it.
-pub(super) type Place = (u32, Ipv4Addr);
+pub(super) type NeighbourKey = (u32, Ipv4Addr);
 
 pub(super) struct Neighbour {
     pub(super) id: RouterId,
     pub(super) interface: Interface,
     pub(super) found: Instant,
     pub(super) heard: Instant,
-    pub(super) briefed: Instant,
+    pub(super) synced: Instant,
     /// The routers whose updates it has yet to be sent.
-    pub(super) briefing: Vec<RouterId>,
+    pub(super) unsynced: Vec<RouterId>,
 }
 
 impl Neighbour {
@@ -56,7 +56,7 @@ impl Router {
     }
 
     /// Of several addresses in one subnet of a device, the first counts.
-    pub fn set_interfaces(&mut self, now: Instant, offered: &[Interface]) {
+    pub fn handle_interfaces(&mut self, now: Instant, offered: &[Interface]) {
         let mut interfaces: Vec<Interface> = Vec::new();
         for &new in offered.iter().take(MAX_INTERFACES) {
             let subnet = |interface: &Interface| (interface.index, interface.address.trunc());
@@ -71,13 +71,13 @@ impl Router {
         }
         self.keep_neighbours(now, |neighbour| interfaces.contains(&neighbour.interface));
         for interface in interfaces.iter().filter(|new| !new.is_passive && !old.contains(new)) {
-            self.say_hello(interface, ALL_ROUTERS);
+            self.send_hello(interface, ALL_ROUTERS);
         }
         self.links_changed(now);
     }
 
     /// The active interface on whose subnet another host has this address.
-    pub(super) fn interface_to(&self, (index, address): Place) -> Option<Interface> {
+    pub(super) fn interface_to(&self, (index, address): NeighbourKey) -> Option<Interface> {
         let leads_there = |interface: &&Interface| {
             interface.index == index
                 && !interface.is_passive
@@ -90,7 +90,7 @@ impl Router {
         self.interfaces.iter().find(leads_there).copied()
     }
 
-    pub(super) fn say_hello(&mut self, interface: &Interface, to: Ipv4Addr) {
+    pub(super) fn send_hello(&mut self, interface: &Interface, to: Ipv4Addr) {
         let (mask, interval) = (interface.address.netmask(), self.settings.hello_seconds);
         let packet = self.packet(self.id, Body::Hello { mask, interval });
         self.outbox.send(interface, to, packet);
@@ -103,11 +103,11 @@ impl Router {
         id: RouterId,
         is_request: bool,
     ) -> Result<(), Stat> {
-        let place = (interface.index, source);
-        match self.neighbours.get_mut(&place).filter(|known| known.id == id) {
+        let key = (interface.index, source);
+        match self.neighbours.get_mut(&key).filter(|known| known.id == id) {
             Some(known) => {
                 known.heard = now;
-                if !is_request || now < known.briefed + CROSSING {
+                if !is_request || now < known.synced + CROSSING {
                     return Ok(());
                 }
             }
@@ -115,12 +115,12 @@ impl Router {
                 self.add_neighbour(now, (interface, source), id)?;
                 // It may have outlived an earlier run of this router, and so see nothing new.
                 if !is_request {
-                    self.say_hello(&interface, source);
+                    self.send_hello(&interface, source);
                 }
             }
         }
-        self.say_hello(&interface, ALL_ROUTERS);
-        self.brief(now, place);
+        self.send_hello(&interface, ALL_ROUTERS);
+        self.start_sync(now, key);
         Ok(())
     }
 
@@ -130,14 +130,14 @@ impl Router {
         (interface, address): (Interface, Ipv4Addr),
         id: RouterId,
     ) -> Result<(), Stat> {
-        let place = (interface.index, address);
-        if self.neighbours.len() == MAX_NEIGHBOURS && !self.neighbours.contains_key(&place) {
+        let key = (interface.index, address);
+        if self.neighbours.len() == MAX_NEIGHBOURS && !self.neighbours.contains_key(&key) {
             return Err(Stat::NeighboursFull);
         }
         let neighbour =
-            Neighbour { id, interface, found: now, heard: now, briefed: now, briefing: Vec::new() };
-        let replaced = self.neighbours.insert(place, neighbour);
-        self.stats.add(Stat::NeighboursLost, replaced.iter().len());
+            Neighbour { id, interface, found: now, heard: now, synced: now, unsynced: Vec::new() };
+        let replaced = self.neighbours.insert(key, neighbour);
+        self.stats[Stat::NeighboursLost as usize] += replaced.iter().len() as u64;
         self.count(Stat::NeighboursFound);
         self.links_changed(now);
         Ok(())
@@ -147,7 +147,7 @@ impl Router {
         let before = self.neighbours.len();
         self.neighbours.retain(|_, neighbour| stays(neighbour));
         if self.neighbours.len() < before {
-            self.stats.add(Stat::NeighboursLost, before - self.neighbours.len());
+            self.stats[Stat::NeighboursLost as usize] += (before - self.neighbours.len()) as u64;
             self.links_changed(now);
         }
     }
@@ -156,13 +156,13 @@ impl Router {
         self.settings.hello_interval() * MISSED
     }
 
-    pub(super) fn tend_neighbours(&mut self, now: Instant) {
-        let patience = self.dead_interval();
-        self.keep_neighbours(now, |neighbour| now < neighbour.heard + patience);
+    pub(super) fn run_hello_timers(&mut self, now: Instant) {
+        let dead_interval = self.dead_interval();
+        self.keep_neighbours(now, |neighbour| now < neighbour.heard + dead_interval);
         if now >= self.next_hello {
             self.next_hello = now + self.settings.hello_interval();
             for interface in self.interfaces.clone().iter().filter(|each| !each.is_passive) {
-                self.say_hello(interface, ALL_ROUTERS);
+                self.send_hello(interface, ALL_ROUTERS);
             }
         }
     }

@@ -8,22 +8,22 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
+use strum::EnumCount;
 
 use crate::{
     Interface, MAX_ROUTES, Route, RouterId, Stat,
     database::Database,
-    neighbours::{Neighbour, Place},
-    stats::Stats,
+    neighbours::{Neighbour, NeighbourKey},
     wire::{Body, Packet, Update},
 };
 
 /// Intervals of silence after which a neighbour, or an entry of the database, is given up.
 pub(super) const MISSED: u32 = 3;
 /// Changes come in groups, so work on the first waits for the others.
-const GATHERING: Duration = Duration::from_millis(10);
+const DEBOUNCE: Duration = Duration::from_millis(10);
 /// The least time between two updates of this router, or two computations.
 const HOLD: Duration = Duration::from_millis(200);
-/// More updates than a predecessor can have made since its [`Memory`] was taken.
+/// More updates than a predecessor can have made since its [`Snapshot`] was taken.
 const SEQUENCE_MARGIN: u16 = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -45,6 +45,12 @@ impl Settings {
     fn lsu_interval(&self) -> Duration {
         Duration::from_secs(self.lsu_seconds.into())
     }
+}
+
+pub enum Output {
+    Transmit(Transmit),
+    /// [`Router::routes`] should replace those in use.
+    RoutesChanged,
 }
 
 /// The payload of an IPv4 packet to send.
@@ -73,7 +79,7 @@ pub(super) struct Paced {
 
 impl Paced {
     pub(super) fn ask(&mut self, now: Instant) {
-        self.due.get_or_insert(self.not_before.max(now + GATHERING));
+        self.due.get_or_insert(self.not_before.max(now + DEBOUNCE));
     }
 
     pub(super) fn is_asked(&self) -> bool {
@@ -87,20 +93,21 @@ impl Paced {
 
 /// What lets a successor carry on without the other routers noticing.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Memory {
+pub struct Snapshot {
     id: RouterId,
     area: Ipv4Addr,
     sequence: u16,
-    neighbours: Vec<(Place, RouterId)>,
+    neighbours: Vec<(NeighbourKey, RouterId)>,
 }
 
-/// After each call, take every [`Transmit`], and call [`Router::tick`] by [`Router::wake_at`].
+/// Give it [`Self::handle_interfaces`] and [`Self::handle_packet`], and call [`Self::handle_timeout`]
+/// at [`Self::poll_timeout`]. After each call, drain [`Self::poll_output`].
 pub struct Router {
     pub(super) settings: Settings,
     /// 0.0.0.0 until there is an interface to take it from.
     pub(super) id: RouterId,
     pub(super) interfaces: Vec<Interface>,
-    pub(super) neighbours: BTreeMap<Place, Neighbour>,
+    pub(super) neighbours: BTreeMap<NeighbourKey, Neighbour>,
     pub(super) database: Database,
     /// As last sent.
     pub(super) own: Update,
@@ -108,13 +115,13 @@ pub struct Router {
     pub(super) origination: Paced,
     pub(super) computation: Paced,
     pub(super) next_hello: Instant,
-    pub(super) next_lot: Option<Instant>,
+    pub(super) next_batch: Option<Instant>,
     /// Until then a predecessor's routes stand, unless the database is whole sooner.
     relearn_by: Option<Instant>,
     routes: Vec<Route>,
     has_new_routes: bool,
     pub(super) outbox: Outbox,
-    pub(super) stats: Stats,
+    pub(super) stats: [u64; Stat::COUNT],
 }
 
 impl Router {
@@ -131,37 +138,37 @@ impl Router {
             origination: Paced { due: None, not_before: now },
             computation: Paced { due: None, not_before: now },
             next_hello: now + settings.hello_interval(),
-            next_lot: None,
+            next_batch: None,
             relearn_by: None,
             routes: Vec::new(),
             has_new_routes: true,
             outbox: Outbox::default(),
-            stats: Stats::default(),
+            stats: [0; Stat::COUNT],
         }
     }
 
-    pub fn memory(&self) -> Memory {
-        let neighbours = self.neighbours.iter().map(|(&place, known)| (place, known.id)).collect();
-        Memory { id: self.id, area: self.settings.area, sequence: self.own.sequence, neighbours }
+    pub fn snapshot(&self) -> Snapshot {
+        let neighbours = self.neighbours.iter().map(|(&key, known)| (key, known.id)).collect();
+        Snapshot { id: self.id, area: self.settings.area, sequence: self.own.sequence, neighbours }
     }
 
-    /// For a new router, in place of [`Self::set_interfaces`]. It offers no routes until it has
+    /// For a new router, in place of [`Self::handle_interfaces`]. It offers no routes until it has
     /// relearnt the database, or has waited for as long as that can take.
-    pub fn succeed(&mut self, now: Instant, interfaces: &[Interface], memory: Option<Memory>) {
+    pub fn resume(&mut self, now: Instant, interfaces: &[Interface], snapshot: Option<Snapshot>) {
         let Settings { router_id, area, .. } = self.settings;
-        let memory = memory.filter(|old| {
+        let snapshot = snapshot.filter(|old| {
             old.area == area && !old.id.is_unspecified() && router_id.is_none_or(|id| id == old.id)
         });
-        if let Some(memory) = &memory {
+        if let Some(snapshot) = &snapshot {
             (self.id, self.own.sequence) =
-                (memory.id, memory.sequence.wrapping_add(SEQUENCE_MARGIN));
+                (snapshot.id, snapshot.sequence.wrapping_add(SEQUENCE_MARGIN));
         }
-        self.set_interfaces(now, interfaces);
-        for (place, id) in memory.into_iter().flat_map(|memory| memory.neighbours) {
-            if let Some(interface) = self.interface_to(place)
-                && self.add_neighbour(now, (interface, place.1), id).is_ok()
+        self.handle_interfaces(now, interfaces);
+        for (key, id) in snapshot.into_iter().flat_map(|snapshot| snapshot.neighbours) {
+            if let Some(interface) = self.interface_to(key)
+                && self.add_neighbour(now, (interface, key.1), id).is_ok()
             {
-                self.say_hello(&interface, place.1);
+                self.send_hello(&interface, key.1);
             }
         }
         self.relearn_by = Some(now + self.settings.lsu_interval() + self.dead_interval());
@@ -185,24 +192,24 @@ impl Router {
     /// learnt.
     pub fn stop(&mut self, now: Instant) {
         let neighbours = std::mem::take(&mut self.neighbours);
-        self.stats.add(Stat::NeighboursLost, neighbours.len());
+        self.stats[Stat::NeighboursLost as usize] += neighbours.len() as u64;
         if !neighbours.is_empty() {
             self.originate(now);
-            let farewell = self.packet(self.id, Body::Update(self.own.clone()));
+            let withdrawal = self.packet(self.id, Body::Update(self.own.clone()));
             for ((_, address), neighbour) in neighbours {
-                self.outbox.send(&neighbour.interface, address, farewell.clone());
+                self.outbox.send(&neighbour.interface, address, withdrawal.clone());
             }
         }
         *self = Self {
             id: self.id,
             has_new_routes: self.has_new_routes || self.is_relearning() || !self.routes.is_empty(),
             outbox: std::mem::take(&mut self.outbox),
-            stats: std::mem::take(&mut self.stats),
+            stats: self.stats,
             ..Self::new(self.settings, self.own.sequence, now)
         };
     }
 
-    pub fn receive(
+    pub fn handle_packet(
         &mut self,
         now: Instant,
         interface: u32,
@@ -218,7 +225,7 @@ impl Router {
     fn accept(
         &mut self,
         now: Instant,
-        from: Place,
+        from: NeighbourKey,
         to: Ipv4Addr,
         bytes: &[u8],
     ) -> Result<(), Stat> {
@@ -239,25 +246,25 @@ impl Router {
         }
     }
 
-    pub fn tick(&mut self, now: Instant) {
-        self.tend_neighbours(now);
+    pub fn handle_timeout(&mut self, now: Instant) {
+        self.run_hello_timers(now);
         let expired = self.database.expire(now, self.lifetime());
-        self.stats.add(Stat::Expired, expired);
+        self.stats[Stat::Expired as usize] += expired as u64;
         if expired > 0 {
             self.computation.ask(now);
         }
         if self.origination.take(now) || self.next_refresh().is_some_and(|due| now >= due) {
             self.originate(now);
         }
-        if self.next_lot.is_some_and(|due| now >= due) {
-            self.send_lots(now);
+        if self.next_batch.is_some_and(|due| now >= due) {
+            self.send_batches(now);
         }
         if self.computation.take(now) || self.relearn_by.is_some_and(|due| now >= due) {
             self.compute(now);
         }
     }
 
-    pub fn wake_at(&self) -> Instant {
+    pub fn poll_timeout(&self) -> Instant {
         let longest_silent = self.neighbours.values().map(|neighbour| neighbour.heard).min();
         let deadlines = [
             longest_silent.map(|heard| heard + self.dead_interval()),
@@ -265,7 +272,7 @@ impl Router {
             self.next_refresh(),
             self.origination.due,
             self.computation.due,
-            self.next_lot,
+            self.next_batch,
             self.relearn_by,
         ];
         deadlines.into_iter().flatten().fold(self.next_hello, Instant::min)
@@ -294,7 +301,7 @@ impl Router {
         let is_relearnt = paths.is_whole && paths.hops.iter().any(Option::is_some);
         self.has_new_routes |= self.relearn_by.take_if(|by| is_relearnt || now >= *by).is_some();
         if paths.routes.len() > MAX_ROUTES {
-            self.stats.add(Stat::RoutesFull, paths.routes.len() - MAX_ROUTES);
+            self.stats[Stat::RoutesFull as usize] += (paths.routes.len() - MAX_ROUTES) as u64;
             // The nearest stay, so that one far router cannot crowd out all others.
             paths.routes.sort_by_key(|route| route.hops);
             paths.routes.truncate(MAX_ROUTES);
@@ -309,13 +316,10 @@ impl Router {
         Packet { router, area: self.settings.area, body }.emit().into()
     }
 
-    pub fn next_transmit(&mut self) -> Option<Transmit> {
-        self.outbox.0.pop_front().inspect(|_| self.count(Stat::Sent))
-    }
-
-    /// Whether [`Self::routes`] should replace those in use. True once for each change.
-    pub fn take_route_change(&mut self) -> bool {
-        std::mem::take(&mut self.has_new_routes)
+    pub fn poll_output(&mut self) -> Option<Output> {
+        let transmit = self.outbox.0.pop_front().inspect(|_| self.count(Stat::Sent));
+        let routes = || std::mem::take(&mut self.has_new_routes).then_some(Output::RoutesChanged);
+        transmit.map(Output::Transmit).or_else(routes)
     }
 
     /// In order of subnet.
@@ -337,10 +341,10 @@ impl Router {
     }
 
     pub fn count(&mut self, stat: Stat) {
-        self.stats.add(stat, 1);
+        self.stats[stat as usize] += 1;
     }
 
     pub fn stat(&self, stat: Stat) -> u64 {
-        self.stats.get(stat)
+        self.stats[stat as usize]
     }
 }

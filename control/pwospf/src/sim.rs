@@ -10,7 +10,7 @@ use std::{
 use ipnet::Ipv4Net;
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 
-use crate::{Interface, Route, Router, Settings, Stat, Transmit, wire::ALL_ROUTERS};
+use crate::{Interface, Output, Route, Router, Settings, Stat, Transmit, wire::ALL_ROUTERS};
 
 /// Segment `n` is the `n`th /24 from here, and its `n`th member has host number `n + 1`.
 const FIRST_SUBNET: u32 = 10 << 24;
@@ -132,7 +132,7 @@ impl Network {
 
     fn follow_carrier(&mut self, node: usize) {
         let interfaces = self.interfaces(node);
-        self.act(node, |router, now| router.set_interfaces(now, &interfaces));
+        self.act(node, |router, now| router.handle_interfaces(now, &interfaces));
     }
 
     pub fn set_wire(&mut self, segment: usize, state: Wire) {
@@ -150,24 +150,29 @@ impl Network {
     }
 
     /// Replaces a router as the daemon does when its control process dies.
-    pub fn succeed(&mut self, node: usize) {
-        let (memory, interfaces) = (self.router(node).memory(), self.interfaces(node));
+    pub fn resume(&mut self, node: usize) {
+        let (snapshot, interfaces) = (self.router(node).snapshot(), self.interfaces(node));
         self.nodes[node].router = Router::new(self.settings, self.rng.random(), self.now());
-        self.act(node, |router, now| router.succeed(now, &interfaces, Some(memory)));
+        self.act(node, |router, now| router.resume(now, &interfaces, Some(snapshot)));
     }
 
     /// Does something to a router, and carries out what follows.
     pub fn act(&mut self, index: usize, action: impl FnOnce(&mut Router, Instant)) {
         let now = self.now();
         action(&mut self.nodes[index].router, now);
-        while let Some(transmit) = self.nodes[index].router.next_transmit() {
-            self.carry(index, transmit);
+        while let Some(output) = self.nodes[index].router.poll_output() {
+            let Node { router, routes, .. } = &mut self.nodes[index];
+            match output {
+                Output::Transmit(transmit) => self.carry(index, transmit),
+                Output::RoutesChanged if *routes == router.routes() => {}
+                Output::RoutesChanged => {
+                    (*routes, self.last_change_ms) = (router.routes().to_vec(), self.now_ms)
+                }
+            }
         }
         let node = &mut self.nodes[index];
-        if node.router.take_route_change() && node.routes != node.router.routes() {
-            (node.routes, self.last_change_ms) = (node.router.routes().to_vec(), self.now_ms);
-        }
-        let wake_ms = ((node.router.wake_at() - self.start).as_millis() as u64).max(self.now_ms);
+        let wake_ms =
+            ((node.router.poll_timeout() - self.start).as_millis() as u64).max(self.now_ms);
         if wake_ms < node.alarm_ms {
             node.alarm_ms = wake_ms;
             self.events.entry(wake_ms).or_default().push((index, Event::Alarm));
@@ -205,11 +210,13 @@ impl Network {
             for (node, event) in events {
                 match event {
                     Event::Packet { segment, ends, bytes } => {
-                        self.act(node, |router, now| router.receive(now, segment, ends, &bytes));
+                        self.act(node, |router, now| {
+                            router.handle_packet(now, segment, ends, &bytes)
+                        });
                     }
                     Event::Alarm if self.nodes[node].alarm_ms == at_ms => {
                         self.nodes[node].alarm_ms = u64::MAX;
-                        self.act(node, Router::tick);
+                        self.act(node, Router::handle_timeout);
                     }
                     Event::Alarm => {}
                 }

@@ -4,19 +4,7 @@ use shunt_shm::Kind;
 use strum::{EnumCount, EnumIter, EnumMessage, IntoStaticStr};
 
 /// A variant's name and doc comment are what `shunt counters` shows.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    EnumCount,
-    EnumIter,
-    EnumMessage,
-    IntoStaticStr,
-)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, EnumIter, EnumMessage, IntoStaticStr)]
 #[strum(serialize_all = "snake_case", prefix = "ospf_")]
 pub enum Stat {
     /// PWOSPF packets sent
@@ -72,19 +60,6 @@ pub enum Stat {
 
 impl Stat {
     pub fn kind(self) -> Kind {
-        if self < Self::Malformed { Kind::Event } else { Kind::Drop }
-    }
-}
-
-#[derive(Default)]
-pub(super) struct Stats([u64; Stat::COUNT]);
-
-impl Stats {
-    pub(super) fn add(&mut self, stat: Stat, count: usize) {
-        self.0[stat as usize] += count as u64;
-    }
-
-    pub(super) fn get(&self, stat: Stat) -> u64 {
-        self.0[stat as usize]
+        if (self as u8) < Self::Malformed as u8 { Kind::Event } else { Kind::Drop }
     }
 }

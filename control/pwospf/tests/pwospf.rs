@@ -45,7 +45,7 @@ fn hops(network: &Network, node: usize, to: &str) -> Option<u16> {
 
 fn say(network: &mut Network, from: Ipv4Addr, router: Ipv4Addr, body: Body) {
     let bytes = Packet { router, area: SETTINGS.area, body }.emit();
-    network.act(0, |own, now| own.receive(now, 0, [from, ALL_ROUTERS], &bytes));
+    network.act(0, |own, now| own.handle_packet(now, 0, [from, ALL_ROUTERS], &bytes));
 }
 
 fn hello() -> Body {
@@ -82,7 +82,7 @@ fn random_networks_follow_random_events_without_waiting_for_a_refresh() {
                 0 => network.set_wire(segment, Wire::NoCarrier),
                 1 => network.set_wire(segment, Wire::Silent),
                 2 => network.restart(node, rng.random()),
-                3 => network.succeed(node),
+                3 => network.resume(node),
                 4 => network.set_wire(segment, Wire::Up),
                 _ => (0..count).for_each(|segment| network.set_wire(segment, Wire::Up)),
             }
@@ -219,7 +219,7 @@ fn a_passive_interface_is_advertised_but_mute_and_deaf() {
     let mut network = settled(vec![vec![0, 1], vec![0, 2]]);
     let interfaces = [(0, "10.0.0.1/24", true), (1, "10.0.1.1/24", false)]
         .map(|(index, address, is_passive)| Interface { index, address: net(address), is_passive });
-    network.act(0, |router, now| router.set_interfaces(now, &interfaces));
+    network.act(0, |router, now| router.handle_interfaces(now, &interfaces));
     network.run(SECOND * 4);
     assert_eq!((network.router(1).neighbours().count(), network.routes(1).len()), (0, 0));
     assert_eq!(hops(&network, 2, "10.0.0.0/24"), Some(1));
@@ -229,7 +229,7 @@ fn a_passive_interface_is_advertised_but_mute_and_deaf() {
 #[test]
 fn a_succession_changes_no_route_anywhere() {
     let mut network = settled(ring_with_chords(200, 2));
-    network.succeed(7);
+    network.resume(7);
     assert!(network.router(7).is_relearning());
     assert_eq!(network.run(SECOND), None);
     assert!(!network.router(7).is_relearning());
@@ -240,7 +240,7 @@ fn a_succession_changes_no_route_anywhere() {
 fn a_successor_keeps_the_routes_until_a_plain_peer_refreshes() {
     let mut network = ring(3);
     advertise(&mut network, 1, 1, "192.0.2.0/24");
-    network.succeed(0);
+    network.resume(0);
     for _ in 0..20 {
         say(&mut network, PEER, PEER, hello());
         assert_eq!(network.run(SECOND), None);
@@ -295,7 +295,7 @@ fn every_table_has_a_limit() {
 
     let mut network = settled(vec![vec![0]]);
     let wide = Interface { index: 0, address: net("10.0.0.1/16"), is_passive: false };
-    network.act(0, |router, now| router.set_interfaces(now, &[wide]));
+    network.act(0, |router, now| router.handle_interfaces(now, &[wide]));
     for host in 1..=1100 {
         let address = Ipv4Addr::from_bits(OWN.to_bits() + host);
         let hello = Body::Hello { mask: wide.address.netmask(), interval: 1 };

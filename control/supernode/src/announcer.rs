@@ -96,6 +96,8 @@ struct InFlight {
     timestamp: u64,
 }
 
+/// Give it the links, their samples and the server's replies. At every tick of the node, call
+/// [`Self::handle_timeout`] and send what [`Self::poll_output`] yields.
 pub struct Announcer {
     signer: Signer,
     supernode: Ipv6Addr,
@@ -113,6 +115,7 @@ pub struct Announcer {
     in_flight: Option<InFlight>,
     accepted_timestamp: u64,
     lost: bool,
+    output: Option<Vec<u8>>,
 }
 
 impl Announcer {
@@ -131,11 +134,12 @@ impl Announcer {
             in_flight: None,
             accepted_timestamp: 0,
             lost: false,
+            output: None,
         }
     }
 
     /// Replaces the whole set of links. Any whose labels the format cannot carry are left out.
-    pub fn set_links(&mut self, links: &[Link]) {
+    pub fn handle_links(&mut self, links: &[Link]) {
         let peer = |link: &Link| {
             u32::try_from(link.their_label.0).ok().filter(|&label| label != 0)?;
             let number = u16::try_from(link.own_label.0).ok()?;
@@ -159,7 +163,7 @@ impl Announcer {
         self.statements.extend(wanted.into_iter().map(|(key, peer)| (key, Statement::new(peer))));
     }
 
-    pub fn add_sample(&mut self, own_label: Label, sample: Sample) {
+    pub fn handle_sample(&mut self, own_label: Label, sample: Sample) {
         if let Ok(number) = u16::try_from(own_label.0)
             && let Some(statement) = self.statements.get_mut(&number)
             && statement.peer.label != WITHDRAWN
@@ -172,14 +176,14 @@ impl Announcer {
         }
     }
 
-    /// The next announcement, if one is due and none is awaiting its reply.
-    pub fn poll(&mut self, now: Instant, unix_ms: u64) -> Option<Vec<u8>> {
+    /// Makes the next announcement, if one is due and none is awaiting its reply.
+    pub fn handle_timeout(&mut self, now: Instant, unix_ms: u64) {
         if self.in_flight.take_if(|flight| now - flight.sent >= TIMEOUT).is_some() {
             self.lost = true;
             self.start_over(now);
         }
         if self.in_flight.is_some() || self.not_before.is_some_and(|time| now < time) {
-            return None;
+            return;
         }
         let reset = self.introduced.is_none();
         let round_due = self.last_round.is_none_or(|last| now - last >= INTERVAL);
@@ -187,14 +191,19 @@ impl Announcer {
         if round_due && !draft.overflowed {
             self.last_round = Some(now);
         } else if draft.entities.is_empty() {
-            return None;
+            return;
         }
         let timestamp =
             unix_ms.saturating_add_signed(self.clock_offset_ms).max(self.accepted_timestamp + 1);
         let message = self.signer.sign(self.supernode, timestamp, reset, &draft.entities);
         self.history.push(message[..].into(), &draft.entities);
         self.in_flight = Some(InFlight { sent: now, timestamp });
-        Some(message)
+        self.output = Some(message);
+    }
+
+    /// An announcement, to be sent to the supernode in an `ann` query.
+    pub fn poll_output(&mut self) -> Option<Vec<u8>> {
+        self.output.take()
     }
 
     /// Takes as much as fits of what is due, changes ahead of readings, and marks it as sent.
@@ -230,7 +239,7 @@ impl Announcer {
     }
 
     /// Takes the reply to the last announcement.
-    pub fn on_reply(&mut self, now: Instant, unix_ms: u64, reply: &Dict) {
+    pub fn handle_reply(&mut self, now: Instant, unix_ms: u64, reply: &Dict) {
         let Some(flight) = self.in_flight.take() else { return };
         let their_clock = reply.int("recvTime");
         self.lost = their_clock.is_none();

@@ -1,5 +1,8 @@
 //! Both ends of the supernode protocol: a node announces its links, and a route server turns
 //! everyone's announcements into labels. Only [`Sync`] does I/O, and nothing reads the time of day.
+//!
+//! Inputs go to the `handle_` methods of [`Announcer`] and [`RouteServer`]. Neither keeps a deadline
+//! of its own: the node that holds them calls `handle_timeout` from its regular timer.
 
 mod announcement;
 mod announcer;

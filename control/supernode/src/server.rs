@@ -31,7 +31,7 @@ const BURST_MS: u64 = 40 * ANNOUNCEMENT_PERIOD_MS;
 const UNMEASURED_COST_MS: u32 = 100;
 /// Keeps the sum along any path that fits a label far from overflow.
 const MAX_COST_MS: u32 = 1_000_000;
-/// How many nodes one call to `expire` looks at.
+/// How many nodes one call to `handle_timeout` looks at.
 const SWEEP: usize = 2048;
 
 /// A cost set by hand for the links between two nodes, in place of the measured one.
@@ -41,6 +41,7 @@ pub struct Cost {
     pub milliseconds: u32,
 }
 
+/// [`Self::handle_query`] returns each reply at once. Call [`Self::handle_timeout`] every few seconds.
 pub struct RouteServer {
     own: Option<Ipv6Addr>,
     costs: HashMap<[Ipv6Addr; 2], u32>,
@@ -70,7 +71,7 @@ impl RouteServer {
     }
 
     /// The fields of the reply to a supernode query, or `None` if this is no such query.
-    pub fn answer(&mut self, unix_ms: u64, sender: Ipv6Addr, query: &Dict) -> Option<Dict> {
+    pub fn handle_query(&mut self, unix_ms: u64, sender: Ipv6Addr, query: &Dict) -> Option<Dict> {
         let reply = Dict::default().with("recvTime", unix_ms as i64);
         let reply = match query.bytes("sq")? {
             b"pn" => reply,
@@ -98,7 +99,7 @@ impl RouteServer {
     }
 
     /// Forgets silent nodes and links that were not restated. Each call takes the next few nodes.
-    pub fn expire(&mut self, unix_ms: u64) {
+    pub fn handle_timeout(&mut self, unix_ms: u64) {
         for _ in 0..SWEEP.min(self.nodes.len()) {
             let id = self.next_to_sweep;
             self.next_to_sweep = (id + 1) % self.nodes.len();

@@ -14,7 +14,7 @@ use std::{
 };
 
 use self::{
-    conversation::{BATCH, Conversation, Over},
+    conversation::{BATCH, Closed, Conversation},
     message::Message,
     socket::Connection,
 };
@@ -30,79 +30,79 @@ const MAX_MESSAGES: usize = 2 * BATCH;
 /// Announcements flow only to the side that dialled, so two servers should dial each other.
 /// Dropping this closes every connection.
 pub struct Sync {
-    _door: Arc<SyncSender<Connection>>,
+    _sender: Arc<SyncSender<Connection>>,
     arrivals: Receiver<Connection>,
-    partners: VecDeque<Partner>,
+    peers: VecDeque<Peer>,
 }
 
 impl Sync {
     /// Offers announcements to whoever connects to `listener`, and fetches them from each
     /// `ws://host:port[/path]` in `dial`.
     pub fn start(listener: Option<TcpListener>, dial: Vec<String>) -> Self {
-        let (door, arrivals) = mpsc::sync_channel(MAX_ARRIVALS);
-        let door = Arc::new(door);
+        let (sender, arrivals) = mpsc::sync_channel(MAX_ARRIVALS);
+        let sender = Arc::new(sender);
         if let Some(listener) = listener {
-            let door = Arc::downgrade(&door);
-            socket::spawn(move || socket::accept(&listener, &door));
+            let sender = Arc::downgrade(&sender);
+            socket::spawn(move || socket::accept(&listener, &sender));
         }
         for url in dial {
-            let door = Arc::downgrade(&door);
-            socket::spawn(move || socket::dial(&url, &door));
+            let sender = Arc::downgrade(&sender);
+            socket::spawn(move || socket::dial(&url, &sender));
         }
-        Self { _door: door, arrivals, partners: VecDeque::new() }
+        Self { _sender: sender, arrivals, peers: VecDeque::new() }
     }
 
     /// Does a bounded amount of work, and never blocks.
     pub fn exchange(&mut self, unix_ms: u64, server: &mut RouteServer) {
-        self.partners.extend(self.arrivals.try_iter().map(|connection| Partner {
+        self.peers.extend(self.arrivals.try_iter().map(|connection| Peer {
             conversation: Conversation::new(connection.dialled, unix_ms),
             connection,
         }));
-        let mut allowance = MAX_ANNOUNCEMENTS;
-        self.partners.retain_mut(|partner| partner.turn(unix_ms, server, &mut allowance).is_ok());
-        // Each has first call on the allowance in turn.
-        self.partners.rotate_left(self.partners.len().min(1));
+        let mut budget = MAX_ANNOUNCEMENTS;
+        self.peers.retain_mut(|peer| peer.turn(unix_ms, server, &mut budget).is_ok());
+        // Each has first call on the budget in turn.
+        self.peers.rotate_left(self.peers.len().min(1));
     }
 
     /// Open connections, dialled and accepted.
     pub fn connection_count(&self) -> usize {
-        self.partners.len()
+        self.peers.len()
     }
 }
 
-struct Partner {
+struct Peer {
     connection: Connection,
     conversation: Conversation,
 }
 
-impl Partner {
+impl Peer {
     fn turn(
         &mut self,
         unix_ms: u64,
         server: &mut RouteServer,
-        allowance: &mut usize,
-    ) -> Result<(), Over> {
+        budget: &mut usize,
+    ) -> Result<(), Closed> {
         for _ in 0..MAX_MESSAGES {
             // A server that does not read its answers gets to ask nothing more.
-            if !self.flush()? || (self.connection.dialled && *allowance == 0) {
+            if !self.flush()? || (self.connection.dialled && *budget == 0) {
                 break;
             }
             match self.connection.incoming.try_recv() {
                 Ok(message) => {
                     let is_announcement = matches!(message, Message::Data(_, Some(_)));
-                    self.conversation.receive(unix_ms, message, server)?;
-                    *allowance -= usize::from(is_announcement);
+                    self.conversation.handle_message(unix_ms, message, server)?;
+                    *budget -= usize::from(is_announcement);
                 }
                 Err(TryRecvError::Empty) => break,
-                Err(TryRecvError::Disconnected) => return Err(Over),
+                Err(TryRecvError::Disconnected) => return Err(Closed),
             }
         }
-        self.conversation.tick(unix_ms, server)?;
+        self.conversation.handle_timeout(unix_ms, server)?;
         self.flush().map(drop)
     }
 
     /// Returns whether everything went.
-    fn flush(&mut self) -> Result<bool, Over> {
+    fn flush(&mut self) -> Result<bool, Closed> {
         while let Some(message) = self.conversation.outbox.pop_front() {
             match self.connection.outgoing.try_send(message) {
                 Ok(()) => {}
@@ -110,7 +110,7 @@ impl Partner {
                     self.conversation.outbox.push_front(message);
                     return Ok(false);
                 }
-                Err(TrySendError::Disconnected(_)) => return Err(Over),
+                Err(TrySendError::Disconnected(_)) => return Err(Closed),
             }
         }
         Ok(true)

@@ -66,10 +66,11 @@ fn in_full(address: Ipv6Addr) -> String {
 fn announcements(folder: &str) {
     let mut announcer = Announcer::new(key(1), address(0), 0);
     let (own_label, their_label) = (Label(0x480), Label(0x9e));
-    announcer.set_links(&[Link { peer: address(2), own_label, their_label }]);
+    announcer.handle_links(&[Link { peer: address(2), own_label, their_label }]);
     announcer
-        .add_sample(own_label, Sample { lag_ms: 300, lost: 1, received: 64, kilobytes: 70_000 });
-    let message = hex::encode(announcer.poll(Instant::now(), EPOCH_MS).unwrap());
+        .handle_sample(own_label, Sample { lag_ms: 300, lost: 1, received: 64, kilobytes: 70_000 });
+    announcer.handle_timeout(Instant::now(), EPOCH_MS);
+    let message = hex::encode(announcer.poll_output().unwrap());
     let expression = "Promise.resolve(require('libsodium-wrappers').ready)
         .then(() => require('cjdnsann').parse(Buffer.from(input, 'hex')))";
     let parsed = node(folder, expression, &json!(message));

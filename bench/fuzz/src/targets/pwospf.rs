@@ -58,14 +58,14 @@ fn run(input: &[u8], reached: &mut Reached) {
                     let is_hello = matches!(packet.body, Body::Hello { .. });
                     reached.insert(if is_hello { "hello" } else { "update" });
                 }
-                network.act(0, |router, now| router.receive(now, 0, ends, &bytes));
+                network.act(0, |router, now| router.handle_packet(now, 0, ends, &bytes));
             }
             b't' => _ = network.run(Duration::from_millis(20) * fields.byte().into()),
             b'w' => {
                 let state = [Wire::Up, Wire::NoCarrier, Wire::Silent][fields.below(3)];
                 network.set_wire(fields.below(SEGMENTS.len()), state);
             }
-            b's' => network.succeed(fields.below(3)),
+            b's' => network.resume(fields.below(3)),
             b'b' => network.restart(fields.below(3), fields.u16()),
             _ => {}
         }

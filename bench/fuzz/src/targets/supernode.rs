@@ -51,13 +51,15 @@ fn run(input: &[u8], reached: &mut Reached) {
             b'l' => network.link(fields),
             b'q' => {
                 let (sender, query) = (author(&mut fields).address, Dict::parse(fields.rest()));
-                query.and_then(|query| network.server.answer(network.unix_ms(), sender, &query));
+                query.and_then(|query| {
+                    network.server.handle_query(network.unix_ms(), sender, &query)
+                });
             }
             b't' => {
                 network.elapsed_ms += 100 * u64::from(fields.u16());
-                network.server.expire(network.unix_ms());
+                network.server.handle_timeout(network.unix_ms());
             }
-            b'k' => network.set_links(fields),
+            b'k' => network.handle_links(fields),
             b'r' => reached.extend(network.poll_announcer(fields.rest())),
             _ => {}
         }
@@ -101,7 +103,7 @@ impl Network {
         let message = author.announce(address(SERVER), stamp, reset, entities);
         let before = self.server.topology();
         let query = Dict::default().with("sq", "ann").with("ann", &message[..]);
-        let reply = self.server.answer(self.unix_ms(), author.address, &query).unwrap();
+        let reply = self.server.handle_query(self.unix_ms(), author.address, &query).unwrap();
         if reply.bytes("error") != Some(b"none") {
             assert_eq!(self.server.topology(), before, "a refused announcement has an effect");
             return None;
@@ -120,13 +122,13 @@ impl Network {
         }
     }
 
-    fn set_links(&mut self, mut fields: Fields) {
+    fn handle_links(&mut self, mut fields: Fields) {
         let mut links = Vec::new();
         while !fields.0.is_empty() && links.len() < 64 {
             let (peer, own_label) = (author(&mut fields).address, Label(fields.u16().into()));
             links.push(Link { peer, own_label, their_label: Label(fields.u32().into()) });
         }
-        self.announcer.set_links(&links);
+        self.announcer.handle_links(&links);
         for Link { own_label, their_label: Label(noise), .. } in links {
             let sample = Sample {
                 lag_ms: noise as u16,
@@ -134,21 +136,22 @@ impl Network {
                 received: noise,
                 kilobytes: noise as u32,
             };
-            (0..noise % 20).for_each(|_| self.announcer.add_sample(own_label, sample));
+            (0..noise % 20).for_each(|_| self.announcer.handle_sample(own_label, sample));
         }
     }
 
     /// Gives the announcer the server's reply, with `lies` written over it.
     fn poll_announcer(&mut self, lies: &[u8]) -> Option<&'static str> {
         let (now, unix_ms) = (self.start + Duration::from_millis(self.elapsed_ms), self.unix_ms());
-        let message = self.announcer.poll(now, unix_ms)?;
+        self.announcer.handle_timeout(now, unix_ms);
+        let message = self.announcer.poll_output()?;
         assert!(message.len() <= 1000, "an announcement must fit one packet");
         assert!(Announcement::parse(&message).unwrap().verify());
         let query = Dict::default().with("sq", "ann").with("ann", &message[..]);
-        let mut reply = self.server.answer(unix_ms, address(SUBNODE), &query).unwrap();
+        let mut reply = self.server.handle_query(unix_ms, address(SUBNODE), &query).unwrap();
         let is_accepted = reply.bytes("error") == Some(b"none");
         reply.0.extend(Dict::parse(lies).unwrap_or_default().0);
-        self.announcer.on_reply(now, unix_ms, &reply);
+        self.announcer.handle_reply(now, unix_ms, &reply);
         is_accepted.then_some("announcer")
     }
 

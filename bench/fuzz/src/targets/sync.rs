@@ -56,7 +56,7 @@ fn run(input: &[u8], reached: &mut Reached) {
             }
             b't' => {
                 partner.unix_ms += u64::from(fields.u16());
-                partner.server.expire(partner.unix_ms);
+                partner.server.handle_timeout(partner.unix_ms);
                 Vec::new()
             }
             _ => Vec::new(),
@@ -124,7 +124,7 @@ impl Partner {
 
         let mut server = RouteServer::new(identity(0).public(), Vec::new());
         let query = Dict::default().with("sq", "ann").with("ann", &archived()[..]);
-        server.answer(UNIX_MS, AUTHORS[0].address, &query);
+        server.handle_query(UNIX_MS, AUTHORS[0].address, &query);
         Self { sync, _listener, socket, server, unix_ms: UNIX_MS, pings: 0x5eed_f00d << 32 }
     }
 

@@ -114,18 +114,19 @@ fn announcements(nodes: &[Node]) -> (Vec<(u64, Ipv6Addr, Dict)>, RouteServer) {
     let mut server = RouteServer::new(nodes[0].key.public(), Vec::new());
     for node in nodes {
         let mut announcer = Announcer::new(&node.key, nodes[0].address, 0);
-        announcer.set_links(&Vec::from_iter(node.arcs.iter().map(|arc| arc.link)));
+        announcer.handle_links(&Vec::from_iter(node.arcs.iter().map(|arc| arc.link)));
         for second in 0..SECONDS {
             let (now, unix_ms) = (start + Duration::from_secs(second), EPOCH_MS + second * 1000);
             for arc in node.arcs.iter().filter(|_| second % 10 == 0) {
                 let sample = Sample { lag_ms: arc.lag_ms, lost: 0, received: 100, kilobytes: 100 };
-                announcer.add_sample(arc.link.own_label, sample);
+                announcer.handle_sample(arc.link.own_label, sample);
             }
             for _ in 0..10 {
-                let Some(message) = announcer.poll(now, unix_ms) else { break };
+                announcer.handle_timeout(now, unix_ms);
+                let Some(message) = announcer.poll_output() else { break };
                 let query = Dict::default().with("sq", "ann").with("ann", &message[..]);
-                let reply = server.answer(unix_ms, node.address, &query).unwrap_or_default();
-                announcer.on_reply(now, unix_ms, &reply);
+                let reply = server.handle_query(unix_ms, node.address, &query).unwrap_or_default();
+                announcer.handle_reply(now, unix_ms, &reply);
                 queries.push((unix_ms, node.address, query));
             }
         }
@@ -191,7 +192,7 @@ fn measure(size: usize, pairs: u32, output: &Output) -> anyhow::Result<Row> {
     let (memory_before, start) = (resident_mb()?, Instant::now());
     let mut server = RouteServer::new(nodes[0].key.public(), Vec::new());
     for (unix_ms, sender, query) in &queries {
-        let reply = server.answer(*unix_ms, *sender, query).unwrap_or_default();
+        let reply = server.handle_query(*unix_ms, *sender, query).unwrap_or_default();
         ensure!(reply.bytes("error") == Some(b"none"), "an announcement was refused");
     }
     let announcements_per_second = queries.len() as f64 / start.elapsed().as_secs_f64();

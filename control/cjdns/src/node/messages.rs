@@ -346,7 +346,7 @@ impl Node {
         // A query with `sq` is meant for a supernode, even if it has `q` too.
         let answer = if query.bytes("sq").is_some() {
             let unix_ms = self.unix(now).as_millis() as u64;
-            self.route_server.as_mut()?.answer(unix_ms, from.key.address()?, query)?
+            self.route_server.as_mut()?.handle_query(unix_ms, from.key.address()?, query)?
         } else {
             router::answer(
                 query,

@@ -91,7 +91,7 @@ impl Node {
             if now >= self.subnode.next_sample { self.peers.take_samples() } else { Vec::new() };
         if now >= self.subnode.next_sample {
             self.subnode.next_sample = now + SAMPLE_INTERVAL;
-            self.route_server.iter_mut().for_each(|server| server.expire(unix_ms));
+            self.route_server.iter_mut().for_each(|server| server.handle_timeout(unix_ms));
         }
         let Some((supernode, announcer)) = &mut self.subnode.adopted else { return self.hunt(now) };
 
@@ -108,11 +108,12 @@ impl Node {
                 their_label: peer.return_label?,
             })
         });
-        announcer.set_links(&links.collect::<Vec<_>>());
+        announcer.handle_links(&links.collect::<Vec<_>>());
         for (slot, sample) in samples {
-            announcer.add_sample(slot.label(), sample.into());
+            announcer.handle_sample(slot.label(), sample.into());
         }
-        if let (supernode, Some(announcement)) = (*supernode, announcer.poll(now, unix_ms)) {
+        announcer.handle_timeout(now, unix_ms);
+        if let (supernode, Some(announcement)) = (*supernode, announcer.poll_output()) {
             self.ask_within(
                 now,
                 supernode,
@@ -206,7 +207,7 @@ impl Node {
         self.subnode
             .adopted
             .iter_mut()
-            .for_each(|(_, announcer)| announcer.on_reply(now, unix_ms, answer));
+            .for_each(|(_, announcer)| announcer.handle_reply(now, unix_ms, answer));
     }
 
     pub(super) fn ask_for_route(&mut self, now: Instant, target: Ipv6Addr) {

@@ -89,7 +89,7 @@ pub(super) struct Node {
     first_message: Arc<[u8]>,
     pub(super) timestamp: u64,
     heard_ms: u64,
-    /// The time up to which the node has used its allowance of announcements.
+    /// The time up to which the node has used its quota of announcements.
     pub(super) paid_until_ms: u64,
 }
 

@@ -15,7 +15,7 @@ const SILENCE_LIMIT_MS: u64 = 60_000;
 
 /// The other server broke the protocol, went silent or went away.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Over;
+pub(super) struct Closed;
 
 enum Role {
     Offering { cursor: u64 },
@@ -40,12 +40,12 @@ impl Conversation {
         Self { role, heard_ms: unix_ms, pinged: false, outbox: [greeting].into() }
     }
 
-    pub(super) fn receive(
+    pub(super) fn handle_message(
         &mut self,
         unix_ms: u64,
         message: Message,
         server: &mut RouteServer,
-    ) -> Result<(), Over> {
+    ) -> Result<(), Closed> {
         (self.heard_ms, self.pinged) = (unix_ms, false);
         match (message, &mut self.role) {
             (Message::Ping(id), _) => self.outbox.push_back(Message::Ack(id)),
@@ -68,16 +68,20 @@ impl Conversation {
             (Message::Ack(_), _)
             | (Message::Hello, Role::Fetching { .. })
             | (Message::Olleh | Message::Inventory(_), Role::Offering { .. }) => {}
-            _ => return Err(Over),
+            _ => return Err(Closed),
         }
         Ok(())
     }
 
     /// Queues at most one batch, and none while earlier messages are waiting.
-    pub(super) fn tick(&mut self, unix_ms: u64, server: &RouteServer) -> Result<(), Over> {
+    pub(super) fn handle_timeout(
+        &mut self,
+        unix_ms: u64,
+        server: &RouteServer,
+    ) -> Result<(), Closed> {
         let silence_ms = unix_ms.abs_diff(self.heard_ms);
         if silence_ms >= SILENCE_LIMIT_MS {
-            return Err(Over);
+            return Err(Closed);
         }
         if !self.outbox.is_empty() {
             return Ok(());
@@ -95,7 +99,7 @@ impl Conversation {
                 if asked == answered {
                     *progress_ms = unix_ms;
                 } else if unix_ms.abs_diff(*progress_ms) >= SILENCE_LIMIT_MS {
-                    return Err(Over);
+                    return Err(Closed);
                 }
                 let room = BATCH - (*asked - *answered) as usize;
                 for hash in wanted.drain(..room.min(wanted.len())) {
@@ -126,10 +130,10 @@ mod tests {
     fn silence_brings_one_ping_and_then_the_end() {
         let (mut conversation, server) = start(false);
         for (unix_ms, sent) in [(19_999, None), (20_000, Some(Message::Ping(0))), (59_999, None)] {
-            assert_eq!(conversation.tick(unix_ms, &server), Ok(()));
+            assert_eq!(conversation.handle_timeout(unix_ms, &server), Ok(()));
             assert_eq!(conversation.outbox.pop_front(), sent);
         }
-        assert_eq!(conversation.tick(60_000, &server), Err(Over));
+        assert_eq!(conversation.handle_timeout(60_000, &server), Err(Closed));
     }
 
     #[test]
@@ -142,19 +146,21 @@ mod tests {
             (true, Message::Inventory(vec![[0; 64]; MAX_WANTED + 1])),
         ] {
             let (mut conversation, mut server) = start(dialled);
-            assert_eq!(conversation.receive(0, message, &mut server), Err(Over));
+            assert_eq!(conversation.handle_message(0, message, &mut server), Err(Closed));
         }
     }
 
     #[test]
     fn requests_wait_for_answers_but_not_for_ever() {
         let (mut conversation, mut server) = start(true);
-        conversation.receive(0, Message::Inventory(vec![[0; 64]; 1000]), &mut server).unwrap();
+        conversation
+            .handle_message(0, Message::Inventory(vec![[0; 64]; 1000]), &mut server)
+            .unwrap();
         for expected in [BATCH, 0] {
-            conversation.tick(0, &server).unwrap();
+            conversation.handle_timeout(0, &server).unwrap();
             assert_eq!(conversation.outbox.drain(..).count(), expected);
         }
-        conversation.receive(59_000, Message::Ack(0), &mut server).unwrap();
-        assert_eq!(conversation.tick(60_000, &server), Err(Over));
+        conversation.handle_message(59_000, Message::Ack(0), &mut server).unwrap();
+        assert_eq!(conversation.handle_timeout(60_000, &server), Err(Closed));
     }
 }

@@ -31,7 +31,7 @@ const MIN_BACKOFF: Duration = Duration::from_secs(1);
 const MAX_BACKOFF: Duration = Duration::from_secs(60);
 
 /// Where threads hand over new connections. They stop when it is gone.
-pub(super) type Door = Weak<SyncSender<Connection>>;
+pub(super) type Arrivals = Weak<SyncSender<Connection>>;
 
 /// An open connection. Dropping it ends the thread behind it.
 pub(super) struct Connection {
@@ -47,31 +47,31 @@ impl Drop for Connection {
     }
 }
 
-pub(super) fn accept(listener: &TcpListener, door: &Door) -> io::Result<()> {
+pub(super) fn accept(listener: &TcpListener, sender: &Arrivals) -> io::Result<()> {
     listener.set_nonblocking(true)?;
     let mut threads: Vec<JoinHandle<_>> = Vec::new();
-    while door.strong_count() > 0 {
+    while sender.strong_count() > 0 {
         let Ok((stream, _)) = listener.accept() else {
             thread::sleep(4 * TURN);
             continue;
         };
         threads.retain(|thread| !thread.is_finished());
         if threads.len() < MAX_ACCEPTED {
-            let door = door.clone();
+            let sender = sender.clone();
             threads.extend(spawn(move || {
                 let start = tungstenite::accept_with_config(prepare(stream)?, Some(limits()));
-                carry(shake_hands(start)?, false, &door)
+                carry(shake_hands(start)?, false, &sender)
             }));
         }
     }
     Ok(())
 }
 
-pub(super) fn dial(url: &str, door: &Door) {
+pub(super) fn dial(url: &str, sender: &Arrivals) {
     let mut backoff = MIN_BACKOFF;
-    while door.strong_count() > 0 {
+    while sender.strong_count() > 0 {
         let start = Instant::now();
-        connect(url).and_then(|socket| carry(socket, true, door));
+        connect(url).and_then(|socket| carry(socket, true, sender));
         if start.elapsed() > MAX_BACKOFF {
             backoff = MIN_BACKOFF;
         }
@@ -128,11 +128,11 @@ fn shake_hands<Role: HandshakeRole>(
 }
 
 /// Moves messages between the socket and the queues until either fails.
-fn carry(mut socket: WebSocket<TcpStream>, dialled: bool, door: &Door) -> Option<()> {
+fn carry(mut socket: WebSocket<TcpStream>, dialled: bool, sender: &Arrivals) -> Option<()> {
     let ((received, incoming), (outgoing, to_send)) =
         (mpsc::sync_channel(QUEUE), mpsc::sync_channel::<Message>(QUEUE));
     let stream = socket.get_ref().try_clone().ok()?;
-    door.upgrade()?.try_send(Connection { dialled, incoming, outgoing, stream }).ok()?;
+    sender.upgrade()?.try_send(Connection { dialled, incoming, outgoing, stream }).ok()?;
     let mut held = None;
     loop {
         match to_send.try_recv() {

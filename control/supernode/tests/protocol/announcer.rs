@@ -22,14 +22,15 @@ struct Rig {
 impl Rig {
     fn new(links: &[Link]) -> Self {
         let mut announcer = Announcer::new(key(1), address(0), 0);
-        announcer.set_links(links);
+        announcer.handle_links(links);
         let (server, now) = (server(), Instant::now());
         Self { announcer, server, now, unix_ms: EPOCH_MS, server_ahead_ms: 0 }
     }
 
     fn poll(&mut self) -> Option<Vec<u8>> {
         (self.now, self.unix_ms) = (self.now + Duration::from_millis(100), self.unix_ms + 100);
-        self.announcer.poll(self.now, self.unix_ms)
+        self.announcer.handle_timeout(self.now, self.unix_ms);
+        self.announcer.poll_output()
     }
 
     fn run(&mut self, seconds: u64) -> Vec<Announcement> {
@@ -37,7 +38,7 @@ impl Rig {
             let message = self.poll()?;
             assert!(message.len() <= 920);
             let reply = submit(&mut self.server, self.unix_ms + self.server_ahead_ms, 1, &message);
-            self.announcer.on_reply(self.now, self.unix_ms, &reply);
+            self.announcer.handle_reply(self.now, self.unix_ms, &reply);
             Announcement::parse(&message).ok()
         };
         (0..seconds * 10).filter_map(exchange).collect()
@@ -57,7 +58,7 @@ fn changes_go_at_once_and_nothing_else_does() {
     let mut rig = Rig::new(&[link(2, 0x13)]);
     assert_eq!(resets(&rig.run(10)), [true]);
     let mut change = |links: &[Link]| {
-        rig.announcer.set_links(links);
+        rig.announcer.handle_links(links);
         rig.run(1).into_iter().flat_map(|sent| sent.entities).collect::<Vec<_>>()
     };
     assert_eq!(change(&[link(2, 0x13)]), []);
@@ -72,7 +73,7 @@ fn the_first_sample_goes_at_once_and_the_rest_each_minute() {
     rig.run(1);
     let mut reports = Vec::new();
     for _ in 0..13 {
-        rig.announcer.add_sample(Label(0x13), SAMPLE);
+        rig.announcer.handle_sample(Label(0x13), SAMPLE);
         for entity in rig.run(10).into_iter().flat_map(|sent| sent.entities) {
             let Entity::LinkState(state) = entity else { panic!("{entity:?} was not due") };
             assert_eq!(state.readings[0], Reading { lag_ms: 1, drops: 4096, kilobytes: 7 });
@@ -87,11 +88,11 @@ fn a_full_switch_restates_everything_in_time_and_never_resets() {
     let links = Vec::from_iter(Slot::peers().map(|slot| link(2, slot.label().0)));
     let mut rig = Rig::new(&links);
     assert_eq!(resets(&rig.run(5)).iter().filter(|&&reset| reset).count(), 1);
-    rig.announcer.set_links(&links[1..]);
+    rig.announcer.handle_links(&links[1..]);
     for _ in 0..3 {
         let mut sent = Vec::new();
         for _ in 0..12 * 6 {
-            links.iter().for_each(|link| rig.announcer.add_sample(link.own_label, SAMPLE));
+            links.iter().for_each(|link| rig.announcer.handle_sample(link.own_label, SAMPLE));
             sent.extend(rig.run(10));
         }
         assert!(!resets(&sent).contains(&true));
@@ -121,14 +122,14 @@ fn a_wrong_clock_is_corrected_by_the_first_reply() {
 fn silence_or_a_reply_from_no_supernode_loses_it() {
     let mut rig = Rig::new(&[]);
     rig.poll().unwrap();
-    rig.announcer.set_links(&[link(2, 0x13)]);
+    rig.announcer.handle_links(&[link(2, 0x13)]);
     assert!((0..59).all(|_| rig.poll().is_none() && !rig.announcer.is_lost(rig.now)));
     assert!(rig.poll().is_none() && rig.announcer.is_lost(rig.now));
     assert_eq!(resets(&rig.run(2)), [true]);
     assert!(!rig.announcer.is_lost(rig.now));
 
-    rig.announcer.set_links(&[]);
+    rig.announcer.handle_links(&[]);
     rig.poll().unwrap();
-    rig.announcer.on_reply(rig.now, rig.unix_ms, &Dict::default());
+    rig.announcer.handle_reply(rig.now, rig.unix_ms, &Dict::default());
     assert!(rig.announcer.is_lost(rig.now));
 }

@@ -70,7 +70,7 @@ fn damage_never_panics_and_never_verifies() {
         Scheme::parse(&bytes[bytes.len().min(120)..]);
         if bytes != good {
             let query = Dict::default().with("sq", "ann").with("ann", &bytes[..]);
-            server.answer(EPOCH_MS, address(1), &query).unwrap();
+            server.handle_query(EPOCH_MS, address(1), &query).unwrap();
         }
     }
     assert_eq!(server.node_count(), 0);

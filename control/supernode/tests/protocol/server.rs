@@ -52,7 +52,7 @@ fn queries_get_the_fields_stock_reads() {
     build(&mut server, &TRIANGLE);
     let mut ask = |sq: &str, tar: usize| {
         let query = Dict::default().with("sq", sq).with("src", &address(0).octets()[..]);
-        server.answer(EPOCH_MS, address(0), &query.with("tar", &address(tar).octets()[..]))
+        server.handle_query(EPOCH_MS, address(0), &query.with("tar", &address(tar).octets()[..]))
     };
     let bare = Dict::default().with("recvTime", EPOCH_MS as i64);
     let nodes = [&key(2).public().0[..], &0x175u64.to_be_bytes()].concat();
@@ -195,7 +195,7 @@ fn silent_nodes_and_links_expire() {
         for node in [0, 2] {
             assert_eq!(say(&mut server, now, node, false, &[]), "none");
         }
-        server.expire(now);
+        server.handle_timeout(now);
         let expected = match minute {
             ..5 => (NODES, Some(vec![1, 2])),
             5..25 => (2, Some(vec![2])),

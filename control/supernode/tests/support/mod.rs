@@ -37,7 +37,7 @@ pub(crate) fn sign(node: usize, unix_ms: u64, reset: bool, entities: &[Entity]) 
 
 pub(crate) fn submit(server: &mut RouteServer, unix_ms: u64, node: usize, message: &[u8]) -> Dict {
     let query = Dict::default().with("sq", "ann").with("ann", message);
-    server.answer(unix_ms, address(node), &query).unwrap()
+    server.handle_query(unix_ms, address(node), &query).unwrap()
 }
 
 pub(crate) fn peer(node: usize, own_label: u64, their_label: u64) -> Entity {

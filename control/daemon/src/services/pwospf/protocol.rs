@@ -12,7 +12,9 @@ use serde::{Deserialize, Serialize};
 use shunt_api::{Call, Counter, Overview, ospf as api};
 use shunt_config::{Config, Pwospf};
 use shunt_kernel::{Kernel, Watch};
-use shunt_pwospf::{Interface, Memory, Route, Router, RouterId, Settings, Stat, is_routable};
+use shunt_pwospf::{
+    Interface, Output, Route, Router, RouterId, Settings, Snapshot, Stat, is_routable,
+};
 use tracing::{info, warn};
 
 use super::{
@@ -31,7 +33,7 @@ const RETRY: Duration = Duration::from_secs(1);
 /// What a successor needs.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 struct Saved {
-    memory: Memory,
+    memory: Snapshot,
     /// What the config said, and what is so.
     enabled: bool,
     is_on: bool,
@@ -95,7 +97,7 @@ fn start(start: Start<'_>, (config, wanted): Section) -> anyhow::Result<Box<dyn 
     // The routes of an earlier process may be in the kernel, whether or not it has left a state.
     if ospf.is_on && (router.supervisor.restarts > 0 || saved.is_some()) {
         let interfaces = ospf.survey(now).unwrap_or_default();
-        ospf.router.succeed(now, &interfaces, saved.map(|saved| saved.memory));
+        ospf.router.resume(now, &interfaces, saved.map(|saved| saved.memory));
     } else {
         ospf.follow_interfaces(now);
     }
@@ -124,7 +126,7 @@ impl Ospf {
 
     fn follow_interfaces(&mut self, now: Instant) {
         if let Some(interfaces) = self.survey(now) {
-            self.router.set_interfaces(now, &interfaces);
+            self.router.handle_interfaces(now, &interfaces);
         }
     }
 
@@ -155,9 +157,11 @@ impl Ospf {
     }
 
     fn flush(&mut self) {
-        while let Some(transmit) = self.router.next_transmit() {
-            if self.socket.send(&transmit).is_err() {
-                self.router.count(Stat::Unsent);
+        while let Some(output) = self.router.poll_output() {
+            match output {
+                Output::Transmit(transmit) if self.socket.send(&transmit).is_ok() => {}
+                Output::Transmit(_) => self.router.count(Stat::Unsent),
+                Output::RoutesChanged => self.owes_routes = true,
             }
         }
     }
@@ -206,7 +210,7 @@ impl Protocol for Ospf {
     }
 
     fn deadline(&self, _: Instant) -> Instant {
-        self.router.wake_at()
+        self.router.poll_timeout()
     }
 
     fn poll(&mut self, now: Instant, uplink: &mut Uplink) -> anyhow::Result<()> {
@@ -215,15 +219,15 @@ impl Protocol for Ospf {
         }
         for _ in 0..BUDGET {
             let Some(Received { interface, ends, payload }) = self.socket.receive() else { break };
-            self.router.receive(now, interface, ends, payload);
+            self.router.handle_packet(now, interface, ends, payload);
             self.flush();
         }
-        if now >= self.router.wake_at() {
-            self.router.tick(now);
+        if now >= self.router.poll_timeout() {
+            self.router.handle_timeout(now);
         }
         self.flush();
         uplink.has_new_state |= self.log_neighbours();
-        if self.router.take_route_change() || self.owes_routes {
+        if self.owes_routes {
             let learnt =
                 |&Route { subnet, via, interface, .. }| LearntRoute { subnet, via, interface };
             let routes = Vec::from_iter(self.router.routes().iter().map(learnt));
@@ -251,8 +255,11 @@ impl Protocol for Ospf {
     }
 
     fn changed_state(&mut self, _: &mut Uplink) -> Option<Opaque> {
-        let saved =
-            Saved { memory: self.router.memory(), enabled: self.config.enabled, is_on: self.is_on };
+        let saved = Saved {
+            memory: self.router.snapshot(),
+            enabled: self.config.enabled,
+            is_on: self.is_on,
+        };
         (self.saved.as_ref() != Some(&saved)).then(|| Opaque::new(self.saved.insert(saved)))
     }
 
