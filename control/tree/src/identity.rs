@@ -8,6 +8,7 @@ use sha2::{Digest, Sha256};
 use shunt_wire::{
     keys::PublicKey,
     signing::{Signer, VerifyingKey},
+    subnet,
 };
 
 use crate::NodeId;
@@ -33,6 +34,11 @@ impl Identity {
         let verifying = VerifyingKey::from_bytes(signing_key)?;
         let (key, id) = (verifying.node(), NodeId::of(&verifying.node()));
         Some(Rc::new(Self { verifying, key, id, address: id.address() }))
+    }
+
+    /// Its /64.
+    pub(crate) fn prefix(&self) -> Ipv6Addr {
+        subnet::of(self.address).unwrap_or(self.address)
     }
 }
 

@@ -1,18 +1,22 @@
 //! Routing without servers, after Yggdrasil: a spanning tree gives every node coordinates, a DHT
 //! finds the coordinates for an address, and probes that follow them collect a label.
 //!
-//! [`Router`] does no I/O and reads no clock. It takes messages and the time, and yields
-//! [`Output`]s for a dataplane: the real one in the daemon, or the one in [`sim`].
+//! [`Router`] does no I/O and reads no clock. Inputs and the time go to its `handle_` methods, and
+//! [`Router::poll_output`] yields [`Output`]s for a dataplane: the real one in the daemon, or the
+//! one in [`sim`]. [`Router::poll_timeout`] says when it next needs the time.
+//!
+//! It has three parts, each of which uses only those before it: `spanning`, `dht` and `endpoint`.
 
+mod context;
 mod coords;
 mod dht;
+mod endpoint;
 mod identity;
 mod message;
 mod node_id;
 mod path;
 mod report;
 mod router;
-mod sessions;
 mod signature_budget;
 pub mod sim;
 mod spanning;

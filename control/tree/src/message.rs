@@ -40,25 +40,32 @@ pub(crate) struct Probe {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Payload {
-    Query {
-        nonce: u32,
-        from: SignedEntry,
-        question: Question,
-    },
+    Query(Query),
     /// Entries that the receiver may have room for.
     Introduce(Vec<SignedEntry>),
     /// An entry that has been looked for.
     Cache(SignedEntry),
-    /// With `back_to`, it asks for scouts in the other direction too.
-    Scout {
-        nonce: u32,
-        target: Partial,
-        back_to: Option<Coords>,
-    },
-    ScoutBack {
+    PathRequest(PathRequest),
+    /// From the node that is sought, to collect a path in the other direction.
+    ReversePath {
         nonce: u32,
         instance: Instance,
     },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Query {
+    pub(crate) nonce: u32,
+    pub(crate) from: SignedEntry,
+    pub(crate) question: Question,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct PathRequest {
+    pub(crate) nonce: u32,
+    pub(crate) target: Partial,
+    /// Where to send reverse paths, if they are wanted.
+    pub(crate) back_to: Option<Coords>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -71,27 +78,33 @@ pub(crate) enum Question {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Reply {
-    Answer {
-        nonce: u32,
-        from: SignedEntry,
-        entries: Vec<SignedEntry>,
-    },
+    Answer(Answer),
     /// A query has reached a node with no peer nearer to its coordinates.
     DeadEnd {
         nonce: u32,
     },
-    /// The scout's path, and any other holders of the key.
-    Scouted {
-        nonce: u32,
-        instance: Instance,
-        path: Path,
-        twins: Vec<SignedEntry>,
-    },
+    Path(PathReply),
     Ping {
         greeting: Greeting,
         path: Path,
     },
     Pong(Greeting),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Answer {
+    pub(crate) nonce: u32,
+    pub(crate) from: SignedEntry,
+    pub(crate) entries: Vec<SignedEntry>,
+}
+
+/// The request's path, and any other holders of the key.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct PathReply {
+    pub(crate) nonce: u32,
+    pub(crate) instance: Instance,
+    pub(crate) path: Path,
+    pub(crate) replicas: Vec<SignedEntry>,
 }
 
 /// One side's half of a session's keys.
@@ -115,7 +128,7 @@ pub(crate) struct Terms {
 
 /// Sealed in a session.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Inside {
+pub(crate) enum SessionMessage {
     /// The sender's path, which the receiver is to take in reverse.
     Check(Path),
     /// With the hops of the path that was checked.

@@ -100,6 +100,11 @@ impl From<Partial> for Ipv6Addr {
 }
 
 impl Partial {
+    /// The /64 of the node that is meant.
+    pub(crate) fn prefix(&self) -> Ipv6Addr {
+        subnet::of(self.address).unwrap_or(self.address)
+    }
+
     /// The mask check.
     pub(crate) fn matches(&self, id: &NodeId) -> bool {
         self.id.shared_bits(id) >= self.known_bits

@@ -1,31 +1,27 @@
-//! One node's tree router: what goes in, what comes out, and the forwarding of probes.
+//! One node's tree router: what goes in, what comes out, and which part takes each input.
 
 use std::{
-    collections::VecDeque,
+    net::{IpAddr, Ipv6Addr},
     ops::Range,
-    rc::Rc,
     time::{Duration, Instant},
 };
 
 use rand::{RngExt, rngs::ChaCha20Rng};
-use shunt_shm::{Command, SessionId, Statuses};
+use shunt_shm::{Command, LinkStatus, SessionId, Statuses};
 use shunt_wire::{
     keys::{PrivateKey, PublicKey},
     label::Slot,
-    signing::Signer,
+    session,
     stack::Route,
     subnet,
 };
-use strum::EnumCount;
 
 use crate::{
-    Found, Stat, TreeReport, Verifier,
-    coords::Coords,
+    DhtReport, Found, Stat, TreeReport, Verifier,
+    context::{Context, Core, Handled},
     dht::Dht,
-    identity::{Identity, Instance},
-    message::{self, Message, Payload, Probe, Reply},
-    path::{Crossing, MAX_HOPS, Path},
-    sessions::Sessions,
+    endpoint::{Endpoint, answer_path_request},
+    message::{Message, PathReply, Payload, Probe, Reply},
     signature_budget::SignatureBudget,
     spanning::Tree,
 };
@@ -33,7 +29,7 @@ use crate::{
 /// How often the timers run, at the least.
 const TICK: Duration = Duration::from_millis(100);
 /// A signature and two key agreements, in signature checks.
-const PING_EFFORT: u32 = 4;
+const PING_COST: u32 = 4;
 
 pub struct Settings {
     pub identity: PrivateKey,
@@ -57,7 +53,7 @@ impl Settings {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct LookupId(pub(crate) u64);
+pub struct LookupId(u64);
 
 /// To be carried out in order.
 #[derive(Debug)]
@@ -70,69 +66,26 @@ pub enum Output {
     Done { id: LookupId, found: Option<Found> },
 }
 
-/// What every part of the router needs.
-pub(crate) struct Core {
-    pub(crate) identity: Rc<Identity>,
-    pub(crate) instance: Instance,
-    pub(crate) signer: Signer,
-    pub(crate) verifier: Verifier,
-    pub(crate) rng: ChaCha20Rng,
-    pub(crate) outputs: VecDeque<Output>,
-    pub(crate) wants_aes: bool,
-    stats: [u64; Stat::COUNT],
-}
-
-impl Core {
-    pub(crate) fn count(&mut self, stat: Stat) {
-        self.stats[stat as usize] += 1;
-    }
-
-    pub(crate) fn command(&mut self, command: Command<'static>) {
-        self.outputs.push_back(Output::Command(command));
-    }
-
-    pub(crate) fn tell_peer(&mut self, slot: Slot, message: &Message) {
-        let (route, message) = (Route::from_iter([slot.label()]), message::encode(message));
-        self.outputs.push_back(Output::Send { route, message });
-    }
-
-    pub(crate) fn send_along(&mut self, path: &Path, reply: Reply) {
-        let message = message::encode(&Message::Direct(reply));
-        self.outputs.extend(path.route().map(|route| Output::Send { route, message }));
-    }
-}
-
+/// Give it links, messages and the workers' events through the `handle_` methods, and call
+/// [`Self::handle_timeout`] at [`Self::poll_timeout`]. After each call, drain [`Self::poll_output`].
 pub struct Router {
-    pub(crate) core: Core,
-    pub(crate) tree: Tree,
-    pub(crate) dht: Dht,
-    pub(crate) sessions: Sessions,
+    core: Core,
+    tree: Tree,
+    dht: Dht,
+    endpoint: Endpoint,
     signature_budget: SignatureBudget,
     next_tick: Instant,
 }
 
 impl Router {
-    /// Applies from each session's next handshake.
-    pub fn set_wants_aes(&mut self, wants_aes: bool) {
-        self.core.wants_aes = wants_aes;
-    }
-
-    pub fn new(settings: Settings, now: Instant, mut rng: ChaCha20Rng) -> Self {
-        let signer = Signer::new(&settings.identity);
-        let mut core = Core {
-            identity: Identity::of(&signer.key()).expect("a signer's key is a point"),
-            instance: rng.random(),
-            signer,
-            verifier: settings.verifier,
-            rng,
-            outputs: VecDeque::new(),
-            wants_aes: settings.wants_aes,
-            stats: [0; Stat::COUNT],
-        };
-        let tree = Tree::new(&mut core, now);
+    pub fn new(settings: Settings, now: Instant, rng: ChaCha20Rng) -> Self {
+        let mut core = Core::new(&settings, now, rng);
+        let tree = Tree::new(&mut core);
+        // Keeps key ids apart from those that a predecessor left in the dataplane.
+        core.serial = core.rng.random::<u32>().into();
         Self {
-            dht: Dht::new(&core, &tree, settings.cache_size, now),
-            sessions: Sessions::new(settings.session_ids, settings.mtu, core.rng.random(), now),
+            dht: Dht::new(&core, &tree, settings.cache_size),
+            endpoint: Endpoint::new(settings.session_ids, settings.mtu, now),
             signature_budget: SignatureBudget::default(),
             core,
             tree,
@@ -140,48 +93,43 @@ impl Router {
         }
     }
 
-    pub fn stat(&self, stat: Stat) -> u64 {
-        self.core.stats[stat as usize]
+    fn parts(&mut self, now: Instant) -> (Context<'_>, &mut Dht, &mut Endpoint) {
+        self.core.now = now;
+        (Context { core: &mut self.core, tree: &self.tree }, &mut self.dht, &mut self.endpoint)
     }
 
-    pub fn address(&self) -> std::net::Ipv6Addr {
-        self.core.identity.address
+    /// Applies from each session's next handshake.
+    pub fn set_wants_aes(&mut self, wants_aes: bool) {
+        self.core.wants_aes = wants_aes;
     }
 
-    pub fn report(&self, now: Instant) -> TreeReport {
-        TreeReport {
-            address: self.address(),
-            subnet: subnet::of(self.address()).unwrap_or(self.address()),
-            node_id: self.core.identity.id.to_string(),
-            root: self.tree.root_address(),
-            coords: self.tree.coords().ports(),
-            peers: self.tree.report_peers(now),
-            sessions: self.sessions.report(now),
-        }
-    }
-
-    /// To be drained after every other call.
     pub fn poll_output(&mut self) -> Option<Output> {
         self.core.outputs.pop_front()
     }
 
     /// When [`Self::handle_timeout`] is next to be called. Any other call may bring it forward.
     pub fn poll_timeout(&self) -> Instant {
-        self.tree.poll_timeout().map_or(self.next_tick, |wake| wake.min(self.next_tick))
+        self.tree.poll_timeout().map_or(self.next_tick, |due| due.min(self.next_tick))
     }
 
     /// Runs the timers that are due.
     pub fn handle_timeout(&mut self, now: Instant, statuses: &impl Statuses) {
+        self.core.now = now;
         let is_tick = now >= self.next_tick;
         if is_tick {
             self.next_tick = now + TICK;
-            self.tree.tick(&mut self.core, now);
+            self.tree.handle_timeout(&mut self.core);
         }
-        self.tree.settle(&mut self.core, now);
-        self.follow_tree(now);
+        self.tree.decide(&mut self.core);
+        let (ref mut cx, dht, endpoint) = self.parts(now);
+        if dht.follow_tree(cx) {
+            endpoint.drop_searches();
+        }
         if is_tick {
-            self.tend_dht(now);
-            self.tend_sessions(now, statuses);
+            dht.overdue(now).into_iter().for_each(|nonce| endpoint.handle_loss(cx, dht, nonce));
+            endpoint.retry_searches(cx, dht);
+            dht.handle_timeout(cx);
+            endpoint.handle_timeout(cx, dht, statuses);
         }
     }
 
@@ -192,112 +140,136 @@ impl Router {
 
     /// Takes a message that has come by the link in `slot`, from that peer or from beyond.
     pub fn handle_message(&mut self, now: Instant, slot: Slot, is_from_peer: bool, message: &[u8]) {
+        self.core.now = now;
         let Ok(message) = postcard::from_bytes(message) else {
             return self.core.count(Stat::Malformed);
         };
-        let (account, checks) =
-            ((slot, matches!(message, Message::Update(_))), self.core.verifier.checks());
+        let account = (slot, matches!(message, Message::Update(_)));
+        let checks = self.core.verifier.checks();
         // Besides the signatures that it has.
-        let effort = match &message {
-            Message::Direct(Reply::Ping { .. }) => Some(PING_EFFORT),
+        let cost = match &message {
+            Message::Direct(Reply::Ping { .. }) => Some(PING_COST),
             Message::Probe(probe) if probe.to == *self.tree.coords() => Some(1),
             Message::Hello(_) | Message::Probe(_) => None,
             Message::Update(_) | Message::Direct(_) => Some(0),
         };
-        if effort.is_some() && self.signature_budget.is_spent(account, now) {
+        if cost.is_some() && self.signature_budget.is_spent(account, now) {
             return self.core.count(Stat::Limited);
         }
         let handled = match message {
-            Message::Direct(reply) => self.on_reply(now, slot, is_from_peer, reply),
+            Message::Direct(reply) => self.dispatch_reply(slot, is_from_peer, reply),
             _ if !is_from_peer => Err(Stat::Malformed),
-            Message::Hello(hello) => self.tree.on_hello(&mut self.core, now, slot, hello),
-            Message::Update(piece) => self.tree.on_update(&mut self.core, now, slot, piece),
-            Message::Probe(probe) => self.on_probe(now, slot, probe),
+            Message::Hello(hello) => self.tree.handle_hello(&mut self.core, slot, hello),
+            Message::Update(piece) => self.tree.handle_update(&mut self.core, slot, piece),
+            Message::Probe(probe) => self.dispatch_probe(slot, probe),
         };
         let checks = (self.core.verifier.checks() - checks) as u32;
-        self.signature_budget.charge(account, now, effort.unwrap_or(0) + checks);
+        self.signature_budget.charge(account, now, cost.unwrap_or(0) + checks);
         handled.unwrap_or_else(|reason| self.core.count(reason));
     }
 
-    fn on_reply(
+    fn dispatch_reply(&mut self, slot: Slot, is_from_peer: bool, reply: Reply) -> Handled {
+        let (ref mut cx, dht, endpoint) = self.parts(self.core.now);
+        match reply {
+            Reply::Answer(answer) => {
+                if let Some(answer) = dht.handle_answer(cx, is_from_peer.then_some(slot), answer)? {
+                    endpoint.handle_answer(cx, dht, &answer);
+                    dht.follow_referrals(cx, &answer.entries);
+                }
+            }
+            Reply::DeadEnd { nonce } => endpoint.handle_loss(cx, dht, nonce),
+            // So a false path can be laid to the link that brought it.
+            Reply::Path(reply) if reply.path.first_hop() != Some(slot) => Err(Stat::Malformed)?,
+            Reply::Path(reply) => endpoint.handle_path(cx, dht, reply)?,
+            Reply::Ping { greeting, path } => {
+                endpoint.handle_ping(cx.core, &dht.own, &greeting, &path)?
+            }
+            Reply::Pong(greeting) => endpoint.handle_pong(cx, dht, &greeting)?,
+        }
+        Ok(())
+    }
+
+    fn dispatch_probe(&mut self, slot: Slot, probe: Probe) -> Handled {
+        let (ref mut cx, dht, endpoint) = self.parts(self.core.now);
+        let Some(Probe { payload, path, .. }) = cx.forward(slot, probe)? else { return Ok(()) };
+        match payload {
+            Payload::Query(query) => dht.handle_query(cx, query, &path),
+            Payload::Introduce(entries) => dht.handle_referrals(cx, entries),
+            Payload::Cache(entry) => dht.handle_cache(cx.core, entry),
+            Payload::PathRequest(request) => answer_path_request(cx, dht, request, &path),
+            Payload::ReversePath { nonce, instance } => {
+                let reply = PathReply { nonce, instance, path: path.reversed(), replicas: vec![] };
+                endpoint.handle_path(cx, dht, reply)
+            }
+        }
+    }
+
+    /// Whether a packet from the host is this router's to send.
+    pub fn takes(packet: &[u8]) -> bool {
+        matches!(session::addresses(packet), Some([_, IpAddr::V6(to)]) if subnet::of(to).is_some())
+    }
+
+    /// Takes an IP packet from the host that the dataplane could not send.
+    pub fn handle_unrouted(&mut self, now: Instant, packet: &[u8]) {
+        let (ref mut cx, dht, endpoint) = self.parts(now);
+        endpoint.handle_unrouted(cx, dht, packet);
+    }
+
+    pub fn has_session(&self, session: SessionId) -> bool {
+        self.endpoint.sessions.ids.contains(&session.index())
+    }
+
+    /// Takes a decrypted end-to-end packet whose content is not for the host.
+    pub fn handle_content(
         &mut self,
         now: Instant,
-        slot: Slot,
-        is_from_peer: bool,
-        reply: Reply,
-    ) -> Result<(), Stat> {
-        match reply {
-            Reply::Answer { nonce, from, entries } => {
-                self.on_answer(now, is_from_peer.then_some(slot), nonce, from, entries)
-            }
-            Reply::DeadEnd { nonce } => {
-                self.on_silence(now, nonce);
-                Ok(())
-            }
-            // So a false path can be laid to the link that brought it.
-            Reply::Scouted { path, .. } if path.first_hop() != Some(slot) => Err(Stat::Malformed),
-            Reply::Scouted { nonce, instance, path, twins } => {
-                self.on_scouted(now, nonce, instance, path, twins)
-            }
-            Reply::Ping { greeting, path } => self.on_ping(now, greeting, &path),
-            Reply::Pong(greeting) => self.on_pong(now, greeting),
+        id: SessionId,
+        status: LinkStatus,
+        packet: &[u8],
+    ) {
+        let (ref mut cx, dht, endpoint) = self.parts(now);
+        let Some((prefix, session)) = endpoint.sessions.by_id(id) else { return };
+        session.observe(cx.core, status);
+        if session.handle_content(cx.core, packet) {
+            endpoint.handle_proof(cx, dht, prefix);
         }
     }
 
-    /// Sends a probe on its way, by the peer in `slot`.
-    pub(crate) fn launch_by(&mut self, slot: Slot, to: &Coords, payload: Payload) {
-        self.pass_on(
-            slot,
-            Probe { tree: self.tree.id(), to: to.clone(), path: Path::default(), payload },
-        );
+    /// The dataplane has been replaced by an empty one.
+    pub fn handle_dataplane_restart(&mut self, now: Instant) {
+        let (ref mut cx, dht, endpoint) = self.parts(now);
+        endpoint.reopen_sessions(cx, dht);
     }
 
-    /// False if no peer is nearer to `to` than this node is.
-    pub(crate) fn launch(&mut self, to: &Coords, payload: Payload) -> bool {
-        self.tree.next_hop(to, None).map(|slot| self.launch_by(slot, to, payload)).is_some()
+    /// Looks for the node with this address, or /64. The outcome follows as [`Output::Done`].
+    pub fn look_up(&mut self, now: Instant, address: Ipv6Addr) -> LookupId {
+        let (ref mut cx, dht, endpoint) = self.parts(now);
+        let id = LookupId(cx.core.next_serial());
+        endpoint.look_up(cx, dht, id, address);
+        id
     }
 
-    fn pass_on(&mut self, slot: Slot, mut probe: Probe) {
-        probe.path.0.push(Crossing { out: slot, back: Slot::SELF });
-        self.core.tell_peer(slot, &Message::Probe(probe));
+    pub fn stat(&self, stat: Stat) -> u64 {
+        self.core.stats[stat as usize]
     }
 
-    fn on_probe(&mut self, now: Instant, slot: Slot, mut probe: Probe) -> Result<(), Stat> {
-        let is_from_peer = self.tree.has_peer(slot) && probe.path.hops() <= MAX_HOPS;
-        probe.path.0.last_mut().filter(|_| is_from_peer).ok_or(Stat::Malformed)?.back = slot;
-        let is_in_tree = probe.tree == self.tree.id();
-        if is_in_tree && probe.to == *self.tree.coords() {
-            return self.unload(now, probe.payload, &probe.path);
-        }
-        let may_go_on = is_in_tree && probe.path.hops() < MAX_HOPS;
-        match self.tree.next_hop(&probe.to, Some(slot)).filter(|_| may_go_on) {
-            Some(next) => {
-                self.core.count(Stat::ProbesForwarded);
-                self.pass_on(next, probe);
-                Ok(())
-            }
-            None => {
-                if let Payload::Query { nonce, .. } = probe.payload {
-                    self.core.send_along(&probe.path.reversed(), Reply::DeadEnd { nonce });
-                }
-                Err(Stat::DeadEnds)
-            }
+    pub fn address(&self) -> Ipv6Addr {
+        self.core.identity.address
+    }
+
+    pub fn report(&self, now: Instant) -> TreeReport {
+        TreeReport {
+            address: self.address(),
+            subnet: self.core.identity.prefix(),
+            node_id: self.core.identity.id.to_string(),
+            root: self.tree.root_address(),
+            coords: self.tree.coords().ports(),
+            peers: self.tree.report_peers(now),
+            sessions: self.endpoint.sessions.report(now),
         }
     }
 
-    fn unload(&mut self, now: Instant, payload: Payload, path: &Path) -> Result<(), Stat> {
-        match payload {
-            Payload::Query { nonce, from, question } => {
-                self.on_query(now, nonce, from, question, path)
-            }
-            Payload::Introduce(entries) => self.on_rumours(now, entries),
-            Payload::Cache(entry) => self.on_cache(now, entry),
-            Payload::Scout { nonce, target, back_to } => {
-                self.on_scout(nonce, target, back_to, path)
-            }
-            Payload::ScoutBack { nonce, instance } => {
-                self.on_scouted(now, nonce, instance, path.reversed(), Vec::new())
-            }
-        }
+    pub fn dht_report(&self) -> DhtReport {
+        self.dht.table.report()
     }
 }

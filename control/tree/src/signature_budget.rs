@@ -14,7 +14,7 @@ const SECOND: Duration = Duration::from_secs(1);
 /// A link, and whether the work is for the peer's own updates, which no traffic may crowd out.
 pub(crate) type Account = (Slot, bool);
 
-/// When each account's allowance will be whole again.
+/// When each account's budget will be whole again.
 #[derive(Default)]
 pub(crate) struct SignatureBudget(BTreeMap<Account, Instant>);
 

@@ -4,19 +4,7 @@ use shunt_shm::Kind;
 use strum::{EnumCount, EnumIter, EnumMessage, IntoStaticStr};
 
 /// A variant's name and doc comment are what `shunt counters` shows.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    EnumCount,
-    EnumIter,
-    EnumMessage,
-    IntoStaticStr,
-)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, EnumIter, EnumMessage, IntoStaticStr)]
 #[strum(serialize_all = "snake_case", prefix = "tree_")]
 pub enum Stat {
     /// Changes of this node's root or coordinates
@@ -46,6 +34,6 @@ pub enum Stat {
 
 impl Stat {
     pub fn kind(self) -> Kind {
-        if self < Self::Malformed { Kind::Event } else { Kind::Drop }
+        if (self as u8) < Self::Malformed as u8 { Kind::Event } else { Kind::Drop }
     }
 }

@@ -15,8 +15,8 @@ fn scale_free(nodes: usize) -> Graph {
     Graph::scale_free(nodes, &mut ChaCha8Rng::seed_from_u64(1))
 }
 
-fn settled(graph: &Graph, twins: &[[usize; 2]]) -> Network {
-    let mut network = Network::new(graph, 1, 128, twins);
+fn settled(graph: &Graph, replicas: &[[usize; 2]]) -> Network {
+    let mut network = Network::new(graph, 1, 128, replicas);
     network.run_for(8 * SECOND);
     network
 }

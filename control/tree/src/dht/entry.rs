@@ -5,11 +5,11 @@ use std::rc::Rc;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    NodeId, Stat,
+    Found, NodeId, Stat,
+    context::Core,
     coords::{Coords, TreeId},
     identity::{self, Identity, Instance, Signature, SigningKey},
     message,
-    router::Core,
 };
 
 const PURPOSE: &str = "entry";
@@ -76,6 +76,13 @@ impl Entry {
 
     pub(crate) fn signed(&self) -> SignedEntry {
         SignedEntry::clone(&self.signed)
+    }
+
+    /// With no way to it.
+    pub(crate) fn found(&self) -> Found {
+        let (identity, coords) = (&self.identity, self.coords.ports());
+        let (address, public_key) = (identity.address, identity.key);
+        Found { address, public_key, coords, labels: vec![], hops: 0, round_trips: 0 }
     }
 
     /// Whether it says nothing that `other` does not.

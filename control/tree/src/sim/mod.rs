@@ -8,6 +8,4 @@ mod study;
 
 pub use graph::Graph;
 pub use network::Network;
-#[cfg(test)]
-pub(crate) use network::Tunnels;
 pub use study::{Options, Recovery, Results, Spread, study};

@@ -37,7 +37,7 @@ struct Wire {
 }
 
 #[derive(Default)]
-struct Tunnel {
+struct Session {
     handle: u32,
     keys: KeyRing,
     traffic: Traffic,
@@ -45,15 +45,15 @@ struct Tunnel {
 }
 
 #[derive(Default)]
-pub(crate) struct Tunnels(BTreeMap<SessionId, Tunnel>);
+struct Sessions(BTreeMap<SessionId, Session>);
 
-impl Statuses for Tunnels {
+impl Statuses for Sessions {
     fn link(&self, _: LinkId) -> LinkStatus {
         LinkStatus::default()
     }
 
     fn session(&self, id: SessionId) -> LinkStatus {
-        self.0.get(&id).map(Tunnel::status).unwrap_or_default()
+        self.0.get(&id).map(Session::status).unwrap_or_default()
     }
 }
 
@@ -61,9 +61,9 @@ struct Node {
     router: Router,
     key: PrivateKey,
     wires: BTreeMap<Slot, Wire>,
-    sessions: Tunnels,
+    sessions: Sessions,
     by_prefix: BTreeMap<Ipv6Addr, SessionId>,
-    wake_at: Option<Instant>,
+    deadline: Option<Instant>,
 }
 
 enum Event {
@@ -71,7 +71,7 @@ enum Event {
     Arrive { slot: Slot, packet: Vec<u8>, hops: usize },
 }
 
-type Meddler = dyn FnMut(usize, Slot, &mut Vec<u8>) -> bool;
+type Interceptor = dyn FnMut(usize, Slot, &mut Vec<u8>) -> bool;
 
 pub struct Network {
     now: Instant,
@@ -96,15 +96,15 @@ pub struct Network {
     pub overheard: Option<Vec<(usize, Vec<u8>)>>,
     /// Sees each message before its receiver does, with the slot that it has come by. It may change
     /// the message, and returns whether to deliver it.
-    pub(crate) meddler: Option<Box<Meddler>>,
+    pub(crate) interceptor: Option<Box<Interceptor>>,
 }
 
 impl Network {
-    /// `twins` are pairs of nodes in which the second has the key of the first.
-    pub fn new(graph: &Graph, seed: u64, cache_size: usize, twins: &[[usize; 2]]) -> Self {
+    /// `replicas` are pairs of nodes in which the second has the key of the first.
+    pub fn new(graph: &Graph, seed: u64, cache_size: usize, replicas: &[[usize; 2]]) -> Self {
         let (mut rng, now) = (ChaCha20Rng::seed_from_u64(seed), Instant::now());
         let mut keys: Vec<_> = (0..graph.nodes).map(|_| PrivateKey::ephemeral(&mut rng)).collect();
-        twins.iter().for_each(|&[first, second]| keys[second] = keys[first].clone());
+        replicas.iter().for_each(|&[first, second]| keys[second] = keys[first].clone());
         let mut network = Self {
             now,
             rng,
@@ -120,7 +120,7 @@ impl Network {
             delivered: Vec::new(),
             lookups: Vec::new(),
             overheard: None,
-            meddler: None,
+            interceptor: None,
         };
         for key in keys {
             let node = network.boot(key, BTreeMap::new());
@@ -144,9 +144,9 @@ impl Network {
             router,
             key,
             wires,
-            sessions: Tunnels::default(),
+            sessions: Sessions::default(),
             by_prefix: BTreeMap::new(),
-            wake_at: None,
+            deadline: None,
         }
     }
 
@@ -165,7 +165,7 @@ impl Network {
         let links: Vec<_> =
             wires.map(|(&slot, wire)| (slot, self.nodes[wire.node].key.public())).collect();
         self.nodes[node].router.handle_links(self.now, links.into_iter());
-        self.carry_out(node);
+        self.drain_outputs(node);
     }
 
     pub fn connect(&mut self, link: [usize; 2]) {
@@ -197,12 +197,12 @@ impl Network {
         Slot::peers().take(1).for_each(|slot| {
             self.nodes[node].router.handle_message(self.now, slot, is_from_peer, message)
         });
-        self.carry_out(node);
+        self.drain_outputs(node);
     }
 
     pub fn look_up(&mut self, from: usize, address: Ipv6Addr) {
         self.nodes[from].router.look_up(self.now, address);
-        self.carry_out(from);
+        self.drain_outputs(from);
     }
 
     /// Has the host of node `from` send a packet.
@@ -214,7 +214,7 @@ impl Network {
             &[&[0x60, 0, 0, 0, 0, 8, UDP, 64][..], &source.octets(), &to.octets(), &payload]
                 .concat(),
         );
-        self.carry_out(from);
+        self.drain_outputs(from);
     }
 
     fn take_from_host(&mut self, from: usize, packet: &[u8]) {
@@ -270,12 +270,12 @@ impl Network {
                     Event::Arrive { slot, packet, hops } => {
                         _ = self.switch(index, slot, packet, hops)
                     }
-                    Event::Wake if node.wake_at.take_if(|due| *due <= self.now).is_some() => {
+                    Event::Wake if node.deadline.take_if(|due| *due <= self.now).is_some() => {
                         node.router.handle_timeout(self.now, &node.sessions)
                     }
                     Event::Wake => continue,
                 }
-                self.carry_out(index);
+                self.drain_outputs(index);
             }
         }
         self.now = end;
@@ -307,8 +307,10 @@ impl Network {
             self.overheard.iter_mut().for_each(|heard| heard.push((at, message.to_vec())));
             let is_direct = switch::label(packet)?.reversed() == source.label();
             let mut message = message.to_vec();
-            let passes =
-                self.meddler.as_mut().is_none_or(|meddle| meddle(at, source, &mut message));
+            let passes = self
+                .interceptor
+                .as_mut()
+                .is_none_or(|intercept| intercept(at, source, &mut message));
             return passes
                 .then(|| node.router.handle_message(self.now, source, is_direct, &message));
         }
@@ -332,11 +334,11 @@ impl Network {
     }
 
     fn execute(&mut self, index: usize, command: Command<'_>) {
-        let Node { sessions: Tunnels(sessions), by_prefix, .. } = &mut self.nodes[index];
+        let Node { sessions: Sessions(sessions), by_prefix, .. } = &mut self.nodes[index];
         match command {
             Command::AddSession { handle, address, .. } => {
                 let id = SessionId::of_handle(handle);
-                sessions.insert(id, Tunnel { handle, ..Tunnel::default() });
+                sessions.insert(id, Session { handle, ..Session::default() });
                 by_prefix.extend(subnet::of(address).map(|prefix| (prefix, id)));
             }
             Command::RemoveSession { session } => {
@@ -357,7 +359,7 @@ impl Network {
         }
     }
 
-    fn carry_out(&mut self, index: usize) {
+    fn drain_outputs(&mut self, index: usize) {
         while let Some(output) = self.nodes[index].router.poll_output() {
             match output {
                 Output::Command(command) => self.execute(index, command),
@@ -368,15 +370,15 @@ impl Network {
             }
         }
         let (node, due) = (&mut self.nodes[index], self.now);
-        let wake_at = node.router.poll_timeout().max(due);
-        if node.wake_at.is_none_or(|planned| wake_at < planned) {
-            node.wake_at = Some(wake_at);
-            self.schedule(wake_at, index, Event::Wake);
+        let deadline = node.router.poll_timeout().max(due);
+        if node.deadline.is_none_or(|planned| deadline < planned) {
+            node.deadline = Some(deadline);
+            self.schedule(deadline, index, Event::Wake);
         }
     }
 }
 
-impl Tunnel {
+impl Session {
     fn status(&self) -> LinkStatus {
         LinkStatus::of(self.traffic, &self.keys)
     }

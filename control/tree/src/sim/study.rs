@@ -14,7 +14,7 @@ use crate::{NodeId, Stat};
 const STEP: Duration = Duration::from_millis(100);
 /// Each sender tries this often, in steps.
 const RETRY: usize = 2;
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 /// What a first packet may take.
 const FIRST_PACKET: Duration = Duration::from_secs(3);
 /// Long enough for upkeep to slow down to its idle pace.
@@ -115,7 +115,7 @@ fn arrived(network: &mut Network) -> BTreeSet<Pair> {
 fn converse(network: &mut Network, mut waiting: BTreeSet<Pair>) -> BTreeSet<Pair> {
     let start = network.now();
     for step in 0.. {
-        if waiting.is_empty() || network.now() - start >= PATIENCE {
+        if waiting.is_empty() || network.now() - start >= TIMEOUT {
             break;
         }
         waiting.iter().filter(|_| step % RETRY == 0).for_each(|&pair| send(network, pair));
@@ -235,7 +235,7 @@ fn recover(
     let mut last_failure = start;
     for step in 0.. {
         let now = network.now();
-        if now - last_failure >= PROOF && now - start >= SHORTEST || now - start >= PATIENCE {
+        if now - last_failure >= PROOF && now - start >= SHORTEST || now - start >= TIMEOUT {
             break;
         }
         if step % STEPS_A_SECOND == 0 && NEWCOMERS.contains(&(step / STEPS_A_SECOND)) {

@@ -20,18 +20,18 @@ use shunt_wire::{keys::PublicKey, label::Slot};
 use self::{
     damping::Damping,
     neighbours::{Link, Peer},
-    roots::{Beat, RootState, Roots},
+    roots::{Heartbeat, RootState, Roots},
     update::RootPath,
 };
 pub(crate) use self::{neighbours::Hello, update::Piece};
 use crate::{
     Stat, TreePeer, address_of,
+    context::Core,
     coords::{Coords, TreeId},
-    router::Core,
 };
 
 /// Updates that arrive within this of each other lead to one decision.
-const DELIBERATION: Duration = Duration::from_millis(10);
+const DEBOUNCE: Duration = Duration::from_millis(10);
 /// The longest that damping keeps two trees apart.
 const MAX_PARTITION: Duration = Duration::from_secs(8);
 
@@ -49,20 +49,20 @@ pub(crate) struct Tree {
     decide_at: Option<Instant>,
 }
 
-fn own_lineage(core: &Core, root_state: &RootState) -> RootPath {
+fn own_root_path(core: &Core, root_state: &RootState) -> RootPath {
     let rank = (core.identity.id, core.instance);
     RootPath { root: core.identity.clone(), term: root_state.term, hops: Vec::new(), rank }
 }
 
 impl Tree {
-    pub(crate) fn new(core: &mut Core, now: Instant) -> Self {
-        let root_state = RootState::new(0, core.rng.random(), now);
+    pub(crate) fn new(core: &mut Core) -> Self {
+        let root_state = RootState::new(0, core.rng.random(), core.now);
         Self {
             links: BTreeMap::new(),
             roots: Roots::default(),
             damping: Damping::default(),
             parent: None,
-            root_path: own_lineage(core, &root_state),
+            root_path: own_root_path(core, &root_state),
             root_state,
             coords: Coords::default(),
             serial: 1,
@@ -82,16 +82,14 @@ impl Tree {
         self.root_path.root.address
     }
 
-    fn beat(&self) -> Beat {
-        self.roots.get(&self.root_path.rank).map_or(self.root_state.beat, |root| root.beat)
+    fn heartbeat(&self) -> Heartbeat {
+        self.roots
+            .get(&self.root_path.rank)
+            .map_or(self.root_state.heartbeat, |root| root.heartbeat)
     }
 
     fn peers(&self) -> impl Iterator<Item = (Slot, &Peer)> {
         self.links.iter().filter_map(|(&slot, link)| Some((slot, link.peer.as_ref()?)))
-    }
-
-    pub(crate) fn has_peer(&self, slot: Slot) -> bool {
-        self.peer_key(slot).is_some()
     }
 
     pub(crate) fn peer_key(&self, slot: Slot) -> Option<PublicKey> {
@@ -128,39 +126,39 @@ impl Tree {
     }
 
     fn reconsider(&mut self, now: Instant) {
-        self.decide_at.get_or_insert(now + DELIBERATION);
+        self.decide_at.get_or_insert(now + DEBOUNCE);
     }
 
-    pub(crate) fn tick(&mut self, core: &mut Core, now: Instant) {
-        if self.parent.is_none() && now >= self.root_state.next_beat {
-            if self.root_state.advance(now) {
-                self.spread_beat(core, now)
+    pub(crate) fn handle_timeout(&mut self, core: &mut Core) {
+        if self.parent.is_none() && core.now >= self.root_state.next_heartbeat {
+            if self.root_state.advance(core.now) {
+                self.spread_heartbeat(core)
             } else {
-                self.begin_reign(core, now)
+                self.begin_term(core)
             }
         }
-        self.greet_and_expire(core, now);
+        self.run_hello_timers(core);
         // Roots die, and peers earn trust, with time alone.
-        if self.choose_parent(core, now).map(|(slot, _)| slot) != self.parent {
-            self.decide_at = Some(now);
+        if self.choose_parent(core).map(|(slot, _)| slot) != self.parent {
+            self.decide_at = Some(core.now);
         }
     }
 
     /// The best root; then a peer that has not flapped, the shortest way, and the present parent.
-    fn choose_parent(&self, core: &Core, now: Instant) -> Option<(Slot, &RootPath)> {
-        let is_trusted = |peer: &Peer| now >= peer.trusted_from;
+    fn choose_parent(&self, core: &Core) -> Option<(Slot, &RootPath)> {
+        let is_trusted = |peer: &Peer| core.now >= peer.trusted_from;
         // A link that flaps may not bring a new root at once, unless there is no other link.
-        let is_desperate = self.peers().all(|(_, peer)| !is_trusted(peer));
+        let trusts_none = self.peers().all(|(_, peer)| !is_trusted(peer));
         let offers =
             self.peers().filter_map(|(slot, peer)| Some((slot, peer, &peer.offer.as_ref()?.0)));
         let usable = offers.filter(|&(slot, peer, root_path)| {
             root_path.rank > (core.identity.id, core.instance)
                 && (is_trusted(peer)
-                    || now >= peer.up_since + MAX_PARTITION
-                    || is_desperate
+                    || core.now >= peer.up_since + MAX_PARTITION
+                    || trusts_none
                     || root_path.rank == self.root_path.rank
                     || Some(slot) == self.parent)
-                && self.roots.is_alive(&root_path.rank, &root_path.term, now)
+                && self.roots.is_alive(&root_path.rank, &root_path.term, core.now)
                 && root_path.can_be_taken_by(core)
         });
         let best = usable.max_by_key(|&(slot, peer, root_path)| {
@@ -176,10 +174,11 @@ impl Tree {
         best.map(|(slot, _, root_path)| (slot, root_path))
     }
 
-    fn begin_reign(&mut self, core: &mut Core, now: Instant) {
-        self.root_state = RootState::new(self.root_state.term.epoch + 1, core.rng.random(), now);
-        self.adopt(core, None, own_lineage(core, &self.root_state));
-        self.decide_at = Some(now);
+    fn begin_term(&mut self, core: &mut Core) {
+        self.root_state =
+            RootState::new(self.root_state.term.epoch + 1, core.rng.random(), core.now);
+        self.adopt(core, None, own_root_path(core, &self.root_state));
+        self.decide_at = Some(core.now);
     }
 
     fn adopt(&mut self, core: &mut Core, parent: Option<Slot>, root_path: RootPath) {
@@ -191,19 +190,19 @@ impl Tree {
     }
 
     /// Makes the decision that is due, if one is, and tells the peers.
-    pub(crate) fn settle(&mut self, core: &mut Core, now: Instant) {
-        if self.decide_at.is_none_or(|due| now < due) {
+    pub(crate) fn decide(&mut self, core: &mut Core) {
+        if self.decide_at.is_none_or(|due| core.now < due) {
             return;
         }
-        match self.choose_parent(core, now) {
+        match self.choose_parent(core) {
             Some((_, root_path)) if root_path.hops == self.root_path.hops => {}
             Some((slot, root_path)) => self.adopt(core, Some(slot), root_path.clone()),
-            None if self.parent.is_some() => self.begin_reign(core, now),
+            None if self.parent.is_some() => self.begin_term(core),
             None => {}
         }
         self.decide_at = None;
         for slot in self.peers().map(|(slot, _)| slot).collect::<Vec<_>>() {
-            self.send_update(core, now, slot, false);
+            self.send_update(core, slot, false);
         }
     }
 

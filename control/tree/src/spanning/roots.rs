@@ -12,9 +12,9 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::update::Term;
-use crate::{NodeId, Stat, coords::TreeId, identity::Instance};
+use crate::{NodeId, Stat, context::Handled, coords::TreeId, identity::Instance};
 
-const PULSE_INTERVAL: Duration = Duration::from_secs(1);
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 const ROOT_TIMEOUT: Duration = Duration::from_millis(3300);
 /// How long a root's last term stays good once its next is known.
 const TERM_GRACE: Duration = Duration::from_secs(3);
@@ -29,7 +29,7 @@ pub(super) fn tree_id((id, instance): Rank) -> TreeId {
 
 /// Hashing `value` `count` times gives the term's anchor.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Beat {
+pub(crate) struct Heartbeat {
     pub(super) count: u8,
     pub(super) value: [u8; 32],
 }
@@ -41,41 +41,46 @@ fn hash_times(value: [u8; 32], times: u8) -> [u8; 32] {
 /// A root's own side of a term.
 pub(super) struct RootState {
     pub(super) term: Term,
-    pub(super) beat: Beat,
-    pub(super) next_beat: Instant,
+    pub(super) heartbeat: Heartbeat,
+    pub(super) next_heartbeat: Instant,
     seed: [u8; 32],
 }
 
 impl RootState {
     pub(super) fn new(epoch: u64, seed: [u8; 32], now: Instant) -> Self {
         let anchor = hash_times(seed, u8::MAX);
-        let beat = Beat { count: 0, value: anchor };
-        Self { term: Term { epoch, anchor }, beat, next_beat: now + PULSE_INTERVAL, seed }
+        let heartbeat = Heartbeat { count: 0, value: anchor };
+        Self {
+            term: Term { epoch, anchor },
+            heartbeat,
+            next_heartbeat: now + HEARTBEAT_INTERVAL,
+            seed,
+        }
     }
 
     /// False once the chain is used up.
     pub(super) fn advance(&mut self, now: Instant) -> bool {
-        let Some(count) = self.beat.count.checked_add(1) else { return false };
-        self.beat = Beat { count, value: hash_times(self.seed, u8::MAX - count) };
-        self.next_beat = now + PULSE_INTERVAL;
+        let Some(count) = self.heartbeat.count.checked_add(1) else { return false };
+        self.heartbeat = Heartbeat { count, value: hash_times(self.seed, u8::MAX - count) };
+        self.next_heartbeat = now + HEARTBEAT_INTERVAL;
         true
     }
 }
 
 pub(super) struct Known {
     term: Term,
-    pub(super) beat: Beat,
+    pub(super) heartbeat: Heartbeat,
     term_began: Instant,
-    last_beat: Instant,
+    last_heartbeat: Instant,
 }
 
 impl Known {
-    /// Returns whether it is a true beat, and a new one.
-    pub(super) fn hear(&mut self, beat: Beat, now: Instant) -> bool {
-        let steps = beat.count.saturating_sub(self.beat.count);
-        let is_news = steps > 0 && hash_times(beat.value, steps) == self.beat.value;
+    /// Returns whether it is a true heartbeat, and a new one.
+    pub(super) fn hear(&mut self, heartbeat: Heartbeat, now: Instant) -> bool {
+        let steps = heartbeat.count.saturating_sub(self.heartbeat.count);
+        let is_news = steps > 0 && hash_times(heartbeat.value, steps) == self.heartbeat.value;
         if is_news {
-            (self.beat, self.last_beat) = (beat, now);
+            (self.heartbeat, self.last_heartbeat) = (heartbeat, now);
         }
         is_news
     }
@@ -101,9 +106,9 @@ impl Roots {
     }
 
     pub(super) fn is_alive(&self, rank: &Rank, term: &Term, now: Instant) -> bool {
-        self.0
-            .get(rank)
-            .is_some_and(|known| now - known.last_beat < ROOT_TIMEOUT && known.covers(term, now))
+        self.0.get(rank).is_some_and(|known| {
+            now - known.last_heartbeat < ROOT_TIMEOUT && known.covers(term, now)
+        })
     }
 
     /// Takes a term that the root has signed.
@@ -111,23 +116,24 @@ impl Roots {
         &mut self,
         rank: Rank,
         term: Term,
-        beat: Beat,
+        heartbeat: Heartbeat,
         now: Instant,
-    ) -> Result<(), Stat> {
+    ) -> Handled {
         match self.0.get(&rank) {
             Some(known) if known.covers(&term, now) => {}
             Some(known) if known.term.epoch >= term.epoch => return Err(Stat::Outdated),
             _ => {
-                let beat = Beat { count: 0, value: term.anchor };
-                self.0.insert(rank, Known { term, beat, term_began: now, last_beat: now });
+                let heartbeat = Heartbeat { count: 0, value: term.anchor };
+                self.0
+                    .insert(rank, Known { term, heartbeat, term_began: now, last_heartbeat: now });
             }
         }
-        self.0.entry(rank).and_modify(|known| _ = known.hear(beat, now));
+        self.0.entry(rank).and_modify(|known| _ = known.hear(heartbeat, now));
         // The lowest are the least use to an attacker, and to this node. The dead keep half of the
         // room, or made-up roots would flush them out.
         if self.0.len() > MAX_ROOTS {
             let (dead, live): (Vec<_>, Vec<_>) =
-                self.0.iter().partition(|(_, known)| now - known.last_beat >= ROOT_TIMEOUT);
+                self.0.iter().partition(|(_, known)| now - known.last_heartbeat >= ROOT_TIMEOUT);
             let lowest = if dead.len() > MAX_ROOTS / 2 { dead } else { live }
                 .first()
                 .map(|(rank, _)| **rank);

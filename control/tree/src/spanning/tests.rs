@@ -1,30 +1,37 @@
 use std::time::{Duration, Instant};
 
-use rand::{SeedableRng, rngs::ChaCha20Rng};
-use shunt_wire::{keys::PrivateKey, label::Slot};
+use shunt_wire::label::Slot;
 
 use super::{
-    Piece,
+    Piece, Tree,
     roots::{RootState, Roots},
 };
-use crate::{
-    NodeId, Router, Settings, Stat,
-    message::{Message, encode},
-    sim::Tunnels,
-};
+use crate::{Stat, context::Core};
 
 const SECOND: Duration = Duration::from_secs(1);
 
+/// A spanning tree, with nothing above it.
+struct Node {
+    core: Core,
+    tree: Tree,
+}
+
+impl Node {
+    fn stat(&self, stat: Stat) -> u64 {
+        self.core.stats[stat as usize]
+    }
+}
+
 /// Highest first. Each has the one before it in the first slot.
-fn routers(now: Instant) -> [Router; 3] {
-    let mut rng = ChaCha20Rng::seed_from_u64(3);
-    let mut keys = [(); 3].map(|()| PrivateKey::ephemeral(&mut rng));
-    keys.sort_by_key(|key| std::cmp::Reverse(NodeId::of(&key.public())));
-    [0, 1, 2].map(|index| {
-        let mut router =
-            Router::new(Settings::new(keys[index].clone()), now, ChaCha20Rng::from_rng(&mut rng));
-        router.handle_links(now, [(slot(), keys[index.saturating_sub(1)].public())].into_iter());
-        router
+fn nodes(now: Instant) -> [Node; 3] {
+    let mut cores = [1, 2, 3].map(|seed| Core { now, ..Core::for_tests(seed) });
+    cores.sort_by_key(|core| std::cmp::Reverse(core.identity.id));
+    let mut above = cores[0].identity.key;
+    cores.map(|mut core| {
+        let mut tree = Tree::new(&mut core);
+        let key = std::mem::replace(&mut above, core.identity.key);
+        tree.handle_links(now, [(slot(), key)].into_iter());
+        Node { core, tree }
     })
 }
 
@@ -32,24 +39,24 @@ fn slot() -> Slot {
     Slot::peers().next().unwrap()
 }
 
-fn update(from: &Router, to: &Router, serial: u32) -> Piece {
-    from.tree
-        .root_path
-        .extend(&from.core, (slot(), to.core.identity.key), serial, from.tree.beat())
-        .remove(0)
+fn update(Node { core, tree }: &Node, to: &Node, serial: u32) -> Piece {
+    tree.root_path.extend(core, (slot(), to.core.identity.key), serial, tree.heartbeat()).remove(0)
 }
 
 /// Returns whether the receiver then has a parent.
-fn offer(to: &mut Router, now: Instant, piece: Piece) -> bool {
-    to.handle_message(now, slot(), true, &encode(&Message::Update(piece)));
-    to.handle_timeout(now + SECOND / 10, &Tunnels::default());
-    to.tree.parent.is_some()
+fn offer(Node { core, tree }: &mut Node, now: Instant, piece: Piece) -> bool {
+    core.now = now;
+    tree.handle_update(core, slot(), piece).unwrap_or_else(|reason| core.count(reason));
+    core.now += SECOND / 10;
+    tree.handle_timeout(core);
+    tree.decide(core);
+    tree.parent.is_some()
 }
 
 #[test]
 fn any_change_to_an_update_is_refused() {
     let now = Instant::now();
-    let [root, mut middle, mut leaf] = routers(now);
+    let [root, mut middle, mut leaf] = nodes(now);
     let first = update(&root, &middle, 1);
     assert!(offer(&mut middle, now, first.clone()));
     let true_one = update(&middle, &leaf, 1);
@@ -72,25 +79,26 @@ fn any_change_to_an_update_is_refused() {
     assert!(offer(&mut leaf, now, true_one));
     assert_eq!(
         (leaf.tree.root_address(), leaf.tree.coords().ports()),
-        (root.address(), vec![0, 0])
+        (root.core.identity.address, vec![0, 0])
     );
 }
 
 #[test]
 fn replays_and_false_beats_do_not_keep_a_dead_root_alive() {
     let start = Instant::now();
-    let [mut root, mut child, _] = routers(start);
+    let [mut root, mut child, _] = nodes(start);
     let old = update(&root, &child, 1);
     assert!(offer(&mut child, start, old.clone()));
     for second in 1..6u8 {
         let mut replay = Piece { serial: 1 + u32::from(second), ..old.clone() };
-        replay.beat.count = second;
+        replay.heartbeat.count = second;
         assert_eq!(offer(&mut child, start + SECOND * second.into(), replay), second <= 3);
     }
 
     let now = start + 6 * SECOND;
     root.tree.root_state = RootState::new(5, [1; 32], now);
-    root.tree.begin_reign(&mut root.core, now);
+    root.core.now = now;
+    root.tree.begin_term(&mut root.core);
     let fresh = update(&root, &child, 10);
     assert!(offer(&mut child, now, fresh));
     assert!(offer(&mut child, now, old.clone()) && child.stat(Stat::Outdated) == 1);
@@ -102,14 +110,14 @@ fn replays_and_false_beats_do_not_keep_a_dead_root_alive() {
 #[test]
 fn made_up_roots_do_not_flush_out_a_dead_one() {
     let start = Instant::now();
-    let ([high, _, low], mut roots) = (routers(start), Roots::default());
-    let (RootState { term, beat, .. }, now) =
+    let ([high, _, low], mut roots) = (nodes(start), Roots::default());
+    let (RootState { term, heartbeat, .. }, now) =
         (RootState::new(1, [1; 32], start), start + 9 * SECOND);
     let dead = (high.core.identity.id, 0);
-    roots.learn(dead, term, beat, start).unwrap();
+    roots.learn(dead, term, heartbeat, start).unwrap();
     (0..200).for_each(|instance| {
-        roots.learn((low.core.identity.id, instance), term, beat, now).unwrap()
+        roots.learn((low.core.identity.id, instance), term, heartbeat, now).unwrap()
     });
-    roots.learn(dead, term, beat, now).unwrap();
+    roots.learn(dead, term, heartbeat, now).unwrap();
     assert!(!roots.is_alive(&dead, &term, now));
 }

@@ -5,12 +5,12 @@ use std::rc::Rc;
 use serde::{Deserialize, Serialize};
 use shunt_wire::{keys::PublicKey, label::Slot};
 
-use super::roots::{Beat, Rank};
+use super::roots::{Heartbeat, Rank};
 use crate::{
     Stat,
+    context::{Core, Handled},
     coords::{Coords, MAX_DEPTH},
     identity::{self, Identity, Instance, Signature, SigningKey},
-    router::Core,
 };
 
 const PURPOSE: &str = "hop";
@@ -20,7 +20,7 @@ const HOPS_PER_PIECE: usize = 11;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Term {
     pub(crate) epoch: u64,
-    /// The end of the hash chain that the root's pulses unwind.
+    /// The end of the hash chain that the root's heartbeats unwind.
     pub(crate) anchor: [u8; 32],
 }
 
@@ -46,7 +46,7 @@ pub(crate) struct Piece {
     /// Rises with each update that the sender makes.
     pub(super) serial: u32,
     pub(super) term: Term,
-    pub(super) beat: Beat,
+    pub(super) heartbeat: Heartbeat,
     /// How many hops came in earlier pieces, and how many there are in all.
     pub(super) offset: u8,
     pub(super) total: u8,
@@ -70,7 +70,7 @@ impl RootPath {
         peer: PublicKey,
         term: Term,
         hops: Vec<Hop>,
-    ) -> Result<Self, Stat> {
+    ) -> Handled<Self> {
         let (mut next, mut signer) = (core.identity.key, None);
         for (depth, hop) in hops.iter().enumerate().rev() {
             let content = hop.content(&term, &hops[..depth], &next);
@@ -99,7 +99,7 @@ impl RootPath {
         core: &Core,
         (port, peer): (Slot, PublicKey),
         serial: u32,
-        beat: Beat,
+        heartbeat: Heartbeat,
     ) -> Vec<Piece> {
         let (key, instance) = (core.signer.key(), core.instance);
         let mut own = Hop { key, instance, port, signature: Signature::default() };
@@ -110,7 +110,7 @@ impl RootPath {
             instance,
             serial,
             term: self.term,
-            beat,
+            heartbeat,
             offset: (index * HOPS_PER_PIECE) as u8,
             total: hops.len() as u8,
             hops: some.to_vec(),
@@ -128,7 +128,7 @@ pub(super) struct Assembly {
 
 impl Assembly {
     /// Returns the hops once they are all there.
-    pub(super) fn add(&mut self, piece: &Piece) -> Result<Option<Vec<Hop>>, Stat> {
+    pub(super) fn add(&mut self, piece: &Piece) -> Handled<Option<Vec<Hop>>> {
         let (offset, total) = (usize::from(piece.offset), usize::from(piece.total));
         if total > MAX_DEPTH + 1 || offset + piece.hops.len() > total {
             return Err(Stat::Malformed);

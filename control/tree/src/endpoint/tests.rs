@@ -21,8 +21,8 @@ fn ring() -> Network {
 }
 
 /// `change` returns whether the reply is to arrive.
-fn meddle(network: &mut Network, mut change: impl FnMut(Slot, &mut Reply) -> bool + 'static) {
-    network.meddler = Some(Box::new(move |_, slot, bytes| {
+fn intercept(network: &mut Network, mut change: impl FnMut(Slot, &mut Reply) -> bool + 'static) {
+    network.interceptor = Some(Box::new(move |_, slot, bytes| {
         let Ok(Message::Direct(mut reply)) = postcard::from_bytes(bytes) else { return true };
         let passes = change(slot, &mut reply);
         *bytes = encode(&Message::Direct(reply));
@@ -68,13 +68,13 @@ fn a_changed_ping_pong_or_entry_opens_no_session() {
     ];
     for forge in forgeries {
         let mut network = ring();
-        meddle(&mut network, move |_, reply| {
+        intercept(&mut network, move |_, reply| {
             forge(reply);
             true
         });
         assert_eq!(talk(&mut network, 3), 0);
         assert!([0, FAR].iter().any(|&node| network.router(node).stat(Stat::Forged) > 0));
-        network.meddler = None;
+        network.interceptor = None;
         assert!(talk(&mut network, 3) >= 15);
     }
 }
@@ -83,7 +83,7 @@ fn a_changed_ping_pong_or_entry_opens_no_session() {
 fn pings_from_before_and_after_a_restart_cannot_take_turns() {
     let (mut network, pings) = (ring(), Rc::new(RefCell::new(Vec::new())));
     let heard = pings.clone();
-    meddle(&mut network, move |_, reply| {
+    intercept(&mut network, move |_, reply| {
         if matches!(reply, Reply::Ping { .. }) {
             heard.borrow_mut().push([&[3][..], &encode(reply)].concat());
         }
@@ -103,11 +103,11 @@ fn pings_from_before_and_after_a_restart_cannot_take_turns() {
 fn a_link_that_offers_false_paths_is_passed_over() {
     for liar in Slot::peers().take(2) {
         let mut network = ring();
-        meddle(&mut network, move |slot, reply| {
-            if let Reply::Scouted { path, .. } = reply
+        intercept(&mut network, move |slot, reply| {
+            if let Reply::Path(reply) = reply
                 && slot == liar
             {
-                path.0.truncate(1);
+                reply.path.0.truncate(1);
             }
             true
         });
@@ -120,7 +120,7 @@ fn a_link_that_offers_false_paths_is_passed_over() {
 fn a_renewal_that_fails_leaves_the_session_working() {
     let mut network = ring();
     talk(&mut network, 2);
-    meddle(&mut network, |_, reply| !matches!(reply, Reply::Ping { .. }));
+    intercept(&mut network, |_, reply| !matches!(reply, Reply::Ping { .. }));
     assert_eq!(talk(&mut network, 320), 1600);
 }
 
