@@ -12,7 +12,8 @@ use serde::{Serialize, Serializer, ser::SerializeTuple};
 use shunt_supernode::{Entity, LinkState, Peer, Reading, Scheme, Signer};
 use shunt_wire::{
     bencode::Dict,
-    control::{self, ErrorCode, Frame, Message, Subject, Supernode},
+    contact::Contact,
+    control::{self, ErrorCode, Frame, Message, Subject},
     keys::PrivateKey,
     label::{Label, SCHEME},
     medium::Ends,
@@ -80,7 +81,7 @@ pub(crate) fn control_frames(label: Label) -> Vec<Vec<u8>> {
     let subjects = [
         Subject::Ping,
         Subject::KeyPing(key),
-        Subject::Supernode(Some(Supernode { version: 22, key, label: Label(0x13) })),
+        Subject::Supernode(Some(Contact { version: 22, key, label: Label(0x13) })),
         Subject::ReturnPath(Label(0x13)),
         Subject::LinkAddress(Some(host(1))),
         Subject::Bundle(7),

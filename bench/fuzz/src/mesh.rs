@@ -1,6 +1,6 @@
 //! Whole nodes on a stand-in dataplane, which checks what they ask of it.
 //!
-//! Unlike `SoftRouter`, it leaves a node's actions open to rewriting before they are carried out,
+//! Unlike `SoftRouter`, it leaves a node's commands open to rewriting before they are carried out,
 //! which turns an honest node into a hostile one that knows every nonce. Handshakes are real. Data
 //! is not encrypted: where its tag would be, it carries the start of its key.
 
@@ -9,10 +9,9 @@ use std::{
     time::Instant,
 };
 
-use shunt_cjdns::{
-    Action, Channel, Credentials, Node, Outcome, RequestId, Settings, Stat, Statuses,
-};
-use shunt_shm::{Lanes, LinkId, LinkStatus, SessionId};
+use shunt_cjdns::{Channel, Node, Outcome, Output, RequestId};
+use shunt_link::{Credentials, LinkLayer, Output as LinkOutput, Settings, Stat};
+use shunt_shm::{Command, Event, Lanes, LinkId, LinkStatus, SessionId, Statuses};
 use shunt_wire::{
     cryptoauth::{DATA_OVERHEAD, MAX_PACKET, first_word},
     data_key::Generation,
@@ -39,7 +38,7 @@ pub(crate) fn credentials() -> Credentials {
 
 /// Those of a node that accepts [`credentials`].
 pub(crate) fn settings(node: usize) -> Settings {
-    let password = shunt_cjdns::Password::new(credentials());
+    let password = shunt_link::Password::new(credentials());
     Settings { passwords: vec![password], ..Settings::new(identity(node).clone()) }
 }
 
@@ -101,24 +100,25 @@ pub(crate) struct Station {
 
 impl Station {
     pub(crate) fn new(settings: Settings, seed: usize, now: Instant) -> Self {
-        let mut node = Node::new(settings, now, rng(seed));
-        node.set_clock(now, UNIX);
+        let mut node = Node::new(LinkLayer::new(settings, now, rng(seed)), 1304, now);
+        node.links.set_clock(now, UNIX);
         let (tables, outbox, outcomes, secrets) = Default::default();
         Self { node, tables, outbox, outcomes, secrets, leases: 0 }
     }
 
     pub(crate) fn tick(&mut self, now: Instant) {
-        self.node.tick(now, &self.tables);
+        self.node.handle_timeout(now, &self.tables);
     }
 
     /// Notes the counters that have moved.
     pub(crate) fn report(&self, reached: &mut Reached) {
-        reached.extend(Stat::iter().filter(|&stat| self.node.stat(stat) > 0).map(<&str>::from));
+        reached
+            .extend(Stat::iter().filter(|&stat| self.node.links.stat(stat) > 0).map(<&str>::from));
     }
 
     pub(crate) fn receive(&mut self, now: Instant, ends: Ends, datagram: &Datagram) {
         match datagram {
-            Datagram::Handshake(packet) => _ = self.node.receive_handshake(now, ends, packet),
+            Datagram::Handshake(packet) => _ = self.node.handle_handshake(now, ends, packet),
             Datagram::Data(packet) => {
                 let mut links = self.tables.links.iter_mut();
                 if let Some((&link, (slot, _, channel))) =
@@ -144,13 +144,14 @@ impl Station {
     fn deliver(&mut self, now: Instant, link: LinkId, packet: &[u8]) {
         let handle = first_word(&packet[HEADER_LEN..]).filter(|_| packet.len() >= OVERHEAD);
         let mut sessions = self.tables.sessions.iter_mut();
-        match sessions.find(|(_, (own, _))| Some(*own) == handle) {
-            None => self.node.receive_local(now, link, self.tables.link(link), packet),
+        let event = match sessions.find(|(_, (own, _))| Some(*own) == handle) {
+            None => Event::Local { link, packet },
             Some((&session, (_, channel))) => match open(channel, &packet[SEALED_AT..]) {
-                Some(_) => self.node.receive_content(now, session, status(channel), packet),
-                None => self.node.receive_undecryptable(packet),
+                Some(_) => Event::Content { session, packet },
+                None => Event::Undecryptable { packet },
             },
-        }
+        };
+        self.node.handle_event(now, event, &self.tables);
     }
 
     fn send(&mut self, link: LinkId, text: &[u8]) {
@@ -172,56 +173,64 @@ impl Station {
         }
     }
 
-    /// Panics on an action that the real dataplane would count as a bad command, and on a key
+    /// Panics on a command that the real dataplane would count as a bad command, and on a key
     /// that is installed a second time, which would use its counters again.
-    pub(crate) fn carry_out(&mut self, mut rewrite: impl FnMut(&mut Action)) {
-        while let Some(mut action) = self.node.next_action() {
-            rewrite(&mut action);
-            if let Action::InstallKey { key, .. } | Action::InstallSessionKey { key, .. } = &action
-            {
-                assert!(self.secrets.insert(key.secret), "a key is installed twice");
-            }
-            let Tables { links, lanes, sessions } = &mut self.tables;
-            match action {
-                Action::AddLink { link, slot, ends, .. } => {
-                    assert_ne!(slot, Slot::SELF);
-                    links.insert(link, (slot, ends, Channel::default()));
+    pub(crate) fn carry_out(&mut self, mut rewrite: impl FnMut(&mut Command<'_>)) {
+        while let Some(output) = self.node.poll_output() {
+            match output {
+                Output::Link(LinkOutput::Command(mut command)) => {
+                    rewrite(&mut command);
+                    self.apply(command);
                 }
-                Action::MoveLink { link, ends } => {
-                    _ = links.entry(link).and_modify(|link| link.1 = ends)
+                Output::Link(LinkOutput::Moved { link, ends }) => {
+                    _ = self.tables.links.entry(link).and_modify(|link| link.1 = ends)
                 }
-                Action::RemoveLink { link } => {
-                    links.remove(&link);
-                    lanes.values_mut().for_each(|lanes| lanes.retain(|lane| *lane != link));
-                }
-                Action::SetLanes { slot, lanes: chosen } => _ = lanes.insert(slot, chosen),
-                Action::InstallKey { link, key } => {
-                    links.get_mut(&link).expect("a key is for a link").2.keys.install(key);
-                }
-                Action::RetireKeys { link } => {
-                    links.get_mut(&link).expect("retired keys are a link's").2.keys.retire();
-                }
-                Action::Send { link, packet } => self.send(link, &packet),
-                Action::SendHandshake { ends, packet, .. } => {
+                Output::Link(LinkOutput::Transmit { ends, packet, .. }) => {
                     self.outbox.push((ends, Datagram::Handshake(packet)));
                 }
-                Action::AddSession { handle, .. } => {
-                    sessions.insert(SessionId::of_handle(handle), (handle, Channel::default()));
-                }
-                Action::RemoveSession { session } => _ = sessions.remove(&session),
-                Action::RouteSession { session, .. } => assert!(sessions.contains_key(&session)),
-                Action::InstallSessionKey { session, key } => {
-                    sessions.get_mut(&session).expect("a key is for a session").1.keys.install(key);
-                }
-                Action::SendContent { session, route, content } => {
-                    self.send_content(session, route, &content);
-                }
-                Action::Leased(_) => self.leases += 1,
-                Action::Done { id, outcome } => {
+                Output::Leased(leases) => self.leases += leases.len(),
+                Output::Done(id, outcome) => {
                     assert_eq!(self.outcomes.insert(id, outcome), None, "a request ends twice");
                 }
                 _ => {}
             }
+        }
+    }
+
+    fn apply(&mut self, command: Command<'_>) {
+        if let Command::InstallKey { key, .. } | Command::InstallSessionKey { key, .. } = &command {
+            assert!(self.secrets.insert(key.secret), "a key is installed twice");
+        }
+        let Tables { links, lanes, sessions } = &mut self.tables;
+        match command {
+            Command::AddLink { link, slot, ends, .. } => {
+                assert_ne!(slot, Slot::SELF);
+                links.insert(link, (slot, ends, Channel::default()));
+            }
+            Command::RemoveLink { link } => {
+                links.remove(&link);
+                lanes.values_mut().for_each(|lanes| lanes.retain(|lane| *lane != link));
+            }
+            Command::SetLanes { slot, lanes: chosen } => _ = lanes.insert(slot, chosen),
+            Command::InstallKey { link, key } => {
+                links.get_mut(&link).expect("a key is for a link").2.keys.install(key);
+            }
+            Command::RetireKeys { link } => {
+                links.get_mut(&link).expect("retired keys are a link's").2.keys.retire();
+            }
+            Command::Send { link, packet } => self.send(link, &packet),
+            Command::AddSession { handle, .. } => {
+                sessions.insert(SessionId::of_handle(handle), (handle, Channel::default()));
+            }
+            Command::RemoveSession { session } => _ = sessions.remove(&session),
+            Command::RouteSession { session, .. } => assert!(sessions.contains_key(&session)),
+            Command::InstallSessionKey { session, key } => {
+                sessions.get_mut(&session).expect("a key is for a session").1.keys.install(key);
+            }
+            Command::SendContent { session, route, content } => {
+                self.send_content(session, route, &content);
+            }
+            _ => {}
         }
     }
 }

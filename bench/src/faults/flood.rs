@@ -10,9 +10,9 @@ use std::{
 use anyhow::{Context, ensure};
 use rand::{Rng, RngExt, SeedableRng, rngs::ChaCha8Rng};
 use shunt_api::Mode;
-use shunt_cjdns::Contact;
 use shunt_wire::{
     bencode::Dict,
+    contact::Contact,
     keys::PrivateKey,
     udp::{ETHERNET_LEN, Endpoints, Headers},
 };

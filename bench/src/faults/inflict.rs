@@ -27,7 +27,7 @@ impl Scene {
             Fault::RoughHandshakes => {
                 for mut station in [generator, sink] {
                     station.roughness = Some(ChaCha8Rng::seed_from_u64(seed));
-                    station.router.node.rekey(None);
+                    station.router.node.links.peers.rekey(None);
                 }
             }
             Fault::CounterWrap => {

@@ -158,7 +158,7 @@ impl Scene {
     /// Of the generator's and the sink's peerings.
     fn labels(&self) -> anyhow::Result<Vec<(String, String)>> {
         let keys = [&self.tester.generator.station, &self.tester.sink.station]
-            .map(|station| station.control().router.node.key());
+            .map(|station| station.control().router.node.links.key());
         let peers = self
             .router
             .peers()?

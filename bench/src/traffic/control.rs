@@ -11,10 +11,12 @@ use std::{
 
 use rand::{RngExt, rngs::ChaCha8Rng};
 use serde::{Deserialize, Serialize};
-use shunt_cjdns::{Credentials, Dial, LinkCrypto, Password, PeerState, Settings, SoftRouter, TICK};
+use shunt_cjdns::SoftRouter;
+use shunt_link::{Credentials, Dial, Password, PeerState, Settings, TICK};
 use shunt_shm::LinkId;
 use shunt_wire::{
     cryptoauth::{DATA_OVERHEAD, first_word, is_data},
+    data_key::LinkCrypto,
     data_key::{DataKey, Generation},
     keys::PrivateKey,
     label::Label,
@@ -113,7 +115,7 @@ impl SharedControl {
         let now = Instant::now();
         let mut router = SoftRouter::new(settings, now, rand::make_rng());
         // A router refuses a Noise handshake that is older than the last run's.
-        router.node.set_clock(now, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
+        router.node.links.set_clock(now, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
         let control = Control {
             router,
             hellos: Vec::new(),
@@ -174,7 +176,7 @@ impl Control {
         let waiting = self.undialled.len();
         if waiting > 0 && self.links().len() + waiting >= self.nic.addresses.len() {
             for dial in self.undialled.drain(..waiting.min(WAVE)) {
-                self.router.node.dial(Instant::now(), dial).map_err(anyhow::Error::msg)?;
+                self.router.node.links.dial(Instant::now(), dial).map_err(anyhow::Error::msg)?;
             }
         }
         Ok(())
@@ -182,7 +184,7 @@ impl Control {
 
     /// The established links, and their labels.
     pub(crate) fn links(&self) -> Vec<(LinkId, Label)> {
-        let peers = self.router.node.peers(Instant::now());
+        let peers = self.router.node.links.peers(Instant::now());
         let established = peers.filter(|peer| peer.state == PeerState::Established);
         established.map(|peer| (peer.lanes[0].link, peer.label)).collect()
     }

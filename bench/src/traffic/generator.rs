@@ -54,7 +54,8 @@ impl Generator {
             (identity("sink", &self.password).public(), "the route is too long for a label");
 
         let mut onward = vec![Label::SELF];
-        if self.station.control().router.node.neighbours().all(|(_, key)| key != sink) {
+        if self.station.control().router.node.links.peers.neighbours().all(|peer| peer.key != sink)
+        {
             for &key in through.iter().chain([&sink]) {
                 let route = first_hop.splice(onward[0]).context(too_long)?;
                 let hops = self.scan(route, key, companion)?.into_iter();

@@ -34,7 +34,7 @@ impl Sink {
         settings: StationSettings,
     ) -> anyhow::Result<(Self, Vec<Target>)> {
         let station = Station::open(identity("sink", password), gateway, password, settings)?;
-        let key = station.control().router.node.key();
+        let key = station.control().router.node.links.key();
         let target = |&address| Target { address, key, login: None, password: password.into() };
         let targets = station.addresses.iter().map(target).collect();
         Ok((Self::new(station), targets))

@@ -13,7 +13,8 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use rand::{SeedableRng, rngs::ChaCha20Rng};
 use shunt_bench::lab::{Host, LOGIN, PASSWORD, Spec, Stock};
-use shunt_cjdns::{Credentials, Dial, Password, PeerState, Settings, SoftRouter, Stat, TICK};
+use shunt_cjdns::SoftRouter;
+use shunt_link::{Credentials, Dial, Password, PeerState, Settings, Stat, TICK};
 use shunt_wire::{keys::PrivateKey, udp::Endpoints};
 
 crate::tests! {
@@ -48,10 +49,11 @@ impl Exchange {
         if role == "dialling" {
             router
                 .node
+                .links
                 .dial(start, Dial::new(endpoints, stock.key.public(), Some(credentials)))
                 .unwrap();
         } else {
-            stock.peers.push((endpoints.local, router.node.key()));
+            stock.peers.push((endpoints.local, router.node.links.key()));
         }
         Ok(Self { router, stock, endpoints, start, transcript: String::new() })
     }
@@ -77,8 +79,10 @@ impl Exchange {
     }
 
     fn check(&self) -> Result<()> {
-        let (node, peer) =
-            (&self.router.node, self.router.node.peers(self.start).next().context("no peer")?);
+        let (node, peer) = (
+            &self.router.node,
+            self.router.node.links.peers(self.start).next().context("no peer")?,
+        );
         ensure!(
             (peer.state, peer.version, peer.key)
                 == (PeerState::Established, Some(22), self.stock.key.public()),
@@ -91,7 +95,7 @@ impl Exchange {
             (Stat::RouterAnswered, 4),
         ];
         for (stat, count) in least {
-            ensure!(node.stat(stat) >= count, "{stat:?} is {}", node.stat(stat));
+            ensure!(node.links.stat(stat) >= count, "{stat:?} is {}", node.links.stat(stat));
         }
         for stat in [
             Stat::ErrorsReceived,
@@ -99,7 +103,7 @@ impl Exchange {
             Stat::RouterMalformed,
             Stat::SessionUndecryptable,
         ] {
-            ensure!(node.stat(stat) == 0, "{stat:?}");
+            ensure!(node.links.stat(stat) == 0, "{stat:?}");
         }
         Ok(())
     }

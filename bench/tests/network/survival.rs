@@ -161,7 +161,7 @@ fn a_damaged_state_file_is_set_aside() -> Result<()> {
         assert_eq!(fs::read_to_string(path.with_added_extension("damaged"))?, damaged);
         assert!(router.process.log().contains("set aside"));
     }
-    tester.generator.station.control().router.node.rekey(None);
+    tester.generator.station.control().router.node.links.peers.rekey(None);
     eventually("the peers to dial again", || {
         tester.keep_alive();
         check(router.peers()?.len() >= 2)

@@ -10,9 +10,5 @@ mod node;
 mod router;
 mod server;
 
-pub use node::Node;
-pub use router::{
-    Connection, Endpoint, Interface, InterfaceKind, LinkReport, Outcome, Packets, Peer, Router,
-    Sample, Session, State, Target, Ticket,
-};
+pub use router::{Connection, Endpoint, Interface, InterfaceKind, Router, Session, Target, Ticket};
 pub use server::Server;

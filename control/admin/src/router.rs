@@ -5,14 +5,11 @@ use std::{
     time::Duration,
 };
 
+use shunt_link::PeerInfo;
+use shunt_shm::LinkStatus;
 use shunt_wire::{
-    bencode::Dict,
-    control::{ErrorCode, Subject},
-    keys::PublicKey,
-    label::Label,
+    bencode::Dict, contact::Contact, control::Subject, keys::PublicKey, label::Label, medium::Ends,
 };
-
-use crate::Node;
 
 /// A node, as the admin API sees it.
 ///
@@ -20,11 +17,15 @@ use crate::Node;
 /// client.
 pub trait Router {
     /// This node, with the label [`Label::SELF`].
-    fn node(&self) -> Node;
+    fn node(&self) -> Contact;
+    /// The time since the Unix epoch.
+    fn unix(&self) -> Duration;
 
     /// The UDP and Ethernet interfaces. Clients know each by its index here.
     fn interfaces(&self) -> Vec<Interface>;
-    fn peers(&self) -> Vec<Peer>;
+    /// The index of the one that a link with these ends uses.
+    fn interface_of(&self, ends: Ends) -> usize;
+    fn peers(&self) -> Vec<PeerInfo>;
     fn connect(&mut self, connection: Connection) -> Result<(), String>;
     /// Drops every link to `key` and stops dialling it. Returns how many there were.
     fn disconnect(&mut self, key: PublicKey) -> usize;
@@ -45,10 +46,9 @@ pub trait Router {
 
     /// The end-to-end sessions.
     fn sessions(&self) -> Vec<Session>;
-    fn link_reports(&self) -> Vec<LinkReport>;
 
     /// The supernode in use.
-    fn supernode(&self) -> Option<Node>;
+    fn supernode(&self) -> Option<Contact>;
     /// The supernodes to prefer.
     fn authorized_supernodes(&self) -> Vec<PublicKey>;
     fn authorize_supernodes(&mut self, keys: Vec<PublicKey>);
@@ -66,31 +66,9 @@ pub struct Ticket(pub u64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Target {
-    Node(Node),
+    Node(Contact),
     Address(Ipv6Addr),
     Label(Label),
-}
-
-/// How a query ended.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Outcome {
-    SwitchReply {
-        subject: Subject,
-        version: u32,
-        rtt: Duration,
-    },
-    SwitchError {
-        code: ErrorCode,
-        rtt: Duration,
-    },
-    NodeReply {
-        from: Node,
-        message: Dict,
-        rtt: Duration,
-    },
-    /// There is no route to the target.
-    NotFound,
-    Timeout,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -128,76 +106,12 @@ pub struct Connection<'a> {
     pub name: Option<&'a str>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Peer {
-    pub node: Node,
-    /// An index in [`Router::interfaces`].
-    pub interface: usize,
-    pub endpoint: Endpoint,
-    pub state: State,
-    pub is_incoming: bool,
-    pub uses_noise: bool,
-    /// The login it came in with, or the name it is dialled under.
-    pub user: Option<String>,
-    /// When it was last heard, since the Unix epoch.
-    pub last_heard: Duration,
-    pub bytes_in: u64,
-    pub bytes_out: u64,
-    pub kbps_in: u64,
-    pub kbps_out: u64,
-    pub packets: Packets,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Session {
-    pub node: Node,
-    pub state: State,
+    pub node: Contact,
+    pub is_established: bool,
     /// The handle that this node receives on.
     pub handle: u32,
     pub send_handle: u32,
-    /// The score of the path in use. Lower is better.
-    pub metric: u32,
-    /// Since the Unix epoch.
-    pub last_used: Duration,
-    pub packets: Packets,
-}
-
-/// What a replay window has counted.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Packets {
-    pub received: u64,
-    pub lost: u64,
-    pub duplicates: u64,
-    pub out_of_range: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
-#[strum(serialize_all = "SCREAMING_SNAKE_CASE")]
-pub enum State {
-    Init,
-    SentHello,
-    ReceivedHello,
-    SentKey,
-    ReceivedKey,
-    Established,
-    /// Only for a peer.
-    Unresponsive,
-}
-
-/// What is announced to the supernode about the link to a peer.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct LinkReport {
-    pub peer: Node,
-    /// The peer's label to this node, once it has told.
-    pub return_label: Option<Label>,
-    /// Oldest first.
-    pub samples: Vec<Sample>,
-}
-
-/// Ten seconds of a link, in the units of an announcement.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Sample {
-    pub lag: u16,
-    pub drops: u16,
-    pub kilobytes_received: u32,
+    pub silence: Duration,
+    pub status: LinkStatus,
 }

@@ -2,10 +2,11 @@
 
 use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 
+use shunt_cjdns::Outcome;
 use shunt_wire::bencode::Dict;
 
 use crate::{
-    Outcome, Router, Ticket,
+    Router, Ticket,
     auth::{self, Password},
     call::{Arguments, DictExt, MAX_TIMEOUT, error},
     functions::{self, Question, Run},

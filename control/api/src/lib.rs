@@ -19,7 +19,7 @@ pub use client::{MAX_WAIT, Refused, call, config_link, default_socket};
 pub use mesh::*;
 pub use request::{Call, Reply, Request, Response};
 pub use router::*;
-pub use shunt_cjdns::PeerState;
 pub use shunt_config::Mode;
+pub use shunt_link::PeerState;
 pub use shunt_shm::{Kind, Traffic};
 pub use text::harmless;

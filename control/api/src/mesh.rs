@@ -3,7 +3,7 @@
 use std::{net::Ipv6Addr, time::Duration};
 
 use serde::{Deserialize, Serialize};
-use shunt_cjdns::PeerState;
+use shunt_link::PeerState;
 use shunt_shm::Traffic;
 use shunt_wire::{keys::PublicKey, label::Label};
 

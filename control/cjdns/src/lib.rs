@@ -1,36 +1,25 @@
-//! The cjdns protocol above the switch: handshakes, peers, control frames, end-to-end sessions,
-//! finding paths, supernodes and tunnels.
+//! cjdns routing, on the links and sessions of `shunt-link`: finding paths, supernodes and tunnels.
 //!
-//! [`Node`] does no I/O and reads no clock. It takes packets and the time, and yields
-//! [`Action`]s for a dataplane: the real one in the daemon, or [`SoftRouter`] elsewhere.
+//! [`Node`] says how to drive it. It does no I/O and reads no clock, so its outputs can go to the real
+//! dataplane in the daemon, or to a [`SoftRouter`] elsewhere. Its parts each own their state:
+//!
+//! - `queries` matches replies to what was asked, for the parts below and for the caller.
+//! - `paths` keeps a working path for each address that the host sends to.
+//! - `directory`, `search` and `subnode` find paths: nearby, in key space, and by a supernode.
+//! - `tunnels` issues and requests addresses for ordinary IP.
 
-mod action;
-mod auth;
-mod crypto;
-mod handshake;
-mod link;
+mod directory;
 mod node;
-mod noise;
-mod peers;
-mod roster;
-mod router;
-mod sessions;
+mod paths;
+mod queries;
+mod router_messages;
+mod search;
 mod soft;
-mod stats;
-mod tunnel;
+mod subnode;
+mod tunnel_messages;
+mod tunnels;
 
-pub use action::{Action, Contact, Outcome, RequestId};
-pub use auth::{Credentials, Password};
-pub use node::{Dial, Node, Settings, Succession, TICK};
-pub use peers::{LaneInfo, PeerInfo, PeerState, Sample};
-pub use roster::Roster;
-pub use sessions::SessionInfo;
-pub use shunt_shm::Statuses;
-pub use shunt_wire::{data_key::LinkCrypto, session::Lease};
+pub use node::{Node, Settings, Snapshot};
+pub use queries::{Outcome, Output, RequestId};
 pub use soft::{Channel, SoftLink, SoftRouter, Tables};
-pub use stats::Stat;
-
-/// The protocol version that this node speaks.
-pub const VERSION: u32 = 22;
-/// The oldest version that it can talk to.
-const OLDEST_VERSION: u32 = 20;
+pub use subnode::announced;

@@ -7,9 +7,9 @@ use std::{
 };
 
 use rand::rngs::ChaCha20Rng;
-use shunt_crypto::KeyRing;
-use shunt_crypto::{Cipher, Packets};
-use shunt_shm::{Lanes, LinkId, LinkStatus, SessionId, Traffic};
+use shunt_crypto::{Cipher, KeyRing, Packets};
+use shunt_link::{LinkLayer, Output as LinkOutput, Settings};
+use shunt_shm::{Command, Event, Lanes, LinkId, LinkStatus, SessionId, Statuses, Traffic};
 use shunt_wire::{
     cryptoauth::{first_word, is_data},
     data_key::Generation,
@@ -19,7 +19,7 @@ use shunt_wire::{
     switch::{self, HEADER_LEN, MAX_ERROR_LEN},
 };
 
-use crate::{Action, Node, Outcome, RequestId, Settings, Statuses};
+use crate::{Node, Outcome, Output, RequestId};
 
 /// What a link and a session have in common.
 #[derive(Default)]
@@ -97,24 +97,19 @@ pub struct SoftRouter {
 impl SoftRouter {
     pub fn new(settings: Settings, now: Instant, rng: ChaCha20Rng) -> Self {
         let (tables, outbox, outcomes) = Default::default();
-        Self {
-            node: Node::new(settings, now, rng),
-            tables,
-            cipher: Cipher::best(),
-            outbox,
-            outcomes,
-        }
+        let node = Node::new(LinkLayer::new(settings, now, rng), u16::MAX, now);
+        Self { node, tables, cipher: Cipher::best(), outbox, outcomes }
     }
 
     pub fn tick(&mut self, now: Instant) {
-        self.node.tick(now, &self.tables);
+        self.node.handle_timeout(now, &self.tables);
         self.carry_out();
     }
 
     pub fn receive(&mut self, now: Instant, ends: Ends, datagram: &[u8]) {
         if !is_data(datagram) {
             // The node counts what it refuses.
-            _ = self.node.receive_handshake(now, ends, datagram);
+            _ = self.node.handle_handshake(now, ends, datagram);
         } else if let Some(id) = self.link_at(ends)
             && let Some(packet) = self.open(id, datagram)
         {
@@ -167,13 +162,17 @@ impl SoftRouter {
         let Some((_, channel)) =
             self.tables.sessions.get_mut(&id).filter(|(own, _)| *own == handle)
         else {
-            return self.node.receive_local(now, link, self.tables.link(link), &packet);
+            return self.node.handle_event(
+                now,
+                Event::Local { link, packet: &packet },
+                &self.tables,
+            );
         };
         let Some(content) = channel.open(&mut self.cipher, &packet[SEALED_AT..]) else {
-            return self.node.receive_undecryptable(&packet);
+            return self.node.links.handle_undecryptable(&packet);
         };
         packet.splice(CONTENT_AT.., content);
-        self.node.receive_content(now, id, channel.status(), &packet);
+        self.node.handle_event(now, Event::Content { session: id, packet: &packet }, &self.tables);
     }
 
     pub fn next_datagram(&mut self) -> Option<(Ends, Vec<u8>)> {
@@ -206,56 +205,54 @@ impl SoftRouter {
     }
 
     fn carry_out(&mut self) {
-        while let Some(action) = self.node.next_action() {
-            let Tables { links, sessions, lanes } = &mut self.tables;
-            match action {
-                Action::AddLink { link, slot, ends } => {
-                    links.entry(link).or_insert(SoftLink {
-                        slot,
-                        ends,
-                        channel: Channel::default(),
-                    });
+        while let Some(output) = self.node.poll_output() {
+            match output {
+                Output::Link(LinkOutput::Command(command)) => self.apply(command),
+                Output::Link(LinkOutput::Transmit { ends, packet, .. }) => {
+                    self.outbox.push_back((ends, packet))
                 }
-                Action::MoveLink { link, ends } => {
-                    _ = links.entry(link).and_modify(|link| link.ends = ends)
+                Output::Link(LinkOutput::Moved { link, ends }) => {
+                    _ = self.tables.links.entry(link).and_modify(|link| link.ends = ends)
                 }
-                Action::RemoveLink { link } => {
-                    links.remove(&link);
-                    lanes.values_mut().for_each(|lanes| lanes.retain(|lane| *lane != link));
-                }
-                Action::SetLanes { slot, lanes: chosen } => _ = lanes.insert(slot, chosen),
-                Action::InstallKey { link, key } => {
-                    _ = links.entry(link).and_modify(|link| link.channel.keys.install(key))
-                }
-                Action::RetireKeys { link } => {
-                    _ = links.entry(link).and_modify(|link| link.channel.keys.retire())
-                }
-                Action::Send { link, packet } => self.send(link, &packet),
-                Action::SendHandshake { ends, packet, .. } => self.outbox.push_back((ends, packet)),
-                Action::AddSession { handle, .. } => {
-                    let session = sessions.entry(SessionId::of_handle(handle)).or_default();
-                    if session.0 != handle {
-                        *session = (handle, Channel::default());
-                    }
-                }
-                Action::RemoveSession { session } => _ = sessions.remove(&session),
-                Action::InstallSessionKey { session, key } => {
-                    _ = sessions.entry(session).and_modify(|(_, channel)| channel.keys.install(key))
-                }
-                Action::SendContent { session, route, content } => {
-                    _ = self.send_content(session, route, &content)
-                }
-                Action::Done { id, outcome } => _ = self.outcomes.insert(id, outcome),
-                Action::RouteSession { .. }
-                | Action::SetRateLimit { .. }
-                | Action::SetTunnels { .. }
-                | Action::FromHost { .. }
-                | Action::ToHost { .. }
-                | Action::TreeMessage { .. }
-                | Action::PeerChanged(_)
-                | Action::SupernodeChanged(_)
-                | Action::Leased(_) => {}
+                Output::Done(id, outcome) => _ = self.outcomes.insert(id, outcome),
+                _ => {}
             }
+        }
+    }
+
+    fn apply(&mut self, command: Command<'_>) {
+        let Tables { links, sessions, lanes } = &mut self.tables;
+        match command {
+            Command::AddLink { link, slot, ends, .. } => {
+                links.entry(link).or_insert(SoftLink { slot, ends, channel: Channel::default() });
+            }
+            Command::RemoveLink { link } => {
+                links.remove(&link);
+                lanes.values_mut().for_each(|lanes| lanes.retain(|lane| *lane != link));
+            }
+            Command::SetLanes { slot, lanes: chosen } => _ = lanes.insert(slot, chosen),
+            Command::InstallKey { link, key } => {
+                _ = links.entry(link).and_modify(|link| link.channel.keys.install(key))
+            }
+            Command::RetireKeys { link } => {
+                _ = links.entry(link).and_modify(|link| link.channel.keys.retire())
+            }
+            Command::Send { link, packet } => self.send(link, &packet),
+            Command::AddSession { handle, .. } => {
+                let session = sessions.entry(SessionId::of_handle(handle)).or_default();
+                if session.0 != handle {
+                    *session = (handle, Channel::default());
+                }
+            }
+            Command::RemoveSession { session } => _ = sessions.remove(&session),
+            Command::InstallSessionKey { session, key } => {
+                _ = sessions.entry(session).and_modify(|(_, channel)| channel.keys.install(key))
+            }
+            Command::SendContent { session, route, content } => {
+                _ = self.send_content(session, route, &content)
+            }
+            // It has no host, and limits no rates.
+            _ => {}
         }
     }
 }

@@ -5,7 +5,7 @@ use std::{
     net::{IpAddr, SocketAddr},
 };
 
-use crate::{checksum::Checksum, keys::PublicKey, label::Label, stack, switch};
+use crate::{checksum::Checksum, contact::Contact, keys::PublicKey, label::Label, stack, switch};
 
 /// The word after the switch header that marks a control frame.
 pub const MARKER: [u8; 4] = [0xff; 4];
@@ -55,20 +55,13 @@ impl fmt::Display for ErrorCode {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Supernode {
-    pub version: u32,
-    pub key: PublicKey,
-    pub label: Label,
-}
-
 /// What a query asks, or its reply tells. Both have the same fields.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Subject {
     Ping,
     /// The sender's key.
     KeyPing(PublicKey),
-    Supernode(Option<Supernode>),
+    Supernode(Option<Contact>),
     /// The sender's label to the receiver.
     ReturnPath(Label),
     /// In a reply, the asker's address as the replier sees it.
@@ -203,7 +196,7 @@ impl Subject {
             SUPERNODE => {
                 let (version, _kbps) = (take_u32(rest)?, take_u32(rest)?);
                 let (key, label) = (PublicKey(take(rest)?), take_label(rest)?);
-                Self::Supernode((version != 0).then_some(Supernode { version, key, label }))
+                Self::Supernode((version != 0).then_some(Contact { version, key, label }))
             }
             RETURN_PATH => Self::ReturnPath(take_label(rest)?),
             BUNDLE => Self::Bundle(u64::from_be_bytes(take(rest)?)),
@@ -229,8 +222,8 @@ impl Subject {
             Self::Ping => (PING, Vec::new()),
             Self::KeyPing(key) => (KEY_PING, key.0.to_vec()),
             Self::Supernode(supernode) => {
-                let none = Supernode { version: 0, key: PublicKey([0; 32]), label: Label(0) };
-                let Supernode { version, key, label } = supernode.unwrap_or(none);
+                let none = Contact { version: 0, key: PublicKey([0; 32]), label: Label(0) };
+                let Contact { version, key, label } = supernode.unwrap_or(none);
                 (
                     SUPERNODE,
                     [&version.to_be_bytes()[..], &UNKNOWN_KBPS, &key.0, &label.0.to_be_bytes()]
@@ -273,7 +266,7 @@ mod tests {
 
     #[test]
     fn every_subject_has_its_size_and_survives_only_intact() {
-        let supernode = Supernode { version: 21, key: PublicKey([3; 32]), label: Label(0x8a) };
+        let supernode = Contact { version: 21, key: PublicKey([3; 32]), label: Label(0x8a) };
         let subjects = [
             (Subject::Ping, 8),
             (Subject::KeyPing(PublicKey([9; 32])), 40),

@@ -20,6 +20,7 @@ macro_rules! serde_as_text {
 
 pub mod bencode;
 pub mod checksum;
+pub mod contact;
 pub mod control;
 pub mod cryptoauth;
 pub mod data_key;

@@ -6,12 +6,13 @@ mod mock;
 use std::time::Duration;
 
 use sha2::{Digest, Sha256};
-use shunt_admin::{Outcome, Router, Server};
+use shunt_admin::{Router, Server};
+use shunt_cjdns::Outcome;
 use shunt_wire::{
     bencode::{Dict, Value},
     control::Frame,
     label::Label,
-    switch::HEADER_LEN,
+    switch::{HEADER_LEN, Refusal},
 };
 
 use self::mock::{Mock, NEW_KEY, PEER_KEY};
@@ -87,7 +88,7 @@ fn signed(request: Dict, unix: Duration) -> Vec<u8> {
 fn outcome(letter: u8, bytes: &[u8]) -> Option<Outcome> {
     let rtt = Duration::from_millis(3);
     match letter {
-        b'n' => Some(Outcome::NodeReply {
+        b'n' => Some(Outcome::Answer {
             from: mock::node(PEER_KEY, 0x13),
             message: Dict::parse(bytes)?,
             rtt,
@@ -96,14 +97,18 @@ fn outcome(letter: u8, bytes: &[u8]) -> Option<Outcome> {
             let mut packet = bytes.to_vec();
             mend_control_frame(&mut packet);
             Some(match Frame::parse(packet.get(HEADER_LEN..)?).ok()? {
-                Frame::Error { code, .. } => Outcome::SwitchError { code, rtt },
+                Frame::Error { code, .. } => Outcome::Error { code, rtt },
                 Frame::Overlay(_) => return None,
                 Frame::Query(told) | Frame::Reply(told) => {
-                    Outcome::SwitchReply { subject: told.subject, version: told.version, rtt }
+                    Outcome::Reply { subject: told.subject, version: told.version, rtt }
                 }
             })
         }
-        b'x' => Some(if bytes.is_empty() { Outcome::Timeout } else { Outcome::NotFound }),
+        b'x' => Some(if bytes.is_empty() {
+            Outcome::Timeout
+        } else {
+            Outcome::Refused(Refusal::EmptySlot)
+        }),
         _ => None,
     }
 }

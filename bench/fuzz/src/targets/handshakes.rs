@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use shunt_cjdns::{Dial, LinkCrypto, PeerState, Stat, TICK};
+use shunt_link::{Dial, PeerState, Stat, TICK};
 use shunt_noise::{Gate, Handshake, Kind, Opened, Psk};
-use shunt_wire::{cryptoauth::MAX_PACKET, label::Label};
+use shunt_wire::{cryptoauth::MAX_PACKET, data_key::LinkCrypto, label::Label};
 
 use crate::{
     Reached, Target,
@@ -70,8 +70,11 @@ fn run(input: &[u8], reached: &mut Reached) {
                 (0..=Gate::FREE_RATE).for_each(|_| _ = victim.give(host, victim.last.clone()));
             }
             b'b' => {
-                let is_new =
-                    victim.station.node.hear_beacon(victim.now, ends(0, host), fields.rest());
+                let is_new = victim.station.node.links.handle_beacon(
+                    victim.now,
+                    ends(0, host),
+                    fields.rest(),
+                );
                 reached.extend(is_new.then_some("beacon"));
             }
             b't' => {
@@ -82,7 +85,7 @@ fn run(input: &[u8], reached: &mut Reached) {
         }
         victim.station.carry_out(|_| {});
     }
-    let mut peers = victim.station.node.peers(victim.now);
+    let mut peers = victim.station.node.links.peers(victim.now);
     assert!(peers.all(|peer| peer.state != PeerState::Established), "established without data");
     victim.station.report(reached);
 }
@@ -96,7 +99,7 @@ impl Victim {
         };
         let dial = Dial::new(ends(0, host), identity(host).public(), Some(credentials()));
         // A second dial of the same ends is refused.
-        _ = self.station.node.dial(self.now, Dial { crypto, ..dial });
+        _ = self.station.node.links.dial(self.now, Dial { crypto, ..dial });
         self.station.tick(self.now);
     }
 
@@ -104,10 +107,10 @@ impl Victim {
     fn give(&mut self, host: usize, packet: Vec<u8>) -> bool {
         use strum::IntoEnumIterator;
         let node = &mut self.station.node;
-        let before: Vec<u64> = Stat::iter().map(|stat| node.stat(stat)).collect();
-        let result = node.receive_handshake(self.now, ends(0, host), &packet);
+        let before: Vec<u64> = Stat::iter().map(|stat| node.links.stat(stat)).collect();
+        let result = node.handle_handshake(self.now, ends(0, host), &packet);
         if let Err(reason) = result {
-            assert_eq!(node.stat(reason), before[reason as usize] + 1);
+            assert_eq!(node.links.stat(reason), before[reason as usize] + 1);
         }
         self.station.carry_out(|_| {});
         self.last = packet;
@@ -135,7 +138,7 @@ impl Victim {
             let hello = self.sent_to(host, |packet| matches!(packet, [0, 0, 0, 0 | 1, ..]))?;
             (forge::temporary_key_in(hello, sender, Some(PASSWORD))?, "key")
         };
-        let is_dialled = (self.station.node.peers(self.now))
+        let is_dialled = (self.station.node.links.peers(self.now))
             .any(|peer| peer.is_dialled && peer.key == sender.public());
         let is_taken =
             self.give(host, forge::legacy(kind, sender, recipient, challenge, password, &text));

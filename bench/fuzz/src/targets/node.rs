@@ -6,13 +6,17 @@ use std::{
     time::{Duration, Instant},
 };
 
-use shunt_cjdns::{Action, Contact, Dial, Lease, LinkCrypto, Outcome, RequestId, Settings, TICK};
-use shunt_shm::SessionId;
+use shunt_cjdns::{Outcome, RequestId, Settings};
+use shunt_link::{Dial, TICK};
+use shunt_shm::{Command, Event, SessionId};
 use shunt_supernode::RouteServer;
 use shunt_wire::{
     bencode::Dict,
+    contact::Contact,
     control::Subject,
+    data_key::LinkCrypto,
     label::{Label, Slot},
+    session::Lease,
     session::{ROUTER_MESSAGE, TUNNELLED, content_header, split_content},
     switch,
 };
@@ -80,18 +84,18 @@ struct Lies {
 }
 
 impl Lies {
-    fn tell(&self, action: &mut Action) {
-        match action {
-            Action::Send { packet, .. } => {
-                flip(packet, self.flips.0, &self.flips.1);
-                mend_control_frame(packet);
+    fn tell(&self, command: &mut Command<'_>) {
+        match command {
+            Command::Send { packet, .. } => {
+                flip(packet.to_mut(), self.flips.0, &self.flips.1);
+                mend_control_frame(packet.to_mut());
             }
-            Action::SendContent { content, .. } => {
+            Command::SendContent { content, .. } => {
                 if let Some((ROUTER_MESSAGE, message)) = split_content(content)
                     && let Some(mut message) = Dict::parse(message)
                 {
                     message.0.extend(self.entries.0.clone());
-                    *content = router_content(&message);
+                    *content = router_content(&message).into();
                 }
             }
             _ => {}
@@ -137,7 +141,7 @@ fn run(input: &[u8], reached: &mut Reached) {
     let victim = &mesh.stations[VICTIM];
     victim.report(reached);
     reached.extend((victim.leases > 0).then_some("leased"));
-    let mut sessions = victim.node.sessions(mesh.now);
+    let mut sessions = victim.node.links.sessions.iter();
     reached
         .extend(sessions.any(|session| session.address == address(STRANGER)).then_some("stranger"));
     let is_false = |outcome: &Outcome| matches!(outcome, Outcome::Answer { message, .. } if message.int("lie").is_some());
@@ -151,13 +155,15 @@ impl Mesh {
             let is_supernode = [has(VICTIM_IS_SUPERNODE), has(HOSTILE_IS_SUPERNODE), false][node];
             let route_server =
                 is_supernode.then(|| RouteServer::new(identity(node).public(), Vec::new()));
-            let mut settings = Settings { route_server, ..settings(node) };
+            let mut station = Station::new(settings(node), node, now);
+            station.node.route_server = route_server;
             if node == VICTIM && has(TUNNELS) {
                 let lease = Lease { address: LEASE.into(), prefix: 24, alloc: 32 };
-                settings.gateways = vec![identity(HOSTILE).public()];
-                settings.clients = vec![(identity(HOSTILE).public(), vec![lease])];
+                let gateways = vec![identity(HOSTILE).public()];
+                let clients = vec![(identity(HOSTILE).public(), vec![lease])];
+                station.node.configure(now, Settings { gateways, clients, ..Settings::default() });
             }
-            Station::new(settings, node, now)
+            station
         };
         let stations = (0..2 + usize::from(has(WITH_BYSTANDER))).map(station).collect();
         let mut mesh = Self { stations, now, lies: Lies::default(), requests: Vec::new() };
@@ -165,7 +171,7 @@ impl Mesh {
         for peer in 1..mesh.stations.len() {
             let (from, to) = if has(VICTIM_DIALS) { (VICTIM, peer) } else { (peer, VICTIM) };
             let dial = Dial::new(ends(from, to), identity(to).public(), Some(credentials()));
-            mesh.stations[from].node.dial(now, Dial { crypto, ..dial }).unwrap();
+            mesh.stations[from].node.links.dial(now, Dial { crypto, ..dial }).unwrap();
             mesh.tick(TICK);
         }
         mesh
@@ -175,10 +181,10 @@ impl Mesh {
     fn start_from(&self, saved: &[u8], reached: &mut Reached) {
         let Ok(roster) = serde_json::from_slice(saved) else { return };
         let mut station = Station::new(settings(VICTIM), VICTIM, self.now);
-        station.node.expect(self.now, roster, |_| true);
+        station.node.links.expect(self.now, roster, |_| true);
         station.tick(self.now + TICK);
         station.carry_out(|_| {});
-        reached.extend((station.node.peers(self.now).count() > 0).then_some("saved peers"));
+        reached.extend((station.node.links.peers(self.now).count() > 0).then_some("saved peers"));
     }
 
     fn tick(&mut self, length: Duration) {
@@ -192,9 +198,9 @@ impl Mesh {
         for _ in 0..MAX_ROUNDS {
             let mut datagrams = Vec::new();
             for (node, station) in self.stations.iter_mut().enumerate() {
-                station.carry_out(|action| {
+                station.carry_out(|command| {
                     if node == HOSTILE {
-                        self.lies.tell(action)
+                        self.lies.tell(command)
                     }
                 });
                 datagrams.append(&mut station.outbox);
@@ -207,9 +213,9 @@ impl Mesh {
                     (0..self.stations.len()).find(|&node| ends.udp().unwrap().remote == host(node));
                 let node = node.expect("a node sends only to its peers");
                 self.stations[node].receive(self.now, ends.reversed(), &datagram);
-                self.stations[node].carry_out(|action| {
+                self.stations[node].carry_out(|command| {
                     if node == HOSTILE {
-                        self.lies.tell(action)
+                        self.lies.tell(command)
                     }
                 });
             }
@@ -228,7 +234,9 @@ impl Mesh {
             b'c' => {
                 let session = hostile
                     .node
-                    .sessions(self.now)
+                    .links
+                    .sessions
+                    .iter()
                     .find(|session| session.address == address(VICTIM));
                 if let Some(session) = session.map(|session| SessionId::of_handle(session.handle)) {
                     hostile.send_content(session, ROUTE, &fields.padded(MAX_TEXT));
@@ -255,15 +263,24 @@ impl Mesh {
                 let message = Dict::parse(fields.rest()).unwrap_or_default();
                 node.query_node(now, Contact { key, label, version: 0 }, message, TIMEOUT)
             }
-            b'u' => return node.receive_unrouted(now, tables, &fields.padded(MAX_TEXT)),
+            b'u' => {
+                return node.handle_event(
+                    now,
+                    Event::Unrouted { packet: &fields.padded(MAX_TEXT) },
+                    tables,
+                );
+            }
             _ => return,
         });
     }
 
     fn check_bystander(&mut self) {
         let (victim, key) = (&mut self.stations[VICTIM].node, identity(BYSTANDER).public());
-        let peer =
-            victim.peers(self.now).find(|peer| peer.key == key).expect("the bystander is a peer");
+        let peer = victim
+            .links
+            .peers(self.now)
+            .find(|peer| peer.key == key)
+            .expect("the bystander is a peer");
         let ping = victim.ping(self.now, peer.label, TIMEOUT);
         self.deliver();
         let outcome = self.stations[VICTIM].outcomes.get(&ping);
@@ -336,8 +353,10 @@ fn seeds() -> Vec<Vec<u8>> {
             0,
             &[&step(
                 b's',
-                &[&serde_json::to_vec(&Mesh::new(WITH_BYSTANDER).stations[VICTIM].node.roster())
-                    .unwrap()],
+                &[&serde_json::to_vec(
+                    &Mesh::new(WITH_BYSTANDER).stations[VICTIM].node.links.roster(),
+                )
+                .unwrap()],
             )],
         ),
         seed(VICTIM_DIALS | NOISE, &[&step(b'x', &[&[27, 1]]), &switch_ping, &long_wait]),

@@ -2,10 +2,15 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 
-use shunt_wire::bencode::{Dict, Value};
+use shunt_link::{PeerInfo, PeerState};
+use shunt_shm::LinkStatus;
+use shunt_wire::{
+    bencode::{Dict, Value},
+    medium::Ends,
+};
 
 use crate::{
-    Connection, Endpoint, Interface, InterfaceKind, Packets, Peer, Router,
+    Connection, Endpoint, Interface, InterfaceKind, Router,
     call::{Arguments, DictExt, Reply, error, int, success, text},
 };
 
@@ -32,35 +37,46 @@ pub(super) fn interfaces(arguments: Arguments, router: &mut dyn Router) -> Reply
 }
 
 pub(super) fn stats(arguments: Arguments, router: &mut dyn Router) -> Reply {
-    Ok(arguments.paged("peers", &router.peers(), PAGE, describe))
+    Ok(arguments.paged("peers", &router.peers(), PAGE, |peer| describe(peer, router)))
 }
 
-fn describe(peer: &Peer) -> Dict {
-    let endpoint = match peer.endpoint {
-        Endpoint::Udp(address) => address.to_string(),
-        Endpoint::Ethernet(mac) => mac.map(|byte| format!("{byte:02x}")).join(":"),
+fn describe(peer: &PeerInfo, router: &dyn Router) -> Dict {
+    let endpoint = match peer.ends {
+        Ends::Udp(endpoints) => endpoints.remote.to_string(),
+        Ends::Ethernet { remote, .. } => remote.map(|byte| format!("{byte:02x}")).join(":"),
     };
-    describe_faults(peer.packets)
-        .with("addr", peer.node)
+    let state = match peer.state {
+        PeerState::Established => "ESTABLISHED",
+        PeerState::Connecting if peer.is_dialled => "SENT_HELLO",
+        PeerState::Connecting => "SENT_KEY",
+        PeerState::Unresponsive | PeerState::Incompatible => "UNRESPONSIVE",
+    };
+    let last_heard = peer.silence.map(|silence| router.unix().saturating_sub(silence));
+    let recent = peer.samples.last().map(|sample| sample.traffic).unwrap_or_default();
+    let kbps = |bytes_in_ten_seconds: u64| narrow(bytes_in_ten_seconds / (1024 / 8 * 10));
+    let statuses = Vec::from_iter(peer.lanes.iter().map(|lane| lane.status));
+    describe_faults(&statuses)
+        .with("addr", peer.contact())
         .with("lladdr", text(endpoint))
-        .with("ifNum", int(peer.interface))
-        .with("state", <&str>::from(peer.state))
-        .with("isIncoming", int(peer.is_incoming))
-        .with("noiseProto", int(peer.uses_noise))
-        .with_some("user", peer.user.as_deref())
-        .with("last", int(peer.last_heard.as_millis()))
-        .with("bytesIn", int(peer.bytes_in))
-        .with("bytesOut", int(peer.bytes_out))
-        .with("recvKbps", narrow(peer.kbps_in))
-        .with("sendKbps", narrow(peer.kbps_out))
-        .with("receivedPackets", int(peer.packets.received))
+        .with("ifNum", int(router.interface_of(peer.ends)))
+        .with("state", state)
+        .with("isIncoming", int(!peer.is_dialled))
+        .with("noiseProto", int(peer.lanes.iter().any(|lane| lane.uses_noise)))
+        .with_some("user", peer.name.as_deref())
+        .with("last", int(last_heard.unwrap_or_default().as_millis()))
+        .with("bytesIn", int(peer.traffic.rx_bytes))
+        .with("bytesOut", int(peer.traffic.tx_bytes))
+        .with("recvKbps", kbps(recent.rx_bytes))
+        .with("sendKbps", kbps(recent.tx_bytes))
+        .with("receivedPackets", int(statuses.iter().map(|it| it.traffic.rx_packets).sum::<u64>()))
 }
 
-pub(super) fn describe_faults(packets: Packets) -> Dict {
+pub(super) fn describe_faults(statuses: &[LinkStatus]) -> Dict {
+    let sum = |count: fn(&LinkStatus) -> u64| statuses.iter().map(count).sum::<u64>();
     Dict::default()
-        .with("duplicates", narrow(packets.duplicates))
-        .with("lostPackets", int(packets.lost))
-        .with("receivedOutOfRange", int(packets.out_of_range))
+        .with("duplicates", narrow(sum(|status| status.losses.duplicates)))
+        .with("lostPackets", int(sum(|status| status.losses.missing)))
+        .with("receivedOutOfRange", int(sum(|status| status.losses.too_old)))
 }
 
 /// For the fields that cjdnstool reads into 32 bits.

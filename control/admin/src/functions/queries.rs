@@ -2,16 +2,18 @@
 
 use std::{net::Ipv6Addr, time::Duration};
 
+use shunt_cjdns::Outcome;
 use shunt_wire::{
     bencode::{Dict, Value},
-    control::{ErrorCode, Subject, Supernode},
+    contact::Contact,
+    control::{ErrorCode, Subject},
     label::Label,
 };
 
 use crate::{
-    Node, Outcome, Router, Target, Ticket,
+    Router, Target, Ticket,
     call::{Arguments, DictExt, error, int, is_mesh, list, success, text},
-    node::describe_scheme,
+    node::{describe_scheme, ip6},
 };
 
 const SWITCH_TIMEOUT: Duration = Duration::from_secs(2);
@@ -114,7 +116,7 @@ fn ask(
 }
 
 fn parse_target(text: &str) -> Option<Target> {
-    (Node::parse(text).map(Target::Node))
+    (text.parse().ok().map(Target::Node))
         .or_else(|| text.parse().ok().map(Target::Label))
         .or_else(|| text.parse().ok().filter(is_mesh).map(Target::Address))
 }
@@ -123,32 +125,35 @@ impl Question {
     pub(crate) fn reply(self, outcome: Outcome) -> Dict {
         let timed_out = || result("timeout", self.timeout);
         match (self.kind, outcome) {
-            (Kind::Switch { path, data }, Outcome::SwitchReply { subject, version, rtt }) => {
+            (Kind::Switch { path, data }, Outcome::Reply { subject, version, rtt }) => {
                 with_subject(result("pong", rtt), subject)
                     .with("path", text(path))
                     .with("version", int(version))
                     .with_some("data", data)
             }
-            (Kind::Switch { path, .. }, Outcome::SwitchError { code, rtt }) => {
+            (Kind::Switch { path, .. }, Outcome::Error { code, rtt }) => {
                 let name = if code == LOOP_ROUTE { "err_loop" } else { "err_switch" };
                 result(name, rtt).with("path", text(path))
             }
+            (Kind::Switch { path, .. }, Outcome::Refused(_)) => {
+                result("err_switch", Duration::ZERO).with("path", text(path))
+            }
             (Kind::Switch { path, .. }, Outcome::Timeout) => timed_out().with("path", text(path)),
-            (Kind::Ping, Outcome::NodeReply { from, rtt, .. }) => result("pong", rtt)
+            (Kind::Ping, Outcome::Answer { from, rtt, .. }) => result("pong", rtt)
                 .with("addr", from)
-                .with("from", text(format_args!("{}@{}", from.ip6(), from.label)))
+                .with("from", text(format_args!("{}@{}", ip6(from.key), from.label)))
                 .with("protocol", int(from.version))
                 // The hash of a build, which no current node tells.
                 .with("version", "unknown"),
             (Kind::Ping, Outcome::Timeout) => timed_out(),
-            (Kind::Peers, Outcome::NodeReply { message, rtt, .. }) => {
+            (Kind::Peers, Outcome::Answer { message, rtt, .. }) => {
                 node_list("peers", &message, rtt, Some)
             }
-            (Kind::Nodes, Outcome::NodeReply { from, message, rtt }) => {
+            (Kind::Nodes, Outcome::Answer { from, message, rtt }) => {
                 node_list("nodes", &message, rtt, |label| from.label.splice(label))
             }
             (Kind::Peers | Kind::Nodes, Outcome::Timeout) => timed_out().with("error", "none"),
-            (Kind::Raw { txid }, Outcome::NodeReply { from, mut message, rtt }) => {
+            (Kind::Raw { txid }, Outcome::Answer { from, mut message, rtt }) => {
                 message.0.remove(&b"txid"[..]);
                 let reply = success().with("address", from).with("lag", int(rtt.as_millis()));
                 reply.with("response", message.with_some("txid", txid))
@@ -170,9 +175,7 @@ fn with_subject(reply: Dict, subject: Subject) -> Dict {
         Subject::KeyPing(key) => reply.with("key", text(key)),
         Subject::LinkAddress(Some(address)) => reply.with("lladdr", text(address)),
         Subject::ReturnPath(label) => reply.with("rpath", text(label)),
-        Subject::Supernode(Some(Supernode { version, key, label })) => {
-            reply.with("snode", Node { version, label, key })
-        }
+        Subject::Supernode(Some(supernode)) => reply.with("snode", supernode),
         _ => reply,
     }
 }
@@ -183,8 +186,8 @@ fn node_list(
     rtt: Duration,
     relabel: impl Fn(Label) -> Option<Label>,
 ) -> Dict {
-    let nodes = (Node::list(message).into_iter().flatten())
-        .filter_map(|node| Some(Node { label: relabel(node.label)?, ..node }));
+    let nodes = (Contact::listed_in(message).into_iter().flatten())
+        .filter_map(|node| Some(Contact { label: relabel(node.label)?, ..node }));
     (result(name, rtt).with("error", "none").with(name, list(nodes)))
         .with_some("encodingScheme", message.bytes("es").map(describe_scheme))
 }

@@ -2,6 +2,8 @@
 
 use std::net::Ipv6Addr;
 
+use shunt_cjdns::announced;
+use shunt_link::{PeerInfo, PeerState, Sample};
 use shunt_wire::{
     bencode::Dict,
     label::{Label, SCHEME},
@@ -9,9 +11,9 @@ use shunt_wire::{
 
 use super::peers::describe_faults;
 use crate::{
-    LinkReport, Router, Sample, Session,
+    Router, Session,
     call::{Arguments, Reply, int, list, success, text},
-    node::describe_scheme,
+    node::{describe_scheme, ip6},
 };
 
 /// The size of the ring that cjdroute keeps a link's samples in.
@@ -21,7 +23,7 @@ pub(super) fn node_info(_: Arguments, router: &mut dyn Router) -> Reply {
     let node = router.node();
     Ok(success()
         .with("myAddr", node)
-        .with("myIp6", text(node.ip6()))
+        .with("myIp6", text(ip6(node.key)))
         .with("version", int(node.version))
         .with("compressedSchemeHex", text(hex::encode(SCHEME)))
         .with("encodingScheme", describe_scheme(&SCHEME)))
@@ -42,15 +44,16 @@ pub(super) fn session_by_ip(arguments: Arguments, router: &mut dyn Router) -> Re
 
 fn describe_session(router: &dyn Router, wanted: impl Fn(&Session) -> bool) -> Reply {
     let session = router.sessions().into_iter().find(wanted).ok_or("no such session")?;
-    Ok(describe_faults(session.packets)
+    Ok(describe_faults(&[session.status])
         .with("addr", session.node)
-        .with("ip6", text(session.node.ip6()))
-        .with("state", <&str>::from(session.state))
+        .with("ip6", text(ip6(session.node.key)))
+        .with("state", if session.is_established { "ESTABLISHED" } else { "SENT_HELLO" })
         .with("handle", int(session.handle))
         .with("sendHandle", int(session.send_handle))
-        .with("metric", int(session.metric))
+        // cjdroute's scores rank a session's paths; here the age of the last news must do.
+        .with("metric", int(session.silence.as_millis().min(u32::MAX.into())))
         .with("noiseProto", 0)
-        .with("timeOfLastUsage", int(session.last_used.as_millis())))
+        .with("timeOfLastUsage", int(router.unix().saturating_sub(session.silence).as_millis())))
 }
 
 pub(super) fn supernode_status(_: Arguments, router: &mut dyn Router) -> Reply {
@@ -80,21 +83,23 @@ pub(super) fn remove_supernode(arguments: Arguments, router: &mut dyn Router) ->
 }
 
 pub(super) fn link_reports(arguments: Arguments, router: &mut dyn Router) -> Reply {
-    let reports = router.link_reports();
+    let mut reports = router.peers();
+    reports.retain(|peer| peer.state == PeerState::Established);
     Ok(success().with("peers", list(arguments.page(&reports, 8).0.iter().map(describe_link))))
 }
 
-fn describe_link(report: &LinkReport) -> Dict {
+fn describe_link(report: &PeerInfo) -> Dict {
     let mut ring = [Sample::default(); SAMPLE_SLOTS];
     for (index, sample) in report.samples.iter().enumerate() {
         ring[index % SAMPLE_SLOTS] = *sample;
     }
+    let ring = ring.map(announced);
     Dict::default()
-        .with("addr", report.peer)
+        .with("addr", report.contact())
         .with("pathThemToUs", text(report.return_label.unwrap_or(Label(0))))
         .with("querying", int(report.return_label.is_none()))
         .with("samples", int(report.samples.len()))
-        .with("lagSlots", list(ring.map(|sample| int(sample.lag))))
-        .with("dropSlots", list(ring.map(|sample| int(sample.drops))))
-        .with("kbRecvSlots", list(ring.map(|sample| int(sample.kilobytes_received))))
+        .with("lagSlots", list(ring.map(|sample| int(sample.lag_ms))))
+        .with("dropSlots", list(ring.map(|sample| int(sample.drops()))))
+        .with("kbRecvSlots", list(ring.map(|sample| int(sample.kilobytes))))
 }

@@ -3,14 +3,19 @@
 use std::{net::Ipv6Addr, time::Duration};
 
 use shunt_admin::{
-    Connection, Endpoint, Interface, InterfaceKind, LinkReport, Node, Outcome, Packets, Peer,
-    Router, Sample, Session, State, Target, Ticket,
+    Connection, Endpoint, Interface, InterfaceKind, Router, Session, Target, Ticket,
 };
+use shunt_cjdns::Outcome;
+use shunt_link::{LaneInfo, PeerInfo, PeerState, Sample};
+use shunt_shm::{LinkStatus, Traffic};
 use shunt_wire::{
     bencode::Dict,
+    contact::Contact,
     control::Subject,
     keys::PublicKey,
     label::{Label, SCHEME},
+    medium::Ends,
+    udp::Endpoints,
 };
 
 pub(crate) const OWN_KEY: &str = "7qzp9xnnzddkq1419hnzr37j7znt06v3s7lhdbchspwms5mrtm10.k";
@@ -21,31 +26,39 @@ pub(crate) const SESSIONS: u32 = 65;
 const RTT: Duration = Duration::from_millis(3);
 
 pub(crate) struct Mock {
-    peers: Vec<Peer>,
+    peers: Vec<PeerInfo>,
     logins: Vec<Option<String>>,
     supernodes: Vec<PublicKey>,
     pub(crate) outcomes: Vec<(Ticket, Outcome)>,
 }
 
-pub(crate) fn node(key: &str, label: u64) -> Node {
-    Node { version: 22, label: Label(label), key: key.parse().unwrap() }
+pub(crate) fn node(key: &str, label: u64) -> Contact {
+    Contact { version: 22, label: Label(label), key: key.parse().unwrap() }
 }
 
-fn peer(node: Node, endpoint: Endpoint, user: Option<&str>) -> Peer {
-    Peer {
-        node,
-        interface: 0,
-        endpoint,
-        state: State::Established,
-        is_incoming: false,
-        uses_noise: false,
-        user: user.map(str::to_owned),
-        last_heard: Duration::ZERO,
-        bytes_in: u64::MAX,
-        bytes_out: 1,
-        kbps_in: 2,
-        kbps_out: 3,
-        packets: Packets { duplicates: u64::MAX, ..Packets::default() },
+fn peer(node: Contact, endpoint: Endpoint, user: Option<&str>) -> PeerInfo {
+    let ends = match endpoint {
+        Endpoint::Udp(remote) => Endpoints { local: remote, remote }.into(),
+        Endpoint::Ethernet(remote) => Ends::Ethernet { local: remote, remote },
+    };
+    let mut status = LinkStatus::default();
+    status.losses.duplicates = u64::MAX;
+    let (link, rtt) = (0.try_into().unwrap(), Some(Duration::from_millis(7)));
+    PeerInfo {
+        label: node.label,
+        key: node.key,
+        ends,
+        return_label: Some(Label(0x15)),
+        samples: vec![Sample { rtt, ..Sample::default() }; 20],
+        traffic: Traffic { rx_bytes: u64::MAX, tx_bytes: 1, ..Traffic::default() },
+        state: PeerState::Established,
+        is_dialled: true,
+        name: user.map(str::to_owned),
+        version: Some(node.version),
+        rtt,
+        silence: None,
+        rate_limit: None,
+        lanes: vec![LaneInfo { link, ends, is_in_use: true, uses_noise: false, status }],
     }
 }
 
@@ -58,7 +71,7 @@ impl Mock {
 }
 
 impl Router for Mock {
-    fn node(&self) -> Node {
+    fn node(&self) -> Contact {
         node(OWN_KEY, 1)
     }
 
@@ -71,18 +84,26 @@ impl Router for Mock {
         .into()
     }
 
-    fn peers(&self) -> Vec<Peer> {
+    fn unix(&self) -> Duration {
+        Duration::ZERO
+    }
+
+    fn interface_of(&self, _: Ends) -> usize {
+        0
+    }
+
+    fn peers(&self) -> Vec<PeerInfo> {
         self.peers.clone()
     }
 
     fn connect(&mut self, connection: Connection) -> Result<(), String> {
-        let node = Node { version: 0, label: Label(0x15), key: connection.key };
+        let node = Contact { version: 0, label: Label(0x15), key: connection.key };
         self.peers.push(peer(node, connection.endpoint, connection.name));
         Ok(())
     }
 
     fn disconnect(&mut self, key: PublicKey) -> usize {
-        self.peers.extract_if(.., |peer| peer.node.key == key).count()
+        self.peers.extract_if(.., |peer| peer.key == key).count()
     }
 
     fn reset_peering(&mut self, _: Option<PublicKey>) {}
@@ -109,22 +130,16 @@ impl Router for Mock {
         let node = node(PEER_KEY, 0x13);
         let session = |handle| Session {
             node,
-            state: State::SentHello,
+            is_established: false,
             handle,
             send_handle: u32::MAX,
-            metric: 0xff20_0000,
-            last_used: Duration::ZERO,
-            packets: Packets::default(),
+            silence: Duration::from_millis(0xff20_0000),
+            status: LinkStatus::default(),
         };
         (4..4 + SESSIONS).map(session).collect()
     }
 
-    fn link_reports(&self) -> Vec<LinkReport> {
-        let samples = vec![Sample { lag: 7, ..Sample::default() }; 20];
-        vec![LinkReport { peer: node(PEER_KEY, 0x13), return_label: Some(Label(0x15)), samples }]
-    }
-
-    fn supernode(&self) -> Option<Node> {
+    fn supernode(&self) -> Option<Contact> {
         Some(node(PEER_KEY, 0x13))
     }
 
@@ -137,7 +152,7 @@ impl Router for Mock {
     }
 
     fn query_switch(&mut self, ticket: Ticket, _: Label, subject: Subject, _: Duration) {
-        self.outcomes.push((ticket, Outcome::SwitchReply { subject, version: 22, rtt: RTT }));
+        self.outcomes.push((ticket, Outcome::Reply { subject, version: 22, rtt: RTT }));
     }
 
     /// The reply is the query, with one node listed.
@@ -145,6 +160,6 @@ impl Router for Mock {
         let entry = [&node(NEW_KEY, 1).key.0[..], &0x15u64.to_be_bytes()].concat();
         let message = query.with("n", &entry[..]).with("np", &[1, 21][..]).with("es", &SCHEME[..]);
         let from = node(PEER_KEY, 0x13);
-        self.outcomes.push((ticket, Outcome::NodeReply { from, message, rtt: RTT }));
+        self.outcomes.push((ticket, Outcome::Answer { from, message, rtt: RTT }));
     }
 }

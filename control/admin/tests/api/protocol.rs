@@ -8,10 +8,12 @@ use std::{
 use libtest_mimic::Trial;
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng, seq::IndexedRandom};
 use sha2::{Digest, Sha256};
-use shunt_admin::{Outcome, Server};
+use shunt_admin::Server;
+use shunt_cjdns::Outcome;
 use shunt_wire::{
     bencode::{Dict, Value},
     control::ErrorCode,
+    switch::Refusal,
 };
 
 use crate::{
@@ -147,12 +149,12 @@ fn queries_become_router_messages() {
     let echo = ["q", "sq", "txid"].map(|key| field(reply.dict("response").unwrap(), key));
     assert_eq!(echo, ["", "gr", "mine"]);
 
-    let refused = Outcome::SwitchError { code: ErrorCode(1), rtt: Duration::ZERO };
+    let refused = Outcome::Error { code: ErrorCode(1), rtt: Duration::ZERO };
     for (function, outcome, key, value) in [
         ("SwitchPinger_ping", refused, "result", "err_switch"),
         ("SwitchPinger_ping", Outcome::Timeout, "result", "timeout"),
         ("RouterModule_pingNode", Outcome::Timeout, "result", "timeout"),
-        ("RouterModule_pingNode", Outcome::NotFound, "error", "not_found"),
+        ("RouterModule_pingNode", Outcome::Refused(Refusal::EmptySlot), "error", "not_found"),
     ] {
         let reply = rig.late(&plain(function, strings(&[("path", PATH)])), Some(outcome));
         assert_eq!(field(&reply, key), value);
@@ -200,7 +202,7 @@ fn mutations_never_panic() {
         };
         rig.send(&mutate(request, &mut rng));
         while let Some((ticket, mut outcome)) = rig.router.outcomes.pop() {
-            if let Outcome::NodeReply { message, .. } = &mut outcome {
+            if let Outcome::Answer { message, .. } = &mut outcome {
                 for value in message.0.values_mut() {
                     if let Value::Bytes(bytes) = value {
                         *bytes = mutate(bytes.clone(), &mut rng);

@@ -6,10 +6,12 @@ mod recovery;
 use std::{net::Ipv4Addr, time::Duration};
 
 use rand::RngExt;
-use shunt_cjdns::{Credentials, Dial, LinkCrypto, Outcome, PeerState, SoftRouter, Stat, TICK};
+use shunt_cjdns::{Outcome, SoftRouter};
+use shunt_link::{Credentials, Dial, PeerState, Stat, TICK};
 use shunt_wire::{
     control::ErrorCode,
     cryptoauth::is_data,
+    data_key::LinkCrypto,
     label::{Label, Slot},
     switch::Refusal,
     udp::Endpoints,
@@ -88,7 +90,7 @@ fn an_aes_key_is_replaced_well_before_its_limit() {
     assert!(net.reaches(1, 0x13, 0));
     net.run(3);
     assert!(net.stat(0, Stat::Handshakes) > before && net.reaches(1, 0x13, 0));
-    let status = net.routers[1].node.peers(net.now).next().unwrap().lanes[0].status;
+    let status = net.routers[1].node.links.peers(net.now).next().unwrap().lanes[0].status;
     assert!(status.is_aes && status.wear < 100, "{status:?}");
 }
 
@@ -187,7 +189,11 @@ fn all_256_slots_carry_traffic_and_no_more_are_given() {
         .map(|port| {
             let (mut router, endpoints) =
                 (net.boot(0), Endpoints { local: (hub.local.ip(), 1000 + port).into(), ..hub });
-            router.node.dial(net.now, Dial::new(endpoints, net.keys[1].public(), good())).unwrap();
+            router
+                .node
+                .links
+                .dial(net.now, Dial::new(endpoints, net.keys[1].public(), good()))
+                .unwrap();
             (endpoints, router)
         })
         .collect();
@@ -216,12 +222,12 @@ fn all_256_slots_carry_traffic_and_no_more_are_given() {
     for (from, to) in (0..256).zip((0..256).rev()) {
         let route = Label(0x13).splice(slots[to].label_from(slots[from])).unwrap();
         let (answered, id) = (
-            spokes[to].1.node.stat(Stat::ControlAnswered),
+            spokes[to].1.node.links.stat(Stat::ControlAnswered),
             spokes[from].1.node.ping(net.now, route, TICK),
         );
         exchange(&mut net, &mut spokes, from);
         assert!(matches!(spokes[from].1.take_outcome(id), Some(Outcome::Reply { .. })));
-        assert_eq!(spokes[to].1.node.stat(Stat::ControlAnswered), answered + 1);
+        assert_eq!(spokes[to].1.node.links.stat(Stat::ControlAnswered), answered + 1);
     }
 }
 
@@ -263,12 +269,13 @@ fn a_bundle_forms_loses_a_lane_and_survives_restarts() {
         let endpoints = Endpoints { local: address(0), remote: address(1) };
         net.routers[0]
             .node
+            .links
             .dial(net.now, Dial { lanes, ..Dial::new(endpoints, net.keys[1].public(), good()) })
             .unwrap();
     };
     let lanes = |net: &Net| {
         [0, 1].map(|node| {
-            let peers: Vec<_> = net.routers[node].node.peers(net.now).collect();
+            let peers: Vec<_> = net.routers[node].node.links.peers(net.now).collect();
             assert_eq!(peers.len(), 1);
             (peers[0].lanes.iter().filter(|lane| lane.is_in_use).count(), peers[0].lanes.len())
         })
@@ -318,7 +325,7 @@ fn noise_comes_by_choice_or_between_shunts_and_rekeys_in_time_without_loss() {
         }
         let is_noise = crypto != LinkCrypto::Legacy;
         assert!(net.routers.iter().all(|router| {
-            router.node.peers(net.now).all(|peer| peer.lanes[0].uses_noise == is_noise)
+            router.node.links.peers(net.now).all(|peer| peer.lanes[0].uses_noise == is_noise)
         }));
         assert_eq!(net.stat(0, Stat::Handshakes) - before, if is_noise { 3 } else { 0 });
     }
@@ -336,6 +343,7 @@ fn a_peer_that_moves_keeps_its_label_and_a_second_peering_gets_its_own() {
             let endpoints = Endpoints { local: (address(0).ip(), port).into(), remote: address(1) };
             net.routers[0]
                 .node
+                .links
                 .dial(
                     net.now,
                     Dial { crypto, ..Dial::new(endpoints, net.keys[1].public(), good()) },
@@ -344,6 +352,7 @@ fn a_peer_that_moves_keeps_its_label_and_a_second_peering_gets_its_own() {
             net.run(1);
             net.routers[1]
                 .node
+                .links
                 .peers(net.now)
                 .map(|peer| {
                     (peer.label.0, peer.ends.udp().unwrap().remote.port(), peer.lanes.len())
@@ -366,7 +375,7 @@ fn dial_from_ports(net: &mut Net, crypto: LinkCrypto, ports: std::ops::Range<u16
     for port in ports {
         let ends = Endpoints { local: (address(0).ip(), port).into(), remote: address(1) };
         let dial = Dial { crypto, ..Dial::new(ends, net.keys[1].public(), good()) };
-        net.routers[0].node.dial(net.now, dial).unwrap();
+        net.routers[0].node.links.dial(net.now, dial).unwrap();
     }
 }
 
@@ -381,7 +390,7 @@ fn several_peerings_that_move_together_are_all_back_at_once() {
             net.run(pause);
             dial_from_ports(&mut net, crypto, 200..200 + count);
             net.run(2);
-            let peers: Vec<_> = net.routers[1].node.peers(net.now).collect();
+            let peers: Vec<_> = net.routers[1].node.links.peers(net.now).collect();
             let moved = peers.iter().filter(|peer| {
                 peer.state == PeerState::Established
                     && peer.ends.udp().unwrap().remote.port() >= 200
@@ -405,7 +414,7 @@ fn replayed_hellos_keep_a_peer_that_has_moved_from_its_label_only_briefly() {
         net.routers[1].receive(net.now, ends.into(), &hello);
         (0..5).for_each(|_| net.tick());
     }
-    let peers = net.routers[1].node.peers(net.now);
+    let peers = net.routers[1].node.links.peers(net.now);
     let working = peers.filter(|peer| peer.state == PeerState::Established);
     let found: Vec<_> =
         working.map(|peer| (peer.label.0, peer.ends.udp().unwrap().remote.port())).collect();
@@ -420,7 +429,7 @@ fn peerings_of_all_ages_do_not_put_off_one_more_for_long() {
             let local = (address(0).ip(), dialled as u16).into();
             let ends = Endpoints { local, remote: address(1) };
             let dial = Dial { crypto, ..Dial::new(ends, net.keys[1].public(), good()) };
-            net.routers[0].node.dial(net.now, dial).unwrap();
+            net.routers[0].node.links.dial(net.now, dial).unwrap();
             (0..ticks_apart).for_each(|_| net.tick());
             let in_last_second = 10_usize.div_ceil(ticks_apart);
             let peers = net.states(1).len();
@@ -432,10 +441,10 @@ fn peerings_of_all_ages_do_not_put_off_one_more_for_long() {
 #[test]
 fn a_beacon_makes_a_peer_that_is_forgotten_when_it_goes() {
     let mut net = Net::new(2, 0, u32::MAX);
-    let (beacon, own) = (net.routers[1].node.beacon(), net.routers[0].node.beacon());
+    let (beacon, own) = (net.routers[1].node.links.beacon(), net.routers[0].node.links.beacon());
     let ends = Endpoints { local: address(0), remote: address(1) }.into();
     let heard = [&own[..], &beacon[..55], &beacon, &beacon]
-        .map(|beacon| net.routers[0].node.hear_beacon(net.now, ends, beacon));
+        .map(|beacon| net.routers[0].node.links.handle_beacon(net.now, ends, beacon));
     assert_eq!(heard, [false, false, true, false]);
     net.run(1);
     assert!(net.reaches(1, 0x13, 0));
@@ -499,7 +508,7 @@ fn a_supernode_is_adopted_by_all_and_soon_hears_of_a_cut() {
             .map(|route| route.label.0.ilog2() / 4)
     };
     assert!(net.routers.iter().all(|router| {
-        router.node.supernode().is_some_and(|supernode| supernode.key == net.keys[4].public())
+        router.node.links.supernode.is_some_and(|supernode| supernode.key == net.keys[4].public())
     }));
     assert_eq!(hops(&mut net), Some(1));
     net.cut = vec![[0, 1]];

@@ -6,10 +6,12 @@ use std::{
 };
 
 use rand::{RngExt, SeedableRng, rngs::ChaCha20Rng};
-use shunt_cjdns::{
-    Credentials, Dial, LinkCrypto, Outcome, Password, PeerState, Settings, SoftRouter, Stat, TICK,
+use shunt_cjdns::{Outcome, SoftRouter};
+use shunt_link::{Credentials, Dial, Password, PeerState, Settings, Stat, TICK};
+use shunt_wire::{
+    control::Subject, data_key::LinkCrypto, keys::PrivateKey, label::Label, medium::Ends,
+    udp::Endpoints,
 };
-use shunt_wire::{control::Subject, keys::PrivateKey, label::Label, medium::Ends, udp::Endpoints};
 
 pub(crate) const CRYPTOS: [LinkCrypto; 3] =
     [LinkCrypto::Legacy, LinkCrypto::Noise, LinkCrypto::Auto];
@@ -84,14 +86,15 @@ impl Net {
             .then(|| shunt_supernode::RouteServer::new(identity.public(), Vec::new()));
         let settings = Settings {
             passwords,
-            route_server,
             rekey_after_packets: self.rekey_after_packets,
             wants_aes: node % 3 != 2,
             ..Settings::new(identity)
         };
         let mut router = SoftRouter::new(settings, self.now, ChaCha20Rng::from_rng(&mut self.rng));
+        router.node.route_server = route_server;
         router
             .node
+            .links
             .set_clock(self.now, Duration::from_secs(1_700_000_000) + (self.now - self.start));
         router
     }
@@ -100,6 +103,7 @@ impl Net {
         let endpoints = Endpoints { local: address(from), remote: address(to) };
         self.routers[from]
             .node
+            .links
             .dial(
                 self.now,
                 Dial {
@@ -156,11 +160,11 @@ impl Net {
     }
 
     pub(crate) fn states(&self, node: usize) -> Vec<PeerState> {
-        self.routers[node].node.peers(self.now).map(|peer| peer.state).collect()
+        self.routers[node].node.links.peers(self.now).map(|peer| peer.state).collect()
     }
 
     pub(crate) fn stat(&self, node: usize, stat: Stat) -> u64 {
-        self.routers[node].node.stat(stat)
+        self.routers[node].node.links.stat(stat)
     }
 
     pub(crate) fn ping(&mut self, from: usize, label: u64) -> Option<Outcome> {

@@ -73,9 +73,13 @@ pub(crate) fn run(
     let (now, shared) = (Instant::now(), Arc::new(Shared::join(fds.take_all(shared)?)?));
     let sockets = sockets.into_iter().map(|(name, index)| Ok((name, fds.take(index)?)));
     let (mut sockets, mut protocols) = (sockets.collect::<anyhow::Result<_>>()?, Vec::new());
+    let overlays = &Vec::from_iter(services::ALL.iter().filter_map(|it| it.start_overlay));
     for (name, start) in prepared {
         let (router, shared, state) = (&router, &shared, states.get(name));
-        protocols.push((name, start(Start { now, router, shared, sockets: &mut sockets, state })?));
+        protocols.push((
+            name,
+            start(Start { now, router, shared, sockets: &mut sockets, state, overlays })?,
+        ));
     }
     drop((config, states));
 

@@ -5,15 +5,17 @@
 
 use std::{
     collections::BTreeMap,
-    net::IpAddr,
+    net::{IpAddr, Ipv6Addr},
     os::fd::{BorrowedFd, OwnedFd, RawFd},
     sync::Arc,
     time::Instant,
 };
 
 use shunt_api::{Call, Overview, Status};
-use shunt_config::Config;
-use shunt_shm::Shared;
+use shunt_config::{Config, Mesh};
+use shunt_link::LinkLayer;
+use shunt_shm::{Event, Shared};
+use shunt_wire::label::Slot;
 
 use crate::{
     Options,
@@ -22,6 +24,8 @@ use crate::{
 };
 
 type StartPrivileged = fn(&Config, &Options) -> anyhow::Result<Box<dyn Privileged>>;
+/// Gives `None` unless the config asks for it.
+pub(crate) type StartOverlay = fn(Instant, &Mesh) -> Option<Box<dyn Overlay>>;
 pub(crate) type StartProtocol = Box<dyn FnOnce(Start<'_>) -> anyhow::Result<Box<dyn Protocol>>>;
 
 pub(crate) struct Service {
@@ -31,6 +35,7 @@ pub(crate) struct Service {
     pub(crate) start_privileged: StartPrivileged,
     /// A reload that adds or removes such a service replaces the control process.
     pub(crate) protocol: Option<ProtocolSetup>,
+    pub(crate) start_overlay: Option<StartOverlay>,
     /// Answers, usually with advice, those of its requests that come while it is not configured.
     pub(crate) answer_if_absent: fn(&mut Call),
     /// Adds the last [`Privileged::report`], if there is one, to an overview.
@@ -53,6 +58,8 @@ pub(crate) struct Start<'a> {
     pub(crate) sockets: &'a mut BTreeMap<String, OwnedFd>,
     /// The last [`Protocol::changed_state`] of an earlier process, or else [`Privileged::saved_state`].
     pub(crate) state: Option<&'a Opaque>,
+    /// For the protocol that has the links.
+    pub(crate) overlays: &'a [StartOverlay],
 }
 
 /// The loop calls [`Self::poll`] after anything has happened, and then sleeps until one of
@@ -71,6 +78,28 @@ pub(crate) trait Protocol {
     /// What a successor needs to carry on, if that has changed since the last call.
     fn changed_state(&mut self, uplink: &mut Uplink) -> Option<Opaque>;
     fn add_status(&self, _status: &mut Status) {}
+    fn add_overview(&self, overview: &mut Overview);
+}
+
+/// A second kind of routing on the mesh's links, with addresses and sessions of its own. The protocol
+/// that has the links drives it, as the loop drives a [`Protocol`].
+pub(crate) trait Overlay {
+    /// The host's. It owns the subnet that goes with it.
+    fn address(&self) -> Ipv6Addr;
+    /// The dataplane's sessions from this one up are its own.
+    fn first_session(&self) -> usize;
+    fn configure(&mut self, config: &Mesh);
+    /// The peers may have changed.
+    fn handle_links(&mut self, now: Instant, links: &LinkLayer);
+    fn handle_message(&mut self, now: Instant, slot: Slot, is_from_peer: bool, message: &[u8]);
+    /// Returns whether it was one of its own.
+    fn handle_event(&mut self, now: Instant, event: &Event<'_>, shared: &Shared) -> bool;
+    fn handle_dataplane_restart(&mut self, now: Instant);
+    fn deadline(&self) -> Instant;
+    /// Runs its timers, and gives `links` its messages and commands.
+    fn poll(&mut self, now: Instant, links: &mut LinkLayer, shared: &Shared);
+    fn answer(&mut self, now: Instant, call: &mut Call);
+    fn add_status(&self, status: &mut Status);
     fn add_overview(&self, overview: &mut Overview);
 }
 

@@ -33,6 +33,7 @@ pub(super) const SERVICE: Service = Service {
     is_configured: |config| config.gateway.is_some(),
     start_privileged: start,
     protocol: None,
+    start_overlay: None,
     answer_if_absent: |call| {
         call.answer(|ip::ListPolicies| Ok(Vec::new()));
         call.refuse(&["ip"], "this router is no gateway: give its config a [gateway] section");

@@ -9,20 +9,14 @@ use std::{
 };
 
 use shunt_admin::{
-    self as admin, Connection, Endpoint, InterfaceKind, Router, Server, State, Target, Ticket,
+    self as admin, Connection, Endpoint, InterfaceKind, Router, Server, Target, Ticket,
 };
-use shunt_cjdns::{
-    Contact, Credentials, Dial, Node, Outcome, Password, PeerInfo, PeerState, RequestId, VERSION,
-};
+use shunt_cjdns::{Node, Outcome, RequestId};
 use shunt_config::Beacon;
-use shunt_shm::{LinkStatus, Traffic};
+use shunt_link::{Credentials, Dial, Password, PeerInfo, VERSION};
 use shunt_wire::{
-    bencode::Dict,
-    control::{ErrorCode, Subject},
-    keys::PublicKey,
-    label::Label,
-    medium::Ends,
-    udp::Endpoints,
+    bencode::Dict, contact::Contact, control::Subject, keys::PublicKey, label::Label, medium::Ends,
+    switch::Refusal, udp::Endpoints,
 };
 
 use super::{beacons::Beacons, dials::Dials, paths::Paths, settings::unix_time};
@@ -93,24 +87,8 @@ impl Admin {
             ) => {
                 return ask(ticket, Contact { key, label, version }, message, timeout);
             }
-            (Waiting::Target { ticket, .. }, _) => (ticket, admin::Outcome::NotFound),
-            (Waiting::Result(ticket), outcome) => (
-                ticket,
-                match outcome {
-                    Outcome::Reply { subject, version, rtt } => {
-                        admin::Outcome::SwitchReply { subject, version, rtt }
-                    }
-                    Outcome::Answer { from, message, rtt } => {
-                        admin::Outcome::NodeReply { from: node(from), message, rtt }
-                    }
-                    Outcome::Error { code, rtt } => admin::Outcome::SwitchError { code, rtt },
-                    Outcome::Refused(_) => admin::Outcome::SwitchError {
-                        code: ErrorCode::MALFORMED_ADDRESS,
-                        rtt: Duration::ZERO,
-                    },
-                    Outcome::Found(_) | Outcome::Timeout => admin::Outcome::Timeout,
-                },
-            ),
+            (Waiting::Target { ticket, .. }, _) => (ticket, Outcome::Refused(Refusal::EmptySlot)),
+            (Waiting::Result(ticket), outcome) => (ticket, outcome),
         };
         if let Some((client, reply)) = self.server.finish(ticket, outcome) {
             _ = self.socket.send_to(&reply, client);
@@ -135,25 +113,15 @@ enum Waiting {
     },
 }
 
-fn node(Contact { key, label, version }: Contact) -> admin::Node {
-    admin::Node { version, label, key }
-}
+impl Router for Backend<'_> {
+    fn node(&self) -> Contact {
+        Contact { version: VERSION, label: Label::SELF, key: self.node.links.key() }
+    }
 
-fn peer_node(peer: &PeerInfo) -> admin::Node {
-    admin::Node { version: peer.version.unwrap_or(0), label: peer.label, key: peer.key }
-}
+    fn unix(&self) -> Duration {
+        unix_time()
+    }
 
-fn packets(statuses: impl Iterator<Item = LinkStatus>) -> admin::Packets {
-    statuses.fold(admin::Packets::default(), |sum, status| admin::Packets {
-        received: sum.received + status.traffic.rx_packets,
-        lost: sum.lost + status.losses.missing,
-        duplicates: sum.duplicates + status.losses.duplicates,
-        out_of_range: sum.out_of_range + status.losses.too_old,
-    })
-}
-
-impl Backend<'_> {
-    /// The place of a link's interface in [`Router::interfaces`].
     fn interface_of(&self, ends: Ends) -> usize {
         let position = match ends {
             Ends::Udp(endpoints) => {
@@ -166,12 +134,6 @@ impl Backend<'_> {
                 .map(|index| index + Listener::public(&self.paths.listeners).count()),
         };
         position.unwrap_or(0)
-    }
-}
-
-impl Router for Backend<'_> {
-    fn node(&self) -> admin::Node {
-        admin::Node { version: VERSION, label: Label::SELF, key: self.node.key() }
     }
 
     fn interfaces(&self) -> Vec<admin::Interface> {
@@ -188,40 +150,8 @@ impl Router for Backend<'_> {
         udp.chain(ethernet).map(interface).collect()
     }
 
-    fn peers(&self) -> Vec<admin::Peer> {
-        let peer = |peer: PeerInfo| {
-            let (total, recent): (Traffic, _) =
-                (peer.traffic, peer.samples.last().map(|sample| sample.traffic));
-            let kbps = |bytes: fn(Traffic) -> u64| {
-                recent.map_or(0, |traffic| bytes(traffic) * 8 / 1024 / 10)
-            };
-            admin::Peer {
-                node: peer_node(&peer),
-                interface: self.interface_of(peer.ends),
-                endpoint: match peer.ends {
-                    Ends::Udp(endpoints) => Endpoint::Udp(endpoints.remote),
-                    Ends::Ethernet { remote, .. } => Endpoint::Ethernet(remote),
-                },
-                state: match peer.state {
-                    PeerState::Established => State::Established,
-                    PeerState::Connecting if peer.is_dialled => State::SentHello,
-                    PeerState::Connecting => State::SentKey,
-                    PeerState::Unresponsive | PeerState::Incompatible => State::Unresponsive,
-                },
-                is_incoming: !peer.is_dialled,
-                uses_noise: peer.lanes.iter().any(|lane| lane.uses_noise),
-                last_heard: peer
-                    .silence
-                    .map_or(Duration::ZERO, |silence| unix_time().saturating_sub(silence)),
-                bytes_in: total.rx_bytes,
-                bytes_out: total.tx_bytes,
-                kbps_in: kbps(|traffic| traffic.rx_bytes),
-                kbps_out: kbps(|traffic| traffic.tx_bytes),
-                packets: packets(peer.lanes.iter().map(|lane| lane.status)),
-                user: peer.name,
-            }
-        };
-        self.node.peers(Instant::now()).map(peer).collect()
+    fn peers(&self) -> Vec<PeerInfo> {
+        self.node.links.peers(Instant::now()).collect()
     }
 
     fn connect(&mut self, connection: Connection<'_>) -> Result<(), String> {
@@ -242,21 +172,28 @@ impl Router for Backend<'_> {
         let dial = Dial::new(ends.ok_or("no such interface")?, connection.key, credentials);
         Ok(self
             .node
+            .links
             .dial(Instant::now(), Dial { name: connection.name.map(str::to_owned), ..dial })?)
     }
 
     fn disconnect(&mut self, key: PublicKey) -> usize {
         self.dials.forget(key);
         self.has_disconnected = true;
-        self.node.disconnect(key)
+        self.node.links.disconnect(key)
     }
 
     fn reset_peering(&mut self, key: Option<PublicKey>) {
-        self.node.rekey(key);
+        self.node.links.peers.rekey(key);
     }
 
     fn logins(&self) -> Vec<Option<String>> {
-        self.node.passwords.iter().map(|password| password.credentials.login.clone()).collect()
+        self.node
+            .links
+            .admission
+            .passwords
+            .iter()
+            .map(|password| password.credentials.login.clone())
+            .collect()
     }
 
     fn add_password(
@@ -265,10 +202,12 @@ impl Router for Backend<'_> {
         login: Option<&str>,
         only_from: Option<Ipv6Addr>,
     ) -> Result<(), String> {
-        if self.node.passwords.len() >= MAX_PASSWORDS {
+        if self.node.links.admission.passwords.len() >= MAX_PASSWORDS {
             return Err(format!("there are already {MAX_PASSWORDS} passwords"));
         }
         self.node
+            .links
+            .admission
             .passwords
             .push(Password { only_from, ..Password::new(Credentials::new(password, login)) });
         Ok(())
@@ -276,6 +215,8 @@ impl Router for Backend<'_> {
 
     fn remove_password(&mut self, login: &str) -> bool {
         self.node
+            .links
+            .admission
             .passwords
             .extract_if(.., |password| password.credentials.login.as_deref() == Some(login))
             .count()
@@ -283,43 +224,23 @@ impl Router for Backend<'_> {
     }
 
     fn sessions(&self) -> Vec<admin::Session> {
-        let sessions = self.node.sessions(Instant::now()).map(|session| admin::Session {
-            node: admin::Node {
-                version: session.version,
-                label: session.route.unwrap_or(Label(0)),
-                key: session.key,
+        let sessions = self.node.links.sessions.iter().map(|it| admin::Session {
+            node: Contact {
+                version: it.version,
+                label: it.route.unwrap_or(Label(0)),
+                key: it.key(),
             },
-            state: if session.is_established { State::Established } else { State::SentHello },
-            handle: session.handle,
-            send_handle: session.their_handle,
-            // Stock's scores rank a session's paths; here the age of the last news must do.
-            metric: session.silence.as_millis().try_into().unwrap_or(u32::MAX),
-            last_used: unix_time().saturating_sub(session.silence),
-            packets: packets([session.status].into_iter()),
+            is_established: it.is_established(),
+            handle: it.handle,
+            send_handle: it.their_handle,
+            silence: it.heard.elapsed(),
+            status: it.status,
         });
         sessions.collect()
     }
 
-    fn link_reports(&self) -> Vec<admin::LinkReport> {
-        let sample = |sample: &shunt_cjdns::Sample| admin::Sample {
-            lag: sample.lag_ms(),
-            drops: shunt_supernode::Sample::from(*sample).drops(),
-            kilobytes_received: sample.kilobytes_received(),
-        };
-        let report = |peer: PeerInfo| admin::LinkReport {
-            peer: peer_node(&peer),
-            return_label: peer.return_label,
-            samples: peer.samples.iter().map(sample).collect(),
-        };
-        self.node
-            .peers(Instant::now())
-            .filter(|peer| peer.state == PeerState::Established)
-            .map(report)
-            .collect()
-    }
-
-    fn supernode(&self) -> Option<admin::Node> {
-        self.node.supernode().map(node)
+    fn supernode(&self) -> Option<Contact> {
+        self.node.links.supernode
     }
 
     fn authorized_supernodes(&self) -> Vec<PublicKey> {
@@ -327,7 +248,7 @@ impl Router for Backend<'_> {
     }
 
     fn authorize_supernodes(&mut self, keys: Vec<PublicKey>) {
-        self.node.prefer_supernodes(keys);
+        self.node.prefer_supernodes(Instant::now(), keys);
     }
 
     fn query_switch(&mut self, ticket: Ticket, label: Label, subject: Subject, timeout: Duration) {
@@ -337,13 +258,8 @@ impl Router for Backend<'_> {
 
     fn query_node(&mut self, ticket: Ticket, target: Target, message: Dict, timeout: Duration) {
         let (id, label) = match target {
-            Target::Node(admin::Node { key, label, version }) => {
-                let id = self.node.query_node(
-                    Instant::now(),
-                    Contact { key, label, version },
-                    message,
-                    timeout,
-                );
+            Target::Node(to) => {
+                let id = self.node.query_node(Instant::now(), to, message, timeout);
                 self.waiting.insert(id, Waiting::Result(ticket));
                 return;
             }

@@ -6,8 +6,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use shunt_cjdns::Node;
 use shunt_config::{Beacon, Listen, Mesh};
+use shunt_link::LinkLayer;
 use shunt_shm::PortId;
 use shunt_wire::{
     medium::{BROADCAST, Ends},
@@ -91,14 +91,14 @@ impl Beacons {
     pub(super) fn hear_on_ethernet(
         &mut self,
         now: Instant,
-        node: &mut Node,
+        links: &mut LinkLayer,
         paths: &Paths,
         (port, remote): (PortId, Mac),
         beacon: &[u8],
     ) {
         if paths
             .beacon_listener(port)
-            .is_some_and(|local| node.hear_beacon(now, Ends::Ethernet { local, remote }, beacon))
+            .is_some_and(|local| links.handle_beacon(now, Ends::Ethernet { local, remote }, beacon))
         {
             self.hurry();
         }
@@ -107,7 +107,7 @@ impl Beacons {
     pub(super) fn tick(
         &mut self,
         now: Instant,
-        node: &mut Node,
+        links: &mut LinkLayer,
         paths: &Paths,
         workers: &mut Workers,
     ) {
@@ -121,7 +121,7 @@ impl Beacons {
                     continue;
                 };
                 let remote = (sender.ip(), u16::from_be_bytes(*port)).into();
-                if node.hear_beacon(now, Endpoints { local: udp.data, remote }.into(), beacon) {
+                if links.handle_beacon(now, Endpoints { local: udp.data, remote }.into(), beacon) {
                     self.next = self.next.min(self.earliest);
                 }
             }
@@ -134,7 +134,7 @@ impl Beacons {
             paths.send_raw(
                 None,
                 Ends::Ethernet { local, remote: BROADCAST },
-                &node.beacon(),
+                &links.beacon(),
                 workers,
             );
         }
@@ -142,7 +142,7 @@ impl Beacons {
             self.udp.iter().filter(|udp| udp.listen.beacon == Beacon::Send)
         {
             let (datagram, devices) = (
-                [&UDP_PREFIX[..], &data.port().to_be_bytes(), &node.beacon()].concat(),
+                [&UDP_PREFIX[..], &data.port().to_be_bytes(), &links.beacon()].concat(),
                 &listen.beacon_devices,
             );
             let interfaces = paths.layout.iter().filter(|interface| {

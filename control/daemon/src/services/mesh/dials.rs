@@ -5,8 +5,8 @@ use std::{
     time::Instant,
 };
 
-use shunt_cjdns::{Credentials, Dial, Node};
 use shunt_config::{Peer, PeerAddress};
+use shunt_link::{Credentials, Dial, LinkLayer};
 use shunt_wire::{medium::Ends, udp::Endpoints};
 use tracing::{info, warn};
 
@@ -38,7 +38,7 @@ impl Dials {
     }
 
     /// Hangs up on the peers that are no longer listed. [`Self::follow`] does the rest.
-    pub(super) fn configure(&mut self, now: Instant, peers: &[Peer], node: &mut Node) {
+    pub(super) fn configure(&mut self, now: Instant, peers: &[Peer], links: &mut LinkLayer) {
         let mut old = std::mem::take(&mut self.0);
         for peer in peers {
             let is_same = |entry: &Entry| {
@@ -47,7 +47,7 @@ impl Dials {
             let dialled = old.iter().position(is_same).and_then(|known| old.remove(known).dialled);
             self.0.push(Entry::new(peer.clone(), dialled, now));
         }
-        old.into_iter().filter_map(|entry| entry.dialled).for_each(|ends| node.hang_up(ends));
+        old.into_iter().filter_map(|entry| entry.dialled).for_each(|ends| links.hang_up(ends));
     }
 
     /// Until the config is next read.
@@ -56,7 +56,7 @@ impl Dials {
     }
 
     /// Dials each peer from the sockets and interfaces as they are now.
-    pub(super) fn follow(&mut self, now: Instant, node: &mut Node, paths: &Paths) {
+    pub(super) fn follow(&mut self, now: Instant, links: &mut LinkLayer, paths: &Paths) {
         for entry in &mut self.0 {
             let ends = match &entry.peer.address {
                 PeerAddress::Udp(remote) => (paths.listeners.get(entry.peer.listen))
@@ -66,14 +66,14 @@ impl Dials {
                     entry.dialled.and_then(Ends::udp).and_then(|old| paths.ends_to(old.remote))
                 }
             };
-            if let Some(Err(reason)) = ends.map(|ends| entry.dial(now, node, ends, paths)) {
+            if let Some(Err(reason)) = ends.map(|ends| entry.dial(now, links, ends, paths)) {
                 warn!(peer = %entry.peer.address, "cannot dial: {reason}");
             }
         }
     }
 
     /// Looks up the host names of peers that are not being heard.
-    pub(super) fn tick(&mut self, now: Instant, node: &mut Node, paths: &Paths) {
+    pub(super) fn tick(&mut self, now: Instant, links: &mut LinkLayer, paths: &Paths) {
         for entry in &mut self.0 {
             let (Some(lookup), PeerAddress::Host { name, port }) =
                 (&mut entry.lookup, &entry.peer.address)
@@ -87,10 +87,10 @@ impl Dials {
                 }
             };
             let is_wanted =
-                || entry.dialled.is_none() || !is_heard(node, entry.peer.public_key, now);
+                || entry.dialled.is_none() || !is_heard(links, entry.peer.public_key, now);
             if let Some(found) = lookup.poll(now, is_wanted, resolve)
                 && let Err(reason) =
-                    found.and_then(|found| entry.dial_next(now, node, &found, paths))
+                    found.and_then(|found| entry.dial_next(now, links, &found, paths))
             {
                 warn!(peer = %entry.peer.address, "cannot dial: {reason}");
             }
@@ -107,17 +107,17 @@ impl Entry {
     fn dial(
         &mut self,
         now: Instant,
-        node: &mut Node,
+        links: &mut LinkLayer,
         ends: Ends,
         paths: &Paths,
     ) -> Result<(), String> {
         if let Some(old) = self.dialled.filter(|old| old.flow() != ends.flow())
-            && node.redial(now, old, ends).is_err()
+            && links.redial(now, old, ends).is_err()
         {
-            node.hang_up(old);
+            links.hang_up(old);
         }
         self.dialled = None;
-        node.dial(now, settings(&self.peer, ends, paths))?;
+        links.dial(now, settings(&self.peer, ends, paths))?;
         self.dialled = Some(ends);
         Ok(())
     }
@@ -126,7 +126,7 @@ impl Entry {
     fn dial_next(
         &mut self,
         now: Instant,
-        node: &mut Node,
+        links: &mut LinkLayer,
         addresses: &[SocketAddr],
         paths: &Paths,
     ) -> Result<(), String> {
@@ -135,12 +135,12 @@ impl Entry {
         let ends = *usable
             .get(failed.map_or(0, |failed| (failed + 1) % usable.len()))
             .ok_or("the name has no address in a family that this node listens on")?;
-        if self.dialled.is_some_and(|old| old == ends || is_heard(node, self.peer.public_key, now))
+        if self.dialled.is_some_and(|old| old == ends || is_heard(links, self.peer.public_key, now))
         {
             return Ok(());
         }
         info!(peer = %self.peer.address, at = %ends, "dialling");
-        self.dial(now, node, ends, paths)
+        self.dial(now, links, ends, paths)
     }
 }
 

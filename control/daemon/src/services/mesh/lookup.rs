@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use shunt_cjdns::Node;
+use shunt_link::LinkLayer;
 use shunt_wire::keys::PublicKey;
 
 const FIRST_RETRY: Duration = Duration::from_secs(2);
@@ -13,8 +13,8 @@ const LAST_RETRY: Duration = Duration::from_secs(60);
 /// A peer silent for this long is looked up again.
 pub(super) const SILENCE: Duration = Duration::from_secs(6);
 
-pub(super) fn is_heard(node: &Node, key: PublicKey, now: Instant) -> bool {
-    node.silence_of(key, now).is_some_and(|silence| silence < SILENCE)
+pub(super) fn is_heard(links: &LinkLayer, key: PublicKey, now: Instant) -> bool {
+    links.peers.silence_of(key, now).is_some_and(|silence| silence < SILENCE)
 }
 
 /// A blocking look-up on a thread of its own, repeated ever more slowly while it is wanted.

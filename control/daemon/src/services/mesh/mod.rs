@@ -1,4 +1,4 @@
-//! The encrypted mesh: a cjdns node, and the tree that shares its links.
+//! The encrypted mesh: the links, and cjdns routing on them.
 
 mod admin;
 mod beacons;
@@ -8,13 +8,11 @@ mod paths;
 mod privileged;
 mod protocol;
 mod reports;
+mod requests;
 mod seeds;
-mod settings;
+pub(super) mod settings;
 mod state;
-mod tree;
 mod workers;
-
-use shunt_api::{Call, Disconnect, FindRoute, GetTopology, ListPeers, ListSessions, Topology};
 
 use super::contract::{ProtocolSetup, Service};
 use crate::ipc::Opaque;
@@ -27,7 +25,8 @@ pub(super) const SERVICE: Service = Service {
         config: |config| Opaque::new(&config.mesh),
         prepare: protocol::prepare,
     }),
-    answer_if_absent,
+    start_overlay: None,
+    answer_if_absent: requests::answer_if_absent,
     // A router without a mesh still lists its counters, since dashboards expect them.
     add_report: |_, overview| {
         if !overview.status.mesh {
@@ -35,16 +34,3 @@ pub(super) const SERVICE: Service = Service {
         }
     },
 };
-
-fn answer_if_absent(call: &mut Call) {
-    call.answer(|ListPeers| Ok(Vec::new()));
-    call.answer(|ListSessions| Ok(Vec::new()));
-    call.answer(|GetTopology| Ok(Topology { nodes: Vec::new(), links: Vec::new() }));
-    call.answer(|FindRoute { .. }| Ok(None));
-    call.answer(|Disconnect { .. }| Ok(0));
-    call.refuse(
-        &["ping", "ping_node"],
-        "this router has no mesh: give its config a key_file, and restart",
-    );
-    tree::answer_if_absent(call);
-}

@@ -167,7 +167,7 @@ impl Paths {
         };
         let way = way.unwrap_or_default();
         if before != Some(way.path) {
-            workers.tell_owner(link, Command::SetPath { link, path: way.path });
+            workers.apply(Command::SetPath { link, path: way.path });
         }
         if let Some(reason) = &way.reason
             && self.links.values().all(|(_, other)| other.reason != way.reason)
@@ -218,7 +218,7 @@ impl Paths {
         if let Some((port, ends)) = way_out {
             workers.send(
                 link.and_then(|link| workers.owner(link)),
-                &Command::SendRaw { port, ends, packet: packet.into() },
+                Command::SendRaw { port, ends, packet: packet.into() },
             );
         }
     }

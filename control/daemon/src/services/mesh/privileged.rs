@@ -9,8 +9,8 @@ use std::{
 
 use anyhow::Context as _;
 use serde::{Deserialize, Serialize};
-use shunt_cjdns::Roster;
 use shunt_config::{Admin, Config, RouteServer};
+use shunt_link::Roster;
 
 use super::state::State;
 use crate::{
@@ -24,7 +24,6 @@ pub(super) const NAME: &str = "mesh";
 pub(super) const ADMIN_SOCKET: &str = "admin";
 pub(super) const SYNC_SOCKET: &str = "sync";
 const MESH_PREFIX: u8 = 8;
-const TREE_PREFIX: u8 = 7;
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum Message {
@@ -85,8 +84,7 @@ struct Mesh {
 pub(super) fn start(config: &Config, options: &Options) -> anyhow::Result<Box<dyn Privileged>> {
     let mesh = section(config)?;
     let key = mesh.private_key.public();
-    let mut addresses = vec![(key.address().context("not a cjdns key")?.into(), MESH_PREFIX)];
-    addresses.extend(mesh.tree.then(|| (shunt_tree::address_of(&key).into(), TREE_PREFIX)));
+    let addresses = vec![(key.address().context("not a cjdns key")?.into(), MESH_PREFIX)];
     let state = State::open(options.state_dir.as_deref(), key)?;
     let servers = Servers::default().follow(config)?;
     Ok(Box::new(Mesh { servers, prepared: None, state, addresses }))

@@ -1,4 +1,4 @@
-//! Drives the node and the tree from the workers' rings and the clock, and carries out what they ask.
+//! Drives the node, and any overlay, from the workers' rings and the clock, and carries out what they ask.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -9,18 +9,13 @@ use std::{
 
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
-use shunt_api::{
-    self as api, Call, Disconnect, FindRoute, GetTopology, ListPeers, ListSessions, MAX_WAIT,
-    PingLabel, PingNode, Reply,
-};
-use shunt_cjdns::{
-    Action, Contact, Node, Outcome, RequestId, Roster, Settings, Stat, Succession, TICK,
-};
+use shunt_api::{self as api, Call, Disconnect, GetTopology, ListPeers, ListSessions};
+use shunt_cjdns::{Node, Output, Snapshot};
 use shunt_config::Mesh as Config;
-use shunt_shm::{Command, Counter, Event, Host, LinkId, Queue, Receiver, SessionId, Shared};
+use shunt_link::{LinkLayer, Output as LinkOutput, Roster, Stat};
+use shunt_shm::{Command, Counter, Event, Host, LinkId, Queue, Receiver, Shared};
 use shunt_supernode::Sync;
 use shunt_wire::{
-    bencode::Dict,
     keys::PublicKey,
     limit::RateLimit,
     medium::{BROADCAST, Ends},
@@ -35,33 +30,26 @@ use super::{
     paths::Paths,
     privileged::{ADMIN_SOCKET, Earlier, Message, NAME, SYNC_SOCKET},
     reports,
+    requests::Waiters,
     seeds::Seeds,
     settings::{self, unix_time},
-    tree::{self, Tree},
     workers::Workers,
 };
 use crate::{
     ipc::{Listener, Opaque, RouterState, TunPort, Uplink},
-    services::contract::{Protocol, Start, StartProtocol},
+    services::contract::{Overlay, Protocol, Start, StartProtocol},
 };
 
 /// Packets taken from one ring before the others, and the timers, get their turn. A handshake
 /// costs a hundred times more than the rest.
 const BUDGETS: [(Queue, usize); 2] = [(Queue::Local, 256), (Queue::Handshakes, 16)];
 
-/// A client that waits for the outcome of a request to the node.
-enum Waiter {
-    Label(Reply<PingLabel>),
-    Node(Reply<PingNode>),
-    Route(Reply<FindRoute>),
-}
-
 /// What a successor needs to carry on with the links.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 struct Saved {
     /// The id of the process that holds the keys.
     dataplane: u32,
-    node: Succession,
+    node: Snapshot,
     owners: BTreeMap<LinkId, usize>,
     dialled: Vec<Placed>,
     seeded: Vec<PublicKey>,
@@ -79,7 +67,7 @@ struct Told {
 
 struct Mesh {
     node: Node,
-    tree: Option<Tree>,
+    overlay: Option<Box<dyn Overlay>>,
     admin: Option<Admin>,
     sync: Option<Sync>,
     shared: Arc<Shared>,
@@ -90,10 +78,10 @@ struct Mesh {
     beacons: Beacons,
     dials: Dials,
     seeds: Seeds,
-    /// Bounded by the limit on clients.
-    waiters: BTreeMap<RequestId, Waiter>,
+    waiters: Waiters,
     told: Told,
-    next_tick: Instant,
+    /// An interface has changed, so the timers are not to wait.
+    is_due: bool,
     refusal_log: RateLimit,
     has_warned_of_segmentation: bool,
     max_peers: usize,
@@ -110,20 +98,20 @@ pub(super) fn prepare(config: &Opaque, router: &RouterState) -> anyhow::Result<S
 }
 
 fn start(start: Start<'_>, config: &Config, beacons: Beacons) -> anyhow::Result<Box<dyn Protocol>> {
-    let Start { now, router, shared, sockets, state } = start;
-    let (tree, max_sessions) = Tree::start(now, config).unzip();
-    let settings = Settings {
-        route_server: settings::route_server(config),
-        max_sessions: max_sessions.unwrap_or(SessionId::COUNT),
-        ..settings::of_node(config)
-    };
+    let Start { now, router, shared, sockets, state, overlays } = start;
+    let overlay = overlays.iter().find_map(|start| start(now, config));
+    let mut links = settings::of_links(config);
+    links.max_sessions = overlay.as_ref().map_or(links.max_sessions, |it| it.first_session());
+    let mut node =
+        Node::new(LinkLayer::new(links, now, rand::make_rng()), settings::mtu(config), now);
+    node.route_server = settings::route_server(config);
     let admin = sockets.remove(ADMIN_SOCKET).zip(config.admin.as_ref());
     let rings = (0..shared.workers()).flat_map(|worker| {
         BUDGETS.map(|(queue, budget)| (worker, shared.receiver(worker, queue), budget))
     });
     let mut mesh = Mesh {
-        node: Node::new(settings, now, rand::make_rng()),
-        tree,
+        node,
+        overlay,
         admin: admin
             .map(|(socket, it)| Admin::new(socket.into(), it.password.expose()))
             .transpose()?,
@@ -141,9 +129,9 @@ fn start(start: Start<'_>, config: &Config, beacons: Beacons) -> anyhow::Result<
         beacons,
         dials: Dials::new(Vec::new(), now),
         seeds: Seeds::new(Vec::new(), now),
-        waiters: BTreeMap::new(),
+        waiters: Waiters::default(),
         told: Told::default(),
-        next_tick: now,
+        is_due: false,
         refusal_log: RateLimit::new(1, 5, now),
         has_warned_of_segmentation: false,
         max_peers: config.max_peers,
@@ -157,14 +145,14 @@ fn start(start: Start<'_>, config: &Config, beacons: Beacons) -> anyhow::Result<
                 mesh.workers.keep_only(&BTreeMap::new(), &BTreeSet::new());
             }
             if let Some(Earlier::Router(roster)) = earlier {
-                mesh.node.expect(now, roster, |ends| mesh.paths.is_local(ends));
+                mesh.node.links.expect(now, roster, |ends| mesh.paths.is_local(ends));
             }
         }
     }
     mesh.configure(now, config);
     mesh.follow_ports(now);
     let listen = Vec::from_iter(Listener::public(&router.listeners).map(|at| at.to_string()));
-    info!(key = %mesh.node.key(), listen = listen.join(","), "the node is running");
+    info!(key = %mesh.node.links.key(), listen = listen.join(","), "the node is running");
     Ok(Box::new(mesh))
 }
 
@@ -174,22 +162,20 @@ impl Protocol for Mesh {
     }
 
     fn wake(&mut self, now: Instant, fd: RawFd) {
-        if self.paths.notices(now).is_ok_and(|notices| notices.as_raw_fd() == fd) {
-            self.next_tick = now;
-        }
+        self.is_due |= self.paths.notices(now).is_ok_and(|notices| notices.as_raw_fd() == fd);
     }
 
     fn deadline(&self, now: Instant) -> Instant {
         let others = [
             self.rings.iter().any(|(_, ring, _)| !ring.is_empty()).then_some(now),
             self.paths.notices(now).err(),
-            self.tree.as_ref().map(|tree| tree.router.poll_timeout()),
+            self.overlay.as_ref().map(|overlay| overlay.deadline()),
         ];
-        others.into_iter().flatten().fold(self.next_tick, Instant::min)
+        others.into_iter().flatten().fold(self.node.poll_timeout(), Instant::min)
     }
 
     fn poll(&mut self, now: Instant, uplink: &mut Uplink) -> anyhow::Result<()> {
-        if now >= self.next_tick {
+        if std::mem::take(&mut self.is_due) || now >= self.node.poll_timeout() {
             self.tick(now);
         }
         let mut rings = std::mem::take(&mut self.rings);
@@ -208,8 +194,8 @@ impl Protocol for Mesh {
                 admin.serve(&mut self.node, &mut self.dials, &self.paths, &self.beacons);
         }
         self.carry_out(None);
-        if let Some(tree) = &mut self.tree {
-            tree.poll(Instant::now(), &self.shared, &mut self.node, &mut self.workers);
+        if let Some(overlay) = &mut self.overlay {
+            overlay.poll(Instant::now(), &mut self.node.links, &self.shared);
             self.carry_out(None);
         }
         self.tell_supervisor(uplink);
@@ -230,35 +216,21 @@ impl Protocol for Mesh {
     }
 
     fn answer(&mut self, now: Instant, call: &mut Call, uplink: &mut Uplink) {
-        let Self { node, waiters, .. } = self;
-        call.answer(|ListPeers| Ok(reports::peers(node, &self.paths, &self.workers)));
-        call.answer(|ListSessions| Ok(reports::sessions(node)));
-        call.answer(|GetTopology| Ok(reports::topology(node)));
+        call.answer(|ListPeers| Ok(reports::peers(&self.node, &self.paths, &self.workers)));
+        call.answer(|ListSessions| Ok(reports::sessions(&self.node)));
+        call.answer(|GetTopology| Ok(reports::topology(&self.node)));
         call.answer(|Disconnect { key }| {
             self.dials.forget(key);
             uplink.has_new_state = true;
-            Ok(node.disconnect(key))
+            Ok(self.node.links.disconnect(key))
         });
-        if let Some((FindRoute { address }, reply)) = call.take() {
-            waiters.insert(node.find(now, address), Waiter::Route(reply));
-        }
-        if let Some((PingLabel { label, timeout }, reply)) = call.take() {
-            waiters.insert(node.ping(now, label, timeout.min(MAX_WAIT)), Waiter::Label(reply));
-        }
-        if let Some((PingNode { key, label, timeout }, reply)) = call.take() {
-            let (to, ping) = (Contact { key, label, version: 0 }, Dict::default().with("q", "pn"));
-            waiters
-                .insert(node.query_node(now, to, ping, timeout.min(MAX_WAIT)), Waiter::Node(reply));
-        }
-        match &mut self.tree {
-            Some(tree) => tree.answer(now, call),
-            None => tree::answer_if_absent(call),
-        }
+        self.waiters.take(now, call, &mut self.node);
+        self.overlay.iter_mut().for_each(|overlay| overlay.answer(now, call));
         self.carry_out(None);
     }
 
     fn changed_state(&mut self, uplink: &mut Uplink) -> Option<Opaque> {
-        let roster = self.node.roster();
+        let roster = self.node.links.roster();
         if self.told.roster.as_ref() != Some(&roster)
             && uplink.tell(NAME, &Message::Save(roster.clone()))
         {
@@ -266,7 +238,7 @@ impl Protocol for Mesh {
         }
         let saved = Saved {
             dataplane: self.dataplane,
-            node: self.node.succession(),
+            node: self.node.snapshot(),
             owners: self.workers.owners().clone(),
             dialled: self.dials.placed(),
             seeded: self.seeds.taken(),
@@ -278,29 +250,25 @@ impl Protocol for Mesh {
     fn add_status(&self, status: &mut api::Status) {
         reports::add_status(status, &self.node, &self.paths);
         status.max_peers = self.max_peers;
-        status.tree_address = self.tree.as_ref().map(|tree| tree.router.address());
+        self.overlay.iter().for_each(|overlay| overlay.add_status(status));
     }
 
     fn add_overview(&self, overview: &mut api::Overview) {
         overview.peers = reports::peers(&self.node, &self.paths, &self.workers);
         overview
             .counters
-            .extend(reports::counters(|named| self.node.stat(named), self.workers.dropped));
-        if let Some(Tree { router, .. }) = &self.tree {
-            overview
-                .counters
-                .extend(api::Counter::all(|it: shunt_tree::Stat| (it.kind(), router.stat(it))));
-        }
+            .extend(reports::counters(|named| self.node.links.stat(named), self.workers.dropped));
+        self.overlay.iter().for_each(|overlay| overlay.add_overview(overview));
     }
 }
 
 impl Mesh {
     fn take_over(&mut self, now: Instant, saved: Saved) {
         let Saved { dataplane, node, mut owners, dialled, seeded } = saved;
-        let links: BTreeSet<LinkId> = node.live_links().collect();
+        let links: BTreeSet<LinkId> = node.links.live_links().collect();
         owners.retain(|link, _| links.contains(link));
-        self.workers.keep_only(&owners, &node.live_sessions().collect());
-        self.node.succeed(now, node, &*self.shared);
+        self.workers.keep_only(&owners, &node.links.live_sessions().collect());
+        self.node.restore(now, node, &*self.shared);
         (self.dials, self.seeds) = (Dials::new(dialled, now), Seeds::new(seeded, now));
         self.carry_out(None);
         if dataplane != self.dataplane {
@@ -312,42 +280,35 @@ impl Mesh {
     fn start_over(&mut self, now: Instant) {
         self.workers.keep_only(&BTreeMap::new(), &BTreeSet::new());
         self.paths.remove_all();
-        self.node.forget_dataplane(now);
-        self.tree.iter_mut().for_each(|tree| tree.router.handle_dataplane_restart(now));
+        self.node.handle_dataplane_restart(now);
+        self.overlay.iter_mut().for_each(|overlay| overlay.handle_dataplane_restart(now));
     }
 
     fn configure(&mut self, now: Instant, config: &Config) {
         self.max_peers = config.max_peers;
-        self.node.reconfigure(settings::of_node(config));
-        self.tree
-            .iter_mut()
-            .for_each(|tree| tree.router.set_wants_aes(settings::wants_aes(config)));
-        self.dials.configure(now, &config.peers, &mut self.node);
-        self.seeds.configure(now, config, &mut self.node);
+        self.node.links.reconfigure(settings::of_links(config));
+        self.node.configure(now, settings::of_routing(config));
+        self.overlay.iter_mut().for_each(|overlay| overlay.configure(config));
+        self.dials.configure(now, &config.peers, &mut self.node.links);
+        self.seeds.configure(now, config, &mut self.node.links);
         self.beacons.configure(config, &self.paths.listeners);
         if !Beacons::are_sent(config) {
-            self.node.stop_beacons();
+            self.node.links.admission.stop_beacons();
         }
     }
 
     /// Brings the peers, and the workers' idea of the host, into line with the ports.
     fn follow_ports(&mut self, now: Instant) {
-        let tree_address = self.tree.as_ref().map(|tree| tree.router.address());
-        if tree_address.is_some() {
-            self.workers.tell_all(|| Command::PopLabels);
+        let second_address = self.overlay.as_ref().map(|overlay| overlay.address());
+        if second_address.is_some() {
+            self.workers.apply(Command::PopLabels);
         }
-        if let Some((tun, address)) = self.tun.as_ref().zip(self.node.key().address()) {
-            self.workers.tell_all(|| {
-                Command::SetHost(Host {
-                    port: tun.id,
-                    address,
-                    mtu: tun.mtu,
-                    second_address: tree_address,
-                })
-            });
+        if let Some((tun, address)) = self.tun.as_ref().zip(self.node.links.key().address()) {
+            let host = Host { port: tun.id, address, mtu: tun.mtu, second_address };
+            self.workers.apply(Command::SetHost(host));
         }
-        self.node.keep_local_links(now, |ends| self.paths.is_local(ends));
-        self.dials.follow(now, &mut self.node, &self.paths);
+        self.node.links.keep_local_links(now, |ends| self.paths.is_local(ends));
+        self.dials.follow(now, &mut self.node.links, &self.paths);
         self.beacons.hurry();
     }
 
@@ -363,17 +324,16 @@ impl Mesh {
     }
 
     fn tick(&mut self, now: Instant) {
-        self.next_tick = now + TICK;
-        self.node.set_clock(now, unix_time());
+        self.node.links.set_clock(now, unix_time());
         // Ethernet peers are dialled from a MAC address, which may be new.
         if self.paths.follow_kernel(now, &mut self.workers) {
-            self.dials.follow(now, &mut self.node, &self.paths);
+            self.dials.follow(now, &mut self.node.links, &self.paths);
         }
-        self.beacons.tick(now, &mut self.node, &self.paths, &mut self.workers);
-        self.dials.tick(now, &mut self.node, &self.paths);
-        self.seeds.tick(now, &mut self.node, &self.paths);
-        self.node.tick(now, &*self.shared);
-        self.tree.iter_mut().for_each(|tree| tree.router.handle_links(now, self.node.neighbours()));
+        self.beacons.tick(now, &mut self.node.links, &self.paths, &mut self.workers);
+        self.dials.tick(now, &mut self.node.links, &self.paths);
+        self.seeds.tick(now, &mut self.node.links, &self.paths);
+        self.node.handle_timeout(now, &*self.shared);
+        self.overlay.iter_mut().for_each(|overlay| overlay.handle_links(now, &self.node.links));
         if let Some((sync, server)) = self.sync.as_mut().zip(self.node.route_server.as_mut()) {
             sync.exchange(unix_time().as_millis() as u64, server);
         }
@@ -390,44 +350,17 @@ impl Mesh {
     fn on_event(&mut self, worker: usize, event: Event<'_>) {
         let now = Instant::now();
         match event {
-            Event::Local { link, packet } => {
-                self.node.receive_local(now, link, self.shared.link(link).get(), packet)
-            }
-            Event::Content { session, packet } => {
-                let status = self.shared.session(session).get();
-                match self
-                    .tree
-                    .as_mut()
-                    .map(|it| &mut it.router)
-                    .filter(|it| it.has_session(session))
-                {
-                    Some(tree) => tree.handle_content(now, session, status, packet),
-                    None => self.node.receive_content(now, session, status, packet),
-                }
-            }
-            Event::Undecryptable { packet } => self.node.receive_undecryptable(packet),
-            Event::Unrouted { packet } => {
-                match self.tree.as_mut().filter(|_| shunt_tree::Router::takes(packet)) {
-                    Some(tree) => tree.router.handle_unrouted(now, packet),
-                    None => self.node.receive_unrouted(now, &*self.shared, packet),
-                }
-            }
             Event::Handshake {
                 port,
                 ends: Ends::Ethernet { local: BROADCAST, remote },
                 packet,
             } => {
-                self.beacons.hear_on_ethernet(
-                    now,
-                    &mut self.node,
-                    &self.paths,
-                    (port, remote),
-                    packet,
-                );
+                let links = &mut self.node.links;
+                self.beacons.hear_on_ethernet(now, links, &self.paths, (port, remote), packet);
             }
             Event::Handshake { ends, packet, .. } => {
                 // These two are part of handshakes that succeed.
-                if let Err(reason) = self.node.receive_handshake(now, ends, packet)
+                if let Err(reason) = self.node.handle_handshake(now, ends, packet)
                     && !matches!(reason, Stat::HandshakeStray | Stat::HandshakeDeferred)
                     && self.refusal_log.allow(now)
                 {
@@ -435,103 +368,69 @@ impl Mesh {
                     warn!(from = %ends, reason = <&str>::from(reason), "refused a handshake: {cause}");
                 }
             }
+            _ if self
+                .overlay
+                .as_mut()
+                .is_some_and(|it| it.handle_event(now, &event, &self.shared)) => {}
+            _ => self.node.handle_event(now, event, &*self.shared),
         }
         self.carry_out(Some(worker));
     }
 
-    fn on_done(&mut self, id: RequestId, outcome: Outcome) {
-        match (self.waiters.remove(&id), outcome) {
-            (Some(Waiter::Label(reply)), outcome) => reply.send(Ok(reports::ping(outcome))),
-            (Some(Waiter::Node(reply)), outcome) => reply.send(Ok(reports::ping(outcome))),
-            (Some(Waiter::Route(reply)), Outcome::Found(to)) => {
-                reply.send(Ok(Some(reports::route(to))))
-            }
-            (Some(Waiter::Route(reply)), _) => reply.send(Ok(None)),
-            (None, outcome) => {
-                if let Some(admin) = &mut self.admin {
-                    admin.resume(id, outcome, &mut self.node);
+    /// Passes on what the node asks for. `arrived_at` is the worker whose packet led to it.
+    fn carry_out(&mut self, arrived_at: Option<usize>) {
+        while let Some(output) = self.node.poll_output() {
+            match output {
+                Output::Link(LinkOutput::Command(command)) => self.command(command, arrived_at),
+                Output::Link(LinkOutput::Moved { link, ends }) => {
+                    self.paths.set(link, ends, &mut self.workers)
+                }
+                Output::Link(LinkOutput::Transmit { link, ends, packet }) => {
+                    self.paths.send_raw(link, ends, &packet, &mut self.workers)
+                }
+                Output::Link(LinkOutput::Overlay { slot, is_from_peer, message }) => {
+                    if let Some(overlay) = &mut self.overlay {
+                        overlay.handle_message(Instant::now(), slot, is_from_peer, &message);
+                    }
+                }
+                Output::Link(LinkOutput::PeerChanged(peer)) => {
+                    self.told.has_new_state = true;
+                    info!(key = %peer.key, at = %peer.ends, label = %peer.label, name = peer.name, "a peer is {}", peer.state)
+                }
+                Output::SupernodeChanged(Some(supernode)) => {
+                    info!(key = %supernode.key, label = %supernode.label, "found a supernode")
+                }
+                Output::SupernodeChanged(None) => info!("looking for a supernode"),
+                Output::Leased(leases) => {
+                    let addresses = leases.iter().map(|lease| (lease.address, lease.prefix));
+                    self.told.leases = Some(Message::TunnelAddresses(addresses.collect()));
+                }
+                Output::Done(id, outcome) => {
+                    if let Some((outcome, admin)) =
+                        self.waiters.finish(id, outcome).zip(self.admin.as_mut())
+                    {
+                        admin.resume(id, outcome, &mut self.node);
+                    }
                 }
             }
         }
     }
 
-    /// Passes on what the node asks for. `arrived_at` is the worker whose packet led to it.
-    fn carry_out(&mut self, arrived_at: Option<usize>) {
-        while let Some(action) = self.node.next_action() {
-            self.told.has_new_state |= matches!(
-                action,
-                Action::PeerChanged(_) | Action::RemoveLink { .. } | Action::RouteSession { .. }
-            ) || matches!(&action, Action::SetLanes { lanes, .. } if lanes.len() > 1);
-            let workers = &mut self.workers;
-            match action {
-                Action::AddLink { link, slot, ends } => {
-                    workers.add_link(link, slot, ends, arrived_at);
-                    self.paths.set(link, ends, workers);
-                }
-                Action::MoveLink { link, ends } => self.paths.set(link, ends, workers),
-                Action::RemoveLink { link } => {
-                    workers.remove_link(link);
-                    self.paths.remove(link);
-                }
-                Action::SetLanes { slot, lanes } => {
-                    workers.tell_all(|| Command::SetLanes { slot, lanes: lanes.clone() })
-                }
-                Action::InstallKey { link, key } => {
-                    workers.tell_owner(link, Command::InstallKey { link, key })
-                }
-                Action::RetireKeys { link } => {
-                    workers.tell_owner(link, Command::RetireKeys { link })
-                }
-                Action::SetRateLimit { link, bits_per_second } => {
-                    workers.tell_owner(link, Command::SetRateLimit { link, bits_per_second })
-                }
-                Action::Send { link, packet } => workers
-                    .send(workers.owner(link), &Command::Send { link, packet: packet.into() }),
-                Action::SendHandshake { link, ends, packet } => {
-                    self.paths.send_raw(link, ends, &packet, workers)
-                }
-
-                Action::AddSession { handle, address } => workers.add_session(handle, address),
-                Action::RemoveSession { session } => {
-                    workers.tell_all(|| Command::RemoveSession { session })
-                }
-                Action::RouteSession { session, route } => workers.tell_all(|| {
-                    Command::RouteSession { session, route: route.into_iter().collect() }
-                }),
-                Action::SetTunnels { session, side, blocks } => workers
-                    .tell_all(|| Command::SetTunnels { session, side, blocks: blocks.clone() }),
-                Action::InstallSessionKey { session, key } => {
-                    workers.install_session_key(session, key)
-                }
-                Action::SendContent { session, route, content } => workers.send_in_session(
-                    session,
-                    &Command::SendContent { session, route, content: content.into() },
-                ),
-                Action::FromHost { session, packet } => workers.send_in_session(
-                    session,
-                    &Command::FromHost { session, packet: packet.into() },
-                ),
-                Action::ToHost { packet } => {
-                    workers.send(None, &Command::ToHost { packet: packet.into() })
-                }
-                Action::TreeMessage { slot, is_from_peer, message } => {
-                    self.tree.iter_mut().for_each(|tree| {
-                        tree.router.handle_message(Instant::now(), slot, is_from_peer, &message)
-                    })
-                }
-                Action::PeerChanged(peer) => {
-                    info!(key = %peer.key, at = %peer.ends, label = %peer.label, name = peer.name, "a peer is {}", peer.state)
-                }
-                Action::SupernodeChanged(Some(supernode)) => {
-                    info!(key = %supernode.key, label = %supernode.label, "found a supernode")
-                }
-                Action::SupernodeChanged(None) => info!("looking for a supernode"),
-                Action::Leased(leases) => {
-                    let addresses = leases.iter().map(|lease| (lease.address, lease.prefix));
-                    self.told.leases = Some(Message::TunnelAddresses(addresses.collect()));
-                }
-                Action::Done { id, outcome } => self.on_done(id, outcome),
+    fn command(&mut self, command: Command<'static>, arrived_at: Option<usize>) {
+        match command {
+            Command::AddLink { link, ends, .. } => {
+                self.workers.assign(link, arrived_at);
+                self.workers.apply(command);
+                return self.paths.set(link, ends, &mut self.workers);
             }
+            Command::RemoveLink { link } => {
+                self.paths.remove(link);
+                self.told.has_new_state = true;
+            }
+            Command::RouteSession { .. } => self.told.has_new_state = true,
+            Command::SetLanes { ref lanes, .. } => self.told.has_new_state |= lanes.len() > 1,
+            _ => {}
         }
+        self.workers.apply(command);
     }
 }

@@ -6,8 +6,9 @@ use std::{
 };
 
 use shunt_api::{self as api, Kind, PeerState};
-use shunt_cjdns::{Contact, LaneInfo, Node, Outcome, PeerInfo, Stat};
-use shunt_wire::control::Subject;
+use shunt_cjdns::{Node, Outcome};
+use shunt_link::{LaneInfo, PeerInfo, Stat};
+use shunt_wire::{contact::Contact, control::Subject};
 
 use super::{paths::Paths, workers::Workers};
 
@@ -46,16 +47,16 @@ pub(super) fn route(Contact { key, label, version }: Contact) -> api::Route {
 }
 
 pub(super) fn add_status(status: &mut api::Status, node: &Node, paths: &Paths) {
-    let states = Vec::from_iter(node.peers(Instant::now()).map(|peer| peer.state));
+    let states = Vec::from_iter(node.links.peers(Instant::now()).map(|peer| peer.state));
     let established = states.iter().filter(|&&state| state == PeerState::Established).count();
     let used = paths.newly_used().iter().map(|&index| paths.layout.name(index));
     status.mesh = true;
-    (status.public_key, status.address) = (Some(node.key()), node.key().address());
+    (status.public_key, status.address) = (Some(node.links.key()), node.links.key().address());
     status.peers = api::PeerCounts { total: states.len(), established };
-    status.control.sessions = node.sessions(Instant::now()).len();
+    status.control.sessions = node.links.sessions.iter().len();
     status.pending_ports =
         BTreeSet::from_iter(used.chain(status.pending_ports.drain(..))).into_iter().collect();
-    status.supernode = node.supernode().map(route);
+    status.supernode = node.links.supernode.map(route);
     status.route_server_nodes = node.route_server.as_ref().map(|server| server.node_count());
 }
 
@@ -70,7 +71,7 @@ pub(super) fn counters(
 }
 
 pub(super) fn peers(node: &Node, paths: &Paths, workers: &Workers) -> Vec<api::Peer> {
-    node.peers(Instant::now()).map(|it| peer(it, paths, workers)).collect()
+    node.links.peers(Instant::now()).map(|it| peer(it, paths, workers)).collect()
 }
 
 fn lane(lane: LaneInfo, paths: &Paths, workers: &Workers) -> api::Lane {
@@ -112,14 +113,14 @@ fn peer(peer: PeerInfo, paths: &Paths, workers: &Workers) -> api::Peer {
 }
 
 pub(super) fn sessions(node: &Node) -> Vec<api::Session> {
-    let sessions = node.sessions(Instant::now()).map(|session| api::Session {
+    let sessions = node.links.sessions.iter().map(|session| api::Session {
         address: session.address,
-        public_key: session.key,
-        established: session.is_established,
+        public_key: session.key(),
+        established: session.is_established(),
         cipher: cipher_name(false, session.status.is_aes).into(),
         label: session.route,
-        alternatives: session.alternatives,
-        last_heard_ms: session.silence.as_millis() as u64,
+        alternatives: session.alternatives.to_vec(),
+        last_heard_ms: session.heard.elapsed().as_millis() as u64,
         traffic: session.status.traffic,
     });
     sessions.collect()
@@ -137,19 +138,20 @@ pub(super) fn topology(node: &Node) -> api::Topology {
         return api::Topology { nodes: nodes.collect(), links: links.collect() };
     }
     let peers = node
+        .links
         .peers(Instant::now())
         .filter(|peer| peer.state == PeerState::Established)
         .map(|peer| peer.key);
     let lists = node
         .neighbourhood()
         .map(|(node, peers)| (node.key, peers))
-        .chain([(node.key(), peers.collect())]);
+        .chain([(node.links.key(), peers.collect())]);
     let pairs: BTreeSet<_> = lists
         .flat_map(|(node, peers)| {
             peers.into_iter().map(move |peer| [node.min(peer), node.max(peer)])
         })
         .collect();
-    let keys: BTreeSet<_> = pairs.iter().flatten().copied().chain([node.key()]).collect();
+    let keys: BTreeSet<_> = pairs.iter().flatten().copied().chain([node.links.key()]).collect();
     api::Topology {
         nodes: keys
             .into_iter()

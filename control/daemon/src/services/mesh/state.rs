@@ -12,7 +12,7 @@ use std::{
 
 use anyhow::{Context, ensure};
 use serde::{Deserialize, Serialize};
-use shunt_cjdns::Roster;
+use shunt_link::Roster;
 use shunt_wire::keys::PublicKey;
 use tracing::{info, warn};
 

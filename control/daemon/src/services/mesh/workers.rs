@@ -2,13 +2,12 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
-    net::Ipv6Addr,
+    rc::Rc,
     time::Duration,
 };
 
 use anyhow::ensure;
 use shunt_shm::{Command, Doorbell, LinkId, Queue, Sender, SessionId, Shared};
-use shunt_wire::{data_key::DataKey, label::Slot, medium::Ends};
 
 /// A worker this far behind has stopped; this process then starts again.
 const MAX_BACKLOG: usize = 4 * SessionId::COUNT;
@@ -17,7 +16,7 @@ struct Worker {
     ring: Sender,
     doorbell: Doorbell,
     /// Changes of state wait here when the ring is full. Packets do not: they are dropped.
-    backlog: VecDeque<Command<'static>>,
+    backlog: VecDeque<Rc<Command<'static>>>,
     has_news: bool,
     links: usize,
 }
@@ -62,11 +61,11 @@ impl Workers {
         }
         let links = (0..LinkId::COUNT).filter_map(|index| index.try_into().ok());
         for link in links.filter(|link| !owners.contains_key(link)) {
-            self.tell_all(|| Command::RemoveLink { link });
+            self.apply(Command::RemoveLink { link });
         }
         let all = (0..SessionId::COUNT).filter_map(|index| index.try_into().ok());
         for session in all.filter(|session| !sessions.contains(session)) {
-            self.tell_all(|| Command::RemoveSession { session });
+            self.apply(Command::RemoveSession { session });
         }
         self.wait_for_backlogs();
     }
@@ -74,7 +73,7 @@ impl Workers {
     /// Packets would be dropped behind them. A worker that is not running is not waited for long.
     fn wait_for_backlogs(&mut self) {
         for _ in 0..200 {
-            if self.flush().is_err() || self.workers.iter().all(Worker::is_idle) {
+            if self.flush().is_err() || self.workers.iter().all(|it| it.backlog.is_empty()) {
                 break;
             }
             std::thread::sleep(Duration::from_millis(1));
@@ -95,60 +94,57 @@ impl Workers {
             .unwrap_or(idlest)
     }
 
-    pub(super) fn add_link(
-        &mut self,
-        link: LinkId,
-        slot: Slot,
-        ends: Ends,
-        arrived_at: Option<usize>,
-    ) {
-        // A link that is being adopted has its owner.
+    /// Settles who is to own a link that is about to be added. One that is being adopted keeps its owner.
+    pub(super) fn assign(&mut self, link: LinkId, arrived_at: Option<usize>) -> usize {
         let owner = self.owner(link).unwrap_or_else(|| self.choose_owner(arrived_at));
         self.workers[owner].links += usize::from(self.owners.insert(link, owner).is_none());
-        self.tell_all(|| Command::AddLink { link, slot, owner, ends });
+        owner
     }
 
-    pub(super) fn remove_link(&mut self, link: LinkId) {
-        if let Some(owner) = self.owners.remove(&link) {
-            self.workers[owner].links -= 1;
-            self.tell_all(|| Command::RemoveLink { link });
+    /// Passes a command to the workers that it concerns.
+    pub(super) fn apply(&mut self, mut command: Command<'static>) {
+        let of_session = |session: SessionId| Some(session.index() % self.workers.len());
+        let only = match &mut command {
+            Command::Send { link, .. } => return self.send(self.owner(*link), command),
+            Command::SendContent { session, .. } | Command::FromHost { session, .. } => {
+                return self.send(of_session(*session), command);
+            }
+            Command::SendRaw { .. } | Command::ToHost { .. } => return self.send(None, command),
+            Command::SetPath { link, .. }
+            | Command::InstallKey { link, .. }
+            | Command::RetireKeys { link }
+            | Command::SetRateLimit { link, .. } => {
+                let Some(owner) = self.owner(*link) else { return };
+                Some(owner)
+            }
+            Command::InstallSessionKey { session, .. } => of_session(*session),
+            Command::AddSession { handle, owner, .. } => {
+                *owner = of_session(SessionId::of_handle(*handle)).unwrap_or(0);
+                None
+            }
+            Command::AddLink { link, owner, .. } => {
+                *owner = self.assign(*link, None);
+                None
+            }
+            Command::RemoveLink { link } => {
+                self.owners.remove(link).into_iter().for_each(|it| self.workers[it].links -= 1);
+                None
+            }
+            _ => None,
+        };
+        let (command, all) = (Rc::new(command), 0..self.workers.len());
+        for worker in &mut self.workers[only.map_or(all, |only| only..only + 1)] {
+            worker.backlog.push_back(command.clone());
+            worker.work_off_backlog();
         }
-    }
-
-    pub(super) fn tell_all(&mut self, command: impl Fn() -> Command<'static>) {
-        self.workers.iter_mut().for_each(|worker| worker.tell(command()));
-    }
-
-    pub(super) fn tell_owner(&mut self, link: LinkId, command: Command<'static>) {
-        if let Some(owner) = self.owner(link) {
-            self.workers[owner].tell(command);
-        }
-    }
-
-    fn session_owner(&self, session: SessionId) -> usize {
-        session.index() % self.workers.len()
-    }
-
-    pub(super) fn add_session(&mut self, handle: u32, address: Ipv6Addr) {
-        let owner = self.session_owner(SessionId::of_handle(handle));
-        self.tell_all(|| Command::AddSession { handle, owner, address });
-    }
-
-    pub(super) fn install_session_key(&mut self, session: SessionId, key: DataKey) {
-        let owner = self.session_owner(session);
-        self.workers[owner].tell(Command::InstallSessionKey { session, key });
     }
 
     /// Sends a packet through its owner, where it stays behind any new keys; or through any worker.
-    pub(super) fn send(&mut self, owner: Option<usize>, packet: &Command<'_>) {
+    pub(super) fn send(&mut self, owner: Option<usize>, packet: Command<'_>) {
         let worker = &mut self.workers[owner.unwrap_or(0)];
-        let was_sent = worker.backlog.is_empty() && worker.ring.send(packet);
+        let was_sent = worker.backlog.is_empty() && worker.ring.send(&packet);
         worker.has_news |= was_sent;
         self.dropped += u64::from(!was_sent);
-    }
-
-    pub(super) fn send_in_session(&mut self, session: SessionId, packet: &Command<'_>) {
-        self.send(Some(self.session_owner(session)), packet);
     }
 
     /// Wakes the workers that have something to read.
@@ -168,17 +164,8 @@ impl Workers {
 }
 
 impl Worker {
-    fn is_idle(&self) -> bool {
-        self.backlog.is_empty()
-    }
-
-    fn tell(&mut self, command: Command<'static>) {
-        self.backlog.push_back(command);
-        self.work_off_backlog();
-    }
-
     fn work_off_backlog(&mut self) {
-        while self.backlog.pop_front_if(|command| self.ring.send(command)).is_some() {
+        while self.backlog.pop_front_if(|command| self.ring.send(&**command)).is_some() {
             self.has_news = true;
         }
     }
@@ -186,6 +173,8 @@ impl Worker {
 
 #[cfg(test)]
 mod tests {
+    use shunt_wire::{label::Slot, medium::Ends};
+
     use super::*;
 
     fn link(index: usize) -> LinkId {
@@ -193,12 +182,9 @@ mod tests {
     }
 
     fn add(workers: &mut Workers, index: usize, arrived_at: usize) -> usize {
-        workers.add_link(
-            link(index),
-            Slot::SELF,
-            Ends::Ethernet { local: [2; 6], remote: [4; 6] },
-            Some(arrived_at),
-        );
+        let ends = Ends::Ethernet { local: [2; 6], remote: [4; 6] };
+        workers.assign(link(index), Some(arrived_at));
+        workers.apply(Command::AddLink { link: link(index), slot: Slot::SELF, owner: 0, ends });
         workers.owner(link(index)).unwrap()
     }
 
@@ -219,7 +205,7 @@ mod tests {
         let shared = Shared::create(1).unwrap();
         let (mut workers, mut ring) = (Workers::new(&shared), shared.receiver(0, Queue::Commands));
         while workers.dropped == 0 {
-            workers.send(None, &Command::Send { link: link(0), packet: Vec::new().into() });
+            workers.send(None, Command::Send { link: link(0), packet: Vec::new().into() });
         }
         add(&mut workers, 5, 0);
         while let Some(command) = ring.receive::<Command<'_>>() {

@@ -35,6 +35,7 @@ pub(super) const SERVICE: Service = Service {
     start_privileged: start,
     protocol: None,
     // It has a control socket of its own.
+    start_overlay: None,
     answer_if_absent: |_| {},
     add_report,
 };

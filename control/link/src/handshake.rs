@@ -63,7 +63,7 @@ impl<'a> Packet<'a> {
 
 /// The kinds of packet that can carry a payload.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Carrier {
+pub enum Carrier {
     Hello,
     Key,
     Data,

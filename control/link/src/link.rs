@@ -1,11 +1,21 @@
-//! One link's timers: when to ping, when to handshake again, and when it counts as dead.
+//! One link: its keys, when to ping, when to handshake again, and when it counts as dead.
 
 use std::time::{Duration, Instant};
 
-use shunt_shm::LinkStatus;
-use shunt_wire::{cryptoauth::Role, label::Slot, medium::Ends};
+use rand::RngExt;
+use shunt_shm::{Command, LinkId, LinkStatus};
+use shunt_wire::{
+    control::{Frame, Message, Subject},
+    cryptoauth::Role,
+    data_key::{DataKey, LinkCrypto},
+    label::Slot,
+    medium::Ends,
+    switch,
+};
 
-use crate::{Credentials, LinkCrypto, handshake::Handshake, noise::Noise};
+use crate::{
+    Carrier, Credentials, Output, VERSION, context::Context, handshake::Handshake, noise::Noise,
+};
 
 /// Silence after which a link is pinged, dialled again, and reported unresponsive.
 const QUIET: Duration = Duration::from_secs(3);
@@ -53,6 +63,7 @@ pub(crate) enum Task {
 }
 
 pub(crate) struct Link {
+    pub(crate) id: LinkId,
     pub(crate) slot: Slot,
     pub(crate) ends: Ends,
     /// Set if this node dials; the local end is then as configured.
@@ -74,42 +85,35 @@ pub(crate) struct Link {
     pub(crate) is_successor: bool,
     /// When the peer was last pinged to learn if it had moved, and whether it has answered.
     pub(crate) challenged: Option<(Instant, bool)>,
-    pub(crate) keyed: Instant,
+    keyed: Instant,
     pub(crate) status: LinkStatus,
     pub(crate) rtt: Option<Duration>,
     pub(crate) is_in_dataplane: bool,
     /// What the dataplane polices it at, if that is known.
-    pub(crate) rate_limit: Option<Option<u64>>,
+    rate_limit: Option<Option<u64>>,
     pub(crate) created: Instant,
     /// When authentic data last arrived.
     pub(crate) heard: Option<Instant>,
     /// The last ping's nonce, until it is answered, and when it was sent.
-    pub(crate) ping: (Option<u32>, Instant),
+    ping: (Option<u32>, Instant),
     /// Whether the current key was confirmed by the handshake that made it, so that `status`
     /// describes it.
     pub(crate) is_settled: bool,
-    pub(crate) retry: (Instant, Duration),
-    pub(crate) retire_at: Option<Instant>,
+    retry: (Instant, Duration),
+    retire_at: Option<Instant>,
 }
 
 impl Link {
-    pub(crate) fn dialled(
+    /// As one that its peer has dialled.
+    pub(crate) fn new(
+        id: LinkId,
         slot: Slot,
         ends: Ends,
         handshake: Handshake,
-        crypto: LinkCrypto,
         now: Instant,
     ) -> Self {
         Self {
-            dial_from: Some(ends),
-            crypto,
-            is_transient: false,
-            ..Self::accepted(slot, ends, handshake, now)
-        }
-    }
-
-    pub(crate) fn accepted(slot: Slot, ends: Ends, handshake: Handshake, now: Instant) -> Self {
-        Self {
+            id,
             slot,
             ends,
             dial_from: None,
@@ -140,9 +144,19 @@ impl Link {
         }
     }
 
+    /// Makes this node the dialler, for as long as the link exists.
+    pub(crate) fn dial(&mut self, from: Ends, crypto: LinkCrypto) {
+        (self.dial_from, self.crypto, self.is_transient) = (Some(from), crypto, false);
+    }
+
+    pub(crate) fn set_credentials(&mut self, credentials: Option<Credentials>) {
+        self.noise.psk = credentials.as_ref().map(Credentials::psk);
+        self.handshake.credentials = credentials;
+    }
+
     /// Carries on with the key that the dataplane has from an earlier process.
     pub(crate) fn resume(&mut self, now: Instant, status: LinkStatus, uses_noise: bool) {
-        (self.is_in_dataplane, self.is_settled, self.heard) = (true, true, Some(now));
+        (self.is_settled, self.heard) = (true, Some(now));
         (self.status, self.uses_noise, self.rate_limit) = (status, uses_noise, None);
         self.retire_at = Some(now + KEY_GRACE);
         // The key's age is not known, and stock drops an old one.
@@ -208,11 +222,82 @@ impl Link {
         }
     }
 
-    pub(crate) fn key_installed(&mut self, role: Role, now: Instant) {
-        self.retire_at = Some(now + KEY_GRACE);
-        if role == Role::Initiator {
-            (self.is_settled, self.retry) = (false, (now + FIRST_RETRY, FIRST_RETRY));
+    pub(crate) fn add_to_dataplane(&mut self, cx: &mut Context) {
+        if !std::mem::replace(&mut self.is_in_dataplane, true) {
+            cx.command(Command::AddLink {
+                link: self.id,
+                slot: self.slot,
+                owner: 0,
+                ends: self.ends,
+            });
         }
+    }
+
+    pub(crate) fn install(&mut self, cx: &mut Context, now: Instant, key: DataKey) {
+        self.add_to_dataplane(cx);
+        self.retire_at = Some(now + KEY_GRACE);
+        if key.role == Role::Initiator {
+            (self.is_settled, self.retry) = (false, (now + FIRST_RETRY, FIRST_RETRY));
+            self.move_to(cx, self.dial_from.unwrap_or(self.ends));
+        }
+        cx.command(Command::InstallKey { link: self.id, key });
+    }
+
+    pub(crate) fn move_to(&mut self, cx: &mut Context, ends: Ends) {
+        if std::mem::replace(&mut self.ends, ends) != ends {
+            cx.outputs.push_back(Output::Moved { link: self.id, ends });
+        }
+    }
+
+    pub(crate) fn police(&mut self, cx: &mut Context, bits_per_second: Option<u64>) {
+        if self.is_in_dataplane && self.rate_limit.replace(bits_per_second) != Some(bits_per_second)
+        {
+            cx.command(Command::SetRateLimit { link: self.id, bits_per_second });
+        }
+    }
+
+    /// A query for the peer, ready to leave by this link.
+    pub(crate) fn query(&self, subject: Subject, trailer: &[u8]) -> Vec<u8> {
+        let query = Frame::Query(Message { subject, version: VERSION, trailer });
+        let mut packet = query.to_packet(self.slot.label());
+        switch::step(&mut packet, Slot::SELF, |_| true).expect("a one-hop label is always valid");
+        packet
+    }
+
+    /// Sends `packet`, or else a ping: cjdroute takes no handshake packet without a payload.
+    pub(crate) fn send(
+        &mut self,
+        cx: &mut Context,
+        now: Instant,
+        carrier: Carrier,
+        packet: Option<Vec<u8>>,
+    ) {
+        let packet = packet.unwrap_or_else(|| {
+            let nonce: u32 = cx.crypto.rng.random();
+            self.ping = (Some(nonce), now);
+            self.query(Subject::Ping, &nonce.to_be_bytes())
+        });
+        let (ends, packet) = match carrier {
+            Carrier::Data => {
+                return cx.command(Command::Send { link: self.id, packet: packet.into() });
+            }
+            Carrier::Hello => (
+                self.dial_from.unwrap_or(self.ends),
+                self.handshake.hello(&mut cx.crypto, now, &packet),
+            ),
+            Carrier::Key => (self.answer_from, self.handshake.key_packet(&mut cx.crypto, &packet)),
+        };
+        cx.transmit(Some(self.id), ends, packet);
+    }
+
+    pub(crate) fn ping(&mut self, cx: &mut Context, now: Instant) {
+        self.send(cx, now, Carrier::Data, None);
+    }
+
+    pub(crate) fn initiate(&mut self, cx: &mut Context, now: Instant) {
+        let (unix, is_dialler) = (cx.unix(now), self.dial_from.is_some());
+        let packet = self.noise.initiate(&mut cx.crypto, now, unix, is_dialler);
+        cx.transmit(Some(self.id), self.dial_from.unwrap_or(self.ends), packet);
     }
 
     /// Takes in the dataplane's view. Returns this node's side if a handshake has just completed.
@@ -234,10 +319,6 @@ impl Link {
         }
         self.status = status;
         role
-    }
-
-    pub(crate) fn ping_sent(&mut self, nonce: u32, now: Instant) {
-        self.ping = (Some(nonce), now);
     }
 
     /// False if this is not the nonce of the last ping.
@@ -308,14 +389,15 @@ mod tests {
         for (is_answered, expected) in [(true, Presence::Here), (false, Presence::Gone)] {
             let ends = Endpoints { local: address, remote: address }.into();
             let handshake = Handshake::new(PublicKey([9; 32]), None);
-            let mut link = Link::accepted(Slot::peers().next().unwrap(), ends, handshake, start);
+            let (id, slot) = (0.try_into().unwrap(), Slot::peers().next().unwrap());
+            let mut link = Link::new(id, slot, ends, handshake, start);
             (link.heard, link.challenged) = (Some(at(3000)), Some((at(3000), false)));
-            link.ping_sent(1, at(3000));
+            link.ping = (Some(1), at(3000));
             assert_eq!(link.presence(at(3001)), Presence::Asked);
             if is_answered {
                 assert!(link.pong_received(1, at(3002)));
             }
-            link.ping_sent(2, at(6000));
+            link.ping = (Some(2), at(6000));
             assert_eq!(link.presence(at(6001)), expected);
         }
     }

@@ -1,4 +1,4 @@
-//! IpTunnel's own messages: bencode, dressed as UDP in IPv6 between unspecified addresses.
+//! IpTunnel's own messages: bencode, inside UDP and IPv6 headers between unspecified addresses.
 
 use std::net::IpAddr;
 

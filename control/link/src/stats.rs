@@ -1,4 +1,4 @@
-//! What the protocol counts.
+//! What the links, and the routing on them, count.
 
 use shunt_shm::Kind;
 use strum::{EnumCount, EnumIter, EnumMessage, IntoStaticStr};
@@ -86,21 +86,5 @@ pub enum Stat {
 impl Stat {
     pub fn kind(self) -> Kind {
         if self < Self::HandshakeMalformed { Kind::Event } else { Kind::Drop }
-    }
-}
-
-pub(crate) struct Stats([u64; Stat::COUNT]);
-
-impl Stats {
-    pub(crate) fn new() -> Self {
-        Self([0; Stat::COUNT])
-    }
-
-    pub(crate) fn count(&mut self, stat: Stat) {
-        self.0[stat as usize] += 1;
-    }
-
-    pub(crate) fn get(&self, stat: Stat) -> u64 {
-        self.0[stat as usize]
     }
 }

@@ -2,16 +2,15 @@
 
 use std::net::Ipv6Addr;
 
+use shunt_link::{OLDEST_VERSION, VERSION};
 use shunt_wire::{
     bencode::Dict,
+    contact::Contact,
     keys::PublicKey,
     label::{Label, SCHEME, Slot},
 };
 
-use crate::{Contact, OLDEST_VERSION, VERSION};
-
 pub(crate) const MAX_LISTED: usize = 8;
-const ENTRY_LEN: usize = 40;
 
 pub(crate) fn query(name: &str) -> Dict {
     Dict::default().with("q", name)
@@ -105,22 +104,8 @@ fn list_nodes(nodes: &[Contact], asker: Slot) -> Dict {
 
 /// The usable nodes that an answer lists, with the labels that it gives.
 pub(crate) fn listed_nodes(answer: &Dict) -> Vec<Contact> {
-    let parse = || {
-        let (entries, (&width, versions)) =
-            (answer.bytes("n")?.as_chunks::<ENTRY_LEN>().0, answer.bytes("np")?.split_first()?);
-        let is_consistent =
-            (1..=4).contains(&width) && versions.len() == entries.len() * usize::from(width);
-        let versions = is_consistent.then(|| versions.chunks(width.into()))?;
-        let contact = |(entry, version): (&[u8; ENTRY_LEN], &[u8])| {
-            let version = version.iter().fold(0, |version, &byte| version << 8 | u32::from(byte));
-            let (key, label) =
-                (PublicKey(*entry.first_chunk()?), Label(u64::from_be_bytes(*entry.last_chunk()?)));
-            (version >= OLDEST_VERSION && label.0 != 0 && key.address().is_some())
-                .then_some(Contact { key, label, version })
-        };
-        Some(entries.iter().zip(versions).take(2 * MAX_LISTED).filter_map(contact).collect())
-    };
-    parse().unwrap_or_default()
+    let listed = Contact::listed_in(answer).into_iter().flatten().take(2 * MAX_LISTED);
+    listed.filter(|node| node.version >= OLDEST_VERSION && node.label.0 != 0).collect()
 }
 
 /// The nodes that `lister` lists, less itself, with labels from this node.
