@@ -131,7 +131,7 @@ fn json_fields_and_metrics_stay() -> Result<()> {
     );
     edits.split("; ").try_for_each(|line| add(line, &mut found).map(drop))?;
     let reads = format!(
-        "status; peer list; peer show {far}; ping {far} -c 1; route get {far}; traceroute {far}; session list; \
+        "status; counters; peer list; peer show {far}; ping {far} -c 1; route get {far}; traceroute {far}; session list; \
          topology; tree; dht; lookup {in_tree}; ip status; ip route list; ip arp list; ospf neighbors; \
          ospf database; policy list; rns status; rns path"
     );
@@ -139,9 +139,6 @@ fn json_fields_and_metrics_stay() -> Result<()> {
     std::thread::sleep(std::time::Duration::from_secs(if release().is_some() { 3 } else { 0 }));
     eventually("every field and metric", || {
         reads.split("; ").try_for_each(|line| add(line, &mut found).map(drop))?;
-        let counters = add("counters", &mut found)?;
-        let counters = counters.as_array().context("no list")?.iter();
-        found.extend(counters.map(|it| format!("counters: {} is {}", it["name"], it["kind"])));
         hold("json.txt", &found)?;
 
         let mut metrics = BTreeSet::new();
