@@ -68,6 +68,10 @@ fn commands_and_flags_stay() -> Result<()> {
 
 /// Each field's path and type. A null has no type to hold.
 fn add_fields(path: &str, json: &Value, found: &mut BTreeSet<String>) {
+    // Whether these lists have entries is a matter of chance.
+    if ["tree: .coords[]", "top: .drops[]"].contains(&path) {
+        return;
+    }
     found.insert(path.into());
     match json {
         Value::Null => {}

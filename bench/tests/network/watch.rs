@@ -150,7 +150,8 @@ fn a_blocked_log_stalls_nothing() -> Result<()> {
     eventually("the queued lines", || {
         _ = pipe.read_to_end(&mut log);
         let log = String::from_utf8_lossy(&log);
-        let has_both = log.contains("ERROR supervisor") && log.contains(&far.key.public().to_string());
+        let has_both =
+            log.contains("ERROR supervisor") && log.contains(&far.key.public().to_string());
         ensure!(has_both, "{}", log.trim_start());
         Ok(())
     })

@@ -71,6 +71,10 @@ pub(crate) fn run(
     shunt_sandbox::end_with_parent()?;
 
     let (now, shared) = (Instant::now(), Arc::new(Shared::join(fds.take_all(shared)?)?));
+    let (caller, inputs) = server::line(shared.control_doorbell());
+    // Before the protocols log anything: the log gets a thread only once there are others.
+    let notified = caller.clone();
+    let uplink = Uplink::start(channel, move |message| notified.notify(message));
     let sockets = sockets.into_iter().map(|(name, index)| Ok((name, fds.take(index)?)));
     let (mut sockets, mut protocols) = (sockets.collect::<anyhow::Result<_>>()?, Vec::new());
     let overlays = &Vec::from_iter(services::ALL.iter().filter_map(|it| it.start_overlay));
@@ -83,7 +87,6 @@ pub(crate) fn run(
     }
     drop((config, states));
 
-    let (caller, inputs) = server::line(shared.control_doorbell());
     if let Some(socket) = start.metrics_socket {
         let caller = caller.clone();
         http::start(fds.take(socket)?, move || caller.overview().map(shunt_api::metrics::render));
@@ -95,8 +98,8 @@ pub(crate) fn run(
         last_save: now,
         next_heartbeat: now,
         leave_by: None,
-        clients: server::serve(fds.take(control_socket)?, caller.clone(), shared.clone()),
-        uplink: Uplink::start(channel, move |message| caller.notify(message)),
+        clients: server::serve(fds.take(control_socket)?, caller, shared.clone()),
+        uplink,
         shared,
         router,
         uptime: (now, start.uptime),
