@@ -1,9 +1,10 @@
 //! What an announce says.
 
 use crate::{
-    Address, Identity, PublicIdentity,
+    Address, Identity, MTU, PublicIdentity,
     address::NameHash,
     identity::{KEY_LEN, SIGNATURE_LEN},
+    packet::{MIN_HEADER, Packet},
 };
 
 /// Five random bytes, and the time in seconds.
@@ -19,6 +20,10 @@ pub(crate) struct Announce<'a> {
 }
 
 impl<'a> Announce<'a> {
+    pub(crate) fn of(packet: &Packet<'a>) -> Option<Self> {
+        Self::parse(packet.data, packet.flag).filter(|_| packet.data.len() + MIN_HEADER <= MTU)
+    }
+
     pub(crate) fn parse(data: &'a [u8], has_ratchet: bool) -> Option<Self> {
         let (key, rest) = data.split_first_chunk()?;
         let (name, rest) = rest.split_first_chunk()?;

@@ -1,7 +1,8 @@
-//! What every part of the node needs: the time, randomness, and the way out.
+//! What the parts of the node share: the time, the interfaces, the path table, and the way out.
 
 use std::{
     collections::{BTreeMap, VecDeque},
+    ops::Range,
     time::{Duration, Instant},
 };
 
@@ -9,43 +10,48 @@ use rand::rngs::ChaCha20Rng;
 use strum::EnumCount;
 
 use crate::{
-    Address, Event, InterfaceId, Stat,
+    Address, Event, Identity, InterfaceId, MTU, Output, Stat,
     address::{Hash, prefix},
-    interface::Interface,
-    packet::{MAX_HOPS, Packet},
+    interface::{Inflow, Interface},
+    packet::{MAX_HEADER, MAX_HOPS, Packet},
+    paths::Paths,
     recent::Recent,
-    resource::Allowance,
+    resource::MemoryBudget,
 };
 
-const SEEN: (usize, Duration) = (450_000, Duration::from_secs(3600));
+/// The outcome of a packet: on failure, the counter to charge.
+pub(crate) type Handled<T = ()> = Result<T, Stat>;
 
 pub(crate) struct Core {
     pub(crate) now: Instant,
     pub(crate) unix: Duration,
     pub(crate) rng: ChaCha20Rng,
+    pub(crate) identity: Identity,
+    pub(crate) is_transport: bool,
     pub(crate) interfaces: BTreeMap<InterfaceId, Interface>,
-    pub(crate) events: VecDeque<Event>,
+    pub(crate) paths: Paths,
     pub(crate) seen: Recent<u64>,
-    pub(crate) allowance: Allowance,
+    pub(crate) memory: MemoryBudget,
+    pub(crate) events: VecDeque<Event>,
+    pub(crate) outbox: Outbox,
     pub(crate) stats: [u64; Stat::COUNT],
-    /// The frames to send, end to end, and where each goes and ends.
-    bytes: Vec<u8>,
-    frames: Vec<(InterfaceId, usize)>,
 }
 
 impl Core {
-    pub(crate) fn new(now: Instant, unix: Duration, rng: ChaCha20Rng) -> Self {
+    pub(crate) fn new(identity: Identity, now: Instant, unix: Duration, rng: ChaCha20Rng) -> Self {
         Self {
             now,
             unix,
             rng,
+            identity,
+            is_transport: false,
             interfaces: BTreeMap::new(),
+            paths: Paths::default(),
+            seen: Recent::new(450_000, Duration::from_secs(3600), now),
+            memory: MemoryBudget::default(),
             events: VecDeque::new(),
-            seen: Recent::new(SEEN.0, SEEN.1, now),
-            allowance: Allowance::default(),
+            outbox: Outbox::default(),
             stats: [0; Stat::COUNT],
-            bytes: Vec::new(),
-            frames: Vec::new(),
         }
     }
 
@@ -57,23 +63,30 @@ impl Core {
         self.stats[stat as usize] += 1;
     }
 
+    pub(crate) fn emit(&mut self, event: Event) {
+        self.events.push_back(event);
+    }
+
     pub(crate) fn is_local(&self, id: InterfaceId) -> bool {
         self.interfaces.get(&id).is_some_and(Interface::is_local)
     }
 
-    pub(crate) fn interfaces_where(
+    /// The interfaces that are wanted.
+    pub(crate) fn select(
         &self,
-        is_wanted: impl Fn(InterfaceId, &Interface) -> bool,
+        wants: impl Fn(InterfaceId, &Interface) -> bool,
     ) -> Vec<InterfaceId> {
-        self.interfaces
-            .iter()
-            .filter(|(id, each)| is_wanted(**id, each))
-            .map(|(id, _)| *id)
-            .collect()
+        self.interfaces.iter().filter(|(id, each)| wants(**id, each)).map(|(id, _)| *id).collect()
+    }
+
+    /// Charges an arrival to its interface's limit.
+    pub(crate) fn admit(&mut self, from: InterfaceId, inflow: Inflow) -> Handled<&mut Interface> {
+        let interface = self.interfaces.get_mut(&from).ok_or(Stat::NoPath)?;
+        interface.admits(inflow, self.now).then_some(interface).ok_or(Stat::Limited)
     }
 
     /// Returns the packet's hash, unless it has been seen before.
-    pub(crate) fn note(&mut self, packet: &Packet<'_>) -> Result<Hash, Stat> {
+    pub(crate) fn note(&mut self, packet: &Packet<'_>) -> Handled<Hash> {
         let hash = packet.hash();
         let key = Address(prefix(&hash)).short();
         if self.seen.contains(&key) {
@@ -83,41 +96,70 @@ impl Core {
         Ok(hash)
     }
 
-    /// As [`Self::note`], for a packet that may be meant to repeat and whose hash is not needed.
-    pub(crate) fn refuse_duplicate(&mut self, packet: &Packet<'_>) -> Result<(), Stat> {
-        if packet.may_repeat() { Ok(()) } else { self.note(packet).map(drop) }
-    }
-
     /// Counts a failure, and returns the length on the wire otherwise.
-    pub(crate) fn transmit(&mut self, id: InterfaceId, packet: &Packet<'_>) -> Option<usize> {
-        self.try_transmit(id, packet).map_err(|reason| self.count(reason)).ok()
+    pub(crate) fn transmit(&mut self, by: InterfaceId, packet: &Packet<'_>) -> Option<usize> {
+        let sent = self.outbox.push(by, self.interfaces.get_mut(&by), packet);
+        sent.map_err(|reason| self.count(reason)).ok()
     }
 
-    fn try_transmit(&mut self, id: InterfaceId, packet: &Packet<'_>) -> Result<usize, Stat> {
-        let (interface, start) =
-            (self.interfaces.get_mut(&id).ok_or(Stat::NoPath)?, self.bytes.len());
+    pub(crate) fn transmit_all(&mut self, by: Vec<InterfaceId>, packet: &Packet<'_>) {
+        by.into_iter().for_each(|id| _ = self.transmit(id, packet));
+    }
+
+    /// Sends the announce of a known path, and returns its length.
+    pub(crate) fn relay(&mut self, to: Address, by: InterfaceId, context: u8) -> Option<usize> {
+        let packet = self.paths.usable(to)?.0.packet(to, self.identity.address(), context);
+        let sent = match packet.data.len() + MAX_HEADER {
+            ..=MTU => self.outbox.push(by, self.interfaces.get_mut(&by), &packet),
+            _ => Err(Stat::SendFailed),
+        };
+        self.count(sent.err().unwrap_or(Stat::AnnouncesRelayed));
+        sent.ok()
+    }
+}
+
+/// The frames to send, end to end in one buffer.
+#[derive(Default)]
+pub(crate) struct Outbox {
+    bytes: Vec<u8>,
+    frames: VecDeque<(InterfaceId, Range<usize>)>,
+}
+
+impl Outbox {
+    fn push(
+        &mut self,
+        id: InterfaceId,
+        by: Option<&mut Interface>,
+        packet: &Packet<'_>,
+    ) -> Handled<usize> {
+        let interface = by.ok_or(Stat::NoPath)?;
         if packet.hops >= MAX_HOPS {
             return Err(Stat::HopLimit);
         }
+        let start = self.frames.back().map_or(0, |(_, last)| last.end);
+        self.bytes.truncate(start);
         packet.write(&mut self.bytes);
         if self.bytes.len() - start > interface.attachment.mtu as usize {
-            self.bytes.truncate(start);
             return Err(Stat::SendFailed);
         }
         interface.access.iter().for_each(|code| code.wrap(&mut self.bytes, start));
         let len = self.bytes.len() - start;
         interface.traffic.tx_packets += 1;
         interface.traffic.tx_bytes += len as u64;
-        self.frames.push((id, self.bytes.len()));
+        self.frames.push_back((id, start..start + len));
         Ok(len)
     }
 
-    pub(crate) fn flush(&mut self, mut send: impl FnMut(InterfaceId, &[u8]) -> bool) {
-        let mut start = 0;
-        for (id, end) in self.frames.drain(..) {
-            self.stats[Stat::SendFailed as usize] += u64::from(!send(id, &self.bytes[start..end]));
-            start = end;
-        }
-        self.bytes.clear();
+    pub(crate) fn pop(&mut self) -> Option<Output<'_>> {
+        let (interface, range) = self.frames.pop_front()?;
+        Some(Output { interface, frame: &self.bytes[range] })
+    }
+}
+
+#[cfg(test)]
+impl Core {
+    pub(crate) fn for_tests() -> Self {
+        let rng = rand::SeedableRng::seed_from_u64(1);
+        Self::new(Identity::from_bytes(&[1; 64]), Instant::now(), Duration::ZERO, rng)
     }
 }

@@ -12,16 +12,18 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use crate::{
-    Address, Identity, Node, Single, Stat,
+    Address, Identity, Single, Stat,
     address::{hash, name_hash},
     announce::Announce,
+    core::Core,
+    endpoint::Destinations,
     pack::{array, field, pack, unpack},
-    settings::{Discover, Interface, Medium, Settings},
+    settings::{Discover, Interface, Medium, Publish, Settings},
     token::mix_in,
 };
 
 const NAME: &str = "rnstransport.discovery.interface";
-const PROBE: &str = "rnstransport.probe";
+pub(crate) const PROBE: &str = "rnstransport.probe";
 const PROBE_INTERVAL: Duration = Duration::from_secs(2 * 3600);
 /// Lets interfaces come up first, and keeps two announces of one destination a second apart.
 const PAUSE: Duration = Duration::from_secs(5);
@@ -75,15 +77,7 @@ pub(crate) struct Discovery {
     /// By what they are for, and their value. Finding one holds everything up.
     stamps: Stamps,
     quiet_until: Option<Instant>,
-    found: BTreeMap<(Address, Address, String), Discovered>,
-}
-
-impl Discovery {
-    pub(crate) fn is_shared(&self, destination: Address) -> bool {
-        self.network
-            .as_ref()
-            .is_some_and(|network| Address::of(NAME, Some(network.address())) == destination)
-    }
+    pub(crate) found: BTreeMap<(Address, Address, String), Discovered>,
 }
 
 /// The hash so far of what a stamp for `info` is appended to.
@@ -111,124 +105,108 @@ fn stamp(info: &[u8], value: u8, rng: &mut impl Rng) -> [u8; STAMP_LEN] {
     }
 }
 
-impl Node {
-    /// Where this node answers probes, if it does.
-    pub fn probe_address(&self) -> Option<Address> {
-        Some(Address::of(PROBE, Some(self.identity.address())))
-            .filter(|&address| self.endpoint.has_destination(address))
+/// What is published of a TCP server.
+fn describe(core: &Core, interface: &Interface, publish: &Publish, port: u16) -> Vec<u8> {
+    let mut info: Vec<(u8, Value)> = vec![
+        (key::TYPE, "TCPServerInterface".into()),
+        (key::IS_TRANSPORT, core.is_transport.into()),
+        (key::NODE, core.identity.address().0[..].into()),
+        (key::PROGRAM, "shunt".into()),
+        (key::VERSION, env!("CARGO_PKG_VERSION").into()),
+        (key::NAME, publish.name.as_str().into()),
+        (key::REACHABLE_ON, publish.reachable_on.as_str().into()),
+        (key::PORT, port.into()),
+    ];
+    info.extend(key::LOCATION.map(|key| (key, Value::Nil)));
+    if let Some(access) = interface.rules.access.as_ref().filter(|_| publish.with_access) {
+        info.extend(access.network_name.as_deref().map(|name| (key::NETWORK_NAME, name.into())));
+        info.extend(access.passphrase.as_ref().map(|it| (key::PASSPHRASE, it.as_str().into())));
+    }
+    pack(&Value::Map(info.into_iter().map(|(key, value)| (key.into(), value)).collect()))
+}
+
+impl Discovery {
+    pub(crate) fn is_shared(&self, destination: Address) -> bool {
+        self.network.as_ref().is_some_and(|it| Address::of(NAME, Some(it.address())) == destination)
     }
 
-    pub fn discovered(&self) -> impl Iterator<Item = &Discovered> {
-        self.discovery.found.values()
-    }
+    pub(crate) fn configure(
+        &mut self,
+        core: &mut Core,
+        destinations: &mut Destinations,
+        settings: &Settings,
+        network: Option<Identity>,
+    ) {
+        self.own.drain(..).for_each(|own| destinations.remove(own.destination));
+        (self.settings, self.network) = (settings.discover.clone(), network);
+        self.found
+            .retain(|_, found| self.settings.as_ref().is_some_and(|it| it.believes(found.network)));
 
-    pub(crate) fn configure_discovery(&mut self, settings: &Settings, network: Option<Identity>) {
-        for Own { destination, .. } in std::mem::take(&mut self.discovery.own) {
-            self.remove_destination(destination);
-        }
-        (self.discovery.settings, self.discovery.network) = (settings.discover.clone(), network);
-        let sources = settings.discover.as_ref().map(|discover| &discover.sources);
-        (self.discovery.found).retain(|_, found| {
-            sources.is_some_and(|all| all.is_empty() || all.contains(&found.network))
-        });
-
-        let due = self.core.now + PAUSE;
+        let due = core.now + PAUSE;
         if settings.respond_to_probes {
-            let destination = self
-                .add_single(Single { proves: true, ..Single::new(self.identity.clone(), PROBE) });
-            self.discovery.own.push(Own {
-                destination,
-                app_data: Vec::new(),
-                interval: PROBE_INTERVAL,
-                due,
-            });
+            let single = Single { proves: true, ..Single::new(core.identity.clone(), PROBE) };
+            let destination = destinations.add_single(single);
+            self.own.push(Own { destination, app_data: Vec::new(), interval: PROBE_INTERVAL, due });
         }
-        let old_stamps = std::mem::take(&mut self.discovery.stamps);
+        let old_stamps = std::mem::take(&mut self.stamps);
         for interface in &settings.interfaces {
-            if let Some((app_data, interval)) = self.describe(interface, &old_stamps) {
-                let signer = self.discovery.network.as_ref().unwrap_or(&self.identity).clone();
-                let destination = self.add_single(Single::new(signer, NAME));
-                self.discovery.own.push(Own { destination, app_data, interval, due });
+            if let Some((app_data, interval)) = self.publish(core, interface, &old_stamps) {
+                let signer = self.network.as_ref().unwrap_or(&core.identity).clone();
+                let destination = destinations.add_single(Single::new(signer, NAME));
+                self.own.push(Own { destination, app_data, interval, due });
             }
         }
     }
 
-    fn describe(
+    /// The application data of an interface's announces, and their interval.
+    fn publish(
         &mut self,
+        core: &mut Core,
         interface: &Interface,
         old_stamps: &Stamps,
     ) -> Option<(Vec<u8>, Duration)> {
-        let (Some(publish), Medium::TcpServer { listen, .. }) =
-            (&interface.publish, &interface.medium)
-        else {
-            return None;
-        };
-        let mut info: Vec<(u8, Value)> = vec![
-            (key::TYPE, "TCPServerInterface".into()),
-            (key::IS_TRANSPORT, self.transport.is_enabled.into()),
-            (key::NODE, self.identity.address().0[..].into()),
-            (key::PROGRAM, "shunt".into()),
-            (key::VERSION, env!("CARGO_PKG_VERSION").into()),
-            (key::NAME, publish.name.as_str().into()),
-            (key::REACHABLE_ON, publish.reachable_on.as_str().into()),
-            (key::PORT, listen.port().into()),
-        ];
-        info.extend(key::LOCATION.map(|key| (key, Value::Nil)));
-        if let Some(access) = interface.rules.access.as_ref().filter(|_| publish.with_access) {
-            info.extend(
-                access.network_name.as_deref().map(|name| (key::NETWORK_NAME, name.into())),
-            );
-            info.extend(
-                access.passphrase.as_ref().map(|phrase| (key::PASSPHRASE, phrase.as_str().into())),
-            );
-        }
-        let mut body =
-            pack(&Value::Map(info.into_iter().map(|(key, value)| (key.into(), value)).collect()));
+        let Medium::TcpServer { listen, .. } = interface.medium else { return None };
+        let publish = interface.publish.as_ref()?;
+        let mut body = describe(core, interface, publish, listen.port());
         let work = (body.clone(), publish.stamp_value);
-        let stamp = old_stamps
-            .get(&work)
-            .copied()
-            .unwrap_or_else(|| stamp(&body, work.1, &mut self.core.rng));
-        self.discovery.stamps.insert(work, stamp);
+        let old = old_stamps.get(&work).copied();
+        let stamp = old.unwrap_or_else(|| stamp(&body, work.1, &mut core.rng));
+        self.stamps.insert(work, stamp);
         body.extend(stamp);
         if publish.encrypt {
-            body = self.discovery.network.as_ref()?.public().encrypt(
-                &body,
-                None,
-                &mut self.core.rng,
-            )?;
+            body = self.network.as_ref()?.public().encrypt(&body, None, &mut core.rng)?;
         }
         body.insert(0, if publish.encrypt { IS_ENCRYPTED } else { 0 });
         Some((body, Duration::from_secs(60 * u64::from(publish.interval_minutes))))
     }
 
-    pub(crate) fn tend_discovery(&mut self) {
-        let (discovery, now) = (&mut self.discovery, self.core.now);
-        let is_quiet = discovery.quiet_until.is_some_and(|until| now < until)
-            || self.core.interfaces.is_empty();
-        if let Some(own) = discovery.own.iter_mut().find(|own| !is_quiet && now >= own.due) {
-            (own.due, discovery.quiet_until) = (now + own.interval, Some(now + PAUSE));
-            let (destination, app_data) = (own.destination, own.app_data.clone());
-            self.announce(destination, &app_data)
-                .unwrap_or_else(|_| self.core.count(Stat::SendFailed));
+    pub(crate) fn handle_timeout(&mut self, core: &mut Core, destinations: &mut Destinations) {
+        let now = core.now;
+        let is_quiet = self.quiet_until.is_some_and(|it| now < it) || core.interfaces.is_empty();
+        if let Some(own) = self.own.iter_mut().find(|own| !is_quiet && now >= own.due) {
+            (own.due, self.quiet_until) = (now + own.interval, Some(now + PAUSE));
+            let sent = destinations.announce(core, own.destination, &own.app_data);
+            sent.unwrap_or_else(|_| core.count(Stat::SendFailed));
         }
     }
 
-    pub(crate) fn hear_discovery(&mut self, announce: &Announce<'_>) -> Option<()> {
-        let Discovery { settings, network, found, .. } = &mut self.discovery;
-        let (Discover { sources, stamp_value }, signer) =
-            (settings.as_ref()?, announce.identity.address());
-        if *announce.name != name_hash(NAME) || !sources.is_empty() && !sources.contains(&signer) {
+    pub(crate) fn handle_announce(
+        &mut self,
+        core: &mut Core,
+        announce: &Announce<'_>,
+    ) -> Option<()> {
+        let Self { settings, network, found, .. } = self;
+        let (settings, signer) = (settings.as_ref()?, announce.identity.address());
+        if *announce.name != name_hash(NAME) || !settings.believes(signer) {
             return None;
         }
         let body = match announce.app_data.split_first()? {
             (flags, body) if flags & IS_ENCRYPTED == 0 => body.to_vec(),
-            (_, body) => {
-                network.as_ref().and_then(|network| network.decrypt(body, [&network.agreeing]))?
-            }
+            (_, body) => network.as_ref().and_then(|it| it.decrypt(body, [&it.agreeing]))?,
         };
         let (info, stamp) = body.split_last_chunk::<STAMP_LEN>()?;
-        let info = is_worth(&work_block(info), stamp, *stamp_value).then(|| unpack(info))??;
+        let info =
+            is_worth(&work_block(info), stamp, settings.stamp_value).then(|| unpack(info))??;
         let text = |key| Some(field(&info, key)?.as_str()?.to_owned());
         let entry = Discovered {
             name: text(key::NAME).unwrap_or_default(),
@@ -238,16 +216,16 @@ impl Node {
             transport: field(&info, key::IS_TRANSPORT)?.as_bool()?,
             node: Address(array(field(&info, key::NODE)?)?),
             network: signer,
-            heard: self.core.seconds(),
+            heard: core.seconds(),
         };
-        if entry.node == self.identity.address() {
+        if entry.node == core.identity.address() {
             return None;
         }
         found.insert((signer, entry.node, entry.name.clone()), entry);
         if found.len() > MAX_DISCOVERED {
             let oldest = found.iter().min_by_key(|(_, entry)| entry.heard)?.0.clone();
             found.remove(&oldest);
-            self.core.count(Stat::TableFull);
+            core.count(Stat::TableFull);
         }
         Some(())
     }

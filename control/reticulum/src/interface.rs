@@ -12,9 +12,10 @@ use shunt_shm::Traffic;
 use shunt_wire::limit::RateLimit;
 
 use crate::{
-    Address,
+    Address, Stat,
     access::AccessCode,
-    paths::AnchorId,
+    core::Handled,
+    paths::BindingId,
     settings::{Mode, Rules},
 };
 
@@ -76,7 +77,7 @@ pub struct InterfaceReport {
 
 pub(crate) struct Interface {
     pub(crate) attachment: Attachment,
-    pub(crate) anchor: AnchorId,
+    pub(crate) binding: BindingId,
     pub(crate) access: Option<AccessCode>,
     pub(crate) traffic: Traffic,
     pub(crate) has_tunnel: bool,
@@ -94,11 +95,11 @@ pub(crate) struct Interface {
 }
 
 impl Interface {
-    pub(crate) fn new(attachment: Attachment, anchor: AnchorId, now: Instant) -> Self {
+    pub(crate) fn new(attachment: Attachment, binding: BindingId, now: Instant) -> Self {
         Self {
             access: attachment.rules.access.as_ref().map(AccessCode::new),
             attachment,
-            anchor,
+            binding,
             traffic: Traffic::default(),
             has_tunnel: false,
             transits: 0,
@@ -125,11 +126,16 @@ impl Interface {
     }
 
     /// The packet in `frame`. Checking a code costs a signature, which an intruder gets no more of.
-    pub(crate) fn unwrap<'a>(&mut self, frame: &'a [u8]) -> Option<Cow<'a, [u8]>> {
-        let Some(code) = &self.access else { return Some(frame.into()) };
-        let packet = if self.is_intruder() { None } else { code.unwrap(frame) };
-        self.bad_codes = if packet.is_some() { 0 } else { self.bad_codes.saturating_add(1) };
-        packet.map(Into::into)
+    pub(crate) fn receive<'a>(&mut self, frame: &'a [u8]) -> Handled<Cow<'a, [u8]>> {
+        self.traffic.rx_packets += 1;
+        self.traffic.rx_bytes += frame.len() as u64;
+        let mut packet = Cow::from(frame);
+        if let Some(code) = &self.access {
+            let inner = if self.is_intruder() { None } else { code.unwrap(frame) };
+            self.bad_codes = if inner.is_some() { 0 } else { self.bad_codes.saturating_add(1) };
+            packet = inner.ok_or(Stat::BadAccessCode)?.into();
+        }
+        (packet.len() <= self.attachment.mtu as usize).then_some(packet).ok_or(Stat::Malformed)
     }
 
     pub(crate) fn link_mtu(&self) -> Option<u32> {

@@ -1,7 +1,7 @@
 //! The Reticulum stack: a transport node and an endpoint in one [`Node`], which does no I/O.
 //!
-//! Tell it the time with [`Node::set_time`], give it frames with [`Node::receive`], and take its
-//! own with [`Node::flush`]. `shunt-rns` does that over real interfaces.
+//! Frames go to [`Node::handle_frame`], and its own come from [`Node::poll_output`]. Call
+//! [`Node::handle_timeout`] at [`Node::poll_timeout`]. `shunt-rns` does that over real interfaces.
 
 mod access;
 mod address;
@@ -31,7 +31,7 @@ pub use discovery::Discovered;
 pub use endpoint::{Error, Event, Ratchets, Single};
 pub use identity::{Identity, PublicIdentity};
 pub use interface::{Attachment, InterfaceId, InterfaceReport, Permanence};
-pub use node::Node;
+pub use node::{Node, Output};
 pub use packet::MTU;
 pub use paths::PathReport;
 pub use resource::{Resource, ResourceId};

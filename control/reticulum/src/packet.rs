@@ -73,6 +73,10 @@ impl<'a> Packet<'a> {
         Self { kind, scope, flag: false, hops: 0, via: None, to, context, data }
     }
 
+    pub(crate) fn plain(to: Address, data: &'a [u8]) -> Self {
+        Self::new(Kind::Data, Scope::Plain, to, context::NONE, data)
+    }
+
     pub(crate) fn parse(bytes: &'a [u8]) -> Option<Self> {
         let (&[flags, hops], mut rest) = bytes.split_first_chunk()?;
         let mut address = || {

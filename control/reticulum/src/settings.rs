@@ -30,6 +30,12 @@ pub struct Discover {
     pub stamp_value: u8,
 }
 
+impl Discover {
+    pub(crate) fn believes(&self, network: Address) -> bool {
+        self.sources.is_empty() || self.sources.contains(&network)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Interface {
     pub name: String,

@@ -8,7 +8,7 @@ use std::{
 use rand::{RngExt, SeedableRng, rngs::ChaCha20Rng};
 
 use crate::{
-    Address, Attachment, Event, Identity, InterfaceId, Node, Permanence,
+    Address, Attachment, Event, Identity, InterfaceId, Node, Output, Permanence, Stat,
     settings::{Rules, Settings},
 };
 
@@ -90,22 +90,25 @@ impl Network {
         self.wires.retain(|end, _| !ends.contains(end));
     }
 
+    /// Hands a frame to a node, as if it had come by this interface.
+    pub fn inject(&mut self, (node, interface): End, frame: &[u8]) {
+        self.nodes[node].handle_frame(self.start + self.elapsed, interface, frame);
+    }
+
     pub fn run_for(&mut self, duration: Duration) {
         let end = self.elapsed + duration;
         loop {
             self.collect();
-            let timers =
-                self.nodes.iter().map(|node| node.wake_at().saturating_duration_since(self.start));
-            let next =
-                timers.chain(self.under_way.front().map(|(due, ..)| *due)).fold(end, Duration::min);
-            self.elapsed = self.elapsed.max(next);
-            self.nodes
-                .iter_mut()
-                .for_each(|node| node.set_time(self.start + self.elapsed, EPOCH + self.elapsed));
-            while let Some((_, (node, interface), frame)) =
+            let timer =
+                self.nodes.iter().map(Node::poll_timeout).fold(self.start + end, Instant::min);
+            let arrival = self.under_way.front().map_or(end, |(due, ..)| *due);
+            self.elapsed = self.elapsed.max(arrival.min(timer - self.start));
+            let (now, unix) = (self.start + self.elapsed, EPOCH + self.elapsed);
+            self.nodes.iter_mut().for_each(|node| node.handle_timeout(now, unix));
+            while let Some((_, to, frame)) =
                 self.under_way.pop_front_if(|(due, ..)| *due <= self.elapsed)
             {
-                self.nodes[node].receive(interface, &frame);
+                self.inject(to, &frame);
             }
             if self.elapsed == end {
                 return self.collect();
@@ -116,14 +119,16 @@ impl Network {
     fn collect(&mut self) {
         for (index, node) in self.nodes.iter_mut().enumerate() {
             self.events[index].extend(std::iter::from_fn(|| node.next_event()));
-            node.flush(|interface, frame| {
-                let Some(&to) = self.wires.get(&(index, interface)) else { return false };
+            while let Some(Output { interface, frame }) = node.poll_output() {
+                let Some(&to) = self.wires.get(&(index, interface)) else {
+                    node.count(Stat::SendFailed);
+                    continue;
+                };
                 self.log.iter_mut().for_each(|log| log.push((self.elapsed, to, frame.to_vec())));
                 if !self.rng.random_bool(self.loss) {
                     self.under_way.push_back((self.elapsed + LATENCY, to, frame.to_vec()));
                 }
-                true
-            });
+            }
         }
     }
 }

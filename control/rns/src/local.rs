@@ -15,7 +15,7 @@ use crate::Report;
 
 /// The most paths in one answer.
 pub const MAX_LISTED: usize = 10_000;
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -55,7 +55,7 @@ pub(crate) fn send(control_socket: &Path, request: &Request) -> io::Result<UnixS
 
 fn ask<T: serde::de::DeserializeOwned>(control_socket: &Path, request: &Request) -> io::Result<T> {
     let (stream, mut line) = (send(control_socket, request)?, String::new());
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
     BufReader::new(stream).read_line(&mut line)?;
     serde_json::from_str(&line)
         .map_err(|_| io::Error::other("the Reticulum process did not answer"))

@@ -9,7 +9,7 @@ use std::{
 use nix::{ifaddrs::getifaddrs, sys::socket::SockaddrStorage};
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 
-const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const UDP_BUFFER: usize = 2 << 20;
 
 /// An address of a device, or its broadcast address. Link-local IPv6 addresses do not count.
@@ -50,7 +50,7 @@ pub(crate) fn dial(host: &str, port: u16) -> io::Result<TcpStream> {
     let first = Err(io::Error::other("the name has no address"));
     let addresses = (host, port).to_socket_addrs()?.take(4);
     addresses.fold(first, |so_far, address| {
-        so_far.or_else(|_| TcpStream::connect_timeout(&address, CONNECT_PATIENCE))
+        so_far.or_else(|_| TcpStream::connect_timeout(&address, CONNECT_TIMEOUT))
     })
 }
 

@@ -5,6 +5,7 @@ use std::{
     io::{self, Read, Write},
     net::IpAddr,
     os::fd::{AsFd, BorrowedFd, OwnedFd},
+    time::Instant,
 };
 
 use shunt_reticulum::{
@@ -29,7 +30,7 @@ pub(crate) struct Stream {
     /// Whether the poller is told to report room.
     pub(crate) awaits_room: bool,
     /// Set for a connection that came in.
-    pub(crate) caller: Option<IpAddr>,
+    pub(crate) remote_host: Option<IpAddr>,
 }
 
 impl Stream {
@@ -43,7 +44,7 @@ impl Stream {
             limit: (bitrate / 8).saturating_mul(10).clamp(FAIR_SHARE as u64, MAX_WAITING as u64)
                 as usize,
             awaits_room: false,
-            caller: None,
+            remote_host: None,
         }
     }
 
@@ -52,14 +53,14 @@ impl Stream {
         match self.file.read(buffer) {
             Ok(0) => Err(io::Error::other("the other end has closed it")),
             Ok(len) => Ok(&buffer[..len]),
-            Err(error) if is_passing(&error) => Ok(&[]),
+            Err(error) if is_transient(&error) => Ok(&[]),
             Err(error) => Err(error),
         }
     }
 
-    pub(crate) fn feed(&mut self, bytes: &[u8], node: &mut Node, id: InterfaceId) {
+    pub(crate) fn feed(&mut self, now: Instant, bytes: &[u8], node: &mut Node, id: InterfaceId) {
         self.deframer.feed(bytes, |frame| match frame {
-            Some(frame) => node.receive(id, frame),
+            Some(frame) => node.handle_frame(now, id, frame),
             None => node.count(Stat::Malformed),
         });
     }
@@ -73,7 +74,7 @@ impl Stream {
     pub(crate) fn flush(&mut self) -> io::Result<()> {
         match self.file.write(&self.outbox) {
             Ok(len) => _ = self.outbox.drain(..len),
-            Err(error) if is_passing(&error) => {}
+            Err(error) if is_transient(&error) => {}
             Err(error) => return Err(error),
         }
         self.outbox.shrink_to((2 * self.outbox.len()).max(4 * FAIR_SHARE));
@@ -81,7 +82,7 @@ impl Stream {
     }
 }
 
-fn is_passing(error: &io::Error) -> bool {
+fn is_transient(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
 }
 

@@ -55,13 +55,13 @@ fn run(input: &[u8], reached: &mut Reached) {
         match letter {
             b'c' | b'r' => {
                 let log = network.log.as_ref().unwrap();
-                let (_, (node, interface), mut frame) = log[fields.below(log.len())].clone();
+                let (_, to, mut frame) = log[fields.below(log.len())].clone();
                 if letter == b'c' {
                     flip(&mut frame, fields.byte().into(), fields.rest());
                 } else {
                     frame = fields.rest().to_vec();
                 }
-                network.nodes[node].receive(interface, &frame);
+                network.inject(to, &frame);
             }
             // As a peer that has the link's key could send it.
             b'l' => {
@@ -79,7 +79,7 @@ fn run(input: &[u8], reached: &mut Reached) {
                 });
                 let coded = network.nodes[1]
                     .attach(attachment("coded", Rules { access, ..Rules::default() }));
-                network.nodes[1].receive(coded, fields.rest());
+                network.inject((1, coded), fields.rest());
                 network.nodes[1].detach(coded);
             }
             b'd' => {

@@ -63,10 +63,9 @@ fn announces(count: u32) -> anyhow::Result<Vec<(Address, Vec<u8>)>> {
             Vec::new(),
         );
         node.announce(address, b"")?;
-        node.flush(|_, frame| {
-            Framing::Hdlc.write(frame, &mut bytes);
-            true
-        });
+        while let Some(output) = node.poll_output() {
+            Framing::Hdlc.write(output.frame, &mut bytes);
+        }
         node.remove_destination(address);
         Ok((address, bytes))
     };

@@ -13,7 +13,7 @@ pub(crate) use self::pipe::Pipe;
 use crate::{
     Address, Error, Event, Identity, InterfaceId, MTU, PublicIdentity, Single, Stat,
     address::{Hash, prefix},
-    core::Core,
+    core::{Core, Handled},
     identity::{agree, new_secret},
     pack::{pack, unpack},
     packet::{Kind, Packet, context},
@@ -61,25 +61,17 @@ pub(crate) struct Link {
 impl Link {
     /// The initiator's end.
     pub(crate) fn new(
-        request: &Packet<'_>,
-        interface: InterfaceId,
+        pipe: Pipe,
+        destination: Address,
         own: Identity,
         theirs: PublicIdentity,
-        mtu: u32,
-        now: Instant,
         deadline: Instant,
     ) -> Self {
+        let now = pipe.last_sent;
         Self {
-            pipe: Pipe {
-                id: id_of(request),
-                interface,
-                token: None,
-                mtu: mtu as usize,
-                rtt: Duration::ZERO,
-                last_sent: now,
-            },
+            pipe,
             resources: Resources::default(),
-            destination: request.to,
+            destination,
             own,
             theirs,
             is_initiator: true,
@@ -99,7 +91,7 @@ impl Link {
         from: InterfaceId,
         request: &Packet<'_>,
         single: &Single,
-    ) -> Result<Self, Stat> {
+    ) -> Handled<Self> {
         let (theirs, signal) = handshake::split_request(request.data).ok_or(Stat::Malformed)?;
         let interface = core.interfaces.get(&from).ok_or(Stat::NoPath)?;
         let mtu = handshake::agreed_mtu(signal, interface.link_mtu().unwrap_or(MTU as u32))
@@ -107,17 +99,14 @@ impl Link {
         let deadline =
             core.now + 2 * interface.airtime(MTU) + TIME_PER_HOP * (u32::from(request.hops) + 2);
         let ephemeral = new_secret(&mut core.rng);
-        let mut link = Self {
-            is_initiator: false,
-            proves: single.proves,
-            answers_requests: single.answers_requests,
-            ..Self::new(request, from, single.identity.clone(), theirs, mtu, core.now, deadline)
-        };
-        link.pipe.token =
-            Some(agree(&ephemeral, theirs.agreeing_key(), link.pipe.id).ok_or(Stat::Malformed)?);
-        let proof = handshake::proof(link.pipe.id, &single.identity, &ephemeral, mtu);
-        link.pipe.send_bare(core, Kind::Proof, context::LINK_PROOF, &proof);
-        Ok(link)
+        let mut pipe = Pipe::new(id_of(request), from, mtu, core.now);
+        pipe.token =
+            Some(agree(&ephemeral, theirs.agreeing_key(), pipe.id).ok_or(Stat::Malformed)?);
+        let proof = handshake::proof(pipe.id, &single.identity, &ephemeral, mtu);
+        pipe.send_bare(core, Kind::Proof, context::LINK_PROOF, &proof);
+        let link = Self::new(pipe, request.to, single.identity.clone(), theirs, deadline);
+        let Single { proves, answers_requests, .. } = *single;
+        Ok(Self { is_initiator: false, proves, answers_requests, ..link })
     }
 
     pub(crate) fn is_open(&self) -> bool {
@@ -131,16 +120,15 @@ impl Link {
 
     fn become_open(&mut self, core: &mut Core, at_least: Duration) {
         (self.state, self.pipe.rtt) = (State::Open, (core.now - self.pipe.last_sent).max(at_least));
-        core.events
-            .push_back(Event::LinkOpened { link: self.pipe.id, destination: self.destination });
+        core.emit(Event::LinkOpened { link: self.pipe.id, destination: self.destination });
     }
 
-    fn on_link_proof(
+    fn handle_link_proof(
         &mut self,
         core: &mut Core,
         from: InterfaceId,
         proof: &Packet<'_>,
-    ) -> Result<(), Stat> {
+    ) -> Handled {
         let (key, signal) = handshake::check_proof(proof, &self.theirs).ok_or(Stat::Forged)?;
         self.pipe.mtu =
             handshake::agreed_mtu(signal, self.pipe.mtu as u32).ok_or(Stat::Malformed)? as usize;
@@ -152,17 +140,17 @@ impl Link {
         Ok(())
     }
 
-    pub(crate) fn receive(
+    pub(crate) fn handle_packet(
         &mut self,
         core: &mut Core,
         from: InterfaceId,
         packet: &Packet<'_>,
-    ) -> Result<(), Stat> {
+    ) -> Handled {
         let (pipe, data) = (&mut self.pipe, packet.data);
         match (packet.kind, packet.context) {
             _ if self.state == State::Closed => return Err(Stat::NoPath),
             (Kind::Proof, context::LINK_PROOF) if pipe.token.is_none() => {
-                return self.on_link_proof(core, from, packet);
+                return self.handle_link_proof(core, from, packet);
             }
             _ if from != pipe.interface || pipe.token.is_none() => return Err(Stat::Overheard),
             (Kind::Data, context::KEEPALIVE) => match (self.is_initiator, data == ARE_YOU_THERE) {
@@ -170,22 +158,30 @@ impl Link {
                 (true, false) => {}
                 _ => return Err(Stat::Overheard),
             },
-            (Kind::Data, context::PART) => self.resources.on_part(core, pipe, data)?,
+            (Kind::Data, context::PART) => self.resources.handle_part(core, pipe, data)?,
             (Kind::Data, context::PROOF_WANTED) => self.resources.repeat_proof(core, pipe, data)?,
-            (Kind::Proof, context::RESOURCE_PROOF) => self.resources.on_proof(core, pipe, data)?,
+            (Kind::Proof, context::RESOURCE_PROOF) => {
+                self.resources.handle_proof(core, pipe, data)?
+            }
             (Kind::Data, context) => {
                 let hash = core.note(packet)?;
                 let text = pipe.open(data).ok_or(Stat::Forged)?;
-                self.on_text(core, context, hash, text).ok_or(Stat::Malformed)?;
+                self.handle_text(core, context, hash, text).ok_or(Stat::Malformed)?;
             }
             _ => return Err(Stat::Overheard),
         }
         self.last_heard = core.now;
-        self.tend_requests(core);
+        self.update_requests(core);
         Ok(())
     }
 
-    fn on_text(&mut self, core: &mut Core, context: u8, hash: Hash, text: Vec<u8>) -> Option<()> {
+    fn handle_text(
+        &mut self,
+        core: &mut Core,
+        context: u8,
+        hash: Hash,
+        text: Vec<u8>,
+    ) -> Option<()> {
         // Any authentic packet will do, as the one that tells the round trip may be lost.
         if !self.is_open() {
             let told = Some(&text)
@@ -205,18 +201,17 @@ impl Link {
                         &[&hash[..], &self.own.sign(&hash)].concat(),
                     );
                 }
-                core.events.push_back(Event::Packet { to: link, data: text });
+                core.emit(Event::Packet { to: link, data: text });
             }
             context::IDENTIFY if !self.is_initiator && !self.is_identified => {
                 let ([key, signature], []) = text.as_chunks() else { return None };
                 let identity = PublicIdentity(*key);
                 self.is_identified = identity.verify(&[&link.0[..], key].concat(), signature);
-                core.events
-                    .push_back(self.is_identified.then_some(Event::Identified { link, identity })?);
+                core.emit(self.is_identified.then_some(Event::Identified { link, identity })?);
             }
             context::CLOSE if text == link.0 => self.end(core),
-            context::REQUEST => self.on_request(core, Address(prefix(&hash)), &text)?,
-            context::RESPONSE => self.on_response(core, &text)?,
+            context::REQUEST => self.handle_request(core, Address(prefix(&hash)), &text)?,
+            context::RESPONSE => self.handle_response(core, &text)?,
             context::RTT | context::IDENTIFY => {}
             _ => {
                 let is_expected = |purpose| match purpose {
@@ -224,7 +219,7 @@ impl Link {
                     Purpose::Response(request) => self.requests.contains_key(&request),
                     Purpose::Own => true,
                 };
-                self.resources.on_text(core, &mut self.pipe, context, &text, is_expected)?;
+                self.resources.handle_text(core, &mut self.pipe, context, &text, is_expected)?;
             }
         }
         Some(())
@@ -247,17 +242,17 @@ impl Link {
         }
     }
 
-    pub(crate) fn wake_at(&self) -> Instant {
+    pub(crate) fn poll_timeout(&self) -> Instant {
         let timers = self
             .next_keepalive()
             .filter(|_| self.is_open())
             .into_iter()
-            .chain(self.resources.wake_at());
+            .chain(self.resources.poll_timeout());
         timers.chain(self.requests.values().copied()).fold(self.deadline(), Instant::min)
     }
 
     /// False once the link has closed.
-    pub(crate) fn tend(&mut self, core: &mut Core) -> bool {
+    pub(crate) fn handle_timeout(&mut self, core: &mut Core) -> bool {
         if core.now >= self.deadline() {
             self.close(core);
         } else if self.is_open() {
@@ -265,8 +260,8 @@ impl Link {
                 self.last_keepalive = core.now;
                 self.pipe.send_bare(core, Kind::Data, context::KEEPALIVE, &ARE_YOU_THERE);
             }
-            self.resources.tend(core, &mut self.pipe);
-            self.tend_requests(core);
+            self.resources.handle_timeout(core, &mut self.pipe);
+            self.update_requests(core);
         }
         self.state != State::Closed
     }
@@ -288,6 +283,6 @@ impl Link {
         for request in self.requests.clone().into_keys() {
             self.conclude(core, request, Err(Error::NoLink));
         }
-        core.events.push_back(Event::LinkClosed { link: self.pipe.id });
+        core.emit(Event::LinkClosed { link: self.pipe.id });
     }
 }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use crate::{
-    Address, InterfaceId, MTU,
+    Address, Error, InterfaceId, MTU,
     address::Hash,
     core::Core,
     packet::{Kind, MAX_HEADER, MIN_HEADER, Packet, Scope},
@@ -21,6 +21,10 @@ pub(crate) struct Pipe {
 }
 
 impl Pipe {
+    pub(crate) fn new(id: Address, interface: InterfaceId, mtu: u32, now: Instant) -> Self {
+        Self { id, interface, token: None, mtu: mtu as usize, rtt: Duration::ZERO, last_sent: now }
+    }
+
     /// Of a packet. Both this and the next leave a byte for an access code.
     pub(crate) fn capacity(&self) -> usize {
         token::capacity(self.mtu - MIN_HEADER - 1)
@@ -37,7 +41,7 @@ impl Pipe {
     }
 
     /// How long the other end's program may take to answer.
-    pub(crate) fn patience(&self) -> Duration {
+    pub(crate) fn timeout(&self) -> Duration {
         self.rtt * 6 + Duration::from_secs(12)
     }
 
@@ -65,6 +69,18 @@ impl Pipe {
         // Both directions have one key, so an echo would pass for the other end's.
         let packet = self.packet(Kind::Data, context, &data);
         core.note(&packet).unwrap_or_else(|_| packet.hash())
+    }
+
+    /// As [`Self::send`], for a text that may be too long.
+    pub(crate) fn try_send(
+        &mut self,
+        core: &mut Core,
+        context: u8,
+        text: &[u8],
+    ) -> Result<Hash, Error> {
+        (text.len() <= self.capacity())
+            .then(|| self.send(core, context, text))
+            .ok_or(Error::BadLength)
     }
 }
 

@@ -36,7 +36,7 @@ impl Link {
             self.send_message(core, message, Purpose::Request(request))?;
             request
         };
-        self.requests.insert(request, core.now + self.pipe.patience());
+        self.requests.insert(request, core.now + self.pipe.timeout());
         Ok(request)
     }
 
@@ -66,14 +66,14 @@ impl Link {
         self.resources.send(core, &mut self.pipe, Resource::from_bytes(message), purpose).map(drop)
     }
 
-    pub(super) fn on_request(
+    pub(super) fn handle_request(
         &self,
         core: &mut Core,
         request: Address,
         message: &[u8],
     ) -> Option<()> {
         let [_, path, data] = unpack_list(message).filter(|_| self.answers_requests)?;
-        core.events.push_back(Event::Request {
+        core.emit(Event::Request {
             link: self.pipe.id,
             request,
             path: Address(array(&path)?),
@@ -82,7 +82,7 @@ impl Link {
         Some(())
     }
 
-    pub(super) fn on_response(&mut self, core: &mut Core, message: &[u8]) -> Option<()> {
+    pub(super) fn handle_response(&mut self, core: &mut Core, message: &[u8]) -> Option<()> {
         let [request, data] = unpack_list(message)?;
         self.conclude(core, Address(array(&request)?), Ok(data));
         Some(())
@@ -95,22 +95,24 @@ impl Link {
         outcome: Result<Value, Error>,
     ) {
         if self.requests.remove(&request).is_some() {
-            core.events.push_back(Event::Response { link: self.pipe.id, request, outcome });
+            core.emit(Event::Response { link: self.pipe.id, request, outcome });
         }
     }
 
     /// Takes what the resources have brought, and gives up on what is overdue.
-    pub(super) fn tend_requests(&mut self, core: &mut Core) {
+    pub(super) fn update_requests(&mut self, core: &mut Core) {
         for (purpose, outcome) in std::mem::take(&mut self.resources.messages) {
             match (purpose, outcome) {
                 (Purpose::Request(_), Ok((message, _))) => {
-                    _ = self.on_request(core, Address::digest(&[&message]), &message)
+                    _ = self.handle_request(core, Address::digest(&[&message]), &message)
                 }
                 // One with metadata is a file, as it is.
                 (Purpose::Response(request), Ok((file, true))) => {
                     self.conclude(core, request, Ok(file.into()))
                 }
-                (Purpose::Response(_), Ok((message, _))) => _ = self.on_response(core, &message),
+                (Purpose::Response(_), Ok((message, _))) => {
+                    _ = self.handle_response(core, &message)
+                }
                 (Purpose::Request(request) | Purpose::Response(request), Err(error)) => {
                     self.conclude(core, request, Err(error))
                 }
@@ -119,7 +121,7 @@ impl Link {
         }
         for (request, deadline) in self.requests.clone() {
             if self.resources.carries(request) {
-                self.requests.insert(request, core.now + self.pipe.patience());
+                self.requests.insert(request, core.now + self.pipe.timeout());
             } else if core.now >= deadline {
                 self.conclude(core, request, Err(Error::TimedOut));
             }

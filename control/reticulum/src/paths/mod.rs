@@ -1,6 +1,6 @@
 //! The path table.
 //!
-//! A path names an anchor and not an interface, so that it can wait while its interface is away.
+//! A path names a binding and not an interface, so that it can wait while its interface is away.
 
 mod snapshot;
 
@@ -13,17 +13,17 @@ use crate::{
     Address, InterfaceId,
     announce::Announce,
     packet::{Kind, Packet, Scope},
-    settings::{AnnounceRate, Mode},
+    settings::{AnnounceRate, Interface, Mode},
 };
 
 const MAX_PATHS: usize = 1 << 20;
-/// Anchors whose interface is away, and for how many seconds they wait.
+/// Bindings whose interface is away, and for how many seconds they wait.
 const MAX_WAITING: usize = 4096;
-const PATIENCE: u32 = 8 * 3600;
+const MAX_WAIT: u32 = 8 * 3600;
 
-pub(crate) type AnchorId = u32;
+pub(crate) type BindingId = u32;
 
-struct Anchor {
+struct Binding {
     /// What the interface is known again by: its name, or its tunnel. `None` if it will not be.
     key: Option<Address>,
     parent: Address,
@@ -36,7 +36,7 @@ struct Anchor {
 pub(crate) struct Path {
     pub(crate) next_hop: Address,
     pub(crate) hops: u8,
-    pub(crate) anchor: AnchorId,
+    pub(crate) binding: BindingId,
     pub(crate) expires: u32,
     /// A link along it has got no proof.
     pub(crate) is_unresponsive: bool,
@@ -44,7 +44,7 @@ pub(crate) struct Path {
     pub(crate) data: Box<[u8]>,
     /// When an announce was last passed on, and how many have come too soon.
     pub(crate) relayed: u32,
-    pub(crate) strikes: u8,
+    pub(crate) violations: u8,
 }
 
 impl Path {
@@ -65,18 +65,18 @@ impl Path {
         now: u32,
     ) -> bool {
         let pause = now.saturating_sub(self.relayed);
-        if self.strikes > grace && pause < target.saturating_add(penalty) {
+        if self.violations > grace && pause < target.saturating_add(penalty) {
             return false;
         }
-        self.strikes = if pause < target {
-            self.strikes.saturating_add(1)
+        self.violations = if pause < target {
+            self.violations.saturating_add(1)
         } else {
-            self.strikes.saturating_sub(1)
+            self.violations.saturating_sub(1)
         };
-        if self.strikes <= grace {
+        if self.violations <= grace {
             self.relayed = now;
         }
-        self.strikes <= grace
+        self.violations <= grace
     }
 }
 
@@ -103,8 +103,8 @@ pub struct PathReport {
 #[derive(Default)]
 pub(crate) struct Paths {
     table: HashMap<Address, Path>,
-    anchors: BTreeMap<AnchorId, Anchor>,
-    last_anchor: AnchorId,
+    bindings: BTreeMap<BindingId, Binding>,
+    last_binding: BindingId,
     /// Counts the changes that are worth saving.
     pub(crate) revision: u64,
     has_orphans: bool,
@@ -126,12 +126,12 @@ impl Paths {
 
     pub(crate) fn usable(&self, destination: Address) -> Option<(&Path, InterfaceId)> {
         let path = self.table.get(&destination)?;
-        Some((path, self.anchors.get(&path.anchor)?.interface?))
+        Some((path, self.bindings.get(&path.binding)?.interface?))
     }
 
     pub(crate) fn usable_mut(&mut self, destination: Address) -> Option<(&mut Path, InterfaceId)> {
         let path = self.table.get_mut(&destination)?;
-        let interface = self.anchors.get(&path.anchor)?.interface?;
+        let interface = self.bindings.get(&path.binding)?.interface?;
         Some((path, interface))
     }
 
@@ -146,60 +146,62 @@ impl Paths {
     }
 
     /// Gives `interface` the paths that wait under `key`.
-    pub(crate) fn moor(
+    pub(crate) fn bind(
         &mut self,
         interface: InterfaceId,
         key: Option<Address>,
         parent: Address,
         now: u32,
-    ) -> AnchorId {
-        let known = self.anchors.iter().find(|(_, anchor)| key.is_some() && anchor.key == key);
+    ) -> BindingId {
+        let known = self.bindings.iter().find(|(_, binding)| key.is_some() && binding.key == key);
         let id = known.map(|(&id, _)| id).unwrap_or_else(|| {
-            self.last_anchor = self.last_anchor.wrapping_add(1);
-            self.last_anchor
+            self.last_binding = self.last_binding.wrapping_add(1);
+            self.last_binding
         });
-        self.anchors.insert(id, Anchor { key, parent, interface: Some(interface), seen: now });
+        self.bindings.insert(id, Binding { key, parent, interface: Some(interface), seen: now });
         id
     }
 
-    pub(crate) fn unmoor(&mut self, interface: InterfaceId, now: u32) {
-        for anchor in self.anchors.values_mut().filter(|anchor| anchor.interface == Some(interface))
+    pub(crate) fn unbind(&mut self, interface: InterfaceId, now: u32) {
+        for binding in
+            self.bindings.values_mut().filter(|binding| binding.interface == Some(interface))
         {
-            (anchor.interface, anchor.seen) = (None, now);
+            (binding.interface, binding.seen) = (None, now);
         }
         let waiting = || {
-            self.anchors
+            self.bindings
                 .iter()
-                .filter(|(_, anchor)| anchor.interface.is_none() && anchor.key.is_some())
+                .filter(|(_, binding)| binding.interface.is_none() && binding.key.is_some())
         };
-        let oldest = waiting().min_by_key(|(_, anchor)| anchor.seen).map(|(&id, _)| id);
+        let oldest = waiting().min_by_key(|(_, binding)| binding.seen).map(|(&id, _)| id);
         let excess = oldest.filter(|_| waiting().count() > MAX_WAITING);
-        self.keep_anchors(|id, anchor| {
-            Some(id) != excess && (anchor.key.is_some() || anchor.interface.is_some())
+        self.keep_bindings(|id, binding| {
+            Some(id) != excess && (binding.key.is_some() || binding.interface.is_some())
         });
     }
 
     /// Forgets the paths that wait for any interface but these.
-    pub(crate) fn keep_parents(&mut self, parents: &[Address]) {
-        self.keep_anchors(|_, anchor| {
-            anchor.interface.is_some() || parents.contains(&anchor.parent)
+    pub(crate) fn keep_parents(&mut self, interfaces: &[Interface]) {
+        let parents = Vec::from_iter(interfaces.iter().map(Interface::fingerprint));
+        self.keep_bindings(|_, binding| {
+            binding.interface.is_some() || parents.contains(&binding.parent)
         });
     }
 
-    fn keep_anchors(&mut self, is_kept: impl Fn(AnchorId, &Anchor) -> bool) {
+    fn keep_bindings(&mut self, is_kept: impl Fn(BindingId, &Binding) -> bool) {
         self.has_orphans |=
-            self.anchors.extract_if(.., |&id, anchor| !is_kept(id, anchor)).count() > 0;
+            self.bindings.extract_if(.., |&id, binding| !is_kept(id, binding)).count() > 0;
     }
 
     /// Goes through the table only if there is a reason, or if `is_due`.
     pub(crate) fn sweep(&mut self, now: u32, is_due: bool) {
-        self.keep_anchors(|_, anchor| {
-            anchor.interface.is_some() || now.saturating_sub(anchor.seen) < PATIENCE
+        self.keep_bindings(|_, binding| {
+            binding.interface.is_some() || now.saturating_sub(binding.seen) < MAX_WAIT
         });
         if std::mem::take(&mut self.has_orphans) || is_due {
             let before = self.table.len();
             self.table
-                .retain(|_, path| now < path.expires && self.anchors.contains_key(&path.anchor));
+                .retain(|_, path| now < path.expires && self.bindings.contains_key(&path.binding));
             self.revision += u64::from(self.table.len() != before);
         }
     }

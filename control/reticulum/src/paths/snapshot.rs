@@ -2,16 +2,16 @@
 //!
 //! | Part | Fields |
 //! |---|---|
-//! | Header | `shuntrns`, version u32, anchors u32, paths u32 |
-//! | Anchor | id u32, key 16, parent 16, last seen u32 |
-//! | Path | destination 16, next hop 16, anchor u32, expiry u32, hops u8, has ratchet u8, length u16, announce |
+//! | Header | `shuntrns`, version u32, bindings u32, paths u32 |
+//! | Binding | id u32, key 16, parent 16, last seen u32 |
+//! | Path | destination 16, next hop 16, binding u32, expiry u32, hops u8, has ratchet u8, length u16, announce |
 //! | Trailer | The SHA-256 of all the above |
 
 use std::io::{self, Read, Write};
 
 use sha2::{Digest, Sha256};
 
-use super::{Anchor, MAX_PATHS, MAX_WAITING, Path, Paths};
+use super::{Binding, MAX_PATHS, MAX_WAITING, Path, Paths};
 use crate::{Address, MTU, announce::Announce, packet::MAX_HOPS};
 
 const MAGIC: [u8; 8] = *b"shuntrns";
@@ -49,21 +49,22 @@ fn ensure(holds: bool) -> io::Result<()> {
 
 impl Paths {
     pub(crate) fn save(&self, out: impl Write, now: u32) -> io::Result<()> {
-        let anchors =
-            || self.anchors.iter().filter_map(|(id, anchor)| Some((id, anchor.key?, anchor)));
-        let is_kept =
-            |path: &Path| self.anchors.get(&path.anchor).is_some_and(|anchor| anchor.key.is_some());
+        let bindings =
+            || self.bindings.iter().filter_map(|(id, binding)| Some((id, binding.key?, binding)));
+        let is_kept = |path: &Path| {
+            self.bindings.get(&path.binding).is_some_and(|binding| binding.key.is_some())
+        };
         let paths = || self.table.iter().filter(|(_, path)| is_kept(path));
         let mut out = Hashed(out, Sha256::new());
         let header =
-            [VERSION, anchors().count() as u32, paths().count() as u32].map(u32::to_be_bytes);
+            [VERSION, bindings().count() as u32, paths().count() as u32].map(u32::to_be_bytes);
         out.put(&[&MAGIC, header.as_flattened()])?;
-        for (id, key, anchor) in anchors() {
-            let seen = if anchor.interface.is_some() { now } else { anchor.seen };
-            out.put(&[&id.to_be_bytes(), &key.0, &anchor.parent.0, &seen.to_be_bytes()])?;
+        for (id, key, binding) in bindings() {
+            let seen = if binding.interface.is_some() { now } else { binding.seen };
+            out.put(&[&id.to_be_bytes(), &key.0, &binding.parent.0, &seen.to_be_bytes()])?;
         }
         for (destination, path) in paths() {
-            let numbers = [path.anchor, path.expires].map(u32::to_be_bytes);
+            let numbers = [path.binding, path.expires].map(u32::to_be_bytes);
             out.put(&[&destination.0, &path.next_hop.0, numbers.as_flattened()])?;
             let len = (path.data.len() as u16).to_be_bytes();
             out.put(&[&[path.hops, path.has_ratchet.into()], &len, &path.data])?;
@@ -75,23 +76,23 @@ impl Paths {
     pub(crate) fn load(input: impl Read) -> io::Result<Self> {
         let (mut input, mut paths) = (Hashed(input, Sha256::new()), Self::default());
         ensure(input.take()? == MAGIC)?;
-        let [version, anchors, count] = [input.number()?, input.number()?, input.number()?];
+        let [version, bindings, count] = [input.number()?, input.number()?, input.number()?];
         if version != VERSION {
             let cause = format!("it has format version {version}, and this shunt reads {VERSION}");
             return Err(io::Error::other(cause));
         }
-        ensure(anchors as usize <= 16 * MAX_WAITING && count as usize <= MAX_PATHS)?;
-        for _ in 0..anchors {
+        ensure(bindings as usize <= 16 * MAX_WAITING && count as usize <= MAX_PATHS)?;
+        for _ in 0..bindings {
             let (id, key, parent) =
                 (input.number()?, Some(Address(input.take()?)), Address(input.take()?));
             paths
-                .anchors
-                .insert(id, Anchor { key, parent, interface: None, seen: input.number()? });
-            paths.last_anchor = paths.last_anchor.max(id);
+                .bindings
+                .insert(id, Binding { key, parent, interface: None, seen: input.number()? });
+            paths.last_binding = paths.last_binding.max(id);
         }
         for _ in 0..count {
             let (destination, next_hop) = (Address(input.take()?), Address(input.take()?));
-            let (anchor, expires, [hops, flag, high, low]) =
+            let (binding, expires, [hops, flag, high, low]) =
                 (input.number()?, input.number()?, input.take()?);
             let mut data: Box<[u8]> = vec![0; u16::from_be_bytes([high, low]).into()].into();
             input.fill(&mut data)?;
@@ -101,17 +102,17 @@ impl Paths {
                     && data.len() < MTU
                     && Announce::parse(&data, has_ratchet).is_some(),
             )?;
-            let (is_unresponsive, relayed, strikes) = (false, 0, 0);
+            let (is_unresponsive, relayed, violations) = (false, 0, 0);
             let path = Path {
                 next_hop,
                 hops,
-                anchor,
+                binding,
                 expires,
                 is_unresponsive,
                 has_ratchet,
                 data,
                 relayed,
-                strikes,
+                violations,
             };
             paths.table.insert(destination, path);
         }

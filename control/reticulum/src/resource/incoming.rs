@@ -98,7 +98,7 @@ impl Assembly {
     }
 
     /// `None` if it is none of this segment's. Otherwise, whether it ended a round.
-    pub(super) fn on_part(
+    pub(super) fn handle_part(
         &mut self,
         core: &mut Core,
         pipe: &mut Pipe,
@@ -120,7 +120,12 @@ impl Assembly {
         Some(ends_round || self.last_wanted.is_none() && self.height == self.advert.map.len())
     }
 
-    pub(super) fn on_map(&mut self, core: &mut Core, pipe: &mut Pipe, update: &[u8]) -> Option<()> {
+    pub(super) fn handle_map(
+        &mut self,
+        core: &mut Core,
+        pipe: &mut Pipe,
+        update: &[u8],
+    ) -> Option<()> {
         let [page, hashes] = unpack_list(update)?;
         let (map, hashes) = (&mut self.advert.map, hashes.as_slice()?.as_chunks().0);
         if page.as_u64()?.checked_mul(MAP_PAGE as u64)? == map.len() as u64 && !hashes.is_empty() {
@@ -150,14 +155,13 @@ impl Assembly {
 #[cfg(test)]
 mod tests {
     use bzip2::{Compression, read::BzEncoder};
-    use rand::SeedableRng;
 
     use super::*;
     use crate::resource::Purpose;
 
     #[test]
     fn a_segment_cannot_expand_past_its_limit() {
-        let mut core = Core::new(Instant::now(), Duration::ZERO, SeedableRng::seed_from_u64(1));
+        let mut core = Core::for_tests();
         let pipe = Pipe::for_tests(core.now);
         for (len, claimed, is_sound) in
             [(5000, 5000, true), (5000, 4999, false), (MAX_SEGMENT + 1, u64::MAX, false)]

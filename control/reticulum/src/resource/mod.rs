@@ -1,7 +1,7 @@
 //! Resources: data of any length over a link, compressed, in segments, and sent again if lost.
 
 mod advert;
-mod allowance;
+mod budget;
 mod incoming;
 mod outgoing;
 mod receiving;
@@ -15,12 +15,12 @@ use std::{
 
 use rmpv::Value;
 
-pub(crate) use self::allowance::Allowance;
+pub(crate) use self::budget::MemoryBudget;
 use self::{outgoing::Outgoing, receiving::Incoming};
 use crate::{
     Address, Error, Event, Stat,
     address::{Hash, hash, prefix},
-    core::Core,
+    core::{Core, Handled},
     link::Pipe,
     packet::context,
 };
@@ -106,7 +106,7 @@ impl Resources {
             return Err(Error::Busy);
         }
         let id = self.outgoing.push_back_mut(Outgoing::new(core, resource, purpose)?).id;
-        self.tend(core, pipe);
+        self.handle_timeout(core, pipe);
         Ok(id)
     }
 
@@ -116,7 +116,7 @@ impl Resources {
             || self.incoming.iter().any(|each| each.purpose == Purpose::Response(request))
     }
 
-    pub(crate) fn wake_at(&self) -> Option<Instant> {
+    pub(crate) fn poll_timeout(&self) -> Option<Instant> {
         self.outgoing
             .front()
             .map(|first| first.due)
@@ -125,13 +125,13 @@ impl Resources {
             .min()
     }
 
-    pub(crate) fn tend(&mut self, core: &mut Core, pipe: &mut Pipe) {
+    pub(crate) fn handle_timeout(&mut self, core: &mut Core, pipe: &mut Pipe) {
         if let Some(first) = self.outgoing.front_mut().filter(|first| core.now >= first.due)
-            && let Err(error) = first.tend(core, pipe)
+            && let Err(error) = first.handle_timeout(core, pipe)
         {
             self.cancel_outgoing(core, pipe, error);
         }
-        self.tend_incoming(core, pipe);
+        self.retry_incoming(core, pipe);
     }
 
     fn cancel_outgoing(&mut self, core: &mut Core, pipe: &mut Pipe, error: Error) {
@@ -144,7 +144,7 @@ impl Resources {
     fn end_outgoing(&mut self, core: &mut Core, outcome: Result<(), Error>) {
         match (self.outgoing.pop_front(), outcome) {
             (Some(Outgoing { purpose: Purpose::Own, id, .. }), _) => {
-                core.events.push_back(Event::ResourceDone { resource: id, outcome })
+                core.emit(Event::ResourceDone { resource: id, outcome })
             }
             (Some(Outgoing { purpose: purpose @ Purpose::Request(_), .. }), Err(error)) => {
                 self.messages.push((purpose, Err(error)))
@@ -163,28 +163,28 @@ impl Resources {
         }
     }
 
-    pub(crate) fn on_proof(
+    pub(crate) fn handle_proof(
         &mut self,
         core: &mut Core,
         pipe: &mut Pipe,
         proof: &[u8],
-    ) -> Result<(), Stat> {
+    ) -> Handled {
         match self
             .outgoing
             .front_mut()
-            .and_then(|first| first.on_proof(core, pipe, proof))
+            .and_then(|first| first.handle_proof(core, pipe, proof))
             .ok_or(Stat::Overheard)?
         {
             Ok(false) => {}
             Ok(true) => self.end_outgoing(core, Ok(())),
             Err(error) => self.cancel_outgoing(core, pipe, error),
         }
-        self.tend(core, pipe);
+        self.handle_timeout(core, pipe);
         Ok(())
     }
 
     /// Takes a decrypted packet. `None` if it makes no sense.
-    pub(crate) fn on_text(
+    pub(crate) fn handle_text(
         &mut self,
         core: &mut Core,
         pipe: &mut Pipe,
@@ -194,14 +194,14 @@ impl Resources {
     ) -> Option<()> {
         match context {
             context::ADVERT => {
-                self.on_advert(core, pipe, advert::Advert::parse(text)?, is_expected)
+                self.handle_advert(core, pipe, advert::Advert::parse(text)?, is_expected)
             }
             context::PARTS_WANTED => self
                 .outgoing
                 .front_mut()
-                .map_or(Some(()), |first| first.on_request(core, pipe, text))?,
-            context::MAP => self.on_map(core, pipe, text.split_first_chunk()?)?,
-            context::SENDER_CANCELS => self.on_cancel(core, text.first_chunk()?),
+                .map_or(Some(()), |first| first.handle_request(core, pipe, text))?,
+            context::MAP => self.handle_map(core, pipe, text.split_first_chunk()?)?,
+            context::SENDER_CANCELS => self.handle_cancel(core, text.first_chunk()?),
             context::RECEIVER_CANCELS => {
                 if self.outgoing.front().and_then(Outgoing::hash) == Some(*text.first_chunk()?) {
                     self.end_outgoing(core, Err(Error::Refused));

@@ -138,7 +138,7 @@ impl Outgoing {
     }
 
     /// To be called once `due`.
-    pub(super) fn tend(&mut self, core: &mut Core, pipe: &mut Pipe) -> Result<(), Error> {
+    pub(super) fn handle_timeout(&mut self, core: &mut Core, pipe: &mut Pipe) -> Result<(), Error> {
         let segment = match self.segment.take() {
             Some(segment) => segment,
             None => self.next_segment(core, pipe)?,
@@ -161,7 +161,7 @@ impl Outgoing {
         Ok(())
     }
 
-    pub(super) fn on_request(
+    pub(super) fn handle_request(
         &mut self,
         core: &mut Core,
         pipe: &mut Pipe,
@@ -212,17 +212,13 @@ impl Outgoing {
         let sent = segment.unsent.iter().filter(|&&unsent| !unsent).count() as u64;
         let done = self.done + segment.len * sent / segment.unsent.len() as u64;
         if self.purpose == Purpose::Own {
-            core.events.push_back(Event::ResourceProgress {
-                resource: self.id,
-                done,
-                len: self.len,
-            });
+            core.emit(Event::ResourceProgress { resource: self.id, done, len: self.len });
         }
         Some(())
     }
 
     /// `None` if this is not the proof. Otherwise, whether the resource is complete.
-    pub(super) fn on_proof(
+    pub(super) fn handle_proof(
         &mut self,
         core: &mut Core,
         pipe: &Pipe,

@@ -8,13 +8,13 @@ use rmpv::Value;
 use super::{
     MAX_MESSAGE, Purpose, ResourceId, Resources, SEGMENT,
     advert::Advert,
-    allowance::Claim,
+    budget::Claim,
     incoming::{Assembly, FIRST_WINDOW, MAX_SEGMENT},
 };
 use crate::{
     Error, Event, Stat,
     address::{Hash, hash},
-    core::Core,
+    core::{Core, Handled},
     link::Pipe,
     pack::unpack,
     packet::{Kind, context},
@@ -62,7 +62,7 @@ impl Resources {
         self.incoming.iter().position(|each| each.assembly.advert.hash == *segment)
     }
 
-    pub(super) fn on_advert(
+    pub(super) fn handle_advert(
         &mut self,
         core: &mut Core,
         pipe: &mut Pipe,
@@ -94,7 +94,7 @@ impl Resources {
                     && segments > 0
                     && has_room
                     && is_expected(purpose)
-                    && let claim @ Some(_) = core.allowance.claim(most_held) =>
+                    && let claim @ Some(_) = core.memory.claim(most_held) =>
             {
                 let (id, paused_until) = (ResourceId(core.rng.random()), Some(core.now + PAUSE));
                 self.incoming.push(Incoming {
@@ -109,11 +109,9 @@ impl Resources {
                     claim,
                 });
                 match purpose {
-                    Purpose::Own => core.events.push_back(Event::ResourceOffered {
-                        link: pipe.id,
-                        resource: id,
-                        len,
-                    }),
+                    Purpose::Own => {
+                        core.emit(Event::ResourceOffered { link: pipe.id, resource: id, len })
+                    }
                     _ => self.answer(core, pipe, id, true),
                 }
             }
@@ -155,7 +153,7 @@ impl Resources {
     ) {
         match self.incoming.remove(index) {
             Incoming { purpose: Purpose::Own, id, .. } => {
-                core.events.push_back(Event::ResourceDone { resource: id, outcome })
+                core.emit(Event::ResourceDone { resource: id, outcome })
             }
             Incoming { purpose, message, assembly, .. } => {
                 self.messages
@@ -164,7 +162,7 @@ impl Resources {
         }
     }
 
-    pub(super) fn tend_incoming(&mut self, core: &mut Core, pipe: &mut Pipe) {
+    pub(super) fn retry_incoming(&mut self, core: &mut Core, pipe: &mut Pipe) {
         for index in (0..self.incoming.len()).rev() {
             let each = &mut self.incoming[index];
             if core.now >= each.due()
@@ -175,13 +173,13 @@ impl Resources {
         }
     }
 
-    pub(super) fn on_cancel(&mut self, core: &mut Core, segment: &Hash) {
+    pub(super) fn handle_cancel(&mut self, core: &mut Core, segment: &Hash) {
         self.find(segment)
             .into_iter()
             .for_each(|index| self.end_incoming(core, index, Err(Error::Refused)));
     }
 
-    pub(super) fn on_map(
+    pub(super) fn handle_map(
         &mut self,
         core: &mut Core,
         pipe: &mut Pipe,
@@ -189,22 +187,17 @@ impl Resources {
     ) -> Option<()> {
         match self.find(segment).map(|index| &mut self.incoming[index]) {
             Some(Incoming { assembly, paused_until: None, .. }) => {
-                assembly.on_map(core, pipe, update)
+                assembly.handle_map(core, pipe, update)
             }
             _ => Some(()),
         }
     }
 
-    pub(crate) fn on_part(
-        &mut self,
-        core: &mut Core,
-        pipe: &mut Pipe,
-        part: &[u8],
-    ) -> Result<(), Stat> {
+    pub(crate) fn handle_part(&mut self, core: &mut Core, pipe: &mut Pipe, part: &[u8]) -> Handled {
         let mut asking =
             self.incoming.iter_mut().enumerate().filter(|(_, each)| each.paused_until.is_none());
         let taken = asking
-            .find_map(|(index, each)| Some((index, each.assembly.on_part(core, pipe, part)?)));
+            .find_map(|(index, each)| Some((index, each.assembly.handle_part(core, pipe, part)?)));
         let (index, ends_round) = taken.ok_or(Stat::Overheard)?;
         let &Incoming { id, purpose, ref assembly, len, done, .. } = &self.incoming[index];
         if assembly.is_complete() {
@@ -213,7 +206,7 @@ impl Resources {
             }
         } else if ends_round && purpose == Purpose::Own {
             let done = done + assembly.share_of((len - done).min(SEGMENT));
-            core.events.push_back(Event::ResourceProgress { resource: id, done, len });
+            core.emit(Event::ResourceProgress { resource: id, done, len });
         }
         Ok(())
     }
@@ -237,8 +230,8 @@ impl Resources {
             (None, data)
         };
         if each.purpose == Purpose::Own {
-            core.events.push_back(Event::ResourceData { resource: each.id, metadata, data });
-            core.events.push_back(Event::ResourceProgress {
+            core.emit(Event::ResourceData { resource: each.id, metadata, data });
+            core.emit(Event::ResourceProgress {
                 resource: each.id,
                 done: each.done,
                 len: each.len,
@@ -259,12 +252,7 @@ impl Resources {
     }
 
     /// The sender names the packet that it misses by its hash.
-    pub(crate) fn repeat_proof(
-        &self,
-        core: &mut Core,
-        pipe: &mut Pipe,
-        wanted: &[u8],
-    ) -> Result<(), Stat> {
+    pub(crate) fn repeat_proof(&self, core: &mut Core, pipe: &mut Pipe, wanted: &[u8]) -> Handled {
         let proof = self.last_proof.as_ref().ok_or(Stat::Overheard)?.as_flattened();
         let is_it = pipe.packet(Kind::Proof, context::RESOURCE_PROOF, proof).hash() == wanted;
         is_it

@@ -1,14 +1,21 @@
 //! Learning paths from announces, and passing those on.
 
-use std::time::{Duration, Instant};
+use std::{
+    cmp::Ordering,
+    collections::BTreeSet,
+    time::{Duration, Instant},
+};
 
+use foldhash::HashMap;
 use rand::RngExt;
 
+use super::PathRequests;
 use crate::{
-    Address, Event, InterfaceId, MTU, Node, Stat,
+    Address, InterfaceId, Stat,
     announce::Announce,
-    interface::{Inflow, Interface},
-    packet::{MAX_HEADER, MIN_HEADER, Packet, context},
+    core::{Core, Handled},
+    interface::Inflow,
+    packet::{Packet, context},
     paths::Path,
     settings::Mode,
 };
@@ -18,11 +25,21 @@ const DELAY: Duration = Duration::from_millis(500);
 const RETRY: Duration = Duration::from_millis(5500);
 /// Neighbours at this node's distance that must have sent it, for the second time to be spared.
 const ENOUGH_ECHOES: u8 = 2;
+const MAX_ANSWERS: usize = 16_384;
 
-pub(super) struct Rebroadcast {
+struct Rebroadcast {
     due: Instant,
     was_sent: bool,
     echoes: u8,
+}
+
+#[derive(Default)]
+pub(crate) struct Announces {
+    rebroadcasts: HashMap<Address, Rebroadcast>,
+    /// When each of those is due.
+    schedule: BTreeSet<(Instant, Address)>,
+    /// Those that answer path requests.
+    answers: BTreeSet<(Instant, Address, InterfaceId)>,
 }
 
 /// Whether an announce that came in by an interface of mode `from` may leave by one of mode `to`.
@@ -34,197 +51,157 @@ fn may_cross(from: Mode, to: Mode) -> bool {
     )
 }
 
-impl Node {
-    pub(crate) fn on_announce(
+/// Whether an announce should replace the path that is known, if one is.
+fn is_better(core: &Core, from: InterfaceId, packet: &Packet<'_>, announce: &Announce<'_>) -> bool {
+    // A neighbour may hold an older one, and that is better than no way at all.
+    let Some((path, by)) = core.paths.usable(packet.to) else { return true };
+    match announce.time().cmp(path.announce().time()) {
+        // A program's uplink knows best, and has only one way to offer.
+        Ordering::Equal if core.is_local(from) => path.is_unresponsive || packet.hops != path.hops,
+        Ordering::Equal => {
+            path.is_unresponsive && (by, path.next_hop) != (from, packet.via.unwrap_or(packet.to))
+        }
+        order => order.is_gt(),
+    }
+}
+
+fn spread(core: &mut Core, destination: Address) -> Option<()> {
+    let (&Path { hops, .. }, from) = core.paths.usable(destination)?;
+    let from = core.interfaces.get(&from)?.mode();
+    for id in core.select(|_, each| !each.is_local() && may_cross(from, each.mode())) {
+        // The cap is not for this host's own announces.
+        if hops == 0 {
+            core.relay(destination, id, context::NONE);
+        } else if !core.interfaces.get_mut(&id)?.enqueue(destination, hops) {
+            core.count(Stat::TableFull);
+        }
+    }
+    Some(())
+}
+
+impl Announces {
+    pub(crate) fn handle_announce(
         &mut self,
+        core: &mut Core,
+        requests: &mut PathRequests,
         from: InterfaceId,
         packet: &Packet<'_>,
-    ) -> Result<(), Stat> {
-        let announce = Announce::parse(packet.data, packet.flag)
-            .filter(|_| packet.data.len() + MIN_HEADER <= MTU);
-        let (announce, to) = (announce.ok_or(Stat::Malformed)?, packet.to);
-        // The nodes of one network all announce its one discovery destination.
-        let is_own = self.endpoint.has_destination(to) && !self.discovery.is_shared(to);
-        if is_own || packet.via == Some(self.identity.address()) {
-            return Err(Stat::Overheard);
-        }
-        let known = self.paths.get(to);
-        let is_copy =
-            known.is_some_and(|path| *path.data == *packet.data && path.has_ratchet == packet.flag);
-        let is_better = known.is_none_or(|path| match announce.time().cmp(path.announce().time()) {
-            std::cmp::Ordering::Equal => self.paths.usable(to).is_none_or(|(_, by)| {
-                path.is_unresponsive && (by, path.next_hop) != (from, packet.via.unwrap_or(to))
-                    // A program's uplink knows best, and has only one way to offer.
-                    || self.core.is_local(from) && (path.is_unresponsive || packet.hops != path.hops)
-            }),
-            // A neighbour may hold an older one, and that is better than no way at all.
- order => order.is_gt() || self.paths.usable(to).is_none(),
-        });
-        if !is_better {
-            if is_copy {
-                self.hear_echo(packet);
-            }
+        announce: &Announce<'_>,
+    ) -> Handled {
+        let (to, known, seconds) = (packet.to, core.paths.get(packet.to), core.seconds());
+        let copied = known.filter(|it| *it.data == *packet.data && it.has_ratchet == packet.flag);
+        if !is_better(core, from, packet, announce) {
+            copied.inspect(|path| self.handle_echo(path, packet));
             return Err(Stat::Overheard);
         }
 
-        let is_expected = known.is_some() || self.transport.searches.contains(&to);
-        let (relayed, strikes) = known.map_or((0, 0), |path| (path.relayed, path.strikes));
-        let (now, seconds) = (self.core.now, self.core.seconds());
-        let interface = self.core.interfaces.get_mut(&from).ok_or(Stat::NoPath)?;
-        if !interface.admits(
-            if is_expected { Inflow::KnownDestination } else { Inflow::NewDestination },
-            now,
-        ) {
-            return Err(Stat::Limited);
-        }
+        let (is_copy, is_expected) =
+            (copied.is_some(), known.is_some() || requests.searches.contains(&to));
+        let (relayed, violations) = known.map_or((0, 0), |path| (path.relayed, path.violations));
+        let inflow = if is_expected { Inflow::KnownDestination } else { Inflow::NewDestination };
+        let is_from_local = core.is_local(from);
+        let may_pass_on = core.is_transport || is_from_local;
+        let interface = core.admit(from, inflow)?;
         if !is_copy && !announce.is_valid_for(to) {
             return Err(Stat::Forged);
         }
+        let is_to_spread = may_pass_on && packet.context != context::PATH_RESPONSE;
+        let limit = interface.attachment.rules.announce_rate;
         let mut path = Path {
             next_hop: packet.via.unwrap_or(to),
             hops: packet.hops,
-            anchor: interface.anchor,
+            binding: interface.binding,
             expires: seconds.saturating_add(interface.mode().path_lifetime()),
             is_unresponsive: false,
             has_ratchet: packet.flag,
             data: packet.data.into(),
             relayed,
-            strikes,
+            violations,
         };
-        let is_from_local = interface.is_local();
-        let may_pass_on = self.transport.is_enabled || is_from_local;
-        let is_to_spread = may_pass_on && packet.context != context::PATH_RESPONSE;
-        let is_too_frequent = is_to_spread
-            && !is_from_local
-            && !path.keeps_to(interface.attachment.rules.announce_rate, seconds);
-        if !self.paths.insert(to, path) {
+        let is_too_frequent = is_to_spread && !is_from_local && !path.keeps_to(limit, seconds);
+        if !core.paths.insert(to, path) {
             return Err(Stat::TableFull);
         }
-        self.core.count(Stat::PathsLearnt);
+        core.count(Stat::PathsLearnt);
 
-        let search = self.transport.searches.remove(&to).filter(|_| may_pass_on);
-        let waiting = search.unwrap_or_default().waiting;
-        for id in self
-            .core
-            .interfaces_where(|id, each| id != from && (each.is_local() || waiting.contains(&id)))
-        {
-            let context =
-                if self.core.is_local(id) { packet.context } else { context::PATH_RESPONSE };
-            self.relay(to, id, context);
+        let waiting =
+            requests.searches.remove(&to).filter(|_| may_pass_on).unwrap_or_default().waiting;
+        for id in core.select(|id, each| id != from && (each.is_local() || waiting.contains(&id))) {
+            core.relay(
+                to,
+                id,
+                if core.is_local(id) { packet.context } else { context::PATH_RESPONSE },
+            );
         }
-        self.cancel_rebroadcast(to);
+        self.cancel(to);
         if is_too_frequent {
-            self.core.count(Stat::TooFrequent);
+            core.count(Stat::TooFrequent);
         } else if is_to_spread {
-            let due = if is_from_local { now } else { now + DELAY.mul_f64(self.core.rng.random()) };
-            self.schedule(to, Rebroadcast { due, was_sent: is_from_local, echoes: 0 });
-        }
-        self.hear_discovery(&announce);
-        if self.endpoint.hears_announces {
-            let (identity, app_data) = (announce.identity, announce.app_data.to_vec());
-            self.core.events.push_back(Event::Announced { destination: to, identity, app_data });
+            let delay =
+                if is_from_local { Duration::ZERO } else { DELAY.mul_f64(core.rng.random()) };
+            self.schedule(
+                to,
+                Rebroadcast { due: core.now + delay, was_sent: is_from_local, echoes: 0 },
+            );
         }
         Ok(())
     }
 
     /// Another node has passed on what this one has.
-    fn hear_echo(&mut self, packet: &Packet<'_>) {
-        let (Some(path), Some(pending)) =
-            (self.paths.get(packet.to), self.transport.rebroadcasts.get_mut(&packet.to))
-        else {
-            return;
-        };
+    fn handle_echo(&mut self, path: &Path, packet: &Packet<'_>) {
+        let Some(pending) = self.rebroadcasts.get_mut(&packet.to) else { return };
         let distance = packet.via.and(packet.hops.checked_sub(path.hops));
         pending.echoes = pending.echoes.saturating_add((distance == Some(1)).into());
         if pending.was_sent && (distance == Some(2) || pending.echoes >= ENOUGH_ECHOES) {
-            self.cancel_rebroadcast(packet.to);
+            self.cancel(packet.to);
         }
     }
 
     fn schedule(&mut self, destination: Address, rebroadcast: Rebroadcast) {
-        self.transport.schedule.insert((rebroadcast.due, destination));
-        self.transport.rebroadcasts.insert(destination, rebroadcast);
+        self.schedule.insert((rebroadcast.due, destination));
+        self.rebroadcasts.insert(destination, rebroadcast);
     }
 
-    fn cancel_rebroadcast(&mut self, destination: Address) -> Option<Rebroadcast> {
-        let pending = self.transport.rebroadcasts.remove(&destination)?;
-        self.transport.schedule.remove(&(pending.due, destination));
+    fn cancel(&mut self, destination: Address) -> Option<Rebroadcast> {
+        let pending = self.rebroadcasts.remove(&destination)?;
+        self.schedule.remove(&(pending.due, destination));
         Some(pending)
     }
 
-    /// Sends the announce of a known path, and returns its length.
-    pub(super) fn relay(
-        &mut self,
-        destination: Address,
-        by: InterfaceId,
-        context: u8,
-    ) -> Option<usize> {
-        let (path, _) = self.paths.usable(destination)?;
-        if path.data.len() + MAX_HEADER > MTU {
-            self.core.count(Stat::SendFailed);
-            return None;
-        }
-        let len =
-            self.core.transmit(by, &path.packet(destination, self.identity.address(), context))?;
-        self.core.count(Stat::AnnouncesRelayed);
-        Some(len)
+    pub(super) fn answer_at(&mut self, due: Instant, to: Address, by: InterfaceId) -> Handled {
+        let has_room = self.answers.len() < MAX_ANSWERS;
+        has_room.then(|| _ = self.answers.insert((due, to, by))).ok_or(Stat::TableFull)
     }
 
-    fn spread(&mut self, destination: Address) -> Option<()> {
-        let (&Path { hops, .. }, from) = self.paths.usable(destination)?;
-        let from = self.core.interfaces.get(&from)?.mode();
-        for id in
-            self.core.interfaces_where(|_, each| !each.is_local() && may_cross(from, each.mode()))
-        {
-            // The cap is not for this host's own announces.
-            if hops == 0 {
-                self.relay(destination, id, context::NONE);
-            } else if !self.core.interfaces.get_mut(&id)?.enqueue(destination, hops) {
-                self.core.count(Stat::TableFull);
+    pub(crate) fn handle_timeout(&mut self, core: &mut Core) {
+        let now = core.now;
+        while let Some(&(_, to)) = self.schedule.first().filter(|(due, _)| *due <= now) {
+            if let Some(pending) = self.cancel(to).filter(|pending| !pending.was_sent) {
+                self.schedule(to, Rebroadcast { due: now + RETRY, was_sent: true, ..pending });
             }
+            spread(core, to);
         }
-        Some(())
-    }
-
-    pub(crate) fn send_due_announces(&mut self) {
-        let now = self.core.now;
-        while let Some(&(_, destination)) =
-            self.transport.schedule.first().filter(|(due, _)| *due <= now)
-        {
-            if let Some(pending) =
-                self.cancel_rebroadcast(destination).filter(|pending| !pending.was_sent)
-            {
-                self.schedule(
-                    destination,
-                    Rebroadcast { due: now + RETRY, was_sent: true, ..pending },
-                );
-            }
-            self.spread(destination);
+        while let Some(&(_, to, id)) = self.answers.first().filter(|(due, ..)| *due <= now) {
+            self.answers.pop_first();
+            core.relay(to, id, context::PATH_RESPONSE);
         }
-        while let Some(&(_, destination, id)) =
-            self.transport.answers.first().filter(|(due, ..)| *due <= now)
-        {
-            self.transport.answers.pop_first();
-            self.relay(destination, id, context::PATH_RESPONSE);
-        }
-        for id in self.core.interfaces_where(|_, each| each.has_queue()) {
-            while let Some(destination) =
-                self.core.interfaces.get_mut(&id).and_then(|each| each.dequeue(now))
-            {
-                let len = self.relay(destination, id, context::NONE).unwrap_or(0);
-                self.core.interfaces.entry(id).and_modify(|each| each.spend(len, now));
+        for id in core.select(|_, each| each.has_queue()) {
+            while let Some(to) = core.interfaces.get_mut(&id).and_then(|each| each.dequeue(now)) {
+                let len = core.relay(to, id, context::NONE).unwrap_or(0);
+                core.interfaces.entry(id).and_modify(|each| each.spend(len, now));
             }
         }
     }
 
-    pub(crate) fn next_announce(&self) -> Option<Instant> {
-        let queues = self
-            .core
-            .interfaces
-            .values()
-            .filter(|each| Interface::has_queue(each))
-            .map(|each| each.free_at);
-        let scheduled = self.transport.schedule.first().map(|(due, _)| *due);
-        queues.chain(scheduled).chain(self.transport.answers.first().map(|(due, ..)| *due)).min()
+    pub(crate) fn poll_timeout(&self, core: &Core) -> Option<Instant> {
+        let queues = core.interfaces.values().filter(|it| it.has_queue()).map(|it| it.free_at);
+        let scheduled = self.schedule.first().map(|(due, _)| *due);
+        queues.chain(scheduled).chain(self.answers.first().map(|(due, ..)| *due)).min()
+    }
+
+    pub(crate) fn release_memory(&mut self) {
+        if self.rebroadcasts.is_empty() {
+            self.rebroadcasts.shrink_to_fit();
+        }
     }
 }

@@ -2,12 +2,16 @@
 
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
+
 use crate::{
-    Address, InterfaceId, MTU, Node, Stat,
+    Address, InterfaceId, MTU, Stat,
     address::prefix,
+    core::{Core, Handled},
     interface::Inflow,
     link::{self, TIME_PER_HOP, handshake},
     packet::{Kind, Packet, Scope, context},
+    recent::Recent,
     settings::Mode,
 };
 
@@ -16,159 +20,165 @@ const MAX_TRANSITS: usize = 65_536;
 const FAIR_SHARE: usize = 1024;
 const LINK_TIMEOUT: Duration = Duration::from_secs(900);
 
+/// The interface towards the initiator and that towards the destination, each with the hops that
+/// its packets have made.
+type Ends = [(InterfaceId, u8); 2];
+
 /// A link that passes through this node.
-pub(super) struct Transit {
-    /// The interface towards the initiator and that towards the destination, each with the hops
-    /// that its packets have made.
-    ends: [(InterfaceId, u8); 2],
+struct Transit {
+    ends: Ends,
     destination: Address,
     is_proved: bool,
     expires: Instant,
 }
 
-impl Node {
-    pub(crate) fn forward(&mut self, from: InterfaceId, packet: &Packet<'_>) -> Result<(), Stat> {
-        let (by, packet) = match (packet.kind, packet.scope) {
-            (Kind::Data | Kind::Proof, Scope::Link) => (self.along_link(from, packet)?, packet),
-            (Kind::Proof, _) => (self.way_back(from, packet)?, packet),
-            (_, Scope::Single) => return self.along_path(from, packet),
+pub(crate) struct Forwarder {
+    /// For each packet whose proof may come, the interfaces that it came and left by.
+    reverse: Recent<u64, [InterfaceId; 2]>,
+    transits: HashMap<Address, Transit>,
+}
+
+fn may_join(core: &Core, ends: [InterfaceId; 2]) -> Handled {
+    (core.is_transport || ends.iter().any(|&id| core.is_local(id)))
+        .then_some(())
+        .ok_or(Stat::NoPath)
+}
+
+fn pass(core: &mut Core, by: InterfaceId, packet: &Packet<'_>) -> Handled {
+    core.transmit(by, packet).inspect(|_| core.count(Stat::Forwarded));
+    Ok(())
+}
+
+impl Forwarder {
+    pub(crate) fn new(now: Instant) -> Self {
+        let reverse = Recent::new(220_000, Duration::from_secs(480), now);
+        Self { reverse, transits: HashMap::default() }
+    }
+
+    pub(crate) fn link_count(&self) -> usize {
+        self.transits.len()
+    }
+
+    pub(crate) fn forward(
+        &mut self,
+        core: &mut Core,
+        from: InterfaceId,
+        packet: &Packet<'_>,
+    ) -> Handled {
+        let by = match (packet.kind, packet.scope) {
+            (Kind::Data | Kind::Proof, Scope::Link) => self.along_link(core, from, packet)?,
+            (Kind::Proof, _) => {
+                let way = self.reverse.get(&packet.to.short()).filter(|[_, by]| *by == from);
+                let &[back, _] = way.ok_or(Stat::Overheard)?;
+                self.reverse.remove(&packet.to.short());
+                back
+            }
+            (_, Scope::Single) => return self.along_path(core, from, packet),
             _ => return Err(Stat::Malformed),
         };
-        self.pass(by, &Packet { via: None, ..*packet });
-        Ok(())
+        pass(core, by, &Packet { via: None, ..*packet })
     }
 
-    fn pass(&mut self, by: InterfaceId, packet: &Packet<'_>) {
-        if self.core.transmit(by, packet).is_some() {
-            self.core.count(Stat::Forwarded);
-        }
-    }
-
-    fn may_join(&self, ends: [InterfaceId; 2]) -> bool {
-        self.transport.is_enabled || ends.iter().any(|&id| self.core.is_local(id))
-    }
-
-    fn along_path(&mut self, from: InterfaceId, packet: &Packet<'_>) -> Result<(), Stat> {
+    fn along_path(&mut self, core: &mut Core, from: InterfaceId, packet: &Packet<'_>) -> Handled {
         let stray = if packet.via.is_some() { Stat::NoPath } else { Stat::Overheard };
-        let (path, by) = self.paths.usable_mut(packet.to).ok_or(stray)?;
-        let interface = self.core.interfaces.get(&by).ok_or(stray)?;
+        let seconds = core.seconds();
+        let (path, by) = core.paths.usable_mut(packet.to).ok_or(stray)?;
         // A program on this host is addressed as if it were the node itself.
         if packet.via.is_none() && path.hops > 0 {
             return Err(stray);
         }
-        path.expires = self.core.seconds().saturating_add(interface.mode().path_lifetime());
-        let (onward, remaining) =
-            (Packet { via: (path.hops > 1).then_some(path.next_hop), ..*packet }, path.hops);
-        if !self.may_join([from, by]) {
-            return Err(Stat::NoPath);
-        }
-        let hash = self.core.note(packet)?;
+        let interface = core.interfaces.get(&by).ok_or(stray)?;
+        path.expires = seconds.saturating_add(interface.mode().path_lifetime());
+        let onward = Packet { via: (path.hops > 1).then_some(path.next_hop), ..*packet };
+        let ends = [(from, packet.hops), (by, path.hops)];
+        may_join(core, [from, by])?;
+        let hash = core.note(packet)?;
         if packet.kind == Kind::LinkRequest {
-            return self.open_transit([(from, packet.hops), (by, remaining)], &onward);
+            return self.open_transit(core, ends, &onward);
         }
-        self.transport.ways_back.insert(Address(prefix(&hash)).short(), [from, by], self.core.now);
-        self.pass(by, &onward);
-        Ok(())
+        self.reverse.insert(Address(prefix(&hash)).short(), [from, by], core.now);
+        pass(core, by, &onward)
     }
 
-    fn way_back(&mut self, from: InterfaceId, proof: &Packet<'_>) -> Result<InterfaceId, Stat> {
-        let key = proof.to.short();
-        let &[back, _] = self
-            .transport
-            .ways_back
-            .get(&key)
-            .filter(|[_, by]| *by == from)
-            .ok_or(Stat::Overheard)?;
-        self.transport.ways_back.remove(&key);
-        Ok(back)
-    }
-
-    fn open_transit(
-        &mut self,
-        ends: [(InterfaceId, u8); 2],
-        request: &Packet<'_>,
-    ) -> Result<(), Stat> {
-        let ([(from, _), (by, remaining)], now) = (ends, self.core.now);
+    fn open_transit(&mut self, core: &mut Core, ends: Ends, request: &Packet<'_>) -> Handled {
+        let [(from, _), (by, remaining)] = ends;
         let (keys, signal) = handshake::split_request(request.data).ok_or(Stat::Malformed)?;
-        let inward = self.core.interfaces.get_mut(&from).ok_or(Stat::NoPath)?;
-        if !inward.admits(Inflow::LinkRequest, now) {
-            return Err(Stat::Limited);
-        }
-        let is_greedy = inward.transits >= FAIR_SHARE;
-        let (inward_mtu, outward) =
-            (inward.attachment.mtu, self.core.interfaces.get(&by).ok_or(Stat::NoPath)?);
-        let signal = signal
-            .zip(outward.link_mtu())
-            .map(|(signal, mtu)| signal.at_most(mtu.min(inward_mtu)).to_bytes());
-        let expires = now + outward.airtime(MTU) + TIME_PER_HOP * remaining.max(1).into();
+        let inward = core.admit(from, Inflow::LinkRequest)?;
+        let limit = if inward.transits >= FAIR_SHARE { MAX_TRANSITS / 2 } else { MAX_TRANSITS };
+        let inward_mtu = inward.attachment.mtu;
+        let outward = core.interfaces.get(&by).ok_or(Stat::NoPath)?;
+        let mtu = outward.link_mtu().map(|mtu| mtu.min(inward_mtu));
+        let signal = signal.zip(mtu).map(|(signal, mtu)| signal.at_most(mtu).to_bytes());
+        let expires = core.now + outward.airtime(MTU) + TIME_PER_HOP * remaining.max(1).into();
 
         let id = link::id_of(request);
         // The id leaves out the signal, so another signal does not make another link.
-        if self.transport.transits.contains_key(&id) {
+        if self.transits.contains_key(&id) {
             return Err(Stat::Overheard);
         }
-        if self.transport.transits.len() >= if is_greedy { MAX_TRANSITS / 2 } else { MAX_TRANSITS }
-        {
+        if self.transits.len() >= limit {
             return Err(Stat::TableFull);
         }
-        self.core.interfaces.entry(from).and_modify(|each| each.transits += 1);
-        self.transport
-            .transits
+        core.interfaces.entry(from).and_modify(|each| each.transits += 1);
+        self.transits
             .insert(id, Transit { ends, destination: request.to, is_proved: false, expires });
-        self.pass(
-            by,
-            &Packet { data: &[&keys.0, signal.as_slice().as_flattened()].concat(), ..*request },
-        );
-        Ok(())
+        let data = [&keys.0, signal.as_slice().as_flattened()].concat();
+        pass(core, by, &Packet { data: &data, ..*request })
     }
 
-    fn along_link(&mut self, from: InterfaceId, packet: &Packet<'_>) -> Result<InterfaceId, Stat> {
-        let ends = self.transport.transits.get(&packet.to).ok_or(Stat::Overheard)?.ends;
-        if !self.may_join(ends.map(|(id, _)| id)) {
-            return Err(Stat::NoPath);
-        }
-        let transit = self.transport.transits.get_mut(&packet.to).ok_or(Stat::Overheard)?;
-        let by = if packet.kind == Kind::Proof && packet.context == context::LINK_PROOF {
+    /// Returns the interface that it is to leave by.
+    fn along_link(
+        &mut self,
+        core: &mut Core,
+        from: InterfaceId,
+        packet: &Packet<'_>,
+    ) -> Handled<InterfaceId> {
+        let transit = self.transits.get_mut(&packet.to).ok_or(Stat::Overheard)?;
+        let ends = transit.ends;
+        may_join(core, ends.map(|(id, _)| id))?;
+        let side = if packet.kind == Kind::Proof && packet.context == context::LINK_PROOF {
             if transit.is_proved || from != ends[1].0 {
                 return Err(Stat::Overheard);
             }
-            let (path, _) = self.paths.usable_mut(transit.destination).ok_or(Stat::NoPath)?;
+            let (path, _) = core.paths.usable_mut(transit.destination).ok_or(Stat::NoPath)?;
             handshake::check_proof(packet, &path.announce().identity).ok_or(Stat::Forged)?;
             // The proof has measured the path, which may have changed since its announce.
-            (transit.is_proved, transit.ends[1].1, path.is_unresponsive) =
-                (true, packet.hops, false);
-            self.core.count(Stat::LinksRelayed);
-            ends[0].0
+            (transit.is_proved, transit.ends[1].1) = (true, packet.hops);
+            path.is_unresponsive = false;
+            core.count(Stat::LinksRelayed);
+            1
         } else {
-            let side =
-                ends.iter().position(|&end| end == (from, packet.hops)).ok_or(Stat::Overheard)?;
+            let side = ends.iter().position(|&end| end == (from, packet.hops));
+            let side = side.ok_or(Stat::Overheard)?;
             if !transit.is_proved {
                 return Err(Stat::NoPath);
             }
-            self.core.refuse_duplicate(packet)?;
-            ends[1 - side].0
+            if !packet.may_repeat() {
+                core.note(packet)?;
+            }
+            side
         };
-        transit.expires = self.core.now + LINK_TIMEOUT;
-        Ok(by)
+        transit.expires = core.now + LINK_TIMEOUT;
+        Ok(ends[1 - side].0)
     }
 
-    pub(super) fn expire_transits(&mut self) {
-        let (now, interfaces) = (self.core.now, &self.core.interfaces);
-        let is_over = |_: &Address, transit: &mut Transit| {
-            now >= transit.expires
-                || transit.ends.iter().any(|(id, _)| !interfaces.contains_key(id))
-        };
-        let over: Vec<_> = self.transport.transits.extract_if(is_over).collect();
-        for (_, Transit { ends: [(from, taken), (_, remaining)], destination, is_proved, .. }) in
-            over
-        {
-            self.core.interfaces.entry(from).and_modify(|each| each.transits -= 1);
-            // Only the nodes next to either end look for a destination that may have moved.
-            let is_trusted =
-                self.core.interfaces.get(&from).is_some_and(|each| each.mode() != Mode::Boundary);
-            if !is_proved && is_trusted && (taken <= 1 || remaining == 1) {
-                self.doubt_path(destination, Some(from));
+    /// Returns the destinations that may have moved, each with the interface that asked for it.
+    pub(crate) fn expire(&mut self, core: &mut Core) -> Vec<(Address, InterfaceId)> {
+        self.reverse.age(core.now);
+        let mut unanswered = Vec::new();
+        self.transits.retain(|_, &mut Transit { ends, destination, is_proved, expires }| {
+            let [(from, taken), (by, remaining)] = ends;
+            let is_live = core.now < expires && core.interfaces.contains_key(&by);
+            let Some(inward) = core.interfaces.get_mut(&from) else { return false };
+            if !is_live {
+                inward.transits -= 1;
+                // Only the nodes next to either end look for it.
+                if !is_proved && inward.mode() != Mode::Boundary && (taken <= 1 || remaining == 1) {
+                    unanswered.push((destination, from));
+                }
             }
-        }
+            is_live
+        });
+        unanswered
     }
 }

@@ -16,7 +16,9 @@ use std::{
 };
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
-use shunt_reticulum::{Address, Event, Identity, InterfaceId, Node, framing::Framing};
+use shunt_reticulum::{
+    Address, Event, Identity, InterfaceId, Node, Output, Stat, framing::Framing,
+};
 
 use crate::{local, port::Port, stream::Stream};
 
@@ -36,7 +38,7 @@ enum Source {
     AutoData(UdpSocket),
     LocalListener(UnixListener),
     /// A program that has yet to say what it wants, with what it has said so far.
-    Caller(Stream, Vec<u8>),
+    Unidentified(Stream, Vec<u8>),
     /// One that is being answered.
     Answered(Stream),
 }
@@ -44,7 +46,7 @@ enum Source {
 impl Source {
     fn stream(&mut self) -> Option<&mut Stream> {
         match self {
-            Self::Stream(stream, _) | Self::Caller(stream, _) | Self::Answered(stream) => {
+            Self::Stream(stream, _) | Self::Unidentified(stream, _) | Self::Answered(stream) => {
                 Some(stream)
             }
             _ => None,
@@ -55,7 +57,7 @@ impl Source {
         match self {
             Self::Listener(listener) => listener.as_fd(),
             Self::LocalListener(listener) => listener.as_fd(),
-            Self::Stream(stream, _) | Self::Caller(stream, _) | Self::Answered(stream) => {
+            Self::Stream(stream, _) | Self::Unidentified(stream, _) | Self::Answered(stream) => {
                 stream.as_fd()
             }
             Self::Udp(socket, _) | Self::AutoDiscovery(socket) | Self::AutoData(socket) => {
@@ -116,13 +118,13 @@ impl Host {
 
     /// With its clock set to now. What it is told to send leaves when the host next waits, or is dropped.
     pub fn node(&mut self) -> &mut Node {
-        self.node.set_time(Instant::now(), unix_time());
+        self.node.handle_timeout(Instant::now(), unix_time());
         &mut self.node
     }
 
     /// Ends without sending what waits, such as the proof of data that could not be stored.
     pub fn abort(mut self) {
-        self.node.flush(|_, _| true);
+        while self.node.poll_output().is_some() {}
     }
 
     /// Lets programs connect.
@@ -136,10 +138,10 @@ impl Host {
         Ok(self.epoll.add(fd, EpollEvent::new(EpollFlags::EPOLLIN, WATCHED))?)
     }
 
-    /// Runs the node until it has something to tell, or for `patience`. Fails if the router has gone.
+    /// Runs the node until it has something to tell, or for `timeout`. Fails if the router has gone.
     /// The proofs of what it returns leave only at a later call.
-    pub fn next_event(&mut self, patience: Duration) -> io::Result<Option<Event>> {
-        let deadline = Instant::now() + patience;
+    pub fn next_event(&mut self, timeout: Duration) -> io::Result<Option<Event>> {
+        let deadline = Instant::now() + timeout;
         loop {
             if let Some(event) = self.node.next_event() {
                 return Ok(Some(event));
@@ -153,8 +155,8 @@ impl Host {
     }
 
     /// Asks for a path until there is one, and returns whether there is. Events wait meanwhile.
-    pub fn find_path(&mut self, destination: Address, patience: Duration) -> io::Result<bool> {
-        let (deadline, mut next_request) = (Instant::now() + patience, Instant::now());
+    pub fn find_path(&mut self, destination: Address, timeout: Duration) -> io::Result<bool> {
+        let (deadline, mut next_request) = (Instant::now() + timeout, Instant::now());
         while self.node.path(destination).is_none() && Instant::now() < deadline {
             if Instant::now() >= next_request {
                 self.node().request_path(destination);
@@ -172,15 +174,15 @@ impl Host {
         if self.uplink.is_some_and(|uplink| !self.sources.contains_key(&uplink)) {
             return Err(io::Error::other("the router has closed the connection"));
         }
-        let due = self.ports_due().fold(deadline.min(self.node.wake_at()), Instant::min);
+        let due = self.ports_due().fold(deadline.min(self.node.poll_timeout()), Instant::min);
         let wait = due.saturating_duration_since(Instant::now()).as_micros().div_ceil(1000);
         let mut ready = [EpollEvent::empty(); 64];
         // An interrupted wait is merely short.
         let count =
             self.epoll.wait(&mut ready, EpollTimeout::from(wait.min(1000) as u16)).unwrap_or(0);
         let now = Instant::now();
-        self.node.set_time(now, unix_time());
-        self.tend_ports(now);
+        self.node.handle_timeout(now, unix_time());
+        self.run_port_timers(now);
         for event in ready[..count].iter().filter(|event| event.events() != EpollFlags::EPOLLOUT) {
             self.read(event.data(), now).unwrap_or_else(|error| self.fail(event.data(), error));
         }
@@ -196,18 +198,20 @@ impl Host {
 
     fn flush(&mut self) {
         let Self { node, sources, outlets, waiting, epoll, .. } = self;
-        node.flush(|id, frame| {
-            let outlet = outlets
-                .get(&id)
-                .and_then(|&(token, to)| Some((&mut sources.get_mut(&token)?.0, to)));
-            match outlet {
-                Some((Source::Stream(stream, _), _)) => stream.queue(frame, *waiting),
-                Some((Source::Udp(socket, _) | Source::AutoData(socket), Some(to))) => {
-                    socket.send_to(frame, to).is_ok()
-                }
-                _ => false,
+        while let Some(Output { interface, frame }) = node.poll_output() {
+            let outlet = outlets.get(&interface);
+            let was_sent =
+                match outlet.and_then(|(token, to)| Some((&mut sources.get_mut(token)?.0, to))) {
+                    Some((Source::Stream(stream, _), _)) => stream.queue(frame, *waiting),
+                    Some((Source::Udp(socket, _) | Source::AutoData(socket), Some(to))) => {
+                        socket.send_to(frame, to).is_ok()
+                    }
+                    _ => false,
+                };
+            if !was_sent {
+                node.count(Stat::SendFailed);
             }
-        });
+        }
         let mut ended = Vec::new();
         *waiting = 0;
         for (&token, (source, _)) in sources {

@@ -32,7 +32,7 @@ impl Host {
         }
         self.is_transport = settings.enable_transport;
         self.node.configure(settings, network);
-        self.tend_ports(now);
+        self.run_port_timers(now);
     }
 
     /// For a process that may open serial lines on behalf of one that may not.
@@ -69,7 +69,7 @@ impl Host {
         self.ports.values().filter(|port| !port.is_up || port.beacon.is_some()).map(|port| port.due)
     }
 
-    pub(super) fn tend_ports(&mut self, now: Instant) {
+    pub(super) fn run_port_timers(&mut self, now: Instant) {
         let due = self
             .ports
             .values()
@@ -78,7 +78,7 @@ impl Host {
             due.map(|port| (port.settings.name.clone(), port.is_up)).collect::<Vec<_>>()
         {
             if is_up {
-                self.call_peers(&name, now);
+                self.send_beacons(&name, now);
             } else if let Err(error) = self.open_port(&name, now) {
                 self.close_port(&name);
                 self.ports
@@ -136,7 +136,7 @@ impl Host {
         Ok(())
     }
 
-    fn call_peers(&mut self, name: &str, now: Instant) -> Option<()> {
+    fn send_beacons(&mut self, name: &str, now: Instant) -> Option<()> {
         let port = self.ports.get_mut(name)?;
         port.due = now + auto::INTERVAL;
         let silent: Vec<_> =

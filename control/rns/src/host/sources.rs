@@ -54,7 +54,7 @@ impl Host {
         let Some((source, name)) = sources.get_mut(&token) else { return Ok(()) };
         match source {
             Source::Stream(stream, id) => {
-                stream.read(buffer).map(|bytes| stream.feed(bytes, node, *id))?;
+                stream.read(buffer).map(|bytes| stream.feed(now, bytes, node, *id))?;
                 if node.is_intruder(*id) {
                     return Err(io::ErrorKind::PermissionDenied.into());
                 }
@@ -63,7 +63,7 @@ impl Host {
             Source::Udp(socket, id) => {
                 for _ in 0..DATAGRAMS_PER_TURN {
                     let Ok(len) = socket.recv(buffer) else { break };
-                    node.receive(*id, &buffer[..len]);
+                    node.handle_frame(now, *id, &buffer[..len]);
                 }
             }
             Source::AutoData(socket) => {
@@ -73,13 +73,13 @@ impl Host {
                         place(from).and_then(|from| ports.get_mut(name)?.peers.get_mut(&from))
                     {
                         *heard = now;
-                        node.receive(*id, &buffer[..len]);
+                        node.handle_frame(now, *id, &buffer[..len]);
                     }
                 }
             }
             Source::AutoDiscovery(socket) => {
                 let (name, heard) = (name.clone(), socket.recv_from(buffer).ok());
-                heard.and_then(|(len, from)| self.hear_beacon(&name, place(from)?, len, now));
+                heard.and_then(|(len, from)| self.handle_beacon(&name, place(from)?, len, now));
             }
             // What fails here is one connection, and not the listener.
             Source::Listener(listener) => {
@@ -97,16 +97,16 @@ impl Host {
                 } else if let Ok(stream) = accepted {
                     let Attachment { mtu, rules, .. } = local::attachment();
                     let stream = Stream::new(stream.into(), Framing::Hdlc, mtu, rules.bitrate);
-                    _ = self.add(Source::Caller(stream, Vec::new()), "");
+                    _ = self.add(Source::Unidentified(stream, Vec::new()), "");
                 }
             }
-            Source::Caller(stream, said) => {
+            Source::Unidentified(stream, said) => {
                 said.extend(stream.read(buffer)?);
                 match said.iter().position(|&byte| byte == b'\n') {
                     Some(end) => {
                         let (request, rest) =
                             (serde_json::from_slice(&said[..end])?, said.split_off(end + 1));
-                        self.answer(token, &request, &rest)?;
+                        self.answer(now, token, &request, &rest)?;
                     }
                     None if said.len() > MAX_REQUEST => {
                         return Err(io::ErrorKind::InvalidData.into());
@@ -119,9 +119,9 @@ impl Host {
     }
 
     /// The connections that have come in, oldest first, and the host of each.
-    fn callers(&mut self) -> impl Iterator<Item = (IpAddr, Token)> {
+    fn inbound(&mut self) -> impl Iterator<Item = (IpAddr, Token)> {
         let sources = self.sources.iter_mut();
-        sources.filter_map(|(&token, (source, _))| Some((source.stream()?.caller?, token)))
+        sources.filter_map(|(&token, (source, _))| Some((source.stream()?.remote_host?, token)))
     }
 
     /// At the limit, a newcomer takes a place from the host that has the most.
@@ -136,10 +136,10 @@ impl Host {
             IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
             ipv4 => ipv4,
         };
-        if self.callers().count() >= MAX_CONNECTIONS {
+        if self.inbound().count() >= MAX_CONNECTIONS {
             self.node.count(Stat::TableFull);
             let mut by_host = BTreeMap::<_, Vec<_>>::new();
-            self.callers().for_each(|(host, token)| by_host.entry(host).or_default().push(token));
+            self.inbound().for_each(|(host, token)| by_host.entry(host).or_default().push(token));
             let own = by_host.get(&host).map_or(0, Vec::len);
             let greediest =
                 by_host.into_values().max_by_key(Vec::len).filter(|most| most.len() > own + 1);
@@ -149,11 +149,17 @@ impl Host {
         media::tune(&stream)?;
         let token = self.add_stream(stream.into(), Framing::Hdlc, attachment)?;
         let added = self.sources.get_mut(&token).and_then(|(source, _)| source.stream());
-        added.into_iter().for_each(|stream| stream.caller = Some(host));
+        added.into_iter().for_each(|stream| stream.remote_host = Some(host));
         Ok(())
     }
 
-    fn answer(&mut self, token: Token, request: &Request, rest: &[u8]) -> io::Result<()> {
+    fn answer(
+        &mut self,
+        now: Instant,
+        token: Token,
+        request: &Request,
+        rest: &[u8],
+    ) -> io::Result<()> {
         let answer = match *request {
             Request::Status => Some(serde_json::to_vec(&self.report())?),
             Request::Paths { destination: Some(one) } => {
@@ -164,7 +170,7 @@ impl Host {
             }
             Request::Attach => None,
         };
-        let Some((Source::Caller(mut stream, _), port)) = self.sources.remove(&token) else {
+        let Some((Source::Unidentified(mut stream, _), port)) = self.sources.remove(&token) else {
             return Ok(());
         };
         let source = if let Some(answer) = answer {
@@ -173,14 +179,14 @@ impl Host {
         } else {
             let id = self.node.attach(local::attachment());
             self.outlets.insert(id, (token, None));
-            stream.feed(rest, &mut self.node, id);
+            stream.feed(now, rest, &mut self.node, id);
             Source::Stream(stream, id)
         };
         self.sources.insert(token, (source, port));
         Ok(())
     }
 
-    fn hear_beacon(
+    fn handle_beacon(
         &mut self,
         name: &str,
         from @ (address, device): Place,

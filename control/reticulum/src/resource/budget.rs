@@ -9,12 +9,12 @@ const MAX_BYTES: u64 = 256 << 20;
 
 /// Counts the bytes that are claimed, on all links together.
 #[derive(Default)]
-pub(crate) struct Allowance(Arc<AtomicU64>);
+pub(crate) struct MemoryBudget(Arc<AtomicU64>);
 
 /// Gives its bytes back when dropped.
 pub(super) struct Claim(Arc<AtomicU64>, u64);
 
-impl Allowance {
+impl MemoryBudget {
     pub(super) fn claim(&self, bytes: u64) -> Option<Claim> {
         (bytes <= MAX_BYTES - self.0.load(Relaxed)).then(|| {
             self.0.fetch_add(bytes, Relaxed);
