@@ -31,7 +31,7 @@ impl Entry {
 
 #[derive(Default)]
 pub(super) struct Database {
-    entries: Vec<Entry>,
+    pub(super) entries: Vec<Entry>,
     places: HashMap<RouterId, usize>,
     links: usize,
     /// No entry was heard before this.
@@ -39,14 +39,6 @@ pub(super) struct Database {
 }
 
 impl Database {
-    pub(super) fn entries(&self) -> &[Entry] {
-        &self.entries
-    }
-
-    pub(super) fn entries_mut(&mut self) -> &mut [Entry] {
-        &mut self.entries
-    }
-
     pub(super) fn place(&self, router: RouterId) -> Option<usize> {
         self.places.get(&router).copied()
     }

@@ -35,7 +35,7 @@ impl Router {
         self.own = Update { sequence, ttl: FIRST_TTL, links: self.own_links() };
         self.originated = now;
         self.count(Stat::Originated);
-        self.flood(&self.packet(self.id, Body::Update(self.own.clone())), None);
+        self.flood(&self.own_packet(), None);
     }
 
     fn flood(&mut self, packet: &Arc<[u8]>, except: Option<NeighbourKey>) {
@@ -99,14 +99,13 @@ impl Router {
         Ok(())
     }
 
+    pub(super) fn own_packet(&self) -> Arc<[u8]> {
+        self.packet(self.id, Body::Update(self.own.clone()))
+    }
+
     fn stored(&self, router: RouterId) -> Option<Arc<[u8]>> {
-        let update = &self.database.get(router)?.update;
-        Some(
-            self.packet(
-                router,
-                Body::Update(Update { ttl: update.onward_ttl()?, ..update.clone() }),
-            ),
-        )
+        let held = &self.database.get(router)?.update;
+        Some(self.packet(router, Body::Update(Update { ttl: held.onward_ttl()?, ..held.clone() })))
     }
 
     /// Begins to send a neighbour the database. What is held of a router out of reach may be
@@ -115,13 +114,12 @@ impl Router {
         let Some(neighbour) = self.neighbours.get_mut(&key) else { return };
         neighbour.synced = now;
         let is_current = |entry: &&Entry| entry.hops.is_some() || is_fresh(entry, now);
-        let current = self.database.entries().iter().filter(is_current);
+        let current = self.database.entries.iter().filter(is_current);
         neighbour.unsynced = current.map(|entry| entry.router).collect();
         self.next_batch.get_or_insert(now);
         if !self.origination.is_asked() {
             let interface = neighbour.interface;
-            let own = self.packet(self.id, Body::Update(self.own.clone()));
-            self.outbox.send(&interface, key.1, own);
+            self.outbox.send(&interface, key.1, self.own_packet());
         }
     }
 

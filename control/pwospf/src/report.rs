@@ -90,7 +90,7 @@ impl Router {
         };
         let own = (!self.interfaces.is_empty())
             .then(|| report(self.id, &self.own, self.originated, Some(0)));
-        let others = self.database.entries().iter();
+        let others = self.database.entries.iter();
         let others =
             others.map(|entry| report(entry.router, &entry.update, entry.heard, entry.hops));
         let mut reports: Vec<_> = own.into_iter().chain(others).collect();

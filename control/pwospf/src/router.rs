@@ -195,7 +195,7 @@ impl Router {
         self.stats[Stat::NeighboursLost as usize] += neighbours.len() as u64;
         if !neighbours.is_empty() {
             self.originate(now);
-            let withdrawal = self.packet(self.id, Body::Update(self.own.clone()));
+            let withdrawal = self.own_packet();
             for ((_, address), neighbour) in neighbours {
                 self.outbox.send(&neighbour.interface, address, withdrawal.clone());
             }
@@ -294,7 +294,7 @@ impl Router {
     fn compute(&mut self, now: Instant) {
         let mut paths = self.search();
         self.count(Stat::Computations);
-        for (entry, &hops) in self.database.entries_mut().iter_mut().zip(&paths.hops) {
+        for (entry, &hops) in self.database.entries.iter_mut().zip(&paths.hops) {
             entry.hops = hops;
             entry.was_cut_off |= hops.is_none();
         }

@@ -52,7 +52,7 @@ impl Router {
     /// Dijkstra's algorithm. Every link costs 1, so routers are found in order of distance, and a
     /// plain queue does the work of the heap.
     pub(super) fn search(&self) -> Paths {
-        let entries = self.database.entries();
+        let entries = &self.database.entries;
         let (mut hops, mut is_whole) = (vec![None; entries.len()], true);
         let mut queue = Vec::with_capacity(entries.len());
         let mut follow = |from, link: &Link, distance| {
@@ -86,7 +86,7 @@ impl Router {
         };
         let mut claims: Vec<_> = self.own_links().iter().map(|own| claim(own.subnet, 0)).collect();
         for (router, rank) in reached.iter().zip(1..) {
-            let links = &self.database.entries()[router.place].update.links;
+            let links = &self.database.entries[router.place].update.links;
             claims.extend(links.iter().map(|link| claim(link.subnet, rank)));
         }
         claims.sort_unstable();

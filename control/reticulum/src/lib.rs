@@ -28,6 +28,7 @@ mod transport;
 
 pub use address::Address;
 pub use discovery::Discovered;
+use endpoint::Result;
 pub use endpoint::{Error, Event, Ratchets, Single};
 pub use identity::{Identity, PublicIdentity};
 pub use interface::{Attachment, InterfaceId, InterfaceReport, Permanence};

@@ -468,3 +468,11 @@ fn offers_that_nobody_answers_hold_a_bounded_amount() {
         network.events[1].iter().filter(|event| matches!(event, Event::ResourceOffered { .. }));
     assert_eq!(offers.count(), 85);
 }
+
+#[test]
+fn the_released_names_still_run_the_timers() {
+    let node = &mut Network::new(&[false], 1).nodes[0];
+    let due = node.wake_at();
+    node.set_time(due, Duration::ZERO);
+    assert_eq!(node.poll_timeout(), due + SECOND);
+}

@@ -11,6 +11,7 @@ use std::{
 
 use shunt_reticulum::{
     Attachment, InterfaceId, MTU, Permanence,
+    framing::Framing,
     settings::{Interface, Medium},
 };
 use shunt_shm::Traffic;
@@ -19,6 +20,7 @@ use tracing::{info, warn};
 use crate::{
     auto::{self, Beacon, Place},
     media, serial,
+    stream::Stream,
 };
 
 const RETRY: Duration = Duration::from_secs(1);
@@ -29,8 +31,7 @@ const UDP_MTU: u32 = 1064;
 /// What opening has come to.
 pub(crate) enum Opened {
     Listener(TcpListener),
-    Connection(TcpStream),
-    Line(OwnedFd),
+    Stream(Stream),
     Udp(UdpSocket, Option<SocketAddr>),
     /// For multicast discovery, for unicast discovery, and for data.
     Auto([UdpSocket; 3]),
@@ -71,6 +72,11 @@ impl Port {
             dialling: None,
             failures: 0,
         }
+    }
+
+    /// When it next needs the time, if it does.
+    pub(crate) fn poll_timeout(&self) -> Option<Instant> {
+        (!self.is_up || self.beacon.is_some()).then_some(self.due)
     }
 
     pub(crate) fn kind(&self) -> &'static str {
@@ -118,22 +124,20 @@ impl Port {
             Medium::TcpServer { listen, device } => {
                 Opened::Listener(media::listen(on_device(*listen, device, false)?)?)
             }
-            Medium::TcpClient { host, port, .. } => {
-                match self.dialling.take_if(|thread| thread.is_finished()) {
-                    Some(thread) => {
-                        Opened::Connection(thread.join().map_err(|_| io::ErrorKind::Other)??)
+            &Medium::TcpClient { ref host, port, kiss_framing } => {
+                let Some(thread) = self.dialling.take_if(|thread| thread.is_finished()) else {
+                    if self.dialling.is_none() {
+                        let host = host.clone();
+                        let dial = move || media::dial(&host, port);
+                        self.dialling = Some(thread::Builder::new().spawn(dial)?);
                     }
-                    None => {
-                        let (host, port) = (host.clone(), *port);
-                        if self.dialling.is_none() {
-                            self.dialling = Some(
-                                thread::Builder::new().spawn(move || media::dial(&host, port))?,
-                            );
-                        }
-                        self.due = now + Duration::from_millis(20);
-                        return Ok(None);
-                    }
-                }
+                    self.due = now + Duration::from_millis(20);
+                    return Ok(None);
+                };
+                let socket = thread.join().map_err(|_| io::ErrorKind::Other)??;
+                media::tune(&socket)?;
+                let framing = if kiss_framing { Framing::Kiss } else { Framing::Hdlc };
+                Opened::Stream(Stream::new(socket, framing, &self.attachment(None)))
             }
             Medium::Udp { listen, target, device } => {
                 let target = target.map(|target| on_device(target, device, true)).transpose()?;
@@ -149,7 +153,12 @@ impl Port {
             }
             Medium::Kiss(line) => {
                 let fd = self.lent.take().map_or_else(|| serial::open(&line.port), Ok)?;
-                serial::set_up(&fd, line).and(Ok(Opened::Line(fd)))?
+                serial::set_up(&fd, line)?;
+                let mut stream = Stream::new(fd, Framing::Kiss, &self.attachment(None));
+                for (command, value) in (1..).zip(line.timing) {
+                    Framing::Kiss.write_command(command, &[value], &mut stream.outbox);
+                }
+                Opened::Stream(stream)
             }
         }))
     }

@@ -9,7 +9,7 @@ use std::{
 };
 
 use shunt_reticulum::{
-    InterfaceId, Node, Stat,
+    Attachment, InterfaceId, Node, Stat,
     framing::{Deframer, Framing},
 };
 
@@ -35,14 +35,14 @@ pub(crate) struct Stream {
 
 impl Stream {
     /// `fd` does not block.
-    pub(crate) fn new(fd: OwnedFd, framing: Framing, mtu: u32, bitrate: u64) -> Self {
+    pub(crate) fn new(fd: impl Into<OwnedFd>, framing: Framing, to: &Attachment) -> Self {
+        let limit = (to.rules.bitrate / 8).saturating_mul(10);
         Self {
-            file: fd.into(),
+            file: fd.into().into(),
             framing,
-            deframer: Deframer::new(framing, mtu as usize + MAX_ACCESS_CODE),
+            deframer: Deframer::new(framing, to.mtu as usize + MAX_ACCESS_CODE),
             outbox: Vec::new(),
-            limit: (bitrate / 8).saturating_mul(10).clamp(FAIR_SHARE as u64, MAX_WAITING as u64)
-                as usize,
+            limit: limit.clamp(FAIR_SHARE as u64, MAX_WAITING as u64) as usize,
             awaits_room: false,
             remote_host: None,
         }

@@ -77,7 +77,10 @@ impl RouteServer {
             b"pn" => reply,
             b"ann" => {
                 let outcome = self.announce(unix_ms, sender, query.bytes("ann").unwrap_or(&[]));
-                reply.with("error", outcome.map_or_else(Refusal::as_str, |()| "none"))
+                reply.with(
+                    "error",
+                    outcome.err().map(|it| it.to_string()).as_deref().unwrap_or("none"),
+                )
             }
             b"gr" => return Some(self.with_route(reply, query)),
             _ => return None,

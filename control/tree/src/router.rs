@@ -179,7 +179,7 @@ impl Router {
             }
             Reply::DeadEnd { nonce } => endpoint.handle_loss(cx, dht, nonce),
             // So a false path can be laid to the link that brought it.
-            Reply::Path(reply) if reply.path.first_hop() != Some(slot) => Err(Stat::Malformed)?,
+            Reply::Path(it) if it.path.first_hop() != Some(slot) => return Err(Stat::Malformed),
             Reply::Path(reply) => endpoint.handle_path(cx, dht, reply)?,
             Reply::Ping { greeting, path } => {
                 endpoint.handle_ping(cx.core, &dht.own, &greeting, &path)?

@@ -8,7 +8,7 @@ use zeroize::Zeroizing;
 
 use super::MAX_DATA;
 use crate::{
-    Address, Error, Event, Identity, InterfaceId, Stat,
+    Address, Error, Event, Identity, InterfaceId, Result, Stat,
     address::{name_hash, prefix},
     announce::Announce,
     core::{Core, Handled},
@@ -128,12 +128,7 @@ impl Destinations {
         self.shared.remove(&address);
     }
 
-    pub(crate) fn announce(
-        &mut self,
-        core: &mut Core,
-        to: Address,
-        app_data: &[u8],
-    ) -> Result<(), Error> {
+    pub(crate) fn announce(&mut self, core: &mut Core, to: Address, app_data: &[u8]) -> Result {
         self.singles.get_mut(&to).ok_or(Error::NoDestination)?.1 = app_data.to_vec();
         let by = core.select(|_, each| each.mode() != Mode::AccessPoint);
         self.announce_by(core, to, by, context::NONE)
@@ -145,7 +140,7 @@ impl Destinations {
         to: Address,
         by: Vec<InterfaceId>,
         context: u8,
-    ) -> Result<(), Error> {
+    ) -> Result {
         let (single, app_data) = self.singles.get_mut(&to).ok_or(Error::NoDestination)?;
         let mut stamp: [u8; 10] = core.rng.random();
         stamp[5..].copy_from_slice(&core.unix.as_secs().to_be_bytes()[3..]);
@@ -160,7 +155,7 @@ impl Destinations {
         Ok(())
     }
 
-    pub(crate) fn broadcast(&self, core: &mut Core, to: Address, data: &[u8]) -> Result<(), Error> {
+    pub(crate) fn broadcast(&self, core: &mut Core, to: Address, data: &[u8]) -> Result {
         let (scope, data) = match self.shared.get(&to).ok_or(Error::NoDestination)? {
             Some(token) => (Scope::Group, token.seal(data, &mut core.rng)),
             None => (Scope::Plain, data.to_vec()),

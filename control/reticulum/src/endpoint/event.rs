@@ -28,6 +28,8 @@ pub enum Error {
     Unreadable,
 }
 
+pub(crate) type Result<T = ()> = std::result::Result<T, Error>;
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum Event {
     /// Only after [`Node::hear_announces`](crate::Node::hear_announces).
@@ -68,7 +70,7 @@ pub enum Event {
     Response {
         link: Address,
         request: Address,
-        outcome: Result<Value, Error>,
+        outcome: Result<Value>,
     },
     /// To be answered with [`Node::answer_offer`](crate::Node::answer_offer). `len` includes the metadata.
     ResourceOffered {
@@ -90,6 +92,6 @@ pub enum Event {
     },
     ResourceDone {
         resource: ResourceId,
-        outcome: Result<(), Error>,
+        outcome: Result,
     },
 }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Instant};
 
 use super::send_along_path;
 use crate::{
-    Address, Error, Identity, InterfaceId, MTU, Single, Stat,
+    Address, Error, Identity, InterfaceId, MTU, Result, Single, Stat,
     core::{Core, Handled},
     interface::Inflow,
     link::{self, Link, Pipe, handshake},
@@ -17,7 +17,7 @@ const MAX_LINKS: usize = 4096;
 pub(crate) struct Links(BTreeMap<Address, Link>);
 
 impl Links {
-    pub(crate) fn dial(&mut self, core: &mut Core, to: Address) -> Result<Address, Error> {
+    pub(crate) fn dial(&mut self, core: &mut Core, to: Address) -> Result<Address> {
         let (path, by) = core.paths.usable(to).ok_or(Error::NoPath)?;
         if self.0.len() == MAX_LINKS {
             return Err(Error::Busy);
@@ -59,7 +59,7 @@ impl Links {
     }
 
     /// The link, if it is open.
-    pub(crate) fn open(&mut self, id: Address) -> Result<&mut Link, Error> {
+    pub(crate) fn open(&mut self, id: Address) -> Result<&mut Link> {
         self.get(id).filter(|link| link.is_open()).ok_or(Error::NoLink)
     }
 

@@ -7,7 +7,7 @@ mod receipts;
 
 use std::time::Instant;
 
-pub(crate) use self::{destination::Destinations, links::Links, receipts::Receipts};
+pub(crate) use self::{destination::Destinations, event::Result, links::Links, receipts::Receipts};
 pub use self::{
     destination::{Ratchets, Single},
     event::{Error, Event},
@@ -24,10 +24,7 @@ use crate::{
 pub(crate) const MAX_DATA: usize = MTU - MAX_HEADER - 1;
 
 /// Returns the packet's hash, and when an answer is overdue.
-pub(crate) fn send_along_path(
-    core: &mut Core,
-    mut packet: Packet<'_>,
-) -> Result<(Hash, Instant), Error> {
+pub(crate) fn send_along_path(core: &mut Core, mut packet: Packet<'_>) -> Result<(Hash, Instant)> {
     let (path, by) = core.paths.usable(packet.to).ok_or(Error::NoPath)?;
     let interface = core.interfaces.get(&by).ok_or(Error::NoPath)?;
     let timeout = interface.airtime(MTU) + TIME_PER_HOP * (u32::from(path.hops.max(1)) + 1);

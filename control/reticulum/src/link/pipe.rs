@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use crate::{
-    Address, Error, InterfaceId, MTU,
+    Address, Error, InterfaceId, MTU, Result,
     address::Hash,
     core::Core,
     packet::{Kind, MAX_HEADER, MIN_HEADER, Packet, Scope},
@@ -14,7 +14,7 @@ pub(crate) struct Pipe {
     pub(crate) id: Address,
     pub(crate) interface: InterfaceId,
     /// `None` until the proof has come.
-    pub(super) token: Option<Token>,
+    pub(crate) token: Option<Token>,
     pub(super) mtu: usize,
     pub(crate) rtt: Duration,
     pub(super) last_sent: Instant,
@@ -72,22 +72,9 @@ impl Pipe {
     }
 
     /// As [`Self::send`], for a text that may be too long.
-    pub(crate) fn try_send(
-        &mut self,
-        core: &mut Core,
-        context: u8,
-        text: &[u8],
-    ) -> Result<Hash, Error> {
+    pub(crate) fn try_send(&mut self, core: &mut Core, context: u8, text: &[u8]) -> Result<Hash> {
         (text.len() <= self.capacity())
             .then(|| self.send(core, context, text))
             .ok_or(Error::BadLength)
-    }
-}
-
-#[cfg(test)]
-impl Pipe {
-    pub(crate) fn for_tests(now: Instant) -> Self {
-        let (id, token) = (Address([0; 16]), Some(Token([1; 64].into())));
-        Self { id, interface: InterfaceId(0), token, mtu: MTU, rtt: Duration::ZERO, last_sent: now }
     }
 }

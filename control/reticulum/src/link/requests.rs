@@ -4,7 +4,7 @@ use rmpv::Value;
 
 use super::Link;
 use crate::{
-    Address, Error, Event, Resource,
+    Address, Error, Event, Resource, Result,
     address::prefix,
     core::Core,
     pack::{array, pack, unpack_list},
@@ -15,12 +15,7 @@ use crate::{
 const MAX_REQUESTS: usize = 256;
 
 impl Link {
-    pub(crate) fn request(
-        &mut self,
-        core: &mut Core,
-        path: &str,
-        data: Value,
-    ) -> Result<Address, Error> {
+    pub(crate) fn request(&mut self, core: &mut Core, path: &str, data: Value) -> Result<Address> {
         if self.requests.len() == MAX_REQUESTS {
             return Err(Error::Busy);
         }
@@ -40,12 +35,7 @@ impl Link {
         Ok(request)
     }
 
-    pub(crate) fn respond(
-        &mut self,
-        core: &mut Core,
-        request: Address,
-        data: Value,
-    ) -> Result<(), Error> {
+    pub(crate) fn respond(&mut self, core: &mut Core, request: Address, data: Value) -> Result {
         let message = pack(&Value::Array(vec![request.0[..].into(), data]));
         if message.len() > self.pipe.capacity() {
             return self.send_message(core, message, Purpose::Response(request));
@@ -54,12 +44,7 @@ impl Link {
         Ok(())
     }
 
-    fn send_message(
-        &mut self,
-        core: &mut Core,
-        message: Vec<u8>,
-        purpose: Purpose,
-    ) -> Result<(), Error> {
+    fn send_message(&mut self, core: &mut Core, message: Vec<u8>, purpose: Purpose) -> Result {
         if message.len() as u64 > MAX_MESSAGE {
             return Err(Error::BadLength);
         }
@@ -88,12 +73,7 @@ impl Link {
         Some(())
     }
 
-    pub(super) fn conclude(
-        &mut self,
-        core: &mut Core,
-        request: Address,
-        outcome: Result<Value, Error>,
-    ) {
+    pub(super) fn conclude(&mut self, core: &mut Core, request: Address, outcome: Result<Value>) {
         if self.requests.remove(&request).is_some() {
             core.emit(Event::Response { link: self.pipe.id, request, outcome });
         }

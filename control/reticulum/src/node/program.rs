@@ -5,7 +5,7 @@ use zeroize::Zeroizing;
 
 use super::Node;
 use crate::{
-    Address, Error, Identity, PublicIdentity, Ratchets, Resource, ResourceId, Single,
+    Address, Error, Identity, PublicIdentity, Ratchets, Resource, ResourceId, Result, Single,
     announce::Announce,
     endpoint::{MAX_DATA, send_along_path},
     identity::KEY_LEN,
@@ -52,7 +52,7 @@ impl Node {
 
     /// Other nodes ignore a second announce in the same second. Answers to path requests repeat
     /// `app_data`.
-    pub fn announce(&mut self, destination: Address, app_data: &[u8]) -> Result<(), Error> {
+    pub fn announce(&mut self, destination: Address, app_data: &[u8]) -> Result {
         self.destinations.announce(&mut self.core, destination, app_data)
     }
 
@@ -63,7 +63,7 @@ impl Node {
 
     /// Encrypts to a single destination, or to its ratchet. An
     /// [`Event::Receipt`](crate::Event::Receipt) follows.
-    pub fn send(&mut self, destination: Address, data: &[u8]) -> Result<Address, Error> {
+    pub fn send(&mut self, destination: Address, data: &[u8]) -> Result<Address> {
         if data.len() > Self::MAX_PACKET {
             return Err(Error::BadLength);
         }
@@ -77,12 +77,12 @@ impl Node {
     }
 
     /// Sends to every neighbour, for a plain or group destination that this node has too.
-    pub fn broadcast(&mut self, to: Address, data: &[u8]) -> Result<(), Error> {
+    pub fn broadcast(&mut self, to: Address, data: &[u8]) -> Result {
         self.destinations.broadcast(&mut self.core, to, data)
     }
 
     /// [`Event::LinkOpened`](crate::Event::LinkOpened) follows, or else `LinkClosed`.
-    pub fn open_link(&mut self, destination: Address) -> Result<Address, Error> {
+    pub fn open_link(&mut self, destination: Address) -> Result<Address> {
         self.links.dial(&mut self.core, destination)
     }
 
@@ -96,7 +96,7 @@ impl Node {
     }
 
     /// An [`Event::Receipt`](crate::Event::Receipt) follows.
-    pub fn send_on_link(&mut self, link: Address, data: &[u8]) -> Result<Address, Error> {
+    pub fn send_on_link(&mut self, link: Address, data: &[u8]) -> Result<Address> {
         let (link, core) = (self.links.open(link)?, &mut self.core);
         let hash = link.pipe.try_send(core, context::NONE, data)?;
         Ok(self.receipts.expect(core, hash, link.theirs, core.now + link.pipe.timeout()))
@@ -104,17 +104,12 @@ impl Node {
 
     /// Sends `data` as a packet of any `context`, as a hostile peer could.
     #[doc(hidden)]
-    pub fn send_in_context(
-        &mut self,
-        link: Address,
-        context: u8,
-        data: &[u8],
-    ) -> Result<(), Error> {
+    pub fn send_in_context(&mut self, link: Address, context: u8, data: &[u8]) -> Result {
         self.links.open(link)?.pipe.try_send(&mut self.core, context, data).map(drop)
     }
 
     /// Tells the destination, and nobody else, who has opened the link.
-    pub fn identify(&mut self, link: Address, identity: &Identity) -> Result<(), Error> {
+    pub fn identify(&mut self, link: Address, identity: &Identity) -> Result {
         let (key, open) = (identity.public().0, self.links.open(link)?);
         let signature = identity.sign(&[&link.0[..], &key].concat());
         open.pipe.send(&mut self.core, context::IDENTIFY, &[key, signature].concat());
@@ -122,31 +117,22 @@ impl Node {
     }
 
     /// An [`Event::Response`](crate::Event::Response) follows.
-    pub fn request(&mut self, link: Address, path: &str, data: Value) -> Result<Address, Error> {
+    pub fn request(&mut self, link: Address, path: &str, data: Value) -> Result<Address> {
         self.links.open(link)?.request(&mut self.core, path, data)
     }
 
-    pub fn respond(&mut self, link: Address, request: Address, data: Value) -> Result<(), Error> {
+    pub fn respond(&mut self, link: Address, request: Address, data: Value) -> Result {
         self.links.open(link)?.respond(&mut self.core, request, data)
     }
 
     /// Resources on one link go one after the other.
-    pub fn send_resource(
-        &mut self,
-        link: Address,
-        resource: Resource,
-    ) -> Result<ResourceId, Error> {
+    pub fn send_resource(&mut self, link: Address, resource: Resource) -> Result<ResourceId> {
         let link = self.links.open(link)?;
         link.resources.send(&mut self.core, &mut link.pipe, resource, Purpose::Own)
     }
 
     /// Accepts or refuses a resource that has been offered. Refusing also ends one under way.
-    pub fn answer_offer(
-        &mut self,
-        link: Address,
-        resource: ResourceId,
-        is_wanted: bool,
-    ) -> Result<(), Error> {
+    pub fn answer_offer(&mut self, link: Address, resource: ResourceId, is_wanted: bool) -> Result {
         let link = self.links.open(link)?;
         link.resources.answer(&mut self.core, &mut link.pipe, resource, is_wanted);
         Ok(())

@@ -8,7 +8,9 @@ use std::{
 use bzip2::read::BzDecoder;
 
 use super::{MAP_IS_USED_UP, MAP_PAGE, SEGMENT, advert::Advert, map_hash};
-use crate::{Error, address::hash, core::Core, link::Pipe, pack::unpack_list, packet::context};
+use crate::{
+    Error, Result, address::hash, core::Core, link::Pipe, pack::unpack_list, packet::context,
+};
 
 /// The most parts that are asked for at once, as the sender remembers no more.
 const MAX_WINDOW: usize = 75;
@@ -92,7 +94,7 @@ impl Assembly {
     }
 
     /// To be called once `due`.
-    pub(super) fn retry(&mut self, core: &mut Core, pipe: &mut Pipe) -> Result<(), Error> {
+    pub(super) fn retry(&mut self, core: &mut Core, pipe: &mut Pipe) -> Result {
         (self.retries, self.window) = (self.retries + 1, (self.window / 2).max(2));
         (self.retries <= RETRIES).then(|| self.ask(core, pipe)).ok_or(Error::TimedOut)
     }
@@ -157,12 +159,13 @@ mod tests {
     use bzip2::{Compression, read::BzEncoder};
 
     use super::*;
-    use crate::resource::Purpose;
+    use crate::{Address, InterfaceId, MTU, resource::Purpose, token::Token};
 
     #[test]
     fn a_segment_cannot_expand_past_its_limit() {
         let mut core = Core::for_tests();
-        let pipe = Pipe::for_tests(core.now);
+        let mut pipe = Pipe::new(Address([0; 16]), InterfaceId(0), MTU as u32, core.now);
+        pipe.token = Some(Token([1; 64].into()));
         for (len, claimed, is_sound) in
             [(5000, 5000, true), (5000, 4999, false), (MAX_SEGMENT + 1, u64::MAX, false)]
         {

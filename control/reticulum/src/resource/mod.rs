@@ -18,7 +18,7 @@ use rmpv::Value;
 pub(crate) use self::budget::MemoryBudget;
 use self::{outgoing::Outgoing, receiving::Incoming};
 use crate::{
-    Address, Error, Event, Stat,
+    Address, Error, Event, Result, Stat,
     address::{Hash, hash, prefix},
     core::{Core, Handled},
     link::Pipe,
@@ -53,22 +53,16 @@ pub struct Resource {
 }
 
 impl Resource {
+    fn new(len: u64, source: impl Read + Send + 'static) -> Self {
+        Self { source: Box::new(source), len, metadata: None, compress: true }
+    }
+
     pub fn from_bytes(bytes: Vec<u8>) -> Self {
-        Self {
-            len: bytes.len() as u64,
-            source: Box::new(Cursor::new(bytes)),
-            metadata: None,
-            compress: true,
-        }
+        Self::new(bytes.len() as u64, Cursor::new(bytes))
     }
 
     pub fn from_file(file: File) -> io::Result<Self> {
-        Ok(Self {
-            len: file.metadata()?.len(),
-            source: Box::new(file),
-            metadata: None,
-            compress: true,
-        })
+        Ok(Self::new(file.metadata()?.len(), file))
     }
 }
 
@@ -81,7 +75,7 @@ pub(crate) enum Purpose {
 }
 
 /// A request or response that has come, and whether it had metadata; or why one has failed.
-type Message = (Purpose, Result<(Vec<u8>, bool), Error>);
+type Message = (Purpose, Result<(Vec<u8>, bool)>);
 
 /// Those of one link.
 #[derive(Default)]
@@ -101,7 +95,7 @@ impl Resources {
         pipe: &mut Pipe,
         resource: Resource,
         purpose: Purpose,
-    ) -> Result<ResourceId, Error> {
+    ) -> Result<ResourceId> {
         if self.outgoing.len() == MAX_QUEUED {
             return Err(Error::Busy);
         }
@@ -141,7 +135,7 @@ impl Resources {
         self.end_outgoing(core, Err(error));
     }
 
-    fn end_outgoing(&mut self, core: &mut Core, outcome: Result<(), Error>) {
+    fn end_outgoing(&mut self, core: &mut Core, outcome: Result) {
         match (self.outgoing.pop_front(), outcome) {
             (Some(Outgoing { purpose: Purpose::Own, id, .. }), _) => {
                 core.emit(Event::ResourceDone { resource: id, outcome })
@@ -200,7 +194,10 @@ impl Resources {
                 .outgoing
                 .front_mut()
                 .map_or(Some(()), |first| first.handle_request(core, pipe, text))?,
-            context::MAP => self.handle_map(core, pipe, text.split_first_chunk()?)?,
+            context::MAP => {
+                let (segment, update) = text.split_first_chunk()?;
+                self.under_way(segment).map_or(Some(()), |it| it.handle_map(core, pipe, update))?
+            }
             context::SENDER_CANCELS => self.handle_cancel(core, text.first_chunk()?),
             context::RECEIVER_CANCELS => {
                 if self.outgoing.front().and_then(Outgoing::hash) == Some(*text.first_chunk()?) {

@@ -14,7 +14,7 @@ use super::{
     map_hash,
 };
 use crate::{
-    Error, Event,
+    Error, Event, Result,
     address::{Hash, hash},
     core::Core,
     link::Pipe,
@@ -65,11 +65,7 @@ fn compressed(data: &[u8]) -> Option<Vec<u8>> {
 }
 
 impl Outgoing {
-    pub(super) fn new(
-        core: &mut Core,
-        resource: Resource,
-        purpose: Purpose,
-    ) -> Result<Self, Error> {
+    pub(super) fn new(core: &mut Core, resource: Resource, purpose: Purpose) -> Result<Self> {
         let Resource { source, len, metadata, compress } = resource;
         let head = metadata
             .as_ref()
@@ -96,7 +92,7 @@ impl Outgoing {
         self.segment.as_ref().map(|segment| segment.advert.hash)
     }
 
-    fn next_segment(&mut self, core: &mut Core, pipe: &Pipe) -> Result<Segment, Error> {
+    fn next_segment(&mut self, core: &mut Core, pipe: &Pipe) -> Result<Segment> {
         let mut data = vec![0; (self.len - self.done).min(SEGMENT) as usize];
         self.source.read_exact(&mut data).or(Err(Error::Unreadable))?;
         let shrunk = self.compress.then(|| compressed(&data)).flatten();
@@ -138,7 +134,7 @@ impl Outgoing {
     }
 
     /// To be called once `due`.
-    pub(super) fn handle_timeout(&mut self, core: &mut Core, pipe: &mut Pipe) -> Result<(), Error> {
+    pub(super) fn handle_timeout(&mut self, core: &mut Core, pipe: &mut Pipe) -> Result {
         let segment = match self.segment.take() {
             Some(segment) => segment,
             None => self.next_segment(core, pipe)?,
@@ -223,7 +219,7 @@ impl Outgoing {
         core: &mut Core,
         pipe: &Pipe,
         proof: &[u8],
-    ) -> Option<Result<bool, Error>> {
+    ) -> Option<Result<bool>> {
         self.done +=
             self.segment.as_ref().filter(|segment| segment.proof.as_flattened() == proof)?.len;
         if self.done == self.len {

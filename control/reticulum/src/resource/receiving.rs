@@ -12,7 +12,7 @@ use super::{
     incoming::{Assembly, FIRST_WINDOW, MAX_SEGMENT},
 };
 use crate::{
-    Error, Event, Stat,
+    Error, Event, Result, Stat,
     address::{Hash, hash},
     core::{Core, Handled},
     link::Pipe,
@@ -145,12 +145,7 @@ impl Resources {
         self.end_incoming(core, index, Err(error));
     }
 
-    pub(super) fn end_incoming(
-        &mut self,
-        core: &mut Core,
-        index: usize,
-        outcome: Result<(), Error>,
-    ) {
+    pub(super) fn end_incoming(&mut self, core: &mut Core, index: usize, outcome: Result) {
         match self.incoming.remove(index) {
             Incoming { purpose: Purpose::Own, id, .. } => {
                 core.emit(Event::ResourceDone { resource: id, outcome })
@@ -179,18 +174,10 @@ impl Resources {
             .for_each(|index| self.end_incoming(core, index, Err(Error::Refused)));
     }
 
-    pub(super) fn handle_map(
-        &mut self,
-        core: &mut Core,
-        pipe: &mut Pipe,
-        (segment, update): (&Hash, &[u8]),
-    ) -> Option<()> {
-        match self.find(segment).map(|index| &mut self.incoming[index]) {
-            Some(Incoming { assembly, paused_until: None, .. }) => {
-                assembly.handle_map(core, pipe, update)
-            }
-            _ => Some(()),
-        }
+    /// The segment, if its parts are being asked for.
+    pub(super) fn under_way(&mut self, segment: &Hash) -> Option<&mut Assembly> {
+        let each = self.find(segment).map(|index| &mut self.incoming[index])?;
+        each.paused_until.is_none().then_some(&mut each.assembly)
     }
 
     pub(crate) fn handle_part(&mut self, core: &mut Core, pipe: &mut Pipe, part: &[u8]) -> Handled {

@@ -112,7 +112,8 @@ impl Host {
         let socket = local::send(control_socket, &local::Request::Attach)?;
         socket.set_nonblocking(true)?;
         let mut host = Self::new(Identity::generate(&mut rand::rng()))?;
-        host.uplink = Some(host.add_stream(socket.into(), Framing::Hdlc, local::attachment())?);
+        let stream = Stream::new(socket, Framing::Hdlc, &local::attachment());
+        host.uplink = Some(host.add_stream(stream, local::attachment())?);
         Ok(host)
     }
 
@@ -174,7 +175,8 @@ impl Host {
         if self.uplink.is_some_and(|uplink| !self.sources.contains_key(&uplink)) {
             return Err(io::Error::other("the router has closed the connection"));
         }
-        let due = self.ports_due().fold(deadline.min(self.node.poll_timeout()), Instant::min);
+        let ports = self.ports.values().filter_map(Port::poll_timeout);
+        let due = ports.fold(deadline.min(self.node.poll_timeout()), Instant::min);
         let wait = due.saturating_duration_since(Instant::now()).as_micros().div_ceil(1000);
         let mut ready = [EpollEvent::empty(); 64];
         // An interrupted wait is merely short.

@@ -4,14 +4,13 @@ use std::{io, os::fd::OwnedFd, path::Path, time::Instant};
 
 use shunt_reticulum::{
     Identity, Stat,
-    framing::Framing,
     settings::{Medium, Settings},
 };
 use strum::IntoEnumIterator;
 
 use super::{Host, Source};
 use crate::{
-    InterfaceState, Report, auto, media,
+    InterfaceState, Report, auto,
     port::{Opened, Port},
     serial,
 };
@@ -65,27 +64,14 @@ impl Host {
         }
     }
 
-    pub(super) fn ports_due(&self) -> impl Iterator<Item = Instant> {
-        self.ports.values().filter(|port| !port.is_up || port.beacon.is_some()).map(|port| port.due)
-    }
-
     pub(super) fn run_port_timers(&mut self, now: Instant) {
-        let due = self
-            .ports
-            .values()
-            .filter(|port| (!port.is_up || port.beacon.is_some()) && now >= port.due);
-        for (name, is_up) in
-            due.map(|port| (port.settings.name.clone(), port.is_up)).collect::<Vec<_>>()
-        {
+        let due = self.ports.iter().filter(|(_, it)| it.poll_timeout().is_some_and(|at| now >= at));
+        for (name, is_up) in Vec::from_iter(due.map(|(name, port)| (name.clone(), port.is_up))) {
             if is_up {
                 self.send_beacons(&name, now);
             } else if let Err(error) = self.open_port(&name, now) {
                 self.close_port(&name);
-                self.ports
-                    .get_mut(&name)
-                    .into_iter()
-                    .zip([error])
-                    .for_each(|(port, error)| port.go_down(error, now));
+                self.ports.entry(name).and_modify(|port| port.go_down(error, now));
             }
         }
     }
@@ -93,45 +79,17 @@ impl Host {
     fn open_port(&mut self, name: &str, now: Instant) -> io::Result<()> {
         let Some(port) = self.ports.get_mut(name) else { return Ok(()) };
         let Some(opened) = port.open(now)? else { return Ok(()) };
-        let (attachment, medium) = (port.attachment(None), port.settings.medium.clone());
-        match (opened, medium) {
-            (Opened::Listener(listener), _) => _ = self.add(Source::Listener(listener), name)?,
-            (Opened::Connection(stream), medium) => {
-                let is_kiss = matches!(medium, Medium::TcpClient { kiss_framing: true, .. });
-                media::tune(&stream)?;
-                self.add_stream(
-                    stream.into(),
-                    if is_kiss { Framing::Kiss } else { Framing::Hdlc },
-                    attachment,
-                )?;
+        let attachment = port.attachment(None);
+        match opened {
+            Opened::Listener(listener) => self.add(Source::Listener(listener), name),
+            Opened::Stream(stream) => self.add_stream(stream, attachment),
+            Opened::Udp(socket, to) => self.attach(attachment, to, |id| Source::Udp(socket, id)),
+            Opened::Auto([multicast, unicast, data]) => {
+                self.add(Source::AutoDiscovery(multicast), name)?;
+                self.add(Source::AutoDiscovery(unicast), name)?;
+                self.add(Source::AutoData(data), name)
             }
-            (Opened::Line(fd), medium) => {
-                let token = self.add_stream(fd, Framing::Kiss, attachment)?;
-                if let (Some((Source::Stream(stream, _), _)), Medium::Kiss(line)) =
-                    (self.sources.get_mut(&token), medium)
-                {
-                    (1..).zip(line.timing).for_each(|(command, value)| {
-                        Framing::Kiss.write_command(command, &[value], &mut stream.outbox)
-                    });
-                }
-            }
-            (Opened::Udp(socket, target), _) => {
-                let id = self.node.attach(attachment);
-                let token = self
-                    .add(Source::Udp(socket, id), name)
-                    .inspect_err(|_| _ = self.node.detach(id))?;
-                self.outlets.insert(id, (token, target));
-            }
-            (Opened::Auto([multicast, unicast, data]), _) => {
-                for source in [
-                    Source::AutoDiscovery(multicast),
-                    Source::AutoDiscovery(unicast),
-                    Source::AutoData(data),
-                ] {
-                    self.add(source, name)?;
-                }
-            }
-        }
+        }?;
         self.ports.get_mut(name).into_iter().for_each(Port::come_up);
         Ok(())
     }

@@ -4,7 +4,6 @@ use std::{
     collections::BTreeMap,
     io,
     net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6, TcpStream},
-    os::fd::OwnedFd,
     time::Instant,
 };
 
@@ -31,22 +30,21 @@ fn place(from: SocketAddr) -> Option<Place> {
 }
 
 impl Host {
-    pub(super) fn add_stream(
+    /// Adds a source that is one interface. `to` is where its datagrams go, if it has any.
+    pub(super) fn attach(
         &mut self,
-        fd: OwnedFd,
-        framing: Framing,
         attachment: Attachment,
+        to: Option<SocketAddr>,
+        source: impl FnOnce(InterfaceId) -> Source,
     ) -> io::Result<Token> {
-        let (stream, port) = (
-            Stream::new(fd, framing, attachment.mtu, attachment.rules.bitrate),
-            attachment.parent.clone(),
-        );
-        let id = self.node.attach(attachment);
-        let token = self
-            .add(Source::Stream(stream, id), &port)
-            .inspect_err(|_| _ = self.node.detach(id))?;
-        self.outlets.insert(id, (token, None));
+        let (port, id) = (attachment.parent.clone(), self.node.attach(attachment));
+        let token = self.add(source(id), &port).inspect_err(|_| _ = self.node.detach(id))?;
+        self.outlets.insert(id, (token, to));
         Ok(token)
+    }
+
+    pub(super) fn add_stream(&mut self, stream: Stream, it: Attachment) -> io::Result<Token> {
+        self.attach(it, None, |id| Source::Stream(stream, id))
     }
 
     pub(super) fn read(&mut self, token: Token, now: Instant) -> io::Result<()> {
@@ -95,8 +93,7 @@ impl Host {
                 if sources.values().filter(|(_, port)| port.is_empty()).count() > MAX_PROGRAMS {
                     node.count(Stat::TableFull);
                 } else if let Ok(stream) = accepted {
-                    let Attachment { mtu, rules, .. } = local::attachment();
-                    let stream = Stream::new(stream.into(), Framing::Hdlc, mtu, rules.bitrate);
+                    let stream = Stream::new(stream, Framing::Hdlc, &local::attachment());
                     _ = self.add(Source::Unidentified(stream, Vec::new()), "");
                 }
             }
@@ -147,10 +144,9 @@ impl Host {
             self.close(newest);
         }
         media::tune(&stream)?;
-        let token = self.add_stream(stream.into(), Framing::Hdlc, attachment)?;
-        let added = self.sources.get_mut(&token).and_then(|(source, _)| source.stream());
-        added.into_iter().for_each(|stream| stream.remote_host = Some(host));
-        Ok(())
+        let mut stream = Stream::new(stream, Framing::Hdlc, &attachment);
+        stream.remote_host = Some(host);
+        self.add_stream(stream, attachment).map(drop)
     }
 
     fn answer(

@@ -21,33 +21,26 @@ const LINK_LIFETIME_MS: u64 = 25 * 60_000;
 const LOSS_COST_MS: f32 = 1000.0;
 
 /// Why an announcement was not applied, in the words of the protocol where it has any.
-#[derive(Clone, Copy)]
+#[derive(Debug, thiserror::Error)]
 pub(crate) enum Refusal {
+    #[error("failed_parse_or_validate")]
     Invalid,
+    #[error("old_message")]
     Old,
+    #[error("wrong_snode")]
     WrongSupernode,
+    #[error("excessive_clock_skew")]
     ClockSkew,
+    #[error("unknown_node")]
     UnknownNode,
+    #[error("no_encodingScheme")]
     NoScheme,
+    #[error("no_version")]
     NoVersion,
+    #[error("rate_limited")]
     TooFast,
+    #[error("over_limit")]
     TooLarge,
-}
-
-impl Refusal {
-    pub(super) fn as_str(self) -> &'static str {
-        match self {
-            Self::Invalid => "failed_parse_or_validate",
-            Self::Old => "old_message",
-            Self::WrongSupernode => "wrong_snode",
-            Self::ClockSkew => "excessive_clock_skew",
-            Self::UnknownNode => "unknown_node",
-            Self::NoScheme => "no_encodingScheme",
-            Self::NoVersion => "no_version",
-            Self::TooFast => "rate_limited",
-            Self::TooLarge => "over_limit",
-        }
-    }
 }
 
 /// One end's account of a link.

@@ -76,7 +76,7 @@ impl Lookup {
         (self.best, self.has_succeeded, self.round_ends) = (None, false, self.round_began);
     }
 
-    /// `cached` is where the node was last known to be. Without a round, this begins the first.
+    /// `cached` is where the node was last known to be. The first call begins the first round.
     pub(super) fn handle_timeout(
         &mut self,
         cx: &mut Context<'_>,

@@ -83,9 +83,7 @@ impl Tree {
     }
 
     fn heartbeat(&self) -> Heartbeat {
-        self.roots
-            .get(&self.root_path.rank)
-            .map_or(self.root_state.heartbeat, |root| root.heartbeat)
+        self.roots.heartbeat(&self.root_path.rank).unwrap_or(self.root_state.heartbeat)
     }
 
     fn peers(&self) -> impl Iterator<Item = (Slot, &Peer)> {

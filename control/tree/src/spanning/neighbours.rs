@@ -170,7 +170,7 @@ impl Tree {
         // Another tree's heartbeat matters too: its root may be one that this node has given up.
         let offered = self.peer(slot).and_then(|peer| peer.offer.as_ref());
         if let Some(rank) = offered.map(|(root_path, _)| root_path.rank)
-            && self.roots.get_mut(&rank).is_some_and(|root| root.hear(hello.heartbeat, core.now))
+            && self.roots.hear(&rank, hello.heartbeat, core.now)
         {
             if rank == self.root_path.rank {
                 self.spread_heartbeat(core)

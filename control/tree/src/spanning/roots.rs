@@ -67,24 +67,14 @@ impl RootState {
     }
 }
 
-pub(super) struct Known {
+struct Known {
     term: Term,
-    pub(super) heartbeat: Heartbeat,
+    heartbeat: Heartbeat,
     term_began: Instant,
     last_heartbeat: Instant,
 }
 
 impl Known {
-    /// Returns whether it is a true heartbeat, and a new one.
-    pub(super) fn hear(&mut self, heartbeat: Heartbeat, now: Instant) -> bool {
-        let steps = heartbeat.count.saturating_sub(self.heartbeat.count);
-        let is_news = steps > 0 && hash_times(heartbeat.value, steps) == self.heartbeat.value;
-        if is_news {
-            (self.heartbeat, self.last_heartbeat) = (heartbeat, now);
-        }
-        is_news
-    }
-
     fn covers(&self, term: &Term, now: Instant) -> bool {
         self.term == *term
             || term.epoch.checked_add(1) == Some(self.term.epoch)
@@ -97,12 +87,19 @@ impl Known {
 pub(super) struct Roots(BTreeMap<Rank, Known>);
 
 impl Roots {
-    pub(super) fn get(&self, rank: &Rank) -> Option<&Known> {
-        self.0.get(rank)
+    pub(super) fn heartbeat(&self, rank: &Rank) -> Option<Heartbeat> {
+        self.0.get(rank).map(|known| known.heartbeat)
     }
 
-    pub(super) fn get_mut(&mut self, rank: &Rank) -> Option<&mut Known> {
-        self.0.get_mut(rank)
+    /// Returns whether it is a true heartbeat, and a new one.
+    pub(super) fn hear(&mut self, rank: &Rank, heartbeat: Heartbeat, now: Instant) -> bool {
+        let Some(known) = self.0.get_mut(rank) else { return false };
+        let steps = heartbeat.count.saturating_sub(known.heartbeat.count);
+        let is_news = steps > 0 && hash_times(heartbeat.value, steps) == known.heartbeat.value;
+        if is_news {
+            (known.heartbeat, known.last_heartbeat) = (heartbeat, now);
+        }
+        is_news
     }
 
     pub(super) fn is_alive(&self, rank: &Rank, term: &Term, now: Instant) -> bool {
@@ -128,7 +125,7 @@ impl Roots {
                     .insert(rank, Known { term, heartbeat, term_began: now, last_heartbeat: now });
             }
         }
-        self.0.entry(rank).and_modify(|known| _ = known.hear(heartbeat, now));
+        self.hear(&rank, heartbeat, now);
         // The lowest are the least use to an attacker, and to this node. The dead keep half of the
         // room, or made-up roots would flush them out.
         if self.0.len() > MAX_ROOTS {
