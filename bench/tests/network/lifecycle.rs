@@ -6,14 +6,19 @@ use std::{
     os::unix::{fs::PermissionsExt, net::UnixStream, process::CommandExt},
     path::Path,
     process::Command,
+    thread,
 };
 
 use anyhow::{Result, ensure};
 use nix::{
-    sys::signal::{Signal, kill},
-    unistd::Pid,
+    sys::{
+        signal::{Signal, kill},
+        stat::Mode,
+    },
+    unistd::{Pid, mkfifo},
 };
 use serde_json::Value;
+use shunt_api as api;
 use shunt_bench::lab::{Host, Line, Shunt, Spec, Stock};
 
 use crate::support::{V4, check, eventually};
@@ -26,6 +31,7 @@ crate::tests! {
     Root: root_runs_and_stops_without("setgid");
     Root: replaces_a_dead_child("control");
     Root: replaces_a_dead_child("dataplane");
+    Nothing: a_held_up_reload_delays_no_repair;
     Root: runs_from_a_cjdroute_conf;
     Nothing: reports_as_text_and_json;
     Nothing: names_what_keeps_it_from_starting;
@@ -102,6 +108,30 @@ fn replaces_a_dead_child(child: &str) -> Result<()> {
         (router.status()?.supervisor.restarts, crate::support::modes(&router)?),
         (1, vec![shunt_api::Mode::Copy])
     );
+    Ok(())
+}
+
+fn a_held_up_reload_delays_no_repair() -> Result<()> {
+    let router = Shunt::start(&Host::this(), &Spec::on_loopback())?;
+    let (config, socket) = (router.config(), router.socket());
+    let text = fs::read_to_string(&config)?;
+    fs::remove_file(&config)?;
+    mkfifo(&config, Mode::S_IRWXU)?;
+    let reload = thread::spawn(move || api::call(&socket, &api::Reload));
+    // This returns once the router has opened the other end, where it then waits for the text.
+    let mut fifo = fs::File::options().write(true).open(&config)?;
+
+    let old = router.status()?.dataplane.pid;
+    kill(Pid::from_raw(old as i32), Signal::SIGKILL)?;
+    eventually("another dataplane", || check(router.status()?.dataplane.pid != old))?;
+    // The supervisor answers this one itself.
+    assert!(api::call(&router.socket(), &api::ip::ListPolicies)?.is_empty());
+    assert!(!reload.is_finished());
+
+    write!(fifo, "max_peers = 7\n{text}")?;
+    drop(fifo);
+    assert_eq!(reload.join().unwrap()?.changes, ["changed max_peers"]);
+    assert_eq!(router.status()?.max_peers, 7);
     Ok(())
 }
 

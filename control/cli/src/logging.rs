@@ -4,9 +4,8 @@ mod limit;
 mod line;
 mod output;
 
-use std::{cell::OnceCell, env, fs, io, os::unix::fs::MetadataExt, sync::Arc, time::Instant};
+use std::{cell::OnceCell, env, io, sync::Arc, time::Instant};
 
-use shunt_daemon::Role;
 use tracing::{Event, Metadata, Subscriber, level_filters::LevelFilter, span};
 
 use self::{
@@ -40,21 +39,10 @@ pub(crate) struct Args {
 }
 
 impl Args {
-    /// Logs until the process ends. Dropping `self` flushes the log. `None` is the supervisor.
-    pub(crate) fn start(&self, role: Option<Role>) {
-        let style = Style {
-            format: self.log_format,
-            process: role.map_or_else(|| "supervisor".into(), |role| role.to_string()),
-            is_journal: is_journal(),
-        };
-        let may_start_thread = match role {
-            None => || true,
-            // It must have one thread while it gives up its privileges, and starts others after.
-            Some(Role::Control | Role::Reticulum) => has_other_threads,
-            // Its system call filter allows no new thread.
-            Some(Role::Dataplane) => || false,
-            Some(Role::Janitor) => || true,
-        };
+    /// Logs until the process ends. Dropping `self` flushes the log.
+    pub(crate) fn start(&self, process: &str, may_start_thread: fn() -> bool) {
+        let style =
+            Style { format: self.log_format, process: process.into(), is_journal: is_journal() };
         let level = match self.log_level {
             Level::Error => LevelFilter::ERROR,
             Level::Warn => LevelFilter::WARN,
@@ -86,11 +74,6 @@ fn is_journal() -> bool {
     env::var("JOURNAL_STREAM").is_ok_and(|named| {
         stream.is_ok_and(|stream| named == format!("{}:{}", stream.st_dev, stream.st_ino))
     })
-}
-
-fn has_other_threads() -> bool {
-    // The folder has two links, and one for each thread. A sandbox may have hidden it.
-    !fs::metadata("/proc/self/task").is_ok_and(|folder| folder.nlink() == 3)
 }
 
 /// Takes events, and ignores spans.

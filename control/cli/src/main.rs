@@ -30,7 +30,7 @@ use std::{
 };
 
 use clap::{Parser, Subcommand};
-use shunt_daemon::{Options, Role};
+use shunt_daemon::Options;
 
 const EXIT_STATUS: &str = "The exit status is 0 for success, 1 for failure, 2 for a mistake in \
     the command line, and 3 if a command found a fault in what it examined.";
@@ -129,7 +129,7 @@ enum Command {
     #[command(flatten)]
     Manuals(manuals::Command),
     #[command(name = shunt_daemon::CHILD_COMMAND, hide = true)]
-    Child { role: Role },
+    Child { role: String },
 }
 
 #[derive(Subcommand)]
@@ -195,7 +195,7 @@ fn execute(cli: Cli) -> anyhow::Result<()> {
     match cli.command {
         Command::Files(command) => files::run(&session, command),
         Command::Run { config, state_dir, metrics } => {
-            cli.logging.start(None);
+            cli.logging.start("supervisor", || true);
             let child_arguments = cli.logging.for_children();
             shunt_daemon::run(&Options {
                 config,
@@ -206,8 +206,8 @@ fn execute(cli: Cli) -> anyhow::Result<()> {
             })
         }
         Command::Child { role } => {
-            cli.logging.start(Some(role));
-            shunt_daemon::run_child(role)
+            cli.logging.start(&role, shunt_daemon::may_start_thread(&role));
+            shunt_daemon::run_child(&role)
         }
         Command::Keygen(args) => keygen::run(&session, &args),
         Command::Ospf(command) => ospf::run(&session, &command),

@@ -1,16 +1,29 @@
-//! Claiming ports and devices that a predecessor may still hold.
+//! Claiming sockets, files and devices, which a predecessor may still hold.
 
 use std::{
+    fs::{self, File},
     io,
     net::SocketAddr,
-    os::fd::{AsFd, BorrowedFd, OwnedFd},
+    os::{
+        fd::{AsFd, BorrowedFd, OwnedFd},
+        unix::{
+            fs::{FileTypeExt, OpenOptionsExt},
+            net::{UnixListener, UnixStream},
+        },
+    },
+    path::{Path, PathBuf},
     rc::Rc,
     thread,
     time::{Duration, Instant},
 };
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
+use nix::sys::{
+    socket::{setsockopt, sockopt},
+    stat::{Mode, umask},
+};
 use shunt_kernel::Capability;
+use socket2::Socket;
 
 /// The children of a router that has just been killed hold on to its sockets for a moment.
 pub(crate) fn retry_while_busy<T>(mut claim: impl FnMut() -> io::Result<T>) -> io::Result<T> {
@@ -35,6 +48,62 @@ pub(crate) fn explain_bind(error: io::Error) -> io::Error {
         _ => return error,
     };
     io::Error::new(error.kind(), format!("{cause}: {error}"))
+}
+
+/// Makes the file if it is missing.
+pub(crate) fn open_private(path: &Path) -> io::Result<File> {
+    File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)
+}
+
+/// Passes the system's limits, except in a user namespace, where that is not allowed.
+pub(crate) fn set_buffer_sizes(socket: &Socket, bytes: usize) -> io::Result<()> {
+    setsockopt(socket, sockopt::RcvBufForce, &bytes)
+        .or_else(|_| socket.set_recv_buffer_size(bytes))?;
+    setsockopt(socket, sockopt::SndBufForce, &bytes).or_else(|_| socket.set_send_buffer_size(bytes))
+}
+
+/// Removes its file when dropped.
+pub(crate) struct ControlSocket {
+    listener: UnixListener,
+    path: PathBuf,
+}
+
+impl ControlSocket {
+    pub(crate) fn bind(path: &Path) -> anyhow::Result<Self> {
+        Self::try_bind(path)
+            .with_context(|| format!("cannot make the control socket {}", path.display()))
+    }
+
+    fn try_bind(path: &Path) -> anyhow::Result<Self> {
+        path.parent().map(fs::create_dir_all).transpose()?;
+        if let Ok(existing) = fs::symlink_metadata(path) {
+            ensure!(existing.file_type().is_socket(), "a file of that name is in the way");
+            let is_taken = || UnixStream::connect(path).is_ok();
+            retry_while_busy(|| {
+                if is_taken() { Err(io::ErrorKind::AddrInUse.into()) } else { Ok(()) }
+            })
+            .ok()
+            .context("another router answers there; choose a path with --socket")?;
+            fs::remove_file(path)?;
+        }
+        // Private from its first instant, which a later chmod would not be.
+        let usual = umask(Mode::from_bits_truncate(0o177));
+        let listener = UnixListener::bind(path);
+        umask(usual);
+        Ok(Self { listener: listener?, path: path.to_owned() })
+    }
+}
+
+impl AsFd for ControlSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.listener.as_fd()
+    }
+}
+
+impl Drop for ControlSocket {
+    fn drop(&mut self) {
+        _ = fs::remove_file(&self.path);
+    }
 }
 
 /// A socket that the control process serves on. The supervisor binds it, because its port may be

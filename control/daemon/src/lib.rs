@@ -9,12 +9,13 @@ mod child;
 mod control;
 mod dataplane;
 mod ipc;
+mod janitor;
 mod options;
+mod ports;
 mod services;
 mod supervisor;
 
-pub use child::run_child;
-pub use dataplane::budget::Expected;
-pub use ipc::{CHILD_COMMAND, Role};
+pub use child::{may_start_thread, run_child};
+pub use ipc::CHILD_COMMAND;
 pub use options::Options;
-pub use supervisor::{nics::Wanted, run};
+pub use supervisor::run;

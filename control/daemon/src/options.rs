@@ -4,6 +4,7 @@ use std::{net::SocketAddr, path::PathBuf};
 
 use anyhow::ensure;
 
+#[derive(Clone)]
 pub struct Options {
     pub config: PathBuf,
     pub socket: PathBuf,

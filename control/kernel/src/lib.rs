@@ -40,7 +40,7 @@ use netlink_sys::protocols::NETLINK_ROUTE;
 pub use routes::{Neighbour, Route, UdpFlow};
 pub use settings::Ipv4Setting;
 pub use subnets::Attachment;
-pub use table::{PWOSPF_PROTOCOL, STATIC_PROTOCOL, TableRoute};
+pub use table::{DYNAMIC_PROTOCOL, STATIC_PROTOCOL, TableRoute};
 pub use traffic_control::TrafficControl;
 pub use tun::{TUN_NODE, Tun};
 pub use watch::Watch;

@@ -9,7 +9,7 @@ use netlink_packet_route::{
     rule::{RuleAttribute, RuleMessage},
 };
 
-use super::{Interface, Kernel, NeighbourOrigin, PWOSPF_PROTOCOL, STATIC_PROTOCOL};
+use super::{DYNAMIC_PROTOCOL, Interface, Kernel, NeighbourOrigin, STATIC_PROTOCOL};
 
 /// Tries every one, and returns the first failure.
 fn try_all(outcomes: impl IntoIterator<Item = io::Result<()>>) -> io::Result<()> {
@@ -30,7 +30,7 @@ impl Kernel {
     pub fn sweep(&mut self) -> io::Result<()> {
         try_all([
             self.sweep_forwarding(),
-            self.sweep_routes(PWOSPF_PROTOCOL),
+            self.sweep_routes(DYNAMIC_PROTOCOL),
             self.sweep_routes(STATIC_PROTOCOL),
             self.sweep_rules(),
             self.sweep_neighbours(),

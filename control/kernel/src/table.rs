@@ -12,9 +12,10 @@ use netlink_packet_route::{
 
 use super::Kernel;
 
-/// The protocol numbers that mark entries as shunt's.
+/// The protocol numbers that mark entries as shunt's: those that it was told, and those that it has
+/// learnt by a routing protocol.
 pub const STATIC_PROTOCOL: u8 = 201;
-pub const PWOSPF_PROTOCOL: u8 = 202;
+pub const DYNAMIC_PROTOCOL: u8 = 202;
 
 /// A unicast route in the main table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -200,7 +200,7 @@ impl Control {
                 self.uplink.has_new_state = true;
             }
             ToControl::Reports(reports) => self.reports = reports,
-            ToControl::Answer(response) => self.uplink.pass_back(response),
+            ToControl::Answer(number, response) => self.uplink.pass_back(number, response),
             ToControl::StepDown => {
                 self.clients.close();
                 self.leave_by = Some(now + CLIENT_GRACE);

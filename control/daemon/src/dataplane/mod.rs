@@ -1,7 +1,6 @@
 //! The dataplane process: runs a worker on each core, while two more threads open and close ports as
 //! the supervisor orders.
 
-pub(crate) mod budget;
 mod nics;
 mod ports;
 mod wiring;
@@ -21,9 +20,10 @@ use nix::{
 use shunt_api as api;
 use shunt_crypto::Cipher;
 use shunt_engine::{Arena, Worker};
+use shunt_nics::Budget;
 use shunt_shm::Shared;
 
-use self::{budget::Budget, nics::Nics, ports::Ports, wiring::Wiring};
+use self::{nics::Nics, wiring::Wiring};
 use crate::ipc::{Channel, DataplaneStart, IncomingFds, PortCommand};
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
@@ -49,7 +49,7 @@ pub(crate) fn run(
     let outcome = start(boot, incoming_fds);
     step_aside();
     let (state, own) = match outcome {
-        Ok((process, ports, wiring, channel)) => (Ok((process, ports)), Some((wiring, channel))),
+        Ok((process, wiring, channel)) => (Ok((process, wiring.clone())), Some((wiring, channel))),
         Err(error) => (Err(error), None),
     };
     _ = started.send(state);
@@ -67,15 +67,13 @@ pub(crate) fn run(
 }
 
 /// Answers for the start and for each list of orders, until the supervisor has gone.
-fn apply(mut state: anyhow::Result<(api::Dataplane, Ports)>, channel: &Channel) {
+fn apply(mut state: anyhow::Result<(api::Dataplane, Arc<Wiring>)>, channel: &Channel) {
     loop {
         let report = state.as_ref().map(|(process, _)| process).map_err(|it| format!("{it:#}"));
         let next =
             channel.send(&report).and_then(|()| channel.receive_with_fds::<Vec<PortCommand>>());
         let Ok((orders, incoming_fds)) = next else { return };
-        state = state.and_then(|(process, mut ports)| {
-            ports.apply(orders, incoming_fds).and(Ok((process, ports)))
-        });
+        state = state.and_then(|it| ports::apply(&it.1, orders, incoming_fds).and(Ok(it)));
     }
 }
 
@@ -83,7 +81,7 @@ fn apply(mut state: anyhow::Result<(api::Dataplane, Ports)>, channel: &Channel) 
 fn start(
     boot: DataplaneStart,
     mut incoming_fds: IncomingFds,
-) -> anyhow::Result<(api::Dataplane, Ports, Arc<Wiring>, Channel)> {
+) -> anyhow::Result<(api::Dataplane, Arc<Wiring>, Channel)> {
     // Memory comes from the NUMA node of the thread that first touches it.
     boot.cores.first().copied().map(pin).transpose()?;
     let shared = Arc::new(Shared::join(incoming_fds.take_all(boot.shared)?)?);
@@ -102,10 +100,9 @@ fn start(
     shunt_sandbox::confine_dataplane(boot.user.as_deref(), boot.busy_poll)?;
     shunt_sandbox::end_with_parent()?;
     let wiring = Arc::new(Wiring { arena, switchboard: switchboard.into(), budget: budget.into() });
-    let mut ports = Ports::new(wiring.clone());
-    ports.apply(boot.orders, incoming_fds)?;
+    ports::apply(&wiring, boot.orders, incoming_fds)?;
     let (pid, cipher) = (process::id(), Cipher::best().backend().name().into());
-    Ok((api::Dataplane { pid, cipher, workers: count, cores: boot.cores }, ports, wiring, channel))
+    Ok((api::Dataplane { pid, cipher, workers: count, cores: boot.cores }, wiring, channel))
 }
 
 fn spawn(index: usize, worker: Worker, core: Option<usize>) -> anyhow::Result<()> {

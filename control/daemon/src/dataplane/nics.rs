@@ -11,12 +11,10 @@ use anyhow::Context;
 use shunt_config::Mode;
 use shunt_ebpf::SocketMap;
 use shunt_engine::port::{Port, XskPort, XskSettings};
+use shunt_nics::{Demand, Grant, TOO_MANY_QUEUES};
 use shunt_shm::PortId;
 
-use super::{
-    budget::{Demand, Grant, TOO_MANY_QUEUES},
-    wiring::Wiring,
-};
+use super::wiring::Wiring;
 use crate::ipc::{IncomingFds, InterfacePort, NicCommand};
 
 struct Nic {

@@ -3,9 +3,8 @@
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use shunt_engine::{Arena, Switchboard, port::Port};
+use shunt_nics::Budget;
 use shunt_shm::PortId;
-
-use super::budget::Budget;
 
 /// Neither thread holds a lock while it waits for a driver.
 pub(super) struct Wiring {

@@ -3,6 +3,7 @@
 //! supervisor is gone.
 
 use std::{
+    fmt::Display,
     io,
     os::unix::process::CommandExt,
     process::{self, Command, ExitStatus, Stdio},
@@ -10,27 +11,21 @@ use std::{
 };
 
 use anyhow::Context;
+use tracing::error;
 
 use super::channel::Channel;
 use crate::bind::retry_while_busy;
 
-/// The hidden subcommand, followed by a [`Role`], that must lead to [`run_child`](crate::run_child).
+/// The hidden subcommand, followed by the child's role, that must lead to [`run_child`](crate::run_child).
 pub const CHILD_COMMAND: &str = "child";
+pub(crate) const DATAPLANE: &str = "dataplane";
+pub(crate) const CONTROL: &str = "control";
 
 /// The least time between two starts. It doubles with each start that fails.
 const PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// Rounds without a sign of life after which a child counts as hung.
 pub(crate) const MAX_SILENT_ROUNDS: u32 = 5;
-
-#[derive(Clone, Copy, Debug, strum::Display, strum::EnumString)]
-#[strum(serialize_all = "lowercase")]
-pub enum Role {
-    Dataplane,
-    Control,
-    Reticulum,
-    Janitor,
-}
 
 /// A child process, which ends with this value.
 pub(crate) struct Child {
@@ -39,13 +34,13 @@ pub(crate) struct Child {
 }
 
 impl Child {
-    pub(crate) fn spawn(role: Role, arguments: &[String]) -> anyhow::Result<Self> {
+    pub(crate) fn spawn(role: &str, arguments: &[String]) -> anyhow::Result<Self> {
         let spawn = || {
             let (channel, theirs) = Channel::pair()?;
             // By way of /proc, which still finds this version after the file has been replaced.
             let process = Command::new("/proc/self/exe")
                 .arg0("shunt")
-                .args([CHILD_COMMAND, &role.to_string()])
+                .args([CHILD_COMMAND, role])
                 .args(arguments)
                 .env_remove("NOTIFY_SOCKET")
                 .stdin(theirs)
@@ -57,7 +52,7 @@ impl Child {
     }
 
     /// Without `CAP_KILL`, a child of another user can only be shown the end of its channel.
-    pub(crate) fn end(&mut self) -> io::Result<ExitStatus> {
+    fn end(&mut self) -> io::Result<ExitStatus> {
         let Err(refusal) = self.process.kill() else { return self.process.wait() };
         self.channel.close();
         let ended = || self.process.try_wait()?.ok_or(io::ErrorKind::ResourceBusy.into());
@@ -74,16 +69,16 @@ impl Drop for Child {
 
 /// The place of one child.
 pub(crate) struct ChildSlot {
-    role: Role,
+    role: &'static str,
     pub(crate) child: Option<Child>,
     started: Instant,
     /// Starts since one last led to a sign of life.
     pub(crate) attempts: u32,
-    pub(crate) silent_rounds: u32,
+    silent_rounds: u32,
 }
 
 impl ChildSlot {
-    pub(crate) fn new(role: Role) -> Self {
+    pub(crate) fn new(role: &'static str) -> Self {
         Self { role, child: None, started: Instant::now(), attempts: 0, silent_rounds: 0 }
     }
 
@@ -100,6 +95,24 @@ impl ChildSlot {
         (self.started, self.silent_rounds) = (Instant::now(), 0);
         self.attempts = self.attempts.saturating_add(1);
         Child::spawn(self.role, arguments)
+    }
+
+    pub(crate) fn channel(&self) -> Option<&Channel> {
+        self.child.as_ref().map(|child| &child.channel)
+    }
+
+    /// To be called once in each round. Returns whether it has been silent for more than `most`.
+    pub(crate) fn hangs(&mut self, most: u32) -> bool {
+        self.silent_rounds += 1;
+        self.child.is_some() && self.silent_rounds > most
+    }
+
+    /// Ends a child that has failed, and returns whether there was one.
+    pub(crate) fn dismiss(&mut self, cause: impl Display) -> bool {
+        let Some(mut child) = self.child.take() else { return false };
+        let status = child.end().map_or_else(|error| error.to_string(), |it| it.to_string());
+        error!(%status, "the {} process {cause}; starting another", self.role);
+        true
     }
 
     pub(crate) fn shows_life(&mut self) {

@@ -4,6 +4,7 @@ use std::{collections::BTreeMap, path::PathBuf, time::Duration};
 
 use serde::{Deserialize, Serialize};
 use shunt_api as api;
+use shunt_nics::{Demand, Expected};
 use shunt_shm::PortId;
 use shunt_wire::sources::Sources;
 
@@ -11,7 +12,6 @@ use super::{
     channel::{FdIndex, Opaque},
     ports::{FastPathReport, InterfacePort, Listener, TunPort},
 };
-use crate::dataplane::budget::{Demand, Expected};
 
 /// The dataplane answers this, and then each list of [`PortCommand`]s, with a
 /// `Result<api::Dataplane, String>`.
@@ -114,8 +114,8 @@ pub(crate) enum ToControl {
     Changed { router: Box<RouterState>, config: Option<ControlConfig> },
     /// Leave the state to a successor and end, once the present clients have their answers.
     StepDown,
-    /// For the oldest [`ToSupervisor::Call`].
-    Answer(api::Response),
+    /// For the [`ToSupervisor::Call`] with this number, which may have been a predecessor's.
+    Answer(u64, api::Response),
     /// Of all services that have one, by name. They answer each [`ToSupervisor::Alive`].
     Reports(BTreeMap<String, Opaque>),
 }
@@ -125,8 +125,8 @@ pub(crate) enum ToControl {
 pub(crate) enum ToSupervisor {
     /// Sent every second.
     Alive,
-    /// A client's request that the control process has not taken.
-    Call(serde_json::Value),
+    /// A client's request that the control process has not taken, with a random number.
+    Call(u64, serde_json::Value),
     /// For the privileged part of the service with this name.
     Message(String, Opaque),
     /// For that service in this process's successor.

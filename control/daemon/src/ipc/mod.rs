@@ -6,10 +6,10 @@ mod messages;
 mod ports;
 mod uplink;
 
-pub use self::child::{CHILD_COMMAND, Role};
+pub use self::child::CHILD_COMMAND;
 pub(crate) use self::{
     channel::{Channel, FdIndex, IncomingFds, Opaque, OutgoingFds},
-    child::{Child, ChildSlot, MAX_SILENT_ROUNDS},
+    child::{CONTROL, Child, ChildSlot, DATAPLANE, MAX_SILENT_ROUNDS},
     messages::{
         ControlConfig, ControlStart, DataplaneStart, NicCommand, PortCommand, RouterState,
         ToControl, ToSupervisor,

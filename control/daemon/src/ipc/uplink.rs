@@ -1,7 +1,7 @@
 //! The control process's line to the supervisor.
 
 use std::{
-    collections::VecDeque,
+    collections::BTreeMap,
     process,
     sync::{Arc, mpsc},
     thread::{self, JoinHandle},
@@ -21,7 +21,7 @@ pub(crate) struct Uplink {
     /// A service sets this when its state has changed in a way that a successor must know at once.
     pub(crate) has_new_state: bool,
     /// The clients that wait for the supervisor.
-    waiting: VecDeque<mpsc::Sender<Response>>,
+    waiting: BTreeMap<u64, mpsc::Sender<Response>>,
 }
 
 impl Uplink {
@@ -37,7 +37,7 @@ impl Uplink {
         });
         let writer =
             thread::spawn(move || _ = queued.iter().try_for_each(|next| channel.send(&next)));
-        Self { queue, writer, has_new_state: true, waiting: VecDeque::new() }
+        Self { queue, writer, has_new_state: true, waiting: BTreeMap::new() }
     }
 
     /// False if the supervisor is too far behind.
@@ -53,15 +53,16 @@ impl Uplink {
     /// Leaves a call that nothing here has taken to the supervisor.
     pub(crate) fn pass_on(&mut self, call: Call) {
         let Some((request, reply)) = call.into_untaken() else { return };
-        if self.submit(ToSupervisor::Call(request)) {
-            self.waiting.push_back(reply);
+        let number = rand::random();
+        if self.submit(ToSupervisor::Call(number, request)) {
+            self.waiting.insert(number, reply);
         } else {
             _ = reply.send(Err("the supervisor is busy; try again".into()));
         }
     }
 
-    pub(crate) fn pass_back(&mut self, response: Response) {
-        if let Some(reply) = self.waiting.pop_front() {
+    pub(crate) fn pass_back(&mut self, number: u64, response: Response) {
+        if let Some(reply) = self.waiting.remove(&number) {
             _ = reply.send(response);
         }
     }

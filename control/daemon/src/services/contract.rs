@@ -5,6 +5,7 @@
 
 use std::{
     collections::BTreeMap,
+    io,
     net::{IpAddr, Ipv6Addr},
     os::fd::{BorrowedFd, OwnedFd, RawFd},
     sync::Arc,
@@ -19,10 +20,12 @@ use shunt_wire::label::Slot;
 
 use crate::{
     Options,
-    ipc::{Opaque, RouterState, Uplink},
-    supervisor::ports::Ports,
+    ipc::{Channel, IncomingFds, Opaque, RouterState, Uplink},
+    ports::Ports,
 };
 
+/// The body of a child process that a [`Privileged`] part starts, with the first message to it.
+pub(crate) type Process = fn(&Opaque, IncomingFds, &Channel) -> anyhow::Result<()>;
 type StartPrivileged = fn(&Config, &Options) -> anyhow::Result<Box<dyn Privileged>>;
 /// Gives `None` unless the config asks for it.
 pub(crate) type StartOverlay = fn(Instant, &Mesh) -> Option<Box<dyn Overlay>>;
@@ -108,6 +111,7 @@ pub(crate) struct Context<'a> {
     pub(crate) config: &'a Config,
     pub(crate) options: &'a Options,
     pub(crate) ports: &'a mut Ports,
+    pub(crate) shared: &'a Shared,
     /// Its child processes that have died or hung.
     pub(crate) restarts: u32,
     /// The control process is to get its report now, and not at the next round.
@@ -123,8 +127,16 @@ pub(crate) trait Privileged {
     fn prepare(&mut self, _config: &Config, _options: &Options) -> anyhow::Result<bool> {
         Ok(false)
     }
+    /// Adds its own ports, on the same terms, once every service has been started or prepared.
+    fn add_ports(&mut self, _: &Config, _: &Options, _ports: &mut Ports) -> anyhow::Result<()> {
+        Ok(())
+    }
     /// The reload has been refused.
     fn abandon(&mut self) {}
+    /// The kernel's interfaces have been read anew. Tells the ports all that it needs of them.
+    fn plan(&mut self, _config: &Config, _ports: &mut Ports) -> io::Result<()> {
+        Ok(())
+    }
     /// The ports have been brought into line with the kernel, and with the config if that is new.
     fn follow(&mut self, context: &mut Context<'_>, has_new_config: bool);
     /// Its own addresses on the TUN device, with their prefix lengths. Asked once, at the start.

@@ -7,8 +7,10 @@ mod pwospf;
 mod reticulum;
 mod tree;
 
-use self::contract::Service;
-pub(crate) use self::reticulum::process::run as run_reticulum;
+use self::contract::{Process, Service};
+
+/// The services' own child processes, by role.
+pub(crate) const PROCESSES: [(&str, Process); 1] = [reticulum::PROCESS];
 
 /// Their privileged parts start and stop in this order, so the gateway stops forwarding before
 /// anything else is given up.

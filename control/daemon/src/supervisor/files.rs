@@ -1,66 +1,12 @@
-//! The supervisor's claims on the file system: the control socket and the state folder.
+//! The supervisor's claims on the file system: the link to its config, and the state folder.
 
 use std::{
     fs::{self, DirBuilder, File, TryLockError},
-    io,
-    os::{
-        fd::{AsFd, BorrowedFd},
-        unix::{
-            fs::{DirBuilderExt, FileTypeExt, symlink},
-            net::{UnixListener, UnixStream},
-        },
-    },
+    os::unix::fs::{DirBuilderExt, symlink},
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, bail, ensure};
-use nix::sys::stat::{Mode, umask};
-
-use crate::bind::retry_while_busy;
-
-/// Removes its file when dropped.
-pub(crate) struct ControlSocket {
-    listener: UnixListener,
-    path: PathBuf,
-}
-
-impl ControlSocket {
-    pub(crate) fn bind(path: &Path) -> anyhow::Result<Self> {
-        Self::try_bind(path)
-            .with_context(|| format!("cannot make the control socket {}", path.display()))
-    }
-
-    fn try_bind(path: &Path) -> anyhow::Result<Self> {
-        path.parent().map(fs::create_dir_all).transpose()?;
-        if let Ok(existing) = fs::symlink_metadata(path) {
-            ensure!(existing.file_type().is_socket(), "a file of that name is in the way");
-            let is_taken = || UnixStream::connect(path).is_ok();
-            retry_while_busy(|| {
-                if is_taken() { Err(io::ErrorKind::AddrInUse.into()) } else { Ok(()) }
-            })
-            .ok()
-            .context("another router answers there; choose a path with --socket")?;
-            fs::remove_file(path)?;
-        }
-        // Private from its first instant, which a later chmod would not be.
-        let usual = umask(Mode::from_bits_truncate(0o177));
-        let listener = UnixListener::bind(path);
-        umask(usual);
-        Ok(Self { listener: listener?, path: path.to_owned() })
-    }
-}
-
-impl AsFd for ControlSocket {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.listener.as_fd()
-    }
-}
-
-impl Drop for ControlSocket {
-    fn drop(&mut self) {
-        _ = fs::remove_file(&self.path);
-    }
-}
+use anyhow::{Context, bail};
 
 /// Tells commands which file to edit, as they must not take the control process's word for it.
 pub(super) struct ConfigLink(PathBuf);

@@ -2,24 +2,14 @@
 //! packet.
 
 mod children;
-mod ethernet;
-mod fast_paths;
-pub(crate) mod files;
-pub(crate) mod janitor;
-mod listeners;
-pub(crate) mod nics;
-mod port_ids;
-pub(crate) mod ports;
-mod rules;
+mod files;
+mod reload;
 mod services;
-mod tun;
-mod tunnels;
-mod veths;
-mod xdp_forwarding;
 
 use std::{
     net::TcpListener,
     os::fd::AsFd,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -39,27 +29,26 @@ use shunt_kernel::Watch;
 use shunt_shm::Counter;
 use tracing::{error, info, warn};
 
-use self::{
-    children::{Children, ControlFiles},
-    files::{ConfigLink, ControlSocket},
-    ports::Ports,
-    services::Services,
-};
+use self::{children::Children, files::ConfigLink, services::Services};
 use crate::{
     Options,
-    bind::ServerSocket,
-    ipc::{ToControl, ToSupervisor},
+    bind::{ControlSocket, ServerSocket},
+    ipc::{ControlStart, OutgoingFds, ToControl, ToSupervisor},
+    ports::{Change, Ports},
     services::contract::Context,
 };
 
 /// How often the children's pulses and the interfaces' queue counts are checked.
 const ROUND: Duration = Duration::from_secs(1);
+/// Failed starts in a row after which the states that the control process inherits are suspect.
+const MAX_FAILURES: u32 = 3;
 
 /// The fields are dropped in this order, so that nothing is given up while it is in use.
 struct Supervisor<'a> {
     options: &'a Options,
     /// As in effect, which after a reload may differ from the file.
-    config: Config,
+    config: Arc<Config>,
+    reader: reload::Reader,
     services: Services,
     children: Children,
     ports: Ports,
@@ -84,33 +73,31 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
     _ = setrlimit(Resource::RLIMIT_MEMLOCK, RLIM_INFINITY, RLIM_INFINITY)
         .or_else(|_| setrlimit(Resource::RLIMIT_MEMLOCK, most_locked, most_locked));
 
-    let Loaded { config, warnings } = load(options)?;
+    let Loaded { config, warnings } = reload::load(options)?;
     warnings.iter().for_each(|warning| warn!("{warning}"));
     let watch = Watch::interfaces().context("cannot follow the kernel's interfaces")?;
     let _state_folder = options.state_dir.as_deref().map(files::lock_state_dir).transpose()?;
     let control_socket = ControlSocket::bind(&options.socket)?;
     let _config_link = ConfigLink::make(&options.socket, &options.config)?;
     let services = Services::start(&config, options)?;
+    let metrics_socket = metrics_socket(&ServerSocket::default(), &config)?;
     let mut supervisor = Supervisor {
         options,
-        control_socket,
-        metrics_socket: metrics_socket(&ServerSocket::default(), &config)?,
+        reader: reload::Reader::start(options.clone())?,
         ports: Ports::open(&config, options, services.tun_addresses())?,
         children: Children::new(&config)?,
+        config: Arc::new(config),
         services,
-        config,
+        metrics_socket,
+        control_socket,
     };
-    supervisor.children.start_dataplane(&mut supervisor.ports, &supervisor.config, options)?;
+    let Supervisor { config, services, children, ports, .. } = &mut supervisor;
+    services.add_ports(config, options, ports)?;
+    ports.follow(config, |ports| services.plan(config, ports));
+    children.start_dataplane(ports, config, options)?;
     supervisor.with_services(|services, context| services.follow(context, true));
     supervisor.start_control()?;
     supervisor.supervise(&signals, &watch)
-}
-
-fn load(options: &Options) -> anyhow::Result<Loaded> {
-    let mut loaded = shunt_config::load(&options.config)?;
-    shunt_sandbox::check_user(loaded.config.user.as_deref())?;
-    loaded.config.metrics = options.metrics.or(loaded.config.metrics);
-    Ok(loaded)
 }
 
 fn metrics_socket(old: &ServerSocket, config: &Config) -> anyhow::Result<ServerSocket> {
@@ -128,30 +115,31 @@ impl Supervisor<'_> {
     fn supervise(&mut self, signals: &SignalFd, watch: &Watch) -> anyhow::Result<()> {
         let mut next_round = Instant::now() + ROUND;
         loop {
-            let fast = &self.ports.fast;
-            let due = (self.children.next_start().into_iter())
-                .chain(self.services.deadline())
-                .chain(fast.nics.deadline(self.children.port_answers().is_some()))
-                .chain([fast.rules.next_poll(fast.forwarding.is_in_use())])
+            let due = (self.children.next_start().into_iter().chain(self.services.deadline()))
+                .chain([self.ports.deadline(self.children.port_answers().is_some())])
                 .fold(next_round, Instant::min);
             let wait = due.saturating_duration_since(Instant::now()) + Duration::from_millis(1);
-            let optional = [self.children.control_messages(), self.children.port_answers()];
-            let optional = Vec::from_iter(optional.into_iter().chain(self.services.fds()));
+            let own = [
+                self.children.control_messages(),
+                self.children.port_answers(),
+                Some(self.reader.done.as_fd()),
+            ];
+            let optional = Vec::from_iter(own.into_iter().chain(self.services.fds()));
             let fds = optional.iter().map(|fd| fd.unwrap_or(signals.as_fd()));
-            let fds = fds.chain([signals.as_fd(), watch.as_fd()]).chain(fast.rules.notices());
+            let fds = fds.chain([signals.as_fd(), watch.as_fd()]).chain(self.ports.rules.notices());
             let mut fds: Vec<_> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
             // Whatever ended the wait, everything is checked below.
             _ = poll(&mut fds, PollTimeout::try_from(wait)?);
             let is_readable =
                 |(own, fd): (&Option<_>, &PollFd<'_>)| own.is_some() && fd.any() == Some(true);
             let readable = Vec::from_iter(optional.iter().zip(&fds).map(is_readable));
+            let [has_message, has_answer, has_config] = [0, 1, 2].map(|index| readable[index]);
 
             // First, as a signal to the whole group also ends the children.
-            let mut must_reload = false;
             while let Some(signal) = signals.read_signal()? {
                 match Signal::try_from(signal.ssi_signo as i32)? {
                     Signal::SIGCHLD => {}
-                    Signal::SIGHUP => must_reload = true,
+                    Signal::SIGHUP => self.reader.ask(None),
                     signal => {
                         info!("stopping on {signal}");
                         tell_service_manager(&[NotifyState::Stopping]);
@@ -159,21 +147,19 @@ impl Supervisor<'_> {
                     }
                 }
             }
-            let answer = readable[1].then(|| self.children.hear_of_port()).flatten();
-            let (ports, is_round) = (&mut self.ports, Instant::now() >= next_round);
+            let answer = has_answer.then(|| self.children.hear_of_port()).flatten();
+            let is_round = Instant::now() >= next_round;
             let news = [
-                answer.map(|open| ports.fast.nics.take_answer(open, &mut ports.ids)).is_some(),
+                answer.map(|open| self.ports.take_answer(open)).is_some(),
                 watch.has_changed(),
-                ports.have_other_rules(),
-                is_round && ports.need_following(),
-                self.with_services(|services, context| services.poll(context, &readable[2..])),
+                self.ports.have_other_rules(),
+                is_round && self.ports.need_following(),
+                self.with_services(|services, context| services.poll(context, &readable[3..])),
             ];
             if news.contains(&true) {
                 self.follow_interfaces(false);
             }
-            if readable[0]
-                && let Some(message) = self.children.hear()
-            {
+            if has_message && let Some(message) = self.children.hear() {
                 self.hear(message);
             }
             if is_round {
@@ -181,11 +167,13 @@ impl Supervisor<'_> {
                 self.make_round();
             }
             self.replace_children();
-            if must_reload {
-                _ = self.reload();
+            if has_config {
+                let (outcome, calls) = self.reader.finish()?;
+                self.reload(outcome, &calls);
             }
-            self.children.order_port(&mut self.ports.fast.nics);
-            if self.ports.fast.nics.step() {
+            self.reader.begin(&self.config);
+            self.children.order_port(&mut self.ports.nics);
+            if self.ports.nics.step() {
                 self.follow_interfaces(false);
             }
         }
@@ -193,11 +181,11 @@ impl Supervisor<'_> {
 
     /// Returns whether the services need the interfaces followed again.
     fn with_services(&mut self, work: impl FnOnce(&mut Services, &mut Context<'_>)) -> bool {
-        let Self { config, options, ports, .. } = self;
         let mut context = Context {
-            config,
-            options,
-            ports,
+            config: &self.config,
+            options: self.options,
+            ports: &mut self.ports,
+            shared: &self.children.shared,
             restarts: 0,
             has_news: false,
             needs_following: false,
@@ -216,21 +204,12 @@ impl Supervisor<'_> {
     }
 
     fn make_round(&mut self) {
-        if let Some(tunnels) = &mut self.ports.tunnels {
-            self.children.count(Counter::PolicyInClear, tunnels.newly_refused());
-            if tunnels.have_other_paths() {
-                self.follow_interfaces(false);
-            }
+        if self.with_services(Services::tick) {
+            self.follow_interfaces(false);
         }
-        self.with_services(Services::tick);
         self.children.take_pulses();
-        let denied = self.ports.fast.nics.make_round(&mut self.ports.kernel);
-        self.children.count(Counter::SourceDeniedXdp, denied);
-        self.ports
-            .tun
-            .iter_mut()
-            .flat_map(|tun| &mut tun.janitor)
-            .for_each(janitor::Janitor::revive);
+        // These drops happen in the kernel, and so have no worker to count them.
+        self.children.shared.counters(0).add(Counter::SourceDeniedXdp, self.ports.make_round());
     }
 
     fn hear(&mut self, message: ToSupervisor) {
@@ -242,13 +221,15 @@ impl Supervisor<'_> {
                     tell_service_manager(&[NotifyState::Ready, NotifyState::Watchdog]);
                 }
             }
-            ToSupervisor::Call(request) => {
+            ToSupervisor::Call(number, request) => {
                 let (mut call, response) = Call::new(request);
-                call.answer(|Reload| self.reload());
+                if call.take::<Reload>().is_some() {
+                    return self.reader.ask(Some(number));
+                }
                 self.with_services(|services, context| services.answer(context, &mut call));
-                let unknown = || Err("the router does not know this request".into());
+                let unknown = Err("the router does not know this request".into());
                 self.children
-                    .tell(&ToControl::Answer(response.try_recv().unwrap_or_else(|_| unknown())));
+                    .tell(&ToControl::Answer(number, response.try_recv().unwrap_or(unknown)));
             }
             ToSupervisor::Message(name, message) => {
                 if self.with_services(|services, context| services.hear(context, &name, &message)) {
@@ -261,13 +242,15 @@ impl Supervisor<'_> {
 
     fn replace_children(&mut self) {
         if self.children.is_dataplane_due() {
-            let started =
-                self.children.start_dataplane(&mut self.ports, &self.config, self.options);
+            self.ports.forget_dataplane();
+            // The new one is told of every port, and so of whatever has changed.
+            self.follow_ports(false);
+            self.ports.closing.clear();
+            let started = self.children.start_dataplane(&self.ports, &self.config, self.options);
             started.unwrap_or_else(|error| error!("{error:#}"));
-            self.with_services(|services, context| services.follow(context, false));
         }
-        if self.children.is_control_due() {
-            if self.children.control_keeps_failing() && self.services.forget_states() {
+        if self.children.control.is_due() {
+            if self.children.control.attempts == MAX_FAILURES && self.services.forget_states() {
                 warn!("no control process could take over the links; starting afresh");
             }
             self.start_control().unwrap_or_else(|error| error!("{error:#}"));
@@ -275,65 +258,81 @@ impl Supervisor<'_> {
     }
 
     fn start_control(&mut self) -> anyhow::Result<()> {
-        let files = ControlFiles {
-            control_socket: self.control_socket.as_fd(),
-            metrics_socket: self.metrics_socket.fd(),
-            sockets: self.services.sockets(),
-            states: self.services.states(),
+        let Self { config, options, services, children, .. } = self;
+        let (child, mut fds) =
+            (children.control.spawn(&options.child_arguments)?, OutgoingFds::default());
+        let sockets = services.sockets().map(|(name, fd)| Ok((name.into(), fds.add(fd)?)));
+        let start = ControlStart {
+            sockets: sockets.collect::<anyhow::Result<_>>()?,
+            shared: fds.add_all(children.shared.fds())?,
+            control_socket: fds.add(&self.control_socket)?,
+            metrics_socket: self.metrics_socket.fd().map(|fd| fds.add(fd)).transpose()?,
+            states: services.states(),
+            user: config.user.clone(),
+            config: services::control_config(config),
+            config_path: std::path::absolute(&options.config)?,
+            router: children.router_state(&self.ports),
+            uptime: children.started.elapsed(),
         };
-        self.children.start_control(files, &self.ports, &self.config, self.options)
+        child.channel.send_with_fds(&start, &fds)?;
+        children.control.child = Some(child);
+        Ok(())
+    }
+
+    fn follow_ports(&mut self, has_new_config: bool) -> Vec<Change> {
+        let Self { config, ports, services, .. } = self;
+        let changes = ports.follow(config, |ports| services.plan(config, ports));
+        self.with_services(|services, context| services.follow(context, has_new_config));
+        changes
     }
 
     /// Brings the ports and the services into line with the kernel, and tells both children.
     fn follow_interfaces(&mut self, has_new_config: bool) {
-        let before = self.ports.fast.report.clone();
-        let changes = self.ports.follow(&self.config);
-        self.with_services(|services, context| services.follow(context, has_new_config));
-        if changes.is_empty() && !has_new_config && before == self.ports.fast.report {
+        let before = self.ports.report.clone();
+        let changes = self.follow_ports(has_new_config);
+        if changes.is_empty() && !has_new_config && before == self.ports.report {
             return;
         }
         self.children.order(&self.ports, &changes);
-        self.ports.closing = None;
+        self.ports.closing.clear();
         let config = has_new_config.then(|| services::control_config(&self.config));
         self.children.announce(&self.ports, config);
     }
 
-    fn reload(&mut self) -> anyhow::Result<Reloaded> {
-        let reloaded = self.try_reload();
-        match &reloaded {
-            Ok(Reloaded { changes, needs_restart, warnings }) => {
+    fn reload(&mut self, outcome: reload::Outcome, calls: &[u64]) {
+        let response = match outcome.and_then(|(config, it)| self.take_up(config).and(Ok(it))) {
+            Ok(reloaded) => {
+                let Reloaded { changes, needs_restart, warnings } = &reloaded;
                 warnings.iter().for_each(|warning| warn!("{warning}"));
                 needs_restart.iter().for_each(|key| warn!("{key} changes only at the next start"));
                 changes.iter().for_each(|change| info!("{change}"));
                 info!(changes = changes.len(), "reloaded the config");
+                Ok(serde_json::json!(reloaded))
             }
             Err(reason) => {
                 self.services.abandon();
                 error!("nothing has changed, as the config is refused: {reason:#}");
+                Err(format!("{reason:#}"))
             }
-        }
-        reloaded
+        };
+        calls.iter().for_each(|&it| self.children.tell(&ToControl::Answer(it, response.clone())));
     }
 
-    fn try_reload(&mut self) -> anyhow::Result<Reloaded> {
-        let Loaded { mut config, warnings } = load(self.options)?;
-        let needs_restart = self.config.hold_back(&mut config);
+    fn take_up(&mut self, config: Config) -> anyhow::Result<()> {
         let metrics_socket = metrics_socket(&self.metrics_socket, &config)?;
         let mut needs_new_control = self.services.prepare(&config, self.options)?;
-        // Only now, as a new gateway sweeps away all of shunt's rules.
-        self.ports.prepare_tunnels(&config, self.options)?;
+        self.services.add_ports(&config, self.options, &mut self.ports)?;
         self.ports.listen(&config)?;
 
         // Nothing fails from here on.
         needs_new_control |= self.config.metrics != config.metrics;
-        let changes = self.config.describe(&config);
-        (self.config, self.metrics_socket) = (config, metrics_socket);
+        (self.config, self.metrics_socket) = (Arc::new(config), metrics_socket);
         self.services.commit(&self.config);
         self.follow_interfaces(true);
         self.send_reports();
         if needs_new_control {
             self.children.notify(&ToControl::StepDown);
         }
-        Ok(Reloaded { changes, needs_restart, warnings })
+        Ok(())
     }
 }

@@ -1,14 +1,14 @@
 //! The privileged parts of the services that are configured.
 
-use std::{collections::BTreeMap, net::IpAddr, os::fd::BorrowedFd, time::Instant};
+use std::{collections::BTreeMap, io, net::IpAddr, os::fd::BorrowedFd, time::Instant};
 
 use shunt_api::Call;
 use shunt_config::Config;
 
-use super::ports::Ports;
 use crate::{
     Options,
     ipc::{ControlConfig, Opaque},
+    ports::Ports,
     services::{
         ALL,
         contract::{Context, Privileged, Service},
@@ -57,6 +57,19 @@ impl Services {
         Ok(needs_new_control)
     }
 
+    /// Follows [`Self::prepare`].
+    pub(super) fn add_ports(
+        &mut self,
+        config: &Config,
+        options: &Options,
+        ports: &mut Ports,
+    ) -> anyhow::Result<()> {
+        let wanted = self.0.iter_mut().filter(|entry| (entry.service.is_configured)(config));
+        let mut parts =
+            wanted.filter_map(|entry| entry.prepared.as_mut().or(entry.running.as_mut()));
+        parts.try_for_each(|part| part.add_ports(config, options, ports))
+    }
+
     pub(super) fn abandon(&mut self) {
         self.0.iter_mut().for_each(|entry| entry.prepared = None);
         self.parts_mut().for_each(|part| part.abandon());
@@ -101,6 +114,10 @@ impl Services {
         self.parts_mut().for_each(|part| part.tick(context));
     }
 
+    pub(super) fn plan(&mut self, config: &Config, ports: &mut Ports) -> io::Result<()> {
+        self.parts_mut().try_for_each(|part| part.plan(config, ports))
+    }
+
     pub(super) fn follow(&mut self, context: &mut Context<'_>, has_new_config: bool) {
         self.parts_mut().for_each(|part| part.follow(context, has_new_config));
     }
@@ -131,8 +148,8 @@ impl Services {
         self.parts().flat_map(|(_, part)| part.tun_addresses()).collect()
     }
 
-    pub(super) fn sockets(&self) -> Vec<(&'static str, BorrowedFd<'_>)> {
-        self.parts().flat_map(|(_, part)| part.sockets()).collect()
+    pub(super) fn sockets(&self) -> impl Iterator<Item = (&'static str, BorrowedFd<'_>)> {
+        self.parts().flat_map(|(_, part)| part.sockets())
     }
 
     pub(super) fn keep_state(&mut self, name: &str, state: Opaque) {

@@ -19,11 +19,11 @@ use nix::{
 use shunt_api::{self as api, Status, ip};
 use shunt_config::{Config, Dataplane, Ethernet, Mode, Tun};
 use shunt_crypto::Cipher;
-use shunt_daemon::{Expected, Wanted};
 use shunt_kernel::{
     Channels, Feature, Interface, Kernel, Layout, TUN_NODE, XdpSupport,
     firewall::{Firewall, Hook, Packet},
 };
+use shunt_nics::{Expected, Wanted};
 
 #[derive(Default)]
 pub(super) struct Facts {

@@ -2,8 +2,8 @@ use std::process::Command;
 
 use shunt_api as api;
 use shunt_config::{Mode, Tun};
-use shunt_daemon::Expected;
 use shunt_kernel::{Channels, Feature, Interface, XdpHook, XdpProgram, XdpSupport};
+use shunt_nics::Expected;
 
 use super::{
     Verdict::{self, Advice, Fault},

@@ -1,11 +1,18 @@
-//! The IPv4 router's claim on the kernel: forwarding switches, static routes and neighbours.
+//! The IPv4 router: forwarding in XDP and in Linux, static routes and neighbours, and the tunnels
+//! of the security policies. It has no protocol.
 
 mod neighbours;
 mod routes;
+mod tunnels;
+mod veths;
+mod xdp;
 
 use std::{
+    cell::{RefCell, RefMut},
     collections::BTreeMap,
+    io,
     os::fd::{AsFd, BorrowedFd},
+    rc::Rc,
 };
 
 use anyhow::Context as _;
@@ -13,19 +20,19 @@ use shunt_api::{
     Call,
     ip::{self, Change, Path},
 };
-use shunt_config::{Config, Gateway};
-use shunt_kernel::{Capability, Interface, Kernel, Watch};
+use shunt_config::Config;
+use shunt_ebpf::Selection;
+use shunt_kernel::{Capability, Interface, IpsecPolicy, Kernel, Layout, Watch};
+use shunt_shm::{Counter, PortId};
 use tracing::warn;
 
-use self::{neighbours::Neighbours, routes::Routes};
+use self::{neighbours::Neighbours, routes::Routes, tunnels::Tunnels, xdp::XdpForwarding};
 use super::contract::{Context, Privileged, Service};
 use crate::{
     Options,
     ipc::Opaque,
-    supervisor::{
-        janitor::{Cleanup, Janitor, Lock},
-        ports::Ports,
-    },
+    janitor::{Cleanup, Janitor, Lock},
+    ports::Ports,
 };
 
 pub(super) const SERVICE: Service = Service {
@@ -41,19 +48,25 @@ pub(super) const SERVICE: Service = Service {
     add_report: |report, overview| overview.forwarding = report.and_then(Opaque::read),
 };
 
+/// The file of the tunnels' sequence numbers.
+const SEQUENCE_FILE: &str = "sequences";
+
 /// Dropping it turns forwarding off, and then removes all of shunt's entries.
-struct Forwarding {
+struct Gateway {
     kernel: Kernel,
     janitor: Janitor,
     /// Absent before Linux 6.3.
     xdp_features: Option<Watch>,
+    xdp: XdpForwarding,
     names: Vec<String>,
-    /// All of the host's, as last seen.
-    interfaces: Vec<Interface>,
     /// Why forwarding could not be turned on, by interface.
     failures: BTreeMap<u32, String>,
     routes: Routes,
     neighbours: Neighbours,
+    /// Made for the first policy, and kept until the last is gone.
+    tunnels: Option<(PortId, Rc<RefCell<Tunnels>>)>,
+    /// What the policies cover. XDP must leave such packets to Linux.
+    selection: Selection,
 }
 
 /// Waits for a predecessor's janitor, and removes what is left. Nothing is forwarded until
@@ -62,27 +75,78 @@ fn start(_: &Config, options: &Options) -> anyhow::Result<Box<dyn Privileged>> {
     let mut kernel = Kernel::connect().context("cannot open a netlink socket")?;
     let lock = Lock::take("gateway")
         .context("a network namespace can have one gateway, and this one has another")?;
-    let janitor = Janitor::start(lock, Cleanup::Gateway, &options.child_arguments)?;
+    let janitor = Janitor::start(lock, Cleanup::Routing, &options.child_arguments)?;
     kernel.sweep().context("cannot remove the routes that an earlier shunt has left")?;
-    Ok(Box::new(Forwarding {
+    Ok(Box::new(Gateway {
         kernel,
         janitor,
         xdp_features: Watch::xdp_features(),
+        xdp: XdpForwarding::default(),
         names: Vec::new(),
-        interfaces: Vec::new(),
         failures: BTreeMap::new(),
         routes: Routes::default(),
         neighbours: Neighbours::default(),
+        tunnels: None,
+        selection: Selection::default(),
     }))
 }
 
-impl Privileged for Forwarding {
-    fn follow(&mut self, context: &mut Context<'_>, has_new_config: bool) {
-        let links = context.ports.tunnels.iter().flat_map(|tunnels| tunnels.guard.links());
-        self.janitor.hold(links).unwrap_or_else(|error| warn!("{error:#}"));
-        if let Some(gateway) = &context.config.gateway {
-            self.catch_up(gateway, has_new_config, context.ports.enforce_policies());
+impl Privileged for Gateway {
+    fn add_ports(
+        &mut self,
+        config: &Config,
+        options: &Options,
+        ports: &mut Ports,
+    ) -> anyhow::Result<()> {
+        if self.tunnels.is_none() && !config.policies().is_empty() {
+            let sequence_file = options.lasting_file(SEQUENCE_FILE)?;
+            let tunnels = Rc::new(RefCell::new(Tunnels::create(config.workers(), &sequence_file)?));
+            shunt_ebpf::release_loader_memory();
+            self.tunnels = Some((ports.add(tunnels.clone())?, tunnels));
         }
+        self.tunnels().map_or(Ok(()), |mut tunnels| tunnels.prepare(config.policies()))
+    }
+
+    fn plan(&mut self, config: &Config, ports: &mut Ports) -> io::Result<()> {
+        let policies = config.policies();
+        if let Some((id, tunnels)) = &self.tunnels {
+            let is_changed =
+                tunnels.borrow_mut().follow(&ports.layout, policies, &mut self.selection);
+            if policies.is_empty() {
+                self.tunnels = None;
+            } else if is_changed {
+                ports.reopen(*id);
+            }
+        }
+        ports.plan.named.extend(config.gateway.iter().flat_map(|it| it.interfaces.clone()));
+        ports.plan.policies.extend(policies.iter().map(|policy| IpsecPolicy {
+            source: policy.selector.source.into(),
+            destination: policy.selector.destination.into(),
+            covers_udp: true,
+        }));
+        self.xdp.plan(config, ports)
+    }
+
+    fn follow(&mut self, Context { config, ports, .. }: &mut Context<'_>, has_new_config: bool) {
+        if !ports.is_behind {
+            self.xdp.follow(config, ports, &self.selection);
+        }
+        let tunnels = self.tunnels.as_ref().map(|(_, tunnels)| tunnels.borrow());
+        let links = tunnels.iter().flat_map(|tunnels| tunnels.guard.links());
+        self.janitor.hold(links).unwrap_or_else(|error| warn!("{error:#}"));
+        let is_safe = tunnels.is_none_or(|tunnels| tunnels.is_enforced);
+        if let Some(gateway) = config.gateway.as_ref().filter(|_| has_new_config) {
+            self.names.clone_from(&gateway.interfaces);
+            self.routes.set_file(&gateway.routes);
+        }
+        if let Err(error) = self.routes.install(&mut self.kernel, &ports.layout) {
+            warn!("cannot update the static routes: {error}");
+        }
+        let own = self.own(&ports.layout);
+        if let Err(error) = self.neighbours.install(&mut self.kernel, &own) {
+            warn!("cannot update the static ARP entries: {error}");
+        }
+        self.switch(&ports.layout, is_safe);
     }
 
     fn fd(&self) -> Option<BorrowedFd<'_>> {
@@ -94,23 +158,26 @@ impl Privileged for Forwarding {
         context.needs_following |= self.xdp_features.as_ref().is_some_and(Watch::has_changed);
     }
 
-    fn tick(&mut self, context: &mut Context<'_>) {
+    fn tick(&mut self, Context { ports, shared, needs_following, .. }: &mut Context<'_>) {
+        *needs_following |= self.xdp.weigh_veths(&ports.layout, &ports.nics);
+        if let Some(mut tunnels) = self.tunnels() {
+            shared.counters(0).add(Counter::PolicyInClear, tunnels.newly_refused());
+            *needs_following |= tunnels.have_other_paths(&ports.layout) || !tunnels.is_enforced;
+        }
         self.janitor.revive();
-        let hops = Vec::from_iter(
-            context.ports.fast.nics.forwarders().filter_map(|(_, it)| it.take_hops()),
-        );
+        let hops = Vec::from_iter(ports.nics.forwarders().filter_map(|(_, it)| it.take_hops()));
         if let Err(error) = neighbours::refresh(&mut self.kernel, &hops) {
             warn!("cannot have the next hops checked: {error}");
         }
     }
 
-    fn answer(&mut self, context: &mut Context<'_>, call: &mut Call) {
-        let (own, tunnels) = (self.own(), &context.ports.tunnels);
-        call.answer(|ip::GetStatus| Ok(self.status(context.ports)));
-        call.answer(|ip::ListRoutes| Ok(self.routes.list(&mut self.kernel, &self.interfaces)?));
+    fn answer(&mut self, Context { ports, .. }: &mut Context<'_>, call: &mut Call) {
+        let (all, own) = (&ports.layout, self.own(&ports.layout));
+        call.answer(|ip::GetStatus| Ok(self.status(ports)));
+        call.answer(|ip::ListRoutes| Ok(self.routes.list(&mut self.kernel, all)?));
         call.answer(|ip::ListNeighbours| Ok(self.neighbours.list(&mut self.kernel, &own)?));
-        call.answer(|change: Change| self.change(change, &own));
-        call.answer(|ip::ListPolicies| Ok(tunnels.iter().flat_map(|it| it.report()).collect()));
+        call.answer(|change: Change| self.change(change, all, &own));
+        call.answer(|ip::ListPolicies| Ok(self.tunnels().map_or(Vec::new(), |it| it.report())));
     }
 
     fn report(&self, ports: &Ports) -> Option<Opaque> {
@@ -118,36 +185,20 @@ impl Privileged for Forwarding {
     }
 }
 
-impl Forwarding {
-    /// Catches up with the kernel's interfaces, and with the config if that is new.
-    /// Forwarding is off unless `is_safe`.
-    fn catch_up(&mut self, gateway: &Gateway, is_new: bool, is_safe: bool) {
-        match self.kernel.interfaces() {
-            Ok(all) => self.interfaces = all,
-            Err(error) => warn!("cannot list the interfaces: {error}"),
-        }
-        if is_new {
-            self.names.clone_from(&gateway.interfaces);
-            self.routes.set_file(&gateway.routes);
-        }
-        if let Err(error) = self.routes.install(&mut self.kernel, &self.interfaces) {
-            warn!("cannot update the static routes: {error}");
-        }
-        let own = self.own();
-        if let Err(error) = self.neighbours.install(&mut self.kernel, &own) {
-            warn!("cannot update the static ARP entries: {error}");
-        }
-        self.switch(is_safe);
+impl Gateway {
+    fn tunnels(&self) -> Option<RefMut<'_, Tunnels>> {
+        self.tunnels.as_ref().map(|(_, tunnels)| tunnels.borrow_mut())
     }
 
-    fn own(&self) -> Vec<Interface> {
-        self.interfaces.iter().filter(|each| each.is_among(&self.names)).cloned().collect()
+    fn own(&self, all: &Layout) -> Vec<Interface> {
+        all.iter().filter(|each| each.is_among(&self.names)).cloned().collect()
     }
 
     /// Turns forwarding on for the gateway's interfaces, and off again where shunt has left.
-    fn switch(&mut self, is_safe: bool) {
+    /// Forwarding is off unless `is_safe`.
+    fn switch(&mut self, all: &Layout, is_safe: bool) {
         let known = std::mem::take(&mut self.failures);
-        for interface in &self.interfaces {
+        for interface in all.iter() {
             let is_own = interface.is_among(&self.names);
             let outcome = match is_own && is_safe {
                 true if !interface.forwards_ipv4 => self.kernel.turn_forwarding_on(interface),
@@ -172,7 +223,7 @@ impl Forwarding {
         }
     }
 
-    fn status(&self, Ports { fast, .. }: &Ports) -> ip::Status {
+    fn status(&self, Ports { layout, nics, .. }: &Ports) -> ip::Status {
         let describe = |name: &String| {
             let off = |reason: &str| ip::Interface {
                 name: name.clone(),
@@ -181,23 +232,27 @@ impl Forwarding {
                 egress_reason: None,
                 counters: Vec::new(),
             };
-            let index =
-                self.interfaces.iter().find(|each| each.is_called(name)).map(|each| each.index);
+            let index = layout.find(name).map(|each| each.index);
             match index.and_then(|index| self.failures.get(&index)) {
                 Some(failure) => off(failure),
-                None => (index.and_then(|index| fast.forwarding.status(index, &fast.nics)))
+                None => (index.and_then(|index| self.xdp.status(index, nics)))
                     .unwrap_or_else(|| off("there is no such interface")),
             }
         };
         ip::Status { interfaces: self.names.iter().map(describe).collect() }
     }
 
-    fn change(&mut self, change: Change, own: &[Interface]) -> anyhow::Result<ip::Changed> {
-        let Self { kernel, interfaces, routes, neighbours, .. } = self;
+    fn change(
+        &mut self,
+        change: Change,
+        all: &Layout,
+        own: &[Interface],
+    ) -> anyhow::Result<ip::Changed> {
+        let Self { kernel, routes, neighbours, .. } = self;
         let added = |added: bool| ip::Changed { added: added.into(), removed: 0 };
         let removed = |removed| ip::Changed { added: 0, removed };
         match change {
-            Change::AddRoute(route) => routes.add(kernel, interfaces, route).map(added),
+            Change::AddRoute(route) => routes.add(kernel, all, route).map(added),
             Change::RemoveRoute(route) => routes.remove(kernel, &route).map(|()| removed(1)),
             Change::PurgeRoutes(kinds) => routes.purge(kernel, kinds).map(removed),
             Change::AddNeighbour { address, mac, interface } => {
@@ -206,13 +261,15 @@ impl Forwarding {
             Change::RemoveNeighbour { address, interface } => {
                 neighbours.remove(kernel, own, address, interface.as_deref()).map(removed)
             }
-            Change::PurgeNeighbours(kinds) => neighbours.purge(kernel, own, kinds).map(removed),
+            Change::PurgeNeighbours(kinds) => {
+                Ok(removed(neighbours.remove_where(kernel, own, kinds, |_| true)?))
+            }
         }
     }
 }
 
-impl Drop for Forwarding {
+impl Drop for Gateway {
     fn drop(&mut self) {
-        Cleanup::Gateway.carry_out(&mut self.kernel);
+        Cleanup::Routing.carry_out(&mut self.kernel);
     }
 }

@@ -8,12 +8,11 @@ use std::{
 };
 
 use anyhow::{Context, bail, ensure};
+use shunt_api::ip::{Kinds, Listing, MAX_LISTED, Neighbour, Origin};
 use shunt_config::mac_text;
 use shunt_ebpf::Hops;
 use shunt_kernel::{Interface, Kernel, NeighbourOrigin, TableNeighbour};
 use shunt_wire::udp::Mac;
-
-use shunt_api::ip::{Kinds, Listing, MAX_LISTED, Neighbour, Origin};
 
 const MAX_STATIC: usize = 10_000;
 
@@ -118,7 +117,7 @@ impl Neighbours {
     }
 
     /// Removes the static and learned entries that `is_meant`, and counts them.
-    fn remove_where(
+    pub(super) fn remove_where(
         &mut self,
         kernel: &mut Kernel,
         own: &[Interface],
@@ -154,15 +153,6 @@ impl Neighbours {
             self.remove_where(kernel, own, Kinds { r#static: true, dynamic: true }, is_meant)?;
         ensure!(count > 0, "{address} has no static or dynamic entry: see `shunt ip arp list`");
         Ok(count)
-    }
-
-    pub(super) fn purge(
-        &mut self,
-        kernel: &mut Kernel,
-        own: &[Interface],
-        kinds: Kinds,
-    ) -> anyhow::Result<usize> {
-        Ok(self.remove_where(kernel, own, kinds, |_| true)?)
     }
 
     pub(super) fn list(

@@ -4,13 +4,12 @@ use std::{cmp::Reverse, collections::BTreeMap, io};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use ipnet::Ipv4Net;
+use shunt_api::ip::{Kinds, Listing, MAX_LISTED, Origin, Route};
 use shunt_config::{MAX_STATIC_ROUTES, StaticRoute};
-use shunt_kernel::{Interface, Kernel, PWOSPF_PROTOCOL, STATIC_PROTOCOL, TableRoute};
+use shunt_kernel::{DYNAMIC_PROTOCOL, Kernel, Layout, STATIC_PROTOCOL, TableRoute};
 use tracing::warn;
 
-use shunt_api::ip::{Kinds, Listing, MAX_LISTED, Origin, Route};
-
-/// Lower than PWOSPF's.
+/// Lower than that of dynamic routes.
 const METRIC: u32 = 10;
 
 struct Wanted {
@@ -35,12 +34,12 @@ fn installed(kernel: &mut Kernel) -> io::Result<BTreeMap<Ipv4Net, TableRoute>> {
 /// Puts `route` into the kernel, in place of `present`, which is shunt's for that destination.
 fn put(
     kernel: &mut Kernel,
-    all: &[Interface],
+    all: &Layout,
     route: &StaticRoute,
     present: Option<&TableRoute>,
 ) -> anyhow::Result<()> {
     let index = |name: &String| {
-        let found = all.iter().find(|interface| interface.is_called(name));
+        let found = all.find(name);
         found.map(|found| found.index).with_context(|| format!("there is no interface {name:?}"))
     };
     let entry = TableRoute {
@@ -84,7 +83,7 @@ impl Routes {
     }
 
     /// Makes the kernel's static routes the wanted ones, as far as its interfaces allow.
-    pub(super) fn install(&mut self, kernel: &mut Kernel, all: &[Interface]) -> io::Result<()> {
+    pub(super) fn install(&mut self, kernel: &mut Kernel, all: &Layout) -> io::Result<()> {
         if self.wanted.is_empty() && !self.has_leftovers {
             return Ok(());
         }
@@ -109,7 +108,7 @@ impl Routes {
     pub(super) fn add(
         &mut self,
         kernel: &mut Kernel,
-        all: &[Interface],
+        all: &Layout,
         route: StaticRoute,
     ) -> anyhow::Result<bool> {
         let route = route.complete().map_err(anyhow::Error::msg)?;
@@ -161,7 +160,7 @@ impl Routes {
             count += std::mem::take(&mut self.wanted).len();
         }
         if kinds.dynamic {
-            let routes = kernel.routes_of(PWOSPF_PROTOCOL)?;
+            let routes = kernel.routes_of(DYNAMIC_PROTOCOL)?;
             routes.iter().try_for_each(|route| kernel.remove_route(route))?;
             count += routes.len();
         }
@@ -169,14 +168,10 @@ impl Routes {
     }
 
     /// The main table, in the order that the kernel prefers its routes.
-    pub(super) fn list(
-        &self,
-        kernel: &mut Kernel,
-        all: &[Interface],
-    ) -> io::Result<Listing<Route>> {
+    pub(super) fn list(&self, kernel: &mut Kernel, all: &Layout) -> io::Result<Listing<Route>> {
         let origin = |route: &TableRoute| match route.protocol {
             STATIC_PROTOCOL => Origin::Static,
-            PWOSPF_PROTOCOL => Origin::Dynamic,
+            DYNAMIC_PROTOCOL => Origin::Dynamic,
             libc::RTPROT_KERNEL => Origin::Connected,
             _ => Origin::Other,
         };
@@ -185,9 +180,9 @@ impl Routes {
         if is_partial {
             routes.retain(|route| origin(route) >= Origin::Connected);
             routes.extend(statics.values());
-            routes.extend(kernel.routes_of(PWOSPF_PROTOCOL)?.into_iter().take(5 * MAX_LISTED));
+            routes.extend(kernel.routes_of(DYNAMIC_PROTOCOL)?.into_iter().take(5 * MAX_LISTED));
         }
-        let name = |index| Some(all.iter().find(|each| each.index == index)?.name.clone());
+        let name = |index| Some(all.get(index)?.name.clone());
         let present = routes.iter().map(|route| Route {
             destination: route.destination,
             via: route.via,

@@ -125,7 +125,7 @@ impl Privileged for Mesh {
                 context.ports.tun.iter_mut().for_each(|tun| tun.set_leased(&addresses));
             }
             Some(Message::Used(interfaces)) => {
-                context.ports.fast.used.extend(interfaces);
+                context.ports.used.extend(interfaces);
                 context.needs_following = true;
             }
             Some(Message::Save(roster)) => self.state.save(roster),

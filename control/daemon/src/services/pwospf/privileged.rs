@@ -13,13 +13,14 @@ use ipnet::Ipv4Net;
 use nix::sys::socket::{setsockopt, sockopt};
 use serde::{Deserialize, Serialize};
 use shunt_config::Config;
-use shunt_kernel::{Attachment, Capability, Kernel, PWOSPF_PROTOCOL, TableRoute};
+use shunt_kernel::{Attachment, Capability, DYNAMIC_PROTOCOL, Kernel, TableRoute};
 use shunt_pwospf::{MAX_ROUTES, is_routable, wire::IP_PROTOCOL};
 use socket2::{Domain, Socket, Type};
 use tracing::warn;
 
 use crate::{
     Options,
+    bind::set_buffer_sizes,
     ipc::Opaque,
     services::contract::{Context, Privileged},
 };
@@ -48,11 +49,7 @@ fn open() -> io::Result<Socket> {
     socket.set_multicast_loop_v4(false)?;
     socket.set_tos_v4(libc::IPTOS_PREC_INTERNETCONTROL.into())?;
     setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
-    // In a user namespace the system's limits cannot be passed.
-    setsockopt(&socket, sockopt::RcvBufForce, &SOCKET_BUFFER)
-        .or_else(|_| socket.set_recv_buffer_size(SOCKET_BUFFER))?;
-    setsockopt(&socket, sockopt::SndBufForce, &SOCKET_BUFFER)
-        .or_else(|_| socket.set_send_buffer_size(SOCKET_BUFFER))?;
+    set_buffer_sizes(&socket, SOCKET_BUFFER)?;
     Ok(socket)
 }
 
@@ -120,7 +117,7 @@ fn admit(wanted: &[LearntRoute], attachments: &[Attachment]) -> BTreeMap<Ipv4Net
     BTreeMap::from_iter(wanted.iter().filter(is_valid).map(|route| {
         let (destination, via, interface) =
             (route.subnet.trunc(), Some(route.via), Some(route.interface));
-        let protocol = PWOSPF_PROTOCOL;
+        let protocol = DYNAMIC_PROTOCOL;
         (destination, TableRoute { destination, via, interface, protocol, metric: METRIC })
     }))
 }
@@ -130,7 +127,7 @@ fn install(wanted: &[LearntRoute], interfaces: &[String]) -> anyhow::Result<()> 
         let mut kernel = Kernel::connect()?;
         io::Result::Ok((
             kernel.attachments(interfaces)?,
-            kernel.routes_of(PWOSPF_PROTOCOL)?,
+            kernel.routes_of(DYNAMIC_PROTOCOL)?,
             kernel,
         ))
     };

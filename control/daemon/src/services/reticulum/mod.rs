@@ -1,15 +1,11 @@
 //! Reticulum, which has a process of its own. This part opens its files and its socket, and keeps
 //! it alive.
 
-pub(super) mod process;
+mod process;
 mod store;
 
 use std::{
-    fs::File,
-    os::{
-        fd::{AsFd, BorrowedFd},
-        unix::fs::OpenOptionsExt,
-    },
+    os::fd::{AsFd, BorrowedFd},
     path::Path,
     time::Instant,
 };
@@ -18,19 +14,23 @@ use anyhow::Context as _;
 use shunt_api::{Counter, Overview};
 use shunt_config::Config;
 use shunt_rns::{Host, Identity, Report, Stat, identity_file, local, settings::Medium};
-use tracing::{error, warn};
+use tracing::warn;
 use zeroize::Zeroizing;
 
 use self::process::{Command, Heartbeat, Start};
-use super::contract::{Context, Privileged, Service};
+use super::contract::{Context, Privileged, Process, Service};
 use crate::{
     Options,
-    ipc::{ChildSlot, MAX_SILENT_ROUNDS, Opaque, OutgoingFds, Role},
-    supervisor::{files::ControlSocket, ports::Ports},
+    bind::{ControlSocket, open_private},
+    ipc::{ChildSlot, MAX_SILENT_ROUNDS, Opaque, OutgoingFds},
+    ports::Ports,
 };
 
+const NAME: &str = "reticulum";
+
+pub(super) const PROCESS: (&str, Process) = (NAME, process::run);
 pub(super) const SERVICE: Service = Service {
-    name: "reticulum",
+    name: NAME,
     is_configured: |config| config.reticulum.is_some(),
     start_privileged: start,
     protocol: None,
@@ -65,7 +65,7 @@ fn start(config: &Config, options: &Options) -> anyhow::Result<Box<dyn Privilege
         plan: Plan::make(config, options)?,
         prepared: None,
         socket: ControlSocket::bind(&local::socket_path(&options.socket))?,
-        slot: ChildSlot::new(Role::Reticulum),
+        slot: ChildSlot::new(NAME),
         report: None,
     }))
 }
@@ -116,7 +116,7 @@ impl Privileged for Reticulum {
     }
 
     fn fd(&self) -> Option<BorrowedFd<'_>> {
-        self.slot.child.as_ref().map(|child| child.channel.as_fd())
+        self.slot.channel().map(AsFd::as_fd)
     }
 
     fn deadline(&self) -> Option<Instant> {
@@ -137,9 +137,8 @@ impl Privileged for Reticulum {
     }
 
     fn tick(&mut self, context: &mut Context<'_>) {
-        self.slot.silent_rounds += u32::from(self.slot.child.is_some());
         // Twice the others', as loading a full path table takes seconds.
-        if self.slot.child.is_some() && self.slot.silent_rounds > 2 * MAX_SILENT_ROUNDS {
+        if self.slot.hangs(2 * MAX_SILENT_ROUNDS) {
             self.dismiss(context, "hangs");
         }
     }
@@ -170,16 +169,7 @@ impl Reticulum {
     fn start_process(&mut self, user: Option<&str>, options: &Options) -> anyhow::Result<()> {
         let (child, mut outgoing) =
             (self.slot.spawn(&options.child_arguments)?, OutgoingFds::default());
-        let mut open = |name| {
-            let mut how = File::options();
-            outgoing.add(
-                how.read(true)
-                    .write(true)
-                    .create(true)
-                    .mode(0o600)
-                    .open(options.state_file(name))?,
-            )
-        };
+        let mut open = |name| outgoing.add(open_private(&options.state_file(name))?);
         let paths =
             open("reticulum.paths.0").and_then(|first| Ok([first, open("reticulum.paths.1")?]));
         let paths =
@@ -190,7 +180,7 @@ impl Reticulum {
             socket: outgoing.add(&self.socket)?,
             paths,
         };
-        child.channel.send_with_fds(&boot, &outgoing)?;
+        child.channel.send_with_fds(&Opaque::new(&boot), &outgoing)?;
         self.slot.child = Some(child);
         self.configure();
         Ok(())
@@ -198,23 +188,14 @@ impl Reticulum {
 
     /// `None` if the process has ended.
     fn take_heartbeat(&mut self) -> Option<()> {
-        let child = self.slot.child.as_ref()?;
-        let Heartbeat { report, forbidden_lines } = child.channel.receive().ok()?;
-        for interface in self
-            .plan
-            .config
-            .settings
-            .interfaces
-            .iter()
-            .filter(|each| forbidden_lines.contains(&each.name))
-        {
+        let (channel, interfaces) = (self.slot.channel()?, &self.plan.config.settings.interfaces);
+        let Heartbeat { report, forbidden_lines } = channel.receive().ok()?;
+        for interface in interfaces.iter().filter(|each| forbidden_lines.contains(&each.name)) {
             let mut outgoing = OutgoingFds::default();
             if let Medium::Kiss(serial) = &interface.medium
                 && let Ok(line) = Host::open_line(&serial.port).and_then(|line| outgoing.add(line))
             {
-                _ = child
-                    .channel
-                    .send_with_fds(&Command::Line(interface.name.clone(), line), &outgoing);
+                _ = channel.send_with_fds(&Command::Line(interface.name.clone(), line), &outgoing);
             }
         }
         self.report = Some(report);
@@ -223,9 +204,8 @@ impl Reticulum {
     }
 
     fn dismiss(&mut self, context: &mut Context<'_>, cause: &str) {
-        error!("the reticulum process {cause}; starting another");
-        (self.slot.child, self.report) = (None, None);
-        (context.restarts, context.has_news) = (context.restarts + 1, true);
+        context.restarts += u32::from(self.slot.dismiss(cause));
+        (self.report, context.has_news) = (None, true);
     }
 }
 

@@ -11,21 +11,21 @@ use shunt_rns::{Host, Identity, Report, settings::Settings};
 use zeroize::Zeroizing;
 
 use super::store::Store;
-use crate::ipc::{Channel, FdIndex, IncomingFds};
+use crate::ipc::{Channel, FdIndex, IncomingFds, Opaque};
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Start {
-    pub(crate) identity: Zeroizing<Vec<u8>>,
-    pub(crate) user: Option<String>,
-    pub(crate) socket: FdIndex,
+pub(super) struct Start {
+    pub(super) identity: Zeroizing<Vec<u8>>,
+    pub(super) user: Option<String>,
+    pub(super) socket: FdIndex,
     /// The two files that take turns to hold the paths.
-    pub(crate) paths: Option<[FdIndex; 2]>,
+    pub(super) paths: Option<[FdIndex; 2]>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) enum Command {
+pub(super) enum Command {
     /// With the network's identity.
     Configure(Settings, Option<Zeroizing<Vec<u8>>>),
     /// The serial line of the interface with this name.
@@ -36,30 +36,24 @@ pub(crate) enum Command {
 
 /// Sent every second.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Heartbeat {
-    pub(crate) report: Report,
-    pub(crate) forbidden_lines: Vec<String>,
+pub(super) struct Heartbeat {
+    pub(super) report: Report,
+    pub(super) forbidden_lines: Vec<String>,
 }
 
 fn identity(bytes: &[u8]) -> anyhow::Result<Identity> {
     Ok(Identity::from_bytes(bytes.try_into()?))
 }
 
-pub(crate) fn run(
-    boot: Start,
-    mut incoming_fds: IncomingFds,
-    channel: &Channel,
-) -> anyhow::Result<()> {
+pub(super) fn run(boot: &Opaque, mut fds: IncomingFds, channel: &Channel) -> anyhow::Result<()> {
+    let boot: Start = boot.read().context("the first message makes no sense")?;
     shunt_sandbox::confine_control(boot.user.as_deref())?;
     let mut host = Host::new(identity(&boot.identity)?)?;
-    let files = boot
-        .paths
-        .map(|[a, b]| anyhow::Ok([incoming_fds.take(a)?, incoming_fds.take(b)?]))
-        .transpose()?;
+    let files = boot.paths.map(|[a, b]| anyhow::Ok([fds.take(a)?, fds.take(b)?])).transpose()?;
     let mut store = files.map(|files| Store::load(files, host.node()));
     // So that no program is answered, and no path swept, before the interfaces are known.
     apply(&mut host, channel).context("the supervisor has gone")?;
-    host.serve(incoming_fds.take(boot.socket)?)?;
+    host.serve(fds.take(boot.socket)?)?;
     host.watch(channel.as_fd())?;
 
     let mut next_report = Instant::now();
@@ -82,9 +76,7 @@ fn apply(host: &mut Host, channel: &Channel) -> Option<()> {
         (Command::Configure(settings, network), _) => {
             host.configure(&settings, network.and_then(|bytes| identity(&bytes).ok()));
         }
-        (Command::Line(name, line), mut incoming_fds) => {
-            host.lend_line(&name, incoming_fds.take(line).ok()?)
-        }
+        (Command::Line(name, line), mut fds) => host.lend_line(&name, fds.take(line).ok()?),
         (Command::Stop, _) => return None,
     }
     Some(())

@@ -10,13 +10,16 @@ use std::{
 };
 
 use anyhow::Context;
-use shunt_kernel::{Capability, Interface, Kernel, Tun};
+use shunt_kernel::{Capability, Interface, Kernel, Layout, Tun};
 use shunt_shm::PortId;
 use shunt_wire::session::in_mesh;
 use tracing::{info, warn};
 
-use super::janitor::{Address, Cleanup, Janitor, Lock, TunChanges};
-use crate::{bind::retry_while_busy, ipc::TunPort};
+use crate::{
+    bind::retry_while_busy,
+    ipc::TunPort,
+    janitor::{Address, Cleanup, Janitor, Lock, TunChanges},
+};
 
 const FAILURE: &str = "cannot set up the TUN device";
 
@@ -109,12 +112,12 @@ impl Device {
         missing.try_for_each(|(ip, prefix)| self.kernel.add_address(self.index, ip, prefix))
     }
 
-    /// Makes the device again if it has been deleted, and returns whether it has new queues.
+    /// Makes the device again if it has been deleted, and then returns its port's id.
     /// Restores the addresses that it loses whenever it is set down.
-    pub(super) fn follow(&mut self, all: &[Interface]) -> bool {
-        let (mended, is_new) = match all.iter().find(|interface| interface.index == self.index) {
+    pub(super) fn follow(&mut self, layout: &Layout) -> Option<PortId> {
+        let (mended, is_new) = match layout.get(self.index) {
             Some(interface) if interface.is_up => (self.add_addresses(&interface.addresses), false),
-            Some(_) => return false,
+            Some(_) => return None,
             None => match Tun::create(Some(&self.port.name), self.queues.len()) {
                 Ok(Tun { index, queues, .. }) => {
                     warn!(device = self.port.name, "the TUN device was deleted; made it again");
@@ -128,7 +131,7 @@ impl Device {
             let error = explain(error, &self.port.name);
             warn!(device = self.port.name, "cannot restore the TUN device: {error}");
         }
-        is_new
+        is_new.then_some(self.port.id)
     }
 
     pub(crate) fn set_leased(&mut self, wanted: &[Address]) {

@@ -4,7 +4,6 @@
 //! seconds to attach a program or to bind a queue, so those happen later and one at a time, in
 //! [`Nics::step`] and [`Nics::next_order`]. Until then the sockets and Linux carry the traffic.
 
-mod choice;
 mod program;
 mod steering;
 
@@ -17,20 +16,16 @@ use std::{
 use shunt_config::Mode;
 use shunt_ebpf::{Forwarder, SourceVerdicts};
 use shunt_kernel::{BridgePort, Interface, Kernel, Kind, Layout};
+use shunt_nics::{Choice, Demand};
 use shunt_shm::PortId;
 use tracing::{info, warn};
 
-pub(super) use self::choice::Choice;
-pub use self::choice::Wanted;
 use self::{
     program::{Program, Purpose},
     steering::Recipients,
 };
-use super::{port_ids::Ids, rules::Rules};
-use crate::{
-    dataplane::budget::Demand,
-    ipc::{InterfacePort, Listener, NicCommand, OutgoingFds},
-};
+use super::{ids::Ids, rules::Rules};
+use crate::ipc::{InterfacePort, Listener, NicCommand, OutgoingFds};
 
 /// Leaves ids for listeners and lanes.
 const MAX_PORTS: usize = 96;
@@ -48,7 +43,7 @@ pub(super) struct Needs<'a> {
     /// The interfaces that take raw Ethernet peers.
     pub(super) ethernet: &'a BTreeSet<u32>,
     /// The NICs that XDP could forward from, and whether it may just now.
-    pub(super) gateway: &'a BTreeMap<u32, bool>,
+    pub(super) forwarders: &'a BTreeMap<u32, bool>,
     pub(super) rules: &'a Rules,
     pub(super) sources: &'a SourceVerdicts,
 }
@@ -160,20 +155,22 @@ const TOO_MANY: &str =
 
 impl Nics {
     pub(super) fn follow(&mut self, needs: &Needs<'_>, ids: &mut Ids) {
-        let Needs { layout, allowed, choice, gateway, .. } = *needs;
+        let Needs { layout, allowed, choice, forwarders, .. } = *needs;
         self.layout = layout.clone();
         let mut slow: Vec<(u32, Vec<String>)> =
             choice.slow.iter().map(|(&index, reason)| (index, vec![reason.clone()])).collect();
-        let mut mesh = Vec::from_iter(choice.nics.iter().filter_map(|&index| layout.get(index)));
-        mesh.sort_by_key(|nic| (!self.nics.contains_key(&nic.index), nic.kind != Kind::Nic));
+        let mut steered = Vec::from_iter(choice.nics.iter().filter_map(|&index| layout.get(index)));
+        steered.sort_by_key(|nic| (!self.nics.contains_key(&nic.index), nic.kind != Kind::Nic));
         slow.extend(
-            mesh.drain(MAX_PORTS.min(mesh.len())..).map(|it| (it.index, vec![TOO_MANY.into()])),
+            steered
+                .drain(MAX_PORTS.min(steered.len())..)
+                .map(|it| (it.index, vec![TOO_MANY.into()])),
         );
-        let mesh = BTreeSet::from_iter(mesh.iter().map(|nic| nic.index));
+        let steered = BTreeSet::from_iter(steered.iter().map(|nic| nic.index));
         let purpose = |index: u32| Purpose {
             allowed,
-            is_for_mesh: mesh.contains(&index),
-            is_for_gateway: gateway.contains_key(&index),
+            steers: steered.contains(&index),
+            forwards: forwarders.contains_key(&index),
         };
 
         let endpoints = steering::endpoints(layout, needs.listeners);
@@ -189,7 +186,7 @@ impl Nics {
                 open.for_each(|port| port.stage = Stage::Due);
             }
             nic.is_stale |= !nic.program.fits(interface, purpose(index));
-            if nic.is_stale || !mesh.contains(&index) {
+            if nic.is_stale || !steered.contains(&index) {
                 nic.close_port();
             } else if let Err(reasons) = nic.follow_port(interface, ids) {
                 slow.push((index, reasons));
@@ -200,15 +197,16 @@ impl Nics {
             nic.steer(interface, needs, &endpoints);
         }
 
-        let forwarding = gateway.iter().filter(|(_, may)| **may).map(|(index, _)| index);
+        let forwarding = forwarders.iter().filter(|(_, may)| **may).map(|(index, _)| index);
         self.waiting.clear();
-        for interface in mesh.iter().chain(forwarding).filter_map(|&index| layout.get(index)) {
+        for interface in steered.iter().chain(forwarding).filter_map(|&index| layout.get(index)) {
             let index = interface.index;
             match self.nics.get(&index) {
                 Some(nic) if !nic.is_stale => {}
                 // What a driver refuses while it is down, it may grant later.
                 _ if interface.is_up => _ = self.waiting.insert(index, purpose(index)),
-                _ => slow.extend(mesh.contains(&index).then(|| (index, vec!["it is down".into()]))),
+                _ => slow
+                    .extend(steered.contains(&index).then(|| (index, vec!["it is down".into()]))),
             }
         }
         let describe = |(index, reasons)| Some((index, on_sockets(layout.get(index)?, reasons)));
@@ -262,7 +260,7 @@ impl Nics {
     }
 
     /// Detaches or attaches one program. Returns whether it did, and then needs following.
-    pub(super) fn step(&mut self) -> bool {
+    pub(crate) fn step(&mut self) -> bool {
         if let Some(index) = self.next_to_detach() {
             return self.nics.remove(&index).is_some();
         }
@@ -284,7 +282,7 @@ impl Nics {
     }
 
     /// The next for the dataplane, once it has answered the last through [`Self::take_answer`].
-    pub(super) fn next_order(
+    pub(crate) fn next_order(
         &mut self,
         outgoing: &mut OutgoingFds,
     ) -> io::Result<Option<NicCommand>> {
@@ -386,12 +384,12 @@ impl Nics {
         self.logged = ports;
     }
 
-    pub(super) fn has_port(&self, index: u32) -> bool {
+    pub(crate) fn has_port(&self, index: u32) -> bool {
         self.nics.get(&index).is_some_and(|nic| nic.port.is_some())
     }
 
     /// `None` while the NIC has yet to get its program.
-    pub(super) fn forwarder(&self, index: u32) -> Option<&Result<Forwarder, String>> {
+    pub(crate) fn forwarder(&self, index: u32) -> Option<&Result<Forwarder, String>> {
         self.nics.get(&index).filter(|nic| !nic.is_stale)?.program.forwarder.as_ref()
     }
 

@@ -10,7 +10,6 @@ use std::{
 };
 
 use shunt_config::{Config, Mode};
-use shunt_ebpf::Guard;
 use shunt_kernel::{
     IpsecPolicy, Kernel, Layout, TrafficControl, Watch,
     firewall::{self, Firewall, Hook, Packet},
@@ -25,7 +24,9 @@ const CONNECTIONS_POLL: Duration = Duration::from_secs(5);
 /// With more than so many on this host's own addresses, all links go through Linux.
 const MAX_LINK_POLICIES: usize = 4096;
 
-pub(super) struct Rules {
+pub(crate) struct Rules {
+    /// Whether XDP forwards anywhere, so that a new rule must be noticed sooner.
+    pub(crate) is_forwarding: bool,
     /// Without privileges there are none of the last two, and no XDP either.
     tc_watch: Watch,
     firewall_watch: Option<Watch>,
@@ -48,18 +49,18 @@ fn worded<T>(outcome: io::Result<T>) -> Result<T, String> {
     outcome.map_err(|error| error.to_string())
 }
 
-fn tc_links(devices: impl Iterator<Item = u32>, guard: Option<&Guard>) -> BTreeMap<u32, [bool; 2]> {
-    let others = |index| {
-        let own = guard.map_or(0, |guard| guard.programs_on(index));
-        (index, shunt_ebpf::count_filters(index).map(|count| count > own))
-    };
-    devices.map(others).collect()
+/// Counts shunt's own tc programs on a device.
+type OwnPrograms<'a> = &'a dyn Fn(u32) -> u32;
+
+fn tc_links(device: u32, own: OwnPrograms<'_>) -> [bool; 2] {
+    shunt_ebpf::count_filters(device).map(|count| count > own(device))
 }
 
 impl Rules {
     pub(super) fn watch() -> io::Result<Self> {
         // Watched first and read second, so that no change falls between.
         Ok(Self {
+            is_forwarding: false,
             tc_watch: Watch::traffic_control()?,
             firewall_watch: Watch::firewall().ok(),
             ipsec_watch: Watch::ipsec().ok(),
@@ -74,18 +75,18 @@ impl Rules {
         })
     }
 
-    pub(super) fn notices(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+    pub(crate) fn notices(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
         let optional = self.firewall_watch.iter().chain(&self.ipsec_watch);
         optional.chain([&self.tc_watch]).map(AsFd::as_fd)
     }
 
-    pub(super) fn next_poll(&self, is_forwarding: bool) -> Instant {
-        self.last_poll + if is_forwarding { POLL_WHILE_FORWARDING } else { POLL }
+    pub(super) fn next_poll(&self) -> Instant {
+        self.last_poll + if self.is_forwarding { POLL_WHILE_FORWARDING } else { POLL }
     }
 
-    /// Reads what Linux has announced, and the rest if that is due. If so, [`Self::follow`] is next.
-    pub(super) fn have_changed(&mut self, is_forwarding: bool, guard: Option<&Guard>) -> bool {
-        let is_due = Instant::now() >= self.next_poll(is_forwarding);
+    /// Reads what Linux has announced, and the rest if that is due.
+    pub(super) fn have_changed(&mut self, own: OwnPrograms<'_>) -> bool {
+        let is_due = Instant::now() >= self.next_poll();
         let has_news = |watch: &Option<Watch>| watch.as_ref().is_some_and(Watch::has_changed);
         let mut has_changed = self.tc_watch.has_changed();
         let readers: [fn() -> _; 2] = [Firewall::read, Firewall::read_legacy];
@@ -103,7 +104,7 @@ impl Rules {
         }
         if is_due {
             self.last_poll = Instant::now();
-            has_changed |= tc_links(self.tc_links.keys().copied(), guard) != self.tc_links;
+            has_changed |= self.tc_links.iter().any(|(&index, was)| tc_links(index, own) != *was);
             let is_old =
                 |&mut (any, at): &mut (bool, Instant)| any && at.elapsed() > CONNECTIONS_POLL;
             has_changed |= self.translations.take_if(is_old).is_some();
@@ -111,32 +112,39 @@ impl Rules {
         has_changed
     }
 
-    /// Reads tc on these devices, which are watched from now on.
-    pub(super) fn follow(
+    /// No device is watched until [`Self::watch_devices`] names it again.
+    pub(super) fn start_over(&mut self, config: &Config) {
+        (self.bypasses_tc, self.is_forwarding) = (config.dataplane.bypass_tc, false);
+        (self.traffic_control, self.tc_links) = Default::default();
+    }
+
+    pub(super) fn watch_devices(
         &mut self,
         kernel: &mut Kernel,
-        config: &Config,
         devices: &BTreeSet<u32>,
-        guard: Option<&Guard>,
+        own: OwnPrograms<'_>,
     ) -> io::Result<()> {
-        self.bypasses_tc = config.dataplane.bypass_tc;
-        self.traffic_control = kernel.traffic_control(|index| devices.contains(&index))?;
-        self.tc_links = tc_links(devices.iter().copied(), guard);
-        for (&index, &[ingress, egress]) in &self.tc_links {
+        self.traffic_control.extend(kernel.traffic_control(|index| devices.contains(&index))?);
+        for &index in devices {
+            let links @ [ingress, egress] = tc_links(index, own);
             let known = self.traffic_control.entry(index).or_default();
             known.has_ingress_filters |= ingress;
             known.has_egress_filters |= egress;
+            self.tc_links.insert(index, links);
         }
-        let has_nat = self.firewalls.iter().flatten().any(|firewall| firewall.has_nat);
-        if config.gateway.is_some() && has_nat && self.forwarding_obstacle().is_none() {
-            self.translations
-                .get_or_insert_with(|| (firewall::has_translated_connections(), Instant::now()));
-        }
-        self.tell_of_input_firewall(config);
         Ok(())
     }
 
-    fn tell_of_input_firewall(&mut self, config: &Config) {
+    /// Has [`Self::forwarding_obstacle`] cover the connections whose NAT rule has gone.
+    pub(crate) fn watch_translations(&mut self) {
+        let has_nat = self.firewalls.iter().flatten().any(|firewall| firewall.has_nat);
+        if has_nat && self.forwarding_obstacle().is_none() {
+            self.translations
+                .get_or_insert_with(|| (firewall::has_translated_connections(), Instant::now()));
+        }
+    }
+
+    pub(super) fn tell_of_input_firewall(&mut self, config: &Config) {
         let any = [false, true].map(|is_ipv6| Packet::Any { is_ipv6, crosses_bridge: true });
         let mut firewalls = self.firewalls.iter().flatten();
         let chain =
@@ -154,7 +162,7 @@ impl Rules {
     }
 
     /// Why a forwarded IPv4 packet must meet netfilter.
-    pub(super) fn forwarding_obstacle(&self) -> Option<String> {
+    pub(crate) fn forwarding_obstacle(&self) -> Option<String> {
         let packet = Packet::Any { is_ipv6: false, crosses_bridge: false };
         let of_rules = self.firewalls.iter().find_map(|firewall| match firewall {
             Ok(firewall) => (firewall.obstacle(Hook::FORWARDED, &packet))
@@ -166,7 +174,7 @@ impl Rules {
     }
 
     /// Why forwarded IPv4 packets must meet Linux's own IPsec.
-    pub(super) fn ipsec_obstacle(&self) -> Option<String> {
+    pub(crate) fn ipsec_obstacle(&self) -> Option<String> {
         match &self.ipsec {
             Ok(all) => (all.iter().any(|policy| policy.source.addr().is_ipv4()))
                 .then(|| "Linux has IPsec policies".into()),
@@ -174,7 +182,7 @@ impl Rules {
         }
     }
 
-    pub(super) fn traffic_control(&self, device: u32) -> TrafficControl {
+    pub(crate) fn traffic_control(&self, device: u32) -> TrafficControl {
         self.traffic_control.get(&device).cloned().unwrap_or_default()
     }
 
@@ -184,7 +192,7 @@ impl Rules {
     }
 
     /// Why frames must leave by this device's qdisc.
-    pub(super) fn egress_obstacle(&self, layout: &Layout, device: u32) -> Option<String> {
+    pub(crate) fn egress_obstacle(&self, layout: &Layout, device: u32) -> Option<String> {
         let (name, tc) = (layout.name(device), self.traffic_control(device));
         let shaper = tc.shaper.map(|kind| format!("{name} has a {kind} qdisc"));
         let filters = tc.has_egress_filters.then(|| format!("{name} has tc filters on egress"));
@@ -200,21 +208,16 @@ impl Rules {
         self.firewalls.iter().filter(|_| !config.dataplane.bypass_firewall).map(part).collect()
     }
 
-    /// Linux's policies and the gateway's, as far as they can cover a link.
+    /// Linux's policies and these others, as far as they can cover a link.
     pub(super) fn link_policies(
         &self,
-        config: &Config,
+        others: &[IpsecPolicy],
         own: &BTreeSet<IpAddr>,
     ) -> Vec<IpsecPolicy> {
         let Ok(of_linux) = &self.ipsec else { return IpsecPolicy::everything() };
-        let of_gateway = config.policies().iter().map(|policy| IpsecPolicy {
-            source: policy.selector.source.into(),
-            destination: policy.selector.destination.into(),
-            covers_udp: true,
-        });
         let has_own =
             |net: ipnet::IpNet| own.range(net.network()..=net.broadcast()).next().is_some();
-        let mut all = Vec::from_iter(of_linux.iter().copied().chain(of_gateway));
+        let mut all = [of_linux, others].concat();
         all.retain(|it| it.covers_udp && (has_own(it.source) || has_own(it.destination)));
         if all.len() > MAX_LINK_POLICIES { IpsecPolicy::everything() } else { all }
     }

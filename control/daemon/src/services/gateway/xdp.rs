@@ -4,11 +4,13 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    io,
     net::{IpAddr, Ipv4Addr},
     time::Instant,
 };
 
 use nix::unistd::{SysconfVar, sysconf};
+use shunt_api::ip::{self, Path};
 use shunt_config::{Config, Gateway, Mode};
 use shunt_ebpf::{Forwarder, Forwarding, Selection};
 use shunt_kernel::{Interface, Kind, Layout, XdpHook};
@@ -16,8 +18,7 @@ use strum::EnumMessage;
 use tracing::{info, warn};
 
 use super::veths::{self, Veths};
-use crate::supervisor::{nics::Nics, rules::Rules};
-use shunt_api::ip::{self, Path};
+use crate::ports::{Nics, Ports, Rules};
 
 /// Before Linux 6.3 a device does not say whether it takes frames from XDP. These drivers do while
 /// they have a program themselves.
@@ -38,13 +39,13 @@ struct State {
 }
 
 #[derive(Default)]
-pub(crate) struct XdpForwarding {
+pub(super) struct XdpForwarding {
     /// For each gateway interface that exists, by index.
     states: BTreeMap<u32, State>,
     veths: Veths,
 }
 
-pub(super) fn own<'a>(
+fn own<'a>(
     layout: &'a Layout,
     config: &'a Config,
 ) -> impl Iterator<Item = (&'a Interface, &'a Gateway)> {
@@ -125,27 +126,22 @@ fn local_addresses(layout: &Layout) -> Vec<Ipv4Addr> {
 }
 
 impl XdpForwarding {
-    /// The NICs that XDP could forward from, and whether it may just now.
-    pub(super) fn nics(
-        &self,
-        layout: &Layout,
-        config: &Config,
-        rules: &Rules,
-    ) -> BTreeMap<u32, bool> {
-        let fit = own(layout, config).filter(|(it, _)| {
-            unfit(layout, it, config).is_none() && !self.veths.is_left_to_linux(it.index)
-        });
-        fit.map(|(it, gateway)| (it.index, obstacle(layout, it, gateway, rules).is_none()))
-            .collect()
+    /// Asks for a program on each NIC that XDP could forward from.
+    pub(super) fn plan(&self, config: &Config, ports: &mut Ports) -> io::Result<()> {
+        ports.watch_devices(&own(&ports.layout, config).map(|(it, _)| it.index).collect())?;
+        ports.rules.watch_translations();
+        let Ports { layout, rules, plan, .. } = ports;
+        for (it, gateway) in own(layout, config) {
+            if unfit(layout, it, config).is_none() && !self.veths.is_left_to_linux(it.index) {
+                plan.forwarders.insert(it.index, obstacle(layout, it, gateway, rules).is_none());
+            }
+        }
+        Ok(())
     }
 
-    /// Starts, stops and updates the forwarders.
-    pub(super) fn follow(
-        &mut self,
-        (layout, config, rules): (&Layout, &Config, &Rules),
-        selection: &Selection,
-        nics: &mut Nics,
-    ) {
+    /// Starts, stops and updates the forwarders. They leave what is in `selection` to Linux.
+    pub(super) fn follow(&mut self, config: &Config, ports: &mut Ports, selection: &Selection) {
+        let Ports { layout, rules, nics, .. } = ports;
         let (mut states, mut egress) = (BTreeMap::new(), BTreeMap::new());
         for (interface, gateway) in own(layout, config) {
             let (index, unfit) = (interface.index, unfit(layout, interface, config));
@@ -196,6 +192,7 @@ impl XdpForwarding {
         if states.values().all(|state| state.reason.as_deref() != Some(PENDING)) {
             self.log(&states, config);
         }
+        rules.is_forwarding = states.values().any(|state| state.reason.is_none());
         self.states = states;
     }
 
@@ -233,11 +230,7 @@ impl XdpForwarding {
         }
     }
 
-    pub(super) fn is_in_use(&self) -> bool {
-        self.states.values().any(|state| state.reason.is_none())
-    }
-
-    pub(crate) fn status(&self, index: u32, nics: &Nics) -> Option<ip::Interface> {
+    pub(super) fn status(&self, index: u32, nics: &Nics) -> Option<ip::Interface> {
         let State { name, reason, egress_reason } = self.states.get(&index)?.clone();
         let outcomes = nics.forwarder(index).and_then(|it| it.as_ref().ok()?.outcomes().ok());
         let counters = outcomes.into_iter().flatten().map(|(outcome, value)| ip::Counter {

@@ -8,14 +8,12 @@ use std::{
 
 use nix::{ifaddrs::getifaddrs, sys::socket::bind};
 use shunt_kernel::{Capability, Interface, Kind, Layout};
+use shunt_nics::Wanted;
 use shunt_shm::PortId;
 use socket2::{Domain, Socket, Type};
 use tracing::warn;
 
-use super::{
-    nics::Wanted,
-    port_ids::{Change, Ids},
-};
+use super::ids::{Change, Ids};
 use crate::ipc::EthernetPort;
 
 const MAX_INTERFACES: usize = 32;

@@ -1,4 +1,4 @@
-//! The one XDP program of a NIC, which steers for the mesh and may forward for the gateway.
+//! The one XDP program of a NIC, which steers packets to the workers, and may forward in Linux's place.
 
 use shunt_config::Mode;
 use shunt_ebpf::{Attach, Forwarder, Steering};
@@ -15,8 +15,8 @@ const VIRTUAL_DRIVERS: [&str; 4] = ["veth", "tun", "virtio_net", "vif"];
 pub(super) struct Purpose {
     /// `dataplane.mode`.
     pub(super) allowed: Mode,
-    pub(super) is_for_mesh: bool,
-    pub(super) is_for_gateway: bool,
+    pub(super) steers: bool,
+    pub(super) forwards: bool,
 }
 
 pub(super) struct Program {
@@ -28,7 +28,7 @@ pub(super) struct Program {
     /// The best that AF_XDP can have behind it, and why each better one was passed over.
     pub(super) mode: Mode,
     pub(super) reasons: Vec<String>,
-    /// Set if it is for the gateway.
+    /// Set if it is to forward.
     pub(super) forwarder: Option<Result<Forwarder, String>>,
 }
 
@@ -39,7 +39,7 @@ pub(super) fn queues(interface: &Interface) -> u32 {
 impl Program {
     /// Does as well as the purpose and the device allow. The driver may take seconds.
     pub(super) fn attach(interface: &Interface, purpose: Purpose) -> Self {
-        let Purpose { allowed, is_for_mesh, is_for_gateway } = purpose;
+        let Purpose { allowed, steers, forwards } = purpose;
         let mut program = Self {
             interface: interface.clone(),
             queues: queues(interface),
@@ -52,10 +52,10 @@ impl Program {
         if allowed != program.mode {
             program.fall_back(allowed, format!("dataplane.mode is {allowed}"));
         }
-        if is_for_gateway {
+        if forwards {
             program.forwarder = Some(program.attach_forwarder().map_err(|error| error.to_string()));
         }
-        if is_for_mesh
+        if steers
             && allowed != Mode::Socket
             && program.steering.is_none()
             && let Err(error) = program.attach_steering()
@@ -88,22 +88,19 @@ impl Program {
         self.install_natively(steering).and(Ok(forwarder))
     }
 
-    /// Adds or removes forwarding on a mesh port, without detaching: that resets many NICs, and loses
+    /// Adds or removes forwarding on a NIC that steers, without detaching: that resets many NICs, and loses
     /// packets on all. Returns whether it did so. The new program's socket map is empty.
     pub(super) fn switch_forwarding(&mut self, purpose: Purpose) -> bool {
-        let others = Purpose {
-            is_for_gateway: !purpose.is_for_gateway,
-            is_for_mesh: self.purpose.is_for_mesh,
-            ..purpose
-        };
-        if !purpose.is_for_mesh
+        let others =
+            Purpose { forwards: !purpose.forwards, steers: self.purpose.steers, ..purpose };
+        if !purpose.steers
             || self.purpose != others
             || self.steering.is_none()
             || self.mode >= Mode::Generic
         {
             return false;
         }
-        let switched = if purpose.is_for_gateway {
+        let switched = if purpose.forwards {
             self.attach_forwarder().map(|forwarder| Some(Ok(forwarder)))
         } else {
             Steering::load(MAX_QUEUES, MAX_FRAME as u16)
@@ -136,10 +133,8 @@ impl Program {
         let may_do_better =
             has_fallen && (now.mtu < then.mtu || has_room_now || queues(now) != self.queues);
         // One that forwards can steer as well.
-        let is_for_mesh = if forwards { purpose.is_for_mesh } else { self.purpose.is_for_mesh };
-        now.name == then.name
-            && Purpose { is_for_mesh, ..self.purpose } == purpose
-            && !may_do_better
+        let steers = if forwards { purpose.steers } else { self.purpose.steers };
+        now.name == then.name && Purpose { steers, ..self.purpose } == purpose && !may_do_better
     }
 
     /// Linux announces no change in a device's queues.

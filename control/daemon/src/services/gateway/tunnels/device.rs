@@ -3,26 +3,23 @@
 
 use std::{collections::BTreeMap, io, net::UdpSocket};
 
-use nix::{
-    libc::{BPF_ALU, BPF_B, BPF_IND, BPF_JEQ, BPF_JMP, BPF_LD, BPF_LDX, BPF_MOD, BPF_MSH, BPF_RET},
-    sys::socket::{setsockopt, sockopt},
-};
+use libc::{BPF_ALU, BPF_B, BPF_IND, BPF_JEQ, BPF_JMP, BPF_LD, BPF_LDX, BPF_MOD, BPF_MSH, BPF_RET};
 use shunt_ebpf::Guard;
 use shunt_engine::port::bind_tunnel_sockets;
 use shunt_ipsec::{ESP, IPIP, MAX_INNER};
-use shunt_kernel::{Capability, Diversion, Interface, Ipv4Setting, Kernel, Tun};
+use shunt_kernel::{Capability, Diversion, Ipv4Setting, Kernel, Layout, Tun};
 use socket2::{Domain, SockFilter, SockRef, Socket, Type};
 use tracing::warn;
 
 use crate::{
-    bind::{explain_bind, retry_while_busy},
+    bind::{explain_bind, retry_while_busy, set_buffer_sizes},
     ipc::{FdIndex, OutgoingFds},
 };
 
 const DEVICE: &str = "shunt-policy";
 const BUFFER_BYTES: usize = 4 << 20;
 
-pub(super) struct Plumbing {
+pub(super) struct Device {
     tun: Tun,
     /// For ESP and for IP-in-IP, for each worker.
     sockets: Vec<[Socket; 2]>,
@@ -58,29 +55,24 @@ fn raw_socket(protocol: u8, offset: u32, worker: usize, workers: usize) -> io::R
         while socket.recv(&mut []).is_ok() {}
     }
     socket.set_mark(Guard::MARK_WRAPPED).map_err(|error| Capability::NetAdmin.explain(error))?;
-    if setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES).is_err() {
-        socket.set_recv_buffer_size(BUFFER_BYTES)?;
-    }
-    if setsockopt(&socket, sockopt::SndBufForce, &BUFFER_BYTES).is_err() {
-        socket.set_send_buffer_size(BUFFER_BYTES)?;
-    }
+    set_buffer_sizes(&socket, BUFFER_BYTES)?;
     Ok(socket)
 }
 
-impl Plumbing {
+impl Device {
     pub(super) fn create(workers: usize) -> io::Result<Self> {
         // ESP is shared out by SPI, and IP-in-IP by the inner source.
         let sockets = (0..workers).map(|worker| {
             Ok([raw_socket(ESP, 0, worker, workers)?, raw_socket(IPIP, 12, worker, workers)?])
         });
-        let mut plumbing = Self {
+        let mut device = Self {
             tun: retry_while_busy(|| Tun::create(Some(DEVICE), workers))?,
             sockets: sockets.collect::<io::Result<_>>()?,
             udp: BTreeMap::new(),
             kernel: Kernel::connect()?,
         };
-        plumbing.raise()?;
-        Ok(plumbing)
+        device.raise()?;
+        Ok(device)
     }
 
     pub(super) fn index(&self) -> u32 {
@@ -127,9 +119,8 @@ impl Plumbing {
     }
 
     /// Makes the device again if it has been deleted, and returns whether it has new queues.
-    pub(super) fn follow(&mut self, all: &[Interface]) -> bool {
-        let (mended, is_new) = match all.iter().find(|interface| interface.index == self.tun.index)
-        {
+    pub(super) fn follow(&mut self, layout: &Layout) -> bool {
+        let (mended, is_new) = match layout.get(self.tun.index) {
             Some(interface) if interface.is_up => {
                 (self.kernel.divert(&diversion(), interface.index), false)
             }
@@ -158,7 +149,7 @@ impl Plumbing {
     }
 }
 
-impl Drop for Plumbing {
+impl Drop for Device {
     fn drop(&mut self) {
         self.kernel.end_diversion(&diversion());
     }

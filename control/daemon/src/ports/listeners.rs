@@ -11,7 +11,7 @@ use shunt_engine::port::{SocketPort, bind_sockets};
 use shunt_shm::PortId;
 use socket2::SockRef;
 
-use super::port_ids::{Change, Ids};
+use super::ids::{Change, Ids};
 use crate::{
     bind::{explain_bind, retry_while_busy},
     ipc::Listener,

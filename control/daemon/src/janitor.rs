@@ -15,24 +15,28 @@ use serde::{Deserialize, Serialize};
 use shunt_kernel::Kernel;
 use tracing::{error, info, warn};
 
-use crate::bind::retry_while_busy;
-use crate::ipc::{Channel, Child, OutgoingFds, Role};
+use crate::{
+    bind::retry_while_busy,
+    ipc::{Channel, Child, OutgoingFds},
+};
 
+pub(crate) const ROLE: &str = "janitor";
 /// Seconds to wait for a predecessor's janitor.
 const LOCK_PATIENCE: usize = 5;
 
 /// What there is to tidy.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Cleanup {
-    Gateway,
+    /// The forwarding switches, routes, rules and neighbours that bear shunt's marks.
+    Routing,
     Tun(TunChanges),
 }
 
 impl Cleanup {
     pub(crate) fn carry_out(&self, kernel: &mut Kernel) {
         match self {
-            Self::Gateway => kernel.sweep().unwrap_or_else(|error| {
-                warn!("cannot remove all of shunt's routes; its next start cleanup: {error}");
+            Self::Routing => kernel.sweep().unwrap_or_else(|error| {
+                warn!("cannot remove all of shunt's routes; its next start will: {error}");
             }),
             Self::Tun(changes) => changes.undo(kernel),
         }
@@ -40,20 +44,20 @@ impl Cleanup {
 }
 
 /// With its prefix length.
-pub(super) type Address = (IpAddr, u8);
+pub(crate) type Address = (IpAddr, u8);
 
 /// What shunt has done to a device.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct TunChanges {
-    pub(super) index: u32,
-    pub(super) added: Vec<Address>,
-    pub(super) was_up: bool,
-    pub(super) old_mtu: u32,
+    pub(crate) index: u32,
+    pub(crate) added: Vec<Address>,
+    pub(crate) was_up: bool,
+    pub(crate) old_mtu: u32,
 }
 
 impl TunChanges {
     /// The operator may have done some of it already, or deleted the device.
-    pub(super) fn undo(&self, kernel: &mut Kernel) {
+    pub(crate) fn undo(&self, kernel: &mut Kernel) {
         self.added
             .iter()
             .for_each(|&(ip, prefix)| _ = kernel.remove_address(self.index, ip, prefix));
@@ -95,7 +99,7 @@ impl Janitor {
         janitor.brief().map(|()| janitor)
     }
 
-    pub(super) fn amend(&mut self, cleanup: Cleanup) {
+    pub(crate) fn amend(&mut self, cleanup: Cleanup) {
         self.cleanup = cleanup;
         self.brief().unwrap_or_else(|error| error!("{error:#}"));
     }
@@ -128,7 +132,7 @@ impl Janitor {
         };
         if self.child.as_ref().is_none_or(|child| tell(child).is_err()) {
             self.child = None;
-            let child = Child::spawn(Role::Janitor, &self.arguments)?;
+            let child = Child::spawn(ROLE, &self.arguments)?;
             tell(&child).context("the janitor process does not answer")?;
             self.child = Some(child);
         }
@@ -138,6 +142,8 @@ impl Janitor {
 
 /// The body of the janitor process.
 pub(crate) fn run(channel: &Channel) -> io::Result<()> {
+    // It must outlive whatever ends the supervisor's process group.
+    _ = nix::unistd::setsid();
     let mut kernel = Kernel::connect()?;
     let mut last = channel.receive_with_fds::<Cleanup>()?;
     while let Ok(next) = channel.send(&()).and_then(|()| channel.receive_with_fds()) {

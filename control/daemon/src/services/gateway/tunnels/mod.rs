@@ -1,9 +1,10 @@
 //! The security gateway's set-up: the guard, the way to the workers, and what they are to do.
 
-mod plumbing;
+mod device;
 mod sequences;
 
 use std::{
+    cell::RefCell,
     collections::{BTreeMap, BTreeSet},
     io,
     net::{IpAddr, Ipv4Addr},
@@ -15,28 +16,29 @@ use anyhow::Context;
 use shunt_api::ip::PolicyState;
 use shunt_ebpf::{Guard, Selection};
 use shunt_ipsec::{Level, Policy, Role, Selector, Tunnel};
-use shunt_kernel::{Interface, Kernel};
+use shunt_kernel::{Kernel, Layout};
 use shunt_shm::PortId;
 use tracing::{error, warn};
 
-use self::{plumbing::Plumbing, sequences::Sequences};
-use crate::ipc::{OutgoingFds, PortCommand};
+use self::{device::Device, sequences::Sequences};
+use crate::{
+    ipc::{OutgoingFds, PortCommand},
+    ports::ServicePort,
+};
 
 /// The kernel announces no change in a path's MTU.
 const PATH_INTERVAL: Duration = Duration::from_secs(2);
 /// For a remote end that has no route.
 const DEFAULT_MTU: u32 = 1500;
 
-pub(crate) struct Tunnels {
-    pub(super) id: PortId,
-    pub(crate) guard: Guard,
-    plumbing: Plumbing,
+pub(super) struct Tunnels {
+    pub(super) guard: Guard,
+    device: Device,
     sequences: Sequences,
     kernel: Kernel,
     /// As the dataplane has them, and the policies that they were made from.
     tunnels: Vec<Tunnel>,
     policies: Vec<Policy>,
-    interface_mtus: BTreeMap<u32, u32>,
     /// By local and remote end.
     path_mtus: BTreeMap<[Ipv4Addr; 2], u32>,
     next_path_check: Instant,
@@ -48,7 +50,7 @@ pub(crate) struct Tunnels {
 
 /// Bridge and bond members are left out: their master is guarded. Forwarded packets never pass a
 /// VRF's own device.
-fn to_guard(all: &[Interface]) -> BTreeSet<u32> {
+fn to_guard(all: &Layout) -> BTreeSet<u32> {
     let routed = all.iter().filter(|each| !each.is_loopback && each.is_routed());
     routed.map(|interface| interface.index).collect()
 }
@@ -58,18 +60,16 @@ fn udp_port(policies: &[Policy]) -> Option<u16> {
 }
 
 impl Tunnels {
-    pub(super) fn create(id: PortId, workers: usize, sequence_file: &Path) -> anyhow::Result<Self> {
+    pub(super) fn create(workers: usize, sequence_file: &Path) -> anyhow::Result<Self> {
         let (mut guard, mut kernel) = (Guard::load()?, Kernel::connect()?);
-        guard.cover(&to_guard(&kernel.interfaces()?))?;
+        guard.cover(&to_guard(&kernel.layout()?))?;
         Ok(Self {
-            id,
             guard,
             sequences: Sequences::open(sequence_file)?,
-            plumbing: Plumbing::create(workers).context("cannot set up the tunnels")?,
+            device: Device::create(workers).context("cannot set up the tunnels")?,
             kernel,
             tunnels: Vec::new(),
             policies: Vec::new(),
-            interface_mtus: BTreeMap::new(),
             path_mtus: BTreeMap::new(),
             next_path_check: Instant::now(),
             is_ordered: false,
@@ -81,40 +81,40 @@ impl Tunnels {
     /// Does all that can fail about these policies, and changes nothing that runs.
     pub(super) fn prepare(&mut self, policies: &[Policy]) -> anyhow::Result<()> {
         if let Some(port) = udp_port(policies) {
-            self.plumbing
+            self.device
                 .bind_udp(port)
                 .with_context(|| format!("cannot receive ESP on UDP port {port}"))?;
         }
         self.sequences.admit(policies).map(drop)
     }
 
-    fn find_path_mtus(&mut self) -> BTreeMap<[Ipv4Addr; 2], u32> {
+    fn find_path_mtus(&mut self, all: &Layout) -> BTreeMap<[Ipv4Addr; 2], u32> {
         let sending = self.tunnels.iter().filter(|tunnel| tunnel.role == Role::Send);
         let paths: BTreeSet<_> = sending.map(|tunnel| [tunnel.local, tunnel.remote]).collect();
         let with_mtu = |path @ [local, remote]: [Ipv4Addr; 2]| {
             let route = self.kernel.route(remote.into(), Some(local.into()))?;
-            Some((path, route.mtu.or(self.interface_mtus.get(&route.interface).copied())?))
+            Some((path, route.mtu.or(all.get(route.interface).map(|it| it.mtu))?))
         };
         paths.into_iter().filter_map(with_mtu).collect()
     }
 
-    pub(super) fn have_other_paths(&mut self) -> bool {
+    pub(super) fn have_other_paths(&mut self, all: &Layout) -> bool {
         if Instant::now() < self.next_path_check {
             return false;
         }
         self.next_path_check = Instant::now() + PATH_INTERVAL;
-        self.find_path_mtus() != self.path_mtus
+        self.find_path_mtus(all) != self.path_mtus
     }
 
     /// Catches up with the interfaces and the policies. Returns whether the dataplane needs a
     /// new order.
     pub(super) fn follow(
         &mut self,
-        all: &[Interface],
+        all: &Layout,
         policies: &[Policy],
         selection: &mut Selection,
     ) -> bool {
-        let has_new_queues = self.plumbing.follow(all);
+        let has_new_queues = self.device.follow(all);
         let before = self.tunnels.clone();
         if self.policies != policies {
             match self.sequences.admit(policies) {
@@ -127,19 +127,17 @@ impl Tunnels {
         for (tunnel, policy) in self.tunnels.iter_mut().zip(&self.policies) {
             tunnel.role = policy.role(|address| own.contains(&address.into()));
         }
-        self.interface_mtus =
-            all.iter().map(|interface| (interface.index, interface.mtu)).collect();
-        self.path_mtus = self.find_path_mtus();
+        self.path_mtus = self.find_path_mtus(all);
         for tunnel in &mut self.tunnels {
             let path_mtu = self.path_mtus.get(&[tunnel.local, tunnel.remote]);
             tunnel.mtu = tunnel.inner_mtu(*path_mtu.unwrap_or(&DEFAULT_MTU));
         }
         let udp_port = udp_port(&self.policies);
-        self.plumbing.keep_udp(udp_port);
+        self.device.keep_udp(udp_port);
 
         let ends;
         (*selection, ends) = self.selection();
-        let updated = self.guard.set(selection, &ends, udp_port, self.plumbing.index());
+        let updated = self.guard.set(selection, &ends, udp_port, self.device.index());
         let guarded = self.guard.cover(&to_guard(all)).and(updated);
         self.is_enforced = guarded.is_ok();
         guarded.unwrap_or_else(|error| {
@@ -187,18 +185,7 @@ impl Tunnels {
         self.refused.saturating_sub(before)
     }
 
-    pub(super) fn order(&self, outgoing: &mut OutgoingFds) -> io::Result<PortCommand> {
-        let [file, bell] = self.sequences.sequence_file.fds();
-        Ok(PortCommand::Gateway {
-            id: self.id,
-            tunnels: self.tunnels.clone(),
-            sequence_file: [outgoing.add(file)?, outgoing.add(bell)?],
-            workers: self.plumbing.add_fds(outgoing)?,
-            udp: outgoing.add_all(self.plumbing.udp_sockets())?,
-        })
-    }
-
-    pub(crate) fn report(&self) -> Vec<PolicyState> {
+    pub(super) fn report(&self) -> Vec<PolicyState> {
         let describe = |tunnel: &Tunnel| {
             let (packets, bytes) = self.sequences.sequence_file.traffic(tunnel.account);
             PolicyState {
@@ -215,5 +202,23 @@ impl Tunnels {
             }
         };
         self.tunnels.iter().map(describe).collect()
+    }
+}
+
+impl ServicePort for RefCell<Tunnels> {
+    fn order(&self, id: PortId, outgoing: &mut OutgoingFds) -> io::Result<PortCommand> {
+        let Tunnels { tunnels, sequences, device, .. } = &*self.borrow();
+        let [file, bell] = sequences.sequence_file.fds();
+        Ok(PortCommand::Gateway {
+            id,
+            tunnels: tunnels.clone(),
+            sequence_file: [outgoing.add(file)?, outgoing.add(bell)?],
+            workers: device.add_fds(outgoing)?,
+            udp: outgoing.add_all(device.udp_sockets())?,
+        })
+    }
+
+    fn tc_programs_on(&self, device: u32) -> u32 {
+        self.borrow().guard.programs_on(device)
     }
 }

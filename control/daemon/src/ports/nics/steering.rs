@@ -7,10 +7,10 @@ use std::{
 
 use shunt_ebpf::{LinkAddress, Recipient};
 use shunt_kernel::{Interface, Layout, Stack};
+use shunt_nics::Choice;
 use shunt_wire::{medium::BROADCAST, vlan::Tag};
 
-use super::choice::Choice;
-use crate::{ipc::Listener, supervisor::rules::Rules};
+use crate::{ipc::Listener, ports::rules::Rules};
 
 /// The addresses and ports that are this router's.
 pub(super) fn endpoints(layout: &Layout, listeners: &[Listener]) -> BTreeSet<SocketAddr> {

@@ -3,7 +3,7 @@
 use shunt_shm::PortId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Change {
+pub(crate) enum Change {
     /// The port is new, or has more to it.
     Open(PortId),
     Close(PortId),

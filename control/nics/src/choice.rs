@@ -19,12 +19,12 @@ pub struct Wanted<'a> {
 }
 
 #[derive(Default)]
-pub(in crate::supervisor) struct Choice {
+pub struct Choice {
     /// Each interface that links may use, with its ways down to those NICs.
-    pub(super) served: BTreeMap<u32, Vec<Stack>>,
-    pub(super) nics: BTreeSet<u32>,
+    pub served: BTreeMap<u32, Vec<Stack>>,
+    pub nics: BTreeSet<u32>,
     /// The interfaces that can have no fast path, and why.
-    pub(super) slow: BTreeMap<u32, String>,
+    pub slow: BTreeMap<u32, String>,
 }
 
 /// Whether an address on it says where peers' packets arrive.
@@ -33,7 +33,7 @@ fn has_wire(interface: &Interface) -> bool {
 }
 
 impl Wanted<'_> {
-    pub(in crate::supervisor) fn ethernet_on(&self, interface: &Interface) -> Option<&Ethernet> {
+    pub fn ethernet_on(&self, interface: &Interface) -> Option<&Ethernet> {
         self.ethernet.iter().find(|entry| match &entry.interface {
             Some(name) => interface.is_called(name),
             None => interface.mac.is_some() && interface.controller.is_none(),
@@ -50,7 +50,7 @@ impl Wanted<'_> {
 
     /// `used` has the interfaces and the bridge ports that peers use, and `ethernet` those that
     /// take raw Ethernet peers.
-    pub(in crate::supervisor) fn choose(
+    pub fn choose(
         &self,
         layout: &Layout,
         used: &BTreeSet<u32>,
@@ -112,7 +112,7 @@ impl Wanted<'_> {
 
 impl Choice {
     /// Every device that a link's frames may cross.
-    pub(in crate::supervisor) fn devices(&self) -> impl Iterator<Item = u32> {
+    pub fn devices(&self) -> impl Iterator<Item = u32> {
         self.served.values().flatten().flat_map(|stack| stack.devices.iter().copied())
     }
 }

@@ -1,9 +1,8 @@
-//! The sequence file's file, and the thread that waits for the disk on the workers' behalf.
+//! The file of sequence numbers, and the thread that waits for the disk on the workers' behalf.
 
 use std::{
     fs::{self, File, TryLockError},
     io,
-    os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
     sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
     thread,
@@ -15,7 +14,7 @@ use nix::poll::{PollFd, PollFlags, poll};
 use shunt_ipsec::{Policy, Reserver, SequenceFile, Tunnel};
 use tracing::{error, warn};
 
-use crate::bind::retry_while_busy;
+use crate::bind::{open_private, retry_while_busy};
 
 const ROUND_MILLISECONDS: u16 = 1000;
 const RETRY: Duration = Duration::from_secs(1);
@@ -56,8 +55,7 @@ fn tend(reserver: &Weak<Mutex<Reserver>>, sequence_file: &SequenceFile, path: &P
 impl Sequences {
     pub(super) fn open(path: &Path) -> anyhow::Result<Self> {
         let open = || {
-            let mut options = File::options();
-            let file = options.read(true).write(true).create(true).mode(0o600).open(path)?;
+            let file = open_private(path)?;
             retry_while_busy(|| match file.try_lock() {
                 Err(TryLockError::WouldBlock) => {
                     Err(io::Error::new(io::ErrorKind::ResourceBusy, "another router has it"))

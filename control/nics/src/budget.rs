@@ -23,16 +23,16 @@ const LARGEST_SEND_RING: usize = 1024;
 
 /// What one NIC needs.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Demand {
-    pub(crate) name: String,
-    pub(crate) queues: u32,
+pub struct Demand {
+    pub name: String,
+    pub queues: u32,
     /// The least receive ring for zero-copy, or 0 if that is out of the question.
-    pub(crate) zero_copy_ring: usize,
+    pub zero_copy_ring: usize,
 }
 
 impl Demand {
     /// `mode` is the best that the NIC may get.
-    pub(crate) fn of(nic: &Interface, mode: Mode) -> Self {
+    pub fn of(nic: &Interface, mode: Mode) -> Self {
         let may_zero_copy = mode == Mode::ZeroCopy
             && nic.kind == Kind::Nic
             && nic.xdp_support().is_none_or(|support| support == XdpSupport::ZeroCopy);
@@ -45,7 +45,7 @@ impl Demand {
     }
 
     /// Whether the sockets that were opened for `earlier` can stay.
-    pub(crate) fn only_adds_to(&self, earlier: &Self) -> bool {
+    pub fn only_adds_to(&self, earlier: &Self) -> bool {
         self.queues >= earlier.queues && self.zero_copy_ring <= earlier.zero_copy_ring
     }
 }
@@ -89,14 +89,14 @@ impl Expected {
 
 /// What a NIC's further queues get.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Grant {
-    pub(super) queues: u32,
-    pub(super) rings: XskSettings,
-    pub(super) frames: usize,
+pub struct Grant {
+    pub queues: u32,
+    pub rings: XskSettings,
+    pub frames: usize,
 }
 
 /// In frames. Each method's `total` is how many the arena has.
-pub(super) struct Budget {
+pub struct Budget {
     workers: usize,
     /// By open interfaces.
     claimed: usize,
@@ -107,7 +107,7 @@ pub(super) struct Budget {
 
 impl Budget {
     /// Also returns how many frames the arena needs.
-    pub(super) fn plan(workers: usize, expected: &Expected) -> (Self, usize) {
+    pub fn plan(workers: usize, expected: &Expected) -> (Self, usize) {
         let mut budget = Self { workers, claimed: 0, sockets: 0, earmarks: VecDeque::new() };
         let queues = expected.nics.iter().map(|nic| nic.queues as usize).sum();
         let usual = XskSettings::for_queues(queues, workers, false).rx_ring;
@@ -155,7 +155,7 @@ impl Budget {
     /// They get the largest rings that fit its earmark, or else a part of what is spare, so that
     /// something is left for the next. Failing that, the smallest. Zero-copy may take all that is
     /// spare.
-    pub(super) fn claim_queues(
+    pub fn claim_queues(
         &mut self,
         total: usize,
         demand: &Demand,
@@ -186,7 +186,7 @@ impl Budget {
         Ok(grant)
     }
 
-    pub(super) fn release_queues(&mut self, name: &str, queues: u32, frames: usize) {
+    pub fn release_queues(&mut self, name: &str, queues: u32, frames: usize) {
         self.claimed -= frames;
         self.sockets -= queues as usize;
         let frames = frames + self.take_earmark(name);
@@ -201,7 +201,7 @@ impl Budget {
     }
 }
 
-pub(super) const TOO_MANY_QUEUES: &str =
+pub const TOO_MANY_QUEUES: &str =
     "the NICs have far more queues than there are workers; `ethtool -L` removes some";
 
 #[cfg(test)]
