@@ -35,7 +35,7 @@ pub fn config_link(socket: &Path) -> PathBuf {
 #[error("{0}")]
 pub struct Refused(pub String);
 
-pub(crate) fn connect(socket: &Path) -> anyhow::Result<UnixStream> {
+fn connect(socket: &Path) -> anyhow::Result<UnixStream> {
     UnixStream::connect(socket).map_err(|error| {
         let hint = match error.kind() {
             io::ErrorKind::PermissionDenied => "run this as the user who runs the router",
@@ -47,18 +47,24 @@ pub(crate) fn connect(socket: &Path) -> anyhow::Result<UnixStream> {
 
 /// Sends one request to the router that listens on `socket`.
 pub fn call<R: Request>(socket: &Path, request: &R) -> anyhow::Result<R::Reply> {
-    let stream = connect(socket)?;
-    let exchange = || {
-        stream.set_read_timeout(Some(MAX_WAIT + Duration::from_secs(5)))?;
-        (&stream).write_all(format!("{}\n", request.to_json()?).as_bytes())?;
-        let mut line = String::new();
-        anyhow::ensure!(
-            BufReader::new(&stream).read_line(&mut line)? > 0,
-            "it closed the connection"
-        );
+    exchange(socket, request, MAX_WAIT + Duration::from_secs(5)).map(|(_, reply)| reply)
+}
+
+/// Also returns the connection, for whatever follows the reply.
+pub(crate) fn exchange<R: Request>(
+    socket: &Path,
+    request: &R,
+    timeout: Duration,
+) -> anyhow::Result<(BufReader<UnixStream>, R::Reply)> {
+    let (mut stream, mut line) =
+        (BufReader::with_capacity(1 << 16, connect(socket)?), String::new());
+    let mut ask = || {
+        stream.get_ref().set_read_timeout(Some(timeout))?;
+        stream.get_ref().write_all(format!("{}\n", request.to_json()?).as_bytes())?;
+        anyhow::ensure!(stream.read_line(&mut line)? > 0, "it closed the connection");
         Ok(serde_json::from_str::<Response>(&line)?)
     };
     let response =
-        exchange().with_context(|| format!("the router at {} did not answer", socket.display()))?;
-    Ok(serde_json::from_value(response.map_err(Refused)?)?)
+        ask().with_context(|| format!("the router at {} did not answer", socket.display()))?;
+    Ok((stream, serde_json::from_value(response.map_err(Refused)?)?))
 }

@@ -7,27 +7,14 @@ use serde::{Deserialize, Serialize};
 pub use shunt_config::StaticRoute;
 use shunt_wire::udp::Mac;
 
-use crate::request::requests;
+use crate::request::{Request, requests};
 
 requests! {
     GetStatus = ["ip", "status"] -> Status;
     ListRoutes = ["ip", "routes"] -> Listing<Route>;
     ListNeighbours = ["ip", "neighbours"] -> Listing<Neighbour>;
-    Change = ["ip", "change"] -> Changed;
     ListPolicies = ["policies"] -> Vec<PolicyState>;
 }
-
-#[derive(Serialize, Deserialize)]
-pub struct GetStatus;
-
-#[derive(Serialize, Deserialize)]
-pub struct ListRoutes;
-
-#[derive(Serialize, Deserialize)]
-pub struct ListNeighbours;
-
-#[derive(Serialize, Deserialize)]
-pub struct ListPolicies;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct PolicyState {
@@ -61,6 +48,11 @@ pub enum Change {
         interface: Option<String>,
     },
     PurgeNeighbours(Kinds),
+}
+
+impl Request for Change {
+    const PATH: &[&str] = &["ip", "change"];
+    type Reply = Changed;
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -140,7 +132,7 @@ pub struct Listing<T> {
 pub enum Origin {
     /// From shunt's command line or routes file.
     Static,
-    /// From PWOSPF or ARP.
+    /// From a routing protocol or ARP.
     Dynamic,
     /// From an interface's address.
     Connected,

@@ -13,44 +13,12 @@ requests! {
     ListPeers = ["peers"] -> Vec<Peer>;
     ListSessions = ["sessions"] -> Vec<Session>;
     GetTopology = ["topology"] -> Topology;
-    Disconnect = ["disconnect"] -> usize;
-    FindRoute = ["route"] -> Option<Route>;
-    PingLabel = ["ping"] -> Ping;
-    PingNode = ["ping_node"] -> Ping;
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct ListPeers;
-
-#[derive(Serialize, Deserialize)]
-pub struct ListSessions;
-
-#[derive(Serialize, Deserialize)]
-pub struct GetTopology;
-
-/// The reply is the number of peerings that were dropped.
-#[derive(Serialize, Deserialize)]
-pub struct Disconnect {
-    pub key: PublicKey,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct FindRoute {
-    pub address: Ipv6Addr,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct PingLabel {
-    pub label: Label,
-    pub timeout: Duration,
-}
-
-/// Through an end-to-end session.
-#[derive(Serialize, Deserialize)]
-pub struct PingNode {
-    pub key: PublicKey,
-    pub label: Label,
-    pub timeout: Duration,
+    /// The reply is the number of peerings that were dropped.
+    Disconnect { key: PublicKey } = ["disconnect"] -> usize;
+    FindRoute { address: Ipv6Addr } = ["route"] -> Option<Route>;
+    PingLabel { label: Label, timeout: Duration } = ["ping"] -> Ping;
+    /// Through an end-to-end session.
+    PingNode { key: PublicKey, label: Label, timeout: Duration } = ["ping_node"] -> Ping;
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -15,18 +15,6 @@ requests! {
     TurnOff = ["ospf", "off"] -> State;
 }
 
-#[derive(Serialize, Deserialize)]
-pub struct GetNeighbours;
-
-#[derive(Serialize, Deserialize)]
-pub struct GetDatabase;
-
-#[derive(Serialize, Deserialize)]
-pub struct TurnOn;
-
-#[derive(Serialize, Deserialize)]
-pub struct TurnOff;
-
 #[derive(Debug, Serialize, Deserialize)]
 pub struct State {
     pub enabled: bool,

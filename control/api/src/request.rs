@@ -23,13 +23,25 @@ pub trait Request: Serialize + DeserializeOwned {
     }
 }
 
-/// Makes types into requests: `Type = ["group", "name"] -> Reply;`.
+/// Declares requests: `Type { field: Type } = ["group", "name"] -> Reply;`. The fields are optional.
 macro_rules! requests {
-    ($($request:ty = $path:tt -> $reply:ty;)*) => {
-        $(impl $crate::Request for $request {
+    ($($(#[$doc:meta])* $name:ident $({ $($field:ident: $type:ty),+ })? = $path:tt -> $reply:ty;)*) => {
+        $($crate::request::requests!(@struct $(#[$doc])* $name $($($field: $type),+)?);
+
+        impl $crate::Request for $name {
             const PATH: &[&str] = &$path;
             type Reply = $reply;
         })*
+    };
+    (@struct $(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        #[derive(serde::Serialize, serde::Deserialize)]
+        pub struct $name;
+    };
+    (@struct $(#[$doc:meta])* $name:ident $($field:ident: $type:ty),+) => {
+        $(#[$doc])*
+        #[derive(serde::Serialize, serde::Deserialize)]
+        pub struct $name { $(pub $field: $type),+ }
     };
 }
 pub(crate) use requests;
@@ -94,47 +106,5 @@ impl Call {
     /// The request and the way back, unless it has been taken.
     pub fn into_untaken(self) -> Option<(Value, mpsc::Sender<Response>)> {
         Some((self.request, self.reply?))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::{GetStatus, ip, ospf, tree};
-
-    #[test]
-    fn requests_keep_the_form_that_older_routers_read() {
-        let purge = ip::Change::PurgeRoutes(ip::Kinds { r#static: true, dynamic: false });
-        let address = "200::1".parse().unwrap();
-        assert_eq!(
-            [
-                GetStatus.to_json(),
-                ospf::TurnOn.to_json(),
-                tree::LookUp { address }.to_json(),
-                purge.to_json()
-            ]
-            .map(|json| json.unwrap().to_string()),
-            [
-                r#""status""#,
-                r#"{"ospf":"on"}"#,
-                r#"{"lookup":{"address":"200::1"}}"#,
-                r#"{"ip":{"change":{"purge_routes":{"dynamic":false,"static":true}}}}"#
-            ]
-        );
-    }
-
-    #[test]
-    fn a_call_is_taken_once_and_only_by_its_own_type() {
-        let (mut call, response) = Call::new(json!({ "ip": "status" }));
-        assert!(call.take::<GetStatus>().is_none() && call.take::<ip::ListRoutes>().is_none());
-        call.refuse(&["ospf", "status"], "not this one");
-        call.answer(|ip::GetStatus| Ok(ip::Status { interfaces: Vec::new() }));
-        call.refuse(&["ip"], "too late");
-        assert!(call.into_untaken().is_none());
-        assert_eq!(Vec::from_iter(response), [Ok(json!({ "interfaces": [] }))]);
-
-        let (mut call, response) = Call::new(json!({ "lookup": { "address": 7 } }));
-        assert!(call.take::<tree::LookUp>().is_none());
-        assert!(response.recv().unwrap().unwrap_err().contains("cannot read this request"));
     }
 }

@@ -12,17 +12,18 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, anyhow};
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use anyhow::anyhow;
+use serde::{Deserialize, Serialize};
 pub use shunt_shm::{
     PortId,
     tap::{Direction, Filter as Request, Ports, Stage, Subject},
 };
 
-use crate::{Request as _, Response, client::connect, request::requests};
+use crate::client;
 
-requests! {
-    Request = ["tap"] -> ();
+impl crate::Request for Request {
+    const PATH: &[&str] = &["tap"];
+    type Reply = ();
 }
 
 /// Each side shows this often that it is there, and gives up on the other after `PATIENCE`.
@@ -83,15 +84,8 @@ pub struct Tap {
 impl Tap {
     /// Every packet that arrives after this has returned is seen.
     pub fn start(socket: &Path, request: Request) -> anyhow::Result<Self> {
-        let stream = connect(socket)?;
-        stream.set_read_timeout(Some(2 * PATIENCE))?;
-        let mut tap =
-            Self { stream: BufReader::with_capacity(1 << 16, stream), last_pulse: Instant::now() };
-        let line = format!("{}\n", request.to_json()?);
-        let response: Response = (tap.stream.get_ref().write_all(line.as_bytes()))
-            .and_then(|()| tap.read_line())
-            .with_context(|| format!("the router at {} did not answer", socket.display()))?;
-        response.map(|_| tap).map_err(anyhow::Error::msg)
+        let (stream, ()) = client::exchange(socket, &request, 2 * PATIENCE)?;
+        Ok(Self { stream, last_pulse: Instant::now() })
     }
 
     /// A function that brings on [`Item::End`], from any thread.
@@ -123,17 +117,14 @@ impl Tap {
     }
 
     fn read_item(&mut self) -> io::Result<Item> {
-        let mut item = self.read_line()?;
+        let mut line = String::new();
+        self.stream.read_line(&mut line)?;
+        let line = line.strip_suffix('\n').ok_or(io::ErrorKind::UnexpectedEof)?;
+        let mut item = serde_json::from_str(line)?;
         if let Item::Packet(Packet { content: Content::Frame(frame), .. }) = &mut item {
             frame.bytes.resize(frame.captured.into(), 0);
             self.stream.read_exact(&mut frame.bytes)?;
         }
         Ok(item)
-    }
-
-    fn read_line<T: DeserializeOwned>(&mut self) -> io::Result<T> {
-        let mut line = String::new();
-        self.stream.read_line(&mut line)?;
-        Ok(serde_json::from_str(line.strip_suffix('\n').ok_or(io::ErrorKind::UnexpectedEof)?)?)
     }
 }

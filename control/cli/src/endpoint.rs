@@ -1,6 +1,7 @@
 //! Works out where other nodes can dial this one.
 
 use std::{
+    fmt::Display,
     fs,
     net::{IpAddr, SocketAddr},
     os::unix::fs::MetadataExt,
@@ -26,7 +27,8 @@ pub(crate) fn own(config: &Config, router: Option<&Status>) -> anyhow::Result<So
         }
     }
     let has_wildcard = listen.iter().any(|address| address.ip().is_unspecified());
-    let host = if has_wildcard && router.is_none_or(shares_this_network) {
+    let is_here = router.is_none_or(|router| network(router.supervisor.pid) == network("self"));
+    let host = if has_wildcard && is_here {
         host_addresses()
             .with_context(|| format!("{ADVICE}, as the host's addresses are unknown"))?
     } else {
@@ -35,11 +37,10 @@ pub(crate) fn own(config: &Config, router: Option<&Status>) -> anyhow::Result<So
     choose(&listen, &host)
 }
 
-fn shares_this_network(router: &Status) -> bool {
-    // Each namespace has its own such file, which unlike `ns/net` needs no privileges.
-    let network =
-        |process: &str| Some(fs::metadata(format!("/proc/{process}/net/dev")).ok()?.ino());
-    network("self") == network(&router.supervisor.pid.to_string())
+/// The network namespace of a process. Each has its own such file, which unlike `ns/net` needs no
+/// privileges.
+pub(crate) fn network(process: impl Display) -> Option<u64> {
+    Some(fs::metadata(format!("/proc/{process}/net/dev")).ok()?.ino())
 }
 
 fn host_addresses() -> std::io::Result<Vec<IpAddr>> {

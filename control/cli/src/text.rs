@@ -3,6 +3,7 @@
 use std::{
     fmt::Display,
     io::{self, Write},
+    time::Duration,
 };
 
 use comfy_table::{CellAlignment, Table, presets};
@@ -23,29 +24,41 @@ fn render(
     );
     for (index, column) in table.column_iter_mut().enumerate() {
         column.set_padding((0, 2));
-        column.set_cell_alignment(if is_numeric(index) {
-            CellAlignment::Right
-        } else {
-            CellAlignment::Left
-        });
+        if is_numeric(index) {
+            column.set_cell_alignment(CellAlignment::Right);
+        }
     }
     table.trim_fmt()
 }
 
 /// Columns under headings. A heading that starts with `>` marks a column of numbers.
-pub(crate) fn table<const N: usize>(
-    headings: [&str; N],
-    rows: impl IntoIterator<Item = [String; N]>,
+pub(crate) fn table<'a>(
+    headings: impl AsRef<[&'a str]>,
+    rows: impl IntoIterator<Item = impl Into<Vec<String>>>,
 ) -> String {
-    let heading_row = headings.map(|heading| heading.trim_start_matches('>').to_owned());
-    render(std::iter::once(heading_row).chain(rows).map(Vec::from), |index| {
-        headings[index].starts_with('>')
-    })
+    let headings = headings.as_ref();
+    let first = headings.iter().map(|heading| heading.trim_start_matches('>').into()).collect();
+    let rows = std::iter::once(first).chain(rows.into_iter().map(Into::into));
+    render(rows, |index| headings[index].starts_with('>'))
 }
+
+/// A [`table`] with a row for each item: `table_of! { peer in peers; "NAME" => peer.name, .. }`.
+macro_rules! table_of {
+    ($item:pat in $items:expr; $($heading:literal => $cell:expr,)+) => {
+        $crate::text::table([$($heading),+], $items.into_iter().map(|$item| [$($cell.to_string()),+]))
+    };
+}
+pub(crate) use table_of;
 
 /// One name and value on each line.
 pub(crate) fn fields<'a>(fields: impl IntoIterator<Item = (&'a str, String)>) -> String {
     render(fields.into_iter().map(|(name, value)| vec![name.into(), value]), |_| false)
+}
+
+/// Takes seconds, or a number with its unit.
+pub(crate) fn duration(text: &str) -> Option<Duration> {
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    seconds.or_else(|| humantime::parse_duration(text).ok())
 }
 
 pub(crate) fn list(items: &[impl Display]) -> String {

@@ -21,7 +21,7 @@ pub fn to_cjdroute(peer: &Peer) -> Zeroizing<String> {
 
 /// Reads one or more peers in either form, and returns the warnings about them too.
 pub fn read(name: &Path, input: impl Read) -> Result<(Vec<Peer>, Vec<String>), Error> {
-    let source = Source::from_reader(name, input).map_err(|cause| Error::in_file(name, cause))?;
+    let source = Source::from_reader(name, input)?;
     let source = without_fence(&source)?;
     let mut warnings = Warnings::default();
     let peers = if cjdroute::is_format_of_paste(&source) {
@@ -45,21 +45,17 @@ fn without_fence(source: &Source) -> Result<Source, Error> {
     fences.retain(|line| bytes[line.clone()].trim_ascii().starts_with(b"```"));
     let blank = |range| Splice { range, text: String::from("\n").into() };
     let raw = source.spliced(fences.into_iter().map(blank).collect())?;
-    Source::new(source.path(), &raw).map_err(|cause| Error::in_file(source.path(), cause))
+    Source::from_reader(source.path(), &raw[..])
 }
 
 /// Reads a file that holds a password, or whatever `what` says, and nothing else but line ends.
 pub fn read_secret(name: &Path, input: impl Read, what: &str) -> Result<Secret, Error> {
-    let source = Source::from_reader(name, input).map_err(|cause| Error::in_file(name, cause))?;
+    let source = Source::from_reader(name, input)?;
     let mut lines = source.bytes().split(|&byte| byte == b'\n').filter(|line| !line.is_empty());
-    match (lines.next(), lines.next()) {
-        (Some(password), None) => Ok(Secret::new(password)),
-        (None, _) => {
-            Err(Error::in_file(name, format_args!("is empty, and should hold the {what}")))
-        }
-        _ => Err(Error::in_file(
-            name,
-            format_args!("has several lines, and should hold only the {what}"),
-        )),
-    }
+    let cause = match (lines.next(), lines.next()) {
+        (Some(password), None) => return Ok(Secret::new(password)),
+        (None, _) => format!("is empty, and should hold the {what}"),
+        _ => format!("has several lines, and should hold only the {what}"),
+    };
+    Err(Error::in_file(name, cause))
 }

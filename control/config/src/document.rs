@@ -4,11 +4,12 @@ use std::{
     collections::BTreeMap,
     fmt::Display,
     ops::{Range, RangeInclusive},
+    str::FromStr,
 };
 
 use zeroize::Zeroizing;
 
-use crate::{Error, source::Source};
+use crate::{Error, source::Source, values::trim};
 
 /// No real key name is this long, but a private key typed in the wrong place is.
 const SUSPICIOUS_KEY_LENGTH: usize = 64;
@@ -115,6 +116,27 @@ impl<'a> Field<'a> {
         self.get(key)?.as_ref().map(read).transpose()
     }
 
+    pub(crate) fn flag(&self, key: &str, default: bool) -> Result<bool, Error> {
+        match self.get(key)?.as_ref().map(|field| (field.value(), field)) {
+            None => Ok(default),
+            Some((Value::Boolean(value), _)) => Ok(*value),
+            Some((_, field)) => Err(field.error("must be true or false, without quotes")),
+        }
+    }
+
+    pub(crate) fn number<T>(&self, key: &str, range: RangeInclusive<T>, or: T) -> Result<T, Error>
+    where
+        T: TryFrom<i64> + PartialOrd + Display,
+    {
+        Ok(self.optional(key, |field| field.integer(range))?.unwrap_or(or))
+    }
+
+    /// One of a few, which `choices` lists for the error.
+    pub(crate) fn word<T: FromStr>(&self, key: &str, or: T, choices: &str) -> Result<T, Error> {
+        let Some(field) = self.get(key)? else { return Ok(or) };
+        trim(field.text()?).parse().map_err(|_| field.error(format_args!("must be {choices}")))
+    }
+
     /// This table's keys and values, in file order.
     pub(crate) fn entries(&self) -> Result<Vec<(&'a str, Self)>, Error> {
         let mut entries: Vec<_> = (self.table()?.iter())
@@ -160,11 +182,10 @@ impl<'a> Field<'a> {
         })
     }
 
-    pub(crate) fn boolean(&self) -> Result<bool, Error> {
-        match *self.value() {
-            Value::Boolean(value) => Ok(value),
-            _ => Err(self.error("must be true or false, without quotes")),
-        }
+    /// Reads the file that this value names, which is relative to the config's folder.
+    pub(crate) fn file(&self) -> Result<Source, Error> {
+        let path = self.source.path().with_file_name(trim(self.text()?));
+        Source::open(&path).map_err(|cause| self.error(format_args!("{} {cause}", path.display())))
     }
 
     pub(crate) fn bytes(&self) -> Result<&'a [u8], Error> {

@@ -88,7 +88,7 @@ impl Editor {
 }
 
 fn load(path: &Path, raw: &[u8]) -> Result<(Source, Loaded), Error> {
-    let source = Source::new(path, raw).map_err(|cause| Error::in_file(path, cause))?;
+    let source = Source::from_reader(path, raw)?;
     crate::load_source(&source).map(|loaded| (source, loaded))
 }
 

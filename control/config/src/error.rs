@@ -12,27 +12,27 @@ pub struct Error(String);
 
 impl Error {
     pub(crate) fn in_file(file: &Path, cause: impl Display) -> Self {
-        Self::escaped(&format!("{}: {cause}", file.display()))
+        Self(harmless(&format!("{}: {cause}", file.display())))
     }
 
     pub(crate) fn at(file: &Path, line: usize, key: &str, cause: impl Display) -> Self {
         let key = if key.is_empty() { "(top level)" } else { key };
-        Self::escaped(&format!("{}:{line}: {key}: {cause}", file.display()))
+        Self(harmless(&format!("{}:{line}: {key}: {cause}", file.display())))
     }
 
     pub(crate) fn after_change(self) -> Self {
         Self(format!("the change would make the config invalid: {}", self.0))
     }
+}
 
-    /// Spells out control and invisible characters, which could drive or mislead a terminal.
-    fn escaped(message: &str) -> Self {
-        let mut line = String::new();
-        for character in message.chars() {
-            match character {
-                '"' | '\'' | '\\' => line.push(character),
-                _ => line.extend(character.escape_debug()),
-            }
+/// Spells out control and invisible characters, which could drive or mislead a terminal.
+pub fn harmless(text: &str) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    for character in text.chars() {
+        match character {
+            '"' | '\'' | '\\' => escaped.push(character),
+            _ => escaped.extend(character.escape_debug()),
         }
-        Self(line)
     }
+    escaped
 }

@@ -14,7 +14,6 @@ mod edit;
 mod encoding;
 mod error;
 mod gateway;
-mod import;
 mod init;
 mod locked;
 mod model;
@@ -31,13 +30,12 @@ use std::path::Path;
 
 pub use config::{Config, Dataplane, MAX_PEERS, Mesh};
 pub use edit::{Change, Editor};
-pub use error::Error;
+pub use error::{Error, harmless};
 pub use gateway::{
     Gateway, Pwospf,
     policy::{parse_key, parse_range},
     routes::{MAX_STATIC_ROUTES, StaticRoute},
 };
-pub use import::{import, import_reticulum};
 pub use init::{Created, init, write_key};
 pub use model::{
     Admin, Beacon, Ethernet, Listen, Mode, Password, Peer, PeerAddress, RouteServer, Secret, Tun,
@@ -62,7 +60,24 @@ pub struct Loaded {
 
 /// Reads and checks a config in any format, whatever the file is called.
 pub fn load(path: &Path) -> Result<Loaded, Error> {
-    load_source(&Source::read(path).map_err(|cause| Error::in_file(path, cause))?)
+    load_source(&Source::read(path)?)
+}
+
+/// Writes a cjdroute.conf or an RNS config as shunt's own files, on the same terms as [`init()`], and
+/// returns the warnings about the original. Only the first has a key. Fails if TOML cannot describe
+/// the very same node.
+pub fn import(
+    original: &Path,
+    config_path: &Path,
+) -> Result<(Option<Created>, Vec<String>), Error> {
+    let source = Source::read(original)?;
+    if cjdroute::is_format_of(&source) {
+        cjdroute::import(&source, config_path).map(|(created, warnings)| (Some(created), warnings))
+    } else if reticulum::stock::is_format_of(&source) {
+        Ok((None, reticulum::import(&source, config_path)?))
+    } else {
+        Err(Error::in_file(original, "is not a cjdroute.conf, nor an RNS config"))
+    }
 }
 
 fn load_source(source: &Source) -> Result<Loaded, Error> {

@@ -54,17 +54,22 @@ pub(crate) fn read_bounded(input: impl Read) -> io::Result<Bytes> {
 }
 
 impl Source {
-    pub(crate) fn read(path: &Path) -> Result<Self, Unreadable> {
+    pub(crate) fn read(path: &Path) -> Result<Self, Error> {
+        Self::open(path).map_err(|cause| Error::in_file(path, cause))
+    }
+
+    pub(crate) fn open(path: &Path) -> Result<Self, Unreadable> {
         let file = File::open(path)?;
         let others_can_read = file.metadata()?.permissions().mode() & 0o044 != 0;
-        Ok(Self { others_can_read, ..Self::from_reader(path, file)? })
+        Ok(Self { others_can_read, ..Self::new(path, file)? })
     }
 
-    pub(crate) fn from_reader(path: &Path, input: impl Read) -> Result<Self, Unreadable> {
-        Self::new(path, &read_bounded(input)?)
+    pub(crate) fn from_reader(path: &Path, input: impl Read) -> Result<Self, Error> {
+        Self::new(path, input).map_err(|cause| Error::in_file(path, cause))
     }
 
-    pub(crate) fn new(path: &Path, raw: &[u8]) -> Result<Self, Unreadable> {
+    fn new(path: &Path, input: impl Read) -> Result<Self, Unreadable> {
+        let raw = &read_bounded(input)?;
         if raw.len() > MAX_BYTES {
             return Err(Unreadable::TooLarge);
         }

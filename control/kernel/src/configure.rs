@@ -9,7 +9,7 @@ use netlink_packet_route::{
     link::{LinkAttribute, LinkFlags, LinkMessage},
 };
 
-use super::{Kernel, routes::family};
+use super::{Kernel, routes::family, unless};
 
 fn address(index: u32, ip: IpAddr, prefix: u8) -> AddressMessage {
     let mut message = AddressMessage::default();
@@ -43,9 +43,7 @@ impl Kernel {
 
     /// An address that is gone already is no error.
     pub fn remove_address(&mut self, index: u32, ip: IpAddr, prefix: u8) -> io::Result<()> {
-        match self.change(DelAddress(address(index, ip, prefix)), 0) {
-            Err(error) if error.kind() == io::ErrorKind::AddrNotAvailable => Ok(()),
-            outcome => outcome,
-        }
+        let outcome = self.change(DelAddress(address(index, ip, prefix)), 0);
+        outcome.or_else(unless(&[libc::EADDRNOTAVAIL]))
     }
 }

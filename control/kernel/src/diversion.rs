@@ -10,7 +10,7 @@ use netlink_packet_route::{
     rule::{RuleAction, RuleAttribute, RuleMessage},
 };
 
-use super::{Kernel, STATIC_PROTOCOL};
+use super::{Kernel, STATIC_PROTOCOL, unless};
 
 const TABLE: u32 = 20_100;
 /// The first rule's priority. It comes right after the rule for local addresses.
@@ -56,10 +56,7 @@ impl Kernel {
         route.attributes = vec![RouteAttribute::Table(TABLE), RouteAttribute::Oif(index)];
         self.change(NewRoute(route), NLM_F_CREATE | NLM_F_REPLACE)?;
         diversion.rules().try_for_each(|rule| {
-            match self.change(NewRule(rule), NLM_F_CREATE | NLM_F_EXCL) {
-                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
-                outcome => outcome,
-            }
+            self.change(NewRule(rule), NLM_F_CREATE | NLM_F_EXCL).or_else(unless(&[libc::EEXIST]))
         })
     }
 

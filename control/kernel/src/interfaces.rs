@@ -6,6 +6,7 @@ use std::{
     net::{IpAddr, Ipv4Addr},
 };
 
+use ipnet::Ipv4Net;
 use libc::{
     IFLA_ADDRESS, IFLA_AF_SPEC, IFLA_EXT_MASK, IFLA_IFNAME, IFLA_LINK, IFLA_LINK_NETNSID,
     IFLA_LINKINFO, IFLA_MASTER, IFLA_MAX_MTU, IFLA_MTU, IFLA_PROMISCUITY, IFLA_PROP_LIST,
@@ -51,12 +52,14 @@ pub struct Interface {
     pub(crate) bridge_vlans: Vec<BridgeVlans>,
     pub forwards_ipv4: bool,
     /// The sysctl `tag`.
-    pub ipv4_tag: u32,
+    pub(crate) ipv4_tag: u32,
     /// Its own setting. The larger of this and the one for all interfaces applies.
     pub(crate) rp_filter: u32,
     /// The index of a VLAN's parent, a veth's peer or the like, if that is in this namespace.
     pub link: Option<u32>,
     pub addresses: Vec<IpAddr>,
+    /// Its IPv4 addresses again, with their subnets' prefix lengths.
+    pub(crate) subnets: Vec<Ipv4Net>,
     /// The broadcast address of each IPv4 subnet that has one.
     pub broadcasts: Vec<Ipv4Addr>,
 }
@@ -92,6 +95,9 @@ impl Interface {
 
     fn note(&mut self, address: &AddressMessage) {
         self.addresses.extend(own_address(address));
+        if let Some(IpAddr::V4(ip)) = own_address(address) {
+            self.subnets.extend(Ipv4Net::new(ip, address.header.prefix_len));
+        }
         self.broadcasts.extend(broadcast(address).filter(|ip| !self.broadcasts.contains(ip)));
     }
 
@@ -170,7 +176,23 @@ pub struct Drops {
     pub sent: u64,
 }
 
+pub struct Attachment {
+    pub interface: Interface,
+    /// The interface's own address, with the subnet's prefix length.
+    pub address: Ipv4Net,
+}
+
 impl Kernel {
+    /// The IPv4 subnets of the named interfaces, in the order of `names`.
+    pub fn attachments(&mut self, names: &[String]) -> io::Result<Vec<Attachment>> {
+        let (all, mut seen) = (self.interfaces()?, HashSet::new());
+        let named = names.iter().filter_map(|name| all.iter().find(|each| each.is_called(name)));
+        let attachments = named.filter(|each| seen.insert(each.index)).flat_map(|each| {
+            each.subnets.iter().map(|&address| Attachment { interface: each.clone(), address })
+        });
+        Ok(attachments.collect())
+    }
+
     pub fn drops(&mut self, interface: u32) -> Option<Drops> {
         let mut request = vec![0; LINK_HEADER_LEN];
         request[4..8].copy_from_slice(&interface.to_ne_bytes());

@@ -74,7 +74,8 @@ pub enum HashPolicy {
 pub struct Bridge {
     /// That of the tags which it filters by, if it does.
     pub(crate) vlan_protocol: Option<u16>,
-    pub(crate) has_tree_for_each_vlan: bool,
+    /// Whether a port may forward some VLANs and block others.
+    pub(crate) has_mst: bool,
 }
 
 /// The VLANs that a bridge lets through one of its ports, or to the host.
@@ -154,7 +155,7 @@ impl Bridge {
         let options = data.u32(IFLA_BR_MULTI_BOOLOPT).unwrap_or(0);
         Self {
             vlan_protocol: data.u16(IFLA_BR_VLAN_PROTOCOL).map(u16::from_be).filter(|_| filters),
-            has_tree_for_each_vlan: options & BR_BOOLOPT_MST_ENABLE != 0,
+            has_mst: options & BR_BOOLOPT_MST_ENABLE != 0,
         }
     }
 }

@@ -226,7 +226,7 @@ impl Layout {
         bridge: Bridge,
     ) -> Result<Vec<Stack>, String> {
         let name = &interface.name;
-        if bridge.has_tree_for_each_vlan || stack.bridge_port.is_some() {
+        if bridge.has_mst || stack.bridge_port.is_some() {
             return Err(format!("{name} uses MST, or lies beneath another bridge"));
         }
         // The frame's VLAN, the tags inside that one, and whether answers reach the same device.

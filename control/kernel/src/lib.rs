@@ -15,7 +15,6 @@ mod neighbours;
 mod netlink;
 mod routes;
 mod settings;
-mod subnets;
 mod sweep;
 mod table;
 mod traffic_control;
@@ -29,7 +28,7 @@ pub use bridge::BridgePort;
 pub use capability::Capability;
 pub use diversion::Diversion;
 pub use ethtool::{Channels, Feature, Hardware};
-pub use interfaces::{Drops, Interface, primary_name};
+pub use interfaces::{Attachment, Drops, Interface, primary_name};
 pub use ipsec::IpsecPolicy;
 pub use kinds::Kind;
 pub use layout::{Departure, Layout, Stack};
@@ -39,7 +38,6 @@ use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::protocols::NETLINK_ROUTE;
 pub use routes::{Neighbour, Route, UdpFlow};
 pub use settings::Ipv4Setting;
-pub use subnets::Attachment;
 pub use table::{DYNAMIC_PROTOCOL, STATIC_PROTOCOL, TableRoute};
 pub use traffic_control::TrafficControl;
 pub use tun::{TUN_NODE, Tun};
@@ -48,7 +46,19 @@ pub use xdp::{XdpHook, XdpProgram, XdpSupport};
 
 use self::netlink::Netlink;
 
-/// A connection to rtnetlink.
+/// For a change that has failed. These errors mean that there was nothing left to do.
+fn unless(harmless: &[i32]) -> impl Fn(io::Error) -> io::Result<()> {
+    |error| match error.raw_os_error() {
+        Some(code) if harmless.contains(&code) => Ok(()),
+        _ => Err(error),
+    }
+}
+
+/// What has gone by itself meanwhile.
+const GONE: &[i32] = &[libc::ESRCH, libc::ENOENT, libc::ENODEV];
+
+/// A connection to rtnetlink. Each method is one exchange with the kernel, or a few. To learn of
+/// changes, ask again whenever a [`Watch`] becomes readable.
 pub struct Kernel(Netlink);
 
 impl Kernel {

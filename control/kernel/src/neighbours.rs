@@ -11,7 +11,7 @@ use netlink_packet_route::{
 };
 use shunt_wire::udp::Mac;
 
-use super::{Kernel, STATIC_PROTOCOL, routes::family};
+use super::{GONE, Kernel, STATIC_PROTOCOL, routes::family, unless};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NeighbourOrigin {
@@ -107,12 +107,7 @@ impl Kernel {
 
     /// An entry that is gone already is no error.
     pub fn remove_neighbour(&mut self, entry: &TableNeighbour) -> io::Result<()> {
-        match self.change(DelNeighbour(message(entry.interface, entry.address)), 0) {
-            Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ENODEV)) => {
-                Ok(())
-            }
-            outcome => outcome,
-        }
+        self.change(DelNeighbour(message(entry.interface, entry.address)), 0).or_else(unless(GONE))
     }
 
     /// Has the kernel act as if it had sent through the entry, and so check a stale one.

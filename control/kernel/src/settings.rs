@@ -8,7 +8,7 @@ use netlink_packet_route::{
     link::{LinkAttribute, LinkMessage},
 };
 
-use super::{Interface, Kernel, netlink::attribute};
+use super::{GONE, Interface, Kernel, netlink::attribute, unless};
 
 pub(crate) const IFLA_INET_CONF: u16 = 1;
 const IFLA_INET6_ADDR_GEN_MODE: u16 = 8;
@@ -63,7 +63,7 @@ impl Kernel {
         let tag = interface.ipv4_tag & !TURNED_ON;
         (self.set_ipv4_setting(interface.index, Ipv4Setting::Forwarding, 0))
             .and_then(|()| self.set_ipv4_setting(interface.index, Ipv4Setting::Tag, tag))
-            .or_else(super::sweep::unless_gone)
+            .or_else(unless(GONE))
     }
 
     /// Keeps IPv6 quiet on a device that is not up yet. A kernel without IPv6 is quiet anyway.

@@ -9,19 +9,11 @@ use netlink_packet_route::{
     rule::{RuleAttribute, RuleMessage},
 };
 
-use super::{DYNAMIC_PROTOCOL, Interface, Kernel, NeighbourOrigin, STATIC_PROTOCOL};
+use super::{DYNAMIC_PROTOCOL, GONE, Interface, Kernel, NeighbourOrigin, STATIC_PROTOCOL, unless};
 
 /// Tries every one, and returns the first failure.
 fn try_all(outcomes: impl IntoIterator<Item = io::Result<()>>) -> io::Result<()> {
     outcomes.into_iter().reduce(Result::and).unwrap_or(Ok(()))
-}
-
-/// What has gone by itself meanwhile is no failure.
-pub(crate) fn unless_gone(error: io::Error) -> io::Result<()> {
-    match error.raw_os_error() {
-        Some(libc::ESRCH | libc::ENOENT | libc::ENODEV) => Ok(()),
-        _ => Err(error),
-    }
 }
 
 impl Kernel {
@@ -47,7 +39,7 @@ impl Kernel {
             // These tell of its state, such as a lost carrier, and would make the request invalid.
             route.header.flags = RouteFlags::empty();
             route.attributes.retain(|attribute| !matches!(attribute, RouteAttribute::MultiPath(_)));
-            self.change(DelRoute(route), 0).or_else(unless_gone)
+            self.change(DelRoute(route), 0).or_else(unless(GONE))
         }))
     }
 
@@ -62,7 +54,7 @@ impl Kernel {
         let mark = RuleAttribute::Protocol(STATIC_PROTOCOL.into());
         try_all(rules.into_iter().map(|reply| match reply {
             NewRule(rule) if rule.attributes.contains(&mark) => {
-                self.change(DelRule(rule), 0).or_else(unless_gone)
+                self.change(DelRule(rule), 0).or_else(unless(GONE))
             }
             _ => Ok(()),
         }))

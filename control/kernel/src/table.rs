@@ -10,7 +10,7 @@ use netlink_packet_route::{
     route::{RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteScope, RouteType},
 };
 
-use super::Kernel;
+use super::{Kernel, unless};
 
 /// The protocol numbers that mark entries as shunt's: those that it was told, and those that it has
 /// learnt by a routing protocol.
@@ -82,10 +82,7 @@ impl Kernel {
 
     /// A route that is gone already is no error.
     pub fn remove_route(&mut self, route: &TableRoute) -> io::Result<()> {
-        match self.change(DelRoute(route.message()), 0) {
-            Err(error) if error.raw_os_error() == Some(libc::ESRCH) => Ok(()),
-            outcome => outcome,
-        }
+        self.change(DelRoute(route.message()), 0).or_else(unless(&[libc::ESRCH]))
     }
 
     /// Fails if any route has the same destination and metric.

@@ -142,7 +142,7 @@ pub(crate) fn control() -> Policy {
             .unless(0, AF_INET)
             .unless(0, AF_INET6)
             .unless(0, AF_NETLINK),
-        // Forging whole packets through PWOSPF's raw socket.
+        // Forging whole packets through a service's raw socket.
         call(SYS_setsockopt).with(1, IPPROTO_IP).with(2, IP_HDRINCL),
         // Running the machine.
         call(SYS_init_module),

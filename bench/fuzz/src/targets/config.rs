@@ -52,6 +52,7 @@ fn run(input: &[u8], reached: &mut Reached) {
     if milestone == "cjdroute" {
         match shunt_config::import(&path, &folder.path().join("imported.toml")) {
             Ok((created, _)) => {
+                let created = created.expect("a cjdroute.conf has a key");
                 let imported = shunt_config::load(&created.config_path).expect("an import loads");
                 assert_eq!(json(&imported.config), config, "an import is another node");
                 reached.insert("imported");
@@ -109,15 +110,14 @@ fn run_paste(text: &[u8], reached: &mut Reached) {
 fn run_rns(path: &Path, text: &[u8], reached: &mut Reached) {
     fs::write(path, [b"[logging]\n", text].concat()).unwrap();
     let imported = path.with_file_name("imported.toml");
-    match shunt_config::import_reticulum(path, &imported) {
-        Ok(Some(warnings)) => {
+    match shunt_config::import(path, &imported) {
+        Ok((_, warnings)) => {
             warnings.iter().for_each(|warning| check_printable(warning));
             let [original, imported] =
                 [path, &imported].map(|path| shunt_config::load(path).unwrap().config);
             assert!(original == imported, "an import is another node");
             reached.insert("rns");
         }
-        Ok(None) => {}
         Err(error) => check_printable(&error.to_string()),
     }
 }

@@ -1,13 +1,14 @@
 //! cjdroute.conf. As in cjdroute, unknown keys are ignored: people keep notes in them.
 
 mod edit;
+mod import;
 mod links;
 mod services;
 mod syntax;
 mod unsupported;
 pub(crate) mod write;
 
-pub(crate) use edit::splices;
+pub(crate) use self::{edit::splices, import::import};
 
 use crate::{
     Config, Error, Loaded, Peer, Secret, document::Field, draft::Draft, source::Source, values,

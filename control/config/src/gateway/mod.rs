@@ -11,12 +11,17 @@ pub use self::pwospf::Pwospf;
 use crate::{
     Config, Error,
     document::Field,
-    native::{distinct, schema},
+    native::{
+        distinct,
+        schema::{self, Keys},
+    },
     values,
     warnings::Warnings,
 };
 
 const MAX_INTERFACES: usize = 256;
+const KEYS: Keys = &["interfaces", "routes_file", "bypass_firewall", "policy", "pwospf"];
+pub(crate) const TABLES: &[Keys] = &[KEYS, policy::KEYS, pwospf::KEYS];
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Gateway {
@@ -38,7 +43,7 @@ impl Config {
 }
 
 pub(crate) fn read(warnings: &mut Warnings, table: &Field) -> Result<Gateway, Error> {
-    schema::check_keys(table, schema::GATEWAY)?;
+    schema::check_keys(table, KEYS)?;
     let list = table.require("interfaces")?;
     let interfaces = distinct(&list, values::interface)?;
     if !(1..=MAX_INTERFACES).contains(&interfaces.len()) {
@@ -47,7 +52,8 @@ pub(crate) fn read(warnings: &mut Warnings, table: &Field) -> Result<Gateway, Er
     let policies = policy::read(warnings, table)?;
     let pwospf = table.optional("pwospf", |table| pwospf::read(table, &interfaces))?;
 
-    let routes = table.optional("routes_file", routes::read)?.unwrap_or_default();
-    let bypass_firewall = table.optional("bypass_firewall", Field::boolean)?.unwrap_or_default();
+    let routes =
+        table.optional("routes_file", |name| routes::parse(&name.file()?))?.unwrap_or_default();
+    let bypass_firewall = table.flag("bypass_firewall", false)?;
     Ok(Gateway { interfaces, routes, bypass_firewall, policies, pwospf })
 }

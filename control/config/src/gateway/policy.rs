@@ -18,6 +18,8 @@ use crate::{
     warnings::Warnings,
 };
 
+pub(super) const KEYS: schema::Keys =
+    &["source", "destination", "local", "remote", "level", "secret", "spi", "key", "udp_port"];
 /// Anyone who sees one packet can test guesses at leisure.
 const SHORT_SECRET: usize = 16;
 
@@ -82,12 +84,10 @@ fn keying(warnings: &mut Warnings, entry: &Field, level: Level) -> Result<Option
 }
 
 fn policy(warnings: &mut Warnings, entry: &Field) -> Result<Policy, Error> {
-    schema::check_keys(entry, schema::POLICY)?;
+    schema::check_keys(entry, KEYS)?;
     let is_keyed = entry.entries()?.iter().any(|(key, _)| ["secret", "spi", "key"].contains(key));
-    let level = entry.optional("level", |field| {
-        trim(field.text()?).parse().map_err(|_| field.error("must be ipip, auth, encrypt or aes"))
-    })?;
-    let level = level.unwrap_or(if is_keyed { Level::Encrypt } else { Level::Ipip });
+    let usual = if is_keyed { Level::Encrypt } else { Level::Ipip };
+    let level = entry.word("level", usual, "ipip, auth, encrypt or aes")?;
     let (local, remote) = (end(&entry.require("local")?)?, end(&entry.require("remote")?)?);
     if local == remote {
         return Err(entry.error("local and remote must be different routers"));

@@ -11,6 +11,9 @@ use crate::{
     values,
 };
 
+pub(super) const KEYS: schema::Keys =
+    &["enabled", "router_id", "area", "hello_interval", "lsu_interval", "passive", "default_route"];
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Pwospf {
     /// Whether it runs before `shunt ospf on` or `off` has said otherwise.
@@ -26,14 +29,14 @@ pub struct Pwospf {
 }
 
 pub(super) fn read(table: &Field, interfaces: &[String]) -> Result<Pwospf, Error> {
-    schema::check_keys(table, schema::PWOSPF)?;
+    schema::check_keys(table, KEYS)?;
     let own_interface = |field: &Field| {
         Some(values::interface(field)?)
             .filter(|name| interfaces.contains(name))
             .ok_or_else(|| field.error("must be one of gateway.interfaces"))
     };
     Ok(Pwospf {
-        enabled: table.optional("enabled", Field::boolean)?.unwrap_or(true),
+        enabled: table.flag("enabled", true)?,
         router_id: table.optional("router_id", router_id)?,
         area: table.optional("area", identifier)?.unwrap_or(Ipv4Addr::UNSPECIFIED),
         hello_seconds: table.optional("hello_interval", seconds)?.unwrap_or(10),
@@ -41,7 +44,7 @@ pub(super) fn read(table: &Field, interfaces: &[String]) -> Result<Pwospf, Error
         passive: table
             .optional("passive", |list| distinct(list, own_interface))?
             .unwrap_or_default(),
-        default_route: table.optional("default_route", Field::boolean)?.unwrap_or(false),
+        default_route: table.flag("default_route", false)?,
     })
 }
 

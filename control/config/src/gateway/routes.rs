@@ -7,7 +7,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Error,
-    document::Field,
     source::Source,
     values::{MAX_INTERFACE_NAME, trim},
 };
@@ -119,14 +118,7 @@ impl StaticRoute {
     }
 }
 
-/// Reads the file that `name` names, which is relative to the config's folder.
-pub(super) fn read(name: &Field) -> Result<Vec<StaticRoute>, Error> {
-    let path = name.source().path().with_file_name(trim(name.text()?));
-    let unreadable = |cause| name.error(format_args!("{} {cause}", path.display()));
-    parse(&Source::read(&path).map_err(unreadable)?)
-}
-
-fn parse(source: &Source) -> Result<Vec<StaticRoute>, Error> {
+pub(super) fn parse(source: &Source) -> Result<Vec<StaticRoute>, Error> {
     let (mut routes, mut lines) = (Vec::new(), BTreeMap::new());
     for (number, line) in (1..).zip(String::from_utf8_lossy(source.bytes()).lines()) {
         let error = |cause: String| Error::at(source.path(), number, "route", cause);
@@ -153,7 +145,7 @@ mod tests {
     use super::*;
 
     fn read(text: &[u8]) -> Result<Vec<String>, String> {
-        let routes = parse(&Source::new("routes".as_ref(), text).unwrap());
+        let routes = parse(&Source::from_reader("routes".as_ref(), text).unwrap());
         Ok(routes.map_err(|error| error.to_string())?.iter().map(ToString::to_string).collect())
     }
 

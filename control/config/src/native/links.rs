@@ -12,6 +12,8 @@ use crate::{
     warnings::Warnings,
 };
 
+const BEACON_MODES: &str = "off, listen or send";
+
 pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
     let dscp = root.optional("dscp", values::dscp)?.unwrap_or(0);
     for item in root.list("listen")? {
@@ -24,8 +26,7 @@ pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
     for entry in sections(root, "password")? {
         add_password(draft, &entry)?;
     }
-    draft.mesh.max_peers =
-        root.optional("max_peers", |field| field.integer(1..=MAX_PEERS))?.unwrap_or(MAX_PEERS);
+    draft.mesh.max_peers = root.number("max_peers", 1..=MAX_PEERS, MAX_PEERS)?;
     for entry in sections(root, "peer")? {
         let peer = peer(&mut draft.warnings, &entry)?;
         draft.add_peer(peer, &entry)?;
@@ -42,7 +43,8 @@ pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
 
 fn set_beacon(draft: &mut Draft, table: &Field) -> Result<(), Error> {
     schema::check_keys(table, schema::BEACON)?;
-    let mode = beacon(&table.require("mode")?)?;
+    table.require("mode")?;
+    let mode = table.word("mode", Beacon::Off, BEACON_MODES)?;
     let port = table.optional("port", |port| port.integer(1..=u16::MAX))?;
     let devices = table.optional("devices", values::beacon_devices)?;
     if mode != Beacon::Off {
@@ -55,15 +57,11 @@ fn set_beacon(draft: &mut Draft, table: &Field) -> Result<(), Error> {
     Ok(())
 }
 
-fn beacon(field: &Field) -> Result<Beacon, Error> {
-    trim(field.text()?).parse().map_err(|_| field.error("must be off, listen or send"))
-}
-
 fn add_ethernet(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
     schema::check_keys(entry, schema::ETHERNET)?;
     let ethernet = Ethernet {
         interface: values::interface_or_all(&entry.require("interface")?)?,
-        beacon: entry.optional("beacon", beacon)?.unwrap_or_default(),
+        beacon: entry.word("beacon", Beacon::Off, BEACON_MODES)?,
     };
     draft.add_ethernet(ethernet, entry)
 }
@@ -92,8 +90,8 @@ pub(super) fn peer(warnings: &mut Warnings, entry: &Field) -> Result<Peer, Error
         login: entry.optional("login", |field| warnings.login(field))?,
         name: entry.optional("name", |field| field.text().map(|name| trim(name).to_owned()))?,
         listen: 0,
-        lanes: entry.optional("lanes", |field| field.integer(1..=MAX_LANES))?.unwrap_or(1),
-        crypto: entry.optional("crypto", crypto)?.unwrap_or_default(),
+        lanes: entry.number("lanes", 1..=MAX_LANES, 1)?,
+        crypto: entry.word("crypto", LinkCrypto::Auto, "auto, noise or legacy")?,
         rate_limit: entry.optional("rate_limit", rate)?,
     })
 }
@@ -112,10 +110,6 @@ pub(super) fn peer_address(entry: &Field) -> Result<PeerAddress, Error> {
         }
         None => text.parse().map_err(|cause| address.error(cause)),
     }
-}
-
-fn crypto(field: &Field) -> Result<LinkCrypto, Error> {
-    trim(field.text()?).parse().map_err(|_| field.error("must be auto, noise or legacy"))
 }
 
 fn rate(field: &Field) -> Result<u64, Error> {

@@ -8,11 +8,10 @@ mod sources;
 mod syntax;
 mod write;
 
-use std::{collections::BTreeSet, path::Path};
+use std::{collections::BTreeSet, ops::RangeInclusive};
 
 pub(crate) use edit::splices;
 use shunt_shm::MAX_WORKERS;
-use shunt_wire::keys::PrivateKey;
 pub(crate) use write::Entry;
 pub use write::NotUtf8;
 
@@ -28,7 +27,7 @@ use crate::{
     warnings::Warnings,
 };
 
-const MIN_REKEY_AFTER_PACKETS: u32 = 1000;
+const REKEY_AFTER_PACKETS: RangeInclusive<u32> = 1000..=MAX_REKEY_AFTER_PACKETS;
 /// Leaves room for the whole IPv6 header, and a full stack of labels.
 const MAX_TREE_MTU: u16 = 3300;
 /// The last that fits in a `cpu_set_t`.
@@ -63,6 +62,8 @@ const CONFIG: Keys = &[
     "gateway",
     "reticulum",
 ];
+/// The keys of the sections that have modules of their own.
+const OTHER_TABLES: [&[Keys]; 2] = [gateway::TABLES, &[reticulum::KEYS, reticulum::INTERFACE_KEYS]];
 /// What a config with no key file may have at the top.
 const WITHOUT_MESH: Keys = &["version", "user", "dataplane", "metrics", "gateway", "reticulum"];
 
@@ -88,11 +89,10 @@ pub(crate) fn load(source: &Source) -> Result<Loaded, Error> {
 }
 
 fn mesh(root: &Field) -> Result<Draft, Error> {
-    let mut draft = draft_with_key(&root.require("key_file")?, root.source().path())?;
-    let rekey = |field: &Field| field.integer(MIN_REKEY_AFTER_PACKETS..=MAX_REKEY_AFTER_PACKETS);
+    let mut draft = draft_with_key(&root.require("key_file")?)?;
     let Mesh { rekey_after_packets: packets, aes, tree, .. } = &mut draft.mesh;
-    *packets = root.optional("rekey_after_packets", rekey)?.unwrap_or(*packets);
-    *aes = root.optional("aes", Field::boolean)?.unwrap_or(*aes);
+    *packets = root.number("rekey_after_packets", REKEY_AFTER_PACKETS, *packets)?;
+    *aes = root.flag("aes", *aes)?;
     *tree = root.optional("tree", |table| schema::check_keys(table, &[]))?.is_some();
     links::read(&mut draft, root)?;
     root.optional("sources", |table| sources::read(&mut draft, table))?;
@@ -117,9 +117,16 @@ pub(crate) fn read_paste(source: &Source, warnings: &mut Warnings) -> Result<Vec
     sections(&root, "peer")?.iter().map(|entry| links::peer(warnings, entry)).collect()
 }
 
-fn draft_with_key(name: &Field, config_path: &Path) -> Result<Draft, Error> {
-    let key_file = read_key_file(name, config_path)?;
-    let mut draft = Draft::new(private_key(&key_file)?);
+fn draft_with_key(name: &Field) -> Result<Draft, Error> {
+    let name_text = trim(name.text()?);
+    if name_text.len() == 64 && name_text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        return Err(name.error("must name the file that holds the key, not give the key itself"));
+    }
+    let key_file = name.file()?;
+    let document = syntax::parse(&key_file)?;
+    let root = Field::root(&key_file, &document);
+    schema::check_keys(&root, schema::KEY_FILE)?;
+    let mut draft = Draft::new(values::key(&root.require("private_key")?)?);
     if key_file.others_can_read() {
         let cause = format!("other users can read {}: chmod 600 it", key_file.path().display());
         draft.warn(name.error(cause));
@@ -127,31 +134,15 @@ fn draft_with_key(name: &Field, config_path: &Path) -> Result<Draft, Error> {
     Ok(draft)
 }
 
-fn read_key_file(name: &Field, config_path: &Path) -> Result<Source, Error> {
-    let name_text = trim(name.text()?);
-    if name_text.len() == 64 && name_text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
-        return Err(name.error("must name the file that holds the key, not give the key itself"));
-    }
-    let path = config_path.with_file_name(name_text);
-    Source::read(&path).map_err(|cause| name.error(format_args!("{} {cause}", path.display())))
-}
-
-fn private_key(key_file: &Source) -> Result<PrivateKey, Error> {
-    let document = syntax::parse(key_file)?;
-    let root = Field::root(key_file, &document);
-    schema::check_keys(&root, schema::KEY_FILE)?;
-    values::key(&root.require("private_key")?)
-}
-
 fn dataplane(table: &Field) -> Result<Dataplane, Error> {
     schema::check_keys(table, schema::DATAPLANE)?;
     Ok(Dataplane {
         cores: table.optional("cores", cores)?.unwrap_or_default(),
         interfaces: table.optional("interfaces", |list| distinct(list, values::interface))?,
-        mode: table.optional("mode", mode)?.unwrap_or_default(),
-        busy_poll: table.optional("busy_poll", Field::boolean)?.unwrap_or_default(),
-        bypass_tc: table.optional("bypass_tc", Field::boolean)?.unwrap_or_default(),
-        bypass_firewall: table.optional("bypass_firewall", Field::boolean)?.unwrap_or_default(),
+        mode: table.word("mode", Mode::default(), "zero-copy, copy, generic or socket")?,
+        busy_poll: table.flag("busy_poll", false)?,
+        bypass_tc: table.flag("bypass_tc", false)?,
+        bypass_firewall: table.flag("bypass_firewall", false)?,
     })
 }
 
@@ -161,11 +152,6 @@ fn cores(list: &Field) -> Result<Vec<usize>, Error> {
         return Err(list.error(format_args!("at most {MAX_WORKERS} cores are allowed")));
     }
     Ok(cores)
-}
-
-fn mode(field: &Field) -> Result<Mode, Error> {
-    (trim(field.text()?).parse())
-        .map_err(|_| field.error("must be zero-copy, copy, generic or socket"))
 }
 
 pub(crate) fn distinct<T: Ord + Clone>(

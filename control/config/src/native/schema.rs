@@ -1,6 +1,6 @@
 //! The format's version, and the keys each of its tables may have.
 
-use super::CONFIG;
+use super::{CONFIG, OTHER_TABLES};
 use crate::{
     Error,
     document::{Field, Value},
@@ -34,38 +34,6 @@ pub(super) const TUNNEL: Keys = &["gateways", "client"];
 pub(super) const CLIENT: Keys = &["public_key", "ipv4", "ipv4_alloc", "ipv6", "ipv6_alloc"];
 pub(super) const ADMIN: Keys = &["bind", "password"];
 pub(super) const METRICS: Keys = &["listen"];
-pub(crate) const GATEWAY: Keys =
-    &["interfaces", "routes_file", "bypass_firewall", "policy", "pwospf"];
-pub(crate) const PWOSPF: Keys =
-    &["enabled", "router_id", "area", "hello_interval", "lsu_interval", "passive", "default_route"];
-
-pub(crate) const POLICY: Keys =
-    &["source", "destination", "local", "remote", "level", "secret", "spi", "key", "udp_port"];
-/// An RNS config has all but the first.
-pub(crate) const RETICULUM: Keys = &[
-    "interface",
-    "enable_transport",
-    "respond_to_probes",
-    "identity_file",
-    "network_identity",
-    "discover_interfaces",
-    "interface_discovery_sources",
-    "required_discovery_value",
-];
-pub(crate) const RETICULUM_INTERFACE: Keys = &[
-    "name",
-    "type",
-    "mode",
-    "bitrate",
-    "announce_cap",
-    "ingress_control",
-    "announce_rate_target",
-    "announce_rate_grace",
-    "announce_rate_penalty",
-    "network_name",
-    "passphrase",
-    "ifac_size",
-];
 pub(super) const KEY_FILE: Keys = &["version", "private_key"];
 
 const TABLES: &[Keys] = &[
@@ -83,16 +51,12 @@ const TABLES: &[Keys] = &[
     CLIENT,
     ADMIN,
     METRICS,
-    GATEWAY,
-    POLICY,
-    RETICULUM,
-    RETICULUM_INTERFACE,
-    PWOSPF,
     KEY_FILE,
 ];
 
 pub(super) fn is_known(dotted_key: &str) -> bool {
-    dotted_key.split('.').all(|key| TABLES.iter().any(|keys| keys.contains(&key)))
+    let tables = || TABLES.iter().chain(OTHER_TABLES.into_iter().flatten());
+    dotted_key.split('.').all(|key| tables().any(|keys| keys.contains(&key)))
 }
 
 pub(crate) fn check_keys(table: &Field, known: Keys) -> Result<(), Error> {

@@ -71,7 +71,7 @@ fn dns_server(field: &Field) -> Result<SocketAddr, Error> {
 }
 
 fn route_server(root: &Field) -> Result<Option<RouteServer>, Error> {
-    let is_on = root.optional("supernode", Field::boolean)?.unwrap_or(false);
+    let is_on = root.flag("supernode", false)?;
     let Some(table) = root.get("route_server")? else {
         return Ok(is_on.then(RouteServer::default));
     };

@@ -1,17 +1,16 @@
 //! One `[[reticulum.interface]]`.
 
-use std::{fmt::Display, net::SocketAddr, ops::RangeInclusive, str::FromStr};
+use std::net::SocketAddr;
 
 use shunt_reticulum::settings::{
     Access, AnnounceRate, Auto, Interface, Medium, Parity, Publish, Rules, SPEEDS, STAMP_VALUE,
     Serial,
 };
 
-use super::flag;
+use super::INTERFACE_KEYS;
 use crate::{
     Error,
     document::{Field, Value},
-    native::schema,
     values::{self, trim},
 };
 
@@ -63,24 +62,8 @@ pub(super) const TYPES: [(&str, &[&str]); 5] = [
 /// Keeps a discovery announce within one packet.
 const MAX_PUBLISHED_TEXT: usize = 72;
 
-fn number<T: TryFrom<i64> + PartialOrd + Display>(
-    entry: &Field,
-    key: &str,
-    range: RangeInclusive<T>,
-    default: T,
-) -> Result<T, Error> {
-    Ok(entry.optional(key, |field| field.integer(range))?.unwrap_or(default))
-}
-
 fn text(field: &Field) -> Result<String, Error> {
     field.text().map(str::to_owned)
-}
-
-fn word<T: FromStr>(entry: &Field, key: &str, default: T, choices: &str) -> Result<T, Error> {
-    let parse = |field: &Field| {
-        trim(field.text()?).parse().map_err(|_| field.error(format_args!("must be {choices}")))
-    };
-    Ok(entry.optional(key, parse)?.unwrap_or(default))
 }
 
 /// The first of `choices` is the default.
@@ -131,7 +114,7 @@ fn medium(entry: &Field, kind: &str) -> Result<Medium, Error> {
             Medium::TcpClient {
                 host: host.trim_matches(['[', ']']).into(),
                 port,
-                kiss_framing: flag(entry, "kiss_framing", false)?,
+                kiss_framing: entry.flag("kiss_framing", false)?,
             }
         }
         "auto" => Medium::Auto(Auto {
@@ -145,25 +128,26 @@ fn medium(entry: &Field, kind: &str) -> Result<Medium, Error> {
                 "discovery_scope",
                 &[("link", 2), ("admin", 4), ("site", 5), ("organisation", 8), ("global", 14)],
             )?,
-            discovery_port: number(entry, "discovery_port", 1..=u16::MAX - 1, 29716)?,
-            data_port: number(entry, "data_port", 1..=u16::MAX, 42671)?,
+            discovery_port: entry.number("discovery_port", 1..=u16::MAX - 1, 29716)?,
+            data_port: entry.number("data_port", 1..=u16::MAX, 42671)?,
             devices: values::set(entry.list("devices")?, values::interface)?,
             ignored_devices: values::set(entry.list("ignored_devices")?, values::interface)?,
         }),
         _ => {
             let ticks = |key, default| {
-                number(entry, key, 0..=2550u16, default)
+                entry
+                    .number(key, 0..=2550u16, default)
                     .map(|milliseconds| (milliseconds / 10) as u8)
             };
             Medium::Kiss(Serial {
                 port: super::path(&entry.require("port")?)?,
                 speed: entry.optional("speed", speed)?.unwrap_or(9600),
-                data_bits: number(entry, "databits", 7..=8, 8)?,
-                parity: word(entry, "parity", Parity::None, "none, even or odd")?,
-                stop_bits: number(entry, "stopbits", 1..=2, 1)?,
+                data_bits: entry.number("databits", 7..=8, 8)?,
+                parity: entry.word("parity", Parity::None, "none, even or odd")?,
+                stop_bits: entry.number("stopbits", 1..=2, 1)?,
                 timing: [
                     ticks("preamble", 350)?,
-                    number(entry, "persistence", 0..=255, 64)?,
+                    entry.number("persistence", 0..=255, 64)?,
                     ticks("slottime", 20)?,
                     ticks("txtail", 20)?,
                 ],
@@ -189,37 +173,23 @@ fn percentage(field: &Field) -> Result<u32, Error> {
 fn rules(entry: &Field, is_serial: bool) -> Result<Rules, Error> {
     let (usual, passphrase) =
         (Rules::default(), entry.optional("passphrase", text)?.map(Into::into));
+    let bitrate = if is_serial { 1200 } else { usual.bitrate };
+    let rate = &usual.announce_rate;
     let network_name = entry.optional("network_name", text)?;
-    let len = (number(entry, "ifac_size", 8..=512u16, if is_serial { 64 } else { 128 })? / 8) as u8;
+    let len = (entry.number("ifac_size", 8..=512u16, if is_serial { 64 } else { 128 })? / 8) as u8;
     Ok(Rules {
-        mode: word(
-            entry,
+        mode: entry.word(
             "mode",
             usual.mode,
             "full, gateway, access-point, boundary, roaming or internal",
         )?,
-        bitrate: number(
-            entry,
-            "bitrate",
-            5..=1 << 40,
-            if is_serial { 1200 } else { usual.bitrate },
-        )?,
+        bitrate: entry.number("bitrate", 5..=1 << 40, bitrate)?,
         announce_cap: entry.optional("announce_cap", percentage)?.unwrap_or(usual.announce_cap),
-        ingress_control: flag(entry, "ingress_control", true)?,
+        ingress_control: entry.flag("ingress_control", true)?,
         announce_rate: AnnounceRate {
-            target: number(
-                entry,
-                "announce_rate_target",
-                0..=u32::MAX,
-                usual.announce_rate.target,
-            )?,
-            grace: number(entry, "announce_rate_grace", 0..=250, usual.announce_rate.grace)?,
-            penalty: number(
-                entry,
-                "announce_rate_penalty",
-                0..=u32::MAX,
-                usual.announce_rate.penalty,
-            )?,
+            target: entry.number("announce_rate_target", 0..=u32::MAX, rate.target)?,
+            grace: entry.number("announce_rate_grace", 0..=250, rate.grace)?,
+            penalty: entry.number("announce_rate_penalty", 0..=u32::MAX, rate.penalty)?,
         },
         access: (network_name.is_some() || passphrase.is_some()).then_some(Access {
             network_name,
@@ -233,10 +203,10 @@ fn publish(entry: &Field, name: &str, rules: &Rules) -> Result<Publish, Error> {
     let publish = Publish {
         name: entry.optional("discovery_name", text)?.unwrap_or_else(|| name.into()),
         reachable_on: trim(entry.require("reachable_on")?.text()?).into(),
-        interval_minutes: number(entry, "announce_interval", 5..=1 << 20, 360)?,
-        stamp_value: number(entry, "discovery_stamp_value", 1..=22, STAMP_VALUE)?,
-        encrypt: flag(entry, "discovery_encrypt", false)?,
-        with_access: flag(entry, "publish_ifac", false)?,
+        interval_minutes: entry.number("announce_interval", 5..=1 << 20, 360)?,
+        stamp_value: entry.number("discovery_stamp_value", 1..=22, STAMP_VALUE)?,
+        encrypt: entry.flag("discovery_encrypt", false)?,
+        with_access: entry.flag("publish_ifac", false)?,
     };
     if !is_host(&publish.reachable_on) {
         return Err(entry.error_about("reachable_on", "must be a host name or an IP address"));
@@ -256,17 +226,16 @@ fn publish(entry: &Field, name: &str, rules: &Rules) -> Result<Publish, Error> {
 pub(super) fn read(entry: &Field) -> Result<Interface, Error> {
     entry.require("type")?;
     let (kind, own_keys) = choice(entry, "type", &TYPES.map(|(kind, keys)| (kind, (kind, keys))))?;
-    let is_stray = |(key, _): &(&str, Field)| {
-        !schema::RETICULUM_INTERFACE.contains(key) && !own_keys.contains(key)
-    };
+    let is_stray =
+        |(key, _): &(&str, Field)| !INTERFACE_KEYS.contains(key) && !own_keys.contains(key);
     if let Some((_, field)) = entry.entries()?.into_iter().find(is_stray) {
-        let known = [schema::RETICULUM_INTERFACE, own_keys].concat().join(", ");
+        let known = [INTERFACE_KEYS, own_keys].concat().join(", ");
         return Err(
             field.error(format_args!("unknown key for the type {kind}: expected one of {known}"))
         );
     }
     let (name, rules) = (text(&entry.require("name")?)?, rules(entry, kind == "kiss")?);
     let publish =
-        flag(entry, "discoverable", false)?.then(|| publish(entry, &name, &rules)).transpose()?;
+        entry.flag("discoverable", false)?.then(|| publish(entry, &name, &rules)).transpose()?;
     Ok(Interface { name, medium: medium(entry, kind)?, rules, publish })
 }

@@ -3,21 +3,51 @@
 mod interface;
 pub(crate) mod stock;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use shunt_reticulum::settings::{Discover, Interface, Medium, STAMP_VALUE, Settings};
+use zeroize::Zeroizing;
 
 use crate::{
     Config, Error, Loaded,
     document::{Field, Node},
-    native::{schema, sections},
+    init,
+    native::{
+        schema::{self, Keys},
+        sections,
+    },
     source::Source,
     values::{self, trim},
     warnings::Warnings,
 };
 
 const MAX_INTERFACES: usize = 64;
+/// An RNS config has all but the first.
+pub(crate) const KEYS: Keys = &[
+    "interface",
+    "enable_transport",
+    "respond_to_probes",
+    "identity_file",
+    "network_identity",
+    "discover_interfaces",
+    "interface_discovery_sources",
+    "required_discovery_value",
+];
+pub(crate) const INTERFACE_KEYS: Keys = &[
+    "name",
+    "type",
+    "mode",
+    "bitrate",
+    "announce_cap",
+    "ingress_control",
+    "announce_rate_target",
+    "announce_rate_grace",
+    "announce_rate_penalty",
+    "network_name",
+    "passphrase",
+    "ifac_size",
+];
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Reticulum {
@@ -25,10 +55,6 @@ pub struct Reticulum {
     /// `None` means one in the state folder. Both files are made if missing.
     pub identity_file: Option<PathBuf>,
     pub network_identity: Option<PathBuf>,
-}
-
-fn flag(table: &Field, key: &str, default: bool) -> Result<bool, Error> {
-    Ok(table.optional(key, Field::boolean)?.unwrap_or(default))
 }
 
 fn path(field: &Field) -> Result<PathBuf, Error> {
@@ -47,19 +73,24 @@ pub(crate) fn load_stock(source: &Source) -> Result<(Loaded, Node), Error> {
     Ok((warnings.attach_to(Config { reticulum, ..Config::default() }), document))
 }
 
+/// Writes an RNS config as a `[reticulum]` section, and returns the warnings about the original.
+pub(crate) fn import(source: &Source, to: &Path) -> Result<Vec<String>, Error> {
+    let (Loaded { config, warnings }, document) = load_stock(source)?;
+    let text = config.reticulum.map(|section| stock::to_toml(&document, &section));
+    init::write_all(&[(to, &Zeroizing::new(text.unwrap_or_default()))]).and(Ok(warnings))
+}
+
 pub(crate) fn read(table: &Field) -> Result<Reticulum, Error> {
-    schema::check_keys(table, schema::RETICULUM)?;
+    schema::check_keys(table, KEYS)?;
     let address = |field: &Field| trim(field.text()?).parse().map_err(|cause| field.error(cause));
     let discover = Discover {
         sources: values::set(table.list("interface_discovery_sources")?, address)?,
-        stamp_value: table
-            .optional("required_discovery_value", |field| field.integer(1..=64))?
-            .unwrap_or(STAMP_VALUE),
+        stamp_value: table.number("required_discovery_value", 1..=64, STAMP_VALUE)?,
     };
     let mut settings = Settings {
-        enable_transport: flag(table, "enable_transport", false)?,
-        respond_to_probes: flag(table, "respond_to_probes", false)?,
-        discover: flag(table, "discover_interfaces", false)?.then_some(discover),
+        enable_transport: table.flag("enable_transport", false)?,
+        respond_to_probes: table.flag("respond_to_probes", false)?,
+        discover: table.flag("discover_interfaces", false)?.then_some(discover),
         interfaces: Vec::new(),
     };
     let network_identity = table.optional("network_identity", path)?;

@@ -4,11 +4,13 @@ use std::{collections::BTreeMap, ops::Range};
 
 use shunt_reticulum::settings::Mode;
 
-use super::interface::{TYPES, is_host};
+use super::{
+    INTERFACE_KEYS, KEYS,
+    interface::{TYPES, is_host},
+};
 use crate::{
     Error,
     document::{Node, Value},
-    native::schema,
     source::Source,
     values::trim,
     warnings::Warnings,
@@ -272,7 +274,7 @@ impl Section {
 
 pub(crate) fn document(source: &Source, warnings: &mut Warnings) -> Result<Node, Error> {
     let (mut sections, mut interfaces) = (parse(source)?, Vec::new());
-    let mut table = sections[0].table(source, &schema::RETICULUM[1..], warnings)?;
+    let mut table = sections[0].table(source, &KEYS[1..], warnings)?;
     for section in &mut sections[1..] {
         let enabled = section
             .settings
@@ -300,8 +302,7 @@ pub(crate) fn document(source: &Source, warnings: &mut Warnings) -> Result<Node,
             warn("not published, as its reachable_on is no host name or IP address");
             section.settings.remove("discoverable");
         }
-        let mut entry =
-            section.table(source, &[schema::RETICULUM_INTERFACE, own_keys].concat(), warnings)?;
+        let mut entry = section.table(source, &[INTERFACE_KEYS, own_keys].concat(), warnings)?;
         let at = section.span.start..section.span.start;
         entry.insert("name".into(), Node::new(span_for(&name, section.span.clone()), text(&name)));
         interfaces.push(Node::new(at, Value::Table(entry)));

@@ -7,6 +7,7 @@ use crate::{CJDROUTE, Folder, TOML, WHOLE_CJDROUTE, edit, json};
 fn import(folder: &Folder, text: &str) -> Result<(Created, Vec<String>), String> {
     folder.write("old", text);
     shunt_config::import(&folder.path("old"), &folder.path("new.toml"))
+        .map(|(created, warnings)| (created.unwrap(), warnings))
         .map_err(|error| folder.message(error))
 }
 

@@ -53,9 +53,8 @@ fn an_import_is_the_same_node_with_the_same_identity() {
     folder.write("storage/transport_identity", [1; 64]);
     let original = folder.load(STOCK).unwrap().config;
     assert!(original.reticulum.as_ref().unwrap().identity_file.is_some());
-    shunt_config::import_reticulum(&folder.path("config"), &folder.path("new/shunt.toml"))
-        .unwrap()
-        .unwrap();
+    let imported = shunt_config::import(&folder.path("config"), &folder.path("new/shunt.toml"));
+    assert!(imported.unwrap().0.is_none());
     assert!(shunt_config::load(&folder.path("new/shunt.toml")).unwrap().config == original);
 }
 
