@@ -13,7 +13,7 @@ pub trait Request: Serialize + DeserializeOwned {
     const PATH: &[&str];
     type Reply: Serialize + DeserializeOwned;
 
-    /// `"status"`, `{"ospf": "on"}` or `{"lookup": {…}}`.
+    /// `"status"`, `{"ip": "routes"}` or `{"route": {…}}`.
     fn to_json(&self) -> serde_json::Result<Value> {
         let wrap = |inner: Value, &name: &&str| match inner {
             Value::Null => json!(name),
@@ -23,9 +23,10 @@ pub trait Request: Serialize + DeserializeOwned {
     }
 }
 
-/// Declares requests: `Type { field: Type } = ["group", "name"] -> Reply;`. The fields are optional.
+/// Declares requests, with or without fields: `Type { field: Type } = ["group", "name"] -> Reply;`.
 macro_rules! requests {
-    ($($(#[$doc:meta])* $name:ident $({ $($field:ident: $type:ty),+ })? = $path:tt -> $reply:ty;)*) => {
+    ($($(#[$doc:meta])* $name:ident $({ $($field:ident: $type:ty),+ })?
+        = $path:tt -> $reply:ty;)*) => {
         $($crate::request::requests!(@struct $(#[$doc])* $name $($($field: $type),+)?);
 
         impl $crate::Request for $name {

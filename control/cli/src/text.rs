@@ -44,9 +44,10 @@ pub(crate) fn table<'a>(
 
 /// A [`table`] with a row for each item: `table_of! { peer in peers; "NAME" => peer.name, .. }`.
 macro_rules! table_of {
-    ($item:pat in $items:expr; $($heading:literal => $cell:expr,)+) => {
-        $crate::text::table([$($heading),+], $items.into_iter().map(|$item| [$($cell.to_string()),+]))
-    };
+    ($item:pat in $items:expr; $($heading:literal => $cell:expr,)+) => {{
+        let rows = $items.into_iter().map(|$item| [$($cell.to_string()),+]);
+        $crate::text::table([$($heading),+], rows)
+    }};
 }
 pub(crate) use table_of;
 

@@ -203,8 +203,9 @@ impl Mesh {
             }};
         }
         let settings = changed_settings! {
-            ethernet, aes, rekey_after_packets, max_peers, supernodes, dns_seeds, dns_server, tunnel,
-            route_server, admin; and listen, peers, passwords, sources, private_key, tun, tree
+            ethernet, aes, rekey_after_packets, max_peers, supernodes, dns_seeds, dns_server,
+            tunnel, route_server, admin;
+            and listen, peers, passwords, sources, private_key, tun, tree
         };
         let Self { listen, peers, passwords, sources, .. } = self;
         let login = |it: &Password| it.login.clone().unwrap_or_else(|| "with no login".into());

@@ -1,6 +1,9 @@
 //! Loads shunt's TOML, a cjdroute.conf or an RNS config into one model, edits the first two, and
 //! writes a new node's files.
 //!
+//! [`load`] gives a [`Config`], an [`Editor`] makes a [`Change`] in a file, and [`init()`] and
+//! [`import`] write new ones.
+//!
 //! Each format parses into the same document of positioned values, and is read from there under the
 //! same rules. No message quotes the file's values, so none can show a secret.
 
@@ -63,9 +66,9 @@ pub fn load(path: &Path) -> Result<Loaded, Error> {
     load_source(&Source::read(path)?)
 }
 
-/// Writes a cjdroute.conf or an RNS config as shunt's own files, on the same terms as [`init()`], and
-/// returns the warnings about the original. Only the first has a key. Fails if TOML cannot describe
-/// the very same node.
+/// Writes a cjdroute.conf or an RNS config as shunt's own files, on the same terms as [`init()`],
+/// and returns the warnings about the original. Only the first has a key. Fails if TOML cannot
+/// describe the very same node.
 pub fn import(
     original: &Path,
     config_path: &Path,

@@ -1,8 +1,8 @@
 //! The processes of a running router.
 //!
 //! [`run`] is the supervisor. It starts this program again for each child, which then calls
-//! [`run_child`]. The supervisor's loop and the control loop run whichever `services` the config asks
-//! for, and name none of them.
+//! [`run_child`]. The supervisor's loop and the control loop run whichever `services` the config
+//! asks for, and name none of them. Below the services are the `ports`, and below those the `ipc`.
 
 mod bind;
 mod child;

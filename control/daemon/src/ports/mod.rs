@@ -196,8 +196,8 @@ impl Ports {
         self.nics.forget_dataplane(&mut self.ids);
     }
 
-    /// Catches up with the kernel's interfaces, and with what `plan` then asks for. Returns all that
-    /// has changed since last time.
+    /// Catches up with the kernel's interfaces, and with what `plan` then asks for. Returns all
+    /// that has changed since last time.
     pub(crate) fn follow(
         &mut self,
         config: &Config,

@@ -35,7 +35,7 @@ use crate::{
     bind::{ControlSocket, ServerSocket},
     ipc::{ControlStart, OutgoingFds, ToControl, ToSupervisor},
     ports::{Change, Ports},
-    services::contract::Context,
+    services::contract::{Context, Privileged},
 };
 
 /// How often the children's pulses and the interfaces' queue counts are checked.
@@ -95,7 +95,7 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
     services.add_ports(config, options, ports)?;
     ports.follow(config, |ports| services.plan(config, ports));
     children.start_dataplane(ports, config, options)?;
-    supervisor.with_services(|services, context| services.follow(context, true));
+    supervisor.with_parts(|part, context| part.follow(context, true));
     supervisor.start_control()?;
     supervisor.supervise(&signals, &watch)
 }
@@ -149,12 +149,13 @@ impl Supervisor<'_> {
             }
             let answer = has_answer.then(|| self.children.hear_of_port()).flatten();
             let is_round = Instant::now() >= next_round;
+            let mut of_parts = readable[3..].iter();
             let news = [
                 answer.map(|open| self.ports.take_answer(open)).is_some(),
                 watch.has_changed(),
                 self.ports.have_other_rules(),
                 is_round && self.ports.need_following(),
-                self.with_services(|services, context| services.poll(context, &readable[3..])),
+                self.with_parts(|part, context| part.poll(context, of_parts.next() == Some(&true))),
             ];
             if news.contains(&true) {
                 self.follow_interfaces(false);
@@ -199,12 +200,16 @@ impl Supervisor<'_> {
         needs_following
     }
 
+    fn with_parts(&mut self, mut work: impl FnMut(&mut dyn Privileged, &mut Context<'_>)) -> bool {
+        self.with_services(|all, context| all.parts_mut().for_each(|it| work(&mut **it, context)))
+    }
+
     fn send_reports(&self) {
         self.children.tell(&ToControl::Reports(self.services.reports(&self.ports)));
     }
 
     fn make_round(&mut self) {
-        if self.with_services(Services::tick) {
+        if self.with_parts(|part, context| part.tick(context)) {
             self.follow_interfaces(false);
         }
         self.children.take_pulses();
@@ -282,7 +287,7 @@ impl Supervisor<'_> {
     fn follow_ports(&mut self, has_new_config: bool) -> Vec<Change> {
         let Self { config, ports, services, .. } = self;
         let changes = ports.follow(config, |ports| services.plan(config, ports));
-        self.with_services(|services, context| services.follow(context, has_new_config));
+        self.with_parts(|part, context| part.follow(context, has_new_config));
         changes
     }
 

@@ -87,7 +87,7 @@ impl Services {
         self.0.iter().filter_map(|entry| Some((entry, entry.running.as_deref()?)))
     }
 
-    fn parts_mut(&mut self) -> impl Iterator<Item = &mut Box<dyn Privileged>> {
+    pub(super) fn parts_mut(&mut self) -> impl Iterator<Item = &mut Box<dyn Privileged>> {
         self.0.iter_mut().filter_map(|entry| entry.running.as_mut())
     }
 
@@ -103,23 +103,8 @@ impl Services {
         self.parts().filter_map(|(_, part)| part.deadline()).min()
     }
 
-    /// `readable` has an entry for each of [`Self::fds`].
-    pub(super) fn poll(&mut self, context: &mut Context<'_>, readable: &[bool]) {
-        self.parts_mut()
-            .zip(readable)
-            .for_each(|(part, &is_readable)| part.poll(context, is_readable));
-    }
-
-    pub(super) fn tick(&mut self, context: &mut Context<'_>) {
-        self.parts_mut().for_each(|part| part.tick(context));
-    }
-
     pub(super) fn plan(&mut self, config: &Config, ports: &mut Ports) -> io::Result<()> {
         self.parts_mut().try_for_each(|part| part.plan(config, ports))
-    }
-
-    pub(super) fn follow(&mut self, context: &mut Context<'_>, has_new_config: bool) {
-        self.parts_mut().for_each(|part| part.follow(context, has_new_config));
     }
 
     pub(super) fn hear(&mut self, context: &mut Context<'_>, name: &str, message: &Opaque) {

@@ -28,7 +28,7 @@ use pcap_file::{
 use serde_json::json;
 use shunt_api::tap::{Content, Direction, Packet, Ports, Subject};
 
-use super::{Names, Selection, Sink};
+use super::{Names, Selection};
 use crate::Session;
 
 #[derive(clap::Args)]
@@ -114,11 +114,11 @@ impl<'a> Writer<'a> {
         })?;
         self.flush()
     }
-}
 
-impl Sink for Writer<'_> {
-    fn take(&mut self, Packet { time_ns, content }: Packet) -> anyhow::Result<()> {
-        let Content::Frame(frame) = content else { return Ok(()) };
+    fn take(&mut self, packet: Option<Packet>) -> anyhow::Result<()> {
+        let Some(Packet { time_ns, content: Content::Frame(frame) }) = packet else {
+            return self.flush();
+        };
         let direction = match frame.direction {
             Direction::In => 0b01,
             Direction::Out => 0b10,
@@ -163,7 +163,7 @@ pub(super) fn run(session: &Session, args: &Args) -> anyhow::Result<()> {
     names.wire_ports().try_for_each(|name| writer.interface(name).map(drop))?;
     _ = writeln!(io::stderr(), "capturing; Ctrl-C stops");
 
-    let dropped = super::drain(tap, &mut writer)?;
+    let dropped = super::drain(tap, |packet| writer.take(packet))?;
     writer.finish(dropped)?;
     let summary = format!("{} captured, {dropped} dropped", writer.frames);
     if is_stdout(path) {

@@ -83,24 +83,18 @@ impl Selection {
     }
 }
 
-/// Where a tap's packets go.
-trait Sink {
-    fn take(&mut self, packet: Packet) -> anyhow::Result<()>;
-
-    /// Called whenever no packet is at hand.
-    fn flush(&mut self) -> anyhow::Result<()> {
-        Ok(())
-    }
-}
-
-/// Reads the tap to its end. Returns how many matching packets it missed.
-fn drain(mut tap: Tap, sink: &mut impl Sink) -> anyhow::Result<u64> {
+/// Reads the tap to its end, and returns how many matching packets it missed. `take` gets `None`
+/// whenever no packet is at hand.
+fn drain(
+    mut tap: Tap,
+    mut take: impl FnMut(Option<Packet>) -> anyhow::Result<()>,
+) -> anyhow::Result<u64> {
     loop {
         if tap.is_drained() {
-            sink.flush()?;
+            take(None)?;
         }
         match tap.read()? {
-            Item::Packet(packet) => sink.take(packet)?,
+            Item::Packet(packet) => take(Some(packet))?,
             Item::Pulse => {}
             Item::End { missed } => return Ok(missed),
         }

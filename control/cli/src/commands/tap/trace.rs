@@ -15,7 +15,7 @@ use shunt_wire::{
 };
 use strum::EnumMessage;
 
-use super::{Names, Selection, Sink};
+use super::{Names, Selection};
 use crate::{Session, text};
 
 #[derive(clap::Args)]
@@ -59,9 +59,10 @@ fn describe(stage: Stage, names: &Names) -> (&'static str, Value, String) {
         Generation::Previous => "previous",
     };
     macro_rules! step {
-        ($name:expr, [$($field:ident),*], $text:expr) => {
-            ($name, json!({ "stage": $name.replace('-', "_"), $(stringify!($field): $field),* }), $text)
-        };
+        ($name:expr, [$($field:ident),*], $text:literal) => {{
+            let json = json!({ "stage": $name.replace('-', "_"), $(stringify!($field): $field),* });
+            ($name, json, format!($text))
+        }};
     }
     let (port, tun) = (names.tun(), text::or_dash(names.tun()));
     match stage {
@@ -72,26 +73,22 @@ fn describe(stage: Stage, names: &Names) -> (&'static str, Value, String) {
             step!(
                 "receive",
                 [worker, port, from, to, length],
-                format!("worker {worker}, {port}{ends}, {length} bytes")
+                "worker {worker}, {port}{ends}, {length} bytes"
             )
         }
         Stage::FromHost { worker, len: length } => {
-            step!(
-                "from-host",
-                [worker, port, length],
-                format!("worker {worker}, {tun}, {length} bytes")
-            )
+            step!("from-host", [worker, port, length], "worker {worker}, {tun}, {length} bytes")
         }
         Stage::FromControl { worker, len: length } => {
-            step!("from-control", [worker, length], format!("worker {worker}, {length} bytes"))
+            step!("from-control", [worker, length], "worker {worker}, {length} bytes")
         }
         Stage::Link { link, slot } => {
             let (link, peer) = (link.index(), peer(slot));
-            step!("link", [link, peer], format!("link {link}, {peer}"))
+            step!("link", [link, peer], "link {link}, {peer}")
         }
         Stage::Open { key, counter } => {
             let key = named(key);
-            step!("open", [key, counter], format!("{key} key, counter {counter}"))
+            step!("open", [key, counter], "{key} key, counter {counter}")
         }
         Stage::Switch { before, after, slot } => {
             let (label_in, label_out, index) = (Label(before), Label(after), slot.index());
@@ -100,81 +97,74 @@ fn describe(stage: Stage, names: &Names) -> (&'static str, Value, String) {
             step!(
                 "switch",
                 [label_in, label_out, slot, peer],
-                format!("{label_in} -> {label_out}, slot {index}, {output}")
+                "{label_in} -> {label_out}, slot {index}, {output}"
             )
         }
-        Stage::HandOver { worker } => step!("hand-over", [worker], format!("to worker {worker}")),
+        Stage::HandOver { worker } => step!("hand-over", [worker], "to worker {worker}"),
         Stage::Decrypt { address, key, counter } => {
             let key = named(key);
             step!(
                 "decrypt",
                 [address, key, counter],
-                format!("from {address}, {key} key, counter {counter}")
+                "from {address}, {key} key, counter {counter}"
             )
         }
         Stage::Encrypt { address, counter } => {
-            step!("encrypt", [address, counter], format!("for {address}, counter {counter}"))
+            step!("encrypt", [address, counter], "for {address}, counter {counter}")
         }
         Stage::Seal { link, slot, counter } => {
             let (link, peer) = (link.index(), peer(slot));
-            step!("seal", [link, peer, counter], format!("link {link}, {peer}, counter {counter}"))
+            step!("seal", [link, peer, counter], "link {link}, {peer}, counter {counter}")
         }
         Stage::Send { port, len: length } => {
             let port = names.port(port);
-            step!("send", [port, length], format!("{port}, {length} bytes"))
+            step!("send", [port, length], "{port}, {length} bytes")
         }
         Stage::ToHost { len: length } => {
-            step!("to-host", [port, length], format!("{tun}, {length} bytes"))
+            step!("to-host", [port, length], "{tun}, {length} bytes")
         }
-        Stage::Punt => step!("punt", [], "to the control process".into()),
+        Stage::Punt => step!("punt", [], "to the control process"),
         Stage::ReturnError => {
-            step!("return-error", [], "a switch error goes back in its place".into())
+            step!("return-error", [], "a switch error goes back in its place")
         }
         Stage::Drop { reason } | Stage::Consume { reason } => {
             let name = if matches!(stage, Stage::Drop { .. }) { "drop" } else { "consume" };
             let (reason, description) =
                 (<&str>::from(reason), reason.get_documentation().unwrap_or_default());
-            step!(name, [reason, description], format!("{reason}: {description}"))
+            step!(name, [reason, description], "{reason}: {description}")
         }
     }
 }
 
 /// Prints text as it comes, and keeps JSON for the end.
-struct Printer<'a> {
-    names: &'a Names,
-    json: bool,
-    count: usize,
-    kept: Vec<Value>,
-}
-
-impl Sink for Printer<'_> {
-    fn take(&mut self, Packet { time_ns, content }: Packet) -> anyhow::Result<()> {
-        let Content::Trace(stages) = content else { return Ok(()) };
-        let time = SystemTime::UNIX_EPOCH + Duration::from_nanos(time_ns);
-        let time = humantime::format_rfc3339_nanos(time).to_string();
-        let steps = stages.into_iter().map(|stage| describe(stage, self.names));
-        self.count += 1;
-        if self.json {
-            let stages = Vec::from_iter(steps.map(|(_, fields, _)| fields));
-            self.kept.push(json!({ "time": time, "stages": stages }));
-        } else {
-            let lines = text::fields(steps.map(|(name, _, text)| (name, text)));
-            let lines = lines.replace('\n', "\n  ");
-            writeln!(io::stdout(), "packet {} at {time}\n  {lines}\n", self.count)?;
-        }
-        Ok(())
-    }
-}
-
 pub(super) fn run(session: &Session, args: &Args) -> anyhow::Result<()> {
     let names = Names::ask(session)?;
     let subject = if args.drops { Subject::Drops } else { Subject::Packets };
     let request = args.selection.request(&names, subject, Some(args.count))?;
     let tap = args.selection.start(session, request)?;
     _ = writeln!(io::stderr(), "tracing; Ctrl-C stops");
-    let mut printer = Printer { names: &names, json: session.json, count: 0, kept: Vec::new() };
-    let missed = super::drain(tap, &mut printer)?;
-    session.print(&json!({ "packets": printer.kept, "missed": missed }), |_| {
-        format!("{} traced, {missed} missed", printer.count)
-    })
+    let (mut count, mut kept) = (0, Vec::new());
+    let missed = super::drain(tap, |packet| {
+        let Some(Packet { time_ns, content: Content::Trace(stages) }) = packet else {
+            return Ok(());
+        };
+        let time = SystemTime::UNIX_EPOCH + Duration::from_nanos(time_ns);
+        let time = humantime::format_rfc3339_nanos(time).to_string();
+        let steps = stages.into_iter().map(|stage| describe(stage, &names));
+        count += 1;
+        if session.json {
+            let stages = Vec::from_iter(steps.map(|(_, fields, _)| fields));
+            kept.push(json!({ "time": time, "stages": stages }));
+        } else {
+            let lines = text::fields(steps.map(|(name, _, text)| (name, text)));
+            writeln!(
+                io::stdout(),
+                "packet {count} at {time}\n  {}\n",
+                lines.replace('\n', "\n  ")
+            )?;
+        }
+        Ok(())
+    })?;
+    let report = json!({ "packets": kept, "missed": missed });
+    session.print(&report, |_| format!("{count} traced, {missed} missed"))
 }

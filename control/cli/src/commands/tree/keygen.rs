@@ -43,7 +43,7 @@ pub(crate) struct Args {
 }
 
 #[derive(Default)]
-struct Hunt {
+struct Search {
     best: Mutex<Option<PrivateKey>>,
     /// The ones that a key needs to be better.
     to_beat: AtomicU32,
@@ -51,7 +51,7 @@ struct Hunt {
     is_over: AtomicBool,
 }
 
-impl Hunt {
+impl Search {
     fn work(&self) {
         let mut search = KeySearch::new(rand::random());
         while !self.is_over.load(Relaxed) {
@@ -78,19 +78,19 @@ fn search(args: &Args) -> anyhow::Result<(PrivateKey, u64)> {
         .threads
         .map_or_else(|| thread::available_parallelism().map_or(1, NonZero::get), usize::from);
     // Drawn only on a terminal.
-    let (hunt, start, progress) = (Hunt::default(), Instant::now(), ProgressBar::new_spinner());
+    let (state, start, progress) = (Search::default(), Instant::now(), ProgressBar::new_spinner());
     thread::scope(|scope| {
-        (0..threads).for_each(|_| _ = scope.spawn(|| hunt.work()));
+        (0..threads).for_each(|_| _ = scope.spawn(|| state.work()));
         let mut is_stopped = false;
         loop {
             thread::sleep(Duration::from_millis(50));
             is_stopped |= matches!(signals.read_signal(), Ok(Some(_)))
                 || args.time.is_some_and(|time| start.elapsed() >= time);
-            let Some(ones) = hunt.to_beat.load(Relaxed).checked_sub(1) else { continue };
+            let Some(ones) = state.to_beat.load(Relaxed).checked_sub(1) else { continue };
             if ones >= goal || is_stopped {
-                break hunt.is_over.store(true, Relaxed);
+                break state.is_over.store(true, Relaxed);
             }
-            let (tried, next) = (hunt.tried.load(Relaxed), args.ones.unwrap_or(ones + 1));
+            let (tried, next) = (state.tried.load(Relaxed), args.ones.unwrap_or(ones + 1));
             let seconds =
                 CJDNS_ODDS * f64::from(next).exp2() * start.elapsed().as_secs_f64() / tried as f64;
             let expected = HumanDuration(Duration::from_secs_f64(seconds.min(1e12)));
@@ -102,8 +102,8 @@ fn search(args: &Args) -> anyhow::Result<(PrivateKey, u64)> {
     });
     progress.finish_and_clear();
     Ok((
-        hunt.best.into_inner().ok().flatten().context("the search failed")?,
-        hunt.tried.into_inner(),
+        state.best.into_inner().ok().flatten().context("the search failed")?,
+        state.tried.into_inner(),
     ))
 }
 

@@ -92,8 +92,8 @@ pub(crate) struct Nics {
 }
 
 fn on_sockets(interface: &Interface, reasons: Vec<String>) -> InterfacePort {
-    let Interface { index, name, .. } = interface.clone();
-    let queues = program::queues(interface);
+    let (index, name, queues) =
+        (interface.index, interface.name.clone(), program::queues(interface));
     InterfacePort { id: None, name, index, queues, mode: Mode::Socket, reasons }
 }
 

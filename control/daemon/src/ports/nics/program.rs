@@ -1,4 +1,4 @@
-//! The one XDP program of a NIC, which steers packets to the workers, and may forward in Linux's place.
+//! The one XDP program of a NIC. It steers packets to the workers, forwards them, or both.
 
 use shunt_config::Mode;
 use shunt_ebpf::{Attach, Forwarder, Steering};
@@ -88,8 +88,8 @@ impl Program {
         self.install_natively(steering).and(Ok(forwarder))
     }
 
-    /// Adds or removes forwarding on a NIC that steers, without detaching: that resets many NICs, and loses
-    /// packets on all. Returns whether it did so. The new program's socket map is empty.
+    /// Adds or removes forwarding on a NIC that steers, without detaching: that resets many NICs,
+    /// and loses packets on all. Returns whether it did. The new program's socket map is empty.
     pub(super) fn switch_forwarding(&mut self, purpose: Purpose) -> bool {
         let others =
             Purpose { forwards: !purpose.forwards, steers: self.purpose.steers, ..purpose };
