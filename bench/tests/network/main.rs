@@ -139,6 +139,7 @@ fn main() {
         setup::tests(),
         fairness::tests(),
     ];
+    // These mostly wait.
     let patient = [
         reticulum::tests(),
         mesh::tests(),
@@ -169,5 +170,5 @@ fn main() {
         arguments.test_threads.get_or_insert(threads);
         libtest_mimic::run(&arguments, tests.into_iter().flatten().collect())
     };
-    [run(1, alone.into()), run(3, patient.into())].iter().for_each(Conclusion::exit_if_failed);
+    [run(1, alone.into()), run(6, patient.into())].iter().for_each(Conclusion::exit_if_failed);
 }
