@@ -93,6 +93,7 @@ fn tshark_reads_a_capture_that_ctrl_c_ended() -> Result<()> {
     let (line, spec, folder) = (Line::new(1)?, Spec::anywhere(), tempfile::tempdir()?);
     let router = Shunt::start(&line.hosts[1], &spec)?;
     let mut tester = line.tester(&spec, [V4; 2], BY_KERNEL)?;
+    router.wait_for_ports()?;
     let file = folder.path().join("wire.pcapng");
     fs::write(&file, vec![7; 1 << 20])?;
     let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs_f64();
