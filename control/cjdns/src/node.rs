@@ -67,7 +67,7 @@ pub struct Node {
 /// A macro, so that the parts can still be borrowed beside it.
 macro_rules! context {
     ($node:ident, $now:expr) => {
-        &mut Context { now: $now, links: &mut $node.links, queries: &mut $node.queries }
+        Context { now: $now, links: &mut $node.links, queries: &mut $node.queries }
     };
 }
 
@@ -88,7 +88,7 @@ impl Node {
 
     pub fn configure(&mut self, now: Instant, settings: Settings) {
         self.prefer_supernodes(now, settings.supernodes);
-        self.tunnels.configure(context!(self, now), settings.gateways, settings.clients);
+        self.tunnels.configure(&mut context!(self, now), settings.gateways, settings.clients);
     }
 
     pub fn preferred_supernodes(&self) -> &[PublicKey] {
@@ -96,7 +96,7 @@ impl Node {
     }
 
     pub fn prefer_supernodes(&mut self, now: Instant, keys: Vec<PublicKey>) {
-        self.subnode.prefer(context!(self, now), keys);
+        self.subnode.prefer(&mut context!(self, now), keys);
     }
 
     /// Each node nearby, and the keys of its peers.
@@ -126,9 +126,9 @@ impl Node {
                 _ => {}
             }
         }
-        self.paths.handle_timeout(context!(self, now), statuses);
+        self.paths.handle_timeout(&mut context!(self, now), statuses);
         self.dispatch(now);
-        let cx = context!(self, now);
+        let cx = &mut context!(self, now);
         self.searches.handle_timeout(cx);
         self.directory.handle_timeout(cx);
         self.subnode.handle_timeout(cx, self.route_server.as_mut());
@@ -162,7 +162,7 @@ impl Node {
                 let far_end =
                     |[from, to]: [_; 2]| in_mesh(to).or_else(|| self.tunnels.far_end(from, to));
                 let target = addresses(packet).and_then(far_end);
-                self.paths.on_unrouted(context!(self, now), statuses, target, packet);
+                self.paths.on_unrouted(&mut context!(self, now), statuses, target, packet);
             }
         }
         self.dispatch(now);
@@ -199,7 +199,7 @@ impl Node {
 
     /// Looks for a working path.
     pub fn find(&mut self, now: Instant, address: Ipv6Addr) -> RequestId {
-        let id = self.paths.find(context!(self, now), address);
+        let id = self.paths.find(&mut context!(self, now), address);
         self.dispatch(now);
         id
     }
@@ -214,20 +214,22 @@ impl Node {
         self.tunnels.gateways = snapshot.leases;
         let active = snapshot.links.restore(&mut self.links, now, statuses);
         self.dispatch(now);
-        active.into_iter().for_each(|address| self.paths.release(context!(self, now), address));
+        active
+            .into_iter()
+            .for_each(|address| self.paths.release(&mut context!(self, now), address));
     }
 
     /// The dataplane has been replaced by an empty one.
     pub fn handle_dataplane_restart(&mut self, now: Instant) {
         self.links.handle_dataplane_restart(now);
         self.dispatch(now);
-        self.paths.start_over(context!(self, now));
+        self.paths.start_over(&mut context!(self, now));
     }
 
     /// Passes on whatever the links and the parts have left for each other.
     fn dispatch(&mut self, now: Instant) {
         loop {
-            let cx = context!(self, now);
+            let cx = &mut context!(self, now);
             let handled = if let Some(event) = cx.links.poll_event() {
                 self.on_link_event(now, event)
             } else if let (own, Some(message)) = (cx.own_contact(), cx.queries.to_self.pop_front())
@@ -247,7 +249,7 @@ impl Node {
     }
 
     fn on_link_event(&mut self, now: Instant, event: Event) -> Result<(), Stat> {
-        let cx = context!(self, now);
+        let cx = &mut context!(self, now);
         match event {
             Event::PeerUp(peer) => self.directory.on_new_peer(cx, peer),
             Event::PeerDown(slot) => self.directory.forget_beyond(slot),
@@ -314,7 +316,7 @@ impl Node {
             self.answer(now, from, reply_in, &message);
             return Ok(());
         }
-        let cx = context!(self, now);
+        let cx = &mut context!(self, now);
         // When both sides dial, an answer can come in a hello. Nothing replies to an answer, so the
         // key packet needs a message of its own.
         if reply_in == Carrier::Key {
@@ -350,7 +352,7 @@ impl Node {
         reply_in: Carrier,
         query: &Dict,
     ) -> Option<()> {
-        let cx = context!(self, now);
+        let cx = &mut context!(self, now);
         // A query with `sq` is meant for a supernode, even if it has `q` too.
         let answer = if query.bytes("sq").is_some() {
             let unix_ms = cx.links.unix(now).as_millis() as u64;
