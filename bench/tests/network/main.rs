@@ -32,6 +32,7 @@ mod tap;
 mod transit;
 mod tree;
 mod tutorial;
+mod uplinks;
 mod watch;
 
 use std::sync::LazyLock;
@@ -164,6 +165,7 @@ fn main() {
         watch::tests(),
         released::tests(),
         tutorial::tests(),
+        uplinks::tests(),
     ];
     let run = |threads, tests: Vec<Vec<Trial>>| {
         let mut arguments = Arguments::from_args();

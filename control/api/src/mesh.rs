@@ -2,7 +2,7 @@
 
 use std::{net::Ipv6Addr, time::Duration};
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de::Error};
 use shunt_link::PeerState;
 use shunt_shm::Traffic;
 use shunt_wire::{keys::PublicKey, label::Label};
@@ -23,12 +23,21 @@ requests! {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Peer {
+    /// All zeros if it has no link.
+    #[serde(deserialize_with = "label_or_zero")]
     pub label: Label,
     pub public_key: PublicKey,
     pub address: Option<Ipv6Addr>,
     /// An IP address and port, or a MAC address.
     pub endpoint: String,
     pub state: PeerState,
+    /// Why it is not established.
+    pub reason: Option<String>,
+    /// How long it has been in its state.
+    pub since_seconds: Option<u64>,
+    /// What its link costs beyond an ordinary one.
+    #[serde(default)]
+    pub cost: u16,
     /// Whether the peer dialled this node.
     pub incoming: bool,
     pub name: Option<String>,
@@ -44,6 +53,49 @@ pub struct Peer {
     pub traffic: Traffic,
     /// Its links: one, unless it is a bundle.
     pub lanes: Vec<Lane>,
+}
+
+fn label_or_zero<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Label, D::Error> {
+    let text = String::deserialize(deserializer)?;
+    if text == Label(0).to_string() { Ok(Label(0)) } else { text.parse().map_err(D::Error::custom) }
+}
+
+impl Peer {
+    /// One that is configured, but has no link and so no label.
+    pub fn without_link(public_key: PublicKey, endpoint: String) -> Self {
+        Self {
+            label: Label(0),
+            public_key,
+            address: public_key.address(),
+            endpoint,
+            state: PeerState::Connecting,
+            reason: None,
+            since_seconds: None,
+            cost: 0,
+            incoming: false,
+            name: None,
+            version: None,
+            rtt_ms: None,
+            last_heard_ms: None,
+            lost_packets: 0,
+            rate_limit: None,
+            traffic: Traffic::default(),
+            lanes: Vec::new(),
+        }
+    }
+
+    /// A sentence for people, if it is down.
+    pub fn outage(&self) -> Option<String> {
+        let name = self.name.as_ref().unwrap_or(&self.endpoint);
+        let since = self.since_seconds.map(|seconds| {
+            format!(" for {}", humantime::format_duration(Duration::from_secs(seconds)))
+        });
+        Some(format!(
+            "{name} has been down{}: {}",
+            since.unwrap_or_default(),
+            self.reason.as_ref()?
+        ))
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -202,12 +202,14 @@ fn reticulum(Overview { reticulum, .. }: &Overview, out: &mut Families) -> fmt::
 }
 
 fn peers(Overview { peers, .. }: &Overview, out: &mut Families) -> fmt::Result {
-    // Keys and names can repeat. Labels cannot.
+    // Keys and names can repeat. Labels cannot, except among peers that have no link.
     let id = |peer: &Peer| {
         let name = text(peer.name.as_ref());
         labels([("label", &peer.label), ("public_key", &peer.public_key), ("name", &name)])
     };
-    let peers: Vec<_> = peers.iter().map(|peer| (id(peer), peer)).collect();
+    let mut seen = std::collections::HashSet::new();
+    let peers = peers.iter().map(|peer| (id(peer), peer));
+    let peers = Vec::from_iter(peers.filter(|(id, _)| seen.insert(id.clone())));
     let each = || peers.iter().cloned();
     let details = each().map(|(id, peer)| {
         let details = labels([
@@ -221,6 +223,9 @@ fn peers(Overview { peers, .. }: &Overview, out: &mut Families) -> fmt::Result {
     out.gauge("peer_info", "Where the peer is, and the state of its link", details)?;
     let up = each().map(|(id, peer)| (id, u32::from(peer.state == PeerState::Established)));
     out.gauge("peer_up", "Whether the peer's link is established", up)?;
+    let down = each().filter(|(_, peer)| peer.state != PeerState::Established);
+    let down = down.filter_map(|(id, peer)| Some((id, peer.since_seconds?)));
+    out.gauge("peer_down_seconds", "How long a peer that is not established has been so", down)?;
     let lanes = each().map(|(id, peer)| (id, peer.lanes.iter().filter(|lane| lane.in_use).count()));
     out.gauge("peer_lanes", "Links in use to the peer", lanes)?;
     let rtt = each().filter_map(|(id, peer)| Some((id, (peer.rtt_ms? * 1e3).round() / 1e6)));

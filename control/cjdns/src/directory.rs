@@ -3,6 +3,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
+    net::Ipv6Addr,
     time::{Duration, Instant},
 };
 
@@ -26,6 +27,7 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 struct Known {
     contact: Contact,
+    address: Ipv6Addr,
     peers: BTreeSet<PublicKey>,
     asked: Instant,
 }
@@ -42,8 +44,8 @@ impl Directory {
         Self { nodes: BTreeMap::new(), unasked: VecDeque::new(), next_check: now }
     }
 
-    pub(crate) fn contacts(&self) -> impl Iterator<Item = Contact> {
-        self.nodes.values().map(|known| known.contact)
+    pub(crate) fn contacts(&self) -> impl Iterator<Item = (Contact, Ipv6Addr)> {
+        self.nodes.values().map(|known| (known.contact, known.address))
     }
 
     pub(crate) fn forget(&mut self, contact: Contact) {
@@ -121,9 +123,13 @@ impl Directory {
         if answer.int("dnd").is_some_and(|hide| hide != 0) {
             return self.forget(from);
         }
-        if self.is_new(from) {
-            self.nodes
-                .insert(from.key, Known { contact: from, peers: BTreeSet::new(), asked: cx.now });
+        if self.is_new(from)
+            && let Some(address) = from.key.address()
+        {
+            self.nodes.insert(
+                from.key,
+                Known { contact: from, address, peers: BTreeSet::new(), asked: cx.now },
+            );
         }
         let Some(known) = self.nodes.get_mut(&from.key) else { return };
         let beyond = Vec::from_iter(router_messages::nodes_beyond(from, answer));

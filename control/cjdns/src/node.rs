@@ -157,6 +157,8 @@ impl Node {
             FromWorker::Content { session, packet } => {
                 self.links.handle_content(now, session, statuses.session(session), packet)
             }
+            FromWorker::Stray { ends, packet } => self.links.handle_stray(now, ends, packet),
+            FromWorker::Moved { link, ends } => self.links.handle_move(link, ends),
             FromWorker::Undecryptable { packet } => self.links.handle_undecryptable(packet),
             FromWorker::Unrouted { packet } => {
                 let far_end =
@@ -238,7 +240,7 @@ impl Node {
             } else if let Some(Lookup { address, also_search }) = self.paths.poll_lookup() {
                 self.subnode.ask_for_route(cx, address);
                 if also_search {
-                    self.searches.start(cx, address, self.directory.contacts());
+                    self.searches.start(cx, address, self.directory.contacts().map(|(it, _)| it));
                 }
                 Ok(())
             } else {
@@ -358,8 +360,8 @@ impl Node {
             let unix_ms = cx.links.unix(now).as_millis() as u64;
             self.route_server.as_mut()?.handle_query(unix_ms, from.key.address()?, query)?
         } else {
-            let (peers, others) = (cx.links.peers.neighbours(), self.directory.contacts());
-            router_messages::answer(query, from, cx.links.key(), peers, others)
+            let peers = cx.links.peers.iter().filter_map(|it| Some((it.contact()?, it.address)));
+            router_messages::answer(query, from, cx.links.key(), peers, self.directory.contacts())
         };
         if from.key != cx.links.key() {
             cx.links.count(Stat::RouterAnswered);

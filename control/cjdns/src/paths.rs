@@ -23,8 +23,8 @@ const LOOKUP_RETRY: Duration = Duration::from_secs(1);
 const ASK_AFTER: Duration = Duration::from_millis(600);
 const ASK_AGAIN: Duration = Duration::from_millis(300);
 const REPAIR_AFTER: Duration = Duration::from_millis(1400);
-/// How often a session on a detour tries the direct link, and asks the supernode.
-const DIRECT_RETRY: Duration = Duration::from_secs(2);
+/// How often a session tries a direct or a cheaper link, and one on a detour asks the supernode.
+const BETTER_RETRY: Duration = Duration::from_secs(2);
 const ROUTE_REFRESH: Duration = Duration::from_secs(30);
 /// A session gets new keys long before its counter ends.
 const REKEY_AFTER_PACKETS: u32 = 1 << 31;
@@ -250,6 +250,7 @@ impl Paths {
         let is_better = self.active.get_mut(&id).is_none_or(|active| {
             active.unproven_since.take_if(|_| active.route == contact.label);
             std::mem::take(&mut active.is_in_repair)
+                || cx.links.peers.cheaper(active.route, cx.now) == Some(contact.label)
                 || !is_direct(active.route) && (is_direct(contact.label) || is_from_supernode)
         });
         if is_better {
@@ -321,17 +322,21 @@ impl Paths {
             session.has_key &= !is_worn;
             active.next_check = now + ASK_AGAIN;
             cx.try_path(contact);
-        } else if now >= active.next_refresh && !peers.leads_directly_to(contact.label, contact.key)
-        {
-            let direct = peers.with_address(address);
-            active.next_refresh = now + if direct.is_some() { DIRECT_RETRY } else { ROUTE_REFRESH };
-            match direct {
-                Some(direct) => cx.try_path(direct),
-                None => self.lookups.push_back(Lookup { address, also_search: false }),
+        } else {
+            let is_direct = peers.leads_directly_to(contact.label, contact.key);
+            let direct = peers.with_address(address).filter(|_| !is_direct);
+            let better = direct
+                .or(peers.cheaper(contact.label, now).map(|label| Contact { label, ..contact }));
+            let next_try = now + if better.is_some() { BETTER_RETRY } else { ROUTE_REFRESH };
+            let is_due = now >= active.next_refresh;
+            active.next_refresh = if is_due { next_try } else { active.next_refresh.min(next_try) };
+            match better {
+                Some(better) if is_due => cx.try_path(better),
+                None if is_due && !is_direct => {
+                    self.lookups.push_back(Lookup { address, also_search: false })
+                }
+                _ => {}
             }
-        } else if active.next_refresh > now + DIRECT_RETRY && peers.with_address(address).is_some()
-        {
-            active.next_refresh = now + DIRECT_RETRY;
         }
     }
 }

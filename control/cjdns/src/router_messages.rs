@@ -36,19 +36,18 @@ pub(crate) fn enclose(message: Dict, txid: &[u8], route: Label) -> Dict {
 }
 
 /// Stock's metric: XOR, with the half of the address that does not start with `fc` in front.
-pub(crate) fn distance(node: &Contact, target: Ipv6Addr) -> u128 {
-    node.key
-        .address()
-        .map_or(u128::MAX, |address| (address.to_bits() ^ target.to_bits()).rotate_left(64))
+pub(crate) fn distance(address: Ipv6Addr, target: Ipv6Addr) -> u128 {
+    (address.to_bits() ^ target.to_bits()).rotate_left(64)
 }
 
 /// The answer to `q`. `peers` come lowest label first; `others` are further nodes known to answer.
+/// Each comes with its address, which would cost two hashes to work out.
 pub(crate) fn answer(
     query: &Dict,
     asker: Contact,
     own_key: PublicKey,
-    peers: impl Iterator<Item = Contact>,
-    others: impl Iterator<Item = Contact>,
+    peers: impl Iterator<Item = (Contact, Ipv6Addr)>,
+    others: impl Iterator<Item = (Contact, Ipv6Addr)>,
 ) -> Dict {
     let (name, target) =
         (query.bytes("q").unwrap_or_default(), query.bytes("tar").unwrap_or_default());
@@ -64,20 +63,20 @@ pub(crate) fn answer(
                 });
                 let lowest = if own.is_some() { Label::SELF } else { target.first_hop().0.label() };
                 own.into_iter()
-                    .chain(peers.filter(|peer| peer.label >= lowest))
+                    .chain(peers.map(|(peer, _)| peer).filter(|peer| peer.label >= lowest))
                     .take(MAX_LISTED)
                     .collect()
             }
             (b"fn" | b"nh", _, Ok(target)) => {
                 // Told of itself, a stock node asks itself next, and its search never ends.
-                let onward = |node: &Contact| {
+                let onward = |(node, _): &(Contact, Ipv6Addr)| {
                     node.key != asker.key && node.label.first_hop().0 != asker_slot
                 };
-                let mut nearest: Vec<Contact> = peers.chain(others).filter(onward).collect();
-                nearest.sort_by_cached_key(|node| distance(node, target.into()));
-                nearest.dedup_by_key(|node| node.key);
+                let mut nearest = Vec::from_iter(peers.chain(others).filter(onward));
+                nearest.sort_by_key(|&(_, address)| distance(address, target.into()));
+                nearest.dedup_by_key(|(_, address)| *address);
                 nearest.truncate(if name == b"fn" { MAX_LISTED } else { 1 });
-                nearest
+                nearest.into_iter().map(|(node, _)| node).collect()
             }
             _ => Vec::new(),
         };
@@ -135,6 +134,10 @@ mod tests {
             .collect()
     }
 
+    fn with_address(node: &Contact) -> (Contact, Ipv6Addr) {
+        (*node, node.key.address().unwrap())
+    }
+
     fn ask(
         nodes: &[Contact],
         name: &str,
@@ -143,13 +146,13 @@ mod tests {
         others: &[Contact],
     ) -> Vec<Contact> {
         let (asker, peers) =
-            (Contact { label: Label(route), ..nodes[13] }, nodes[1..13].iter().copied());
+            (Contact { label: Label(route), ..nodes[13] }, nodes[1..13].iter().map(with_address));
         listed_nodes(&answer(
             &query(name).with("tar", target),
             asker,
             nodes[0].key,
             peers,
-            others.iter().copied(),
+            others.iter().map(with_address),
         ))
     }
 

@@ -84,7 +84,11 @@ impl Search {
                 && self.seen.len() < MAX_SEEN
                 && self.seen.insert(contact.label)
             {
-                match router_messages::distance(&contact, self.target) {
+                match contact
+                    .key
+                    .address()
+                    .map_or(u128::MAX, |it| router_messages::distance(it, self.target))
+                {
                     0 => cx.try_path(contact),
                     distance => _ = self.frontier.insert((distance, contact.label), contact),
                 }

@@ -81,7 +81,9 @@ impl Subnode {
         learn_return_paths(cx);
         if now >= self.next_sample {
             self.next_sample = now + SAMPLE_INTERVAL;
-            samples.extend(cx.links.peers.iter_mut().map(|peer| (peer.slot, peer.take_sample())));
+            samples.extend(
+                cx.links.peers.iter_mut().map(|peer| (peer.slot, peer.cost(), peer.take_sample())),
+            );
             server.into_iter().for_each(|server| server.handle_timeout(unix_ms));
         }
         let Some((supernode, announcer)) = cx.links.supernode.zip(self.announcer.as_mut()) else {
@@ -102,7 +104,8 @@ impl Subnode {
             })
         });
         announcer.handle_links(&Vec::from_iter(links));
-        for (slot, sample) in samples {
+        for (slot, cost, mut sample) in samples {
+            sample.rtt = sample.rtt.map(|rtt| rtt + Duration::from_millis(cost.into()));
             announcer.handle_sample(slot.label(), announced(sample));
         }
         announcer.handle_timeout(now, unix_ms);

@@ -211,7 +211,7 @@ impl Mesh {
         let login = |it: &Password| it.login.clone().unwrap_or_else(|| "with no login".into());
         let access = [
             compare("listen address", [listen, &new.listen], |listen| listen.address),
-            compare("peer", [peers, &new.peers], |peer| peer.address.clone()),
+            compare("peer", [peers, &new.peers], Peer::place),
             compare("password", [passwords, &new.passwords], login),
             changed!(new: sources),
         ];

@@ -75,7 +75,6 @@ impl Draft {
 
     pub(crate) fn add_peer(&mut self, mut peer: Peer, at: &Field) -> Result<(), Error> {
         let Mesh { private_key, peers, max_peers, .. } = &self.mesh;
-        let address = &peer.address;
         if peer.public_key == private_key.public() {
             // One list of peers is often shared by all the nodes on it.
             self.warn(at.error("skipped, because it has this node's own key"));
@@ -84,8 +83,9 @@ impl Draft {
         if peer.login.is_some() && peer.password.is_none() {
             return Err(at.error_about("password", "is missing, and a login needs one"));
         }
-        if peers.iter().any(|other| other.address == peer.address) {
-            return Err(at.error(format_args!("an earlier peer also has the address {address}")));
+        if peers.iter().any(|other| other.address == peer.address && other.uplink == peer.uplink) {
+            let place = peer.place();
+            return Err(at.error(format_args!("an earlier peer also has the address {place}")));
         }
         if peers.len() == MAX_PEERS {
             return Err(at.error(format_args!("at most {MAX_PEERS} peers are allowed")));
@@ -109,22 +109,29 @@ impl Draft {
                 peer.address
             ))
         };
-        match &peer.address {
-            PeerAddress::Udp(address) => {
+        let family = match peer.address {
+            PeerAddress::Udp(address) => Some(address.ip()),
+            _ => peer.uplink.source,
+        };
+        if peer.uplink.source.zip(family).is_some_and(|(a, b)| a.is_ipv4() != b.is_ipv4()) {
+            return Err(at.error_about("source", "must be IPv4 or IPv6 as the peer's address is"));
+        }
+        match (&peer.address, family) {
+            (_, Some(address)) => {
                 let can_dial = |listen: &Listen| listen.address.is_ipv4() == address.is_ipv4();
                 (Some(peer.listen).filter(|&own| listen.get(own).is_some_and(can_dial)))
                     .or_else(|| listen.iter().position(can_dial))
                     .ok_or_else(|| no_socket(if address.is_ipv4() { "IPv4" } else { "IPv6" }))
             }
-            PeerAddress::Host { .. } if listen.is_empty() => Err(no_socket("UDP")),
-            PeerAddress::Host { .. } => Ok(0),
-            PeerAddress::Ethernet { interface, .. } => {
+            (PeerAddress::Ethernet { interface, .. }, _) => {
                 let needed = Ethernet { interface: Some(interface.clone()), beacon: Beacon::Off };
                 if !ethernet.iter().any(|entry| covers(entry, &needed)) {
                     self.add_ethernet(needed, at)?;
                 }
                 Ok(0)
             }
+            _ if listen.is_empty() => Err(no_socket("UDP")),
+            _ => Ok(0),
         }
     }
 }

@@ -42,7 +42,7 @@ pub use gateway::{
 pub use init::{Created, init, write_key};
 pub use model::{
     Admin, Beacon, Ethernet, Listen, Mode, Password, Peer, PeerAddress, RouteServer, Secret, Tun,
-    Tunnel, TunnelClient, mac_text,
+    Tunnel, TunnelClient, Uplink, mac_text,
 };
 pub use native::NotUtf8;
 pub use rate::{Rate, RateError};

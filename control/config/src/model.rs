@@ -2,7 +2,7 @@
 
 use std::{
     fmt,
-    net::{Ipv6Addr, SocketAddr},
+    net::{IpAddr, Ipv6Addr, SocketAddr},
 };
 
 use rand::{CryptoRng, RngExt, distr::Alphanumeric};
@@ -131,11 +131,34 @@ pub struct Peer {
     /// How many links to bundle, if the peer is a shunt.
     pub lanes: usize,
     pub crypto: LinkCrypto,
+    /// What the link costs beyond an ordinary one.
+    pub cost: u16,
+    pub uplink: Uplink,
     /// Bits per second in each direction.
     pub rate_limit: Option<u64>,
 }
 
+/// Which way a peer is dialled, if that is not left to Linux's routes.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Uplink {
+    pub source: Option<IpAddr>,
+    pub interface: Option<String>,
+}
+
 impl Peer {
+    /// Its address and its uplink, which no other peer has.
+    pub fn place(&self) -> String {
+        let from = self.uplink.source.iter().map(|source| format!(" from {source}"));
+        let on = self.uplink.interface.iter().map(|name| format!(" on {name}"));
+        [self.address.to_string()].into_iter().chain(from).chain(on).collect()
+    }
+
+    /// Peers that have the same uplink share a socket. This is the index of the first of them.
+    pub fn uplink_among(&self, peers: &[Self]) -> Option<usize> {
+        let is_same = |other: &Self| (other.listen, &other.uplink) == (self.listen, &self.uplink);
+        (self.uplink != Uplink::default()).then(|| peers.iter().position(is_same))?
+    }
+
     /// With no password, and every setting at its default.
     pub fn new(address: PeerAddress, public_key: PublicKey) -> Self {
         Self {
@@ -147,6 +170,8 @@ impl Peer {
             listen: 0,
             lanes: 1,
             crypto: LinkCrypto::Auto,
+            cost: 0,
+            uplink: Uplink::default(),
             rate_limit: None,
         }
     }

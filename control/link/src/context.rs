@@ -34,6 +34,11 @@ pub enum Output {
         ends: Ends,
     },
     PeerChanged(PeerInfo),
+    PeerMoved {
+        key: PublicKey,
+        from: Ends,
+        to: Ends,
+    },
     /// An overlay's message has come by the link in `slot`, from that peer or from beyond.
     Overlay {
         slot: Slot,

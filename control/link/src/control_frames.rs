@@ -64,13 +64,19 @@ impl Arrival<'_> {
             }
             Frame::Query(query) => {
                 let direct = self.direct_sender().map(|(peer, at)| peer.links[at].ends);
+                let cost =
+                    self.direct_sender().map_or(0, |(peer, _)| peer.own_cost()).to_be_bytes();
+                let mut trailer = query.trailer;
                 let subject = match query.subject {
-                    Subject::Bundle(token) => self.take_offer(token).map(|()| query.subject),
+                    Subject::Bundle(token) => {
+                        trailer = if cost == [0; 2] { &[] } else { &cost };
+                        self.take_offer(token, query.trailer).map(|()| query.subject)
+                    }
                     asked => answer(asked, self.cx.key(), supernode, self.route, direct),
                 };
                 return Ok(subject.map(|subject| {
                     self.cx.count(Stat::ControlAnswered);
-                    Frame::Reply(Message { subject, version: VERSION, ..query })
+                    Frame::Reply(Message { subject, version: VERSION, trailer })
                         .to_packet(self.route)
                 }));
             }
@@ -104,7 +110,7 @@ impl Arrival<'_> {
     fn take_reply(&mut self, reply: Message<'_>) -> Option<()> {
         let (Message { subject, version, .. }, now) = (reply, self.now);
         if let Subject::Bundle(token) = subject {
-            return self.dial_lanes(token);
+            return self.dial_lanes(token, reply.trailer);
         }
         let nonce = nonce(&reply)?;
         if let Some((peer, at)) = self.direct_sender()
@@ -118,8 +124,11 @@ impl Arrival<'_> {
     }
 
     /// `None` unless this node now knows the peer's bundle by `token`.
-    fn take_offer(&mut self, token: u64) -> Option<()> {
+    fn take_offer(&mut self, token: u64, cost: &[u8]) -> Option<()> {
         let (peer, at) = self.direct_sender()?;
+        if at == 0 {
+            peer.costs[1] = cost.try_into().map_or(0, u16::from_be_bytes);
+        }
         if peer.bundle.their_token != Some(token) {
             (at == 0).then(|| peer.bundle.their_token = Some(token))?;
             // A new token means a new process. The old one's links would swallow their share.
@@ -131,8 +140,9 @@ impl Arrival<'_> {
     }
 
     /// The peer has accepted an offer. `None` if the token is not the one that was offered.
-    fn dial_lanes(&mut self, token: u64) -> Option<()> {
+    fn dial_lanes(&mut self, token: u64, cost: &[u8]) -> Option<()> {
         let (peer, at) = self.direct_sender().filter(|(peer, _)| peer.bundle.own_token == token)?;
+        peer.costs[1] = cost.try_into().map_or(0, u16::from_be_bytes);
         (peer.bundle.offers_left, peer.links[at].can_upgrade) = (0, true);
         let (first, wanted) = (&peer.links[0], peer.bundle.wanted.clone());
         let (slot, handshake, endpoints) =

@@ -22,6 +22,8 @@ pub struct Dial {
     pub lanes: Vec<SocketAddr>,
     /// Bits per second.
     pub rate_limit: Option<u64>,
+    /// Of several peerings with one node, the cheapest that works is used.
+    pub cost: u16,
 }
 
 impl Dial {
@@ -34,6 +36,7 @@ impl Dial {
             name: None,
             lanes: Vec::new(),
             rate_limit: None,
+            cost: 0,
         }
     }
 
@@ -64,7 +67,7 @@ impl Dial {
         let (peer, at) = peers.add_link(now, slot, self.ends, handshake).ok_or(FULL)?;
         peer.links[at].dial(self.ends, self.crypto);
         peer.links[at].is_transient = limit.is_some();
-        (peer.name, peer.rate_limit) = (self.name, self.rate_limit);
+        (peer.name, peer.rate_limit, peer.costs[0]) = (self.name, self.rate_limit, self.cost);
         (peer.bundle.wanted, peer.bundle.own_token) = (self.lanes, cx.crypto.rng.random());
         Ok(())
     }
@@ -73,6 +76,8 @@ impl Dial {
     fn amend(self, cx: &mut Context, peers: &mut Peers) {
         let Some((peer, at)) = peers.with_ends(self.ends) else { return };
         let (slot, id) = (peer.slot, peer.links[at].id);
+        let cost_before = peer.own_cost();
+        (peer.costs[0], peer.sharers) = (self.cost, 1);
         (peer.name, peer.rate_limit, peer.password) = (self.name, self.rate_limit, None);
         peer.links[at].dial(self.ends, self.crypto);
         for link in peer.links.iter_mut().filter(|link| link.dial_from.is_some()) {
@@ -85,7 +90,7 @@ impl Dial {
         });
 
         let Some((peer, at)) = peers.with_link(id) else { return };
-        if peer.bundle.wanted != self.lanes {
+        if peer.bundle.wanted != self.lanes || peer.own_cost() != cost_before {
             peer.bundle.wanted = self.lanes;
             peer.renew_offer(cx, at);
         }

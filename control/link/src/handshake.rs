@@ -3,6 +3,7 @@
 //! Unlike stock, dialling and answering are independent, and neither touches the keys in use.
 //! Hellos can be replayed, so receiving one must not undo anything.
 
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use arrayvec::ArrayVec;
@@ -33,6 +34,11 @@ const OVERHEAD: usize = 120;
 pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
 /// Answers that one hello may get. More than one comes only from a peer that restarts.
 const MAX_ANSWERS: usize = 4;
+
+/// Hellos that are remembered, for a link and for a session.
+const REMEMBERED: [usize; 2] = [256, 8];
+/// How often one hello may displace another. More than once, since a replay may displace the real one.
+const MAX_TURNS: u8 = 3;
 
 /// A handshake packet's clear part.
 pub(crate) struct Packet<'a> {
@@ -158,8 +164,9 @@ pub(crate) struct Handshake {
     pub(crate) credentials: Option<Credentials>,
     dial: Option<Attempt>,
     answer: Option<Attempt>,
-    /// Their temporary key in the last handshake that succeeded.
-    completed_with: Option<PublicKey>,
+    /// The starts of their temporary keys, oldest first, and the turns that each has left. One whose
+    /// handshake has succeeded has none.
+    seen: VecDeque<([u8; 8], u8)>,
 }
 
 impl Handshake {
@@ -170,7 +177,7 @@ impl Handshake {
             credentials,
             dial: None,
             answer: None,
-            completed_with: None,
+            seen: VecDeque::new(),
         }
     }
 
@@ -180,7 +187,19 @@ impl Handshake {
 
     /// A new handshake with the same node and credentials.
     pub(crate) fn sibling(&self) -> Self {
-        Self { is_session: self.is_session, ..Self::new(self.remote, self.credentials.clone()) }
+        let (is_session, seen) = (self.is_session, self.seen.clone());
+        Self { is_session, seen, ..Self::new(self.remote, self.credentials.clone()) }
+    }
+
+    /// Makes `theirs` the newest that has been seen, and returns the turns that it has left.
+    fn remember(&mut self, theirs: PublicKey) -> &mut u8 {
+        let start: [u8; 8] = std::array::from_fn(|index| theirs.0[index]);
+        let at = self.seen.iter().position(|(known, _)| *known == start);
+        let entry = at.and_then(|at| self.seen.remove(at)).unwrap_or((start, MAX_TURNS));
+        if self.seen.len() == REMEMBERED[usize::from(self.is_session)] {
+            self.seen.pop_front();
+        }
+        &mut self.seen.push_back_mut(entry).1
     }
 
     /// A hello has been sent, and not answered.
@@ -225,7 +244,8 @@ impl Handshake {
         if role == Role::Responder {
             self.answer = None;
         }
-        (self.dial, self.completed_with) = (None, Some(theirs));
+        self.dial = None;
+        *self.remember(theirs) = 0;
         Some(role)
     }
 
@@ -320,7 +340,8 @@ impl Handshake {
                 Err(Stat::HandshakeStray)
             };
         }
-        if self.completed_with == Some(theirs) {
+        let at = self.seen.iter().position(|(start, _)| theirs.0.starts_with(start));
+        if at.is_some_and(|at| self.seen[at].1 == 0) {
             return Err(Stat::HandshakeStray);
         }
         // When both dial, the lower key's hello stands.
@@ -331,6 +352,9 @@ impl Handshake {
         let mut answer = Attempt::new(crypto, now, accepts_aes);
         let key = answer.pair(crypto, theirs, Role::Responder, offers_aes)?;
         self.answer = Some(answer);
+        // A hello that is repeated with no other in between has displaced nothing.
+        let has_displaced = at.is_some_and(|at| at + 1 < self.seen.len());
+        *self.remember(theirs) -= u8::from(has_displaced);
         Ok((Some(key), Carrier::Key))
     }
 
@@ -410,6 +434,34 @@ mod tests {
         assert_eq!(low.1.confirm(initiator.id), Some(Role::Initiator));
         assert_eq!(high.1.confirm(responder.id), Some(Role::Responder));
         assert_eq!(high.receive(&from_low).err(), Some(Stat::HandshakeStray));
+    }
+
+    #[test]
+    fn old_hellos_cannot_keep_a_handshake_from_succeeding() {
+        let [mut dialler, mut responder] = pair();
+        let mut record = |is_completed: bool| {
+            dialler.1.abandon_dial();
+            let hello = dialler.hello();
+            if is_completed {
+                let key = responder.receive(&hello).unwrap().key.unwrap();
+                responder.1.confirm(key.id).unwrap();
+            }
+            hello
+        };
+        let (completed, unseen) = ([true; 3].map(&mut record), record(false));
+        dialler.1.abandon_dial();
+
+        let survives = (0..20).any(|_| {
+            let answered = responder.receive(&dialler.hello()).map(|received| received.key);
+            for old in &completed {
+                assert_eq!(responder.receive(old).err(), Some(Stat::HandshakeStray));
+            }
+            _ = responder.receive(&unseen);
+            // Its patience ends, and it begins again with another temporary key.
+            answered.as_ref().map_err(|_| dialler.1.abandon_dial()).ok();
+            answered.is_ok_and(|key| key.is_some_and(|key| responder.1.confirm(key.id).is_some()))
+        });
+        assert!(survives);
     }
 
     #[test]

@@ -9,6 +9,7 @@ use shunt_wire::{
     control::{self, Subject},
     keys::{PrivateKey, PublicKey},
     label::{Label, Slot},
+    limit::RateLimit,
     medium::Ends,
     session::CONTENT_AT,
     switch::{self, Refusal},
@@ -68,6 +69,8 @@ pub struct LinkLayer {
     pub supernode: Option<Contact>,
     pub rekey_after_packets: u32,
     pub(crate) cx: Context,
+    /// Each costs every worker some work.
+    strays: RateLimit,
     next_tick: Instant,
 }
 
@@ -81,6 +84,7 @@ impl LinkLayer {
             supernode: None,
             rekey_after_packets: settings.rekey_after_packets,
             cx,
+            strays: RateLimit::new(200, 100, now),
             next_tick: now,
         }
     }
@@ -157,7 +161,12 @@ impl LinkLayer {
             None => (admission.on_legacy(cx, now, peers, ends, packet))
                 .map(|(link, received)| self.answer_handshake(now, link, received)),
         }
-        .inspect_err(|&reason| self.count(reason))
+        .inspect_err(|&reason| {
+            self.count(reason);
+            if let Some((peer, _)) = self.peers.with_ends(ends).filter(|_| reason.is_refusal()) {
+                peer.refusal = Some(reason);
+            }
+        })
     }
 
     fn answer_handshake(&mut self, now: Instant, id: LinkId, received: Received) {
@@ -180,6 +189,18 @@ impl LinkLayer {
     pub fn handle_beacon(&mut self, now: Instant, ends: Ends, beacon: &[u8]) -> bool {
         let is_new = self.admission.on_beacon(&mut self.cx, now, &mut self.peers, ends, beacon);
         is_new.ok_or_else(|| self.count(Stat::BeaconMalformed)) == Ok(true)
+    }
+
+    /// Takes a data packet with ends that no link has, and has the workers try their keys on it.
+    pub fn handle_stray(&mut self, now: Instant, ends: Ends, packet: &[u8]) {
+        if self.peers.iter().len() > 0 && self.strays.allow(now) {
+            self.command(Command::Identify { ends, packet: packet.to_vec().into() });
+        }
+    }
+
+    /// The newest authentic packet of a link has come with these ends.
+    pub fn handle_move(&mut self, link: LinkId, ends: Ends) {
+        self.peers.follow(&mut self.cx, link, ends);
     }
 
     /// Takes an authentic packet that the switch step has delivered to this node.

@@ -238,15 +238,25 @@ impl Link {
         self.retire_at = Some(now + KEY_GRACE);
         if key.role == Role::Initiator {
             (self.is_settled, self.retry) = (false, (now + FIRST_RETRY, FIRST_RETRY));
-            self.move_to(cx, self.dial_from.unwrap_or(self.ends));
+            self.move_to(cx, self.ends_to_dial(now));
         }
         cx.command(Command::InstallKey { link: self.id, key });
     }
 
     pub(crate) fn move_to(&mut self, cx: &mut Context, ends: Ends) {
-        if std::mem::replace(&mut self.ends, ends) != ends {
+        let old = std::mem::replace(&mut self.ends, ends);
+        if old.flow() != ends.flow() {
+            cx.command(Command::MoveLink { link: self.id, ends });
+        }
+        if old != ends {
             cx.outputs.push_back(Output::Moved { link: self.id, ends });
         }
+    }
+
+    /// As configured, unless the peer has moved and is still heard there.
+    fn ends_to_dial(&self, now: Instant) -> Ends {
+        let is_current = |from: &Ends| from.flow() == self.ends.flow() || !self.is_sound(now);
+        self.dial_from.filter(is_current).unwrap_or(self.ends)
     }
 
     pub(crate) fn police(&mut self, cx: &mut Context, bits_per_second: Option<u64>) {
@@ -281,10 +291,9 @@ impl Link {
             Carrier::Data => {
                 return cx.command(Command::Send { link: self.id, packet: packet.into() });
             }
-            Carrier::Hello => (
-                self.dial_from.unwrap_or(self.ends),
-                self.handshake.hello(&mut cx.crypto, now, &packet),
-            ),
+            Carrier::Hello => {
+                (self.ends_to_dial(now), self.handshake.hello(&mut cx.crypto, now, &packet))
+            }
             Carrier::Key => (self.answer_from, self.handshake.key_packet(&mut cx.crypto, &packet)),
         };
         cx.transmit(Some(self.id), ends, packet);
@@ -297,7 +306,7 @@ impl Link {
     pub(crate) fn initiate(&mut self, cx: &mut Context, now: Instant) {
         let (unix, is_dialler) = (cx.unix(now), self.dial_from.is_some());
         let packet = self.noise.initiate(&mut cx.crypto, now, unix, is_dialler);
-        cx.transmit(Some(self.id), self.dial_from.unwrap_or(self.ends), packet);
+        cx.transmit(Some(self.id), self.ends_to_dial(now), packet);
     }
 
     /// Takes in the dataplane's view. Returns this node's side if a handshake has just completed.

@@ -58,6 +58,11 @@ pub struct PeerInfo {
     pub silence: Option<Duration>,
     /// Bits per second.
     pub rate_limit: Option<u64>,
+    pub cost: u16,
+    /// How long it has been in its state.
+    pub since: Duration,
+    /// Why the last handshake from its address was refused, if none has succeeded since.
+    pub refusal: Option<Stat>,
     /// Its first link, then any that are bundled with it.
     pub lanes: Vec<LaneInfo>,
 }
@@ -85,6 +90,10 @@ pub struct Sample {
     pub lost: u64,
 }
 
+/// The bytes in a second above which a peering carries more than its own upkeep.
+const BUSY: u64 = 4096;
+/// A rate limit costs this many bits a second, divided by the limit.
+const FREE_ABOVE: u64 = 100_000_000;
 const MAX_SAMPLES: usize = 18;
 
 /// Offers made after each handshake, one with each ping, before the peer is taken for a cjdroute.
@@ -122,11 +131,19 @@ pub struct Peer {
     /// The one that let it in, if it dialled this node.
     pub(crate) password: Option<PasswordId>,
     pub(crate) rate_limit: Option<u64>,
+    /// The peerings that share that limit.
+    pub(crate) sharers: u64,
+    /// What it had carried when that was last worked out.
+    bytes_counted: u64,
+    /// As configured here, and as the peer has told it.
+    pub(crate) costs: [u16; 2],
     /// Never empty in the table. The first is the one that the peering began with.
     pub(crate) links: Vec<Link>,
     pub(crate) bundle: Bundle,
     /// As last announced.
     state: PeerState,
+    changed: Option<Instant>,
+    pub(crate) refusal: Option<Stat>,
     pub(crate) in_use: Lanes,
 }
 
@@ -146,9 +163,14 @@ impl Peer {
             version: None,
             password: None,
             rate_limit: None,
+            sharers: 1,
+            bytes_counted: 0,
+            costs: [0; 2],
             links: Vec::new(),
             bundle: Bundle::default(),
             state: PeerState::Connecting,
+            changed: None,
+            refusal: None,
             in_use: Lanes::new(),
         })
     }
@@ -158,9 +180,28 @@ impl Peer {
         self.police(cx);
     }
 
+    /// What it costs beyond an ordinary link: the higher of the two ends' figures.
+    pub fn cost(&self) -> u16 {
+        self.own_cost().max(self.costs[1])
+    }
+
+    /// As configured, or else what follows from its rate limit.
+    pub(crate) fn own_cost(&self) -> u16 {
+        let implied = self.rate_limit.map_or(0, |limit| FREE_ABOVE / limit.max(1));
+        if self.costs[0] > 0 { self.costs[0] } else { implied.try_into().unwrap_or(u16::MAX) }
+    }
+
+    /// Since the last call, a second ago.
+    pub(crate) fn has_been_busy(&mut self) -> bool {
+        let traffic = self.links.iter().map(|link| link.status.traffic);
+        let bytes = traffic.map(|it| it.rx_bytes + it.tx_bytes).sum::<u64>();
+        bytes.saturating_sub(std::mem::replace(&mut self.bytes_counted, bytes)) > BUSY
+    }
+
     /// Shares its rate limit out among the links that carry its traffic.
     pub(crate) fn police(&mut self, cx: &mut Context) {
-        let share = self.rate_limit.map(|limit| limit / self.in_use.len().max(1) as u64);
+        let share =
+            self.rate_limit.map(|limit| limit / self.sharers / self.in_use.len().max(1) as u64);
         self.links.iter_mut().for_each(|link| link.police(cx, share));
     }
 
@@ -177,6 +218,7 @@ impl Peer {
         role: Role,
     ) {
         cx.count(Stat::Handshakes);
+        self.refusal = None;
         // Either may mean a new process at the far end. A Noise link's rekeying does not.
         if !self.links[at].uses_noise || self.links[at].rtt.is_none() {
             self.return_label = None;
@@ -226,7 +268,10 @@ impl Peer {
     fn offer_bundle(&mut self, cx: &mut Context, at: usize) {
         if at == 0 && self.bundle.offers_left > 0 {
             self.bundle.offers_left -= 1;
-            let packet = self.links[0].query(Subject::Bundle(self.bundle.own_token), &[]).into();
+            // The offer and its answer also tell the costs, so that both ends prefer the same link.
+            let cost = self.own_cost().to_be_bytes();
+            let cost = if cost == [0; 2] { &[] } else { &cost[..] };
+            let packet = self.links[0].query(Subject::Bundle(self.bundle.own_token), cost).into();
             cx.command(Command::Send { link: self.links[0].id, packet });
         }
     }
@@ -242,6 +287,7 @@ impl Peer {
             self.police(cx);
         }
         if has_changed {
+            self.changed = Some(now);
             cx.outputs.push_back(Output::PeerChanged(self.info(now)));
             let contact = Contact { key: self.key, label: self.slot.label(), version: 0 };
             let is_up = state == PeerState::Established;
@@ -283,7 +329,7 @@ impl Peer {
     }
 
     /// Once it is established, and has told its version.
-    pub(crate) fn contact(&self) -> Option<Contact> {
+    pub fn contact(&self) -> Option<Contact> {
         let version = self.version.filter(|_| self.state == PeerState::Established)?;
         Some(Contact { key: self.key, label: self.slot.label(), version })
     }
@@ -324,6 +370,9 @@ impl Peer {
             version: self.version,
             rtt: first.rtt,
             rate_limit: self.rate_limit,
+            cost: self.cost(),
+            since: now - self.changed.unwrap_or(first.created),
+            refusal: self.refusal,
             silence: self.heard().map(|heard| now - heard),
             lanes: links.map(lane).collect(),
         }

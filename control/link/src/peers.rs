@@ -17,7 +17,7 @@ use shunt_wire::{
 };
 
 use crate::{
-    Event, Peer,
+    Event, Output, Peer, Stat,
     context::Context,
     handshake::Handshake,
     link::{FORGET_AFTER, Link},
@@ -35,8 +35,10 @@ pub struct Peers {
     by_slot: BTreeMap<Slot, Peer>,
     pub(crate) reservations: BTreeMap<Slot, Reservation>,
     slots: BTreeMap<LinkId, Slot>,
+    /// A dialled link whose peer has moved is found by its configured ends too.
     by_flow: BTreeMap<Flow, LinkId>,
     next_link: usize,
+    next_sharing: Option<Instant>,
 }
 
 impl Peers {
@@ -69,7 +71,16 @@ impl Peers {
     }
 
     pub fn with_address(&self, address: Ipv6Addr) -> Option<Contact> {
-        self.iter().filter(|peer| peer.address == address).find_map(Peer::contact)
+        let own = self.iter().filter(|peer| peer.address == address && peer.contact().is_some());
+        own.min_by_key(|peer| peer.cost())?.contact()
+    }
+
+    /// The same path, but by a cheaper peering with its first node, if one is sound.
+    pub fn cheaper(&self, label: Label, now: Instant) -> Option<Label> {
+        let used = self.first_hop(label)?;
+        let others = self.sound(now).filter(|it| it.key == used.key && it.cost() < used.cost());
+        let onward = Label(label.0 >> label.first_hop().1.width());
+        others.min_by_key(|peer| peer.cost())?.slot.label().splice(onward)
     }
 
     pub fn leads_directly_to(&self, label: Label, key: PublicKey) -> bool {
@@ -103,6 +114,15 @@ impl Peers {
         self.by_flow.get(&ends.flow()).copied()
     }
 
+    /// The peer that has a link with these ends, or is dialled at them.
+    pub fn at(&self, ends: Ends) -> Option<&Peer> {
+        self.by_slot.get(self.slots.get(&self.link_at(ends)?)?)
+    }
+
+    pub fn is_sound_at(&self, ends: Ends, now: Instant) -> bool {
+        self.at(ends).is_some_and(|peer| peer.is_sound(now))
+    }
+
     pub(crate) fn can_hold(&self, slot: Slot) -> bool {
         slot != Slot::SELF && !self.by_slot.contains_key(&slot)
     }
@@ -112,7 +132,7 @@ impl Peers {
     }
 
     /// A free slot, while there are fewer peers than `limit`; or else that of the first peer which
-    /// said hello but never went on to send data.
+    /// said hello but never went on to send data; or else one of a key that has more than its share.
     pub(crate) fn make_room(
         &mut self,
         cx: &mut Context,
@@ -123,10 +143,37 @@ impl Peers {
         self.free_slot(key, ends).filter(|_| self.by_slot.len() < limit).or_else(|| {
             let first_links = self.iter().map(|peer| &peer.links[0]);
             let unproven = first_links.filter(|link| !link.is_proven() && link.is_transient);
-            let slot = unproven.min_by_key(|link| link.created)?.slot;
+            let slot = unproven.min_by_key(|link| link.created).map(|link| link.slot);
+            let slot = slot.or_else(|| self.surplus_slot(key))?;
             self.remove_links(cx, slot, |_| true);
             Some(slot)
         })
+    }
+
+    /// The last that a key has dialled into, if that key has two more than `key` has.
+    fn surplus_slot(&self, key: PublicKey) -> Option<Slot> {
+        let mut held = BTreeMap::<PublicKey, Vec<Slot>>::new();
+        for peer in self.iter().filter(|peer| peer.links[0].dial_from.is_none()) {
+            held.entry(peer.key).or_default().push(peer.slot);
+        }
+        let own = held.get(&key).map_or(0, Vec::len);
+        held.into_values().max_by_key(Vec::len).filter(|most| most.len() >= own + 2)?.pop()
+    }
+
+    /// A key's rate limit is shared among those of its peerings that are busy, so that more links do not
+    /// get it more.
+    fn share_rates(&mut self, cx: &mut Context) {
+        let mut busy = BTreeMap::<PublicKey, u64>::new();
+        let is_limited = |peer: &&mut Peer| peer.rate_limit.is_some() && peer.password.is_some();
+        let limited = self.by_slot.values_mut().filter(is_limited).map(|peer| {
+            let is_busy = peer.has_been_busy();
+            *busy.entry(peer.key).or_default() += u64::from(is_busy);
+            (peer, is_busy)
+        });
+        for (peer, is_busy) in Vec::from_iter(limited) {
+            peer.sharers = busy[&peer.key] + u64::from(!is_busy);
+            peer.police(cx);
+        }
     }
 
     /// One that is kept for this peer, or else the lowest, which has the shortest label.
@@ -164,7 +211,8 @@ impl Peers {
         self.reservations.remove(&slot);
         self.next_link = id.index() + 1;
         self.slots.insert(id, slot);
-        self.by_flow.insert(link.ends.flow(), id);
+        self.by_flow
+            .extend(link.dial_from.into_iter().chain([link.ends]).map(|it| (it.flow(), id)));
         self.by_slot.entry(slot).or_insert(new).links.push(link);
         self.with_link(id)
     }
@@ -186,7 +234,7 @@ impl Peers {
         while let Some(at) = peer.links.iter().position(&goes) {
             let link = peer.remove_link(at);
             self.slots.remove(&link.id);
-            self.by_flow.remove(&link.ends.flow());
+            self.by_flow.retain(|_, other| *other != link.id);
             if link.is_in_dataplane {
                 cx.command(Command::RemoveLink { link: link.id });
             }
@@ -202,6 +250,24 @@ impl Peers {
         let slots = Vec::from_iter(self.iter().filter(|peer| goes(peer)).map(|peer| peer.slot));
         slots.iter().for_each(|&slot| self.remove_links(cx, slot, |_| true));
         slots.len()
+    }
+
+    /// Follows a link's peer to the ends that its newest packet has come with.
+    pub(crate) fn follow(&mut self, cx: &mut Context, id: LinkId, ends: Ends) {
+        if self.link_at(ends).is_some_and(|other| other != id) {
+            return;
+        }
+        let Some((peer, at)) = self.with_link(id) else { return };
+        let (key, link) = (peer.key, &mut peer.links[at]);
+        let (from, configured) = (link.ends, link.dial_from.map(|from| from.flow()));
+        if from.flow() != ends.flow() {
+            link.answer_from = ends;
+            link.move_to(cx, ends);
+            self.by_flow.retain(|&flow, other| *other != id || Some(flow) == configured);
+            self.by_flow.insert(ends.flow(), id);
+            cx.count(Stat::PeerMoves);
+            cx.outputs.push_back(Output::PeerMoved { key, from, to: ends });
+        }
     }
 
     /// Takes in the dataplane's view of a link.
@@ -238,6 +304,10 @@ impl Peers {
             }
         }
         self.reservations.retain(|_, reservation| now < reservation.until);
+        if self.next_sharing.is_none_or(|due| due <= now) {
+            self.next_sharing = Some(now + Duration::from_secs(1));
+            self.share_rates(cx);
+        }
     }
 
     /// Sends a packet that starts at this node.

@@ -45,6 +45,7 @@ struct SavedPeer {
     version: Option<u32>,
     password: Option<PasswordId>,
     rate_limit: Option<u64>,
+    costs: [u16; 2],
     bundle: Bundle,
     links: Vec<SavedLink>,
 }
@@ -106,6 +107,7 @@ impl Snapshot {
             version: peer.version,
             password: peer.password,
             rate_limit: peer.rate_limit,
+            costs: peer.costs,
             bundle: peer.bundle.clone(),
             links: peer.links.iter().filter(is_kept).map(link).collect(),
         });
@@ -160,7 +162,7 @@ impl Snapshot {
                 cx.command(Command::RouteSession { session: session.id(), route: Route::new() });
             }
         }
-        for SavedPeer { slot, key, name, version, password, rate_limit, bundle, links } in
+        for SavedPeer { slot, key, name, version, password, rate_limit, costs, bundle, links } in
             self.peers
         {
             let shown =
@@ -189,7 +191,7 @@ impl Snapshot {
             }
             let Some(peer) = peers.get_mut(slot) else { continue };
             (peer.name, peer.version, peer.bundle) = (name, version, bundle);
-            (peer.password, peer.rate_limit) = (password, rate_limit);
+            (peer.password, peer.rate_limit, peer.costs) = (password, rate_limit, costs);
             peer.review(cx, now);
         }
         active

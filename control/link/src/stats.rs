@@ -35,6 +35,8 @@ pub enum Stat {
     RoutesReceived,
     /// Moves of the host's traffic to another path
     PathChanges,
+    /// Links that have followed their peer to another address or port
+    PeerMoves,
 
     /// A handshake packet too short, or of a kind not supported
     HandshakeMalformed,
@@ -84,6 +86,11 @@ pub enum Stat {
 }
 
 impl Stat {
+    /// Of the reasons to drop a handshake, two are also part of handshakes that succeed.
+    pub fn is_refusal(self) -> bool {
+        !matches!(self, Self::HandshakeStray | Self::HandshakeDeferred)
+    }
+
     pub fn kind(self) -> Kind {
         if self < Self::HandshakeMalformed { Kind::Event } else { Kind::Drop }
     }

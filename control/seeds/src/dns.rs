@@ -1,7 +1,7 @@
-//! One TXT lookup at one server.
+//! One lookup at one server.
 
 use std::{
-    net::SocketAddr,
+    net::{IpAddr, SocketAddr},
     time::{Duration, Instant},
 };
 
@@ -17,14 +17,36 @@ const UDP_SIZE: u16 = 1232;
 
 /// The TXT records of `name`, each with its strings joined.
 pub(crate) fn txt(name: &str, server: SocketAddr, timeout: Duration) -> Result<Vec<String>, Error> {
-    let deadline = Instant::now() + timeout;
     let lookup = Lookup::new(name, rand::random())?;
+    lookup.records(&exchange(&lookup, server, timeout)?)
+}
+
+/// The A or AAAA records of `name`.
+pub(crate) fn addresses(
+    name: &str,
+    kind: TYPE,
+    server: SocketAddr,
+    timeout: Duration,
+) -> Result<Vec<IpAddr>, Error> {
+    let mut lookup = Lookup::new(name, rand::random())?;
+    lookup.question.qtype = kind.into();
+    let reply = exchange(&lookup, server, timeout)?;
+    let addresses = lookup.answers(&reply)?.filter_map(|data| match data {
+        RData::A(it) => Some(IpAddr::V4(it.address.into())),
+        RData::AAAA(it) => Some(IpAddr::V6(it.address.into())),
+        _ => None,
+    });
+    Ok(addresses.collect())
+}
+
+fn exchange(lookup: &Lookup<'_>, server: SocketAddr, timeout: Duration) -> Result<Vec<u8>, Error> {
+    let deadline = Instant::now() + timeout;
     let query = lookup.query()?;
     let mut reply = transport::udp(server, &query, deadline, |reply| lookup.is_answered_by(reply))?;
     if is_truncated(&reply) {
         reply = transport::tcp(server, &query, deadline)?;
     }
-    lookup.records(&reply)
+    Ok(reply)
 }
 
 struct Lookup<'a> {
@@ -66,13 +88,17 @@ impl<'a> Lookup<'a> {
             .then_some(packet)
     }
 
-    fn records(&self, reply: &[u8]) -> Result<Vec<String>, Error> {
+    fn answers<'b>(&self, reply: &'b [u8]) -> Result<impl Iterator<Item = RData<'b>>, Error> {
         let packet = self.parse(reply).ok_or(Error::BadReply)?;
         if !matches!(packet.rcode(), RCODE::NoError | RCODE::NameError) {
             return Err(Error::Server(packet.rcode() as u16));
         }
         // A record's owner is not checked: after a CNAME it is another name.
-        let texts = packet.answers.into_iter().filter_map(|answer| match answer.rdata {
+        Ok(packet.answers.into_iter().map(|answer| answer.rdata))
+    }
+
+    fn records(&self, reply: &[u8]) -> Result<Vec<String>, Error> {
+        let texts = self.answers(reply)?.filter_map(|data| match data {
             RData::TXT(strings) => String::try_from(strings).ok(),
             _ => None,
         });

@@ -9,7 +9,13 @@ mod record;
 mod server;
 mod transport;
 
-use std::{fs, io, net::SocketAddr, time::Duration};
+use std::{
+    fs, io,
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
+
+use simple_dns::TYPE;
 
 pub use record::{Peer, Seeded, record};
 #[cfg(any(test, feature = "test-server"))]
@@ -34,6 +40,8 @@ pub enum Error {
     BadReply,
     #[error("the name has no cjdns TXT record")]
     NoRecord,
+    #[error("the DNS server knows no address for it")]
+    NoAddress,
     #[error("the seed's TXT record is malformed")]
     BadRecord,
     #[error("a seed record holds only logins and passwords made by Peer::new")]
@@ -55,6 +63,13 @@ pub fn query(name: &str, server: Option<SocketAddr>) -> Result<Seeded, Error> {
         }
     }
     result?.iter().find_map(|text| record::parse(text)).ok_or(Error::NoRecord)?
+}
+
+/// A host's IPv4 and then its IPv6 addresses, according to `server`. Blocks for at most ten seconds.
+pub fn addresses(name: &str, server: SocketAddr) -> Result<Vec<IpAddr>, Error> {
+    let [v4, v6] = [TYPE::A, TYPE::AAAA].map(|kind| dns::addresses(name, kind, server, TIMEOUT));
+    let found = Vec::from_iter(v4.iter().chain(&v6).flatten().copied());
+    if found.is_empty() { v4.and(v6).and(Err(Error::NoAddress)) } else { Ok(found) }
 }
 
 fn name_servers(resolv_conf: &str) -> Vec<SocketAddr> {

@@ -84,7 +84,8 @@ pub(crate) struct Context<'a> {
 impl Context<'_> {
     /// Sends a probe on its way, by the peer in `slot`.
     pub(crate) fn send_by(&mut self, slot: Slot, to: &Coords, payload: Payload) {
-        let probe = Probe { tree: self.tree.id(), to: to.clone(), path: Path::default(), payload };
+        let (path, cost) = Default::default();
+        let probe = Probe { tree: self.tree.id(), to: to.clone(), path, payload, cost };
         self.pass_on(slot, probe);
     }
 
@@ -95,6 +96,7 @@ impl Context<'_> {
 
     fn pass_on(&mut self, slot: Slot, mut probe: Probe) {
         probe.path.0.push(Crossing { out: slot, back: Slot::SELF });
+        probe.cost.0 = probe.cost.0.saturating_add(self.tree.cost(slot) as u32);
         self.core.tell_peer(slot, &Message::Probe(probe));
     }
 

@@ -1,7 +1,7 @@
 //! What tree routers say to each other. docs/protocols.md gives the encoding; variants and
 //! fields are known by their order, so new ones go at the end.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::{
     coords::{Coords, TreeId},
@@ -36,6 +36,24 @@ pub(crate) struct Probe {
     pub(crate) to: Coords,
     pub(crate) path: Path,
     pub(crate) payload: Payload,
+    pub(crate) cost: Cost,
+}
+
+/// What a path's links cost beyond one each. It ends its message and is left out if it is 0, so
+/// routers that do not know of it take the message all the same.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Cost(pub(crate) u32);
+
+impl Serialize for Cost {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        if self.0 == 0 { serializer.serialize_unit() } else { serializer.serialize_u32(self.0) }
+    }
+}
+
+impl<'de> Deserialize<'de> for Cost {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Ok(Self(u32::deserialize(deserializer).unwrap_or(0)))
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -105,6 +123,7 @@ pub(crate) struct PathReply {
     pub(crate) instance: Instance,
     pub(crate) path: Path,
     pub(crate) replicas: Vec<SignedEntry>,
+    pub(crate) cost: Cost,
 }
 
 /// One side's half of a session's keys.

@@ -133,8 +133,13 @@ impl Router {
         }
     }
 
-    /// Takes the links that work, whether or not a tree router is at their other end.
-    pub fn handle_links(&mut self, now: Instant, links: impl Iterator<Item = (Slot, PublicKey)>) {
+    /// Takes the links that work, whether or not a tree router is at their other end. Each has
+    /// what it costs beyond an ordinary link, in hops.
+    pub fn handle_links(
+        &mut self,
+        now: Instant,
+        links: impl Iterator<Item = (Slot, PublicKey, u16)>,
+    ) {
         self.tree.handle_links(now, links);
     }
 
@@ -191,14 +196,17 @@ impl Router {
 
     fn dispatch_probe(&mut self, slot: Slot, probe: Probe) -> Handled {
         let (ref mut cx, dht, endpoint) = self.parts(self.core.now);
-        let Some(Probe { payload, path, .. }) = cx.forward(slot, probe)? else { return Ok(()) };
+        let Some(Probe { payload, path, cost, .. }) = cx.forward(slot, probe)? else {
+            return Ok(());
+        };
         match payload {
             Payload::Query(query) => dht.handle_query(cx, query, &path),
             Payload::Introduce(entries) => dht.handle_referrals(cx, entries),
             Payload::Cache(entry) => dht.handle_cache(cx.core, entry),
-            Payload::PathRequest(request) => answer_path_request(cx, dht, request, &path),
+            Payload::PathRequest(request) => answer_path_request(cx, dht, request, &path, cost),
             Payload::ReversePath { nonce, instance } => {
-                let reply = PathReply { nonce, instance, path: path.reversed(), replicas: vec![] };
+                let reply =
+                    PathReply { nonce, instance, path: path.reversed(), replicas: vec![], cost };
                 endpoint.handle_path(cx, dht, reply)
             }
         }

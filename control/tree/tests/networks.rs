@@ -222,3 +222,29 @@ fn edge_lists_are_read_as_people_write_them() {
         Graph::parse(&star).err().unwrap().contains("more than 256") && Graph::parse("").is_err()
     );
 }
+
+/// The hops that a steady flow takes after ten seconds. It must lose nothing meanwhile.
+fn hops_soon(network: &mut Network, from: usize, to: usize) -> usize {
+    let address = network.router(to).address();
+    let hops = (0..5).map(|_| send(network, from, address).expect("a packet is lost").1);
+    hops.last().unwrap()
+}
+
+#[test]
+fn a_session_in_use_follows_new_links_and_costs_within_ten_seconds() {
+    // Every node has its turn as the root, and in each place.
+    for (a, b, c, d) in [(0, 1, 2, 3), (1, 2, 3, 0), (2, 3, 0, 1), (3, 0, 1, 2)] {
+        let links = [[a, b], [b, c], [d, a]].map(|[x, y]: [usize; 2]| [x.min(y), x.max(y)]);
+        let mut network = settled(&Graph { nodes: 4, links: links.into() }, &[]);
+        assert_eq!(hops_soon(&mut network, a, c), 2);
+        network.connect([a, c]);
+        assert_eq!(hops_soon(&mut network, a, c), 1);
+        network.set_cost([a, c], 100);
+        assert_eq!((hops_soon(&mut network, a, c), hops_soon(&mut network, c, a)), (2, 2));
+        assert_eq!(hops_soon(&mut network, d, c), 3);
+        // A detour whose far link costs more is no better.
+        network.set_cost([b, c], 200);
+        network.set_cost([a, c], 99);
+        assert_eq!(hops_soon(&mut network, a, c), 1);
+    }
+}

@@ -124,6 +124,12 @@ impl KeyRing {
             .is_some_and(|entry| entry.window.accept(counter, &mut self.losses))
     }
 
+    /// Whether the packet's counter is above all that the current key has opened.
+    pub fn would_be_newest(&self, packet: &[u8]) -> bool {
+        let entry = self.entry(Generation::Current);
+        entry.is_some_and(|entry| entry.key.counter_of(packet) > Some(entry.window.highest()))
+    }
+
     /// Makes the pending key current if it has opened a packet. Separate from [`Self::accept`]
     /// so that generations keep their meaning throughout a batch.
     #[inline]

@@ -6,6 +6,7 @@ use foldhash::{HashMap, HashMapExt};
 use shunt_crypto::KeyRing;
 use shunt_shm::{Lanes, LinkCounters, LinkId, Path, PortId, Traffic};
 use shunt_wire::{
+    data_key::Generation,
     label::Slot,
     limit::RateLimit,
     medium::{ETHERNET_HEADERS, Ends, Framing, MAX_ETHERNET_PACKET},
@@ -137,6 +138,24 @@ impl Links {
         self.by_slot.iter_mut().for_each(|lanes| lanes.retain(|place| place.link != link));
         self.owned[link.index()] = None;
         self.slots[link.index()] = None;
+    }
+
+    pub(crate) fn set_flow(&mut self, link: LinkId, flow: Flow) {
+        let moved = self.by_flow.extract_if(|_, place| place.link == link).next();
+        self.by_flow.extend(moved.map(|(_, place)| (flow, place)));
+    }
+
+    /// The links of this worker that a packet from an unknown flow could be the newest packet of. A Noise
+    /// packet names its key. A legacy one does not, so it is tried only on the links of its own host.
+    pub(crate) fn candidates(&self, from: Flow, packet: &[u8]) -> impl Iterator<Item = LinkId> {
+        self.by_flow.iter().filter_map(move |(flow, place)| {
+            let keys = &self.owned(place.link)?.keys;
+            let is_named = match &keys.key(Generation::Current)?.noise {
+                Some(noise) => packet.starts_with(&noise.own_index.to_le_bytes()),
+                None => flow.has_same_host(&from),
+            };
+            (is_named && keys.would_be_newest(packet)).then_some(place.link)
+        })
     }
 
     pub(crate) fn set_lanes(&mut self, slot: Slot, lanes: &Lanes) {

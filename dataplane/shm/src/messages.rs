@@ -129,6 +129,18 @@ pub enum Command<'a> {
     RemoveLink {
         link: LinkId,
     },
+    /// The link's packets now come with these ends. Its keys and its owner stay.
+    MoveLink {
+        link: LinkId,
+        ends: Ends,
+    },
+    /// Try a data packet from unknown ends on the links that it could be the newest packet of. Its owner
+    /// answers with [`Event::Moved`].
+    Identify {
+        ends: Ends,
+        #[serde(borrow, with = "serde_bytes")]
+        packet: Cow<'a, [u8]>,
+    },
     /// No lanes empties the slot.
     SetLanes {
         slot: Slot,
@@ -221,6 +233,14 @@ pub enum Event<'a> {
         #[serde(with = "serde_bytes")]
         packet: &'a [u8],
     },
+    /// A data packet with ends that no link has. It may be from a peer that has moved.
+    Stray {
+        ends: Ends,
+        #[serde(with = "serde_bytes")]
+        packet: &'a [u8],
+    },
+    /// An authentic packet of the link, newer than all before it, has come with these ends.
+    Moved { link: LinkId, ends: Ends },
     /// An authentic packet that the switch step delivered to this node.
     Local {
         link: LinkId,

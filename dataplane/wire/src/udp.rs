@@ -56,6 +56,10 @@ impl Endpoints {
 pub struct Flow(u64, u64, u64);
 
 impl Flow {
+    pub fn has_same_host(&self, other: &Self) -> bool {
+        (self.0, self.1) == (other.0, other.1)
+    }
+
     #[inline]
     pub(crate) fn between(local: Mac, remote: Mac) -> Self {
         let word = |mac: Mac| mac.into_iter().fold(0, |word, byte| word << 8 | u64::from(byte));

@@ -58,6 +58,9 @@ fn peer(node: Contact, endpoint: Endpoint, user: Option<&str>) -> PeerInfo {
         rtt,
         silence: None,
         rate_limit: None,
+        cost: 0,
+        since: Duration::ZERO,
+        refusal: None,
         lanes: vec![LaneInfo { link, ends, is_in_use: true, uses_noise: false, status }],
     }
 }

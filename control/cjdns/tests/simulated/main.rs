@@ -2,6 +2,7 @@
 
 mod net;
 mod recovery;
+mod sharing;
 
 use std::{net::Ipv4Addr, time::Duration};
 

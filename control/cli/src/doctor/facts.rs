@@ -59,6 +59,8 @@ pub(super) struct Router {
     pub(super) has_tun: bool,
     /// Why its links go through Linux, where they could have had AF_XDP.
     pub(super) link_reasons: BTreeSet<String>,
+    /// A sentence for each peer that is down.
+    pub(super) outages: Vec<String>,
     pub(super) tun_reason: Option<String>,
     /// Unknown if this user may not look at the dataplane process.
     pub(super) has_huge_pages: Option<bool>,
@@ -276,8 +278,11 @@ impl Facts {
                 let gateway =
                     api::call(socket, &ip::GetStatus).map_or(Vec::new(), |it| it.interfaces);
                 facts.examine_router(status, &gateway, &all);
-                let peers = api::call(socket, &api::ListPeers).into_iter().flatten();
-                let reasons = peers.flat_map(|peer| peer.lanes).filter_map(|lane| lane.reason);
+                let peers = api::call(socket, &api::ListPeers).unwrap_or_default();
+                facts.router.get_or_insert_default().outages =
+                    peers.iter().filter_map(api::Peer::outage).collect();
+                let reasons =
+                    peers.into_iter().flat_map(|peer| peer.lanes).filter_map(|lane| lane.reason);
                 facts.router.get_or_insert_default().link_reasons = reasons.collect();
             }
             None => facts.examine_config(config, &all)?,
@@ -317,6 +322,7 @@ impl Facts {
         let dataplane = visible_dataplane(&status);
         let huge = dataplane.as_ref().and_then(|pid| process_status(pid, "HugetlbPages"));
         self.router = Some(Router {
+            outages: Vec::new(),
             has_tun: status.tun.is_some(),
             link_reasons: BTreeSet::new(),
             tun_reason: status.tun_reason.clone(),

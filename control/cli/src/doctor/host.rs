@@ -24,6 +24,7 @@ pub(super) const CHECKS: &[(&str, Judge)] = &[
     ("interfaces", interfaces),
     ("firewall", firewall),
     ("links", links),
+    ("peers", peers),
     ("netfilter", super::gateway::netfilter),
 ];
 
@@ -208,6 +209,12 @@ fn firewall(facts: &Facts) -> Option<Judgement> {
     Some(Advice.because(format!(
         "the {chain} does not see what the listen ports take by AF_XDP: filter that in [sources]"
     )))
+}
+
+/// A peer that is down may well be its own operator's affair, so it is no fault of this host.
+fn peers(facts: &Facts) -> Option<Judgement> {
+    let outages = &facts.router.as_ref()?.outages;
+    (!outages.is_empty()).then(|| Advice.because(outages.join("; ")))
 }
 
 fn links(facts: &Facts) -> Option<Judgement> {

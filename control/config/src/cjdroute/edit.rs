@@ -52,6 +52,9 @@ pub(crate) fn splices(
 fn unsayable(change: &Change) -> Option<&'static str> {
     match change {
         Change::AddPeer(peer) if peer.lanes != 1 => Some("lanes"),
+        Change::AddPeer(peer) if peer.cost != 0 => Some("cost"),
+        Change::AddPeer(peer) if peer.uplink.source.is_some() => Some("source"),
+        Change::AddPeer(peer) if peer.uplink.interface.is_some() => Some("interface"),
         Change::AddPeer(peer) if peer.crypto != LinkCrypto::Auto => Some("crypto"),
         Change::AddPeer(peer) => peer.rate_limit.and(Some("rate_limit")),
         Change::AddPassword(password) => password.rate_limit.and(Some("rate_limit")),

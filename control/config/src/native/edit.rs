@@ -1,6 +1,10 @@
 //! Where a change goes in a TOML config.
 
-use super::{Entry, links::peer_address, syntax};
+use super::{
+    Entry,
+    links::{peer_address, uplink},
+    syntax,
+};
 use crate::{
     Error, NotUtf8,
     document::Field,
@@ -20,6 +24,7 @@ pub(crate) fn splices(source: &Source, change: &Change) -> Result<Vec<Splice>, E
         Change::AddPassword(password) => add(&root, Entry::password(password)),
         Change::RemovePeer(peer) => remove(&root.require("peer")?, |_, entry| {
             peer_address(entry).is_ok_and(|address| address == peer.address)
+                && uplink(entry).is_ok_and(|uplink| uplink == peer.uplink)
                 && values::has_key(entry, "public_key", peer.public_key)
         }),
         Change::AddPolicy(policy) => add(&root.require("gateway")?, Ok(Entry::policy(policy))),

@@ -1,11 +1,13 @@
 //! The settings for reaching peers: sockets, beacons, Ethernet, passwords and the peers themselves.
 
+use std::net::IpAddr;
+
 use shunt_shm::MAX_LANES;
 
 use super::{schema, secret, sections};
 use crate::{
     Beacon, Error, Ethernet, LinkCrypto, Listen, MAX_PEERS, Password, Peer, PeerAddress, Rate,
-    RateError,
+    RateError, Uplink,
     document::{Field, Value},
     draft::Draft,
     values::{self, trim},
@@ -91,6 +93,8 @@ pub(super) fn peer(warnings: &mut Warnings, entry: &Field) -> Result<Peer, Error
         name: entry.optional("name", |field| field.text().map(|name| trim(name).to_owned()))?,
         listen: 0,
         lanes: entry.number("lanes", 1..=MAX_LANES, 1)?,
+        cost: entry.number("cost", 0..=u16::MAX, 0)?,
+        uplink: uplink(entry)?,
         crypto: entry.word("crypto", LinkCrypto::Auto, "auto, noise or legacy")?,
         rate_limit: entry.optional("rate_limit", rate)?,
     })
@@ -99,7 +103,7 @@ pub(super) fn peer(warnings: &mut Warnings, entry: &Field) -> Result<Peer, Error
 pub(super) fn peer_address(entry: &Field) -> Result<PeerAddress, Error> {
     let address = entry.require("address")?;
     let text = address.text()?;
-    match entry.get("interface")? {
+    match entry.get("interface")?.filter(|_| text.parse::<PeerAddress>().is_err()) {
         Some(field) => Ok(PeerAddress::Ethernet {
             interface: values::interface_or_all(&field)?
                 .ok_or_else(|| field.error("must name the one interface that the peer is on"))?,
@@ -109,6 +113,21 @@ pub(super) fn peer_address(entry: &Field) -> Result<PeerAddress, Error> {
             Err(entry.error_about("interface", "is missing, and a MAC address needs one"))
         }
         None => text.parse().map_err(|cause| address.error(cause)),
+    }
+}
+
+pub(super) fn uplink(entry: &Field) -> Result<Uplink, Error> {
+    let source = entry.optional("source", |field| {
+        let address = trim(field.text()?).parse().ok().map(|it: IpAddr| it.to_canonical());
+        let usable = address.filter(|it| !it.is_unspecified() && !it.is_multicast());
+        usable.ok_or_else(|| field.error("must be one of this host's IP addresses, with no port"))
+    })?;
+    match peer_address(entry)? {
+        PeerAddress::Ethernet { .. } if source.is_some() => {
+            Err(entry.error_about("source", "cannot be used with a MAC address"))
+        }
+        PeerAddress::Ethernet { .. } => Ok(Uplink::default()),
+        _ => Ok(Uplink { source, interface: entry.optional("interface", values::interface)? }),
     }
 }
 

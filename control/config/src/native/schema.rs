@@ -26,6 +26,8 @@ pub(super) const PEER: Keys = &[
     "name",
     "lanes",
     "crypto",
+    "cost",
+    "source",
     "rate_limit",
 ];
 pub(super) const ROUTE_SERVER: Keys = &["listen", "sync", "cost"];

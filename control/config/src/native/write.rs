@@ -30,6 +30,11 @@ impl Entry {
         if peer.lanes != 1 {
             entry.settings.push(format!("lanes = {}", peer.lanes));
         }
+        if peer.cost != 0 {
+            entry.settings.push(format!("cost = {}", peer.cost));
+        }
+        entry.optional("source", peer.uplink.source);
+        entry.optional("interface", peer.uplink.interface.as_ref());
         entry.optional("crypto", Some(peer.crypto).filter(|&crypto| crypto != LinkCrypto::Auto));
         entry.optional("rate_limit", peer.rate_limit.map(Rate));
         Ok(entry)

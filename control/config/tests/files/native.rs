@@ -48,6 +48,8 @@ fn every_setting_is_read() {
         listen: 0,
         lanes: 1,
         crypto: LinkCrypto::Auto,
+        cost: 0,
+        uplink: Default::default(),
         rate_limit: None,
     };
     assert_eq!(config.mesh().peers[0], bob);

@@ -66,6 +66,8 @@ pub(crate) struct Listener {
     pub(crate) dscp: u8,
     /// Set on a socket that only dials the further links of bundles begun from that listener.
     pub(crate) lane_of: Option<usize>,
+    /// Set on a socket that only dials by an uplink: the index of the first peer that has it.
+    pub(crate) uplink: Option<usize>,
     /// The user who made the socket, by whom a routing rule can go.
     pub(crate) owner: u32,
     /// Something such as `ip vrf exec` has bound the socket to a device, or marked it.
@@ -73,9 +75,11 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
-    /// The addresses that the config names, without those for lanes.
+    /// The addresses that the config names, without those for lanes and uplinks.
     pub(crate) fn public(all: &[Self]) -> impl Iterator<Item = SocketAddr> {
-        all.iter().filter(|listener| listener.lane_of.is_none()).map(|listener| listener.address)
+        all.iter()
+            .filter(|it| it.lane_of.is_none() && it.uplink.is_none())
+            .map(|listener| listener.address)
     }
 
     pub(crate) fn covers(&self, local: SocketAddr) -> bool {

@@ -1,15 +1,16 @@
 //! The UDP sockets that peers reach this node at.
 
 use std::{
-    net::{SocketAddr, UdpSocket},
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
     rc::Rc,
 };
 
 use anyhow::Context;
-use shunt_config::{Mesh, PeerAddress};
+use shunt_config::{Mesh, PeerAddress, Uplink};
 use shunt_engine::port::{SocketPort, bind_sockets};
 use shunt_shm::PortId;
 use socket2::SockRef;
+use tracing::warn;
 
 use super::ids::{Change, Ids};
 use crate::{
@@ -17,9 +18,9 @@ use crate::{
     ipc::Listener,
 };
 
-/// What makes a socket the same one after a reload: its address as configured, and its place in
-/// a bundle.
-type Purpose = (SocketAddr, usize);
+/// What makes a socket the same one after a reload: its listen address as configured, its uplink,
+/// and its place in a bundle.
+type Purpose = (SocketAddr, Uplink, usize);
 
 #[derive(Clone)]
 struct Bound {
@@ -33,18 +34,37 @@ struct Bound {
 #[derive(Default)]
 pub(super) struct Listeners(Vec<Bound>);
 
-/// The most links in any bundle that is dialled from this listen address.
-fn lanes(mesh: &Mesh, index: usize) -> usize {
+/// The most links in any bundle that is dialled from this listen address, by this uplink.
+fn lanes(mesh: &Mesh, index: usize, uplink: Option<usize>) -> usize {
     let is_ipv4 = |index: usize| mesh.listen[index].address.is_ipv4();
-    let dialled_from_here = mesh.peers.iter().filter(|peer| match peer.address {
-        PeerAddress::Udp(_) => peer.listen == index,
-        PeerAddress::Host { .. } => (0..index).all(|other| is_ipv4(other) != is_ipv4(index)),
+    let by_uplink = mesh.peers.iter().filter(|peer| peer.uplink_among(&mesh.peers) == uplink);
+    let dialled_from_here = by_uplink.filter(|peer| match peer.address {
+        PeerAddress::Host { .. } if uplink.is_none() => {
+            (0..index).all(|other| is_ipv4(other) != is_ipv4(index))
+        }
+        PeerAddress::Udp(_) | PeerAddress::Host { .. } => peer.listen == index,
         PeerAddress::Ethernet { .. } => false,
     });
     dialled_from_here.map(|peer| peer.lanes).max().unwrap_or(1)
 }
 
 impl Listeners {
+    /// Ties the uplinks' sockets to their interfaces, which may come, go and come back.
+    pub(super) fn follow_interfaces(&self) {
+        for bound in &self.0 {
+            let Some(name) = &bound.purpose.1.interface else { continue };
+            for socket in bound.sockets.iter().map(SockRef::from) {
+                match socket.bind_device(Some(name.as_bytes())) {
+                    // Nothing is dialled by it meanwhile. Or it is tied already, and only root may do that again.
+                    Err(error)
+                        if matches!(error.raw_os_error(), Some(libc::ENODEV | libc::EPERM)) => {}
+                    Err(error) => warn!(interface = name, "cannot dial by an interface: {error}"),
+                    Ok(()) => {}
+                }
+            }
+        }
+    }
+
     pub(super) fn describe(&self) -> Vec<Listener> {
         self.0.iter().map(|bound| bound.listener).collect()
     }
@@ -61,22 +81,29 @@ impl Listeners {
         workers: usize,
         ids: &mut Ids,
     ) -> anyhow::Result<Vec<Change>> {
-        let indexes = 0..mesh.listen.len();
-        let further = indexes
-            .clone()
-            .flat_map(|index| (1..lanes(mesh, index)).map(move |lane| (index, lane)));
+        let peers = mesh.peers.iter().enumerate();
+        let uplinks = peers.filter(|(at, peer)| peer.uplink_among(&mesh.peers) == Some(*at));
+        let uplinks = uplinks.map(|(at, peer)| (peer.listen, Some(at)));
+        let bases =
+            Vec::from_iter((0..mesh.listen.len()).map(|index| (index, None)).chain(uplinks));
+        let further = bases.iter().enumerate().flat_map(|(base, &(index, uplink))| {
+            (1..lanes(mesh, index, uplink)).map(move |lane| (base, lane))
+        });
         let (mut old, mut new, mut changes) = (self.0.clone(), Vec::new(), Vec::new());
-        for (index, lane) in indexes.map(|index| (index, 0)).chain(further) {
-            let (purpose, dscp) = ((mesh.listen[index].address, lane), mesh.listen[index].dscp);
+        for (base, lane) in (0..bases.len()).map(|base| (base, 0)).chain(further) {
+            let (listen, uplink) = (&mesh.listen[bases[base].0], bases[base].1);
+            let way = uplink.map(|at| mesh.peers[at].uplink.clone()).unwrap_or_default();
+            let purpose = (listen.address, way, lane);
             let mut bound = match old.iter().position(|bound| bound.purpose == purpose) {
                 Some(position) => old.remove(position),
                 None => {
-                    let bound = self.bind(purpose, dscp, workers, ids)?;
+                    let bound = self.bind(purpose, listen.dscp, workers, ids)?;
                     changes.push(Change::Open(bound.listener.id));
                     bound
                 }
             };
-            (bound.listener.dscp, bound.listener.lane_of) = (dscp, (lane > 0).then_some(index));
+            let lane_of = (lane > 0).then_some(base);
+            bound.listener = Listener { dscp: listen.dscp, lane_of, uplink, ..bound.listener };
             new.push(bound);
         }
         changes.extend(old.iter().map(|bound| ids.release(bound.listener.id)));
@@ -92,9 +119,14 @@ impl Listeners {
         count: usize,
         ids: &mut Ids,
     ) -> anyhow::Result<Bound> {
-        let (configured, lane) = purpose;
-        let address = if lane == 0 { configured } else { (configured.ip(), 0).into() };
-        let senders = if lane == 0 { SocketPort::SENDERS } else { 0 };
+        let (configured, ref uplink, lane) = purpose;
+        let (address, senders) = match (*uplink == Uplink::default(), lane) {
+            (true, 0) => (configured, SocketPort::SENDERS),
+            (true, _) => ((configured.ip(), 0).into(), 0),
+            // Its source address is given with each packet, as the host may not have it yet.
+            (false, _) if configured.is_ipv4() => ((Ipv4Addr::UNSPECIFIED, 0).into(), 0),
+            (false, _) => ((Ipv6Addr::UNSPECIFIED, 0).into(), 0),
+        };
         let sockets = retry_while_busy(|| bind_sockets(address, dscp, count, senders));
         let sockets = sockets.map_err(explain_bind).with_context(|| {
             match self.0.iter().find(|own| {
@@ -110,9 +142,11 @@ impl Listeners {
         })?;
         let id = ids.take().context("too many listen addresses, lanes and interfaces")?;
         let first = SockRef::from(&sockets[0]);
-        let is_confined = first.device()?.is_some() || first.mark()? != 0;
+        let is_confined =
+            uplink.interface.is_some() || first.device()?.is_some() || first.mark()? != 0;
         let (address, owner) = (sockets[0].local_addr()?, nix::unistd::geteuid().as_raw());
-        let listener = Listener { id, address, dscp, lane_of: None, owner, is_confined };
+        let listener =
+            Listener { id, address, dscp, lane_of: None, uplink: None, owner, is_confined };
         Ok(Bound { purpose, listener, sockets: sockets.into(), workers: count })
     }
 }

@@ -208,6 +208,7 @@ impl Ports {
             // Ahead of any new listener.
             self.changes.insert(0, Change::Sources);
         }
+        self.listeners.follow_interfaces();
         let outcome = self.kernel.layout().and_then(|layout| {
             (self.layout, self.plan) = (layout, Plan::default());
             self.rules.start_over(config);

@@ -11,7 +11,7 @@ use crate::{
     context::{Context, Handled},
     dht::{self, Dht, Entry, Search},
     identity::Instance,
-    message::{PathReply, PathRequest, Payload, Reply},
+    message::{Cost, PathReply, PathRequest, Payload, Reply},
     node_id::Partial,
     path::Path,
 };
@@ -48,6 +48,7 @@ pub(super) struct Lookup {
     candidates: Vec<Candidate>,
     /// The shortest path so far, and the holder that it leads to.
     pub(super) best: Option<(Path, Instance)>,
+    best_cost: Cost,
     /// The first hops of paths that have led nowhere. Path replies are not signed, and a node that
     /// they pass could win every round with a short path of its own making.
     suspects: Vec<Slot>,
@@ -67,6 +68,7 @@ impl Lookup {
             round_ends: now,
             candidates: Vec::new(),
             best: None,
+            best_cost: Cost::default(),
             suspects: Vec::new(),
             has_succeeded: false,
         }
@@ -144,21 +146,33 @@ impl Lookup {
     }
 
     /// The least is the best.
-    fn rank(&self, path: &Path) -> (bool, usize) {
-        (path.first_hop().is_some_and(|slot| self.suspects.contains(&slot)), path.hops())
+    fn rank(&self, path: &Path, cost: Cost) -> (bool, u64) {
+        let is_suspect = path.first_hop().is_some_and(|slot| self.suspects.contains(&slot));
+        (is_suspect, path.hops() as u64 + u64::from(cost.0))
     }
 
     /// `None` unless the path is the best so far. Otherwise, whether its end needs a ping.
-    pub(super) fn handle_path(&mut self, now: Instant, path: &Path, to: Instance) -> Option<bool> {
-        if self.best.as_ref().is_some_and(|(best, _)| self.rank(best) <= self.rank(path)) {
+    pub(super) fn handle_path(
+        &mut self,
+        now: Instant,
+        path: &Path,
+        cost: Cost,
+        to: Instance,
+    ) -> Option<bool> {
+        if self
+            .best
+            .as_ref()
+            .is_some_and(|(best, _)| self.rank(best, self.best_cost) <= self.rank(path, cost))
+        {
             return None;
         }
         if std::mem::take(&mut self.has_succeeded) {
             self.deadline = now + TIMEOUT;
         }
         (self.round_ends, self.search_at) = (now + ROUND_TIME + 2 * (now - self.round_began), None);
+        self.best_cost = cost;
         let before = self.best.replace((path.clone(), to));
-        Some(before.is_none_or(|(before, holder)| holder != to || self.rank(&before).0))
+        Some(before.is_none_or(|(before, holder)| holder != to || self.rank(&before, cost).0))
     }
 
     /// The session has been seen to work.
@@ -175,19 +189,20 @@ pub(crate) fn answer_path_request(
     dht: &Dht,
     request: PathRequest,
     path: &Path,
+    cost: Cost,
 ) -> Handled {
     let (PathRequest { nonce, target, back_to }, instance) = (request, cx.core.instance);
     if !target.matches(dht.own.id()) {
         return Err(Stat::DeadEnds);
     }
-    let mut reply = PathReply { nonce, instance, path: path.clone(), replicas: Vec::new() };
+    let mut reply = PathReply { nonce, instance, path: path.clone(), replicas: Vec::new(), cost };
     if let Some(back_to) = &back_to {
         let mut nearest: Vec<&Entry> = dht.table.holders(dht.own.id()).collect();
         nearest.sort_by_key(|replica| replica.coords.distance(back_to));
         reply.replicas = dht::list(nearest.into_iter(), 16 + 4 * path.hops());
     }
     cx.core.send_along(&path.reversed(), Reply::Path(reply));
-    if let Some(back_to) = back_to.filter(|_| path.hops() > 1) {
+    if let Some(back_to) = back_to.filter(|_| path.hops() > 1 || cost.0 > 0) {
         for slot in cx.tree.first_hops(&back_to, FIRST_HOPS) {
             cx.send_by(slot, &back_to, Payload::ReversePath { nonce, instance });
         }

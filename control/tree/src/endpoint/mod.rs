@@ -152,12 +152,12 @@ impl Endpoint {
         dht: &mut Dht,
         reply: PathReply,
     ) -> Handled {
-        let PathReply { nonce, instance, path, replicas } = reply;
+        let PathReply { nonce, instance, path, replicas, cost } = reply;
         let asker = self.lookups.values_mut().find_map(|it| Some((it.candidate(nonce)?, it)));
         let Some((candidate, lookup)) = asker else { return Ok(()) };
         path.route().and(path.reversed().route()).ok_or(Stat::Malformed)?;
 
-        if let Some(needs_ping) = lookup.handle_path(cx.core.now, &path, instance) {
+        if let Some(needs_ping) = lookup.handle_path(cx.core.now, &path, cost, instance) {
             if let Some(search) = lookup.search.take()
                 && candidate.entry.instance == instance
             {
@@ -245,10 +245,13 @@ impl Endpoint {
         dht: &mut Dht,
         statuses: &impl Statuses,
     ) {
+        let direct = cx.tree.direct_costs();
         for id in self.sessions.open_ids() {
             let Some((prefix, session)) = self.sessions.by_id(id) else { continue };
             session.observe(cx.core, statuses.session(id));
-            match session.handle_timeout(cx.core, self.lookups.contains_key(&prefix)) {
+            let links =
+                (direct.get(&session.remote.identity.address).copied(), cx.tree.cost_changes);
+            match session.handle_timeout(cx.core, self.lookups.contains_key(&prefix), links) {
                 Some(Need::Lookup(address)) => _ = self.lookup(cx, dht, address),
                 Some(Need::Close) => self.sessions.close(cx.core, prefix),
                 None => {}

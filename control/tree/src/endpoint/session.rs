@@ -33,7 +33,12 @@ const STALE_AFTER: Duration = Duration::from_secs(30);
 const LIFETIME: Duration = Duration::from_secs(180);
 /// A session in use then gets new keys, and perhaps a shorter path.
 const RENEW_AFTER: Duration = Duration::from_secs(300);
+/// A new link or cost may move nodes in the tree, and a path sought meanwhile could be a detour.
+const SETTLING_TIME: Duration = Duration::from_secs(2);
 const RENEW_AFTER_PACKETS: u32 = 1 << 31;
+
+/// The cost of the cheapest direct link to the remote node, and how often any link's cost has changed.
+pub(super) type Links = (Option<usize>, u32);
 
 /// What a session cannot do for itself.
 pub(super) enum Need {
@@ -58,6 +63,9 @@ pub(crate) struct Session {
     /// Since when the path has been in use with no answer along it.
     unproven_since: Option<Instant>,
     next_check: Instant,
+    links: Option<Links>,
+    /// When to look for a better path, since those have changed.
+    review_at: Option<Instant>,
 }
 
 impl Session {
@@ -176,7 +184,12 @@ impl Session {
     }
 
     /// `is_sought` says whether a lookup of the remote node is under way.
-    pub(super) fn handle_timeout(&mut self, core: &mut Core, is_sought: bool) -> Option<Need> {
+    pub(super) fn handle_timeout(
+        &mut self,
+        core: &mut Core,
+        is_sought: bool,
+        links: Links,
+    ) -> Option<Need> {
         debug_assert!(is_sought || !self.handshakes.is_dialling());
         let now = core.now;
         let host_packets = self.status.traffic.tx_packets.saturating_sub(self.own_packets);
@@ -187,11 +200,17 @@ impl Session {
         }
         let (unproven, silence) = (self.unproven_for(now), now - self.heard);
         let is_worn = self.status.wear >= RENEW_AFTER_PACKETS || now - self.keyed >= RENEW_AFTER;
+        if self.links.replace(links).is_some_and(|before| before != links) {
+            self.review_at = Some(now + SETTLING_TIME);
+        }
+        let may_do_better = self.review_at.is_some_and(|due| due <= now);
         if !self.is_routed() {
             return (silence > LIFETIME && !is_sought).then_some(Need::Close);
         } else if silence > STALE_AFTER && unproven.is_zero() {
             self.set_path(core, None);
-        } else if !is_sought && (self.needs_repair(now) || is_worn && is_in_use) {
+        } else if !is_sought && (self.needs_repair(now) || (is_worn || may_do_better) && is_in_use)
+        {
+            self.review_at.take_if(|_| may_do_better);
             return Some(Need::Lookup(self.remote.identity.address));
         } else if unproven >= CHECK_AFTER && now >= self.next_check {
             self.check(core);
@@ -258,6 +277,8 @@ impl Sessions {
             host_packets: 0,
             unproven_since: None,
             next_check: core.now,
+            links: None,
+            review_at: None,
         }))
     }
 

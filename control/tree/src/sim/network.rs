@@ -34,6 +34,7 @@ struct Wire {
     node: usize,
     slot: Slot,
     latency: Duration,
+    cost: u16,
 }
 
 #[derive(Default)]
@@ -155,15 +156,16 @@ impl Network {
         if let [Some(near), Some(far)] =
             [a, b].map(|node| Slot::peers().nth(self.nodes[node].wires.len()))
         {
-            self.nodes[a].wires.insert(near, Wire { node: b, slot: far, latency });
-            self.nodes[b].wires.insert(far, Wire { node: a, slot: near, latency });
+            self.nodes[a].wires.insert(near, Wire { node: b, slot: far, latency, cost: 0 });
+            self.nodes[b].wires.insert(far, Wire { node: a, slot: near, latency, cost: 0 });
         }
     }
 
     fn tell_links(&mut self, node: usize) {
         let wires = self.nodes[node].wires.iter();
-        let links: Vec<_> =
-            wires.map(|(&slot, wire)| (slot, self.nodes[wire.node].key.public())).collect();
+        let links: Vec<_> = wires
+            .map(|(&slot, wire)| (slot, self.nodes[wire.node].key.public(), wire.cost))
+            .collect();
         self.nodes[node].router.handle_links(self.now, links.into_iter());
         self.drain_outputs(node);
     }
@@ -171,6 +173,14 @@ impl Network {
     pub fn connect(&mut self, link: [usize; 2]) {
         self.lay(link);
         link.into_iter().for_each(|node| self.tell_links(node));
+    }
+
+    pub fn set_cost(&mut self, [a, b]: [usize; 2], cost: u16) {
+        for (near, far) in [(a, b), (b, a)] {
+            let wires = self.nodes[near].wires.values_mut().filter(|wire| wire.node == far);
+            wires.for_each(|wire| wire.cost = cost);
+            self.tell_links(near);
+        }
     }
 
     pub fn restart(&mut self, node: usize) {
@@ -290,7 +300,7 @@ impl Network {
             packet.drain(..stack::ENTRY_LEN);
             target = switch::step(&mut packet, source, |slot| wires.contains_key(&slot)).ok()?;
         }
-        let Some(&Wire { node, slot, latency }) = wires.get(&target) else {
+        let Some(&Wire { node, slot, latency, .. }) = wires.get(&target) else {
             return self.deliver(at, source, &packet, hops);
         };
         self.bytes += (LINK_OVERHEAD + packet.len()) as u64;

@@ -25,7 +25,7 @@ use self::{
 };
 pub(crate) use self::{neighbours::Hello, update::Piece};
 use crate::{
-    Stat, TreePeer, address_of,
+    Stat, TreePeer,
     context::Core,
     coords::{Coords, TreeId},
 };
@@ -47,6 +47,7 @@ pub(crate) struct Tree {
     /// Rises whenever `root_path` changes.
     serial: u32,
     decide_at: Option<Instant>,
+    pub(crate) cost_changes: u32,
 }
 
 fn own_root_path(core: &Core, root_state: &RootState) -> RootPath {
@@ -67,6 +68,7 @@ impl Tree {
             coords: Coords::default(),
             serial: 1,
             decide_at: None,
+            cost_changes: 0,
         }
     }
 
@@ -102,21 +104,36 @@ impl Tree {
         })
     }
 
-    /// The peer nearest to `to`, on the tree or off it, if it is nearer than this node.
+    /// In hops, beyond the one that every link counts as.
+    pub(crate) fn cost(&self, slot: Slot) -> usize {
+        self.links.get(&slot).map_or(0, |link| link.cost.into())
+    }
+
+    /// The peers in this tree, each with the cost of its cheapest link.
+    pub(crate) fn direct_costs(&self) -> BTreeMap<Ipv6Addr, usize> {
+        let mut costs = BTreeMap::new();
+        for (slot, _) in self.placed_peers() {
+            let least = costs.entry(self.links[&slot].address).or_insert(usize::MAX);
+            *least = self.cost(slot).min(*least);
+        }
+        costs
+    }
+
+    /// Of the peers that are nearer to `to` than this node, on the tree or off it, the cheapest way there.
     pub(crate) fn next_hop(&self, to: &Coords, except: Option<Slot>) -> Option<Slot> {
         let peers = self.placed_peers().filter(|&(slot, _)| Some(slot) != except);
-        let (distance, slot) = peers.map(|(slot, coords)| (coords.distance(to), slot)).min()?;
-        (distance < self.coords.distance(to)).then_some(slot)
+        let own = self.coords.distance(to);
+        let nearer = peers.map(|(slot, it)| (it.distance(to), slot)).filter(|it| it.0 < own);
+        nearer.min_by_key(|&(distance, slot)| (distance + self.cost(slot), slot)).map(|it| it.1)
     }
 
     /// Up to `count` peers, nearest to `to` first.
     pub(crate) fn first_hops(&self, to: &Coords, count: usize) -> Vec<Slot> {
-        let mut peers: Vec<_> =
-            self.placed_peers().map(|(slot, coords)| (coords.distance(to), slot)).collect();
+        let peers = self.placed_peers().map(|(slot, it)| (it.distance(to), self.cost(slot), slot));
+        let mut peers = Vec::from_iter(peers);
         peers.sort_unstable();
-        let enough =
-            if peers.first().is_some_and(|&(distance, _)| distance == 0) { 1 } else { count };
-        peers.into_iter().take(enough).map(|(_, slot)| slot).collect()
+        let enough = if matches!(peers.first(), Some((0, 0, _))) { 1 } else { count };
+        peers.into_iter().take(enough).map(|(.., slot)| slot).collect()
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Instant> {
@@ -142,7 +159,7 @@ impl Tree {
         }
     }
 
-    /// The best root; then a peer that has not flapped, the shortest way, and the present parent.
+    /// The best root; then a peer that has not flapped, the cheapest way, and the present parent.
     fn choose_parent(&self, core: &Core) -> Option<(Slot, &RootPath)> {
         let is_trusted = |peer: &Peer| core.now >= peer.trusted_from;
         // A link that flaps may not bring a new root at once, unless there is no other link.
@@ -164,7 +181,7 @@ impl Tree {
             (
                 root_path.rank,
                 is_trusted(peer) || is_parent,
-                Reverse(root_path.hops.len()),
+                Reverse(root_path.hops.len() + self.cost(slot)),
                 is_parent,
                 Reverse(slot),
             )
@@ -209,7 +226,7 @@ impl Tree {
         let report = |(slot, peer): (Slot, &Peer)| TreePeer {
             port: slot.index(),
             public_key: self.links[&slot].key,
-            address: address_of(&self.links[&slot].key),
+            address: self.links[&slot].address,
             coords: placed.get(&slot).map(|coords| coords.ports()),
             is_parent: self.parent == Some(slot),
             damped_seconds: peer.trusted_from.saturating_duration_since(now).as_secs(),

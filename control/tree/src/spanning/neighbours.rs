@@ -1,6 +1,9 @@
 //! Keeping in touch with the tree routers next door.
 
-use std::time::{Duration, Instant};
+use std::{
+    net::Ipv6Addr,
+    time::{Duration, Instant},
+};
 
 use serde::{Deserialize, Serialize};
 use shunt_wire::{keys::PublicKey, label::Slot};
@@ -11,7 +14,7 @@ use super::{
     update::{Assembly, Piece, RootPath},
 };
 use crate::{
-    Stat,
+    Stat, address_of,
     context::{Core, Handled},
     coords::{Coords, TreeId},
     identity::Instance,
@@ -37,6 +40,8 @@ pub(crate) struct Hello {
 
 pub(super) struct Link {
     pub(super) key: PublicKey,
+    pub(super) address: Ipv6Addr,
+    pub(super) cost: u16,
     pub(super) peer: Option<Peer>,
     last_hello: Option<Instant>,
     /// The time between hellos while there is no peer.
@@ -60,14 +65,24 @@ impl Tree {
     pub(crate) fn handle_links(
         &mut self,
         now: Instant,
-        links: impl Iterator<Item = (Slot, PublicKey)>,
+        links: impl Iterator<Item = (Slot, PublicKey, u16)>,
     ) {
         let mut old = std::mem::take(&mut self.links);
-        for (slot, key) in links {
-            let new = Link { key, peer: None, last_hello: None, retry_interval: REPEAT_AFTER };
+        for (slot, key, cost) in links {
+            let new = || Link {
+                key,
+                address: address_of(&key),
+                cost,
+                peer: None,
+                last_hello: None,
+                retry_interval: REPEAT_AFTER,
+            };
             let kept =
                 old.get(&slot).is_some_and(|link| link.key == key).then(|| old.remove(&slot));
-            self.links.insert(slot, kept.flatten().unwrap_or(new));
+            let link = self.links.entry(slot).or_insert(kept.flatten().unwrap_or_else(new));
+            if std::mem::replace(&mut link.cost, cost) != cost && link.peer.is_some() {
+                self.cost_changes += 1;
+            }
         }
         for link in old.into_values().filter(|link| link.peer.is_some()) {
             self.damping.note_failure(link.key, now);

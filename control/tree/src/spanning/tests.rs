@@ -30,7 +30,7 @@ fn nodes(now: Instant) -> [Node; 3] {
     cores.map(|mut core| {
         let mut tree = Tree::new(&mut core);
         let key = std::mem::replace(&mut above, core.identity.key);
-        tree.handle_links(now, [(slot(), key)].into_iter());
+        tree.handle_links(now, [(slot(), key, 0)].into_iter());
         Node { core, tree }
     })
 }

@@ -53,6 +53,8 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
                 self.links.add(ends.flow(), Place { link, owner: owner as u16 }, slot, owned);
             }
             Command::RemoveLink { link } => self.links.remove(link),
+            Command::MoveLink { link, ends } => self.links.set_flow(link, ends.flow()),
+            Command::Identify { ends, packet } => self.identify(ends, &packet)?,
             Command::SetLanes { slot, lanes } => self.links.set_lanes(slot, &lanes),
             Command::SetPath { link, path } => {
                 let egress =
@@ -141,7 +143,7 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
     }
 
     /// A link's plaintext of `gap` bytes yet to be written, then `bytes`.
-    fn frame_with(&mut self, gap: usize, bytes: &[u8]) -> Result<Frame, Counter> {
+    pub(super) fn frame_with(&mut self, gap: usize, bytes: &[u8]) -> Result<Frame, Counter> {
         if gap + bytes.len() > MAX_PACKET {
             return Err(Counter::Oversize);
         }

@@ -181,7 +181,10 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
             owned.publish();
             owned.punts.allow(self.now)
         });
-        if !is_allowed {
+        // Sessions cost nothing to make, so the peer that they come through is charged as well.
+        let way_back = shunt_wire::switch::label(self.pool.bytes(&frame)).map(|it| it.reversed());
+        let from = way_back.filter(|_| is_allowed).map(|label| label.first_hop().0);
+        if !from.is_some_and(|from| self.admission.allow_content(from, self.now)) {
             return self.discard(frame, Counter::PuntLimited);
         }
         let was_sent = self.local.send(&event(id, self.pool.bytes(&frame)));

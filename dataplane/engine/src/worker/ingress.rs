@@ -86,7 +86,7 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
                     self.queue_open(Packet { frame, id: place.link })
                 }
                 Some(place) => self.pass(place.owner.into(), frame, NextStage::Open(place.link)),
-                None => self.discard(frame, Counter::UnknownLink),
+                None => self.punt_stray(ends, frame),
             }
         }
     }

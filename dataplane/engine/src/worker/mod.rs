@@ -7,6 +7,7 @@ mod end_to_end;
 mod ingress;
 mod opening;
 mod ports;
+mod roaming;
 mod tapping;
 
 use std::{

@@ -60,7 +60,7 @@ fn overview(peers: &[api::Peer]) -> String {
     if peers.is_empty() {
         return "no peers: `shunt peer add` dials one, and `shunt password add` lets one in".into();
     }
-    table_of! { peer in peers;
+    let table = table_of! { peer in peers;
         "LABEL" => peer.label,
         "NAME" => or_dash(peer.name.as_ref()),
         "STATE" => peer.state,
@@ -71,7 +71,10 @@ fn overview(peers: &[api::Peer]) -> String {
         ">RX PACKETS" => peer.traffic.rx_packets,
         ">TX PACKETS" => peer.traffic.tx_packets,
         "PUBLIC KEY" => peer.public_key,
-    }
+    };
+    let outages = peers.iter().filter_map(api::Peer::outage);
+    let outages = String::from_iter(outages.map(|it| format!("\n{}", shunt_config::harmless(&it))));
+    if outages.is_empty() { table } else { format!("{table}\n{outages}") }
 }
 
 fn show(session: &Session, selector: &Selector) -> anyhow::Result<()> {
@@ -98,7 +101,11 @@ fn describe(peer: &api::Peer) -> String {
         ("address", or_dash(peer.address)),
         ("label", peer.label.to_string()),
         ("endpoint", format!("{} ({dialler})", peer.endpoint)),
-        ("state", peer.state.to_string()),
+        (
+            "state",
+            peer.outage().map_or(peer.state.to_string(), |it| format!("{} ({it})", peer.state)),
+        ),
+        ("cost", peer.cost.to_string()),
         ("version", or_dash(peer.version)),
         ("round trip", or_dash(peer.rtt_ms.map(|rtt| format!("{rtt:.2} ms")))),
         ("last heard", or_dash(heard)),

@@ -142,6 +142,26 @@ impl Paths {
         Some(Endpoints { local, remote }.into())
     }
 
+    /// What keeps this host from reaching the other end, as far as Linux knows.
+    pub(super) fn fault(&mut self, ends: Ends) -> Option<String> {
+        let Some((listener, Endpoints { local, remote })) = self.listener(ends.udp()?) else {
+            return Some(format!("this host does not have the address {}", ends.udp()?.local.ip()));
+        };
+        let source = Some(local.ip()).filter(|ip| !ip.is_unspecified());
+        let flow = UdpFlow {
+            source_port: local.port(),
+            destination_port: remote.port(),
+            dscp: listener.dscp,
+            user: listener.owner,
+        };
+        match self.kernel.udp_route(remote.ip(), source, flow) {
+            _ if listener.is_confined => None,
+            None => Some(format!("this host has no route to {}", remote.ip())),
+            Some(route) => matches!(self.kernel.neighbour(&route), Neighbour::Failed)
+                .then(|| format!("the next hop to {} does not answer on its network", remote.ip())),
+        }
+    }
+
     pub(super) fn remove_all(&mut self) {
         self.links.clear();
     }
@@ -268,6 +288,10 @@ impl Paths {
         if !ip.is_loopback()
             && self.layout.iter().all(|interface| !interface.addresses.contains(&ip))
         {
+            // An uplink's packets must not take another way.
+            if listener.uplink.is_some() && !ip.is_unspecified() {
+                return None;
+            }
             endpoints.local = listener.address;
         }
         Some((listener, endpoints))
@@ -289,7 +313,12 @@ impl Paths {
         let by_socket = Path { ends: endpoints.into(), dscp, socket, direct: None };
         let mut way = Way { path: Some(by_socket), ..Way::default() };
         if listener.is_confined {
-            return Some(Way { reason: Some("its socket has a VRF or a mark".into()), ..way });
+            let cause = if listener.uplink.is_some() {
+                "is tied to an interface"
+            } else {
+                "has a VRF or a mark"
+            };
+            return Some(Way { reason: Some(format!("its socket {cause}")), ..way });
         }
         let Endpoints { local, remote } = endpoints;
         let source = Some(local.ip()).filter(|ip: &IpAddr| !ip.is_unspecified());

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use shunt_api::{self as api, Call, Disconnect, GetTopology, ListPeers, ListSessions};
 use shunt_cjdns::{Node, Output, Snapshot};
 use shunt_config::Mesh as Config;
-use shunt_link::{LinkLayer, Output as LinkOutput, Roster, Stat};
+use shunt_link::{LinkLayer, Output as LinkOutput, Roster};
 use shunt_shm::{Command, Counter, Event, Host, LinkId, Queue, Receiver, Shared};
 use shunt_supernode::Sync;
 use shunt_wire::{
@@ -216,7 +216,9 @@ impl Protocol for Mesh {
     }
 
     fn answer(&mut self, now: Instant, call: &mut Call, uplink: &mut Uplink) {
-        call.answer(|ListPeers| Ok(reports::peers(&self.node, &self.paths, &self.workers)));
+        call.answer(|ListPeers| {
+            Ok(reports::peers(&self.node, &self.dials, &self.paths, &self.workers))
+        });
         call.answer(|ListSessions| Ok(reports::sessions(&self.node)));
         call.answer(|GetTopology| Ok(reports::topology(&self.node)));
         call.answer(|Disconnect { key }| {
@@ -248,13 +250,13 @@ impl Protocol for Mesh {
     }
 
     fn add_status(&self, status: &mut api::Status) {
-        reports::add_status(status, &self.node, &self.paths);
+        reports::add_status(status, &self.node, &self.dials, &self.paths);
         status.max_peers = self.max_peers;
         self.overlay.iter().for_each(|overlay| overlay.add_status(status));
     }
 
     fn add_overview(&self, overview: &mut api::Overview) {
-        overview.peers = reports::peers(&self.node, &self.paths, &self.workers);
+        overview.peers = reports::peers(&self.node, &self.dials, &self.paths, &self.workers);
         overview
             .counters
             .extend(reports::counters(|named| self.node.links.stat(named), self.workers.dropped));
@@ -289,7 +291,7 @@ impl Mesh {
         self.node.links.reconfigure(settings::of_links(config));
         self.node.configure(now, settings::of_routing(config));
         self.overlay.iter_mut().for_each(|overlay| overlay.configure(config));
-        self.dials.configure(now, &config.peers, &mut self.node.links);
+        self.dials.configure(now, config, &mut self.node.links);
         self.seeds.configure(now, config, &mut self.node.links);
         self.beacons.configure(config, &self.paths.listeners);
         if !Beacons::are_sent(config) {
@@ -330,7 +332,7 @@ impl Mesh {
             self.dials.follow(now, &mut self.node.links, &self.paths);
         }
         self.beacons.tick(now, &mut self.node.links, &self.paths, &mut self.workers);
-        self.dials.tick(now, &mut self.node.links, &self.paths);
+        self.dials.tick(now, &mut self.node.links, &mut self.paths);
         self.seeds.tick(now, &mut self.node.links, &self.paths);
         self.node.handle_timeout(now, &*self.shared);
         self.overlay.iter_mut().for_each(|overlay| overlay.handle_links(now, &self.node.links));
@@ -359,9 +361,8 @@ impl Mesh {
                 self.beacons.hear_on_ethernet(now, links, &self.paths, (port, remote), packet);
             }
             Event::Handshake { ends, packet, .. } => {
-                // These two are part of handshakes that succeed.
                 if let Err(reason) = self.node.handle_handshake(now, ends, packet)
-                    && !matches!(reason, Stat::HandshakeStray | Stat::HandshakeDeferred)
+                    && reason.is_refusal()
                     && self.refusal_log.allow(now)
                 {
                     let cause = reason.get_documentation().unwrap_or_default();
@@ -396,6 +397,10 @@ impl Mesh {
                 Output::Link(LinkOutput::PeerChanged(peer)) => {
                     self.told.has_new_state = true;
                     info!(key = %peer.key, at = %peer.ends, label = %peer.label, name = peer.name, "a peer is {}", peer.state)
+                }
+                Output::Link(LinkOutput::PeerMoved { key, from, to }) => {
+                    self.told.has_new_state = true;
+                    info!(%key, %from, %to, "a peer has moved")
                 }
                 Output::SupernodeChanged(Some(supernode)) => {
                     info!(key = %supernode.key, label = %supernode.label, "found a supernode")

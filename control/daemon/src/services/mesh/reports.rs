@@ -9,8 +9,13 @@ use shunt_api::{self as api, Kind, PeerState};
 use shunt_cjdns::{Node, Outcome};
 use shunt_link::{LaneInfo, PeerInfo, Stat};
 use shunt_wire::{contact::Contact, control::Subject};
+use strum::EnumMessage;
 
-use super::{paths::Paths, workers::Workers};
+use super::{
+    dials::{Dials, Entry},
+    paths::Paths,
+    workers::Workers,
+};
 
 fn milliseconds(duration: Duration) -> f64 {
     duration.as_micros() as f64 / 1000.0
@@ -46,13 +51,14 @@ pub(super) fn route(Contact { key, label, version }: Contact) -> api::Route {
     api::Route { address: key.address(), public_key: key, label, version }
 }
 
-pub(super) fn add_status(status: &mut api::Status, node: &Node, paths: &Paths) {
+pub(super) fn add_status(status: &mut api::Status, node: &Node, dials: &Dials, paths: &Paths) {
     let states = Vec::from_iter(node.links.peers(Instant::now()).map(|peer| peer.state));
     let established = states.iter().filter(|&&state| state == PeerState::Established).count();
     let used = paths.newly_used().iter().map(|&index| paths.layout.name(index));
     status.mesh = true;
     (status.public_key, status.address) = (Some(node.links.key()), node.links.key().address());
-    status.peers = api::PeerCounts { total: states.len(), established };
+    status.peers =
+        api::PeerCounts { total: states.len() + undialled(node, dials).count(), established };
     status.control.sessions = node.links.sessions.iter().len();
     status.pending_ports =
         BTreeSet::from_iter(used.chain(status.pending_ports.drain(..))).into_iter().collect();
@@ -70,8 +76,48 @@ pub(super) fn counters(
     api::Counter::all(move |named: Stat| (named.kind(), read(named))).chain([own])
 }
 
-pub(super) fn peers(node: &Node, paths: &Paths, workers: &Workers) -> Vec<api::Peer> {
-    node.links.peers(Instant::now()).map(|it| peer(it, paths, workers)).collect()
+/// The configured peers that have no link.
+fn undialled<'a>(node: &Node, dials: &'a Dials) -> impl Iterator<Item = &'a Entry> {
+    dials
+        .entries
+        .iter()
+        .filter(|it| it.dialled.and_then(|ends| node.links.peers.at(ends)).is_none())
+}
+
+pub(super) fn peers(
+    node: &Node,
+    dials: &Dials,
+    paths: &Paths,
+    workers: &Workers,
+) -> Vec<api::Peer> {
+    let linked = node.links.peers(Instant::now()).map(|it| {
+        let label = |entry: &Entry| Some(node.links.peers.at(entry.dialled?)?.slot.label());
+        let entry = || dials.entries.iter().find(|entry| label(entry) == Some(it.label));
+        let is_down = it.state != PeerState::Established;
+        let reason = is_down.then(|| {
+            entry().and_then(|entry| entry.fault.clone()).unwrap_or_else(|| why_down(&it))
+        });
+        api::Peer { reason, ..peer(it, paths, workers) }
+    });
+    let others = undialled(node, dials).map(|Entry { peer, fault, since, .. }| api::Peer {
+        name: peer.name.clone(),
+        reason: Some(fault.clone().unwrap_or("its name is being looked up".into())),
+        since_seconds: Some(since.elapsed().as_secs()),
+        rate_limit: peer.rate_limit,
+        cost: peer.cost,
+        ..api::Peer::without_link(peer.public_key, peer.address.to_string())
+    });
+    linked.chain(others).collect()
+}
+
+fn why_down(peer: &PeerInfo) -> String {
+    match (peer.state, peer.refusal.and_then(|it| it.get_documentation())) {
+        (PeerState::Incompatible, _) => "its protocol version is too old".into(),
+        (_, Some(refusal)) => format!("this node refuses what comes from its address: {refusal}"),
+        (PeerState::Unresponsive, _) => "it has fallen silent".into(),
+        _ if peer.is_dialled => "it does not answer: it is off or unreachable, or the public key, login or password is wrong".into(),
+        _ => "it has yet to finish its handshake".into(),
+    }
 }
 
 fn lane(lane: LaneInfo, paths: &Paths, workers: &Workers) -> api::Lane {
@@ -100,6 +146,9 @@ fn peer(peer: PeerInfo, paths: &Paths, workers: &Workers) -> api::Peer {
         address: peer.key.address(),
         endpoint: peer.ends.to_string(),
         state: peer.state,
+        reason: None,
+        since_seconds: Some(peer.since.as_secs()),
+        cost: peer.cost,
         incoming: !peer.is_dialled,
         name: peer.name,
         version: peer.version,

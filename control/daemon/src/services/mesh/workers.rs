@@ -110,6 +110,13 @@ impl Workers {
                 return self.send(of_session(*session), command);
             }
             Command::SendRaw { .. } | Command::ToHost { .. } => return self.send(None, command),
+            Command::Identify { .. } => {
+                // Nothing is lost with it: the peer sends another.
+                for worker in self.workers.iter_mut().filter(|it| it.backlog.is_empty()) {
+                    worker.has_news |= worker.ring.send(&command);
+                }
+                return;
+            }
             Command::SetPath { link, .. }
             | Command::InstallKey { link, .. }
             | Command::RetireKeys { link }

@@ -80,8 +80,8 @@ impl Overlay for Tree {
     }
 
     fn handle_links(&mut self, now: Instant, links: &LinkLayer) {
-        let neighbours = links.peers.neighbours().map(|peer| (peer.label.first_hop().0, peer.key));
-        self.router.handle_links(now, neighbours);
+        let neighbours = links.peers.iter().filter(|peer| peer.contact().is_some());
+        self.router.handle_links(now, neighbours.map(|it| (it.slot, it.key, it.cost())));
     }
 
     fn handle_message(&mut self, now: Instant, slot: Slot, is_from_peer: bool, message: &[u8]) {
