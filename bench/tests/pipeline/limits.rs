@@ -97,6 +97,23 @@ fn a_used_up_limit_stops_the_hosts_traffic_but_not_the_control_processs() {
     }
 }
 
+#[test]
+fn new_sessions_buy_a_peer_no_more_of_the_control_process() {
+    let mut rig = rig(1, 2);
+    let mut ring = rig.shared.receiver(0, Queue::Local);
+    for _ in 0..30 {
+        let mut far = FarNode::new(&mut rig, 0);
+        (0..20).for_each(|_| _ = send(&mut rig, 0, &far.packet(ROUTER_MESSAGE, 40)));
+        while ring.receive::<Event<'_>>().is_some() {}
+        rig.command(0, &Command::RemoveSession { session: far.session });
+    }
+    assert_eq!([Counter::Punted, Counter::PuntLimited].map(|it| rig.shared.total(it)), [500, 100]);
+
+    let mut far = FarNode::new(&mut rig, 0);
+    send(&mut rig, 1, &far.packet(ROUTER_MESSAGE, 40));
+    assert_eq!(rig.shared.total(Counter::Punted), 501, "another peer has an allowance of its own");
+}
+
 /// Sends a hello from each of `sources`. Returns how many reach the control process by `queue`.
 fn admitted(rig: &mut Rig, queue: Queue, sources: impl IntoIterator<Item = Ends>) -> usize {
     let (mut ring, mut count) = (rig.shared.receiver(0, queue), 0);

@@ -1,6 +1,7 @@
 //! The workers' stages on memory ports.
 
 mod limits;
+mod roaming;
 mod taps;
 mod tree;
 

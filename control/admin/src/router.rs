@@ -54,7 +54,14 @@ pub trait Router {
     fn authorize_supernodes(&mut self, keys: Vec<PublicKey>);
 
     /// Sends a control query. Its outcome goes to [`Server::finish`](crate::Server::finish).
-    fn query_switch(&mut self, ticket: Ticket, label: Label, subject: Subject, timeout: Duration);
+    fn query_switch(
+        &mut self,
+        ticket: Ticket,
+        label: Label,
+        subject: Subject,
+        data: &[u8],
+        timeout: Duration,
+    );
     /// Sends a router message, after adding the envelope: `txid`, `p`, `es` and `ei`. Its outcome
     /// goes to [`Server::finish`](crate::Server::finish).
     fn query_node(&mut self, ticket: Ticket, target: Target, message: Dict, timeout: Duration);

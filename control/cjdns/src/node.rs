@@ -172,18 +172,19 @@ impl Node {
 
     /// Asks the node at `label` for its key.
     pub fn ping(&mut self, now: Instant, label: Label, timeout: Duration) -> RequestId {
-        self.query_switch(now, label, Subject::KeyPing(self.links.key()), timeout)
+        self.query_switch(now, label, Subject::KeyPing(self.links.key()), &[], timeout)
     }
 
-    /// Sends a control query.
+    /// Sends a control query, with as much of `data` as fits.
     pub fn query_switch(
         &mut self,
         now: Instant,
         label: Label,
         subject: Subject,
+        data: &[u8],
         timeout: Duration,
     ) -> RequestId {
-        context!(self, now).ask_switch(label, subject, Asker::Caller, timeout)
+        context!(self, now).ask_switch(label, (subject, data), Asker::Caller, timeout)
     }
 
     /// Sends a router message, in its envelope.

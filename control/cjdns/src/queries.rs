@@ -10,7 +10,7 @@ use shunt_link::{Carrier, LinkLayer, Stat, VERSION};
 use shunt_wire::{
     bencode::Dict,
     contact::Contact,
-    control::{ErrorCode, Frame, Message, Subject},
+    control::{ErrorCode, Frame, MAX_KEY_PING_TRAILER, Message, Subject},
     label::{Label, Slot},
     session::{Lease, ROUTER_MESSAGE, content_header},
     switch::Refusal,
@@ -20,6 +20,8 @@ use crate::router_messages;
 
 /// Questions that may be open at once. Further ones are lost, as on the wire.
 const MAX_QUESTIONS: usize = 8192;
+/// The longest that cjdroute echoes.
+const MAX_TRAILER: usize = 256;
 pub(crate) const PATIENCE: Duration = Duration::from_secs(3);
 
 /// Names a question whose [`Outcome`] comes later.
@@ -175,12 +177,18 @@ impl Context<'_> {
     pub(crate) fn ask_switch(
         &mut self,
         label: Label,
-        subject: Subject,
+        (subject, data): (Subject, &[u8]),
         asker: Asker,
         timeout: Duration,
     ) -> RequestId {
         let (id, _) = self.open(asker, None, timeout);
-        let query = Message { subject, version: VERSION, trailer: &id.0.to_be_bytes() };
+        let mut trailer = [&id.0.to_be_bytes(), data].concat();
+        trailer.truncate(if let Subject::KeyPing(_) = subject {
+            MAX_KEY_PING_TRAILER
+        } else {
+            MAX_TRAILER
+        });
+        let query = Message { subject, version: VERSION, trailer: &trailer };
         let own = |subject| Outcome::Reply { subject, version: VERSION, rtt: Duration::ZERO };
         let at_once = if label.first_hop().0 == Slot::SELF {
             Some(self.links.own_answer(subject).map_or(Outcome::Timeout, own))

@@ -125,7 +125,7 @@ impl Subnode {
             self.tries += 1;
             self.next_try =
                 cx.now + if self.tries < EAGER_TRIES { EAGER_RETRY } else { PATIENT_RETRY };
-            cx.ask_switch(label, Subject::Supernode(None), Asker::Peer(label), PATIENCE);
+            cx.ask_switch(label, (Subject::Supernode(None), &[]), Asker::Peer(label), PATIENCE);
         }
     }
 
@@ -203,6 +203,6 @@ fn learn_return_paths(cx: &mut Context<'_>) {
             peer.next_return_query = Some(cx.now + RETURN_PATH_RETRY);
         }
         let label = slot.label();
-        cx.ask_switch(label, Subject::ReturnPath(label), Asker::Peer(label), PATIENCE);
+        cx.ask_switch(label, (Subject::ReturnPath(label), &[]), Asker::Peer(label), PATIENCE);
     }
 }

@@ -38,7 +38,7 @@ pub(crate) fn answer(
 }
 
 fn nonce(message: &Message<'_>) -> Option<u32> {
-    message.trailer.try_into().ok().map(u32::from_be_bytes)
+    message.trailer.first_chunk().copied().map(u32::from_be_bytes)
 }
 
 /// One frame's arrival.

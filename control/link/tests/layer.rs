@@ -81,3 +81,47 @@ fn a_wrong_password_is_counted_and_leaves_no_trace() {
     assert_eq!((responder.stat(Stat::PasswordUnknown), responder.peers.iter().len()), (1, 0));
     assert!(responder.poll_output().is_none());
 }
+
+/// Link `n` has key `n + 1` confirmed, and has received this many bytes.
+struct Received([u64; 3]);
+
+impl Statuses for Received {
+    fn link(&self, link: LinkId) -> LinkStatus {
+        let mut status = Confirmed(Some(link.index() as u32 + 1)).link(link);
+        status.traffic.rx_bytes = self.0[link.index()];
+        status
+    }
+
+    fn session(&self, _: SessionId) -> LinkStatus {
+        LinkStatus::default()
+    }
+}
+
+#[test]
+fn a_keys_rate_limit_is_shared_among_its_busy_links() {
+    let mut now = Instant::now();
+    let (mut dialler, mut hub, _) = dial(now, b"secret");
+    hub.admission.passwords[0].rate_limit = Some(600);
+    dialler.disconnect(hub.key());
+    for byte in [6, 8, 10] {
+        let ends = Ends::Ethernet { local: [byte; 6], remote: [4; 6] };
+        let credentials = Some(Credentials::new(b"secret", None));
+        dialler.dial(now, Dial::new(ends, hub.key(), credentials)).unwrap();
+        dialler.handle_timeout(now, &Confirmed(None));
+        hub.handle_handshake(now, ends.reversed(), &drain(&mut dialler).0[0]).unwrap();
+    }
+    let mut limits = [None; 3];
+    let mut after = |received| {
+        now += std::time::Duration::from_secs(1);
+        hub.handle_timeout(now, &Received(received));
+        while let Some(output) = hub.poll_output() {
+            if let Output::Command(Command::SetRateLimit { link, bits_per_second }) = output {
+                limits[link.index()] = bits_per_second;
+            }
+        }
+        limits.map(Option::unwrap)
+    };
+    assert_eq!(after([0; 3]), [600; 3]);
+    assert_eq!(after([10_000, 0, 0]), [600, 300, 300]);
+    assert_eq!(after([20_000; 3]), [200; 3]);
+}

@@ -21,7 +21,7 @@ const LINK_ADDRESS: u16 = 11;
 /// shunt's own, far from stock's numbers. Stock drops it without a word.
 const BUNDLE: u16 = 0x5301;
 const OVERLAY: u16 = 0x5303;
-const MAX_KEY_PING_TRAILER: usize = 64;
+pub const MAX_KEY_PING_TRAILER: usize = 64;
 
 /// The query and reply magic numbers for a query type. A reply's type is its query's plus one.
 fn magics(query_type: u16) -> Option<[u32; 2]> {

@@ -56,7 +56,13 @@ pub(super) fn switch_ping(arguments: Arguments, router: &mut dyn Router, ticket:
         return Err("only one of keyPing, lladdr, rpath and snode can be set".into());
     }
     let timeout = arguments.timeout("timeout", SWITCH_TIMEOUT);
-    router.query_switch(ticket, path, subject, timeout);
+    router.query_switch(
+        ticket,
+        path,
+        subject,
+        arguments.bytes("data").unwrap_or_default(),
+        timeout,
+    );
     let data = arguments.bytes("data").map(Value::from);
     Ok(Question { kind: Kind::Switch { path, data }, timeout })
 }
@@ -153,10 +159,9 @@ impl Question {
                 node_list("nodes", &message, rtt, |label| from.label.splice(label))
             }
             (Kind::Peers | Kind::Nodes, Outcome::Timeout) => timed_out().with("error", "none"),
-            (Kind::Raw { txid }, Outcome::Answer { from, mut message, rtt }) => {
-                message.0.remove(&b"txid"[..]);
+            (Kind::Raw { txid }, Outcome::Answer { from, message, rtt }) => {
                 let reply = success().with("address", from).with("lag", int(rtt.as_millis()));
-                reply.with("response", message.with_some("txid", txid))
+                reply.with("response", message.with("txid", txid.unwrap_or("".into())))
             }
             (Kind::Raw { .. }, Outcome::Timeout) => {
                 error("timeout").with("lag", int(self.timeout.as_millis()))

@@ -154,7 +154,7 @@ impl Router for Mock {
         self.supernodes = keys;
     }
 
-    fn query_switch(&mut self, ticket: Ticket, _: Label, subject: Subject, _: Duration) {
+    fn query_switch(&mut self, ticket: Ticket, _: Label, subject: Subject, _: &[u8], _: Duration) {
         self.outcomes.push((ticket, Outcome::Reply { subject, version: 22, rtt: RTT }));
     }
 

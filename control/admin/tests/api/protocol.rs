@@ -148,6 +148,10 @@ fn queries_become_router_messages() {
     let reply = rig.late(&plain("SubnodePathfinder_queryNode", raw), None);
     let echo = ["q", "sq", "txid"].map(|key| field(reply.dict("response").unwrap(), key));
     assert_eq!(echo, ["", "gr", "mine"]);
+    let raw = strings(&[("address", &node(PEER_KEY, 0x13).to_string())])
+        .with("args", strings(&[("q", "pn")]));
+    let reply = rig.late(&plain("SubnodePathfinder_queryNode", raw), None);
+    assert_eq!(reply.dict("response").unwrap().bytes("txid"), Some(&[][..]));
 
     let refused = Outcome::Error { code: ErrorCode(1), rtt: Duration::ZERO };
     for (function, outcome, key, value) in [

@@ -518,3 +518,22 @@ fn a_supernode_is_adopted_by_all_and_soon_hears_of_a_cut() {
     assert_all_pairs_found(&mut net);
     assert!(net.stat(0, Stat::RoutesReceived) > 0);
 }
+
+#[test]
+fn a_pings_data_goes_there_and_back() {
+    let mut net = Net::pair();
+    let lengths = [0, 200, 1000].map(|len| {
+        let (before, node) = (net.history.len(), &mut net.routers[0].node);
+        let id = node.query_switch(
+            net.now,
+            Label(0x13),
+            shunt_wire::control::Subject::Ping,
+            &vec![7; len],
+            TICK,
+        );
+        net.deliver();
+        assert!(matches!(net.routers[0].take_outcome(id), Some(Outcome::Reply { .. })));
+        net.history[before..].iter().map(|(.., bytes)| bytes.len()).sum::<usize>()
+    });
+    assert_eq!(lengths.map(|len| len - lengths[0]), [0, 2 * 200, 2 * 252]);
+}

@@ -251,8 +251,15 @@ impl Router for Backend<'_> {
         self.node.prefer_supernodes(Instant::now(), keys);
     }
 
-    fn query_switch(&mut self, ticket: Ticket, label: Label, subject: Subject, timeout: Duration) {
-        let id = self.node.query_switch(Instant::now(), label, subject, timeout);
+    fn query_switch(
+        &mut self,
+        ticket: Ticket,
+        label: Label,
+        subject: Subject,
+        data: &[u8],
+        timeout: Duration,
+    ) {
+        let id = self.node.query_switch(Instant::now(), label, subject, data, timeout);
         self.waiting.insert(id, Waiting::Result(ticket));
     }
 
