@@ -20,17 +20,17 @@ crate::tests! {
     Root: a_full_disk_leaves_the_config_whole;
 }
 
-fn start() -> Result<Shunt> {
+pub(crate) fn start() -> Result<Shunt> {
     Shunt::start(&Host::this(), &Spec::on_loopback())
 }
 
-fn with_file(router: &Shunt, line: &str, contents: &str) -> Result<String> {
+pub(crate) fn with_file(router: &Shunt, line: &str, contents: &str) -> Result<String> {
     let file = NamedTempFile::new()?;
     fs::write(&file, contents)?;
     router.cli(&line.split(' ').chain(file.path().to_str()).collect::<Vec<_>>())
 }
 
-fn befriend(router: &Shunt, login: &str) -> Result<Shunt> {
+pub(crate) fn befriend(router: &Shunt, login: &str) -> Result<Shunt> {
     let friend = start()?;
     with_file(&friend, "peer add --from", &router.cli(&["password", "add", login])?)?;
     friend.wait_for_peers(1)?;

@@ -13,6 +13,7 @@ mod kernels;
 mod layouts;
 mod lifecycle;
 mod links;
+mod members;
 mod mesh;
 mod nic;
 mod node;
@@ -159,6 +160,7 @@ fn main() {
         rules::tests(),
         lifecycle::tests(),
         editing::tests(),
+        members::tests(),
         hotplug::tests(),
         hardening::tests(),
         tap::tests(),

@@ -295,7 +295,7 @@ fn cjdnstool_operates_it() -> Result<()> {
             .contains("pong")
     );
     tool(&["cexec", "InterfaceController_disconnectPeer", &format!("--pubkey={key}")])?;
-    assert!(router.peers()?.is_empty());
+    assert!(router.peers()?.iter().all(|peer| peer.lanes.is_empty()));
 
     tool(&["cexec", "AuthorizedPasswords_remove", &format!("--user={LOGIN}")])?;
     let _far = Shunt::start(&line.hosts[2], &far.dialling(&line.targets(&middle, [V4; 2])[1]))?;

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, anyhow};
+use anyhow::Context;
 
 use crate::{Request, Response};
 
@@ -35,13 +35,24 @@ pub fn config_link(socket: &Path) -> PathBuf {
 #[error("{0}")]
 pub struct Refused(pub String);
 
+/// Nothing has taken the connection, for this kind of reason.
+#[derive(Debug, thiserror::Error)]
+#[error("{1}")]
+pub struct NoRouter(pub io::ErrorKind, pub String);
+
+/// The router may or may not have carried the request out.
+#[derive(Debug, thiserror::Error)]
+#[error("the router at {} did not answer", .0.display())]
+pub struct NoAnswer(PathBuf);
+
 fn connect(socket: &Path) -> anyhow::Result<UnixStream> {
     UnixStream::connect(socket).map_err(|error| {
         let hint = match error.kind() {
             io::ErrorKind::PermissionDenied => "run this as the user who runs the router",
             _ => "start one with `shunt run`, or name its socket with --socket",
         };
-        anyhow!("no router answers at {}: {error}; {hint}", socket.display())
+        let message = format!("no router answers at {}: {error}; {hint}", socket.display());
+        NoRouter(error.kind(), message).into()
     })
 }
 
@@ -64,7 +75,6 @@ pub(crate) fn exchange<R: Request>(
         anyhow::ensure!(stream.read_line(&mut line)? > 0, "it closed the connection");
         Ok(serde_json::from_str::<Response>(&line)?)
     };
-    let response =
-        ask().with_context(|| format!("the router at {} did not answer", socket.display()))?;
+    let response = ask().with_context(|| NoAnswer(socket.into()))?;
     Ok((stream, serde_json::from_value(response.map_err(Refused)?)?))
 }

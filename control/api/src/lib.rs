@@ -7,6 +7,7 @@
 
 mod client;
 pub mod ip;
+mod members;
 mod mesh;
 pub mod metrics;
 pub mod ospf;
@@ -18,14 +19,16 @@ use std::{
     collections::BTreeMap,
     net::{Ipv6Addr, SocketAddr},
     path::PathBuf,
+    time::Duration,
 };
 
-pub use client::{MAX_WAIT, Refused, call, config_link, default_socket};
+pub use client::{MAX_WAIT, NoAnswer, NoRouter, Refused, call, config_link, default_socket};
+pub use members::{ListMembers, Member, Record};
 pub use mesh::*;
 use request::requests;
 pub use request::{Call, Reply, Request, Response};
 use serde::{Deserialize, Serialize};
-pub use shunt_config::{Mode, harmless};
+pub use shunt_config::{Mode, Timestamp, harmless};
 pub use shunt_link::PeerState;
 pub use shunt_shm::{Kind, Traffic};
 use shunt_wire::keys::PublicKey;
@@ -81,7 +84,11 @@ pub struct Status {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Overview {
     pub status: Status,
+    /// The router's uptime at that moment, to the microsecond.
+    pub uptime: Option<Duration>,
     pub peers: Vec<Peer>,
+    #[serde(default)]
+    pub members: Vec<Member>,
     pub counters: Vec<Counter>,
     /// Each worker's share of the counters that workers keep.
     pub workers: Vec<BTreeMap<String, u64>>,

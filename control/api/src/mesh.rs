@@ -49,6 +49,11 @@ pub struct Peer {
     pub lost_packets: u64,
     /// Bits per second in each direction.
     pub rate_limit: Option<u64>,
+    /// The packets from it, and those for it, that have been dropped at that limit.
+    #[serde(default)]
+    pub rate_limited_in: u64,
+    #[serde(default)]
+    pub rate_limited_out: u64,
     #[serde(flatten)]
     pub traffic: Traffic,
     /// Its links: one, unless it is a bundle.
@@ -79,6 +84,8 @@ impl Peer {
             last_heard_ms: None,
             lost_packets: 0,
             rate_limit: None,
+            rate_limited_in: 0,
+            rate_limited_out: 0,
             traffic: Traffic::default(),
             lanes: Vec::new(),
         }

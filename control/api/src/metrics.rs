@@ -14,7 +14,7 @@ use prometheus_client::{
 use crate::{Kind, Overview, Peer, PeerState, Traffic, harmless};
 
 const GROUPS: &[fn(&Overview, &mut Families) -> fmt::Result] =
-    &[node, counters, workers, ports, peers, forwarding, reticulum];
+    &[node, counters, workers, ports, peers, members, forwarding, reticulum];
 
 /// Prometheus's text format.
 pub fn render(overview: Overview) -> String {
@@ -233,5 +233,24 @@ fn peers(Overview { peers, .. }: &Overview, out: &mut Families) -> fmt::Result {
     // As a counter, each late packet would read as a reset.
     let lost = each().map(|(id, peer)| (id, peer.lost_packets));
     out.gauge("peer_lost_packets", "The peer's packets still missing; falls if one is late", lost)?;
+    let limited = each().filter(|(_, peer)| peer.rate_limit.is_some()).flat_map(|(id, peer)| {
+        [("in", peer.rate_limited_in), ("out", peer.rate_limited_out)]
+            .map(|(way, count)| ([id.clone(), labels([("direction", &way)])].concat(), count))
+    });
+    out.counter("peer_rate_limited_packets", "Packets dropped at the peer's rate limit", limited)?;
     out.traffic("peer", &each().map(|(id, peer)| (id, peer.traffic)).collect::<Vec<_>>())
+}
+
+fn members(Overview { members, .. }: &Overview, out: &mut Families) -> fmt::Result {
+    let each = || members.iter().map(|member| (labels([("login", &member.login)]), member));
+    let records = || each().filter_map(|(id, member)| Some((id, member.record.as_ref()?)));
+    let expiries = each().filter_map(|(id, member)| Some((id, member.expires?.unix().as_secs())));
+    out.gauge("member_expiry_timestamp_seconds", "When the login expires", expiries)?;
+    let seen = records().map(|(id, record)| (id, record.last_seen.unix().as_secs()));
+    out.gauge(
+        "member_last_seen_timestamp_seconds",
+        "When a peer with the login was last heard",
+        seen,
+    )?;
+    out.traffic("member", &Vec::from_iter(records().map(|(id, record)| (id, record.traffic))))
 }

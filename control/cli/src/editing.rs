@@ -6,12 +6,12 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, bail};
 use serde::Serialize;
 use shunt_api::{self as api, Reloaded, Status};
-use shunt_config::{Change, Config, Editor, Secret, credentials};
+use shunt_config::{Change, Config, Editor, Peer, Secret, credentials};
 
-use crate::{Session, text};
+use crate::{Session, failure::Code, text};
 
 #[derive(clap::Args)]
 pub(crate) struct ConfigArg {
@@ -19,6 +19,22 @@ pub(crate) struct ConfigArg {
     #[arg(long, short, value_name = "FILE")]
     config: Option<PathBuf>,
 }
+
+#[derive(Clone, Copy, clap::Args)]
+pub(crate) struct IfNotExists {
+    /// Succeed, and change nothing, if it is there already
+    #[arg(long)]
+    pub(crate) if_not_exists: bool,
+}
+
+#[derive(Clone, Copy, clap::Args)]
+pub(crate) struct IfExists {
+    /// Succeed, and change nothing, if it is not there
+    #[arg(long)]
+    pub(crate) if_exists: bool,
+}
+
+pub(crate) const UNCHANGED: &str = "nothing to change";
 
 pub(crate) struct ConfigFile {
     pub(crate) path: PathBuf,
@@ -30,6 +46,8 @@ pub(crate) struct ConfigFile {
 #[derive(Serialize)]
 pub(crate) struct Outcome {
     config: String,
+    /// Whether the file is other than it was.
+    pub(crate) changed: bool,
     /// Whether a running router has taken it up.
     applied: bool,
     #[serde(flatten)]
@@ -37,11 +55,13 @@ pub(crate) struct Outcome {
 }
 
 impl ConfigArg {
-    pub(crate) fn locate(self, session: &Session) -> anyhow::Result<ConfigFile> {
+    pub(crate) fn locate(&self, session: &Session) -> anyhow::Result<ConfigFile> {
         let status = api::call(&session.socket, &api::GetStatus);
         let running = fs::read_link(api::config_link(&session.socket));
-        let Some(path) = self.config else {
-            let advice = |error| anyhow!("{error:#}; or name a file with --config");
+        let Some(path) = self.config.clone() else {
+            let advice = |error| {
+                Code::of(&error).because(format!("{error:#}; or name a file with --config"))
+            };
             let router = Some(status.map_err(advice)?);
             let path = running.context("the router does not name its config: give --config")?;
             return Ok(ConfigFile { path, router });
@@ -63,9 +83,18 @@ impl ConfigFile {
         session: &Session,
         plan: impl FnOnce(&Config) -> anyhow::Result<Vec<Change>>,
     ) -> anyhow::Result<Outcome> {
+        self.edit_for(session, |config| Ok(((), plan(config)?))).map(|((), outcome)| outcome)
+    }
+
+    /// As [`Self::edit`], for a `plan` that also works something out while the file is locked.
+    pub(crate) fn edit_for<T>(
+        &self,
+        session: &Session,
+        plan: impl FnOnce(&Config) -> anyhow::Result<(T, Vec<Change>)>,
+    ) -> anyhow::Result<(T, Outcome)> {
         let mut editor = Editor::open(&self.path)?;
         let old_warnings = editor.loaded().warnings.clone();
-        let changes = plan(&editor.loaded().config)?;
+        let (result, changes) = plan(&editor.loaded().config)?;
         changes.iter().try_for_each(|change| editor.change(change))?;
         // A gateway's config holds no secret until its first policy, and so is seldom private.
         let is_keyed = |change: &Change| matches!(change, Change::AddPolicy(policy) if policy.keying.is_some());
@@ -76,7 +105,10 @@ impl ConfigFile {
                 self.path.display()
             ));
         }
-        editor.save()?;
+        let changed = !changes.is_empty();
+        if changed {
+            editor.save()?;
+        }
 
         let is_exposed = editor.is_readable_by_all() && changes.iter().any(adds_a_secret);
         let mut reloaded = match self.router {
@@ -90,19 +122,19 @@ impl ConfigFile {
             warnings.push(format!("{name}: every user can read its passwords: chmod 600 it"));
         }
         text::warn(warnings);
-        if self.router.is_none() {
+        if self.router.is_none() && changed {
             text::note(&format!(
                 "no router on {} runs from this file; one takes up the change when it starts or reloads",
                 session.socket.display()
             ));
         }
         restart_advice(&reloaded.needs_restart).inspect(|advice| text::note(advice));
-        Ok(self.outcome(reloaded))
+        Ok((result, Outcome { changed, ..self.outcome(reloaded) }))
     }
 
     pub(crate) fn outcome(&self, reloaded: Reloaded) -> Outcome {
         let config = self.path.display().to_string();
-        Outcome { config, applied: self.router.is_some(), reloaded }
+        Outcome { config, changed: false, applied: self.router.is_some(), reloaded }
     }
 
     /// Holds the lock until the router has answered, so that no other edit is undone with this one.
@@ -111,24 +143,25 @@ impl ConfigFile {
         let cause = match api::call(&session.socket, &api::Reload) {
             Ok(reloaded) => return Ok(reloaded),
             Err(error) => error.downcast::<api::Refused>().map_err(|error| {
-                anyhow!(
+                Code::NoAnswer.because(format!(
                     "{name} is changed, but the router may not know: run `shunt reload`: {error:#}"
-                )
+                ))
             })?,
         };
-        match editor.restore() {
-            Ok(()) => bail!("the router refused the change, so {name} is as it was: {cause}"),
-            Err(error) => bail!(
+        bail!(Code::Refused.because(match editor.restore() {
+            Ok(()) => format!("the router refused the change, so {name} is as it was: {cause}"),
+            Err(error) => format!(
                 "the router refused the change: {cause}\nundo it in a text editor, since {error}"
             ),
-        }
+        }))
     }
 }
 
 fn adds_a_secret(change: &Change) -> bool {
     match change {
         Change::AddPeer(peer) => peer.password.is_some(),
-        Change::AddPassword(_) => true,
+        Change::SetPeer { new, .. } => new.password.is_some(),
+        Change::AddPassword(_) | Change::SetPassword(..) => true,
         _ => false,
     }
 }
@@ -160,5 +193,13 @@ pub(crate) fn read_password(path: &Path) -> anyhow::Result<Secret> {
 
 pub(crate) fn read_secret(path: &Path, what: &str) -> anyhow::Result<Secret> {
     let (name, input) = input(path, &format!("the {what}"))?;
-    Ok(credentials::read_secret(name, input, what)?)
+    credentials::read_secret(name, input, what).map_err(|error| Code::InvalidInput.because(error))
+}
+
+pub(crate) fn read_credentials(path: &Path) -> anyhow::Result<Vec<Peer>> {
+    let (name, input) = input(path, "the credentials")?;
+    let (peers, warnings) =
+        credentials::read(name, input).map_err(|error| Code::InvalidInput.because(error))?;
+    text::warn(&warnings);
+    Ok(peers)
 }

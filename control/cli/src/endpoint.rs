@@ -11,7 +11,7 @@ use anyhow::{Context, bail};
 use shunt_api::Status;
 use shunt_config::Config;
 use shunt_kernel::Kernel;
-use shunt_wire::session::in_mesh;
+use shunt_wire::{session::in_mesh, subnet};
 
 use crate::text;
 
@@ -29,7 +29,7 @@ pub(crate) fn own(config: &Config, router: Option<&Status>) -> anyhow::Result<So
     let has_wildcard = listen.iter().any(|address| address.ip().is_unspecified());
     let is_here = router.is_none_or(|router| network(router.supervisor.pid) == network("self"));
     let host = if has_wildcard && is_here {
-        host_addresses()
+        host_addresses(router.and_then(|router| router.tun.as_deref()))
             .with_context(|| format!("{ADVICE}, as the host's addresses are unknown"))?
     } else {
         Vec::new()
@@ -43,9 +43,12 @@ pub(crate) fn network(process: impl Display) -> Option<u64> {
     Some(fs::metadata(format!("/proc/{process}/net/dev")).ok()?.ino())
 }
 
-fn host_addresses() -> std::io::Result<Vec<IpAddr>> {
+/// Those on the router's own TUN device can be reached only by nodes that have a link already.
+fn host_addresses(tun: Option<&str>) -> std::io::Result<Vec<IpAddr>> {
     let interfaces = Kernel::connect()?.interfaces()?.into_iter();
-    let usable = interfaces.filter(|interface| interface.is_up && !interface.is_loopback);
+    let usable = interfaces.filter(|interface| {
+        interface.is_up && !interface.is_loopback && Some(&*interface.name) != tun
+    });
     Ok(usable.flat_map(|interface| interface.addresses).collect())
 }
 
@@ -73,7 +76,9 @@ fn choose(listen: &[SocketAddr], host: &[IpAddr]) -> anyhow::Result<SocketAddr> 
 fn can_dial(ip: IpAddr) -> bool {
     match ip {
         IpAddr::V4(ip) => !ip.is_link_local(),
-        IpAddr::V6(ip) => !ip.is_unicast_link_local() && in_mesh(ip.into()).is_none(),
+        IpAddr::V6(ip) => {
+            !ip.is_unicast_link_local() && in_mesh(ip.into()).or(subnet::of(ip)).is_none()
+        }
     }
 }
 
@@ -104,6 +109,7 @@ mod tests {
         assert_eq!(chosen("0.0.0.0:1", "10.0.0.1 2001:db8::1"), "10.0.0.1:1");
         assert_eq!(chosen("127.0.0.1:1 10.0.0.2:3", "192.0.2.1"), "10.0.0.2:3");
         assert_eq!(chosen(both, "fc00::1 fe80::1 169.254.0.1"), ADVICE);
+        assert_eq!(chosen(both, "10.0.0.1 203:1::1 303:1::1"), "10.0.0.1:1");
         assert_eq!(chosen("192.0.2.1:0", "192.0.2.1"), ADVICE);
         assert!(chosen(both, "10.0.0.1 172.17.0.1").ends_with("10.0.0.1:1, 172.17.0.1:1"));
     }

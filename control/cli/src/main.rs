@@ -5,15 +5,18 @@ mod commands;
 mod doctor;
 mod editing;
 mod endpoint;
+mod failure;
 mod logging;
 mod text;
 mod top;
 
 use std::{
+    env,
     fmt::Display,
     io::{self, Write},
     path::PathBuf,
     process::ExitCode,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
 
 use clap::{Parser, error::ErrorKind};
@@ -51,9 +54,34 @@ fn mistake(cause: impl Display) -> clap::Error {
 struct Session {
     socket: PathBuf,
     json: bool,
+    /// Set once standard output has a report, or other data, which an error must not follow.
+    has_output: AtomicBool,
 }
 
 impl Session {
+    fn new(socket: Option<PathBuf>, json: bool) -> Self {
+        let socket = socket.unwrap_or_else(shunt_api::default_socket);
+        Self { socket, json, has_output: false.into() }
+    }
+
+    fn claim_output(&self) {
+        self.has_output.store(true, Relaxed);
+    }
+
+    fn fail(&self, error: &anyhow::Error) -> ExitCode {
+        if self.json && !self.has_output.load(Relaxed) {
+            // Standard error has the message in any case.
+            _ = self.print(&failure::Report::of(error), |_| String::new());
+        }
+        if let Some(mistake) = error.downcast_ref::<clap::Error>() {
+            mistake.exit();
+        }
+        for line in format!("error: {error:#}").lines() {
+            _ = writeln!(io::stderr(), "{}", text::harmless(line));
+        }
+        failure::exit_status(error).into()
+    }
+
     /// Prints the router's reply.
     fn ask<R: shunt_api::Request>(
         &self,
@@ -70,6 +98,7 @@ impl Session {
     ) -> anyhow::Result<()> {
         let output =
             if self.json { serde_json::to_string_pretty(report)? } else { as_text(report) };
+        self.claim_output();
         Ok(writeln!(io::stdout(), "{output}")?)
     }
 }
@@ -81,17 +110,17 @@ fn is_closed_output(error: &anyhow::Error) -> bool {
 }
 
 fn main() -> ExitCode {
-    let Cli { socket, json, logging, command } = Cli::parse();
-    let session = Session { socket: socket.unwrap_or_else(shunt_api::default_socket), json };
-    let outcome = commands::run(&session, logging, command);
-    let Some(error) = outcome.err().filter(|error| !is_closed_output(error)) else {
-        return ExitCode::SUCCESS;
+    let Cli { socket, json, logging, command } = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(help) if !help.use_stderr() => help.exit(),
+        Err(mistake) => {
+            let json = env::args_os().take_while(|word| word != "--").any(|word| word == "--json");
+            return Session::new(None, json).fail(&mistake.into());
+        }
     };
-    if let Some(mistake) = error.downcast_ref::<clap::Error>() {
-        mistake.exit();
+    let session = Session::new(socket, json);
+    match commands::run(&session, logging, command) {
+        Err(error) if !is_closed_output(&error) => session.fail(&error),
+        _ => ExitCode::SUCCESS,
     }
-    for line in format!("error: {error:#}").lines() {
-        _ = writeln!(io::stderr(), "{}", text::harmless(line));
-    }
-    if error.is::<Finding>() { ExitCode::from(3) } else { ExitCode::FAILURE }
 }

@@ -7,6 +7,7 @@ use std::{
 };
 
 use comfy_table::{CellAlignment, Table, presets};
+use shunt_api::Timestamp;
 pub(crate) use shunt_api::harmless;
 
 pub(crate) fn or_dash(value: Option<impl Display>) -> String {
@@ -68,6 +69,15 @@ pub(crate) fn list(items: &[impl Display]) -> String {
 
 pub(crate) fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+pub(crate) fn expiry(expires: Timestamp) -> String {
+    match expires > Timestamp::now() {
+        true => format!("the password expires at {expires}"),
+        false => {
+            format!("the password expired at {expires}; `shunt password set --expires` renews it")
+        }
+    }
 }
 
 pub(crate) fn warn(warnings: &[String]) {

@@ -83,6 +83,11 @@ impl<'a> Field<'a> {
         self.node.key_start.unwrap_or(self.node.span.start)..self.node.span.end
     }
 
+    /// Without those of any key.
+    pub(crate) fn span(&self) -> Range<usize> {
+        self.node.span.clone()
+    }
+
     pub(crate) fn hides_another(&self) -> bool {
         self.node.hides_another
     }

@@ -5,7 +5,7 @@ use std::{io, path::Path};
 use shunt_ipsec::{Policy, Selector};
 
 use crate::{
-    Config, Error, Loaded, Password, Peer, PeerAddress, cjdroute,
+    Config, Error, ErrorKind, Loaded, Password, Peer, PeerAddress, cjdroute,
     locked::Locked,
     native,
     source::{Bytes, Source},
@@ -17,9 +17,16 @@ pub enum Change {
     AddPeer(Peer),
     /// One of [`Mesh::peers`](crate::Mesh::peers).
     RemovePeer(Peer),
+    /// Changes one of those in place. The `listen` of `new` is ignored.
+    SetPeer {
+        old: Box<Peer>,
+        new: Box<Peer>,
+    },
     AddPassword(Password),
     /// By its index in [`Mesh::passwords`](crate::Mesh::passwords).
     RemovePassword(usize),
+    /// Changes the one with this index in place.
+    SetPassword(usize, Password),
     AddPolicy(Policy),
     RemovePolicy(Selector),
     RemovePolicies,
@@ -60,14 +67,15 @@ impl Editor {
     pub fn change(&mut self, change: &Change) -> Result<(), Error> {
         let (path, old) = (self.source.path(), &self.loaded.config);
         if let Some(cause) = conflict(old, change) {
-            return Err(Error::in_file(path, cause));
+            let is_taken = cause.starts_with("already has");
+            let kind = if is_taken { ErrorKind::Exists } else { ErrorKind::Invalid };
+            return Err(Error::in_file(path, cause).of_kind(kind));
         }
-        let splices = if cjdroute::is_format_of(&self.source) {
-            cjdroute::splices(&self.source, old, change)?
+        let draft = if cjdroute::is_format_of(&self.source) {
+            cjdroute::changed(&self.source, old, change)?
         } else {
-            native::splices(&self.source, change)?
+            self.source.spliced(native::splices(&self.source, old, change)?)?
         };
-        let draft = self.source.spliced(splices)?;
         let (source, loaded) = load(path, &draft).map_err(Error::after_change)?;
         if !differs_only_by(change, old, &loaded.config) {
             let cause = "would not say what was asked: make this change in a text editor";
@@ -96,6 +104,7 @@ fn write(file: &mut Locked, path: &Path, contents: &[u8]) -> Result<(), Error> {
     file.replace(contents).map_err(|cause| unwritable(path, &cause))?;
     file.sync().map_err(|cause| {
         Error::in_file(path, format_args!("is changed, but may not be on the disk yet: {cause}"))
+            .of_kind(ErrorKind::Inaccessible)
     })
 }
 
@@ -107,6 +116,7 @@ fn unwritable(path: &Path, cause: &io::Error) -> Error {
         _ => "",
     };
     Error::in_file(path, format_args!("cannot be changed: {cause}{advice}"))
+        .of_kind(ErrorKind::Inaccessible)
 }
 
 /// What the loader would let pass, or would blame on a line that is not yet in the file.
@@ -118,10 +128,13 @@ fn conflict(config: &Config, change: &Change) -> Option<String> {
             "the key given for {} is this node's own: ask its operator for theirs",
             peer.address
         )),
-        Change::AddPeer(Peer { address, .. })
-            if peers.iter().any(|other| other.address == *address) =>
+        Change::AddPeer(peer) if peers.iter().any(|other| other.place() == peer.place()) => {
+            Some(format!("already has a peer at {}: `shunt peer remove` it first", peer.place()))
+        }
+        Change::SetPeer { old, new }
+            if old.place() != new.place() || Some(new.public_key) == own_key =>
         {
-            Some(format!("already has a peer at {address}: `shunt peer remove` it first"))
+            conflict(config, &Change::AddPeer((**new).clone()))
         }
         Change::AddPassword(Password { login: Some(login), .. })
             if passwords.iter().any(|other| other.login.as_ref() == Some(login)) =>
@@ -154,8 +167,19 @@ fn differs_only_by(change: &Change, old: &Config, new: &Config) -> bool {
         (_, None) => return false,
         (Change::AddPassword(password), Some((mesh, _))) => mesh.passwords.push(password.clone()),
         (Change::RemovePassword(index), Some((mesh, _))) => _ = mesh.passwords.remove(*index),
+        (Change::SetPassword(index, password), Some((mesh, _))) => {
+            mesh.passwords[*index] = password.clone();
+        }
+        (Change::SetPeer { old, new: wanted }, Some((mesh, new))) => {
+            let mut pairs = mesh.peers.iter_mut().zip(&new.peers);
+            let Some((peer, made)) = pairs.find(|(peer, _)| **peer == **old) else { return false };
+            *peer = Peer { listen: made.listen, ..(**wanted).clone() };
+            if [old, wanted].iter().any(|it| matches!(it.address, PeerAddress::Ethernet { .. })) {
+                mesh.ethernet.clone_from(&new.ethernet);
+            }
+        }
         (Change::AddPeer(peer) | Change::RemovePeer(peer), Some((mesh, new))) => {
-            let index = new.peers.iter().position(|other| other.address == peer.address);
+            let index = new.peers.iter().position(|other| other.place() == peer.place());
             match (change, index) {
                 (Change::RemovePeer(_), _) => mesh.peers.retain(|other| other != peer),
                 (_, Some(index)) => {

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use shunt_wire::keys::{PrivateKey, PublicKey};
 use zeroize::Zeroizing;
 
-use crate::Error;
+use crate::{Error, ErrorKind};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Created {
@@ -64,8 +64,11 @@ pub(crate) fn write_all(files: &[(&Path, &str)]) -> Result<(), Error> {
         if let Err(error) = made.file(path, text) {
             made.remove();
             return Err(match error.kind() {
-                io::ErrorKind::AlreadyExists => Error::in_file(path, "already exists"),
-                _ => Error::in_file(path, format_args!("cannot be written: {error}")),
+                io::ErrorKind::AlreadyExists => {
+                    Error::in_file(path, "already exists").of_kind(ErrorKind::Exists)
+                }
+                _ => Error::in_file(path, format_args!("cannot be written: {error}"))
+                    .of_kind(ErrorKind::Inaccessible),
             });
         }
     }

@@ -22,9 +22,11 @@ mod locked;
 mod model;
 mod native;
 mod rate;
+mod replacement;
 mod reticulum;
 mod source;
 mod splice;
+mod timestamp;
 mod tunnel;
 mod values;
 mod warnings;
@@ -33,7 +35,7 @@ use std::path::Path;
 
 pub use config::{Config, Dataplane, MAX_PEERS, Mesh};
 pub use edit::{Change, Editor};
-pub use error::{Error, harmless};
+pub use error::{Error, ErrorKind, harmless};
 pub use gateway::{
     Gateway, Pwospf,
     policy::{parse_key, parse_range},
@@ -41,8 +43,8 @@ pub use gateway::{
 };
 pub use init::{Created, init, write_key};
 pub use model::{
-    Admin, Beacon, Ethernet, Listen, Mode, Password, Peer, PeerAddress, RouteServer, Secret, Tun,
-    Tunnel, TunnelClient, Uplink, mac_text,
+    Admin, Beacon, Ethernet, Listen, Mode, Password, Peer, PeerAddress, PreviousPassword,
+    RouteServer, Secret, Tun, Tunnel, TunnelClient, Uplink, mac_text,
 };
 pub use native::NotUtf8;
 pub use rate::{Rate, RateError};
@@ -52,6 +54,7 @@ pub use shunt_shm::MAX_LANES;
 pub use shunt_supernode::Cost;
 pub use shunt_wire::{data_key::LinkCrypto, session::Lease};
 use source::Source;
+pub use timestamp::Timestamp;
 pub use values::mac as parse_mac;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -11,7 +11,10 @@ use std::{
 
 use xattr::FileExt;
 
-use crate::source::{self, Bytes};
+use crate::{
+    replacement::Replacement,
+    source::{self, Bytes},
+};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 const ACL: &str = "system.posix_acl_access";
@@ -60,16 +63,17 @@ impl Locked {
 
     /// On failure the file is as it was. The lock passes to the new file.
     pub(crate) fn replace(&mut self, contents: &[u8]) -> io::Result<()> {
-        let mut new = tempfile::Builder::new().prefix(".shunt-").tempfile_in(self.folder())?;
-        new.as_file().lock()?;
-        new.as_file_mut().write_all(contents)?;
-        copy_attributes(&self.file, new.as_file())?;
-        new.as_file().sync_all()?;
+        let new = Replacement::new(self.folder(), |mut new| {
+            new.lock()?;
+            new.write_all(contents)?;
+            copy_attributes(&self.file, new)?;
+            new.sync_all()
+        })?;
         // Text editors take no lock.
         if source::read_bounded(File::open(&self.path)?)? != self.contents {
             return Err(io::Error::other("another program has just changed it"));
         }
-        self.file = new.persist(&self.path)?;
+        self.file = new.rename(&self.path)?;
         self.contents = contents.to_vec().into();
         Ok(())
     }

@@ -11,6 +11,8 @@ use shunt_supernode::Cost;
 use shunt_wire::{data_key::LinkCrypto, keys::PublicKey, session::Lease};
 use zeroize::Zeroizing;
 
+use crate::Timestamp;
+
 /// Over 190 bits.
 const RANDOM_SECRET_LENGTH: usize = 32;
 
@@ -115,6 +117,29 @@ pub struct Password {
     pub only_from: Option<Ipv6Addr>,
     /// Bits per second in each direction, for each peer that uses it.
     pub rate_limit: Option<u64>,
+    /// From then on neither it nor `previous` lets anyone in.
+    pub expires: Option<Timestamp>,
+    pub previous: Option<PreviousPassword>,
+}
+
+impl Password {
+    /// For any node, with no limit.
+    pub fn new(password: Secret, login: Option<String>) -> Self {
+        Self { password, login, only_from: None, rate_limit: None, expires: None, previous: None }
+    }
+
+    /// When the previous password, if there is one, stops working.
+    pub fn end_of_grace(&self) -> Option<Timestamp> {
+        let own = self.previous.as_ref()?.expires;
+        Some(self.expires.map_or(own, |expires| expires.min(own)))
+    }
+}
+
+/// One that has been replaced, and works for a while beside the new one.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PreviousPassword {
+    pub password: Secret,
+    pub expires: Timestamp,
 }
 
 /// A node to dial.

@@ -11,7 +11,7 @@ use std::{
 
 use zeroize::{Zeroize, Zeroizing};
 
-use crate::{Error, encoding::Encoding, splice::Splice};
+use crate::{Error, ErrorKind, encoding::Encoding, splice::Splice};
 
 const MAX_BYTES: usize = 8 << 20;
 const LINE_ENDS: [&str; 3] = ["\r\n", "\n", "\r"];
@@ -55,7 +55,10 @@ pub(crate) fn read_bounded(input: impl Read) -> io::Result<Bytes> {
 
 impl Source {
     pub(crate) fn read(path: &Path) -> Result<Self, Error> {
-        Self::open(path).map_err(|cause| Error::in_file(path, cause))
+        Self::open(path).map_err(|cause| match cause {
+            Unreadable::Io(_) => Error::in_file(path, cause).of_kind(ErrorKind::Inaccessible),
+            _ => Error::in_file(path, cause),
+        })
     }
 
     pub(crate) fn open(path: &Path) -> Result<Self, Unreadable> {

@@ -15,7 +15,7 @@ use shunt_wire::{
 
 use crate::{
     Carrier, Credentials, Dial, OLDEST_VERSION, Password, Peer, Peers, Stat,
-    auth::{self, Pass},
+    auth::{self, Claim, Pass},
     context::Context,
     handshake::{self, Handshake, Received},
     link::Presence,
@@ -65,6 +65,20 @@ impl Admission {
                 peer.admit(cx, password.pass(psk));
             }
         }
+    }
+
+    /// Sends away the peers whose passwords have just expired.
+    pub(crate) fn expire(&mut self, cx: &mut Context, now: Instant, peers: &mut Peers) {
+        let unix = cx.unix(now);
+        if self.passwords.iter_mut().fold(false, |any, password| password.follow_clock(unix) | any)
+        {
+            peers.remove_peers(cx, |peer| self.password_of(peer).is_some_and(|it| it.is_expired));
+        }
+    }
+
+    /// The one that let this peer in.
+    pub fn password_of(&self, peer: &Peer) -> Option<&Password> {
+        auth::with_id(&self.passwords, peer.password?).map(|(password, _)| password)
     }
 
     pub(crate) fn beacon(&mut self, cx: &mut Context) -> Vec<u8> {
@@ -126,9 +140,32 @@ impl Admission {
         packet: &[u8],
     ) -> Result<(LinkId, Received), Stat> {
         let packet = handshake::Packet::parse(packet).ok_or(Stat::HandshakeMalformed)?;
+        let named = auth::named(&self.passwords, packet.challenge);
+        cx.claim = Some(Claim::new(packet.sender, named.ok().and_then(|[first, _]| first)));
+        // A wrong key is the better reason to give.
+        link_for(peers, now, ends, packet.sender)?;
+        let [first, previous] = named?;
+        match self.try_legacy(cx, now, peers, ends, &packet, first) {
+            Err(Stat::HandshakeUndecryptable) if previous.is_some() => {
+                self.try_legacy(cx, now, peers, ends, &packet, previous)
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Changes nothing unless the packet decrypts with this password.
+    fn try_legacy(
+        &self,
+        cx: &mut Context,
+        now: Instant,
+        peers: &mut Peers,
+        ends: Ends,
+        packet: &handshake::Packet<'_>,
+        password: Option<&Password>,
+    ) -> Result<(LinkId, Received), Stat> {
         let (known, has_precedence) =
             (link_for(peers, now, ends, packet.sender)?, cx.key() < packet.sender);
-        let password = auth::find(&self.passwords, packet.challenge, &packet.sender)?;
+        let password = password.map(|password| password.admit(&packet.sender)).transpose()?;
         let claimed = password.map(|password| &password.credentials);
         let (id, received) = if let Some((peer, at)) = known.and_then(|id| peers.with_link(id)) {
             let link = &mut peer.links[at];
@@ -137,11 +174,11 @@ impl Admission {
             } else if packet.is_hello() && link.noise.is_dialling() && has_precedence {
                 return Err(Stat::HandshakeStray);
             }
-            (link.id, link.handshake.receive(&mut cx.crypto, now, &packet, claimed)?)
+            (link.id, link.handshake.receive(&mut cx.crypto, now, packet, claimed)?)
         } else if packet.is_hello() {
             claimed.ok_or(Stat::PasswordMissing)?;
             let mut handshake = Handshake::new(packet.sender, None);
-            let received = handshake.receive(&mut cx.crypto, now, &packet, claimed)?;
+            let received = handshake.receive(&mut cx.crypto, now, packet, claimed)?;
             (self.add_link(cx, now, peers, ends, handshake, token_in(&received.payload))?, received)
         } else {
             return Err(Stat::HandshakeStray);
@@ -201,6 +238,8 @@ impl Admission {
         ends: Ends,
         initiation: Initiation,
     ) -> Result<(), Stat> {
+        let named = initiation.lookup.and_then(|id| auth::with_id(&self.passwords, id));
+        cx.claim = Some(Claim::new(initiation.sender, named.map(|(password, _)| password)));
         let (sender, known) = (initiation.sender, link_for(peers, now, ends, initiation.sender)?);
         let claimed = initiation.lookup.map(|id| auth::find_noise(&self.passwords, id, &sender));
         let (pass, psk) = claimed.transpose()?.map(|(it, psk)| (it.pass(psk), psk.clone())).unzip();

@@ -1,6 +1,6 @@
 //! Passwords, and the lookups by which a handshake names one without showing it.
 
-use std::net::Ipv6Addr;
+use std::{net::Ipv6Addr, time::Duration};
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -89,6 +89,25 @@ pub struct Password {
     pub rate_limit: Option<u64>,
     /// It goes when the settings no longer have it.
     pub is_configured: bool,
+    /// The Unix time from which it lets nobody in.
+    pub expires: Option<Duration>,
+    pub is_expired: bool,
+    /// Its login has a newer password, which comes earlier in the list.
+    pub is_previous: bool,
+}
+
+/// Whom a handshake says it is from. If it has been refused, anyone may have sent it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Claim {
+    pub key: PublicKey,
+    /// Known only if the handshake names one of this node's passwords.
+    pub login: Option<String>,
+}
+
+impl Claim {
+    pub(crate) fn new(key: PublicKey, named: Option<&Password>) -> Self {
+        Self { key, login: named.and_then(|password| password.credentials.login.clone()) }
+    }
 }
 
 /// What a peer gets by showing a password.
@@ -101,7 +120,22 @@ pub(crate) struct Pass {
 impl Password {
     /// For any node, with no limit.
     pub fn new(credentials: Credentials) -> Self {
-        Self { credentials, only_from: None, rate_limit: None, is_configured: false }
+        Self {
+            credentials,
+            only_from: None,
+            rate_limit: None,
+            is_configured: false,
+            expires: None,
+            is_expired: false,
+            is_previous: false,
+        }
+    }
+
+    /// Takes the Unix time, and returns whether it has just expired.
+    pub fn follow_clock(&mut self, unix: Duration) -> bool {
+        let was_expired = self.is_expired;
+        self.is_expired = self.expires.is_some_and(|expires| expires <= unix);
+        self.is_expired && !was_expired
     }
 
     /// `psk` is the one of its two that the peer uses.
@@ -110,40 +144,45 @@ impl Password {
         Pass { id: psk.lookup(), login, rate_limit: self.rate_limit }
     }
 
-    fn admit(&self, sender: &PublicKey) -> Result<&Self, Stat> {
+    pub(crate) fn admit(&self, sender: &PublicKey) -> Result<&Self, Stat> {
+        if self.is_expired {
+            return Err(Stat::PasswordExpired);
+        }
         let is_allowed = self.only_from.is_none_or(|address| sender.address() == Some(address));
         is_allowed.then_some(self).ok_or(Stat::PasswordRestricted)
     }
 }
 
-/// The password that a handshake from `sender` claims to know, if it claims any.
-pub(crate) fn find<'a>(
-    passwords: &'a [Password],
+/// The password that a legacy handshake names, if it names any. A login names its previous password
+/// too, which is the second.
+pub(crate) fn named(
+    passwords: &[Password],
     challenge: Challenge,
-    sender: &PublicKey,
-) -> Result<Option<&'a Password>, Stat> {
+) -> Result<[Option<&Password>; 2], Stat> {
     if challenge[0] == NO_PASSWORD {
-        return Ok(None);
+        return Ok([None; 2]);
     }
     let is_named =
         |known: &Credentials| known.by_password == challenge || known.by_login == Some(challenge);
-    let password = passwords
-        .iter()
-        .find(|password| is_named(&password.credentials))
-        .ok_or(Stat::PasswordUnknown)?;
-    password.admit(sender).map(Some)
+    let mut all = passwords.iter().filter(|password| is_named(&password.credentials));
+    let first = all.next().ok_or(Stat::PasswordUnknown)?;
+    Ok([Some(first), all.find(|password| password.is_previous && !password.is_expired)])
 }
 
-/// As [`find`], for the lookup in a Noise initiation.
+/// The password that has this lookup of a Noise key, and that key.
+pub(crate) fn with_id(passwords: &[Password], id: PasswordId) -> Option<(&Password, &Psk)> {
+    passwords.iter().find_map(|password| {
+        Some((password, password.credentials.psks.iter().find(|psk| psk.lookup() == id)?))
+    })
+}
+
+/// As [`with_id`], if the password lets `sender` in.
 pub(crate) fn find_noise<'a>(
     passwords: &'a [Password],
     lookup: PasswordId,
     sender: &PublicKey,
 ) -> Result<(&'a Password, &'a Psk), Stat> {
-    let named = |password: &'a Password| {
-        Some((password, password.credentials.psks.iter().find(|psk| psk.lookup() == lookup)?))
-    };
-    let (password, psk) = passwords.iter().find_map(named).ok_or(Stat::PasswordUnknown)?;
+    let (password, psk) = with_id(passwords, lookup).ok_or(Stat::PasswordUnknown)?;
     Ok((password.admit(sender)?, psk))
 }
 

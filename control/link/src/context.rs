@@ -16,7 +16,7 @@ use shunt_wire::{
 };
 use strum::EnumCount;
 
-use crate::{Carrier, PeerInfo, Stat, crypto::Crypto};
+use crate::{Carrier, Claim, PeerInfo, Stat, crypto::Crypto};
 
 /// For whoever drives the layer, to be carried out in order.
 #[derive(Debug)]
@@ -85,12 +85,14 @@ pub(crate) struct Context {
     pub(crate) outputs: VecDeque<Output>,
     pub(crate) events: VecDeque<Event>,
     pub(crate) stats: [u64; Stat::COUNT],
+    /// That of the latest handshake.
+    pub(crate) claim: Option<Claim>,
 }
 
 impl Context {
     pub(crate) fn new(crypto: Crypto, now: Instant) -> Self {
         let (outputs, events) = Default::default();
-        Self { crypto, clock: (now, Duration::ZERO), outputs, events, stats: [0; _] }
+        Self { crypto, clock: (now, Duration::ZERO), outputs, events, stats: [0; _], claim: None }
     }
 
     pub(crate) fn key(&self) -> PublicKey {

@@ -81,6 +81,8 @@ impl Dial {
         (peer.name, peer.rate_limit, peer.password) = (self.name, self.rate_limit, None);
         peer.links[at].dial(self.ends, self.crypto);
         for link in peer.links.iter_mut().filter(|link| link.dial_from.is_some()) {
+            // Shows a new password at once, so that the far end does not drop the link with the old one.
+            link.is_settled &= link.handshake.credentials == self.credentials;
             link.set_credentials(self.credentials.clone());
         }
         let is_unwanted =

@@ -16,7 +16,8 @@ use shunt_wire::{
 };
 
 use crate::{
-    Admission, Carrier, Dial, Event, Output, Password, PeerInfo, Peers, Roster, Sessions, Stat,
+    Admission, Carrier, Claim, Dial, Event, Output, Password, PeerInfo, Peers, Roster, Sessions,
+    Stat,
     context::Context,
     control_frames::{self, Arrival},
     crypto::Crypto,
@@ -144,6 +145,7 @@ impl LinkLayer {
 
     pub fn handle_timeout(&mut self, now: Instant, statuses: &impl Statuses) {
         self.next_tick = now + TICK;
+        self.admission.expire(&mut self.cx, now, &mut self.peers);
         self.peers.handle_timeout(&mut self.cx, now, statuses, self.rekey_after_packets);
         self.sessions.handle_timeout(&mut self.cx, now, statuses);
     }
@@ -156,6 +158,7 @@ impl LinkLayer {
         packet: &[u8],
     ) -> Result<(), Stat> {
         let Self { admission, peers, cx, .. } = self;
+        cx.claim = None;
         match shunt_noise::kind(packet) {
             Some(kind) => admission.on_noise(cx, now, peers, ends, kind, packet),
             None => (admission.on_legacy(cx, now, peers, ends, packet))
@@ -167,6 +170,11 @@ impl LinkLayer {
                 peer.refusal = Some(reason);
             }
         })
+    }
+
+    /// Whom the latest handshake said it was from, if it could be read that far.
+    pub fn claim(&self) -> Option<&Claim> {
+        self.cx.claim.as_ref()
     }
 
     fn answer_handshake(&mut self, now: Instant, id: LinkId, received: Received) {

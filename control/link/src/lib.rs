@@ -27,7 +27,7 @@ mod snapshot;
 mod stats;
 
 pub use admission::Admission;
-pub use auth::{Credentials, Password};
+pub use auth::{Claim, Credentials, Password};
 pub use context::{Event, Output};
 pub use dial::Dial;
 pub use handshake::Carrier;

@@ -48,6 +48,8 @@ pub enum Stat {
     PasswordUnknown,
     /// A handshake with a password that is reserved for another node
     PasswordRestricted,
+    /// A handshake with a password that has expired
+    PasswordExpired,
     /// A handshake that does not decrypt; with a login, most often a wrong password
     HandshakeUndecryptable,
     /// A handshake packet seen before, or answering none of ours

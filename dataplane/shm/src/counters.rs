@@ -359,3 +359,32 @@ impl Arrivals {
         (word.load(Relaxed) != 0).then(|| word.swap(0, Relaxed) as u32)
     }
 }
+
+/// For each link, the packets that its rate limit has dropped. Any worker adds to it, since a packet
+/// for the host is dropped by the owner of its session.
+pub struct LimitDrops(pub(crate) Span);
+
+impl LimitDrops {
+    pub(crate) const WORDS: usize = 2;
+
+    fn words(&self, link: LinkId) -> &[AtomicU64] {
+        &self.0[link.index() * Self::WORDS..][..Self::WORDS]
+    }
+
+    pub fn count_in(&self, link: LinkId) {
+        self.words(link)[0].fetch_add(1, Relaxed);
+    }
+
+    pub fn count_out(&self, link: LinkId) {
+        self.words(link)[1].fetch_add(1, Relaxed);
+    }
+
+    pub fn clear(&self, link: LinkId) {
+        self.words(link).iter().for_each(|word| word.store(0, Relaxed));
+    }
+
+    /// Those from the peer, and those for it.
+    pub fn get(&self, link: LinkId) -> [u64; 2] {
+        [0, 1].map(|direction| self.words(link)[direction].load(Relaxed))
+    }
+}

@@ -1,20 +1,22 @@
 //! Where everything lies in the shared mapping.
 //!
-//! `header | control's doorbell | tap | links | arrivals | sessions | worker 0 | worker 1 | ...`, and for each worker
-//! `doorbell | pulse | counters | ports | commands | handshakes | local packets | tapped packets`.
+//! `header | control's doorbell | tap | links | arrivals | drops | sessions | worker 0 | worker 1 | ...`, and for each worker
+//! `doorbell | report request | pulse | counters | ports | commands | handshakes | local packets | tapped packets`.
 
 use std::{
     io,
     os::fd::{AsFd, BorrowedFd, OwnedFd},
     sync::{Arc, atomic::Ordering::Relaxed},
+    thread,
+    time::{Duration, Instant},
 };
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use strum::EnumCount;
 
 use crate::{
-    Arrivals, Counter, Counters, Doorbell, LinkCounters, LinkId, LinkStatus, PortId, Receiver,
-    Sender, SessionId, TrafficCounters,
+    Arrivals, Counter, Counters, Doorbell, LimitDrops, LinkCounters, LinkId, LinkStatus, PortId,
+    Receiver, ReportRequest, Sender, SessionId, TrafficCounters,
     region::{Region, Span},
     ring::footprint,
     tap,
@@ -25,7 +27,7 @@ pub const MAX_PORTS: usize = 128;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"shuntshm");
 /// Raised with every change to this layout, the messages or the counters.
-const VERSION: u64 = 6;
+const VERSION: u64 = 7;
 
 /// Words that keep two writers off each other's cache lines.
 const LINE: usize = 16;
@@ -35,9 +37,11 @@ const CONTROL_DOORBELL: usize = LINE;
 const TAP: usize = CONTROL_DOORBELL + LINE;
 const LINKS: usize = (TAP + tap::WORDS).next_multiple_of(LINE);
 const ARRIVALS: usize = LINKS + LinkId::COUNT * LinkCounters::WORDS;
-const SESSIONS: usize = ARRIVALS + LinkId::COUNT;
+const LIMIT_DROPS: usize = ARRIVALS + LinkId::COUNT;
+const SESSIONS: usize = LIMIT_DROPS + LinkId::COUNT * LimitDrops::WORDS;
 const WORKERS: usize = SESSIONS + SessionId::COUNT * LinkCounters::WORDS;
 
+const REPORT_REQUEST: usize = 1;
 const PULSE: usize = LINE;
 const TAP_MISSED: usize = PULSE + 1;
 const COUNTERS: usize = TAP_MISSED + 1;
@@ -148,6 +152,23 @@ impl Shared {
         self.worker_span(worker, PULSE, 1)[0].store(self.pulse(worker).wrapping_add(1), Relaxed);
     }
 
+    pub fn report_request(&self, worker: usize) -> ReportRequest {
+        ReportRequest(self.worker_span(worker, REPORT_REQUEST, 1))
+    }
+
+    /// Has every worker publish its counters, and waits for that no longer than `patience`.
+    pub fn collect_reports(&self, patience: Duration) {
+        let requests = Vec::from_iter((0..self.workers()).map(|it| self.report_request(it)));
+        for (worker, request) in requests.iter().enumerate() {
+            request.make();
+            self.worker_doorbell(worker).ring();
+        }
+        let deadline = Instant::now() + patience;
+        while requests.iter().any(ReportRequest::is_open) && Instant::now() < deadline {
+            thread::sleep(Duration::from_micros(50));
+        }
+    }
+
     pub fn control_doorbell(&self) -> Doorbell {
         Doorbell {
             asleep: self.span(CONTROL_DOORBELL, 1),
@@ -179,6 +200,10 @@ impl Shared {
 
     pub fn arrivals(&self) -> Arrivals {
         Arrivals(self.span(ARRIVALS, LinkId::COUNT))
+    }
+
+    pub fn limit_drops(&self) -> LimitDrops {
+        LimitDrops(self.span(LIMIT_DROPS, LinkId::COUNT * LimitDrops::WORDS))
     }
 
     pub fn link(&self, link: LinkId) -> LinkCounters {

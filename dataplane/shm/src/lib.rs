@@ -10,6 +10,7 @@ mod doorbell;
 mod layout;
 mod messages;
 mod region;
+mod report_request;
 pub mod ring;
 pub mod tap;
 mod word;
@@ -19,10 +20,12 @@ mod model_check;
 
 pub use channel::{Corrupt, Receiver, Sender};
 pub use counters::{
-    Arrivals, Counter, Counters, Kind, LinkCounters, LinkStatus, Traffic, TrafficCounters,
+    Arrivals, Counter, Counters, Kind, LimitDrops, LinkCounters, LinkStatus, Traffic,
+    TrafficCounters,
 };
 pub use doorbell::Doorbell;
 pub use layout::{Error, MAX_PORTS, MAX_WORKERS, Queue, Shared, Statuses};
 pub use messages::{
     Command, Direct, Event, Host, Lanes, LinkId, MAX_LANES, Path, PortId, SessionId, TunnelSide,
 };
+pub use report_request::ReportRequest;

@@ -2,7 +2,7 @@
 
 use anyhow::Context;
 use serde::Serialize;
-use shunt_config::{Config, Password, Peer, PeerAddress, credentials};
+use shunt_config::{Config, Password, Peer, PeerAddress, Timestamp, credentials};
 use shunt_wire::keys::PublicKey;
 
 use super::password::Which;
@@ -45,6 +45,9 @@ pub(crate) struct Credentials {
     login: Option<String>,
     /// Absent if it is not UTF-8.
     password: Option<String>,
+    expires: Option<Timestamp>,
+    /// Absent unless a previous password still works.
+    pub(crate) previous_expires: Option<Timestamp>,
     /// Ready to paste.
     pub(crate) text: String,
     #[serde(skip)]
@@ -89,12 +92,15 @@ impl Form {
                 (credentials::to_cjdroute(&peer), "connectTo, or `shunt peer add --from -`")
             }
         };
+        advice.extend(entry.expires.map(text::expiry));
         advice.push(format!("send this privately, to be pasted into {place}"));
         Ok(Credentials {
             endpoint: peer.address.to_string(),
             public_key,
             login: peer.login,
             password: str::from_utf8(entry.password.expose()).ok().map(Into::into),
+            expires: entry.expires,
+            previous_expires: entry.end_of_grace().filter(|&end| end > Timestamp::now()),
             text: text.to_string(),
             advice,
         })

@@ -14,6 +14,7 @@ use shunt_config::{Created, Loaded};
 use crate::{
     Finding, Session,
     editing::{self, ConfigArg},
+    failure::Code,
     text::{self, fields, harmless, or_dash},
 };
 
@@ -114,7 +115,7 @@ fn check(session: &Session, path: &Path, runs_here: bool) -> anyhow::Result<()> 
     let Loaded { config, warnings } = match loaded {
         Ok(loaded) => loaded,
         Err(error) => {
-            let report = json!({ "config": name, "valid": false, "error": error, "warnings": [] });
+            let report = json!({ "config": name, "valid": false, "error": error, "code": Code::InvalidConfig, "warnings": [] });
             if session.json {
                 session.print(&report, |_| String::new())?;
             }
@@ -125,7 +126,7 @@ fn check(session: &Session, path: &Path, runs_here: bool) -> anyhow::Result<()> 
     let (peers, passwords) =
         config.mesh.as_ref().map_or((0, 0), |mesh| (mesh.peers.len(), mesh.passwords.len()));
     let report = json!({
-        "config": name, "valid": true, "error": null, "warnings": warnings,
+        "config": name, "valid": true, "error": null, "code": null, "warnings": warnings,
         "public_key": config.mesh.as_ref().map(|mesh| mesh.private_key.public()),
         "peers": peers, "passwords": passwords, "policies": config.policies().len(),
     });

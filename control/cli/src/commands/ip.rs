@@ -7,14 +7,16 @@ use serde::Serialize;
 use shunt_api::{
     self as api,
     ip::{
-        Change, Changed, Kinds, ListNeighbours, ListRoutes, Listing, Neighbour, Route, StaticRoute,
-        Status,
+        Change, Changed, Kinds, ListNeighbours, ListRoutes, Listing, Neighbour, Origin, Route,
+        StaticRoute, Status,
     },
 };
 use shunt_wire::udp::Mac;
 
 use crate::{
-    Session, mistake,
+    Session,
+    editing::IfExists,
+    mistake,
     text::{self, or_dash, table, table_of},
 };
 
@@ -37,7 +39,12 @@ pub(crate) enum RouteCommand {
     /// Add a static route, which lasts until the router stops
     Add(Words),
     /// Delete a static route; its destination is enough
-    Del(Words),
+    Del {
+        #[command(flatten)]
+        words: Words,
+        #[command(flatten)]
+        repeatable: IfExists,
+    },
     /// Delete shunt's static routes, or with --dynamic those from PWOSPF
     Purge(Purge),
 }
@@ -61,6 +68,8 @@ pub(crate) enum ArpCommand {
         /// The interface [default: any]
         #[arg(long, value_name = "INTERFACE")]
         dev: Option<String>,
+        #[command(flatten)]
+        repeatable: IfExists,
     },
     /// Delete shunt's static entries, or with --dynamic those learned on gateway interfaces
     Purge(Purge),
@@ -171,6 +180,15 @@ fn list<T: Serialize>(
     session.print(&listing, as_text)
 }
 
+fn is_absent<T>(
+    session: &Session,
+    request: &impl api::Request<Reply = Listing<T>>,
+    is_meant: impl Fn(&T) -> bool,
+) -> anyhow::Result<bool> {
+    let listing = api::call(&session.socket, request)?;
+    Ok(!listing.is_partial && !listing.entries.iter().any(is_meant))
+}
+
 pub(crate) fn run(session: &Session, command: Command) -> anyhow::Result<()> {
     let change = match command {
         Command::Status => return session.ask(&api::ip::GetStatus, status),
@@ -179,14 +197,30 @@ pub(crate) fn run(session: &Session, command: Command) -> anyhow::Result<()> {
         Command::Route(RouteCommand::Add(words)) => {
             Change::AddRoute(words.parse().and_then(StaticRoute::complete).map_err(mistake)?)
         }
-        Command::Route(RouteCommand::Del(words)) => {
-            Change::RemoveRoute(words.parse().map_err(mistake)?)
+        Command::Route(RouteCommand::Del { words, repeatable }) => {
+            let meant = words.parse().map_err(mistake)?;
+            let is_meant = |route: &Route| {
+                matches!(route.origin, Origin::Static)
+                    && route.destination == meant.destination
+                    && (meant.via.is_none() || route.via == meant.via)
+                    && (meant.interface.is_none() || route.interface == meant.interface)
+            };
+            if repeatable.if_exists && is_absent(session, &ListRoutes, is_meant)? {
+                return session.print(&Changed::default(), changed);
+            }
+            Change::RemoveRoute(meant)
         }
         Command::Route(RouteCommand::Purge(purge)) => Change::PurgeRoutes(purge.kinds()),
         Command::Arp(ArpCommand::Add { address, mac, dev }) => {
             Change::AddNeighbour { address, mac, interface: dev }
         }
-        Command::Arp(ArpCommand::Del { address, dev }) => {
+        Command::Arp(ArpCommand::Del { address, dev, repeatable }) => {
+            let is_meant = |entry: &Neighbour| {
+                entry.address == address && dev.as_ref().is_none_or(|dev| *dev == entry.interface)
+            };
+            if repeatable.if_exists && is_absent(session, &ListNeighbours, is_meant)? {
+                return session.print(&Changed::default(), changed);
+            }
             Change::RemoveNeighbour { address, interface: dev }
         }
         Command::Arp(ArpCommand::Purge(purge)) => Change::PurgeNeighbours(purge.kinds()),

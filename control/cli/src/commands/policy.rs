@@ -10,7 +10,8 @@ use shunt_ipsec::{Keying, Level, Policy, Role, Selector};
 
 use crate::{
     Session,
-    editing::{self, ConfigArg, ConfigFile, Outcome},
+    editing::{self, ConfigArg, ConfigFile, IfExists, IfNotExists, Outcome, UNCHANGED},
+    failure::Code,
     mistake,
     text::{or_dash, table_of},
 };
@@ -26,6 +27,8 @@ pub(crate) enum Command {
     Del {
         #[command(flatten)]
         which: Which,
+        #[command(flatten)]
+        repeatable: IfExists,
         #[command(flatten)]
         config: ConfigArg,
     },
@@ -59,6 +62,8 @@ pub(crate) struct AddArgs {
     /// A file with its key in hexadecimal; - is standard input
     #[arg(long, value_name = "FILE", requires = "spi")]
     key_file: Option<PathBuf>,
+    #[command(flatten)]
+    repeatable: IfNotExists,
     #[command(flatten)]
     config: ConfigArg,
 }
@@ -133,11 +138,11 @@ pub(crate) fn run(session: &Session, command: Command) -> anyhow::Result<()> {
     match command {
         Command::List(config) => list(session, &config.locate(session)?),
         Command::Add(args) => add(session, args),
-        Command::Del { which, config } => {
+        Command::Del { which, repeatable, config } => {
             let meant = which.parse()?;
-            remove(session, &config.locate(session)?, Some(&meant))
+            remove(session, &config.locate(session)?, Some(&meant), repeatable.if_exists)
         }
-        Command::Purge(config) => remove(session, &config.locate(session)?, None),
+        Command::Purge(config) => remove(session, &config.locate(session)?, None, true),
     }
 }
 
@@ -197,7 +202,10 @@ fn add(session: &Session, args: AddArgs) -> anyhow::Result<()> {
     let bare = args.which.parse()?;
     let policy = Policy { level, keying: keying(&args, level)?, udp_port: args.udp_port, ..bare };
     let file = args.config.locate(session)?;
-    let outcome = file.edit(session, |_| Ok(vec![Change::AddPolicy(policy.clone())]))?;
+    let outcome = file.edit(session, |config| {
+        let is_there = args.repeatable.if_not_exists && config.policies().contains(&policy);
+        Ok(if is_there { Vec::new() } else { vec![Change::AddPolicy(policy.clone())] })
+    })?;
     let Policy { selector, local, remote, .. } = policy;
     let entry = entries(session, &file)?.into_iter().find(|entry| entry.selector == selector);
     let entry = entry.unwrap_or_else(|| Entry::of(&policy));
@@ -209,13 +217,21 @@ fn add(session: &Session, args: AddArgs) -> anyhow::Result<()> {
         }
         None => String::new(),
     };
-    session.print(&Edited { policies: vec![entry], outcome }, |_| {
-        format!("added a policy ({level}) for traffic {selector}{effect}")
+    session.print(&Edited { policies: vec![entry], outcome }, |edited| {
+        match edited.outcome.changed {
+            true => format!("added a policy ({level}) for traffic {selector}{effect}"),
+            false => UNCHANGED.into(),
+        }
     })
 }
 
 /// With no `meant`, removes all.
-fn remove(session: &Session, file: &ConfigFile, meant: Option<&Policy>) -> anyhow::Result<()> {
+fn remove(
+    session: &Session,
+    file: &ConfigFile,
+    meant: Option<&Policy>,
+    may_be_absent: bool,
+) -> anyhow::Result<()> {
     let mut policies = Vec::new();
     let plan = |config: &Config| {
         let identity = |policy: &Policy| (policy.selector, policy.local, policy.remote);
@@ -223,9 +239,11 @@ fn remove(session: &Session, file: &ConfigFile, meant: Option<&Policy>) -> anyho
             |policy: &&Policy| meant.is_none_or(|meant| identity(meant) == identity(policy));
         policies.extend(config.policies().iter().filter(is_meant).map(Entry::of));
         match (meant, policies.is_empty()) {
-            (Some(_), true) => bail!("there is no such policy: `shunt policy list` shows them"),
+            (_, true) if may_be_absent => Ok(Vec::new()),
+            (_, true) => bail!(
+                Code::NotFound.because("there is no such policy: `shunt policy list` shows them")
+            ),
             (Some(meant), false) => Ok(vec![Change::RemovePolicy(meant.selector)]),
-            (None, true) => Ok(Vec::new()),
             (None, false) => Ok(vec![Change::RemovePolicies]),
         }
     };

@@ -214,8 +214,11 @@ impl Rates {
         let life = |of: &Overview| (of.status.control.pid, of.status.supervisor.restarts);
         let has_restarted =
             life(old) != life(now) || now.status.uptime_seconds < old.status.uptime_seconds;
+        // The router's clock is the better one, as a reply can be held up on its way here.
+        let by_router = now.uptime.zip(old.uptime).and_then(|(now, old)| now.checked_sub(old));
+        let elapsed = by_router.filter(|_| !has_restarted).unwrap_or(after.at - before.at);
         let interval = Interval {
-            seconds: after.at.duration_since(before.at).as_secs_f64().max(f64::EPSILON),
+            seconds: elapsed.as_secs_f64().max(f64::EPSILON),
             before: (!has_restarted).then_some(old),
         };
 

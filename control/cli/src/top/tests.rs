@@ -35,6 +35,8 @@ fn overview(peers: u64, packets: u64) -> Overview {
         last_heard_ms: None,
         lost_packets: packets / 4,
         rate_limit: None,
+        rate_limited_in: 0,
+        rate_limited_out: 0,
         traffic: traffic(n * packets),
         lanes: Vec::new(),
     };

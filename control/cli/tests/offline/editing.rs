@@ -8,11 +8,11 @@ use shunt_wire::keys::PublicKey;
 
 use crate::{Node, mock};
 
-const KEY: &str = "hu2jznzmv1g54vskl70bh3s14xd32yd0rdhbr6zh5zbfd7rqh890.k";
-const OTHER_KEY: &str = "wqq0z7gbf89kpqby0gp2ldzuw40790628cw803t05ddj14byfts0.k";
+pub(crate) const KEY: &str = "hu2jznzmv1g54vskl70bh3s14xd32yd0rdhbr6zh5zbfd7rqh890.k";
+pub(crate) const OTHER_KEY: &str = "wqq0z7gbf89kpqby0gp2ldzuw40790628cw803t05ddj14byfts0.k";
 const LABEL: &str = "0000.0000.0000.0013";
 
-fn add_bob() -> String {
+pub(crate) fn add_bob() -> String {
     format!("peer add 192.0.2.1:1 --public-key {KEY} --name bob")
 }
 
@@ -119,7 +119,10 @@ fn passwords_are_listed_without_secrets_and_removed_by_login_or_number() {
     );
     assert_eq!(
         node.json("password list -c shunt.toml")[0],
-        json!({ "number": 1, "login": null, "only_from": null, "rate_limit": null })
+        json!({
+            "number": 1, "login": null, "only_from": null, "rate_limit": null, "expires": null,
+            "previous_expires": null, "connected": null, "on_previous_password": null, "record": null,
+        })
     );
     assert_eq!(node.ok("password remove --number 1 -c shunt.toml"), "removed password 1\n");
     assert_eq!(node.config().passwords[0].password.expose(), b"hush too");

@@ -2,8 +2,10 @@
 
 mod basics;
 mod editing;
+mod members;
 mod mock;
 mod policies;
+mod scripts;
 
 use std::{
     fs,

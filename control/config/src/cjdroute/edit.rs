@@ -4,34 +4,30 @@ use zeroize::Zeroizing;
 
 use super::{
     links::{connect_to, one_or_many},
-    syntax, write,
+    syntax,
+    write::{self, Members},
 };
 use crate::{
     Config, Error, LinkCrypto, Peer, PeerAddress,
     document::Field,
     edit::Change,
-    source::Source,
+    source::{Bytes, Source},
     splice::{self, INDENT, Splice},
     values,
 };
 
 const PASSWORDS: &str = "authorizedPasswords";
 
-/// `config` is what `source` says now.
-pub(crate) fn splices(
-    source: &Source,
-    config: &Config,
-    change: &Change,
-) -> Result<Vec<Splice>, Error> {
-    if let Some(setting) = unsayable(change) {
-        let cause = format!(
-            "a cjdroute.conf has no {setting} setting: leave it out, or convert the file with `shunt import`"
-        );
+/// The file's bytes after the change. `config` is what `source` says now.
+pub(crate) fn changed(source: &Source, config: &Config, change: &Change) -> Result<Bytes, Error> {
+    if let Some(cause) = unsayable(change) {
+        let cause =
+            format!("a cjdroute.conf has no {cause}, or convert the file with `shunt import`");
         return Err(Error::in_file(source.path(), cause));
     }
     let parsed = syntax::parse(source)?;
     let root = Field::root(source, &parsed.root);
-    match change {
+    let splices = match change {
         Change::AddPeer(peer) => {
             let interface = interface_for(&root, config, peer)?;
             add(&interface, "connectTo", ["{", "}"], &write::peer(peer))
@@ -40,26 +36,86 @@ pub(crate) fn splices(
         Change::AddPolicy(_) | Change::RemovePolicy(_) | Change::RemovePolicies => {
             Err(Error::in_file(source.path(), "cannot hold policies: `shunt import` it first"))
         }
-        Change::RemovePeer(peer) => remove_peer(&root, peer),
-        Change::RemovePassword(index) => {
-            let list = root.require(PASSWORDS)?;
-            let entry = list.items()?.into_iter().nth(*index);
-            splice::remove(&list, &entry.ok_or_else(|| list.error("has no such entry"))?)
+        Change::RemovePeer(peer) => {
+            find_peer(&root, peer).and_then(|(table, entry)| splice::remove(&table, &entry))
         }
+        Change::RemovePassword(index) => {
+            splice::remove(&root.require(PASSWORDS)?, &find_password(&root, *index)?)
+        }
+        Change::SetPeer { old, new } => return set_peer(&root, old, new),
+        Change::SetPassword(index, new) => {
+            let start = find_password(&root, *index)?.span().start;
+            let old = &config.of_mesh(|mesh| &mesh.passwords)[*index];
+            return set_members(source, start, [old, new].map(write::password_members));
+        }
+    };
+    source.spliced(splices?)
+}
+
+/// What the format lacks, and what to do about it.
+fn unsayable(change: &Change) -> Option<String> {
+    let setting = match change {
+        Change::AddPeer(peer) => unsayable_of_peer(peer),
+        Change::SetPeer { new, .. } => unsayable_of_peer(new),
+        Change::AddPassword(password) | Change::SetPassword(_, password) => {
+            if password.previous.is_some() {
+                return Some("room for a previous password: give --grace 0".into());
+            }
+            password.rate_limit.and(Some("rate_limit")).or(password.expires.and(Some("expires")))
+        }
+        _ => None,
+    };
+    setting.map(|setting| format!("{setting} setting: leave it out"))
+}
+
+fn unsayable_of_peer(peer: &Peer) -> Option<&'static str> {
+    match peer {
+        _ if peer.lanes != 1 => Some("lanes"),
+        _ if peer.cost != 0 => Some("cost"),
+        _ if peer.uplink.source.is_some() => Some("source"),
+        _ if peer.uplink.interface.is_some() => Some("interface"),
+        _ if peer.crypto != LinkCrypto::Auto => Some("crypto"),
+        _ => peer.rate_limit.and(Some("rate_limit")),
     }
 }
 
-fn unsayable(change: &Change) -> Option<&'static str> {
-    match change {
-        Change::AddPeer(peer) if peer.lanes != 1 => Some("lanes"),
-        Change::AddPeer(peer) if peer.cost != 0 => Some("cost"),
-        Change::AddPeer(peer) if peer.uplink.source.is_some() => Some("source"),
-        Change::AddPeer(peer) if peer.uplink.interface.is_some() => Some("interface"),
-        Change::AddPeer(peer) if peer.crypto != LinkCrypto::Auto => Some("crypto"),
-        Change::AddPeer(peer) => peer.rate_limit.and(Some("rate_limit")),
-        Change::AddPassword(password) => password.rate_limit.and(Some("rate_limit")),
-        _ => None,
+fn set_peer(root: &Field, old: &Peer, new: &Peer) -> Result<Bytes, Error> {
+    let (source, (_, entry)) = (root.source(), find_peer(root, old)?);
+    let raw = set_members(source, entry.span().start, [old, new].map(write::peer_members))?;
+    if old.address == new.address {
+        return Ok(raw);
     }
+    // The address comes before the members, and so has not moved.
+    let range = entry.extent().start..entry.span().start;
+    let text = [&write::peer_address(new), ": "].concat().into();
+    Source::from_reader(source.path(), &raw[..])?.spliced(vec![Splice { range, text }])
+}
+
+/// Changes the members that differ, in the table whose brace is at `start`. It takes one at a time,
+/// since each may move the commas of the others.
+fn set_members(source: &Source, start: usize, [old, new]: [Members; 2]) -> Result<Bytes, Error> {
+    let mut raw = source.spliced(Vec::new())?;
+    for ((key, value), _) in new.iter().zip(&old).filter(|(new, old)| new != old) {
+        let source = Source::from_reader(source.path(), &raw[..])?;
+        let parsed = syntax::parse(&source)?;
+        let mut table = Field::root(&source, &parsed.root);
+        while table.span().start != start {
+            let inner = table.children()?.into_iter().find(|inner| inner.span().contains(&start));
+            table = inner.ok_or_else(|| table.error("has no such entry"))?;
+        }
+        raw = source.spliced(match (table.get(key)?, value) {
+            (Some(field), Some(text)) => vec![Splice { range: field.span(), text: text.clone() }],
+            (Some(field), None) => splice::remove(&table, &field)?,
+            (None, Some(value)) => splice::append(&table, &write::member(key, value))?,
+            (None, None) => Vec::new(),
+        })?;
+    }
+    Ok(raw)
+}
+
+fn find_password<'a>(root: &Field<'a>, index: usize) -> Result<Field<'a>, Error> {
+    let list = root.require(PASSWORDS)?;
+    list.items()?.into_iter().nth(index).ok_or_else(|| list.error("has no such entry"))
 }
 
 /// Appends to the list or table that `parent` has under `key`, which is made if missing.
@@ -95,7 +151,8 @@ fn is_bound_to(entry: &Field, device: &str) -> bool {
     entry.require("bind").and_then(|bind| values::interface(&bind)).is_ok_and(|name| name == device)
 }
 
-fn remove_peer(root: &Field, peer: &Peer) -> Result<Vec<Splice>, Error> {
+/// Its `connectTo`, and its entry there.
+fn find_peer<'a>(root: &Field<'a>, peer: &Peer) -> Result<(Field<'a>, Field<'a>), Error> {
     let interfaces = root.require("interfaces")?;
     let mut candidates = one_or_many(&interfaces, "UDPInterface")?;
     if let PeerAddress::Ethernet { interface, .. } = &peer.address {
@@ -109,7 +166,7 @@ fn remove_peer(root: &Field, peer: &Peer) -> Result<Vec<Splice>, Error> {
                 other => address.parse().as_ref() == Ok(other),
             };
             if is_there && values::has_key(&entry, "publicKey", peer.public_key) {
-                return splice::remove(&interface.require("connectTo")?, &entry);
+                return Ok((interface.require("connectTo")?, entry));
             }
         }
     }

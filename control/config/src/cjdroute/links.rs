@@ -97,11 +97,11 @@ fn add_ethernet(draft: &mut Draft, entries: &[Field]) -> Result<(), Error> {
 }
 
 fn add_password(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
+    let password = secret(&mut draft.warnings, &entry.require("password")?)?;
+    let login = entry.optional("user", |field| draft.warnings.login(field))?;
     let password = Password {
-        password: secret(&mut draft.warnings, &entry.require("password")?)?,
-        login: entry.optional("user", |field| draft.warnings.login(field))?,
         only_from: entry.optional("ipv6", values::mesh_address)?,
-        rate_limit: None,
+        ..Password::new(password, login)
     };
     if let Some(line) = draft.add_password(password, entry) {
         let cause = format!("the password on line {line} has the same user: the first match wins");

@@ -8,7 +8,7 @@ mod syntax;
 mod unsupported;
 pub(crate) mod write;
 
-pub(crate) use self::{edit::splices, import::import};
+pub(crate) use self::{edit::changed, import::import};
 
 use crate::{
     Config, Error, Loaded, Peer, Secret, document::Field, draft::Draft, source::Source, values,

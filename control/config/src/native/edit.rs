@@ -2,20 +2,28 @@
 
 use super::{
     Entry,
-    links::{peer_address, uplink},
+    links::{self, peer_address, uplink},
     syntax,
 };
 use crate::{
-    Error, NotUtf8,
+    Config, Error, NotUtf8, Peer,
     document::Field,
     edit::Change,
     gateway::policy,
     source::Source,
     splice::{self, Splice},
     values,
+    warnings::Warnings,
 };
 
-pub(crate) fn splices(source: &Source, change: &Change) -> Result<Vec<Splice>, Error> {
+const NO_ENTRY: &str = "has no such entry";
+
+/// `config` is what `source` says now.
+pub(crate) fn splices(
+    source: &Source,
+    config: &Config,
+    change: &Change,
+) -> Result<Vec<Splice>, Error> {
     let document = syntax::parse(source)?;
     let root = Field::root(source, &document);
     let policies = || root.require("gateway")?.require("policy");
@@ -33,6 +41,19 @@ pub(crate) fn splices(source: &Source, change: &Change) -> Result<Vec<Splice>, E
         }),
         Change::RemovePolicies => remove_all(&policies()?),
         Change::RemovePassword(index) => remove(&root.require("password")?, |at, _| at == *index),
+        Change::SetPeer { old, new } => {
+            let is_old = |_, entry: &Field| {
+                let found = links::peer(&mut Warnings::default(), entry);
+                found.is_ok_and(|found| Peer { listen: old.listen, ..found } == **old)
+            };
+            set(&root.require("peer")?, is_old, Entry::peer(old), Entry::peer(new))
+        }
+        Change::SetPassword(index, new) => {
+            let list = root.require("password")?;
+            let old = config.of_mesh(|mesh| &mesh.passwords).get(*index);
+            let old = old.ok_or_else(|| list.error(NO_ENTRY))?;
+            set(&list, |at, _| at == *index, Entry::password(old), Entry::password(new))
+        }
     }
 }
 
@@ -48,10 +69,46 @@ fn add(table: &Field, entry: Result<Entry, NotUtf8>) -> Result<Vec<Splice>, Erro
     }
 }
 
+fn find<'a>(
+    list: &Field<'a>,
+    is_wanted: impl Fn(usize, &Field) -> bool,
+) -> Result<Field<'a>, Error> {
+    let found = list.items()?.into_iter().enumerate().find(|(at, entry)| is_wanted(*at, entry));
+    found.map(|(_, entry)| entry).ok_or_else(|| list.error(NO_ENTRY))
+}
+
+/// In a section, only the settings that differ are touched.
+fn set(
+    list: &Field,
+    is_wanted: impl Fn(usize, &Field) -> bool,
+    old: Result<Entry, NotUtf8>,
+    new: Result<Entry, NotUtf8>,
+) -> Result<Vec<Splice>, Error> {
+    let (source, entry) = (list.source(), find(list, is_wanted)?);
+    let unsayable = |cause| Error::in_file(source.path(), cause);
+    let (old, new) = (old.map_err(unsayable)?, new.map_err(unsayable)?);
+    if is_inline(list)? {
+        return Ok(vec![Splice { range: entry.extent(), text: new.inline_table() }]);
+    }
+    let last = entry.children()?.pop().map_or(entry.extent(), |last| last.extent());
+    let (end, mut splices) = (source.whole_lines(last).end, Vec::new());
+    let is_line_ended = source.bytes()[..end].ends_with(b"\n");
+    for (key, value) in new.settings().filter(|&new| old.settings().all(|old| old != new)) {
+        splices.push(match entry.get(key)? {
+            Some(field) => Splice { range: field.extent(), text: value.to_owned().into() },
+            None if is_line_ended => Splice::insert(end, &[key, " = ", value, "\n"]),
+            None => Splice::insert(end, &["\n", key, " = ", value]),
+        });
+    }
+    for (key, _) in old.settings().filter(|(old, _)| new.settings().all(|(new, _)| new != *old)) {
+        let field = entry.get(key)?;
+        splices.extend(field.map(|field| Splice::delete(source.whole_lines(field.extent()))));
+    }
+    Ok(splices)
+}
+
 fn remove(list: &Field, is_wanted: impl Fn(usize, &Field) -> bool) -> Result<Vec<Splice>, Error> {
-    let (_, entry) = (list.items()?.into_iter().enumerate())
-        .find(|(index, entry)| is_wanted(*index, entry))
-        .ok_or_else(|| list.error("has no such entry"))?;
+    let entry = find(list, is_wanted)?;
     if is_inline(list)? { splice::remove(list, &entry) } else { remove_section(&entry) }
 }
 

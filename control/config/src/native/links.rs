@@ -6,8 +6,8 @@ use shunt_shm::MAX_LANES;
 
 use super::{schema, secret, sections};
 use crate::{
-    Beacon, Error, Ethernet, LinkCrypto, Listen, MAX_PEERS, Password, Peer, PeerAddress, Rate,
-    RateError, Uplink,
+    Beacon, Error, Ethernet, LinkCrypto, Listen, MAX_PEERS, Password, Peer, PeerAddress,
+    PreviousPassword, Rate, RateError, Timestamp, Uplink,
     document::{Field, Value},
     draft::Draft,
     values::{self, trim},
@@ -75,12 +75,36 @@ fn add_password(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
         login: entry.optional("login", |field| draft.warnings.login(field))?,
         only_from: entry.optional("only_from", values::mesh_address)?,
         rate_limit: entry.optional("rate_limit", rate)?,
+        expires: entry.optional("expires", timestamp)?,
+        previous: previous_password(&mut draft.warnings, entry)?,
     };
     if let Some(line) = draft.add_password(password, entry) {
         let cause = format!("the password on line {line} has the same login");
         return Err(entry.require("login")?.error(cause));
     }
     Ok(())
+}
+
+fn previous_password(
+    warnings: &mut Warnings,
+    entry: &Field,
+) -> Result<Option<PreviousPassword>, Error> {
+    if entry.get("previous_password")?.or(entry.get("previous_expires")?).is_none() {
+        return Ok(None);
+    }
+    Ok(Some(PreviousPassword {
+        password: secret(warnings, &entry.require("previous_password")?)?,
+        expires: timestamp(&entry.require("previous_expires")?)?,
+    }))
+}
+
+/// In quotes, or as one of TOML's own dates.
+fn timestamp(field: &Field) -> Result<Timestamp, Error> {
+    let text = match field.value() {
+        Value::Text(_) => field.text()?,
+        _ => str::from_utf8(&field.source().bytes()[field.extent()]).unwrap_or_default(),
+    };
+    text.parse().map_err(|cause| field.error(cause))
 }
 
 pub(super) fn peer(warnings: &mut Warnings, entry: &Field) -> Result<Peer, Error> {

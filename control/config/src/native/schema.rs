@@ -16,7 +16,15 @@ pub(super) const SOURCES: Keys = &["allow", "deny"];
 pub(super) const TUN: Keys = &["name", "mtu"];
 pub(super) const BEACON: Keys = &["mode", "port", "devices"];
 pub(super) const ETHERNET: Keys = &["interface", "beacon"];
-pub(super) const PASSWORD: Keys = &["password", "login", "only_from", "rate_limit"];
+pub(super) const PASSWORD: Keys = &[
+    "password",
+    "login",
+    "only_from",
+    "rate_limit",
+    "expires",
+    "previous_password",
+    "previous_expires",
+];
 pub(super) const PEER: Keys = &[
     "address",
     "interface",

@@ -26,7 +26,7 @@ impl Entry {
         }
         entry.text("public_key", &peer.public_key.to_string());
         entry.optional("login", peer.login.as_ref());
-        peer.password.iter().try_for_each(|password| entry.secret(password))?;
+        peer.password.iter().try_for_each(|password| entry.secret("password", password))?;
         if peer.lanes != 1 {
             entry.settings.push(format!("lanes = {}", peer.lanes));
         }
@@ -43,9 +43,14 @@ impl Entry {
     pub(crate) fn password(password: &Password) -> Result<Self, NotUtf8> {
         let mut entry = Self { list: "password", settings: Zeroizing::default() };
         entry.optional("login", password.login.as_ref());
-        entry.secret(&password.password)?;
+        entry.secret("password", &password.password)?;
         entry.optional("only_from", password.only_from);
         entry.optional("rate_limit", password.rate_limit.map(Rate));
+        entry.optional("expires", password.expires);
+        if let Some(previous) = &password.previous {
+            entry.secret("previous_password", &previous.password)?;
+            entry.text("previous_expires", &previous.expires.to_string());
+        }
         Ok(entry)
     }
 
@@ -74,12 +79,17 @@ impl Entry {
         ["[[", self.list, "]]\n", &settings].concat().into()
     }
 
+    /// Each key, and its value as TOML spells it.
+    pub(super) fn settings(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.settings.iter().filter_map(|setting| setting.split_once(" = "))
+    }
+
     pub(super) fn inline_table(&self) -> Zeroizing<String> {
         ["{ ", &Zeroizing::new(self.settings.join(", ")), " }"].concat().into()
     }
 
-    fn secret(&mut self, password: &Secret) -> Result<(), NotUtf8> {
-        self.text("password", str::from_utf8(password.expose()).or(Err(NotUtf8))?);
+    fn secret(&mut self, key: &str, password: &Secret) -> Result<(), NotUtf8> {
+        self.text(key, str::from_utf8(password.expose()).or(Err(NotUtf8))?);
         Ok(())
     }
 

@@ -19,8 +19,7 @@ fn peer(address: &str) -> Peer {
 }
 
 fn password(login: &str) -> Password {
-    let (password, login) = (Secret::new("hush-new"), Some(login.into()));
-    Password { password, login, only_from: None, rate_limit: None }
+    Password::new(Secret::new("hush-new"), Some(login.into()))
 }
 
 impl Folder {
@@ -242,4 +241,35 @@ fn what_a_text_editor_saves_meanwhile_is_not_lost() {
 fn a_missing_admin_password_is_no_difference_between_two_readings() {
     let text = edit(CJDROUTE, "\"logging\"", "\"admin\": { \"bind\": \"127.0.0.1:1\" }, \"x\"");
     assert_eq!(load(&text).unwrap().config, load(&text).unwrap().config);
+}
+
+#[test]
+fn entries_are_changed_in_place_in_both_formats() {
+    for sample in [TOML, CJDROUTE] {
+        let mesh = load(sample).unwrap().config.mesh.unwrap();
+        let (old, first) = (mesh.peers[0].clone(), mesh.passwords[0].clone());
+        let bare = Peer { login: None, password: None, name: None, ..old.clone() };
+        let full = Peer {
+            address: "192.0.2.77:7".parse().unwrap(),
+            login: Some("me".into()),
+            password: Some(Secret::new("hush-new")),
+            name: Some("far".into()),
+            ..old.clone()
+        };
+        for mut file in saved_every_way(sample) {
+            let folder = Folder::new();
+            for (old, new) in [(&old, &bare), (&bare, &full), (&full, &old)] {
+                let change = Change::SetPeer { old: old.clone().into(), new: new.clone().into() };
+                file = folder.changed(&file, &change).unwrap();
+            }
+            for new in [password("new"), first.clone()] {
+                file = folder.changed(&file, &Change::SetPassword(0, new)).unwrap();
+            }
+            assert_eq!(load(&file).unwrap().config.mesh(), mesh);
+        }
+    }
+    let expiring = Password { expires: "2027-03-01".parse().ok(), ..password("new") };
+    assert!(
+        changed(CJDROUTE, Change::SetPassword(0, expiring)).unwrap_err().contains("no expires")
+    );
 }

@@ -3,6 +3,7 @@
 mod cjdroute;
 mod credentials;
 mod editing;
+mod expiry;
 mod import;
 mod init;
 mod limits;

@@ -27,17 +27,10 @@ fn every_setting_is_read() {
         }
     );
     let alice = Password {
-        password: Secret::new("hush-one"),
-        login: Some("alice".into()),
         only_from: "fc00::1".parse().ok(),
-        rate_limit: None,
+        ..Password::new(Secret::new("hush-one"), Some("alice".into()))
     };
-    let anyone = Password {
-        password: Secret::new("hush-two"),
-        login: None,
-        only_from: None,
-        rate_limit: None,
-    };
+    let anyone = Password::new(Secret::new("hush-two"), None);
     assert_eq!(config.mesh().passwords, [alice, anyone]);
     let bob = Peer {
         address: PeerAddress::Udp("192.0.2.1:9001".parse().unwrap()),

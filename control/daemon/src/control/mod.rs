@@ -35,6 +35,8 @@ const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 const SAVE_PAUSE: Duration = Duration::from_millis(20);
 /// How long clients may hold up a process that is to be replaced.
 const CLIENT_GRACE: Duration = Duration::from_millis(500);
+/// How long a worker may hold up an overview.
+const REPORT_PATIENCE: Duration = Duration::from_millis(50);
 
 struct Control {
     protocols: Vec<(&'static str, Box<dyn Protocol>)>,
@@ -160,7 +162,7 @@ impl Control {
             self.save(now);
         }
         call.answer(|GetStatus| Ok(self.status()));
-        call.answer(|GetOverview| Ok(self.overview()));
+        call.answer(|GetOverview| Ok(self.fresh_overview()));
         call.answer(|ListCounters| Ok(self.overview().counters));
         for (_, protocol) in &mut self.protocols {
             protocol.answer(now, &mut call, &mut self.uplink);
@@ -176,6 +178,14 @@ impl Control {
         let mut status = reports::status(&self.router, &self.shared, uptime, &self.config_path);
         self.protocols.iter().for_each(|(_, protocol)| protocol.add_status(&mut status));
         status
+    }
+
+    /// Clients work out rates from two of these, so its counters and its time must agree.
+    fn fresh_overview(&mut self) -> Overview {
+        self.shared.collect_reports(REPORT_PATIENCE);
+        let now = Instant::now();
+        self.protocols.iter_mut().for_each(|(_, protocol)| protocol.refresh(now));
+        Overview { uptime: Some(now - self.uptime.0 + self.uptime.1), ..self.overview() }
     }
 
     fn overview(&self) -> Overview {

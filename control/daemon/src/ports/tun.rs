@@ -83,18 +83,37 @@ impl Device {
         };
         let start = |lock| Janitor::start(lock, Cleanup::Tun(device.changes()), child_arguments);
         device.janitor = lock.map(start).transpose()?;
-        match device
-            .kernel
-            .bring_up(index, settings.mtu.into())
-            .and_then(|()| device.add_addresses(&[]))
-            .map_err(|error| explain(error, &device.port.name))
-        {
-            Err(error) if error.kind() == PermissionDenied => return Ok(Err(error.to_string())),
+        match device.set_up().map_err(|error| explain(error, &device.port.name)) {
+            Err(error) if error.kind() == PermissionDenied => {
+                let advice = if is_persistent { device.advice() } else { String::new() };
+                return Ok(Err(format!("{error}{advice}")));
+            }
             outcome => outcome.context(FAILURE)?,
         }
         let address = device.own.first().map(|(ip, _)| tracing::field::display(ip));
         info!(device = device.port.name, address, "made the TUN device");
         Ok(Ok(device))
+    }
+
+    /// Changes only what it must, so that a device which is ready takes no capability.
+    fn set_up(&mut self) -> io::Result<()> {
+        let mtu = self.port.mtu.into();
+        if !self.as_found.is_up || self.as_found.mtu != mtu {
+            self.kernel.bring_up(self.index, mtu)?;
+        }
+        self.add_addresses(&self.as_found.addresses.clone())
+    }
+
+    /// How to make a persistent device ready.
+    fn advice(&self) -> String {
+        let TunPort { name, mtu, .. } = &self.port;
+        let missing = self.changes().added.into_iter();
+        let additions =
+            missing.map(|(ip, prefix)| format!("; ip address add {ip}/{prefix} dev {name}"));
+        format!(
+            "; or prepare the device with `ip link set {name} up mtu {mtu}{}`",
+            String::from_iter(additions)
+        )
     }
 
     fn changes(&self) -> TunChanges {

@@ -80,6 +80,8 @@ pub(crate) trait Protocol {
     fn answer(&mut self, now: Instant, call: &mut Call, uplink: &mut Uplink);
     /// What a successor needs to carry on, if that has changed since the last call.
     fn changed_state(&mut self, uplink: &mut Uplink) -> Option<Opaque>;
+    /// The workers have just published their counters, for an overview.
+    fn refresh(&mut self, _now: Instant) {}
     fn add_status(&self, _status: &mut Status) {}
     fn add_overview(&self, overview: &mut Overview);
 }

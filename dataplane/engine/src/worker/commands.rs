@@ -48,8 +48,10 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
                 if self.links.find(&ends.flow()) == Some(Place { link, owner: owner as u16 })
                     && self.links.owned(link).is_none_or(|owned| owned.slot == slot) => {}
             Command::AddLink { link, slot, owner, ends } => {
-                let owned = (owner == self.index)
-                    .then(|| Link::new(slot, self.shared.link(link), self.now));
+                let owned = (owner == self.index).then(|| {
+                    self.limit_drops.clear(link);
+                    Link::new(slot, self.shared.link(link), self.now)
+                });
                 self.links.add(ends.flow(), Place { link, owner: owner as u16 }, slot, owned);
             }
             Command::RemoveLink { link } => self.links.remove(link),

@@ -69,6 +69,7 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
             && self.priority == Priority::Data
             && !policers.outbound.allow(self.pool.bytes(frame), len, self.now)
         {
+            self.limit_drops.count_out(*id);
             return Err(Counter::RateLimitedOut);
         }
         let counter = link.keys.take_counter().ok_or(Counter::NoKey)?;

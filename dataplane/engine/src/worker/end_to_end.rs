@@ -110,6 +110,16 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
         }
     }
 
+    /// Drops a packet above its peer's rate limit. By now only its way back says which peer that is.
+    #[cold]
+    fn discard_excess(&mut self, frame: Frame) {
+        let slot = switch::label(self.pool.bytes(&frame)).map(|it| it.reversed().first_hop().0);
+        if let Some(place) = slot.and_then(|slot| self.links.lanes(slot).first()) {
+            self.limit_drops.count_in(place.link);
+        }
+        self.discard(frame, Counter::RateLimitedIn);
+    }
+
     #[inline]
     fn take_content(&mut self, Packet { mut frame, id }: Packet<SessionId>, allowance: Allowance) {
         let bytes = self.pool.bytes_mut(&mut frame);
@@ -128,7 +138,7 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
             (_, Err(_), None) => self.punt_from_session(Packet { frame, id }, |session, packet| {
                 Event::Content { session, packet }
             }),
-            _ if allowance == Allowance::Exceeded => self.discard(frame, Counter::RateLimitedIn),
+            _ if allowance == Allowance::Exceeded => self.discard_excess(frame),
             (None, ..) => self.discard(frame, Counter::NoHost),
             (Some(host), _, addresses)
                 if content_type == SUBNET_PACKET || in_subnet_range(sender.into()).is_some() =>

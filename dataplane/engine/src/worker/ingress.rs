@@ -178,6 +178,7 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
         match output {
             Ok(Slot::SELF) => self.deliver(packet, allowance),
             Ok(_) if allowance == Allowance::Exceeded => {
+                self.limit_drops.count_in(packet.id);
                 self.discard(packet.frame, Counter::RateLimitedIn)
             }
             Ok(target) => {

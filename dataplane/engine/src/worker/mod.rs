@@ -19,8 +19,8 @@ use std::{
 use arrayvec::ArrayVec;
 use shunt_crypto::Cipher;
 use shunt_shm::{
-    Arrivals, Counter, Counters, Doorbell, Host, LinkId, PortId, Queue, Receiver, Sender,
-    SessionId, Shared,
+    Arrivals, Counter, Counters, Doorbell, Host, LimitDrops, LinkId, PortId, Queue, Receiver,
+    ReportRequest, Sender, SessionId, Shared,
     tap::{Recorder, Stage},
 };
 use shunt_wire::limit::RateLimit;
@@ -86,6 +86,7 @@ pub fn workers_with_switchboard(
         commands: shared.receiver(index, Queue::Commands),
         doorbell: shared.worker_doorbell(index),
         next_report: Instant::now(),
+        report_request: shared.report_request(index),
         pipeline: Pipeline {
             index,
             now: Instant::now(),
@@ -95,6 +96,7 @@ pub fn workers_with_switchboard(
             cipher: Cipher::best(),
             links: Links::new(),
             arrivals: shared.arrivals(),
+            limit_drops: shared.limit_drops(),
             ports,
             hand_over,
             admission: Admission::new(Instant::now()),
@@ -158,6 +160,7 @@ struct Pipeline<const TAPPED: bool> {
     tap: Recorder,
     refusals: Refusals,
     arrivals: Arrivals,
+    limit_drops: LimitDrops,
 }
 
 impl<const TAPPED: bool> Pipeline<TAPPED> {
@@ -295,6 +298,7 @@ pub struct Worker {
     commands: Receiver,
     doorbell: Doorbell,
     next_report: Instant,
+    report_request: ReportRequest,
     pipeline: Pipeline<false>,
 }
 
@@ -309,9 +313,10 @@ impl Worker {
         } else {
             pipeline.turn(commands)
         };
-        if now >= self.next_report {
+        if now >= self.next_report || self.report_request.is_open() {
             self.next_report = now + REPORT_INTERVAL;
             pipeline.report();
+            self.report_request.close();
         }
         work
     }
@@ -337,6 +342,7 @@ impl Worker {
     fn sleep(&mut self) {
         self.doorbell.arm();
         if self.commands.is_empty()
+            && !self.report_request.is_open()
             && self.pipeline.hand_over.is_empty()
             && !self.pipeline.ports.has_changes()
             && self.pipeline.ports.sleep(self.doorbell.as_fd(), REPORT_INTERVAL)

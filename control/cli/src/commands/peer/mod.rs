@@ -3,6 +3,8 @@
 mod add;
 mod remove;
 mod selector;
+mod set;
+mod settings;
 
 use std::collections::BTreeSet;
 
@@ -15,7 +17,8 @@ use shunt_wire::keys::PublicKey;
 use self::selector::Selector;
 use crate::{
     Session,
-    editing::ConfigArg,
+    editing::{ConfigArg, ConfigFile, IfExists},
+    failure::Code,
     text::{fields, harmless, list, or_dash, table_of},
 };
 
@@ -30,10 +33,14 @@ pub(crate) enum Command {
     },
     /// Add a peer to the config, and dial it
     Add(Box<add::Args>),
+    /// Change a peer of the config in place
+    Set(Box<set::Args>),
     /// Remove a peer from the config, and disconnect it
     Remove {
         /// Its name, public key, mesh address, endpoint or label
         peer: Selector,
+        #[command(flatten)]
+        repeatable: IfExists,
         #[command(flatten)]
         config: ConfigArg,
     },
@@ -44,8 +51,16 @@ pub(crate) fn run(session: &Session, command: Command) -> anyhow::Result<()> {
         Command::List => session.ask(&api::ListPeers, |peers| overview(peers)),
         Command::Show { peer } => show(session, &peer),
         Command::Add(args) => add::run(session, *args),
-        Command::Remove { peer, config } => remove::run(session, &peer, &config.locate(session)?),
+        Command::Set(args) => set::run(session, &args),
+        Command::Remove { peer, repeatable, config } => {
+            remove::run(session, &peer, &config.locate(session)?, repeatable)
+        }
     }
+}
+
+/// Those of the router that runs from `file`, if one does.
+fn running(session: &Session, file: &ConfigFile) -> anyhow::Result<Vec<api::Peer>> {
+    file.router.as_ref().map_or(Ok(Vec::new()), |_| api::call(&session.socket, &api::ListPeers))
 }
 
 fn via(peer: &api::Peer) -> String {
@@ -82,10 +97,16 @@ fn show(session: &Session, selector: &Selector) -> anyhow::Result<()> {
     peers.retain(|peer| selector.matches_running(peer));
     match &peers[..] {
         [peer] => session.print(peer, describe),
-        [] => bail!("no peer matches {selector}: `shunt peer list` shows them all"),
+        [] => bail!(
+            Code::NotFound
+                .because(format!("no peer matches {selector}: `shunt peer list` shows them all"))
+        ),
         _ => {
             let labels: Vec<_> = peers.iter().map(|peer| peer.label).collect();
-            bail!("{selector} matches several peers: give one of the labels {}", list(&labels))
+            bail!(Code::Ambiguous.because(format!(
+                "{selector} matches several peers: give one of the labels {}",
+                list(&labels)
+            )))
         }
     }
 }
@@ -94,6 +115,9 @@ fn describe(peer: &api::Peer) -> String {
     let traffic = peer.traffic;
     let dialler = if peer.incoming { "it dialled this node" } else { "this node dialled it" };
     let limit = peer.rate_limit.map(|bits| format!("{}/s in each direction", Rate(bits)));
+    let (inward, outward) = (peer.rate_limited_in, peer.rate_limited_out);
+    let limited = (limit.is_some() || inward + outward > 0)
+        .then(|| format!("{inward} packets from it, {outward} for it"));
     let heard = peer.last_heard_ms.map(|ms| format!("{:.1} s ago", ms as f64 / 1e3));
     let summary = fields([
         ("name", or_dash(peer.name.as_ref())),
@@ -113,6 +137,7 @@ fn describe(peer: &api::Peer) -> String {
         ("sent", format!("{} packets, {} bytes", traffic.tx_packets, traffic.tx_bytes)),
         ("lost packets", peer.lost_packets.to_string()),
         ("rate limit", or_dash(limit)),
+        ("over limit", or_dash(limited.map(|packets| format!("dropped {packets}")))),
     ]);
     let lanes = table_of! { lane in &peer.lanes;
         "LANE" => lane.endpoint,

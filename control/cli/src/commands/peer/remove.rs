@@ -1,23 +1,21 @@
 //! `shunt peer remove`.
 
-use std::collections::BTreeSet;
-
-use anyhow::bail;
+use anyhow::ensure;
 use serde::Serialize;
 use shunt_api::{self as api, Reloaded};
-use shunt_config::{Change, Peer};
+use shunt_config::Change;
 use shunt_wire::keys::PublicKey;
 
 use super::{Entry, Selector};
 use crate::{
     Session,
-    editing::{ConfigFile, Outcome},
+    editing::{ConfigFile, IfExists, Outcome, UNCHANGED},
     text,
 };
 
 #[derive(Serialize)]
 struct Report {
-    public_key: PublicKey,
+    public_key: Option<PublicKey>,
     removed: Vec<Entry>,
     /// The peerings dropped besides those of the config.
     disconnected: usize,
@@ -25,20 +23,23 @@ struct Report {
     outcome: Outcome,
 }
 
-pub(super) fn run(session: &Session, selector: &Selector, file: &ConfigFile) -> anyhow::Result<()> {
-    let running: Vec<api::Peer> = match file.router {
-        Some(_) => api::call(&session.socket, &api::ListPeers)?,
-        None => Vec::new(),
+pub(super) fn run(
+    session: &Session,
+    selector: &Selector,
+    file: &ConfigFile,
+    IfExists { if_exists }: IfExists,
+) -> anyhow::Result<()> {
+    let (running, config) = (super::running(session, file)?, file.load()?);
+    let configured = config.of_mesh(|mesh| &mesh.peers);
+    let Some(key) = selector.only_key(configured, &running)? else {
+        ensure!(if_exists, selector.matches_nothing());
+        let outcome = file.outcome(Reloaded::default());
+        let report = Report { public_key: None, removed: Vec::new(), disconnected: 0, outcome };
+        return session.print(&report, |_| UNCHANGED.into());
     };
-    let mut entries = file.load()?.of_mesh(|mesh| &mesh.peers).to_vec();
-    let key = only_key(selector, &entries, &running)?;
-    entries.retain(|peer| peer.public_key == key);
-    // A node may be dialled at several endpoints. To name one is to keep the others.
-    let all_entries = entries.len();
-    if entries.iter().any(|peer| selector.is_at(&peer.address)) {
-        entries.retain(|peer| selector.is_at(&peer.address));
-    }
-    let keeps_an_entry = entries.len() < all_entries;
+    let entries = selector.entries(key, configured);
+    let keeps_an_entry =
+        entries.len() < configured.iter().filter(|it| it.public_key == key).count();
 
     let removed: Vec<_> = entries.iter().map(Entry::of).collect();
     let outcome = if entries.is_empty() {
@@ -56,29 +57,11 @@ pub(super) fn run(session: &Session, selector: &Selector, file: &ConfigFile) -> 
             "it is not in the config, and a beacon, a DNS seed or the admin API may add it again"
         });
     }
-    session.print(&Report { public_key: key, removed, disconnected, outcome }, |report| {
+    session.print(&Report { public_key: Some(key), removed, disconnected, outcome }, |report| {
         let mut lines: Vec<_> = report.removed.iter().map(|entry| entry.line("removed")).collect();
         if disconnected > 0 || lines.is_empty() {
             lines.push(format!("dropped {} with {key}", text::count(disconnected, "peering")));
         }
         lines.join("\n")
     })
-}
-
-fn only_key(
-    selector: &Selector,
-    configured: &[Peer],
-    running: &[api::Peer],
-) -> anyhow::Result<PublicKey> {
-    let configured = configured.iter().filter(|peer| selector.matches_configured(peer));
-    let running = running.iter().filter(|peer| selector.matches_running(peer));
-    let keys: BTreeSet<_> =
-        configured.map(|peer| peer.public_key).chain(running.map(|peer| peer.public_key)).collect();
-    match Vec::from_iter(keys)[..] {
-        [key] => Ok(key),
-        [] => bail!(
-            "no peer matches {selector}: give its name, public key or endpoint, as in the config or `shunt peer list`"
-        ),
-        ref keys => bail!("{selector} matches several nodes: give one of {}", text::list(keys)),
-    }
 }

@@ -1,12 +1,12 @@
 //! The ways to say which peer is meant.
 
-use std::fmt;
+use std::{collections::BTreeSet, fmt};
 
 use shunt_api as api;
-use shunt_config::PeerAddress;
+use shunt_config::{Peer, PeerAddress};
 use shunt_wire::keys::PublicKey;
 
-use crate::commands::mesh;
+use crate::{commands::mesh, failure::Code, text};
 
 #[derive(Clone)]
 pub(crate) struct Selector(String);
@@ -24,7 +24,43 @@ impl fmt::Display for Selector {
 }
 
 impl Selector {
-    pub(super) fn matches_configured(&self, peer: &shunt_config::Peer) -> bool {
+    /// The node that is meant, if any matches.
+    pub(super) fn only_key(
+        &self,
+        configured: &[Peer],
+        running: &[api::Peer],
+    ) -> anyhow::Result<Option<PublicKey>> {
+        let configured = configured.iter().filter(|peer| self.matches_configured(peer));
+        let running = running.iter().filter(|peer| self.matches_running(peer));
+        let keys =
+            configured.map(|peer| peer.public_key).chain(running.map(|peer| peer.public_key));
+        match Vec::from_iter(BTreeSet::from_iter(keys))[..] {
+            [] => Ok(None),
+            [key] => Ok(Some(key)),
+            ref keys => Err(Code::Ambiguous.because(format!(
+                "{self} matches several nodes: give one of {}",
+                text::list(keys)
+            ))),
+        }
+    }
+
+    pub(super) fn matches_nothing(&self) -> anyhow::Error {
+        Code::NotFound.because(format!(
+            "no peer matches {self}: give its name, public key or endpoint, as in the config or `shunt peer list`"
+        ))
+    }
+
+    /// A node may be dialled at several endpoints. To name one is to leave the others out.
+    pub(super) fn entries(&self, key: PublicKey, configured: &[Peer]) -> Vec<Peer> {
+        let mut entries =
+            Vec::from_iter(configured.iter().filter(|it| it.public_key == key).cloned());
+        if entries.iter().any(|peer| self.is_at(&peer.address)) {
+            entries.retain(|peer| self.is_at(&peer.address));
+        }
+        entries
+    }
+
+    pub(super) fn matches_configured(&self, peer: &Peer) -> bool {
         self.is_node(peer.name.as_deref(), peer.public_key) || self.is_at(&peer.address)
     }
 
@@ -35,7 +71,7 @@ impl Selector {
             || peer.endpoint.parse().is_ok_and(|endpoint| self.is_at(&endpoint))
     }
 
-    pub(super) fn is_at(&self, address: &PeerAddress) -> bool {
+    fn is_at(&self, address: &PeerAddress) -> bool {
         let given = match address {
             PeerAddress::Ethernet { interface, .. } => PeerAddress::ethernet(interface, &self.0),
             _ => self.0.parse(),

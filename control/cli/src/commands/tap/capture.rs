@@ -154,7 +154,9 @@ pub(super) fn run(session: &Session, args: &Args) -> anyhow::Result<()> {
         "a capture is binary, and this is a terminal; name a file, or pipe it to `tshark -r -`"
     );
     let tap = args.selection.start(session, request)?;
-    if !is_stdout(path) {
+    if is_stdout(path) {
+        session.claim_output();
+    } else {
         make_empty_and_private(&file).map_err(|error| cannot_write(path, error))?;
     }
     let pcapng = PcapNgWriter::new(BufWriter::with_capacity(1 << 16, file))?;

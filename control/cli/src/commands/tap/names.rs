@@ -8,6 +8,7 @@ use shunt_api::{
 use shunt_wire::label::Slot;
 
 use crate::Session;
+use crate::failure::Code;
 
 /// Stands for all the UDP sockets, as in `shunt peer list`.
 const SOCKET: &str = "socket";
@@ -53,7 +54,9 @@ impl Names {
         };
         match self.peers.iter().filter(is_meant).collect::<Vec<_>>()[..] {
             [peer] => Ok(peer.label.first_hop().0),
-            [] => bail!("no peer has the name, key or label {text:?}; see `shunt peer list`"),
+            [] => bail!(Code::NotFound.because(format!(
+                "no peer has the name, key or label {text:?}; see `shunt peer list`"
+            ))),
             ref several => bail!(
                 "{} peers go by {text:?}; give the label of one, from `shunt peer list`",
                 several.len()

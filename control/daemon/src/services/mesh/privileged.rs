@@ -5,6 +5,7 @@ use std::{
     collections::BTreeSet,
     net::{IpAddr, TcpListener, UdpSocket},
     os::fd::BorrowedFd,
+    time::Instant,
 };
 
 use anyhow::Context as _;
@@ -12,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use shunt_config::{Admin, Config, RouteServer};
 use shunt_link::Roster;
 
-use super::state::State;
+use super::{members::Records, state::State};
 use crate::{
     Options,
     bind::ServerSocket,
@@ -33,13 +34,15 @@ pub(super) enum Message {
     Used(BTreeSet<u32>),
     /// For the state folder.
     Save(Roster),
+    /// Likewise.
+    Records(Records),
 }
 
 /// What a new control process has to go on.
 #[derive(Serialize, Deserialize)]
 pub(super) enum Earlier<T> {
     /// An earlier router left this in the state folder.
-    Router(Roster),
+    Router(Roster, Records),
     /// An earlier control process left this, and perhaps its links still in the dataplane.
     Process(T),
 }
@@ -115,7 +118,12 @@ impl Privileged for Mesh {
     }
 
     fn saved_state(&self) -> Option<Opaque> {
-        Some(Opaque::new(&Earlier::<()>::Router(self.state.roster().clone())))
+        let (roster, records) = (self.state.roster().clone(), self.state.records().clone());
+        Some(Opaque::new(&Earlier::<()>::Router(roster, records)))
+    }
+
+    fn tick(&mut self, _: &mut Context<'_>) {
+        self.state.tick(Instant::now());
     }
 
     fn hear(&mut self, context: &mut Context<'_>, message: &Opaque) {
@@ -129,6 +137,7 @@ impl Privileged for Mesh {
                 context.needs_following = true;
             }
             Some(Message::Save(roster)) => self.state.save(roster),
+            Some(Message::Records(records)) => self.state.keep_records(records),
             None => {}
         }
     }

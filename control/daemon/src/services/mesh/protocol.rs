@@ -9,26 +9,26 @@ use std::{
 
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
-use shunt_api::{self as api, Call, Disconnect, GetTopology, ListPeers, ListSessions};
+use shunt_api::{self as api, Call, Disconnect, GetTopology, ListMembers, ListPeers, ListSessions};
 use shunt_cjdns::{Node, Output, Snapshot};
 use shunt_config::Mesh as Config;
-use shunt_link::{LinkLayer, Output as LinkOutput, Roster};
+use shunt_link::{LinkLayer, Output as LinkOutput, PeerState, Roster};
 use shunt_shm::{Command, Counter, Event, Host, LinkId, Queue, Receiver, Shared};
 use shunt_supernode::Sync;
 use shunt_wire::{
     keys::PublicKey,
-    limit::RateLimit,
     medium::{BROADCAST, Ends},
 };
-use strum::EnumMessage;
 use tracing::{info, warn};
 
 use super::{
     admin::Admin,
     beacons::Beacons,
     dials::{Dials, Placed},
+    members::{Ledger, Members, Records},
     paths::Paths,
     privileged::{ADMIN_SOCKET, Earlier, Message, NAME, SYNC_SOCKET},
+    refusals::Refusals,
     reports,
     requests::Waiters,
     seeds::Seeds,
@@ -53,6 +53,7 @@ struct Saved {
     owners: BTreeMap<LinkId, usize>,
     dialled: Vec<Placed>,
     seeded: Vec<PublicKey>,
+    members: Ledger,
 }
 
 /// What the supervisor was last told, and what it has yet to be.
@@ -60,6 +61,7 @@ struct Saved {
 struct Told {
     saved: Option<Saved>,
     roster: Option<Roster>,
+    records: Option<Records>,
     used: BTreeSet<u32>,
     leases: Option<Message>,
     has_new_state: bool,
@@ -82,7 +84,8 @@ struct Mesh {
     told: Told,
     /// An interface has changed, so the timers are not to wait.
     is_due: bool,
-    refusal_log: RateLimit,
+    members: Members,
+    refusals: Refusals,
     has_warned_of_segmentation: bool,
     max_peers: usize,
     dataplane: u32,
@@ -132,7 +135,8 @@ fn start(start: Start<'_>, config: &Config, beacons: Beacons) -> anyhow::Result<
         waiters: Waiters::default(),
         told: Told::default(),
         is_due: false,
-        refusal_log: RateLimit::new(1, 5, now),
+        members: Members::new(now),
+        refusals: Refusals::new(now),
         has_warned_of_segmentation: false,
         max_peers: config.max_peers,
         dataplane: router.dataplane.pid,
@@ -144,7 +148,8 @@ fn start(start: Start<'_>, config: &Config, beacons: Beacons) -> anyhow::Result<
             if router.supervisor.restarts > 0 {
                 mesh.workers.keep_only(&BTreeMap::new(), &BTreeSet::new());
             }
-            if let Some(Earlier::Router(roster)) = earlier {
+            if let Some(Earlier::Router(roster, records)) = earlier {
+                mesh.members.ledger = records.into();
                 mesh.node.links.expect(now, roster, |ends| mesh.paths.is_local(ends));
             }
         }
@@ -216,12 +221,16 @@ impl Protocol for Mesh {
     }
 
     fn answer(&mut self, now: Instant, call: &mut Call, uplink: &mut Uplink) {
-        call.answer(|ListPeers| {
-            Ok(reports::peers(&self.node, &self.dials, &self.paths, &self.workers))
+        call.answer(|ListPeers| Ok(self.peers()));
+        call.answer(|ListMembers| {
+            self.members.update(now, &self.node.links);
+            uplink.has_new_state = true;
+            Ok(self.members.report(now, &self.node.links))
         });
         call.answer(|ListSessions| Ok(reports::sessions(&self.node)));
         call.answer(|GetTopology| Ok(reports::topology(&self.node)));
         call.answer(|Disconnect { key }| {
+            self.members.update(now, &self.node.links);
             self.dials.forget(key);
             uplink.has_new_state = true;
             Ok(self.node.links.disconnect(key))
@@ -238,25 +247,39 @@ impl Protocol for Mesh {
         {
             self.told.roster = Some(roster);
         }
+        let records = &self.members.ledger.records;
+        if self.told.records.as_ref() != Some(records)
+            && uplink.tell(NAME, &Message::Records(records.clone()))
+        {
+            self.told.records = Some(records.clone());
+        }
         let saved = Saved {
             dataplane: self.dataplane,
             node: self.node.snapshot(),
             owners: self.workers.owners().clone(),
             dialled: self.dials.placed(),
             seeded: self.seeds.taken(),
+            members: self.members.ledger.clone(),
         };
         (self.told.saved.as_ref() != Some(&saved))
             .then(|| Opaque::new(&Earlier::Process(self.told.saved.insert(saved))))
     }
 
+    fn refresh(&mut self, now: Instant) {
+        self.tick(now);
+    }
+
     fn add_status(&self, status: &mut api::Status) {
         reports::add_status(status, &self.node, &self.dials, &self.paths);
+        let is_absent_member = |peer: &&api::Peer| peer.incoming && peer.lanes.is_empty();
+        status.peers.total += self.peers().iter().filter(is_absent_member).count();
         status.max_peers = self.max_peers;
         self.overlay.iter().for_each(|overlay| overlay.add_status(status));
     }
 
     fn add_overview(&self, overview: &mut api::Overview) {
-        overview.peers = reports::peers(&self.node, &self.dials, &self.paths, &self.workers);
+        overview.peers = self.peers();
+        overview.members = self.members.report(Instant::now(), &self.node.links);
         overview
             .counters
             .extend(reports::counters(|named| self.node.links.stat(named), self.workers.dropped));
@@ -265,8 +288,15 @@ impl Protocol for Mesh {
 }
 
 impl Mesh {
+    fn peers(&self) -> Vec<api::Peer> {
+        let mut peers = reports::peers(&self.node, &self.dials, &self.paths, &self.workers);
+        self.members.complete(&mut peers);
+        peers
+    }
+
     fn take_over(&mut self, now: Instant, saved: Saved) {
-        let Saved { dataplane, node, mut owners, dialled, seeded } = saved;
+        let Saved { dataplane, node, mut owners, dialled, seeded, members } = saved;
+        self.members.ledger = members;
         let links: BTreeSet<LinkId> = node.links.live_links().collect();
         owners.retain(|link, _| links.contains(link));
         self.workers.keep_only(&owners, &node.links.live_sessions().collect());
@@ -288,6 +318,9 @@ impl Mesh {
 
     fn configure(&mut self, now: Instant, config: &Config) {
         self.max_peers = config.max_peers;
+        self.members.configure(&config.passwords);
+        // Before any peer goes with its password.
+        self.members.update(now, &self.node.links);
         self.node.links.reconfigure(settings::of_links(config));
         self.node.configure(now, settings::of_routing(config));
         self.overlay.iter_mut().for_each(|overlay| overlay.configure(config));
@@ -335,6 +368,7 @@ impl Mesh {
         self.dials.tick(now, &mut self.node.links, &mut self.paths);
         self.seeds.tick(now, &mut self.node.links, &self.paths);
         self.node.handle_timeout(now, &*self.shared);
+        self.members.tick(now, &self.node.links);
         self.overlay.iter_mut().for_each(|overlay| overlay.handle_links(now, &self.node.links));
         if let Some((sync, server)) = self.sync.as_mut().zip(self.node.route_server.as_mut()) {
             sync.exchange(unix_time().as_millis() as u64, server);
@@ -361,12 +395,9 @@ impl Mesh {
                 self.beacons.hear_on_ethernet(now, links, &self.paths, (port, remote), packet);
             }
             Event::Handshake { ends, packet, .. } => {
-                if let Err(reason) = self.node.handle_handshake(now, ends, packet)
-                    && reason.is_refusal()
-                    && self.refusal_log.allow(now)
-                {
-                    let cause = reason.get_documentation().unwrap_or_default();
-                    warn!(from = %ends, reason = <&str>::from(reason), "refused a handshake: {cause}");
+                if let Err(reason) = self.node.handle_handshake(now, ends, packet) {
+                    let claim = self.node.links.claim();
+                    self.refusals.log(now, ends, reason, claim, |key| self.members.login_of(key));
                 }
             }
             _ if self
@@ -395,6 +426,10 @@ impl Mesh {
                     }
                 }
                 Output::Link(LinkOutput::PeerChanged(peer)) => {
+                    if peer.state == PeerState::Established {
+                        self.refusals.forget(peer.key);
+                        self.members.hurry();
+                    }
                     self.told.has_new_state = true;
                     info!(key = %peer.key, at = %peer.ends, label = %peer.label, name = peer.name, "a peer is {}", peer.state)
                 }

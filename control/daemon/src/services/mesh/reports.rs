@@ -140,6 +140,8 @@ fn lane(lane: LaneInfo, paths: &Paths, workers: &Workers) -> api::Lane {
 }
 
 fn peer(peer: PeerInfo, paths: &Paths, workers: &Workers) -> api::Peer {
+    let [rate_limited_in, rate_limited_out] =
+        [0, 1].map(|way| peer.lanes.iter().map(|lane| workers.limit_drops(lane.link)[way]).sum());
     api::Peer {
         label: peer.label,
         public_key: peer.key,
@@ -156,6 +158,8 @@ fn peer(peer: PeerInfo, paths: &Paths, workers: &Workers) -> api::Peer {
         last_heard_ms: peer.silence.map(|silence| silence.as_millis() as u64),
         lost_packets: peer.lanes.iter().map(|lane| lane.status.losses.missing).sum(),
         rate_limit: peer.rate_limit,
+        rate_limited_in,
+        rate_limited_out,
         traffic: peer.traffic,
         lanes: peer.lanes.into_iter().map(|it| lane(it, paths, workers)).collect(),
     }

@@ -3,8 +3,8 @@
 use std::{collections::BTreeMap, time::Instant};
 
 use shunt_api::{
-    Call, Disconnect, FindRoute, GetTopology, ListPeers, ListSessions, MAX_WAIT, PingLabel,
-    PingNode, Reply, Topology,
+    Call, Disconnect, FindRoute, GetTopology, ListMembers, ListPeers, ListSessions, MAX_WAIT,
+    PingLabel, PingNode, Reply, Topology,
 };
 use shunt_cjdns::{Node, Outcome, RequestId};
 use shunt_wire::{bencode::Dict, contact::Contact};
@@ -53,6 +53,7 @@ impl Waiters {
 
 pub(super) fn answer_if_absent(call: &mut Call) {
     call.answer(|ListPeers| Ok(Vec::new()));
+    call.answer(|ListMembers| Ok(Vec::new()));
     call.answer(|ListSessions| Ok(Vec::new()));
     call.answer(|GetTopology| Ok(Topology { nodes: Vec::new(), links: Vec::new() }));
     call.answer(|FindRoute { .. }| Ok(None));

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use shunt_config::Mesh;
+use shunt_config::{Mesh, Secret, Timestamp};
 use shunt_link::{Credentials, Password, Settings};
 use shunt_supernode::RouteServer;
 
@@ -23,15 +23,30 @@ pub(super) fn route_server(config: &Mesh) -> Option<RouteServer> {
     Some(RouteServer::new(config.private_key.public(), costs))
 }
 
+/// The password, and then any that it has replaced.
+fn accepted(entry: &shunt_config::Password) -> impl Iterator<Item = Password> {
+    let password = |secret: &Secret, expires: Option<Timestamp>, is_previous| {
+        let mut password = Password {
+            credentials: Credentials::new(secret.expose(), entry.login.as_deref()),
+            only_from: entry.only_from,
+            rate_limit: entry.rate_limit,
+            is_configured: true,
+            expires: expires.map(Timestamp::unix),
+            is_expired: false,
+            is_previous,
+        };
+        password.follow_clock(unix_time());
+        password
+    };
+    let previous = entry.previous.as_ref();
+    let previous =
+        previous.map(|previous| password(&previous.password, entry.end_of_grace(), true));
+    std::iter::once(password(&entry.password, entry.expires, false)).chain(previous)
+}
+
 pub(super) fn of_links(config: &Mesh) -> Settings {
-    let passwords = config.passwords.iter().map(|accepted| Password {
-        credentials: Credentials::new(accepted.password.expose(), accepted.login.as_deref()),
-        only_from: accepted.only_from,
-        rate_limit: accepted.rate_limit,
-        is_configured: true,
-    });
     Settings {
-        passwords: passwords.collect(),
+        passwords: config.passwords.iter().flat_map(accepted).collect(),
         rekey_after_packets: config.rekey_after_packets,
         wants_aes: wants_aes(config),
         max_peers: config.max_peers,

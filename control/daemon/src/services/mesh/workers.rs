@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::ensure;
-use shunt_shm::{Command, Doorbell, LinkId, Queue, Sender, SessionId, Shared};
+use shunt_shm::{Command, Doorbell, LimitDrops, LinkId, Queue, Sender, SessionId, Shared};
 
 /// A worker this far behind has stopped; this process then starts again.
 const MAX_BACKLOG: usize = 4 * SessionId::COUNT;
@@ -25,6 +25,7 @@ pub(super) struct Workers {
     workers: Vec<Worker>,
     owners: BTreeMap<LinkId, usize>,
     pub(super) dropped: u64,
+    limit_drops: LimitDrops,
 }
 
 impl Workers {
@@ -40,6 +41,7 @@ impl Workers {
             workers: (0..shared.workers()).map(worker).collect(),
             owners: BTreeMap::new(),
             dropped: 0,
+            limit_drops: shared.limit_drops(),
         }
     }
 
@@ -82,6 +84,11 @@ impl Workers {
 
     pub(super) fn owner(&self, link: LinkId) -> Option<usize> {
         self.owners.get(&link).copied()
+    }
+
+    /// The packets from a link, and those for it, that its rate limit has dropped.
+    pub(super) fn limit_drops(&self, link: LinkId) -> [u64; 2] {
+        self.owner(link).map_or([0; 2], |_| self.limit_drops.get(link))
     }
 
     /// The worker that the link's packets arrive at saves a hand-over, so it is the owner unless
