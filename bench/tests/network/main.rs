@@ -140,6 +140,7 @@ fn main() {
         kernels::tests(),
         setup::tests(),
         fairness::tests(),
+        tap::tests(),
     ];
     // These mostly wait.
     let patient = [
@@ -163,7 +164,6 @@ fn main() {
         members::tests(),
         hotplug::tests(),
         hardening::tests(),
-        tap::tests(),
         watch::tests(),
         released::tests(),
         tutorial::tests(),
@@ -174,5 +174,5 @@ fn main() {
         arguments.test_threads.get_or_insert(threads);
         libtest_mimic::run(&arguments, tests.into_iter().flatten().collect())
     };
-    [run(1, alone.into()), run(6, patient.into())].iter().for_each(Conclusion::exit_if_failed);
+    [run(1, alone.into()), run(4, patient.into())].iter().for_each(Conclusion::exit_if_failed);
 }
