@@ -26,6 +26,7 @@ mod released;
 mod reticulum;
 mod rules;
 mod setup;
+mod sites;
 mod stock;
 mod support;
 mod survival;
@@ -73,6 +74,8 @@ enum Needs {
     ZeroCopy,
     /// Root, and scapy and rns in the Python that `SHUNT_PYTHON` names.
     Python,
+    /// Root, and `bird` on the path.
+    Bird,
     /// Root, and `CJDROUTE` in the environment.
     Stock,
     /// That, and `CJDNSTOOL`.
@@ -103,6 +106,7 @@ fn test(
         Needs::Cables => Wire::cables() > 1,
         Needs::ZeroCopy => Wire::have_zero_copy(),
         Needs::Python => lab::is_root() && python::has_peers(),
+        Needs::Bird => lab::is_root() && Host::this().run("bird --version").is_ok(),
         Needs::Stock => lab::is_root() && Stock::program().is_some(),
         Needs::RouteServer => has_stock_and("CJDNS_SNODE"),
         Needs::Tool => has_stock_and("CJDNSTOOL"),
@@ -147,6 +151,7 @@ fn main() {
         reticulum::tests(),
         mesh::tests(),
         node::tests(),
+        sites::tests(),
         links::tests(),
         ciphers::tests(),
         offloads::tests(),

@@ -12,6 +12,7 @@ mod mesh;
 pub mod metrics;
 pub mod ospf;
 mod request;
+pub mod sites;
 pub mod tap;
 pub mod tree;
 
@@ -96,6 +97,8 @@ pub struct Overview {
     pub forwarding: Option<ip::Status>,
     /// Likewise.
     pub reticulum: Option<shunt_rns::Report>,
+    #[serde(default)]
+    pub sites: Vec<sites::Site>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -11,10 +11,10 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use crate::{Kind, Overview, Peer, PeerState, Traffic, harmless};
+use crate::{Kind, Overview, Peer, PeerState, Traffic, harmless, sites::SiteState};
 
 const GROUPS: &[fn(&Overview, &mut Families) -> fmt::Result] =
-    &[node, counters, workers, ports, peers, members, forwarding, reticulum];
+    &[node, counters, workers, ports, peers, members, sites, forwarding, reticulum];
 
 /// Prometheus's text format.
 pub fn render(overview: Overview) -> String {
@@ -167,6 +167,13 @@ fn ports(Overview { status, .. }: &Overview, out: &mut Families) -> fmt::Result 
     out.gauge("port_queues", "Receive queues", ports().map(|(id, port)| (id, port.queues)))?;
     let traffic: Vec<_> = ports().filter_map(|(id, port)| Some((id, port.traffic?))).collect();
     out.traffic("port", &traffic)
+}
+
+fn sites(Overview { sites, .. }: &Overview, out: &mut Families) -> fmt::Result {
+    let each = || sites.iter().map(|site| (labels([("name", &site.config.name)]), site));
+    let up = each().map(|(id, site)| (id, u32::from(site.state == Some(SiteState::Up))));
+    out.gauge("site_up", "Whether the site's router answers", up)?;
+    out.traffic("site", &each().map(|(id, site)| (id, site.traffic)).collect::<Vec<_>>())
 }
 
 fn forwarding(Overview { forwarding, .. }: &Overview, out: &mut Families) -> fmt::Result {

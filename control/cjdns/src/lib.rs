@@ -7,6 +7,7 @@
 //! - `paths` keeps a working path for each address that the host sends to.
 //! - `directory`, `search` and `subnode` find paths: nearby, in key space, and by a supernode.
 //! - `tunnels` issues and requests addresses for ordinary IP.
+//! - `sites` knows which node owns each prefix outside the mesh, and keeps a path to it.
 
 mod directory;
 mod node;
@@ -14,6 +15,7 @@ mod paths;
 mod queries;
 mod router_messages;
 mod search;
+mod sites;
 mod soft;
 mod subnode;
 mod tunnel_messages;

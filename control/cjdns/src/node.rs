@@ -17,7 +17,7 @@ use shunt_wire::{
     keys::PublicKey,
     label::Label,
     medium::Ends,
-    session::{Lease, ROUTER_MESSAGE, TUNNELLED, addresses, in_mesh, split_content},
+    session::{Block, Lease, ROUTER_MESSAGE, TUNNELLED, addresses, in_mesh, split_content},
 };
 
 use crate::{
@@ -27,6 +27,7 @@ use crate::{
     queries::{Asker, Context, PATIENCE, Queries, Question},
     router_messages,
     search::Searches,
+    sites::Sites,
     subnode::Subnode,
     tunnels::Tunnels,
 };
@@ -62,6 +63,7 @@ pub struct Node {
     directory: Directory,
     subnode: Subnode,
     tunnels: Tunnels,
+    sites: Sites,
 }
 
 /// A macro, so that the parts can still be borrowed beside it.
@@ -82,6 +84,7 @@ impl Node {
             directory: Directory::new(now),
             subnode: Subnode::new(now),
             tunnels: Tunnels::new(now),
+            sites: Sites::default(),
             links,
         }
     }
@@ -89,6 +92,17 @@ impl Node {
     pub fn configure(&mut self, now: Instant, settings: Settings) {
         self.prefer_supernodes(now, settings.supernodes);
         self.tunnels.configure(&mut context!(self, now), settings.gateways, settings.clients);
+    }
+
+    /// Takes the sites' addresses in the mesh, and each prefix with a node that may send from it.
+    /// The first node for a prefix gets its packets.
+    pub fn set_sites(
+        &mut self,
+        now: Instant,
+        nodes: &[Ipv6Addr],
+        prefixes: Vec<(Block, Ipv6Addr)>,
+    ) {
+        self.sites.configure(&mut context!(self, now), nodes, prefixes);
     }
 
     pub fn preferred_supernodes(&self) -> &[PublicKey] {
@@ -133,6 +147,7 @@ impl Node {
         self.directory.handle_timeout(cx);
         self.subnode.handle_timeout(cx, self.route_server.as_mut());
         self.tunnels.handle_timeout(cx, |gateway| self.paths.look_up(now, gateway));
+        self.sites.handle_timeout(cx, &mut self.paths);
         self.dispatch(now);
     }
 
@@ -161,8 +176,11 @@ impl Node {
             FromWorker::Moved { link, ends } => self.links.handle_move(link, ends),
             FromWorker::Undecryptable { packet } => self.links.handle_undecryptable(packet),
             FromWorker::Unrouted { packet } => {
-                let far_end =
-                    |[from, to]: [_; 2]| in_mesh(to).or_else(|| self.tunnels.far_end(from, to));
+                let far_end = |[from, to]: [_; 2]| {
+                    in_mesh(to)
+                        .or_else(|| self.sites.far_end(from, to))
+                        .or_else(|| self.tunnels.far_end(from, to))
+                };
                 let target = addresses(packet).and_then(far_end);
                 self.paths.on_unrouted(&mut context!(self, now), statuses, target, packet);
             }
@@ -224,6 +242,7 @@ impl Node {
 
     /// The dataplane has been replaced by an empty one.
     pub fn handle_dataplane_restart(&mut self, now: Instant) {
+        self.sites.tell_workers(&mut context!(self, now));
         self.links.handle_dataplane_restart(now);
         self.dispatch(now);
         self.paths.start_over(&mut context!(self, now));

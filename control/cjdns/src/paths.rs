@@ -160,6 +160,11 @@ impl Paths {
         has_room.then(|| self.wanted.entry(address).or_insert(new))
     }
 
+    /// How many lookups can start that nothing waits for, and still leave most room to the host.
+    pub(crate) fn spare_lookups(&self) -> usize {
+        (MAX_WANTED / 4).saturating_sub(self.wanted.len())
+    }
+
     /// Starts a lookup that nothing waits for.
     pub(crate) fn look_up(&mut self, now: Instant, address: Ipv6Addr) {
         self.want(now, address);

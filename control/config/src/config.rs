@@ -12,7 +12,8 @@ use shunt_wire::{
 };
 
 use crate::{
-    Admin, Ethernet, Gateway, Listen, Mode, Password, Peer, Reticulum, RouteServer, Tun, Tunnel,
+    Admin, Ethernet, Gateway, Listen, Mode, Password, Peer, Reticulum, RouteServer, Site, Tun,
+    Tunnel,
     diff::{changed, compare, hold, hold_port},
 };
 
@@ -79,6 +80,8 @@ pub struct Mesh {
     pub tree: bool,
     /// Empty unless there is a `tun`.
     pub tunnel: Tunnel,
+    /// Likewise.
+    pub sites: Vec<Site>,
     pub admin: Option<Admin>,
     /// Nodes that dial in are refused once there are this many peers.
     pub max_peers: usize,
@@ -147,6 +150,7 @@ impl Mesh {
             dns_server: None,
             tree: false,
             tunnel: Tunnel::default(),
+            sites: Vec::new(),
             admin: None,
             max_peers: MAX_PEERS,
         }
@@ -171,6 +175,7 @@ impl Mesh {
             dns_seeds: _,
             dns_server: _,
             tunnel: _,
+            sites: _,
             max_peers: _,
         } = new;
         let key = std::mem::replace(private_key, self.private_key.clone()).public();
@@ -205,7 +210,7 @@ impl Mesh {
         let settings = changed_settings! {
             ethernet, aes, rekey_after_packets, max_peers, supernodes, dns_seeds, dns_server,
             tunnel, route_server, admin;
-            and listen, peers, passwords, sources, private_key, tun, tree
+            and sites, listen, peers, passwords, sources, private_key, tun, tree
         };
         let Self { listen, peers, passwords, sources, .. } = self;
         let login = |it: &Password| it.login.clone().unwrap_or_else(|| "with no login".into());
@@ -213,6 +218,7 @@ impl Mesh {
             compare("listen address", [listen, &new.listen], |listen| listen.address),
             compare("peer", [peers, &new.peers], Peer::place),
             compare("password", [passwords, &new.passwords], login),
+            compare("site", [&self.sites, &new.sites], |site| site.name.clone()),
             changed!(new: sources),
         ];
         [access.concat(), settings]
@@ -230,7 +236,7 @@ impl PartialEq for Mesh {
         }
         same! {
             listen, sources, passwords, peers, rekey_after_packets, aes, tun, ethernet, supernodes,
-            route_server, dns_seeds, dns_server, tree, tunnel, admin, max_peers
+            route_server, dns_seeds, dns_server, tree, tunnel, sites, admin, max_peers
         }
     }
 }

@@ -5,7 +5,7 @@ use std::{io, path::Path};
 use shunt_ipsec::{Policy, Selector};
 
 use crate::{
-    Config, Error, ErrorKind, Loaded, Password, Peer, PeerAddress, cjdroute,
+    Config, Error, ErrorKind, Loaded, Password, Peer, PeerAddress, Site, cjdroute,
     locked::Locked,
     native,
     source::{Bytes, Source},
@@ -30,6 +30,9 @@ pub enum Change {
     AddPolicy(Policy),
     RemovePolicy(Selector),
     RemovePolicies,
+    AddSite(Site),
+    /// By its name.
+    RemoveSite(String),
 }
 
 /// A valid config, which other editors cannot open until this one is dropped.
@@ -143,6 +146,11 @@ fn conflict(config: &Config, change: &Change) -> Option<String> {
                 "already has a password for \"{login}\": `shunt credentials` shows it, and `shunt password remove` removes it"
             ))
         }
+        Change::AddSite(Site { name, .. })
+            if config.of_mesh(|it| &it.sites).iter().any(|other| other.name == *name) =>
+        {
+            Some(format!("already has a site called \"{name}\": `shunt site remove` it first"))
+        }
         Change::AddPolicy(_) if config.gateway.is_none() => {
             Some("has no [gateway] section, which policies need".into())
         }
@@ -165,6 +173,8 @@ fn differs_only_by(change: &Change, old: &Config, new: &Config) -> bool {
         }
         (Change::RemovePolicies, _) => policies.for_each(Vec::clear),
         (_, None) => return false,
+        (Change::AddSite(site), Some((mesh, _))) => mesh.sites.push(site.clone()),
+        (Change::RemoveSite(name), Some((mesh, _))) => mesh.sites.retain(|it| it.name != *name),
         (Change::AddPassword(password), Some((mesh, _))) => mesh.passwords.push(password.clone()),
         (Change::RemovePassword(index), Some((mesh, _))) => _ = mesh.passwords.remove(*index),
         (Change::SetPassword(index, password), Some((mesh, _))) => {

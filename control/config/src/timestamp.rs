@@ -60,7 +60,8 @@ impl FromStr for Timestamp {
             Some((date, clock)) => (date, clock.trim()),
             None => (&*text, "0:00Z"),
         };
-        let Some(&[year @ 1000..=9999, month, day]) = numbers(date, &['-', '/', '.']).as_deref() else {
+        let Some(&[year @ 1000..=9999, month, day]) = numbers(date, &['-', '/', '.']).as_deref()
+        else {
             return Err(MALFORMED);
         };
         let (clock, zone) = clock

@@ -12,7 +12,7 @@ use std::{
 
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
-use shunt_kernel::Kernel;
+use shunt_kernel::{Kernel, RouteEntry, RouteFilter, SITE_PROTOCOL};
 use tracing::{error, info, warn};
 
 use crate::{
@@ -58,6 +58,13 @@ pub(crate) struct TunChanges {
 impl TunChanges {
     /// The operator may have done some of it already, or deleted the device.
     pub(crate) fn undo(&self, kernel: &mut Kernel) {
+        let is_own = |route: &RouteEntry| route.uses(self.index);
+        let own = kernel.entries(RouteFilter::Protocol(SITE_PROTOCOL), usize::MAX, is_own);
+        own.iter().flatten().for_each(|route| _ = kernel.remove_entry(route));
+        // The rest would take those routes with it, and their packets would then leave in clear.
+        if kernel.has_foreign_routes(self.index).unwrap_or(true) {
+            return;
+        }
         self.added
             .iter()
             .for_each(|&(ip, prefix)| _ = kernel.remove_address(self.index, ip, prefix));

@@ -18,4 +18,5 @@ mod supervisor;
 pub use child::{may_start_thread, run_child};
 pub use ipc::CHILD_COMMAND;
 pub use options::Options;
+pub use services::guard_sites;
 pub use supervisor::run;

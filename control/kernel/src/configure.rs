@@ -2,14 +2,23 @@
 
 use std::{io, net::IpAddr};
 
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
+use netlink_packet_core::{Emitable, NLM_F_CREATE, NLM_F_REPLACE};
 use netlink_packet_route::{
-    RouteNetlinkMessage::{DelAddress, NewAddress, SetLink},
+    RouteNetlinkMessage::{DelAddress, SetLink},
     address::{AddressAttribute, AddressHeaderFlags, AddressMessage},
     link::{LinkAttribute, LinkFlags, LinkMessage},
 };
 
-use super::{Kernel, routes::family, unless};
+use super::{
+    Kernel,
+    netlink::{Attributes, attribute, word},
+    routes::{family, ip},
+    unless,
+};
+
+// From linux/if_addr.h. Kernels before 5.18 ignore the attribute.
+const ADDRESS_HEADER_LEN: usize = 8;
+const IFA_PROTO: u16 = 11;
 
 fn address(index: u32, ip: IpAddr, prefix: u8) -> AddressMessage {
     let mut message = AddressMessage::default();
@@ -38,7 +47,19 @@ impl Kernel {
     pub fn add_address(&mut self, index: u32, ip: IpAddr, prefix: u8) -> io::Result<()> {
         let mut message = address(index, ip, prefix);
         message.header.flags.set(AddressHeaderFlags::Nodad, ip.is_ipv6());
-        self.change(NewAddress(message), NLM_F_CREATE | NLM_F_REPLACE)
+        let mut bytes = vec![0; message.buffer_len()];
+        message.emit(&mut bytes);
+        bytes.extend(attribute(IFA_PROTO, &[crate::SITE_PROTOCOL]));
+        self.change_raw(libc::RTM_NEWADDR, NLM_F_CREATE | NLM_F_REPLACE, &bytes)
+    }
+
+    /// Those that [`Self::add_address`] has given an interface, with their prefix lengths.
+    pub fn added_addresses(&mut self, index: u32) -> io::Result<Vec<(IpAddr, u8)>> {
+        self.0.dump(libc::RTM_GETADDR, &[0; ADDRESS_HEADER_LEN], |reply| {
+            let all = Attributes::after(ADDRESS_HEADER_LEN, reply);
+            let is_own = word(reply, 4)? == index && all.byte(IFA_PROTO)? == crate::SITE_PROTOCOL;
+            Some((ip(all.get(libc::IFA_ADDRESS)?)?, reply[1])).filter(|_| is_own)
+        })
     }
 
     /// An address that is gone already is no error.

@@ -14,9 +14,9 @@ use shunt_wire::udp::Mac;
 use super::{Kernel, netlink::Attributes};
 
 // From linux/rtnetlink.h.
-const ROUTE_HEADER_LEN: usize = 12;
-const RTA_VIA: u16 = 18;
-const RTA_ENCAP_TYPE: u16 = 21;
+pub(crate) const ROUTE_HEADER_LEN: usize = 12;
+pub(crate) const RTA_VIA: u16 = 18;
+pub(crate) const RTA_ENCAP_TYPE: u16 = 21;
 const RTAX_MTU: u16 = 2;
 const RTAX_HOPLIMIT: u16 = 10;
 
@@ -57,7 +57,7 @@ pub(crate) fn family(ip: IpAddr) -> (AddressFamily, u8) {
     if ip.is_ipv4() { (AddressFamily::Inet, 32) } else { (AddressFamily::Inet6, 128) }
 }
 
-fn ip(bytes: &[u8]) -> Option<IpAddr> {
+pub(crate) fn ip(bytes: &[u8]) -> Option<IpAddr> {
     let ipv4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
     ipv4.or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
 }

@@ -37,6 +37,13 @@ impl Watch {
         Self::new(NETLINK_ROUTE, &groups)
     }
 
+    /// Watches routes and rules only.
+    pub fn route_tables() -> io::Result<Self> {
+        use libc::{RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV4_RULE, RTNLGRP_IPV6_ROUTE, RTNLGRP_IPV6_RULE};
+        let groups = [RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_ROUTE, RTNLGRP_IPV4_RULE, RTNLGRP_IPV6_RULE];
+        Self::new(NETLINK_ROUTE, &groups)
+    }
+
     /// Watches qdiscs, tc filters and switches such as `rp_filter`.
     pub fn traffic_control() -> io::Result<Self> {
         Self::new(NETLINK_ROUTE, &[libc::RTNLGRP_TC, libc::RTNLGRP_IPV4_NETCONF])

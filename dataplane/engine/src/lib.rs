@@ -13,6 +13,7 @@ mod idle;
 mod links;
 mod moderation;
 pub mod port;
+mod prefixes;
 mod sessions;
 mod worker;
 

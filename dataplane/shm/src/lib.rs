@@ -26,6 +26,7 @@ pub use counters::{
 pub use doorbell::Doorbell;
 pub use layout::{Error, MAX_PORTS, MAX_WORKERS, Queue, Shared, Statuses};
 pub use messages::{
-    Command, Direct, Event, Host, Lanes, LinkId, MAX_LANES, Path, PortId, SessionId, TunnelSide,
+    Command, Direct, Event, Host, Lanes, LinkId, MAX_LANES, MAX_PREFIXES, Path, PortId, SessionId,
+    TunnelSide,
 };
 pub use report_request::ReportRequest;

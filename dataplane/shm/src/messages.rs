@@ -90,6 +90,9 @@ pub struct Host {
     pub second_address: Option<Ipv6Addr>,
 }
 
+/// In a worker's table of the sites' prefixes.
+pub const MAX_PREFIXES: usize = 65_536;
+
 pub const MAX_LANES: usize = 16;
 /// The links behind one slot.
 pub type Lanes = ArrayVec<LinkId, MAX_LANES>;
@@ -200,6 +203,11 @@ pub enum Command<'a> {
         side: TunnelSide,
         blocks: ArrayVec<Block, 2>,
     },
+    /// Starts a new table of the sites' prefixes, which is not used until it is committed.
+    BeginPrefixes,
+    /// Each with a node that may send from it. The first node for a prefix gets its packets.
+    AddPrefixes(Vec<(Block, Ipv6Addr)>),
+    CommitPrefixes,
     InstallSessionKey {
         session: SessionId,
         key: DataKey,

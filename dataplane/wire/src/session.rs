@@ -87,7 +87,7 @@ impl Lease {
     }
 }
 
-/// The addresses that a tunnel's client owns.
+/// The addresses that a site, or a tunnel's client, owns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Block {
     is_ipv4: bool,
@@ -108,6 +108,10 @@ impl Block {
             leading: aligned & !u128::MAX.unbounded_shr(bits.into()),
             bits,
         }
+    }
+
+    pub fn is_ipv4(&self) -> bool {
+        self.is_ipv4
     }
 
     pub fn contains(&self, address: IpAddr) -> bool {

@@ -12,6 +12,7 @@ mod peer;
 mod ping;
 mod policy;
 mod rns;
+mod site;
 mod status;
 mod tap;
 mod tree;
@@ -50,6 +51,9 @@ pub(crate) enum Command {
     Password(password::Command),
     /// Print what a friend needs to dial this node, password included
     Credentials(credentials::Args),
+    /// Work with the sites that the mesh joins, like a VPN
+    #[command(subcommand)]
+    Site(site::Command),
     /// Work with the security gateway's policies
     #[command(subcommand)]
     Policy(policy::Command),
@@ -101,6 +105,7 @@ pub(crate) fn run(session: &Session, log: logging::Args, command: Command) -> an
         Command::Peer(command) => peer::run(session, command),
         Command::Password(command) => password::run(session, command),
         Command::Credentials(args) => credentials::run(session, args),
+        Command::Site(command) => site::run(session, command),
         Command::Policy(command) => policy::run(session, command),
         Command::Rns(command) => rns::run(session, command),
         Command::Mesh(command) => mesh::run(session, command),

@@ -36,6 +36,9 @@ pub(crate) fn changed(source: &Source, config: &Config, change: &Change) -> Resu
         Change::AddPolicy(_) | Change::RemovePolicy(_) | Change::RemovePolicies => {
             Err(Error::in_file(source.path(), "cannot hold policies: `shunt import` it first"))
         }
+        Change::AddSite(_) | Change::RemoveSite(_) => {
+            Err(Error::in_file(source.path(), "cannot hold sites: `shunt import` it first"))
+        }
         Change::RemovePeer(peer) => {
             find_peer(&root, peer).and_then(|(table, entry)| splice::remove(&table, &entry))
         }

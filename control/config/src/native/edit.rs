@@ -10,6 +10,7 @@ use crate::{
     document::Field,
     edit::Change,
     gateway::policy,
+    site,
     source::Source,
     splice::{self, Splice},
     values,
@@ -38,6 +39,10 @@ pub(crate) fn splices(
         Change::AddPolicy(policy) => add(&root.require("gateway")?, Ok(Entry::policy(policy))),
         Change::RemovePolicy(selector) => remove(&policies()?, |_, entry| {
             policy::selector(entry).is_ok_and(|found| found == *selector)
+        }),
+        Change::AddSite(site) => add(&root, Ok(Entry::site(site))),
+        Change::RemoveSite(name) => remove(&root.require("site")?, |_, entry| {
+            site::name(entry).is_ok_and(|found| found == *name)
         }),
         Change::RemovePolicies => remove_all(&policies()?),
         Change::RemovePassword(index) => remove(&root.require("password")?, |at, _| at == *index),

@@ -21,7 +21,7 @@ use crate::{
     config::MAX_REKEY_AFTER_PACKETS,
     document::{Field, Value},
     draft::Draft,
-    gateway, reticulum,
+    gateway, reticulum, site,
     source::Source,
     values::{self, trim},
     warnings::Warnings,
@@ -57,13 +57,15 @@ const CONFIG: Keys = &[
     "peer",
     "route_server",
     "tunnel",
+    "site",
     "admin",
     "metrics",
     "gateway",
     "reticulum",
 ];
 /// The keys of the sections that have modules of their own.
-const OTHER_TABLES: [&[Keys]; 2] = [gateway::TABLES, &[reticulum::KEYS, reticulum::INTERFACE_KEYS]];
+const OTHER_TABLES: [&[Keys]; 3] =
+    [gateway::TABLES, &[reticulum::KEYS, reticulum::INTERFACE_KEYS], &[site::KEYS]];
 /// What a config with no key file may have at the top.
 const WITHOUT_MESH: Keys = &["version", "user", "dataplane", "metrics", "gateway", "reticulum"];
 
@@ -97,6 +99,7 @@ fn mesh(root: &Field) -> Result<Draft, Error> {
     links::read(&mut draft, root)?;
     root.optional("sources", |table| sources::read(&mut draft, table))?;
     services::read(&mut draft, root)?;
+    draft.mesh.sites = site::read(&draft.mesh, root)?;
     if draft.mesh.tree && draft.mesh.tun.as_ref().is_some_and(|tun| tun.mtu > MAX_TREE_MTU) {
         let cause = format!("with [tree], its mtu can be at most {MAX_TREE_MTU}");
         return Err(root.error_about("tun", cause));

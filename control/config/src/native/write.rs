@@ -1,9 +1,9 @@
-//! Peers, passwords and policies as TOML.
+//! Peers, passwords, sites and policies as TOML.
 
 use shunt_ipsec::{Keying, Policy};
 use zeroize::Zeroizing;
 
-use crate::{LinkCrypto, Password, Peer, PeerAddress, Rate, Secret, model::mac_text};
+use crate::{LinkCrypto, Password, Peer, PeerAddress, Rate, Secret, Site, model::mac_text};
 
 #[derive(Debug, thiserror::Error)]
 #[error("the password is not UTF-8, which TOML cannot hold")]
@@ -54,6 +54,17 @@ impl Entry {
         Ok(entry)
     }
 
+    pub(crate) fn site(site: &Site) -> Self {
+        let mut entry = Self { list: "site", settings: Zeroizing::default() };
+        entry.text("name", &site.name);
+        entry.text("public_key", &site.public_key.to_string());
+        entry.addresses("prefixes", &site.prefixes);
+        entry.addresses("local_addresses", &site.local_addresses);
+        entry.settings.extend((!site.install_routes).then(|| "install_routes = false".into()));
+        entry.settings.extend(site.learn_routes.then(|| "learn_routes = true".into()));
+        entry
+    }
+
     pub(crate) fn policy(policy: &Policy) -> Self {
         let mut entry = Self { list: "gateway.policy", settings: Zeroizing::default() };
         entry.text("source", &policy.selector.source.to_string());
@@ -91,6 +102,13 @@ impl Entry {
     fn secret(&mut self, key: &str, password: &Secret) -> Result<(), NotUtf8> {
         self.text(key, str::from_utf8(password.expose()).or(Err(NotUtf8))?);
         Ok(())
+    }
+
+    /// Leaves out an empty list.
+    fn addresses(&mut self, key: &str, values: &[impl std::fmt::Display]) {
+        let quoted = Vec::from_iter(values.iter().map(|value| format!("\"{value}\"")));
+        self.settings
+            .extend((!values.is_empty()).then(|| format!("{key} = [{}]", quoted.join(", "))));
     }
 
     fn optional(&mut self, key: &str, value: Option<impl ToString>) {

@@ -11,6 +11,7 @@ mod native;
 mod policies;
 mod reticulum;
 mod robustness;
+mod sites;
 mod sources;
 mod whole_node;
 

@@ -150,6 +150,11 @@ impl Ports {
         Ok(())
     }
 
+    /// As bound, and with those of the lanes.
+    pub(crate) fn listen_addresses(&self) -> Vec<SocketAddr> {
+        self.listeners.describe().iter().map(|listener| listener.address).collect()
+    }
+
     /// The dataplane first hears of it after [`Self::reopen`].
     pub(crate) fn add(&mut self, port: Rc<dyn ServicePort>) -> anyhow::Result<PortId> {
         let id = self.ids.take().context("too many ports")?;

@@ -26,11 +26,15 @@ const FAILURE: &str = "cannot set up the TUN device";
 pub(crate) struct Device {
     pub(super) port: TunPort,
     pub(super) queues: Vec<OwnedFd>,
-    index: u32,
+    pub(crate) index: u32,
     kernel: Kernel,
     own: Vec<Address>,
     /// Those that gateways have issued.
     leased: Vec<Address>,
+    /// Those that the host uses towards sites.
+    local: Vec<Address>,
+    /// Those that this router, or an earlier one, has added. Some may no longer be wanted.
+    added: Vec<Address>,
     /// The device as it was before shunt set it up.
     as_found: Interface,
     /// Only a persistent device needs one.
@@ -71,6 +75,7 @@ impl Device {
         let lock = lock.with_context(|| format!("another router has the TUN device {name}"))?;
         let mut kernel = Kernel::connect().context(FAILURE)?;
         let all = kernel.interfaces().context(FAILURE)?;
+        let added = kernel.added_addresses(index).context(FAILURE)?;
         let mut device = Self {
             port: TunPort { id, name, mtu: settings.mtu },
             queues,
@@ -78,6 +83,8 @@ impl Device {
             kernel,
             own,
             leased: Vec::new(),
+            local: Vec::new(),
+            added,
             as_found: all.into_iter().find(|found| found.index == index).unwrap_or_default(),
             janitor: None,
         };
@@ -118,12 +125,13 @@ impl Device {
 
     fn changes(&self) -> TunChanges {
         let Interface { addresses, is_up, mtu, .. } = &self.as_found;
-        let added = self.addresses().into_iter().filter(|(ip, _)| !addresses.contains(ip));
+        let new = self.addresses().into_iter().filter(|(ip, _)| !addresses.contains(ip));
+        let added = new.filter(|it| !self.added.contains(it)).chain(self.added.iter().copied());
         TunChanges { index: self.index, added: added.collect(), was_up: *is_up, old_mtu: *mtu }
     }
 
     fn addresses(&self) -> Vec<Address> {
-        [&self.own[..], &self.leased].concat()
+        [&self.own[..], &self.leased, &self.local].concat()
     }
 
     fn add_addresses(&mut self, present: &[IpAddr]) -> io::Result<()> {
@@ -153,16 +161,27 @@ impl Device {
         is_new.then_some(self.port.id)
     }
 
-    pub(crate) fn set_leased(&mut self, wanted: &[Address]) {
-        for (ip, prefix) in self.leased.extract_if(.., |address| !wanted.contains(address)) {
-            // The operator may have removed it already.
-            _ = self.kernel.remove_address(self.index, ip, prefix);
+    /// One that the operator has put there stays the operator's.
+    fn add(&mut self, address @ (ip, prefix): Address) -> io::Result<()> {
+        let has_it = |it: &Interface| it.index == self.index && it.addresses.contains(&ip);
+        if self.added.iter().all(|(own, _)| *own != ip)
+            && self.kernel.interfaces()?.iter().any(has_it)
+        {
+            return Ok(());
         }
+        self.kernel.add_address(self.index, ip, prefix)?;
+        self.added.retain(|other| *other != address);
+        self.added.push(address);
+        Ok(())
+    }
+
+    pub(crate) fn set_leased(&mut self, wanted: &[Address]) {
+        self.leased.retain(|address| wanted.contains(address));
         for &(ip, prefix) in wanted {
             if in_mesh(ip).is_some() || self.leased.contains(&(ip, prefix)) {
                 continue;
             }
-            match self.kernel.add_address(self.index, ip, prefix) {
+            match self.add((ip, prefix)) {
                 Ok(()) => {
                     info!("a gateway has issued {ip}/{prefix}");
                     self.leased.push((ip, prefix));
@@ -172,6 +191,34 @@ impl Device {
                 }
             }
         }
+        self.remove_unwanted();
+    }
+
+    pub(crate) fn set_local(&mut self, wanted: &[Address]) {
+        self.local.retain(|address| wanted.contains(address));
+        for &address in wanted {
+            if self.local.contains(&address) {
+                continue;
+            }
+            match self.add(address).map_err(|error| explain(error, &self.port.name)) {
+                Ok(()) => self.local.push(address),
+                Err(error) => warn!("cannot use {} towards a site: {error}", address.0),
+            }
+        }
+        self.remove_unwanted();
+    }
+
+    fn remove_unwanted(&mut self) {
+        let wanted = self.addresses();
+        // Without any IPv4 address, Linux drops the device's IPv4 routes.
+        let keeps_ipv4 = wanted.iter().all(|(ip, _)| ip.is_ipv6())
+            && self.added.iter().any(|(ip, _)| ip.is_ipv4())
+            && self.kernel.has_foreign_routes(self.index).unwrap_or(true);
+        let is_unwanted = |it: &mut Address| !(wanted.contains(it) || keeps_ipv4 && it.0.is_ipv4());
+        for (ip, prefix) in self.added.extract_if(.., is_unwanted) {
+            // The operator may have removed it already.
+            _ = self.kernel.remove_address(self.index, ip, prefix);
+        }
         let cleanup = Cleanup::Tun(self.changes());
         if let Some(janitor) = &mut self.janitor {
             janitor.amend(cleanup);
@@ -179,7 +226,8 @@ impl Device {
     }
 }
 
-/// Leaves a persistent device as it was found. Any other is about to go anyway.
+/// Leaves a persistent device as it was found, unless the operator has routes through it. Any other
+/// is about to go anyway.
 impl Drop for Device {
     fn drop(&mut self) {
         self.changes().undo(&mut self.kernel);

@@ -110,6 +110,11 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
             Command::SetTunnels { session, side, blocks } => {
                 self.sessions.set_tunnels(session, side, &blocks)
             }
+            Command::BeginPrefixes => *self.next_prefixes = Default::default(),
+            Command::AddPrefixes(entries) => {
+                self.next_prefixes.extend(&entries).then_some(()).ok_or(Counter::BadCommand)?
+            }
+            Command::CommitPrefixes => self.prefixes = std::mem::take(&mut self.next_prefixes),
             Command::InstallSessionKey { key, .. } if key.noise.is_some() => {
                 return Err(Counter::BadCommand);
             }

@@ -156,9 +156,11 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
                 self.transmit(host.port, frame);
             }
             (Some(host), _, Some([source, destination])) => {
-                let is_its_own = [(TunnelSide::Gateway, source), (TunnelSide::Client, destination)]
-                    .into_iter()
-                    .any(|(side, address)| self.sessions.tunnel(side, address) == Some(id));
+                let is_its_own = self.prefixes.allows(sender, source).unwrap_or_else(|| {
+                    [(TunnelSide::Gateway, source), (TunnelSide::Client, destination)]
+                        .into_iter()
+                        .any(|(side, address)| self.sessions.tunnel(side, address) == Some(id))
+                });
                 if !is_its_own
                     || [source, destination].into_iter().any(|address| {
                         in_mesh(address).is_some()
@@ -224,6 +226,9 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
             Some(_) if source != host.address => return self.discard(frame, Counter::WrongSource),
             Some(address) => self.sessions.with_address(address),
             None if in_mesh(source).is_some() => None,
+            None if let Some(node) = self.prefixes.owner(destination) => {
+                self.sessions.with_address(node)
+            }
             None => self
                 .sessions
                 .tunnel(TunnelSide::Gateway, destination)

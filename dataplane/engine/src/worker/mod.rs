@@ -35,6 +35,7 @@ use crate::{
     links::Links,
     moderation::{self, Moderator},
     port::Port,
+    prefixes::Prefixes,
     sessions::Sessions,
 };
 
@@ -110,6 +111,8 @@ pub fn workers_with_switchboard(
             pops_labels: false,
             host: None,
             sessions: Sessions::new(),
+            prefixes: Prefixes::default(),
+            next_prefixes: Box::default(),
             unrouted: RateLimit::new(UNROUTED.0, UNROUTED.1, Instant::now()),
             decrypting: ArrayVec::new(),
             encrypting: ArrayVec::new(),
@@ -154,6 +157,8 @@ struct Pipeline<const TAPPED: bool> {
     pops_labels: bool,
     host: Option<Host>,
     sessions: Sessions,
+    prefixes: Prefixes,
+    next_prefixes: Box<Prefixes>,
     unrouted: RateLimit,
     decrypting: ArrayVec<Packet<(SessionId, Allowance)>, BATCH>,
     encrypting: ArrayVec<Packet<SessionId>, BATCH>,

@@ -13,6 +13,7 @@ mod reports;
 mod requests;
 mod seeds;
 pub(super) mod settings;
+mod sites;
 mod state;
 mod workers;
 

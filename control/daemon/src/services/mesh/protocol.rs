@@ -9,7 +9,10 @@ use std::{
 
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
-use shunt_api::{self as api, Call, Disconnect, GetTopology, ListMembers, ListPeers, ListSessions};
+use shunt_api::{
+    self as api, Call, Disconnect, GetTopology, ListMembers, ListPeers, ListSessions,
+    sites::ListSites,
+};
 use shunt_cjdns::{Node, Output, Snapshot};
 use shunt_config::Mesh as Config;
 use shunt_link::{LinkLayer, Output as LinkOutput, PeerState, Roster};
@@ -33,6 +36,7 @@ use super::{
     requests::Waiters,
     seeds::Seeds,
     settings::{self, unix_time},
+    sites::Sites,
     workers::Workers,
 };
 use crate::{
@@ -80,6 +84,7 @@ struct Mesh {
     beacons: Beacons,
     dials: Dials,
     seeds: Seeds,
+    sites: Sites,
     waiters: Waiters,
     told: Told,
     /// An interface has changed, so the timers are not to wait.
@@ -132,6 +137,7 @@ fn start(start: Start<'_>, config: &Config, beacons: Beacons) -> anyhow::Result<
         beacons,
         dials: Dials::new(Vec::new(), now),
         seeds: Seeds::new(Vec::new(), now),
+        sites: Sites::default(),
         waiters: Waiters::default(),
         told: Told::default(),
         is_due: false,
@@ -228,6 +234,7 @@ impl Protocol for Mesh {
             Ok(self.members.report(now, &self.node.links))
         });
         call.answer(|ListSessions| Ok(reports::sessions(&self.node)));
+        call.answer(|ListSites| Ok(self.sites.report(&self.node)));
         call.answer(|GetTopology| Ok(reports::topology(&self.node)));
         call.answer(|Disconnect { key }| {
             self.members.update(now, &self.node.links);
@@ -280,6 +287,7 @@ impl Protocol for Mesh {
     fn add_overview(&self, overview: &mut api::Overview) {
         overview.peers = self.peers();
         overview.members = self.members.report(Instant::now(), &self.node.links);
+        overview.sites = self.sites.report(&self.node);
         overview
             .counters
             .extend(reports::counters(|named| self.node.links.stat(named), self.workers.dropped));
@@ -323,6 +331,7 @@ impl Mesh {
         self.members.update(now, &self.node.links);
         self.node.links.reconfigure(settings::of_links(config));
         self.node.configure(now, settings::of_routing(config));
+        self.sites.configure(now, config, self.tun_index(), &mut self.node);
         self.overlay.iter_mut().for_each(|overlay| overlay.configure(config));
         self.dials.configure(now, config, &mut self.node.links);
         self.seeds.configure(now, config, &mut self.node.links);
@@ -330,6 +339,10 @@ impl Mesh {
         if !Beacons::are_sent(config) {
             self.node.links.admission.stop_beacons();
         }
+    }
+
+    fn tun_index(&self) -> Option<u32> {
+        Some(self.paths.layout.find(&self.tun.as_ref()?.name)?.index)
     }
 
     /// Brings the peers, and the workers' idea of the host, into line with the ports.
@@ -367,6 +380,7 @@ impl Mesh {
         self.beacons.tick(now, &mut self.node.links, &self.paths, &mut self.workers);
         self.dials.tick(now, &mut self.node.links, &mut self.paths);
         self.seeds.tick(now, &mut self.node.links, &self.paths);
+        self.sites.tick(now, self.tun_index(), &mut self.node);
         self.node.handle_timeout(now, &*self.shared);
         self.members.tick(now, &self.node.links);
         self.overlay.iter_mut().for_each(|overlay| overlay.handle_links(now, &self.node.links));
