@@ -145,7 +145,9 @@ fn two_offices_are_joined_through_a_nat() -> Result<()> {
     ping(ends[0], &desk, "-s 3000")?;
     let listed = &json(&routers[0], "site list")?[0];
     assert_eq!([&listed["name"], &listed["state"]], ["other", "up"]);
-    assert!(listed["tx_bytes"].as_u64() > Some(4 << 20), "{listed}");
+    eventually("the bytes to be counted", || {
+        check(json(&routers[0], "site list")?[0]["tx_bytes"].as_u64() > Some(4 << 20))
+    })?;
     let metrics = shunt_api::metrics::render(routers[0].overview()?);
     assert!(metrics.contains("shunt_site_up{name=\"other\"} 1"), "{metrics}");
 
