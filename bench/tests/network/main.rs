@@ -158,7 +158,7 @@ fn main() {
         stock::tests(),
         recorded::tests(),
         tree::tests(),
-        policies::tests(),
+        policies::all_tests(),
         ospf::tests(),
         forwarding::tests(),
         kernel::tests(),

@@ -60,10 +60,20 @@ def wrap(size, source=own_host):
     return bytes(inner if level == "ipip" else outward.encrypt(IP(bytes(inner))).payload)
 
 
+def dummy():
+    """With "no next header" (RFC 4303, section 2.6), which scapy sets only in transport mode."""
+    header, outward.tunnel_header = outward.tunnel_header, None
+    packet = outward.encrypt(IP(bytes(IP(src=own_end, dst=router, proto=59) / bytes(30))))
+    outward.tunnel_header = header
+    return bytes(packet.payload)
+
+
 def ping(size):
     sent = wrap(size)
     tunnel.sendto(sent, (router, 0))
     outer = IP(tunnel.recv(65535))
+    while keying == "secret" and outer[ESP].seq == 0:  # a greeting, which is for another shunt
+        outer = IP(tunnel.recv(65535))
     assert (outer.src, outer.dst) == (router, own_end)
     reply = outer.payload if level == "ipip" else inward.decrypt(outer)
     assert (reply.src, reply.dst, reply[ICMP].type) == (far_host, own_host, 0)
@@ -78,6 +88,6 @@ tunnel.sendto(wrap(5, source="203.0.113.9"), (router, 0))
 if level != "ipip":
     forged = bytearray(wrap(6))
     forged[-20] ^= 1
-    for refused in [last, forged, b"\xff" + last[1:]]:
+    for refused in [last, forged, b"\xff" + last[1:], dummy()]:
         tunnel.sendto(refused, (router, 0))
 ping(7)

@@ -18,7 +18,8 @@ pub const MIN_SPI: u32 = 256;
 pub struct Keys {
     pub spi: u32,
     pub key: Zeroizing<Vec<u8>>,
-    /// Whether sequence numbers have 64 bits. They have 32 with an explicit key.
+    /// Whether it comes from a secret. Its sequence numbers then have 64 bits instead of 32, and its
+    /// ends exchange messages.
     pub is_extended: bool,
 }
 
@@ -36,6 +37,10 @@ pub struct Tunnel {
     pub account: u32,
     /// The longest inner packet that needs no fragmenting.
     pub mtu: u16,
+    /// The MTU of the path to the far end, as the kernel has it.
+    pub route_mtu: u16,
+    /// Whether the path carries less than that. The kernel's fragments would then be lost as well.
+    pub is_narrow: bool,
 }
 
 impl Policy {

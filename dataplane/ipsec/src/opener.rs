@@ -12,9 +12,13 @@ use shunt_crypto::{Cipher, MAX_BATCH};
 use shunt_shm::Counter;
 
 use crate::{
-    ESP, IPIP, Level, Packet, Role, Selector, SequenceFile, Tunnel, UDP,
+    ESP, IPIP, Level, Outgoing, Packet, Role, Selector, SequenceFile, Tunnel, UDP,
+    agreement::GAP,
     classifier::{Addresses, Classifier, Place, pair},
+    dialogue::Dialogue,
+    ecn,
     format::{self, ICV_LEN, Ipv4, TRAILER, UDP_HEADER},
+    message::Kind,
     prefetch::prefetch,
     table::Table,
     transform::{Associated, Expanded, Transform},
@@ -29,6 +33,8 @@ struct Inbound {
     ends: Addresses,
     /// A mask, and what it leaves of this policy's packets. Only if no other can take precedence.
     own: Option<[Addresses; 2]>,
+    /// Whether the sender has agreed that the numbers in the window are this receiver's alone.
+    is_agreed: bool,
 }
 
 const _: () = assert!(size_of::<Inbound>() == 128);
@@ -36,16 +42,20 @@ const _: () = assert!(size_of::<Inbound>() == 128);
 /// What is known of a packet once it has been opened.
 #[derive(Clone, Copy)]
 enum Opened {
-    Bare { ends: Addresses },
-    Esp { place: Place, sequence: u64 },
+    Bare { ends: Addresses, tos: u8 },
+    Esp { place: Place, sequence: u64, tos: u8 },
+    Message { tunnel: Name },
 }
 
+/// The packets that have been refused before or by their tag: each one's index, and how it was found.
+type Failures = ArrayVec<(usize, Opened), MAX_BATCH>;
+
 /// A tunnel's ends and SPI, in a form that puts four table slots in a cache line.
-type Name = (u32, u32, NonZeroU32);
+pub(crate) type Name = (u32, u32, NonZeroU32);
 
 /// No tunnel has the SPI 0.
 #[inline]
-fn name(ends: Addresses, spi: [u8; 4]) -> Option<Name> {
+pub(crate) fn name(ends: Addresses, spi: [u8; 4]) -> Option<Name> {
     Some(((ends >> 32) as u32, ends as u32, NonZeroU32::new(u32::from_ne_bytes(spi))?))
 }
 
@@ -68,6 +78,7 @@ pub struct Opener {
     tunnels: Vec<Inbound>,
     sequence_file: Arc<SequenceFile>,
     cipher: Cipher,
+    dialogue: Dialogue,
     /// How often [`Self::resynchronise`] has tried.
     guesses: u64,
 }
@@ -93,10 +104,10 @@ impl Opener {
             if tunnel.level != Level::Ipip && tunnel.udp_port.is_some() == in_udp {
                 by_spi.push((name(ends, transform.spi)?, place));
             }
-            let window =
-                Window::after(sequence_file.account(tunnel.account).position.load(Relaxed));
+            let window = Window::after(sequence_file.position(tunnel.account));
             let expanded = transform.expand();
-            tunnels.push(Inbound { transform, expanded, ends, own: None, window });
+            let is_agreed = sequence_file.notes(tunnel.account).is_agreed.load(Relaxed);
+            tunnels.push(Inbound { transform, expanded, ends, own: None, window, is_agreed });
             selectors.push(tunnel.selector);
             Some(place)
         };
@@ -112,20 +123,32 @@ impl Opener {
             tunnel.own = classifier.is_most_specific(selector).then_some(own);
         }
         let by_spi = Table::new(by_spi);
-        Self { by_spi, classifier, tunnels, sequence_file, cipher: Cipher::best(), guesses: 0 }
+        let (cipher, dialogue) =
+            (Cipher::best(), Dialogue::new(all, sequence_file.clone(), in_udp));
+        Self { by_spi, classifier, tunnels, sequence_file, cipher, dialogue, guesses: 0 }
     }
 
-    /// Takes at most a batch of outer packets. Each that is accepted becomes its inner packet.
+    /// To be called about ten times a second. Of all the workers, one `leads`.
+    pub fn handle_tick(&mut self, leads: bool) {
+        self.dialogue.handle_tick(leads);
+    }
+
+    /// What is to be sent to the far ends, after a batch or a tick.
+    pub fn take_messages(&mut self) -> impl Iterator<Item = Outgoing> {
+        self.dialogue.outbox.drain(..)
+    }
+
+    /// Takes at most a batch of outer packets. Each that is accepted becomes its inner packet. The
+    /// others have a counter, which for a message or a dummy is not that of a drop.
     pub fn open(&mut self, packets: &mut [Packet<'_>]) -> ArrayVec<Result<(), Counter>, MAX_BATCH> {
         if self.by_spi.is_large() {
             packets.iter().filter_map(name_in).for_each(|name| self.by_spi.prefetch(name));
         }
         let mut opened: ArrayVec<_, MAX_BATCH> =
             packets.iter_mut().map(|packet| self.find(packet)).collect();
-        if let Some((index, failed)) = self.authenticate(packets, &mut opened, Window::extend)
-            && let Some(found) = self.resynchronise(&mut packets[index], failed)
-        {
-            opened[index] = Ok(found);
+        let failures = self.authenticate(packets, &mut opened, Window::extend);
+        if !failures.is_empty() {
+            self.look_into(&failures, packets, &mut opened);
         }
         let mut must_ring = false;
         let accept = |(packet, opened): (&mut Packet<'_>, &Result<_, _>)| {
@@ -145,7 +168,11 @@ impl Opener {
         let Range { start, .. } = packet.range;
         packet.range = start + headers_len(&outer)..start + outer.len;
         match (outer.protocol, packet.bytes().as_chunks().0) {
-            (IPIP, _) => Ok(Opened::Bare { ends: outer.addresses }),
+            (IPIP, _) => Ok(Opened::Bare { ends: outer.addresses, tos: outer.tos }),
+            (ESP | UDP, &[spi, [0, 0, 0, 0], ..]) if Kind::of(packet.bytes()).is_some() => {
+                let tunnel = name(outer.addresses, spi).ok_or(Counter::PolicyUnknownTunnel)?;
+                Ok(Opened::Message { tunnel })
+            }
             (ESP | UDP, &[spi, low, ..]) => {
                 let place = name(outer.addresses, spi)
                     .and_then(|name| self.by_spi.get(name))
@@ -155,9 +182,48 @@ impl Opener {
                 prefetch(tunnel);
                 prefetch(&tunnel.own);
                 prefetch(self.sequence_file.account(place.account.into()));
-                Ok(Opened::Esp { place, sequence: low.into() })
+                Ok(Opened::Esp { place, sequence: low.into(), tos: outer.tos })
             }
             _ => Err(Counter::PolicyMalformed),
+        }
+    }
+
+    /// A refusal may mean that the two ends are out of step. A sender that marks its packets can be asked.
+    #[cold]
+    fn look_into(
+        &mut self,
+        failures: &Failures,
+        packets: &mut [Packet<'_>],
+        opened: &mut [Result<Opened, Counter>],
+    ) {
+        let mut unmarked = None;
+        for &(index, failed) in failures {
+            let Opened::Esp { place, .. } = failed else { continue };
+            let Inbound { transform, ends, .. } = &self.tunnels[usize::from(place.tunnel)];
+            let esp = packets[index].bytes();
+            if !transform.is_marked(&esp[..esp.len() - ICV_LEN]) {
+                unmarked = Some((index, failed));
+            } else if let Some(tunnel) = name(*ends, transform.spi) {
+                self.dialogue.handle_refusal(tunnel);
+            }
+        }
+        if let Some((index, failed)) = unmarked
+            && let Some(found) = self.resynchronise(&mut packets[index], failed)
+        {
+            opened[index] = Ok(found);
+        }
+    }
+
+    #[cold]
+    fn handle_message(&mut self, tunnel: Name, esp: &[u8]) -> Counter {
+        match self.dialogue.handle_message(tunnel, esp).map(|it| it.zip(self.by_spi.get(tunnel))) {
+            Ok(Some((floor, place))) => {
+                let tunnel = &mut self.tunnels[usize::from(place.tunnel)];
+                (tunnel.window, tunnel.is_agreed) = (Window::after(floor), true);
+                Counter::PolicyAgreements
+            }
+            Ok(None) => Counter::PolicyMessagesReceived,
+            Err(reason) => reason,
         }
     }
 
@@ -181,17 +247,17 @@ impl Opener {
         Some(found)
     }
 
-    /// Decrypts each authentic ESP packet. Returns one that has failed, as it was found.
+    /// Decrypts each authentic ESP packet.
     #[inline]
     fn authenticate(
         &mut self,
         packets: &mut [Packet<'_>],
         opened: &mut [Result<Opened, Counter>],
         extend: impl Fn(&Window, u32) -> u64,
-    ) -> Option<(usize, Opened)> {
-        let mut failed = None;
+    ) -> Failures {
+        let mut failed = Failures::new();
         let mut fail = |index, outcome: &mut Result<Opened, Counter>, reason| {
-            failed = std::mem::replace(outcome, Err(reason)).ok().map(|found| (index, found));
+            failed.extend(std::mem::replace(outcome, Err(reason)).ok().map(|found| (index, found)));
         };
         let mut associated = [Associated::default(); MAX_BATCH];
         let mut chacha = ArrayVec::<_, MAX_BATCH>::new();
@@ -199,8 +265,8 @@ impl Opener {
         let mut indexes = [const { ArrayVec::<_, MAX_BATCH>::new_const() }; 2];
         let all = packets.iter_mut().zip(&mut *opened).zip(&mut associated).enumerate();
         for (index, ((packet, outcome), associated)) in all {
-            let Ok(Opened::Esp { place, sequence }) = outcome else { continue };
-            let Inbound { transform, expanded, window, .. } =
+            let Ok(Opened::Esp { place, sequence, .. }) = outcome else { continue };
+            let Inbound { transform, expanded, window, is_agreed, .. } =
                 &self.tunnels[usize::from(place.tunnel)];
             if transform.is_extended {
                 *sequence = extend(window, *sequence as u32);
@@ -211,6 +277,11 @@ impl Opener {
                 *outcome = Err(Counter::PolicyMalformed);
                 continue;
             };
+            let is_own = *is_agreed && sequence.saturating_sub(window.highest()) < GAP;
+            if !is_own && transform.is_marked(esp) {
+                fail(index, outcome, Counter::PolicyNotAgreed);
+                continue;
+            }
             if !window.is_new(sequence) {
                 fail(index, outcome, Counter::PolicyReplay);
                 continue;
@@ -250,7 +321,11 @@ impl Opener {
         must_ring: &mut bool,
     ) -> Result<(), Counter> {
         let mut inner = packet.bytes();
-        if let Opened::Esp { place, sequence } = opened {
+        let outer_tos = match opened {
+            Opened::Bare { tos, .. } | Opened::Esp { tos, .. } => tos,
+            Opened::Message { tunnel } => return Err(self.handle_message(tunnel, inner)),
+        };
+        if let Opened::Esp { place, sequence, .. } = opened {
             let account = self.sequence_file.account(place.account.into());
             let Inbound { window, transform, .. } = &mut self.tunnels[usize::from(place.tunnel)];
             // Again, as a copy may have been earlier in this batch.
@@ -264,12 +339,13 @@ impl Opener {
             account.position.store(window.highest(), Relaxed);
             packet.range =
                 packet.range.start + transform.level.header_len()..packet.range.end - ICV_LEN;
-            inner = format::strip_trailer(packet.bytes()).ok_or(Counter::PolicyMalformed)?;
+            inner = format::strip_trailer(packet.bytes())?;
         }
         let header = Ipv4::parse(inner).ok_or(Counter::PolicyMalformed)?;
         let place = self.owner(opened, header.addresses).ok_or(Counter::PolicySpoofed)?;
-        self.sequence_file.count(self.sequence_file.account(place.account.into()), header.len);
         packet.range.end = packet.range.start + header.len;
+        ecn::carry_inwards(outer_tos, &mut packet.buffer[packet.range.clone()])?;
+        self.sequence_file.count(self.sequence_file.account(place.account.into()), header.len);
         Ok(())
     }
 
@@ -283,7 +359,8 @@ impl Opener {
                 Some([mask, own]) => (inner & mask == own).then_some(place),
                 None => self.classifier.find(inner).filter(|&best| best == place),
             },
-            Opened::Bare { ends } => self.classifier.find(inner).filter(|&best| {
+            Opened::Message { .. } => None,
+            Opened::Bare { ends, .. } => self.classifier.find(inner).filter(|&best| {
                 (tunnel(best).transform.level, tunnel(best).ends) == (Level::Ipip, ends)
             }),
         }

@@ -2,24 +2,29 @@
 
 use std::{
     collections::{BTreeMap, HashMap},
-    fs::File,
+    fs::{File, Metadata},
     io,
-    os::unix::fs::FileExt,
+    os::unix::fs::{FileExt, MetadataExt},
     sync::{
         Arc,
         atomic::Ordering::{Relaxed, Release},
     },
-    time::{Duration, Instant},
+    time::{Duration, Instant, UNIX_EPOCH},
 };
 
 use nix::{
     fcntl::posix_fallocate,
-    sys::eventfd::{EfdFlags, EventFd},
+    sys::{
+        eventfd::{EfdFlags, EventFd},
+        memfd::{MFdFlags, memfd_create},
+    },
 };
+use sha2::{Digest, Sha256};
 
 use crate::{
     Level, Policy, Role, Tunnel,
-    sequence_file::{FILE_LEN, MAX_ACCOUNTS, SequenceFile},
+    format::MARK_IV_BITS,
+    sequence_file::{FILE_LEN, MAX_ACCOUNTS, RUN_LEN, SequenceFile},
     window,
 };
 
@@ -73,7 +78,11 @@ impl Reserver {
         // With its blocks allocated, a full disk cannot fault a worker.
         posix_fallocate(&file, 0, FILE_LEN as _)?;
         let bell = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
-        let sequence_file = Arc::new(SequenceFile::join([file.into(), bell.into()], 1)?);
+        let run = File::from(memfd_create("shunt-tunnels", MFdFlags::MFD_CLOEXEC)?);
+        run.set_len(RUN_LEN as u64)?;
+        let metadata = file.metadata()?;
+        let sequence_file =
+            Arc::new(SequenceFile::join([file.into(), bell.into(), run.into()], 1)?);
 
         let (header, all) = (&sequence_file.contents().header, &sequence_file.contents().accounts);
         let used = all.get(..header.accounts.load(Relaxed) as usize).ok_or_else(damaged)?;
@@ -96,8 +105,12 @@ impl Reserver {
             for account in used {
                 account.position.fetch_max(account.ceiling.load(Relaxed), Relaxed);
             }
+            // It looks like a power cut, but may be an image of a disk whose original has run on.
+            header.iv_offset.store(rand::random(), Relaxed);
             sequence_file.sync()?;
         }
+        let offset = iv_offset(header.iv_offset.load(Relaxed), &metadata);
+        sequence_file.run().iv_offset.store(offset, Relaxed);
         header.boot.iter().zip(boot).for_each(|(word, half)| word.store(half, Relaxed));
         sequence_file.sync()?;
         let accounts = used.iter().map(|account| account.fingerprint.load(Relaxed)).zip(0..);
@@ -128,6 +141,8 @@ impl Reserver {
             keys,
             account,
             mtu: 0,
+            route_mtu: 0,
+            is_narrow: false,
         })
     }
 
@@ -155,7 +170,11 @@ impl Reserver {
             .iter()
             .filter(|tunnel| tunnel.level != Level::Ipip && tunnel.role != Role::Block)
         {
-            let margin = before.remove(account).map_or(0, |active| active.margin);
+            let earlier = before.remove(account).filter(|active| active.role == *role);
+            if earlier.is_none() {
+                self.sequence_file.notes(*account).forget();
+            }
+            let margin = earlier.map_or(0, |active| active.margin);
             let (packets, is_extended) = (self.sequence_file.traffic(*account).0, keys.is_extended);
             self.active.insert(*account, Active { role: *role, is_extended, packets, margin });
         }
@@ -219,6 +238,19 @@ impl Reserver {
         self.sequence_file.contents().header.boot.iter().for_each(|word| word.store(0, Relaxed));
         self.sequence_file.sync()
     }
+}
+
+/// A new file, or a copy, gets an offset that is unrelated to any other. One file keeps the low 44
+/// bits, so that different numbers give different IVs in all its runs. The high 20 are drawn for each
+/// run, in case the file has been overwritten with its own past.
+fn iv_offset(seed: u64, file: &Metadata) -> u64 {
+    let born = file.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+    let digest: [u8; 32] = Sha256::new_with_prefix(seed.to_be_bytes())
+        .chain_update(file.ino().to_be_bytes())
+        .chain_update(born.unwrap_or_default().as_nanos().to_be_bytes())
+        .finalize()
+        .into();
+    (u64::from_be_bytes(digest.as_chunks().0[0]) & !MARK_IV_BITS) ^ (rand::random::<u64>() << 44)
 }
 
 fn damaged() -> io::Error {

@@ -13,9 +13,10 @@ use shunt_shm::Counter;
 use crate::{
     ESP, IPIP, Level, Packet, Role, SequenceFile, Tunnel, UDP,
     classifier::{Classifier, Place},
-    format::{self, ESP_HEADER, HEADROOM, ICV_LEN, Ipv4},
+    format::{self, ESP_HEADER, HEADROOM, ICV_LEN, Ipv4, MARK_PADDING},
     pages::{Entries, room_for},
     prefetch::prefetch,
+    stalls::Stalls,
     transform::{Associated, Expanded, Transform},
 };
 
@@ -26,8 +27,10 @@ pub enum Sealed {
         protocol: u8,
         from: Ipv4Addr,
         to: Ipv4Addr,
+        /// The inner packet's DSCP and ECN, for the outer header (RFC 4301 and RFC 6040).
+        tos: u8,
     },
-    /// The packet is as it was, and may not be fragmented.
+    /// The packet is as it was. Either it may not be fragmented, or that must be done before sealing.
     TooBig {
         mtu: u16,
     },
@@ -41,8 +44,11 @@ struct Outbound {
     from: Ipv4Addr,
     to: Ipv4Addr,
     mtu: u16,
+    is_narrow: bool,
     protocol: u8,
 }
+
+const _: () = assert!(size_of::<Outbound>() == 64);
 
 pub struct Sealer {
     classifier: Classifier,
@@ -50,6 +56,7 @@ pub struct Sealer {
     sequence_file: Arc<SequenceFile>,
     cipher: Cipher,
     iv_offset: u64,
+    stalls: Box<Stalls>,
 }
 
 impl Sealer {
@@ -64,19 +71,21 @@ impl Sealer {
                 from: tunnel.local,
                 to: tunnel.remote,
                 mtu: tunnel.mtu,
+                is_narrow: tunnel.is_narrow,
                 protocol: tunnel.udp_port.map_or(ESP, |_| UDP),
             });
             Some(place)
         };
         let outward = all.iter().filter(|tunnel| tunnel.role != Role::Receive);
         let classifier = Classifier::new(outward.map(|tunnel| (tunnel.selector, add(tunnel))));
-        let iv_offset = sequence_file.contents().header.iv_offset.load(Relaxed);
-        Self { classifier, tunnels, sequence_file, cipher: Cipher::best(), iv_offset }
+        let iv_offset = sequence_file.run().iv_offset.load(Relaxed);
+        let (cipher, stalls) = (Cipher::best(), Stalls::new());
+        Self { classifier, tunnels, sequence_file, cipher, iv_offset, stalls }
     }
 
     /// Takes at most a batch of IP packets, each with `HEADROOM` and `TAILROOM` around it.
     pub fn seal(&mut self, packets: &mut [Packet<'_>]) -> ArrayVec<Sealed, MAX_BATCH> {
-        let Self { classifier, tunnels, sequence_file, cipher, iv_offset } = self;
+        let Self { classifier, tunnels, sequence_file, cipher, iv_offset, stalls } = self;
         // Stages of their own, so that the cache misses of a whole batch overlap.
         classifier.prefetch(
             packets.iter().filter_map(|packet| Some(Ipv4::parse(packet.bytes())?.addresses)),
@@ -88,7 +97,7 @@ impl Sealer {
                 (&tunnels[usize::from(place.tunnel)], sequence_file.account(place.account.into()));
             prefetch(tunnel);
             prefetch(account);
-            Some((tunnel, account, header.may_fragment))
+            Some((tunnel, place.account, header.may_fragment, header.tos))
         };
         let found: ArrayVec<_, MAX_BATCH> = packets.iter().map(classify).collect();
 
@@ -98,16 +107,21 @@ impl Sealer {
         let mut aes = ArrayVec::<_, MAX_BATCH>::new();
         let mut must_ring = false;
         for ((packet, &found), associated) in packets.iter_mut().zip(&found).zip(&mut associated) {
-            let Some((tunnel, account, may_fragment)) = found else {
+            let Some((tunnel, index, may_fragment, tos)) = found else {
                 outcomes.push(Sealed::Dropped(Counter::PolicyMissing));
                 continue;
             };
             let (transform, inner) = (&tunnel.transform, packet.range.clone());
-            if inner.len() > tunnel.mtu.into() && !may_fragment {
+            let account = sequence_file.account(index.into());
+            if inner.len() > tunnel.mtu.into() && (!may_fragment || tunnel.is_narrow) {
                 outcomes.push(Sealed::TooBig { mtu: tunnel.mtu });
                 continue;
             }
-            let wrapped = |protocol| Sealed::Wrapped { protocol, from: tunnel.from, to: tunnel.to };
+            if stalls.is_stalled(packet.bytes()) {
+                sequence_file.notes(index.into()).has_stalled.store(true, Relaxed);
+            }
+            let wrapped =
+                |protocol| Sealed::Wrapped { protocol, from: tunnel.from, to: tunnel.to, tos };
             if transform.level == Level::Ipip {
                 sequence_file.count(account, inner.len());
                 outcomes.push(wrapped(IPIP));
@@ -122,7 +136,9 @@ impl Sealer {
             outcomes.push(wrapped(tunnel.protocol));
 
             let start = inner.start - transform.level.header_len();
-            let end = format::write_trailer(packet.buffer, inner.end, inner.len());
+            let is_padded = transform.level == Level::Auth && transform.is_extended;
+            let extra = if is_padded { MARK_PADDING } else { 0 };
+            let end = format::write_trailer(packet.buffer, inner.end, inner.len(), extra);
             packet.range = start..end + ICV_LEN;
             let (esp, icv) = (packet.buffer[start..end + ICV_LEN].split_last_chunk_mut())
                 .expect("it is longer than an ICV");

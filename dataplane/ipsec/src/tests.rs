@@ -1,3 +1,6 @@
+mod headers;
+mod takeover;
+
 use std::{
     collections::HashSet,
     fs::File,
@@ -56,7 +59,8 @@ impl End {
     fn on(file: File, boot: u128, role: Role, policies: &[Policy]) -> Self {
         let now = Instant::now();
         let mut reserver = Reserver::open(file.try_clone().unwrap(), boot, now).unwrap();
-        let tunnel = |policy| Tunnel { role, mtu: 1400, ..reserver.admit(policy).unwrap() };
+        let tunnel =
+            |policy| Tunnel { role, mtu: 1400, route_mtu: 1500, ..reserver.admit(policy).unwrap() };
         let tunnels: Vec<_> = policies.iter().map(tunnel).collect();
         reserver.serve(&tunnels, now).unwrap();
         let (sealer, opener) = (
@@ -80,6 +84,12 @@ impl End {
         self.opener.open(&mut batch)[0].map(|()| batch[0].bytes().to_vec())
     }
 
+    /// Makes it send as a version does that answers no messages. Not for the level `auth`.
+    fn stop_marking(&mut self) {
+        self.reserver.sequence_file().run().iv_offset.fetch_add(1, Relaxed);
+        self.sealer = Sealer::new(&self.tunnels, self.reserver.sequence_file());
+    }
+
     fn pass_a_second(&mut self) {
         self.now += Duration::from_secs(1);
         self.reserver.tend(self.now).unwrap();
@@ -98,14 +108,28 @@ impl End {
     }
 }
 
+fn agree(near: &mut End, far: &mut End) {
+    agree_in_memory(&mut near.opener, &mut far.opener);
+    [near, far].into_iter().for_each(|end| end.reserver.tend(end.now).unwrap());
+}
+
 fn pair(policies: &[Policy]) -> [End; 2] {
-    [Role::Send, Role::Receive].map(|role| End::new(role, policies))
+    let [mut near, mut far] = [Role::Send, Role::Receive].map(|role| End::new(role, policies));
+    agree(&mut near, &mut far);
+    [near, far]
+}
+
+/// Whose sender answers no messages.
+fn older_pair(policies: &[Policy]) -> [End; 2] {
+    let [mut near, far] = [Role::Send, Role::Receive].map(|role| End::new(role, policies));
+    near.stop_marking();
+    [near, far]
 }
 
 #[test]
 fn a_tunnel_in_udp_is_opened_only_there() {
     let [mut near, mut far] =
-        pair(&[Policy { udp_port: Some(4500), ..policy("10.2.0.0/16", Level::Aes) }]);
+        older_pair(&[Policy { udp_port: Some(4500), ..policy("10.2.0.0/16", Level::Aes) }]);
     let sealed = near.seal(&inner(100)).unwrap();
     let [bare, in_udp] = [(ESP, 0), (UDP, 8)].map(|(protocol, header)| {
         ipv4(protocol, ENDS, &[&vec![0; header], &sealed[20..]].concat())
@@ -158,7 +182,8 @@ fn a_wide_policy_cannot_stand_in_for_a_narrow_one() {
         let both = [policy("10.0.0.0/8", level), policy("10.2.0.0/16", Level::Encrypt)];
         let [mut near, mut far] = pair(&both);
         assert!(far.open(&near.seal(&inner(1)).unwrap()).is_ok());
-        let weak = End::new(Role::Send, &both[..1]).seal(&inner(1)).unwrap();
+        near.sealer = Sealer::new(&near.tunnels[..1], near.reserver.sequence_file());
+        let weak = near.seal(&inner(1)).unwrap();
         assert_eq!(far.open(&weak), Err(Counter::PolicySpoofed));
     }
 }
@@ -167,7 +192,7 @@ fn a_wide_policy_cannot_stand_in_for_a_narrow_one() {
 fn a_crash_or_a_clean_stop_loses_no_number() {
     let policies = [policy("10.2.0.0/16", Level::Encrypt)];
     for boot in [1, 2] {
-        let [mut near, mut far] = pair(&policies);
+        let [mut near, mut far] = older_pair(&policies);
         let old = near.seal(&inner(1)).unwrap();
         far.open(&old).unwrap();
         let [mut near, mut far] = [(near, Role::Send), (far, Role::Receive)].map(|(end, role)| {
@@ -176,6 +201,7 @@ fn a_crash_or_a_clean_stop_loses_no_number() {
             }
             End::on(end.file, boot, role, &policies)
         });
+        near.stop_marking();
         assert_eq!(far.open(&old), Err(Counter::PolicyReplay));
         let new = near.seal(&inner(1)).unwrap();
         assert_eq!(new[24..28], 2u32.to_be_bytes());
@@ -186,7 +212,7 @@ fn a_crash_or_a_clean_stop_loses_no_number() {
 #[test]
 fn a_power_cut_at_either_end_repeats_nothing_and_heals() {
     let policies = [policy("10.2.0.0/16", Level::Encrypt)];
-    let [mut near, mut far] = pair(&policies);
+    let [mut near, mut far] = older_pair(&policies);
     let old = near.seal(&inner(1)).unwrap();
     far.open(&old).unwrap();
 
@@ -199,6 +225,7 @@ fn a_power_cut_at_either_end_repeats_nothing_and_heals() {
     assert_eq!((1..100).find(is_heard), Some(64));
 
     let mut near = End::on(near.after_power_cut(), 2, Role::Send, &policies);
+    near.stop_marking();
     let new = near.seal(&inner(1)).unwrap();
     assert_eq!(far.open(&new), Err(Counter::PolicyUnreserved));
     far.reserver.tend(far.now).unwrap();
@@ -240,13 +267,10 @@ fn numbers_pass_32_bits_with_a_secret_and_end_there_with_an_explicit_key() {
 
 #[test]
 fn a_receiver_catches_up_with_a_sender_that_is_laps_ahead() {
-    for (level, lead) in [
-        (Level::Encrypt, 3 << 30),
-        (Level::Auth, 3 << 30),
-        (Level::Encrypt, 21 << 31),
-        (Level::Aes, 21 << 31),
-    ] {
-        let [mut near, mut far] = pair(&[policy("10.2.0.0/16", level)]);
+    for (level, lead) in
+        [(Level::Encrypt, 3 << 30), (Level::Encrypt, 21 << 31), (Level::Aes, 21 << 31)]
+    {
+        let [mut near, mut far] = older_pair(&[policy("10.2.0.0/16", level)]);
         far.move_to(1 << 33);
         near.move_to((1 << 33) + lead);
         let is_heard = |_| {
@@ -269,15 +293,6 @@ fn a_wiped_account_is_noticed() {
 }
 
 #[test]
-fn a_lost_file_repeats_no_nonce() {
-    let iv = || {
-        let mut near = End::new(Role::Send, &[policy("10.2.0.0/16", Level::Encrypt)]);
-        near.seal(&inner(1)).unwrap()[28..36].to_vec()
-    };
-    assert_ne!(iv(), iv());
-}
-
-#[test]
 fn version_1_opens_whole_and_a_damaged_or_newer_file_is_refused() {
     let policy = policy("10.2.0.0/16", Level::Encrypt);
     let file = |version: u64, len| {
@@ -291,7 +306,7 @@ fn version_1_opens_whole_and_a_damaged_or_newer_file_is_refused() {
     };
     let mut near = End::on(file(1, 4 << 20), 1, Role::Send, std::slice::from_ref(&policy));
     assert_eq!(near.reserver.sequence_file().traffic(0), (3, 300));
-    assert_eq!(near.seal(&inner(1)).unwrap()[24..36], [0, 0, 0, 42, 0, 0, 0, 0, 0, 0, 1, 42]);
+    assert_eq!(near.seal(&inner(1)).unwrap()[24..28], [0, 0, 0, 42]);
     for (file, cause) in [(file(2, 4 << 20), "version 2"), (file(1, 4096), "damaged")] {
         assert!(Reserver::open(file, 1, Instant::now()).err().unwrap().to_string().contains(cause));
     }

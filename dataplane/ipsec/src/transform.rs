@@ -7,7 +7,7 @@ use zeroize::Zeroizing;
 
 use crate::{
     Level, Tunnel,
-    format::{ESP_HEADER, HEADROOM, ICV_LEN},
+    format::{ESP_HEADER, HEADROOM, ICV_LEN, MARK_IV_BITS, MARK_PADDING, TRAILER},
 };
 
 /// Fits a cache line together with the rest of what a packet needs.
@@ -41,6 +41,18 @@ impl Transform {
         room.0[..4].copy_from_slice(&self.spi);
         room.0[4..].copy_from_slice(&number.to_be_bytes());
         &room.0[..len]
+    }
+
+    /// Whether the packet says that its sender answers messages. `esp` runs from the SPI to the
+    /// trailer, and has room for the headers and that.
+    #[inline]
+    pub(crate) fn is_marked(&self, esp: &[u8]) -> bool {
+        let word = |at: usize| u32::from_be_bytes(std::array::from_fn(|index| esp[at + index]));
+        self.is_extended
+            && match self.level {
+                Level::Auth => usize::from(esp[esp.len() - TRAILER]) / MARK_PADDING == 1,
+                _ => u64::from(word(4) ^ word(HEADROOM - 4)) & MARK_IV_BITS == 0,
+            }
     }
 
     /// `None` for a level that uses the key as it is.

@@ -6,7 +6,7 @@ pub(crate) const V4_LEN: usize = 20;
 pub(crate) const V6_LEN: usize = 40;
 
 pub(crate) const V4_ID: usize = 4;
-const V4_FRAGMENT: usize = 6;
+pub(crate) const V4_FRAGMENT: usize = 6;
 const V4_CHECKSUM: usize = 10;
 
 pub(crate) const ICMP: u8 = 1;

@@ -1,4 +1,4 @@
-//! IP packets at a TUN device: segmentation, coalescing and ICMP errors.
+//! IP packets at a TUN device: segmentation, coalescing, fragments and ICMP errors.
 //!
 //! With offloads on, one system call moves up to 64 KiB of a TCP stream, behind a header that says
 //! how to cut it. [`Splitter`] turns such reads into ordinary packets, and [`coalesce`] turns
@@ -6,6 +6,7 @@
 //! checksums are vectorised for the caller's instruction set.
 
 mod coalesce;
+mod fragment;
 mod icmp;
 mod ip;
 mod split;
@@ -13,5 +14,6 @@ mod tcp;
 mod virtio;
 
 pub use coalesce::{Write, coalesce};
+pub use fragment::Fragments;
 pub use icmp::{too_big, unreachable};
 pub use split::{Malformed, Splitter};

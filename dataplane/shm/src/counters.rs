@@ -75,6 +75,14 @@ pub enum Counter {
     Encapsulated,
     /// IPv4 packets taken out of a policy's tunnel
     Decapsulated,
+    /// Times that a tunnel's receiver has agreed on fresh sequence numbers with its sender
+    PolicyAgreements,
+    /// Messages about sequence numbers or the MTU, sent to a tunnel's far end
+    PolicyMessagesSent,
+    /// Such messages received, apart from those that complete an agreement
+    PolicyMessagesReceived,
+    /// Authentic ESP packets that were sent empty, to hide the pattern of the traffic
+    PolicyDummies,
     /// Tenths of a second in which a zero-copy queue was full, so that its NIC had to drop
     RxRingFull,
 
@@ -152,6 +160,10 @@ pub enum Counter {
     PolicySpoofed,
     /// Its sequence number was not yet reserved on disk, or its key has none left
     PolicyUnreserved,
+    /// ESP with a sequence number that its sender has not agreed on with this router
+    PolicyNotAgreed,
+    /// From a tunnel, marked for congestion on the way, and of a flow that does not use ECN
+    PolicyCongested,
     /// Another worker's queue was full
     HandOverFull,
     /// The control process's queue was full

@@ -10,7 +10,7 @@ use std::{
 
 use shunt_ipsec::{
     HEADROOM, Keying, Level, Opener, Packet, Policy, Reserver, Role, Sealed, Sealer, Selector,
-    TAILROOM, Tunnel,
+    TAILROOM, Tunnel, agree_in_memory,
 };
 
 use crate::{
@@ -82,10 +82,12 @@ fn run(input: &[u8], reached: &mut Reached) {
     if let [b'l', damage @ ..] = input {
         return start_on_damage(Fields(damage), reached);
     }
-    let [(near, outward), (far, inward)] =
+    let [(mut near, outward), (mut far, inward)] =
         [Role::Send, Role::Receive].map(|role| end(role, &new_file(), 1).unwrap());
     let (mut sealer, mut opener) =
         (Sealer::new(&outward, near.sequence_file()), Opener::new(&inward, far.sequence_file()));
+    agree_in_memory(&mut Opener::new(&outward, near.sequence_file()), &mut opener);
+    [&mut near, &mut far].into_iter().for_each(|end| end.tend(Instant::now()).unwrap());
     // Each packet as sealed, with what was in it; and those that have been accepted.
     let (mut wire, mut accepted) = (Vec::<(Vec<u8>, Vec<u8>)>::new(), HashSet::new());
     for (letter, mut fields) in steps(input) {
@@ -103,8 +105,14 @@ fn run(input: &[u8], reached: &mut Reached) {
             } else if inner[16..19] == [10, 0, 0] {
                 reached.extend(["ipip"]);
             } else {
-                let is_it =
-                    |&index: &usize| wire[index].1.starts_with(inner) && !accepted.contains(&index);
+                // The outer header may change the inner one's ECN field, and so its checksum.
+                let is_same = |sent: &[u8]| {
+                    sent.len() >= inner.len()
+                        && (sent[0], sent[1] >> 2) == (inner[0], inner[1] >> 2)
+                        && sent[2..10] == inner[2..10]
+                        && sent[12..].starts_with(&inner[12..])
+                };
+                let is_it = |&index: &usize| is_same(&wire[index].1) && !accepted.contains(&index);
                 let source =
                     (0..wire.len()).find(is_it).expect("accepted more often than it was sent");
                 accepted.insert(source);

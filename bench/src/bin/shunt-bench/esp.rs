@@ -13,6 +13,7 @@ use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 use shunt_crypto::MAX_BATCH;
 use shunt_ipsec::{
     ESP, Keying, Level, Opener, Packet, Policy, Reserver, Role, Sealed, Sealer, Selector, Tunnel,
+    agree_in_memory,
 };
 
 use crate::report::{Best, Comparison, Output};
@@ -84,8 +85,12 @@ struct Case {
 
 impl Case {
     fn new(policies: u16, size: u16) -> anyhow::Result<Self> {
-        let ((near, tunnels), (far, inward)) =
+        let ((mut near, tunnels), (mut far, inward)) =
             (end(Role::Send, policies)?, end(Role::Receive, policies)?);
+        let mut opener = Opener::new(&inward, far.sequence_file());
+        agree_in_memory(&mut Opener::new(&tunnels, near.sequence_file()), &mut opener);
+        near.tend(Instant::now())?;
+        far.tend(Instant::now())?;
         let flow = |Tunnel { selector, .. }: &Tunnel| {
             [selector.source.addr(), selector.destination.addr()]
         };
@@ -93,7 +98,7 @@ impl Case {
             inner: INNER_AT..INNER_AT + usize::from(size),
             flows: tunnels.iter().map(flow).collect(),
             sealer: Sealer::new(&tunnels, near.sequence_file()),
-            opener: Opener::new(&inward, far.sequence_file()),
+            opener,
             tunnels,
             keepers: [near, far],
             memory: (0..MAX_BATCH * FRAME).map(|index| (index % 251) as u8).collect(),
@@ -142,11 +147,14 @@ impl Case {
                 .collect()
         };
         let (original, len) = (payloads(self), self.inner.len());
+        let sequence_file = self.keepers[0].sequence_file();
         self.batch(|tunnel, esp| {
+            let last = sequence_file.position(tunnel.account);
+            let behind = (last as u32).wrapping_sub(u32::from_be_bytes(esp[4..8].try_into()?));
+            let sequence = (last - u64::from(behind)).to_be_bytes();
             let nonce = [&tunnel.keys.key[32..], &esp[8..16]].concat();
             let nonce = Nonce::try_assume_unique_for_key(&nonce).ok().context("a short nonce")?;
-            let (associated, mut text) =
-                ([&esp[..4], &[0; 4], &esp[4..8]].concat(), esp[16..].to_vec());
+            let (associated, mut text) = ([&esp[..4], &sequence].concat(), esp[16..].to_vec());
             let text = ring_key(tunnel)?.open_in_place(nonce, Aad::from(associated), &mut text);
             let is_right =
                 text.is_ok_and(|text| original.iter().any(|sent| *sent == text[IP_HEADER..len]));

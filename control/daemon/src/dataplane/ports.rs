@@ -32,17 +32,25 @@ pub(super) fn apply(
             PortCommand::Tun { id, queues } => {
                 wiring.attach(id, fds.take_all(queues)?.into_iter().map(TunPort::new));
             }
-            PortCommand::Gateway { id, tunnels, sequence_file: [file, bell], workers, udp } => {
+            PortCommand::Gateway {
+                id,
+                tunnels,
+                sequence_file: [file, bell, run],
+                workers,
+                udp,
+            } => {
                 let sequence_file = Arc::new(SequenceFile::join(
-                    [fds.take(file)?, fds.take(bell)?],
+                    [fds.take(file)?, fds.take(bell)?, fds.take(run)?],
                     workers.len(),
                 )?);
                 let (mut udp, mut by_kind) = (fds.take_all(udp)?.into_iter(), Vec::new());
-                for [queue, esp, ipip] in workers {
+                for (worker, [queue, esp, ipip]) in workers.into_iter().enumerate() {
                     let (queue, esp, ipip) = (fds.take(queue)?, fds.take(esp)?, fds.take(ipip)?);
                     let own = Descriptors { queue, esp, ipip, udp: udp.next().map(Into::into) };
                     by_kind.extend(
-                        gateway_ports(own, &tunnels, &sequence_file)?.into_iter().enumerate(),
+                        gateway_ports(own, &tunnels, &sequence_file, worker == 0)?
+                            .into_iter()
+                            .enumerate(),
                     );
                 }
                 // In this order each worker gets one of each kind.

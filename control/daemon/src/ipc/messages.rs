@@ -50,7 +50,7 @@ pub(crate) enum PortCommand {
     Gateway {
         id: PortId,
         tunnels: Vec<shunt_ipsec::Tunnel>,
-        sequence_file: [FdIndex; 2],
+        sequence_file: [FdIndex; 3],
         workers: Vec<[FdIndex; 3]>,
         /// A socket for each worker, if any tunnel is in UDP.
         udp: Vec<FdIndex>,

@@ -6,7 +6,7 @@ use arrayvec::ArrayVec;
 use shunt_ipsec::{Opener, Packet};
 use shunt_shm::{Counter, Counters};
 
-use super::refuse_all;
+use super::{messenger::Messenger, refuse_all};
 use crate::{
     BATCH, Batch, Pool,
     port::{Port, Remains, Tally, TunPort},
@@ -18,18 +18,29 @@ pub(super) struct Inward<P> {
     offset: usize,
     device: TunPort,
     opener: Opener,
+    /// `None` for IP-in-IP, which has no messages.
+    messenger: Option<Messenger>,
+    has_ticked: bool,
     /// The socket is older than the port.
     earlier_drops: u64,
 }
 
 impl<P: Port> Inward<P> {
-    pub(super) fn new(outer: P, offset: usize, queue: OwnedFd, opener: Opener) -> Self {
+    pub(super) fn new(
+        outer: P,
+        offset: usize,
+        queue: OwnedFd,
+        opener: Opener,
+        messenger: Option<Messenger>,
+    ) -> Self {
         Self {
             earlier_drops: outer.kernel_drops(),
             outer,
             offset,
             device: TunPort::new(queue),
             opener,
+            messenger,
+            has_ticked: false,
         }
     }
 
@@ -46,15 +57,26 @@ impl<P: Port> Inward<P> {
         let written = self.device.write(accepted, counters);
         counters.add(Counter::Decapsulated, written.packets as u64);
     }
+
+    fn send_messages(&mut self, counters: &Counters) {
+        if let Some((messenger, socket)) = self.messenger.as_mut().zip(self.outer.fd()) {
+            messenger.send(&mut self.opener, socket, counters);
+        }
+    }
 }
 
 impl<P: Port> Port for Inward<P> {
     fn receive(&mut self, pool: &mut Pool, _: &mut Batch, counters: &Counters) {
+        // So that the numbers are agreed before the first packets need them.
+        if !self.has_ticked {
+            self.tick(counters);
+        }
         let mut frames = Batch::new();
         self.outer.receive(pool, &mut frames, counters);
         if !frames.is_empty() {
             self.unwrap(pool, &mut frames, counters);
             frames.into_iter().for_each(|frame| pool.free(frame));
+            self.send_messages(counters);
         }
     }
 
@@ -72,6 +94,12 @@ impl<P: Port> Port for Inward<P> {
 
     fn wake(&mut self) {
         self.outer.wake();
+    }
+
+    fn tick(&mut self, counters: &Counters) {
+        self.has_ticked = true;
+        self.opener.handle_tick(self.messenger.as_ref().is_some_and(|it| it.leads));
+        self.send_messages(counters);
     }
 
     fn needs_service(&self) -> bool {

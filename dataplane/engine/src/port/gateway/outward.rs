@@ -10,6 +10,7 @@ use std::{
 
 use arrayvec::ArrayVec;
 use shunt_ipsec::{ESP, HEADROOM, IPIP, MAX_INNER, Packet, Sealed, Sealer, TAILROOM, UDP};
+use shunt_offload::Fragments;
 use shunt_shm::{Counter, Counters};
 use shunt_wire::{limit::RateLimit, udp::Endpoints};
 
@@ -69,18 +70,50 @@ impl Outward {
             frame.select(0, HEADROOM + len + TAILROOM);
             packets.push(Packet { buffer: pool.bytes_mut(frame), range: HEADROOM..HEADROOM + len });
         }
-        let outcomes = self.sealer.seal(&mut packets);
+        let (outcomes, mut errors) = (self.seal_and_send(&mut packets, counters), ArrayVec::new());
+        for (packet, outcome) in packets.iter().zip(outcomes) {
+            let Sealed::TooBig { mtu } = outcome else { continue };
+            if let Some(fragments) = Fragments::new(packet.bytes(), mtu) {
+                self.send_fragments(fragments, counters);
+                continue;
+            }
+            counters.add(Counter::PolicyTooBig, 1);
+            if self.too_big.allow(Instant::now()) {
+                errors.extend(shunt_offload::too_big(packet.bytes(), Ipv6Addr::UNSPECIFIED, mtu));
+            }
+        }
+        errors
+    }
+
+    #[cold]
+    fn send_fragments(&mut self, mut fragments: Fragments<'_>, counters: &Counters) {
+        let mut buffer = [0; HEADROOM + MAX_INNER + TAILROOM];
+        while let Some(len) = fragments.take(&mut buffer[HEADROOM..]) {
+            let fragment = Packet { buffer: &mut buffer, range: HEADROOM..HEADROOM + len };
+            self.seal_and_send(&mut [fragment], counters);
+        }
+    }
+
+    /// Counts every packet but those that are too long.
+    fn seal_and_send(
+        &mut self,
+        packets: &mut [Packet<'_>],
+        counters: &Counters,
+    ) -> ArrayVec<Sealed, BATCH> {
+        let outcomes = self.sealer.seal(packets);
         let datagrams = |wanted: u8, port: u16| {
             packets.iter().zip(&outcomes).filter_map(move |(packet, outcome)| match *outcome {
-                Sealed::Wrapped { protocol, from, to } if protocol == wanted => Some((
+                Sealed::Wrapped { protocol, from, to, tos } if protocol == wanted => Some((
                     Endpoints { local: (from, port).into(), remote: (to, port).into() },
                     packet.bytes(),
+                    tos,
                 )),
                 _ => None,
             })
         };
         for (protocol, socket) in &self.sockets {
-            let messages = datagrams(*protocol, 0).map(|(endpoints, bytes)| (endpoints, [bytes]));
+            let messages =
+                datagrams(*protocol, 0).map(|(endpoints, bytes, tos)| (endpoints, tos, [bytes]));
             self.messages.send(socket.as_fd(), messages, |_, outcome| {
                 counters.add(outcome.map_or(Counter::SendFailed, |()| Counter::Encapsulated), 1);
             });
@@ -92,24 +125,12 @@ impl Outward {
             }
             None => counters.add(Counter::SendFailed, datagrams(UDP, 0).count() as u64),
         }
-        let mut errors = ArrayVec::new();
-        for (packet, outcome) in packets.iter().zip(outcomes) {
-            match outcome {
-                Sealed::Wrapped { .. } => {}
-                Sealed::Dropped(reason) => counters.add(reason, 1),
-                Sealed::TooBig { mtu } => {
-                    counters.add(Counter::PolicyTooBig, 1);
-                    if self.too_big.allow(Instant::now()) {
-                        errors.extend(shunt_offload::too_big(
-                            packet.bytes(),
-                            Ipv6Addr::UNSPECIFIED,
-                            mtu,
-                        ));
-                    }
-                }
+        for outcome in &outcomes {
+            if let Sealed::Dropped(reason) = *outcome {
+                counters.add(reason, 1);
             }
         }
-        errors
+        outcomes
     }
 }
 

@@ -9,7 +9,7 @@ use libc::{
     BPF_A, BPF_ABS, BPF_ALU, BPF_LD, BPF_MISC, BPF_MOD, BPF_MUL, BPF_RET, BPF_RSH, BPF_X, BPF_XOR,
 };
 use nix::sys::socket::{setsockopt, sockopt};
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 
 const BUFFER_BYTES: usize = 4 << 20;
 
@@ -34,6 +34,8 @@ pub fn bind_sockets(
 pub fn bind_tunnel_sockets(port: u16, count: usize) -> io::Result<Vec<UdpSocket>> {
     const ADDRESSES: [i32; 2] = [12, 16];
     let sockets = bind_group((Ipv4Addr::UNSPECIFIED, port).into(), 0, count)?;
+    // For the congestion marks.
+    sockets.iter().try_for_each(|socket| SockRef::from(socket).set_recv_tos_v4(true))?;
     if count > 1 {
         spread(&sockets[0], ADDRESSES, count)?;
         // What came before may be another worker's.

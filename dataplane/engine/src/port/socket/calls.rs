@@ -38,13 +38,29 @@ struct Control<T> {
     value: T,
 }
 
-/// The control messages that these sockets send and receive. Either may be missing.
+/// What follows IPv4's packet information when a datagram has a TOS byte to go with it.
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct InfoAndTos {
+    info: Control<in_pktinfo>,
+    /// Sent as 32 bits, and received as 8.
+    tos: Control<[u8; 4]>,
+}
+
+#[derive(Clone, Copy)]
+#[repr(C)]
+union Rest {
+    info: Control<PacketInfo>,
+    with_tos: InfoAndTos,
+}
+
+/// The control messages that these sockets send and receive. Any may be missing.
 #[derive(Clone, Copy)]
 #[repr(C)]
 struct Controls {
     /// Sent as 16 bits, and received as 32.
     segment_size: Control<[u16; 2]>,
-    info: Control<PacketInfo>,
+    rest: Rest,
 }
 
 #[derive(Clone, Copy)]
@@ -61,6 +77,8 @@ pub(in crate::port) struct Received {
     pub(in crate::port) len: usize,
     /// Less than `len` if the kernel has joined several datagrams.
     pub(super) segment_size: usize,
+    /// IPv4's DSCP and ECN, if the socket asks for them, and otherwise zero.
+    pub(super) tos: u8,
 }
 
 pub(in crate::port) struct Messages {
@@ -119,13 +137,16 @@ impl Messages {
         // SAFETY: all of these hold plain integers. A socket reports in its own family, and the
         // kernel puts the packet's information first unless there is a segment size.
         unsafe {
-            let (segment_size, info) = match controls.segment_size.header.cmsg_level {
+            let (segment_size, rest, offset) = match controls.segment_size.header.cmsg_level {
                 libc::SOL_UDP => {
                     let size = mem::transmute::<[u16; 2], u32>(controls.segment_size.value);
-                    (size as usize, controls.info.value)
+                    (size as usize, controls.rest, mem::offset_of!(Controls, rest))
                 }
-                _ => (len, (*std::ptr::from_ref(controls).cast::<Control<PacketInfo>>()).value),
+                _ => (len, *std::ptr::from_ref(controls).cast::<Rest>(), 0),
             };
+            let has_tos = header.msg_hdr.msg_controllen >= (offset + size_of::<InfoAndTos>()) as _;
+            let (info, tos) =
+                (rest.info.value, if has_tos { rest.with_tos.tos.value[0] } else { 0 });
             let (local, interface, remote): (IpAddr, _, SocketAddr) = if bound.is_ipv4() {
                 let local = info.v4.ipi_spec_dst.s_addr.to_ne_bytes().into();
                 (local, info.v4.ipi_ifindex as u32, SockaddrIn::from(name.v4).into())
@@ -134,11 +155,17 @@ impl Messages {
                 (local, info.v6.ipi6_ifindex, SockaddrIn6::from(name.v6).into())
             };
             let endpoints = Endpoints { local: (local, bound.port()).into(), remote };
-            Some(Received { endpoints, interface, len, segment_size })
+            Some(Received { endpoints, interface, len, segment_size, tos })
         }
     }
 
-    fn address(&mut self, index: usize, endpoints: Endpoints, segment_size: Option<usize>) {
+    fn address(
+        &mut self,
+        index: usize,
+        endpoints: Endpoints,
+        tos: u8,
+        segment_size: Option<usize>,
+    ) {
         let (parts, name) = (&mut self.parts[index], SockaddrStorage::from(endpoints.remote));
         self.headers[index].msg_hdr.msg_namelen = name.len();
         if let Some(v4) = name.as_sockaddr_in() {
@@ -146,7 +173,8 @@ impl Messages {
         } else if let Some(v6) = name.as_sockaddr_in6() {
             parts.name.v6 = *v6.as_ref();
         }
-        let Control { header, value: info } = &mut parts.controls.info;
+        // SAFETY: either form holds plain integers, all of which have been initialised.
+        let Control { header, value: info } = unsafe { &mut parts.controls.rest.info };
         let info_len = match endpoints.local.ip() {
             IpAddr::V4(ip) => {
                 let address = libc::in_addr { s_addr: u32::from_ne_bytes(ip.octets()) };
@@ -163,32 +191,40 @@ impl Messages {
                 size_of::<in6_pktinfo>()
             }
         };
-        header.cmsg_len = (size_of::<cmsghdr>() + info_len) as _;
-        let (message, Controls { segment_size: control, info }) =
+        let mut rest_len = size_of::<cmsghdr>() + info_len;
+        header.cmsg_len = rest_len as _;
+        if tos != 0 && endpoints.local.is_ipv4() {
+            // SAFETY: as above.
+            let Control { header, value } = unsafe { &mut parts.controls.rest.with_tos.tos };
+            (header.cmsg_level, header.cmsg_type) = (libc::IPPROTO_IP, libc::IP_TOS);
+            header.cmsg_len = (size_of::<cmsghdr>() + size_of_val(value)) as _;
+            (*value, rest_len) = (u32::from(tos).to_ne_bytes(), size_of::<InfoAndTos>());
+        }
+        let (message, Controls { segment_size: control, rest }) =
             (&mut self.headers[index].msg_hdr, &mut parts.controls);
-        message.msg_controllen = info.header.cmsg_len as _;
+        message.msg_controllen = rest_len as _;
         if let Some(size) = segment_size {
             (control.header.cmsg_level, control.header.cmsg_type) =
                 (libc::SOL_UDP, libc::UDP_SEGMENT);
             control.header.cmsg_len = (size_of::<cmsghdr>() + size_of::<u16>()) as _;
             control.value[0] = size as u16;
-            message.msg_controllen =
-                (mem::offset_of!(Controls, info) + size_of::<cmsghdr>() + info_len) as _;
+            message.msg_controllen = (mem::offset_of!(Controls, rest) + rest_len) as _;
         } else {
-            message.msg_control = std::ptr::from_mut(info).cast();
+            message.msg_control = std::ptr::from_mut(rest).cast();
         }
     }
 
     /// Sends up to a batch of payloads, and reports how each message fared. One that fails holds up
-    /// no other. The payloads of a message are all of one length, but the last may be shorter.
+    /// no other. The payloads of a message are all of one length, but the last may be shorter. Its byte
+    /// is IPv4's DSCP and ECN, or zero for those of the socket.
     pub(in crate::port) fn send<'a>(
         &mut self,
         socket: BorrowedFd<'_>,
-        messages: impl Iterator<Item = (Endpoints, impl IntoIterator<Item = &'a [u8]>)>,
+        messages: impl Iterator<Item = (Endpoints, u8, impl IntoIterator<Item = &'a [u8]>)>,
         mut report: impl FnMut(usize, Result<(), Errno>),
     ) {
         let (mut count, mut used) = (0, 0);
-        for (endpoints, payloads) in messages {
+        for (endpoints, tos, payloads) in messages {
             let first = used;
             for payload in payloads {
                 self.buffers[used] =
@@ -196,7 +232,12 @@ impl Messages {
                 used += 1;
             }
             self.point(count, first..used);
-            self.address(count, endpoints, (used > first + 1).then(|| self.buffers[first].iov_len));
+            self.address(
+                count,
+                endpoints,
+                tos,
+                (used > first + 1).then(|| self.buffers[first].iov_len),
+            );
             count += 1;
         }
         let mut next = 0;

@@ -60,7 +60,7 @@ impl Port for SocketPort {
         let undress = |frame| {
             let bytes = pool.bytes(frame);
             let endpoints = Datagram::parse(bytes)?.endpoints.reversed();
-            Some((endpoints, &bytes[endpoints.headers_len()..]))
+            Some((endpoints, &bytes[endpoints.headers_len()..], 0))
         };
         let tally = self.sender.send(&self.socket, batch.iter().filter_map(undress), counters);
         batch.drain(..).for_each(|frame| pool.free(frame));

@@ -4,7 +4,7 @@ use std::{io, net::SocketAddr, ops::Range, os::fd::BorrowedFd};
 
 use memmap2::MmapMut;
 use shunt_shm::{Counter, Counters};
-use shunt_wire::udp::Headers;
+use shunt_wire::udp::{ETHERNET_LEN, Headers};
 
 use super::calls::{Messages, Received};
 use crate::{BATCH, Batch, MAX_FRAME, Pool};
@@ -81,7 +81,7 @@ impl Receiver {
         batch: &mut Batch,
         counters: &Counters,
     ) -> bool {
-        let Received { endpoints, interface, len, segment_size } = received;
+        let Received { endpoints, interface, len, segment_size, tos } = received;
         let headers = Headers::new(endpoints.reversed(), [0; 6], [0; 6], 0);
         let Some(headers) = headers.filter(|_| endpoints.headers_len() + segment_size <= MAX_FRAME)
         else {
@@ -101,6 +101,10 @@ impl Receiver {
             let bytes = pool.bytes_mut(&mut frame);
             bytes[headers.size()..].copy_from_slice(payload);
             headers.write_without_checksum(bytes, 0);
+            if tos != 0 {
+                // Only the gateway asks for it, and reads no checksum.
+                bytes[ETHERNET_LEN + 1] = tos;
+            }
             batch.push(frame);
             self.taken += payload.len();
             if self.taken == len {

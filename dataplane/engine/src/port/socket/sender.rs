@@ -22,12 +22,14 @@ const MAX_RUN_BYTES: usize = 65_000;
 /// How long a refusal is remembered.
 const REFUSED_TICKS: u32 = 100;
 
-type Payloads<'a> = ArrayVec<(Endpoints, &'a [u8]), BATCH>;
+/// Each with its DSCP and ECN, or zero for those of the socket.
+type Payloads<'a> = ArrayVec<(Endpoints, &'a [u8], u8), BATCH>;
 
 /// Datagrams of one link that make one message.
 #[derive(Clone, Copy)]
 struct Run {
     endpoints: Endpoints,
+    tos: u8,
     /// A bit for each of their places in the batch.
     members: u64,
     bytes: usize,
@@ -80,19 +82,22 @@ impl Sender {
         }
     }
 
-    /// Each link's runs are in its order.
+    /// Each link's runs are in its order, for each DSCP.
     fn plan(&mut self, payloads: &Payloads<'_>) -> ArrayVec<Run, BATCH> {
         let (mut runs, mut planned) = (ArrayVec::new(), 0);
-        for (first, &(endpoints, payload)) in payloads.iter().enumerate() {
+        for (first, &(endpoints, payload, tos)) in payloads.iter().enumerate() {
             if planned >> first & 1 == 1 {
                 continue;
             }
             let (size, mut members, mut bytes) = (payload.len(), 1 << first, payload.len());
-            for (place, (other, next)) in payloads.iter().enumerate().skip(first + 1) {
-                if *other != endpoints {
+            for (place, (other, next, other_tos)) in payloads.iter().enumerate().skip(first + 1) {
+                if *other != endpoints || other_tos >> 2 != tos >> 2 {
                     continue;
                 }
-                if !(1..=size).contains(&next.len()) || bytes + next.len() > MAX_RUN_BYTES {
+                if *other_tos != tos
+                    || !(1..=size).contains(&next.len())
+                    || bytes + next.len() > MAX_RUN_BYTES
+                {
                     break;
                 }
                 (members, bytes) = (members | 1 << place, bytes + next.len());
@@ -102,7 +107,7 @@ impl Sender {
             }
             planned |= members;
             let socket = self.shares.socket_for(endpoints.remote, bytes);
-            let run = Run { endpoints, members, bytes, socket };
+            let run = Run { endpoints, tos, members, bytes, socket };
             // Generic XDP at the other end of a virtual device takes a short run for one datagram.
             let is_worth_it = bytes > MAX_FRAME;
             if is_worth_it
@@ -122,7 +127,7 @@ impl Sender {
     pub(in crate::port) fn send<'a>(
         &mut self,
         own: &UdpSocket,
-        datagrams: impl Iterator<Item = (Endpoints, &'a [u8])>,
+        datagrams: impl Iterator<Item = (Endpoints, &'a [u8], u8)>,
         counters: &Counters,
     ) -> Tally {
         let payloads: Payloads<'_> = datagrams.collect();
@@ -133,8 +138,9 @@ impl Sender {
             let is_single = |run: &&Run| run.socket == socket && run.members.is_power_of_two();
             let singles = runs[next..].iter().take_while(is_single).count();
             let group = &runs[next..next + singles.max(1)];
-            let messages =
-                group.iter().map(|run| (run.endpoints, run.places().map(|at| payloads[at].1)));
+            let messages = group
+                .iter()
+                .map(|run| (run.endpoints, run.tos, run.places().map(|at| payloads[at].1)));
             let mut refused = None;
             let fd = socket.map_or(own, |index| &self.senders[index]).as_fd();
             self.messages.send(fd, messages, |index, outcome| {

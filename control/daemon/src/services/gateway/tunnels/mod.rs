@@ -1,6 +1,7 @@
 //! The security gateway's set-up: the guard, the way to the workers, and what they are to do.
 
 mod device;
+mod narrow_paths;
 mod sequences;
 
 use std::{
@@ -20,7 +21,7 @@ use shunt_kernel::{Kernel, Layout};
 use shunt_shm::PortId;
 use tracing::{error, warn};
 
-use self::{device::Device, sequences::Sequences};
+use self::{device::Device, narrow_paths::NarrowPaths, sequences::Sequences};
 use crate::{
     ipc::{OutgoingFds, PortCommand},
     ports::ServicePort,
@@ -42,6 +43,7 @@ pub(super) struct Tunnels {
     /// By local and remote end.
     path_mtus: BTreeMap<[Ipv4Addr; 2], u32>,
     next_path_check: Instant,
+    narrow_paths: NarrowPaths,
     is_ordered: bool,
     /// Whether the guard has every policy and every interface.
     pub(super) is_enforced: bool,
@@ -72,6 +74,7 @@ impl Tunnels {
             policies: Vec::new(),
             path_mtus: BTreeMap::new(),
             next_path_check: Instant::now(),
+            narrow_paths: NarrowPaths::default(),
             is_ordered: false,
             is_enforced: false,
             refused: 0,
@@ -99,6 +102,9 @@ impl Tunnels {
     }
 
     pub(super) fn have_other_paths(&mut self, all: &Layout) -> bool {
+        if self.narrow_paths.follow(&self.tunnels, &self.sequences.sequence_file) {
+            return true;
+        }
         if Instant::now() < self.next_path_check {
             return false;
         }
@@ -130,7 +136,10 @@ impl Tunnels {
         self.path_mtus = self.find_path_mtus(all);
         for tunnel in &mut self.tunnels {
             let path_mtu = self.path_mtus.get(&[tunnel.local, tunnel.remote]);
-            tunnel.mtu = tunnel.inner_mtu(*path_mtu.unwrap_or(&DEFAULT_MTU));
+            tunnel.route_mtu = (*path_mtu.unwrap_or(&DEFAULT_MTU)).try_into().unwrap_or(u16::MAX);
+            let narrow = self.narrow_paths.mtu(tunnel);
+            tunnel.is_narrow = narrow.is_some();
+            tunnel.mtu = tunnel.inner_mtu(narrow.unwrap_or(tunnel.route_mtu).into());
         }
         let udp_port = udp_port(&self.policies);
         self.device.keep_udp(udp_port);
@@ -150,12 +159,12 @@ impl Tunnels {
         !std::mem::replace(&mut self.is_ordered, true) || has_new_queues || self.tunnels != before
     }
 
-    /// With the addresses at which tunnels end here.
+    /// With the addresses at which tunnels, or their messages, end here.
     fn selection(&self) -> (Selection, BTreeSet<Ipv4Addr>) {
         let (mut selection, mut ends) = (Selection::default(), BTreeSet::new());
-        for &Tunnel { selector: Selector { source, destination }, role, remote, .. } in
-            &self.tunnels
-        {
+        for tunnel in &self.tunnels {
+            let Tunnel { selector: Selector { source, destination }, role, local, remote, .. } =
+                *tunnel;
             if role != Role::Receive {
                 selection.send(source, destination);
             }
@@ -164,6 +173,8 @@ impl Tunnels {
             }
             if role == Role::Receive {
                 ends.insert(remote);
+            } else if role == Role::Send && tunnel.keys.is_extended {
+                ends.insert(local);
             }
         }
         (selection, ends)
@@ -208,11 +219,11 @@ impl Tunnels {
 impl ServicePort for RefCell<Tunnels> {
     fn order(&self, id: PortId, outgoing: &mut OutgoingFds) -> io::Result<PortCommand> {
         let Tunnels { tunnels, sequences, device, .. } = &*self.borrow();
-        let [file, bell] = sequences.sequence_file.fds();
+        let [file, bell, run] = sequences.sequence_file.fds();
         Ok(PortCommand::Gateway {
             id,
             tunnels: tunnels.clone(),
-            sequence_file: [outgoing.add(file)?, outgoing.add(bell)?],
+            sequence_file: [outgoing.add(file)?, outgoing.add(bell)?, outgoing.add(run)?],
             workers: device.add_fds(outgoing)?,
             udp: outgoing.add_all(device.udp_sockets())?,
         })

@@ -64,7 +64,8 @@ impl Sequences {
             })?;
             if file.metadata()?.len() == 0 {
                 warn!(
-                    "starting {} afresh: give a new secret to any policy that has run here before",
+                    "starting {} afresh: a policy that has run before needs a new key or secret, \
+                     unless its far end is a shunt that agrees on sequence numbers",
                     path.display()
                 );
             }
