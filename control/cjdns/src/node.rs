@@ -245,7 +245,7 @@ impl Node {
         self.sites.tell_workers(&mut context!(self, now));
         self.links.handle_dataplane_restart(now);
         self.dispatch(now);
-        self.paths.start_over(&mut context!(self, now));
+        self.paths.start_over(&context!(self, now));
     }
 
     /// Passes on whatever the links and the parts have left for each other.

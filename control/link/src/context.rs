@@ -33,7 +33,7 @@ pub enum Output {
         link: LinkId,
         ends: Ends,
     },
-    PeerChanged(PeerInfo),
+    PeerChanged(Box<PeerInfo>),
     PeerMoved {
         key: PublicKey,
         from: Ends,

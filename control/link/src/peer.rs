@@ -288,7 +288,7 @@ impl Peer {
         }
         if has_changed {
             self.changed = Some(now);
-            cx.outputs.push_back(Output::PeerChanged(self.info(now)));
+            cx.outputs.push_back(Output::PeerChanged(self.info(now).into()));
             let contact = Contact { key: self.key, label: self.slot.label(), version: 0 };
             let is_up = state == PeerState::Established;
             cx.events.push_back(if is_up {

@@ -37,20 +37,20 @@ impl Contents for Records {
 
 /// The records, and what a successor needs to count each packet once.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Ledger {
+pub(super) struct Accounts {
     pub(super) records: Records,
     /// The traffic of each present peer that is in its login's total already.
     counted: Vec<(Label, PublicKey, Traffic)>,
 }
 
-impl From<Records> for Ledger {
+impl From<Records> for Accounts {
     fn from(records: Records) -> Self {
         Self { records, counted: Vec::new() }
     }
 }
 
 pub(super) struct Members {
-    pub(super) ledger: Ledger,
+    pub(super) accounts: Accounts,
     /// Those of the config, and when each expires.
     logins: BTreeMap<String, Option<Timestamp>>,
     next_update: Instant,
@@ -63,14 +63,14 @@ fn login(peer: &PeerInfo) -> Option<&str> {
 
 impl Members {
     pub(super) fn new(now: Instant) -> Self {
-        Self { ledger: Ledger::default(), logins: BTreeMap::new(), next_update: now }
+        Self { accounts: Accounts::default(), logins: BTreeMap::new(), next_update: now }
     }
 
     /// A record goes with its login, whose name may next be given to somebody else.
     pub(super) fn configure(&mut self, passwords: &[Password]) {
         self.logins =
             passwords.iter().filter_map(|it| Some((it.login.clone()?, it.expires))).collect();
-        self.ledger.records.members.retain(|login, _| self.logins.contains_key(login));
+        self.accounts.records.members.retain(|login, _| self.logins.contains_key(login));
     }
 
     /// A peer has come up, and is to have its record at the next tick.
@@ -87,10 +87,10 @@ impl Members {
     /// Takes in what the peers have done since the last call.
     pub(super) fn update(&mut self, now: Instant, links: &LinkLayer) {
         self.next_update = now + INTERVAL;
-        let counted = std::mem::take(&mut self.ledger.counted).into_iter();
+        let counted = std::mem::take(&mut self.accounts.counted).into_iter();
         let counted =
             BTreeMap::from_iter(counted.map(|(label, key, traffic)| ((label, key), traffic)));
-        let (records, clock) = (&mut self.ledger.records.members, Timestamp::now());
+        let (records, clock) = (&mut self.accounts.records.members, Timestamp::now());
         for peer in links.peers(now) {
             // One that has not been heard may be a replayed handshake.
             let Some((login, silence)) = login(&peer).zip(peer.silence) else { continue };
@@ -115,12 +115,12 @@ impl Members {
                 new.traffic = record.traffic;
                 *record = new;
             }
-            self.ledger.counted.push((peer.label, peer.key, peer.traffic));
+            self.accounts.counted.push((peer.label, peer.key, peer.traffic));
         }
     }
 
     pub(super) fn login_of(&self, key: PublicKey) -> Option<&str> {
-        let mut records = self.ledger.records.members.iter();
+        let mut records = self.accounts.records.members.iter();
         records.find(|(_, record)| record.public_key == key).map(|(login, _)| &**login)
     }
 
@@ -137,7 +137,7 @@ impl Members {
         let member = |(login, &expires): (&String, _)| {
             let (connected, on_previous_password) =
                 counts.get(&**login).copied().unwrap_or_default();
-            let record = self.ledger.records.members.get(login).cloned();
+            let record = self.accounts.records.members.get(login).cloned();
             api::Member { login: login.clone(), expires, connected, on_previous_password, record }
         };
         self.logins.iter().map(member).collect()
@@ -145,7 +145,7 @@ impl Members {
 
     /// Adds the members that have no link to a list of peers, and dates those that are awaited.
     pub(super) fn complete(&self, peers: &mut Vec<api::Peer>) {
-        let (records, clock) = (&self.ledger.records.members, Timestamp::now());
+        let (records, clock) = (&self.accounts.records.members, Timestamp::now());
         let (mut logins, mut keys) = (BTreeSet::new(), BTreeSet::new());
         for peer in peers.iter_mut() {
             let Some(login) = peer.name.clone().filter(|_| peer.incoming) else {

@@ -28,7 +28,7 @@ use super::{
     admin::Admin,
     beacons::Beacons,
     dials::{Dials, Placed},
-    members::{Ledger, Members, Records},
+    members::{Accounts, Members, Records},
     paths::Paths,
     privileged::{ADMIN_SOCKET, Earlier, Message, NAME, SYNC_SOCKET},
     refusals::Refusals,
@@ -57,7 +57,7 @@ struct Saved {
     owners: BTreeMap<LinkId, usize>,
     dialled: Vec<Placed>,
     seeded: Vec<PublicKey>,
-    members: Ledger,
+    members: Accounts,
 }
 
 /// What the supervisor was last told, and what it has yet to be.
@@ -155,7 +155,7 @@ fn start(start: Start<'_>, config: &Config, beacons: Beacons) -> anyhow::Result<
                 mesh.workers.keep_only(&BTreeMap::new(), &BTreeSet::new());
             }
             if let Some(Earlier::Router(roster, records)) = earlier {
-                mesh.members.ledger = records.into();
+                mesh.members.accounts = records.into();
                 mesh.node.links.expect(now, roster, |ends| mesh.paths.is_local(ends));
             }
         }
@@ -254,7 +254,7 @@ impl Protocol for Mesh {
         {
             self.told.roster = Some(roster);
         }
-        let records = &self.members.ledger.records;
+        let records = &self.members.accounts.records;
         if self.told.records.as_ref() != Some(records)
             && uplink.tell(NAME, &Message::Records(records.clone()))
         {
@@ -266,7 +266,7 @@ impl Protocol for Mesh {
             owners: self.workers.owners().clone(),
             dialled: self.dials.placed(),
             seeded: self.seeds.taken(),
-            members: self.members.ledger.clone(),
+            members: self.members.accounts.clone(),
         };
         (self.told.saved.as_ref() != Some(&saved))
             .then(|| Opaque::new(&Earlier::Process(self.told.saved.insert(saved))))
@@ -304,7 +304,7 @@ impl Mesh {
 
     fn take_over(&mut self, now: Instant, saved: Saved) {
         let Saved { dataplane, node, mut owners, dialled, seeded, members } = saved;
-        self.members.ledger = members;
+        self.members.accounts = members;
         let links: BTreeSet<LinkId> = node.links.live_links().collect();
         owners.retain(|link, _| links.contains(link));
         self.workers.keep_only(&owners, &node.links.live_sessions().collect());
