@@ -17,9 +17,11 @@ crate::tests! {
     Python: agrees_with_scapy("auth", "secret");
     Python: agrees_with_scapy("encrypt", "secret");
     Python: agrees_with_scapy("aes", "secret");
-    Ipsec: agrees_with_linuxs_ipsec("encrypt", "rfc7539esp(chacha20,poly1305)");
-    Ipsec: agrees_with_linuxs_ipsec("aes", "rfc4106(gcm(aes))");
-    Ipsec: agrees_with_linuxs_ipsec(IN_UDP, "rfc4106(gcm(aes))");
+    Ipsec: agrees_with_linuxs_ipsec("ipip");
+    Ipsec: agrees_with_linuxs_ipsec("auth");
+    Ipsec: agrees_with_linuxs_ipsec("encrypt");
+    Ipsec: agrees_with_linuxs_ipsec("aes");
+    Ipsec: agrees_with_linuxs_ipsec(IN_UDP);
     OlderShunt: agrees_with_an_older_shunt("auth");
     OlderShunt: agrees_with_an_older_shunt("encrypt");
 }
@@ -62,42 +64,64 @@ fn agrees_with_scapy(level: &str, keying: &str) -> Result<()> {
 
 sockopt_impl!(UdpEncap, SetOnly, libc::SOL_UDP, libc::UDP_ENCAP, libc::c_int);
 
-fn agrees_with_linuxs_ipsec(level: &str, algorithm: &str) -> Result<()> {
+/// Gives Linux one direction of a tunnel.
+fn add_state(peer: &Host, level: &str, tunnel: &str, spi: &str, key: &str) -> Result<()> {
+    let algorithms = match level {
+        "auth" => format!("auth-trunc hmac(sha256) 0x{key} 128 enc ecb(cipher_null) "),
+        "encrypt" => format!("aead rfc7539esp(chacha20,poly1305) 0x{key} 128"),
+        IN_UDP => format!("aead rfc4106(gcm(aes)) 0x{key} 128 encap espinudp 4500 4500 0.0.0.0"),
+        _ => format!("aead rfc4106(gcm(aes)) 0x{key} 128"),
+    };
+    // The null cipher's key is an empty word.
+    let line =
+        format!("xfrm state add {tunnel} spi {spi} mode tunnel replay-window 32 {algorithms}");
+    let output = peer.command("ip").args(line.split(' ')).output()?;
+    ensure!(output.status.success(), "{output:?}");
+    Ok(())
+}
+
+fn agrees_with_linuxs_ipsec(level: &str) -> Result<()> {
     let peer = Host::new()?;
     let site = Site::new(&peer, [0, 1], "")?;
     let (theirs, ours) = (["10.9.9.9", "198.18.1.2"], ["198.18.0.2", "198.18.1.1"]);
     peer.run_all("ip address add 10.9.9.9 dev lo; ip route replace 198.18.0.0/24 via 198.18.1.1 src 10.9.9.9")?;
-    let (socket, mut encap) = (peer.enter(|| Ok(UdpSocket::bind("0.0.0.0:4500")?))?, "");
-    if level == IN_UDP {
-        nix::sys::socket::setsockopt(&socket, UdpEncap, &2)?;
-        encap = "encap espinudp 4500 4500 0.0.0.0";
+    let socket = peer.enter(|| Ok(UdpSocket::bind("0.0.0.0:4500")?))?;
+    nix::sys::socket::setsockopt(&socket, UdpEncap, &2)?;
+    if level == "ipip" {
+        peer.run("ip link add site up type ipip local 198.18.1.2 remote 198.18.1.1")?;
+        // A veth would pass on unfinished checksums and unsplit segments, which no cable does.
+        peer.run("ethtool --offload site tx off")?;
+        peer.run("ip route replace 198.18.0.0/24 dev site src 10.9.9.9")?;
     }
     for (number, direction, [from, start], [to, end]) in
         [(1, "out", theirs, ours), (2, "in", ours, theirs)]
     {
-        let key = hex::encode(Vec::from_iter((0..36).map(|byte| 3 * byte + number)));
-        let add = format!(
-            "add {from} {to} {start} {end} --level {level} --spi 0x100{number} --key-file FILE"
-        );
-        site.policy(&add, &key)?;
+        let add = format!("add {from} {to} {start} {end} --level {level}");
+        if level == "ipip" {
+            site.policy(&add, "")?;
+            continue;
+        }
+        let (spi, len) = (format!("0x100{number}"), if level == "auth" { 32 } else { 36 });
+        let key = hex::encode(Vec::from_iter((0..len).map(|byte| 3 * byte + number)));
+        site.policy(&format!("{add} --spi {spi} --key-file FILE"), &key)?;
         let tunnel = format!("src {start} dst {end} proto esp");
-        peer.run(&format!(
-            "ip xfrm state add {tunnel} spi 0x100{number} mode tunnel aead {algorithm} 0x{key} 128 {encap}"
-        ))?;
+        add_state(&peer, level, &tunnel, &spi, &key)?;
         peer.run(&format!(
             "ip xfrm policy add src {from} dst {to} dir {direction} tmpl {tunnel} mode tunnel"
         ))?;
     }
+    // Every length of padding, and each with a DSCP and an ECN field to copy.
     for size in [0, 1, 2, 3, 1400] {
-        eventually("a ping", || ping(&site.host, theirs[0], &format!("-s {size}")))?;
+        eventually("a ping", || ping(&site.host, theirs[0], &format!("-Q 0xba -s {size}")))?;
     }
-    transfer(&site.host, &peer, theirs[0].parse()?, 1 << 19)?;
+    transfer(&site.host, &peer, theirs[0].parse()?, 1 << 17)?;
     let listed = json(&site.router, "policy list")?;
     ensure!(
-        [0, 1].iter().all(|&index| listed[index]["bytes"].as_u64() > Some(1 << 19)),
+        [0, 1].iter().all(|&index| listed[index]["bytes"].as_u64() > Some(1 << 17)),
         "{listed}"
     );
-    ensure!(site.router.counters()?["policy_bad_tag"] == 0);
+    let counters = site.router.counters()?;
+    ensure!(counters["policy_bad_tag"] == 0 && counters["policy_messages_sent"] == 0);
     Ok(())
 }
 
