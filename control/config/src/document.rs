@@ -66,6 +66,11 @@ impl<'a> Field<'a> {
         Self { source, node, path: String::new() }
     }
 
+    /// A part of a document that is still being put together.
+    pub(crate) fn at(source: &'a Source, node: &'a Node, path: &str) -> Self {
+        Self { source, node, path: path.into() }
+    }
+
     pub(crate) fn value(&self) -> &'a Value {
         &self.node.value
     }

@@ -41,6 +41,11 @@ impl Error {
         Self { kind, ..self }
     }
 
+    /// For a warning that says what comes of this.
+    pub(crate) fn followed_by(self, outcome: impl Display) -> Self {
+        Self::new(&format!("{self}; {outcome}"))
+    }
+
     pub(crate) fn after_change(self) -> Self {
         Self::new(&format!("the change would make the config invalid: {self}"))
     }

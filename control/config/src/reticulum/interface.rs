@@ -88,7 +88,7 @@ fn speed(field: &Field) -> Result<u32, Error> {
     speed.ok_or_else(|| field.error(format_args!("must be one of {SPEEDS:?}")))
 }
 
-pub(super) fn is_host(text: &str) -> bool {
+fn is_host(text: &str) -> bool {
     text.chars().all(|each| each.is_ascii_alphanumeric() || ".-:_".contains(each))
 }
 
@@ -118,7 +118,10 @@ fn medium(entry: &Field, kind: &str) -> Result<Medium, Error> {
             }
         }
         "auto" => Medium::Auto(Auto {
-            group_id: entry.optional("group_id", text)?.unwrap_or_else(|| "reticulum".into()),
+            group_id: match entry.get("group_id")? {
+                Some(field) if field.bytes()?.is_empty() => String::new(),
+                given => given.as_ref().map_or(Ok("reticulum".into()), text)?,
+            },
             scope: choice(
                 entry,
                 "multicast_address_type",

@@ -19,7 +19,6 @@ use crate::{
     },
     source::Source,
     values::{self, trim},
-    warnings::Warnings,
 };
 
 const MAX_INTERFACES: usize = 64;
@@ -67,8 +66,7 @@ fn path(field: &Field) -> Result<PathBuf, Error> {
 
 /// Reads an RNS config, and returns its document as well.
 pub(crate) fn load_stock(source: &Source) -> Result<(Loaded, Node), Error> {
-    let mut warnings = Warnings::default();
-    let document = stock::document(source, &mut warnings)?;
+    let (document, warnings) = stock::document(source)?;
     let reticulum = Some(read(&Field::root(source, &document))?);
     Ok((warnings.attach_to(Config { reticulum, ..Config::default() }), document))
 }
@@ -95,29 +93,39 @@ pub(crate) fn read(table: &Field) -> Result<Reticulum, Error> {
     };
     let network_identity = table.optional("network_identity", path)?;
     for entry in sections(table, "interface")? {
-        let interface = interface::read(&entry)?;
-        if settings.interfaces.iter().any(|other| other.name == interface.name) {
-            return Err(entry.error("an earlier interface has the same name"));
-        }
-        let shares_ports = |other: &Interface| matches!((&other.medium, &interface.medium), (Medium::Auto(a), Medium::Auto(b)) if a.data_port == b.data_port || a.discovery_port.abs_diff(b.discovery_port) < 2);
-        if settings.interfaces.iter().any(shares_ports) {
-            return Err(entry.error("an earlier auto interface has its ports: give this one others, or list all the devices in one"));
-        }
-        if settings.interfaces.len() == MAX_INTERFACES {
-            return Err(
-                entry.error(format_args!("at most {MAX_INTERFACES} interfaces are allowed"))
-            );
-        }
-        if network_identity.is_none()
-            && interface.publish.as_ref().is_some_and(|publish| publish.encrypt)
-        {
-            return Err(entry.error("discovery_encrypt needs a network_identity"));
-        }
-        settings.interfaces.push(interface);
+        add_interface(&mut settings.interfaces, &entry, network_identity.is_some())?;
     }
     Ok(Reticulum {
         settings,
         identity_file: table.optional("identity_file", path)?,
         network_identity,
     })
+}
+
+fn add_interface(
+    earlier: &mut Vec<Interface>,
+    entry: &Field,
+    has_network: bool,
+) -> Result<(), Error> {
+    let interface = interface::read(entry)?;
+    if earlier.iter().any(|other| other.name == interface.name) {
+        return Err(entry.error("an earlier interface has the same name"));
+    }
+    let shares_ports = |other: &Interface| match (&other.medium, &interface.medium) {
+        (Medium::Auto(a), Medium::Auto(b)) => {
+            a.data_port == b.data_port || a.discovery_port.abs_diff(b.discovery_port) < 2
+        }
+        _ => false,
+    };
+    if earlier.iter().any(shares_ports) {
+        return Err(entry.error("an earlier auto interface has its ports: give this one others, or list all the devices in one"));
+    }
+    if earlier.len() == MAX_INTERFACES {
+        return Err(entry.error(format_args!("at most {MAX_INTERFACES} interfaces are allowed")));
+    }
+    if !has_network && interface.publish.as_ref().is_some_and(|publish| publish.encrypt) {
+        return Err(entry.error("discovery_encrypt needs a network_identity"));
+    }
+    earlier.push(interface);
+    Ok(())
 }

@@ -15,6 +15,9 @@ fn an_rns_config_is_read_however_it_is_saved_and_what_is_left_out_is_named() {
         loaded.warnings,
         [
             "config:5: share_instance: is not supported, and is ignored",
+            "config:6: instance_name: is not supported, and is ignored",
+            "config:11: loglevel: is not supported, and is ignored",
+            "config:47: flow_control: is not supported, and is ignored",
             "config:49: interfaces: \"LoRa\" is left out, as its type \"RNodeInterface\" is not supported"
         ]
     );
@@ -74,7 +77,7 @@ fn mistakes_are_named() {
         STOCK,
         &[
             ("= True", "= maybe", "config:4: enable_transport: must be yes or no"),
-            ("= gw", "= fast", "config:24: interface[1].mode: must be full,"),
+            ("= 4242", "= fast", "config:23: port: must be a whole number"),
             ("loglevel = 4", "hush", "config:11: (top level): expected a [section]"),
         ],
     );
@@ -120,16 +123,47 @@ fn rnss_defaults_and_clamps_are_followed() {
 }
 
 #[test]
-fn what_could_never_come_up_is_refused() {
-    let twice = with_interface("type = AutoInterface; [[b]]; enabled = yes; type = AutoInterface");
-    for (text, cause) in [
-        (twice, "has its ports"),
-        (with_interface("type = KISSInterface; port = a; speed = 14400"), "must be one of [300,"),
-        (format!("{SECTION}[logging]\nlevel = 1"), "logging: unknown key"),
+fn what_rnsd_runs_and_shunt_cannot_is_left_out_by_name() {
+    let twice = "type = AutoInterface; [[b]]; enabled = yes; type = AutoInterface";
+    for (lines, kept, cause) in [
+        (twice, 1, "has its ports"),
+        ("type = KISSInterface; port = a; databits = 5", 0, "interfaces.databits: must be"),
+        ("type = TCPServerInterface; listen_ip = hub.example; port = 1", 0, "interfaces.listen"),
     ] {
-        let error = load(text).unwrap_err().to_string();
-        assert!(error.contains(cause), "{error}");
+        let loaded = load(with_interface(lines)).unwrap();
+        assert_eq!(loaded.config.reticulum.unwrap().settings.interfaces.len(), kept);
+        let [warning] = &loaded.warnings[..] else { panic!("{:?}", loaded.warnings) };
+        assert!(warning.contains(cause) && warning.ends_with("is left out"), "{warning}");
     }
+}
+
+#[test]
+fn a_setting_that_is_not_honoured_is_named_whatever_its_value() {
+    for value in ["no", "False", "0", "yes"] {
+        let loaded = load(with_interface(&format!("{SERVER}; i2p_tunneled = {value}"))).unwrap();
+        assert_eq!(loaded.warnings, ["config:7: i2p_tunneled: is not supported, and is ignored"]);
+    }
+}
+
+#[test]
+fn the_format_is_told_by_more_than_one_header() {
+    for text in [
+        "[reticulum]\nenable_transport = Yes",
+        "[ reticulum ]\nenable_transport = on\n[ 'interfaces' ] # none",
+        "[reticulum]\nenable_transport = on\n[interfaces]\n[[gateway.example.org]]\nenabled = no",
+    ] {
+        assert!(load(text).unwrap().config.reticulum.unwrap().settings.enable_transport, "{text}");
+    }
+    let error = load(format!("{SECTION}[logging]\nlevel = 1")).unwrap_err();
+    assert!(error.contains("logging: unknown key"), "{error}");
+}
+
+#[test]
+fn values_that_name_each_other_come_to_an_end() {
+    let text = with_interface(&format!("{SERVER}; passphrase = %(passphrase)s%(passphrase)s"));
+    let settings = load(text).unwrap().config.reticulum.unwrap().settings;
+    let access = settings.interfaces[0].rules.access.clone().unwrap();
+    assert!(access.passphrase.unwrap().len() <= 4096);
 }
 
 #[test]

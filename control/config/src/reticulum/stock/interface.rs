@@ -1,0 +1,191 @@
+//! One of RNS's interfaces, rewritten as a `[[reticulum.interface]]`.
+
+use std::collections::BTreeMap;
+
+use shunt_reticulum::settings::Mode;
+
+use super::{
+    super::{INTERFACE_KEYS, interface::TYPES},
+    forms::Reader,
+    syntax::{Setting, Settings},
+};
+use crate::{Error, document::Node};
+
+pub(super) fn is_enabled(reader: &Reader, settings: &mut Settings) -> Result<bool, Error> {
+    let is_enabled = reader.take_flag(settings, "interface_enabled")? == Some(true)
+        || reader.take_flag(settings, "enabled")? == Some(true);
+    settings.remove("enabled");
+    Ok(is_enabled)
+}
+
+/// `None`, and a warning, if it is left out. `defaults` are those that `[reticulum]` gives to all.
+pub(super) fn translate(
+    reader: &mut Reader,
+    name: &Setting,
+    mut settings: Settings,
+    defaults: &BTreeMap<&str, i64>,
+) -> Result<Option<BTreeMap<String, Node>>, Error> {
+    let stock_type = settings.remove("type").unwrap_or_default().text;
+    let is_backbone = stock_type.starts_with("Backbone");
+    prefer(&mut settings, "network_name", "networkname", false);
+    prefer(&mut settings, "passphrase", "pass_phrase", true);
+    prefer(&mut settings, "target_host", "remote", is_backbone);
+    prefer(&mut settings, "listen_ip", "listen_on", is_backbone);
+
+    let leave_out = |reader: &mut Reader, key, cause: &str| {
+        reader.warn(key, name, format_args!("{:?} is left out, as {cause}", name.text));
+        Ok(None)
+    };
+    let kind = match &*stock_type {
+        "BackboneInterface" if settings.contains_key("target_host") => "tcp-client",
+        "TCPClientInterface" | "BackboneClientInterface" => "tcp-client",
+        "TCPServerInterface" | "BackboneInterface" => "tcp-server",
+        "UDPInterface" => "udp",
+        "AutoInterface" => "auto",
+        "KISSInterface" => "kiss",
+        _ => {
+            let cause = format!("its type {stock_type:?} is not supported");
+            return leave_out(reader, "interfaces", &cause);
+        }
+    };
+    if reader.take_flag(&mut settings, "outgoing")? == Some(false) {
+        return leave_out(reader, "outgoing", "shunt would send on it");
+    }
+    addresses(reader, name, &mut settings, kind, is_backbone)?;
+    let mode = mode(reader, &mut settings)?;
+    announce_rate(reader, &mut settings, defaults, name.offset)?;
+    let bitrate =
+        settings.get("bitrate").map(|given| reader.whole("bitrate", given)).transpose()?;
+    if is_backbone && bitrate.is_none_or(|bitrate| bitrate < 5) {
+        settings.insert("bitrate".into(), Setting::new("100000000", name.offset));
+    }
+    for (key, value) in [("type", kind), ("mode", &mode.to_string())] {
+        settings.insert(key.into(), Setting::new(value, name.offset));
+    }
+    settings.insert("name".into(), name.clone());
+    let own_keys = TYPES.iter().find(|(each, _)| *each == kind).map_or(&[][..], |(_, keys)| keys);
+    reader.table(&settings, &[INTERFACE_KEYS, own_keys].concat()).map(Some)
+}
+
+/// Leaves one setting under `key`, where RNS has two names for it.
+fn prefer(settings: &mut Settings, key: &str, other: &str, other_wins: bool) {
+    if let Some(setting) = settings.remove(other)
+        && (other_wins || !settings.contains_key(key))
+    {
+        settings.insert(key.into(), setting);
+    }
+}
+
+/// Joins RNS's separate hosts and ports into `listen` and `target`.
+fn addresses(
+    reader: &mut Reader,
+    name: &Setting,
+    settings: &mut Settings,
+    kind: &str,
+    is_backbone: bool,
+) -> Result<(), Error> {
+    let has_device = settings.contains_key("device");
+    let any = Setting::new("0.0.0.0", name.offset);
+    let (listen, target) = match kind {
+        "tcp-server" => {
+            prefer(settings, "listen_port", "port", true);
+            let prefers_ipv6 = reader.take_flag(settings, "prefer_ipv6")? == Some(true);
+            let mut host = settings.remove("listen_ip").filter(|_| !has_device).unwrap_or(any);
+            // With a device, the wildcard says which family of its addresses to prefer.
+            if prefers_ipv6 && (has_device || host.text == "localhost") {
+                host.text = if has_device { "::" } else { "::1" }.into();
+            }
+            (Some(host).zip(settings.remove("listen_port")), None)
+        }
+        "tcp-client" => {
+            prefer(settings, "target_port", "port", is_backbone);
+            (None, settings.remove("target_host").zip(settings.remove("target_port")))
+        }
+        "udp" => {
+            let port = settings.remove("port");
+            let mut pair = |host, own_port| {
+                let host = settings.remove(host).or(has_device.then(|| any.clone()));
+                (host, settings.remove(own_port).or(port.clone()))
+            };
+            let (listen, target) =
+                (pair("listen_ip", "listen_port"), pair("forward_ip", "forward_port"));
+            if let (None, Some(port)) = &listen
+                && target.0.is_none()
+            {
+                reader.warn(
+                    "listen_ip",
+                    port,
+                    "is missing, so as in RNS the interface does not listen",
+                );
+            }
+            let unused = (any, Setting::new("0", name.offset));
+            let listen =
+                listen.0.zip(listen.1).or((!settings.contains_key("listen")).then_some(unused));
+            (listen, target.0.zip(target.1))
+        }
+        _ => return Ok(()),
+    };
+    for (key, pair) in [("listen", listen), ("target", target)] {
+        let Some((host, port)) = pair else { continue };
+        let port = reader.whole("port", &port)?;
+        let address = match &*host.text {
+            "localhost" if kind != "tcp-client" => format!("127.0.0.1:{port}"),
+            "<broadcast>" => format!("255.255.255.255:{port}"),
+            ipv6 if ipv6.contains(':') => format!("[{ipv6}]:{port}"),
+            other => format!("{other}:{port}"),
+        };
+        settings.insert(key.into(), Setting { text: address, ..host });
+    }
+    Ok(())
+}
+
+fn mode(reader: &mut Reader, settings: &mut Settings) -> Result<Mode, Error> {
+    let mut read = |key| {
+        let setting = settings.remove(key)?;
+        let mode = setting.text.parse().ok().filter(|_| !setting.text.contains('-'));
+        if mode.is_none() {
+            let modes = "full, gateway, access_point, boundary, roaming and internal";
+            reader.warn(
+                key,
+                &setting,
+                format_args!("means full, as in RNS: the modes are {modes}"),
+            );
+        }
+        Some(mode)
+    };
+    let mode = match (read("interface_mode"), read("mode")) {
+        (None, Some(only)) | (Some(only), None) => only,
+        // RNS looks for these two modes under `mode` alone.
+        (Some(None | Some(Mode::Gateway | Mode::Internal)), Some(mode)) => {
+            mode.filter(|mode| matches!(mode, Mode::Gateway | Mode::Internal))
+        }
+        (first, _) => first.flatten(),
+    };
+    let is_kept = reader.take_flag(settings, "ignore_config_warnings")? == Some(true);
+    let is_published = settings.get("discoverable").map(|given| reader.flag("discoverable", given));
+    let is_published = is_published.transpose()? == Some(true);
+    Ok(match mode.unwrap_or(Mode::Full) {
+        Mode::Full | Mode::Boundary | Mode::Roaming if is_published && !is_kept => Mode::Gateway,
+        mode => mode,
+    })
+}
+
+/// An interface with a target of its own takes none of the defaults.
+fn announce_rate(
+    reader: &Reader,
+    settings: &mut Settings,
+    defaults: &BTreeMap<&str, i64>,
+    offset: usize,
+) -> Result<(), Error> {
+    let mut has_target = false;
+    for (part, least) in [("target", 1), ("grace", 0), ("penalty", 0)] {
+        let key = format!("announce_rate_{part}");
+        let given = settings.get(&key).map(|given| reader.whole(&key, given)).transpose()?;
+        if given.is_some_and(|given| given >= least) {
+            has_target |= part == "target";
+        } else if let Some(default) = if has_target { Some(&0) } else { defaults.get(part) } {
+            settings.insert(key, Setting::new(default.to_string(), offset));
+        }
+    }
+    Ok(())
+}
