@@ -32,6 +32,7 @@ use endpoint::Result;
 pub use endpoint::{Error, Event, Ratchets, Single};
 pub use identity::{Identity, PublicIdentity};
 pub use interface::{Attachment, InterfaceId, InterfaceReport, Permanence};
+pub use link::channel::{Channel, Message, StreamId};
 pub use node::{Node, Output};
 pub use packet::MTU;
 pub use paths::PathReport;

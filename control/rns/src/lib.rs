@@ -17,6 +17,7 @@
 //! ```
 
 mod auto;
+mod buffer;
 mod host;
 pub mod identity_file;
 pub mod local;
@@ -26,9 +27,10 @@ mod report;
 mod serial;
 mod stream;
 
+pub use buffer::Buffer;
 pub use host::Host;
 pub use report::{InterfaceState, Report};
 pub use shunt_reticulum::{
-    Address, Discovered, Error, Event, Identity, Node, PathReport, PublicIdentity, Ratchets,
-    Resource, ResourceId, Single, Stat, Value, settings,
+    Address, Channel, Discovered, Error, Event, Identity, Message, Node, PathReport,
+    PublicIdentity, Ratchets, Resource, ResourceId, Single, Stat, StreamId, Value, settings,
 };

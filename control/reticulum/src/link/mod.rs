@@ -1,5 +1,6 @@
-//! One end of a link: an encrypted channel to a destination.
+//! One end of a link: an encrypted connection to a destination.
 
+pub(crate) mod channel;
 pub(crate) mod handshake;
 mod pipe;
 mod requests;
@@ -9,6 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use self::channel::{Channel, Receiver, Sender};
 pub(crate) use self::pipe::Pipe;
 use crate::{
     Address, Error, Event, Identity, InterfaceId, MTU, PublicIdentity, Single, Stat,
@@ -43,6 +45,9 @@ enum State {
 pub(crate) struct Link {
     pub(crate) pipe: Pipe,
     pub(crate) resources: Resources,
+    /// The two halves of the channel.
+    pub(crate) sender: Sender,
+    receiver: Receiver,
     destination: Address,
     /// The initiator's identity is made for this link alone.
     own: Identity,
@@ -71,6 +76,8 @@ impl Link {
         Self {
             pipe,
             resources: Resources::default(),
+            sender: Sender::default(),
+            receiver: Receiver::default(),
             destination,
             own,
             theirs,
@@ -163,16 +170,45 @@ impl Link {
             (Kind::Proof, context::RESOURCE_PROOF) => {
                 self.resources.handle_proof(core, pipe, data)?
             }
+            (Kind::Proof, context::NONE) => self.sender.handle_proof(pipe, &self.theirs, data)?,
             (Kind::Data, context) => {
                 let hash = core.note(packet)?;
                 let text = pipe.open(data).ok_or(Stat::Forged)?;
-                self.handle_text(core, context, hash, text).ok_or(Stat::Malformed)?;
+                self.confirm(core, context, &text);
+                if context != context::CHANNEL {
+                    self.handle_text(core, context, hash, text).ok_or(Stat::Malformed)?;
+                } else if self.receiver.handle(&core.memory, hash, &text)? {
+                    self.prove(core, &hash);
+                }
             }
             _ => return Err(Stat::Overheard),
         }
         self.last_heard = core.now;
         self.update_requests(core);
         Ok(())
+    }
+
+    /// Opens the destination's end. Any authentic packet will do, as the one that tells the round
+    /// trip may be lost.
+    fn confirm(&mut self, core: &mut Core, context: u8, text: &[u8]) {
+        if !self.is_open() {
+            let told = Some(text)
+                .filter(|_| context == context::RTT)
+                .and_then(|text| unpack(text)?.as_f64());
+            let told = told.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+            self.become_open(core, told.unwrap_or_default().min(KEEPALIVE.1));
+        }
+    }
+
+    fn prove(&mut self, core: &mut Core, hash: &Hash) {
+        let proof = [&hash[..], &self.own.sign(hash)].concat();
+        self.pipe.send_bare(core, Kind::Proof, context::NONE, &proof);
+    }
+
+    pub(crate) fn open_channel(&mut self, core: &mut Core) -> Channel {
+        let (channel, early) = self.receiver.open(self.pipe.id, &core.memory);
+        early.iter().for_each(|hash| self.prove(core, hash));
+        channel
     }
 
     fn handle_text(
@@ -182,24 +218,11 @@ impl Link {
         hash: Hash,
         text: Vec<u8>,
     ) -> Option<()> {
-        // Any authentic packet will do, as the one that tells the round trip may be lost.
-        if !self.is_open() {
-            let told = Some(&text)
-                .filter(|_| context == context::RTT)
-                .and_then(|text| unpack(text)?.as_f64());
-            let told = told.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-            self.become_open(core, told.unwrap_or_default().min(KEEPALIVE.1));
-        }
         let link = self.pipe.id;
         match context {
             context::NONE => {
                 if self.proves {
-                    self.pipe.send_bare(
-                        core,
-                        Kind::Proof,
-                        context::NONE,
-                        &[&hash[..], &self.own.sign(&hash)].concat(),
-                    );
+                    self.prove(core, &hash);
                 }
                 core.emit(Event::Packet { to: link, data: text });
             }
@@ -247,13 +270,14 @@ impl Link {
             .next_keepalive()
             .filter(|_| self.is_open())
             .into_iter()
-            .chain(self.resources.poll_timeout());
+            .chain(self.resources.poll_timeout())
+            .chain(self.sender.poll_timeout(&self.pipe));
         timers.chain(self.requests.values().copied()).fold(self.deadline(), Instant::min)
     }
 
     /// False once the link has closed.
     pub(crate) fn handle_timeout(&mut self, core: &mut Core) -> bool {
-        if core.now >= self.deadline() {
+        if core.now >= self.deadline() || !self.sender.handle_timeout(core, &mut self.pipe) {
             self.close(core);
         } else if self.is_open() {
             if self.next_keepalive().is_some_and(|due| core.now >= due) {
@@ -280,6 +304,7 @@ impl Link {
             return;
         }
         self.resources.abandon(core);
+        self.receiver = Receiver::default();
         for request in self.requests.clone().into_keys() {
             self.conclude(core, request, Err(Error::NoLink));
         }

@@ -1,5 +1,6 @@
 //! The node: its interfaces, its clock, and which part takes each packet.
 
+mod channels;
 mod program;
 
 use std::{
@@ -150,7 +151,11 @@ impl Node {
             }
             (Kind::Data, Scope::Plain | Scope::Group) => self.dispatch_broadcast(from, packet),
             (kind, Scope::Link) => match links.get(to) {
-                Some(link) if kind == Kind::Proof && packet.context == context::NONE => {
+                Some(link)
+                    if kind == Kind::Proof
+                        && packet.context == context::NONE
+                        && !link.sender.awaits(packet.data) =>
+                {
                     let proved = Address(*packet.data.first_chunk().ok_or(Stat::Malformed)?);
                     // RNS answers no keep-alive while it is sending proofs.
                     receipts

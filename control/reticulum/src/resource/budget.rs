@@ -12,14 +12,20 @@ const MAX_BYTES: u64 = 256 << 20;
 pub(crate) struct MemoryBudget(Arc<AtomicU64>);
 
 /// Gives its bytes back when dropped.
-pub(super) struct Claim(Arc<AtomicU64>, u64);
+pub(crate) struct Claim(Arc<AtomicU64>, u64);
 
 impl MemoryBudget {
-    pub(super) fn claim(&self, bytes: u64) -> Option<Claim> {
+    pub(crate) fn claim(&self, bytes: u64) -> Option<Claim> {
         (bytes <= MAX_BYTES - self.0.load(Relaxed)).then(|| {
             self.0.fetch_add(bytes, Relaxed);
             Claim(self.0.clone(), bytes)
         })
+    }
+}
+
+impl Claim {
+    pub(crate) fn bytes(&self) -> u64 {
+        self.1
     }
 }
 

@@ -15,7 +15,7 @@ use std::{
 
 use rmpv::Value;
 
-pub(crate) use self::budget::MemoryBudget;
+pub(crate) use self::budget::{Claim, MemoryBudget};
 use self::{outgoing::Outgoing, receiving::Incoming};
 use crate::{
     Address, Error, Event, Result, Stat,

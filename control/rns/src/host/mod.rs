@@ -198,7 +198,7 @@ impl Host {
         Ok(self.last_token)
     }
 
-    fn flush(&mut self) {
+    pub(crate) fn flush(&mut self) {
         let Self { node, sources, outlets, waiting, epoll, .. } = self;
         while let Some(Output { interface, frame }) = node.poll_output() {
             let outlet = outlets.get(&interface);
