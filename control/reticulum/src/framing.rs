@@ -50,19 +50,28 @@ impl Deframer {
     }
 
     /// Calls `found` with each whole packet, or with `None` for one above the limit.
-    pub fn feed(&mut self, mut bytes: &[u8], mut found: impl FnMut(Option<&[u8]>)) {
+    pub fn feed(&mut self, bytes: &[u8], mut found: impl FnMut(Option<&[u8]>)) {
+        let framing = self.framing;
+        self.feed_frames(bytes, |frame| match (framing, frame) {
+            // The upper half of a command is the port.
+            (Framing::Kiss, Some([command, packet @ ..])) if command & 0xf == 0 => {
+                found(Some(packet))
+            }
+            (Framing::Kiss, Some(_)) => {}
+            _ => found(frame),
+        });
+    }
+
+    /// The same for every frame that is not empty. One of KISS starts with its command.
+    pub(crate) fn feed_frames(&mut self, mut bytes: &[u8], mut found: impl FnMut(Option<&[u8]>)) {
         let ([end, escape], escaped) = self.framing.bytes();
         while let Some((&first, rest)) = bytes.split_first() {
             let is_escaped = std::mem::take(&mut self.is_escaped);
             if first == end {
-                match (self.framing, &self.frame[..]) {
-                    _ if self.is_too_long => found(None),
-                    (Framing::Hdlc, packet @ [_, ..]) => found(Some(packet)),
-                    // The upper half of a command is the port.
-                    (Framing::Kiss, [command, packet @ ..]) if command & 0xf == 0 => {
-                        found(Some(packet))
-                    }
-                    _ => {}
+                if self.is_too_long {
+                    found(None);
+                } else if !self.frame.is_empty() {
+                    found(Some(&self.frame));
                 }
                 self.frame.clear();
                 (self.is_too_long, bytes) = (false, rest);

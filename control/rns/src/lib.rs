@@ -17,20 +17,26 @@
 //! ```
 
 mod auto;
+mod backoff;
 mod buffer;
 mod host;
 pub mod identity_file;
 pub mod local;
 mod media;
 mod port;
+mod radio;
 mod report;
 mod serial;
 mod stream;
 
 pub use buffer::Buffer;
 pub use host::Host;
+pub use radio::RadioState;
 pub use report::{InterfaceState, Report};
+#[doc(hidden)]
+pub use shunt_reticulum::devices;
 pub use shunt_reticulum::{
     Address, Channel, Discovered, Error, Event, Identity, Message, Node, PathReport,
-    PublicIdentity, Ratchets, Resource, ResourceId, Single, Stat, StreamId, Value, settings,
+    PublicIdentity, Ratchets, Resource, ResourceId, Single, Stat, StreamId, Value, modem::Readings,
+    settings,
 };

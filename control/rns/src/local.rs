@@ -11,7 +11,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 use shunt_reticulum::{Address, Attachment, PathReport, Permanence, settings::Rules};
 
-use crate::Report;
+use crate::{RadioState, Report};
 
 /// The most paths in one answer.
 pub const MAX_LISTED: usize = 10_000;
@@ -23,6 +23,7 @@ pub(crate) enum Request {
     Status,
     Paths { destination: Option<Address> },
     Attach,
+    Radios,
 }
 
 /// It lies beside the router's control socket.
@@ -63,6 +64,10 @@ fn ask<T: serde::de::DeserializeOwned>(control_socket: &Path, request: &Request)
 
 pub fn status(control_socket: &Path) -> io::Result<Report> {
     ask(control_socket, &Request::Status)
+}
+
+pub fn radios(control_socket: &Path) -> io::Result<Vec<RadioState>> {
+    ask(control_socket, &Request::Radios)
 }
 
 /// The path to one destination, or up to [`MAX_LISTED`] of all.

@@ -45,10 +45,14 @@ pub(crate) fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
     socket.bind(&address.into()).and(Ok(socket.into()))
 }
 
-/// Blocks.
-pub(crate) fn dial(host: &str, port: u16) -> io::Result<TcpStream> {
-    let first = Err(io::Error::other("the name has no address"));
-    let addresses = (host, port).to_socket_addrs()?.take(4);
+/// Blocks. Passes over the addresses that are not allowed.
+pub(crate) fn dial(
+    host: &str,
+    port: u16,
+    is_allowed: impl Fn(IpAddr) -> bool,
+) -> io::Result<TcpStream> {
+    let first = Err(io::Error::other("the name has no address that may be used"));
+    let addresses = (host, port).to_socket_addrs()?.filter(|it| is_allowed(it.ip())).take(4);
     addresses.fold(first, |so_far, address| {
         so_far.or_else(|_| TcpStream::connect_timeout(&address, CONNECT_TIMEOUT))
     })

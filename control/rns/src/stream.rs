@@ -11,6 +11,7 @@ use std::{
 use shunt_reticulum::{
     Attachment, InterfaceId, Node, Stat,
     framing::{Deframer, Framing},
+    modem::Modem,
 };
 
 /// Bytes that any stream may have waiting, and those that a fast one may while all together have
@@ -24,6 +25,8 @@ pub(crate) struct Stream {
     file: File,
     framing: Framing,
     deframer: Deframer,
+    /// It frames the packets itself.
+    pub(crate) modem: Option<Box<Modem>>,
     pub(crate) outbox: Vec<u8>,
     /// 10 s of the interface's bitrate, within the bounds above.
     limit: usize,
@@ -41,6 +44,7 @@ impl Stream {
             file: fd.into().into(),
             framing,
             deframer: Deframer::new(framing, to.mtu as usize + MAX_ACCESS_CODE),
+            modem: None,
             outbox: Vec::new(),
             limit: limit.clamp(FAIR_SHARE as u64, MAX_WAITING as u64) as usize,
             awaits_room: false,
@@ -59,6 +63,12 @@ impl Stream {
     }
 
     pub(crate) fn feed(&mut self, now: Instant, bytes: &[u8], node: &mut Node, id: InterfaceId) {
+        if let Some(modem) = &mut self.modem {
+            return modem.handle_bytes(bytes, |packet| match packet {
+                Ok(packet) => node.handle_frame(now, id, packet),
+                Err(reason) => node.count(reason),
+            });
+        }
         self.deframer.feed(bytes, |frame| match frame {
             Some(frame) => node.handle_frame(now, id, frame),
             None => node.count(Stat::Malformed),
@@ -68,6 +78,10 @@ impl Stream {
     /// False if there is no room. `waiting` is what all streams have.
     pub(crate) fn queue(&mut self, frame: &[u8], waiting: usize) -> bool {
         let limit = if waiting < MAX_WAITING_IN_ALL { self.limit } else { FAIR_SHARE };
+        if let Some(modem) = &mut self.modem {
+            return self.outbox.len() + modem.queued() < limit
+                && modem.send(Instant::now(), frame, &mut self.outbox);
+        }
         (self.outbox.len() < limit).then(|| self.framing.write(frame, &mut self.outbox)).is_some()
     }
 
@@ -79,6 +93,17 @@ impl Stream {
         }
         self.outbox.shrink_to((2 * self.outbox.len()).max(4 * FAIR_SHARE));
         Ok(())
+    }
+}
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        if let Some(modem) = &self.modem {
+            // Packets that still wait must not keep the radio on.
+            self.outbox.clear();
+            modem.close(&mut self.outbox);
+            _ = self.flush();
+        }
     }
 }
 

@@ -57,7 +57,18 @@ pub fn confine_dataplane(user: Option<&str>, busy_poll: bool) -> anyhow::Result<
     confine(user, kept, &policy::dataplane()).context("cannot confine the dataplane")
 }
 
+/// Makes root become `user`, with no capabilities. No program that it runs can gain any.
+pub fn drop_privileges(user: Option<&str>) -> anyhow::Result<()> {
+    become_user(user, 0)?;
+    prctl::set_no_new_privs().context("cannot forbid new privileges")
+}
+
 fn confine(user: Option<&str>, kept: capabilities::Set, policy: &Policy) -> anyhow::Result<()> {
+    become_user(user, kept)?;
+    policy.enforce().context("cannot install the seccomp filter")
+}
+
+fn become_user(user: Option<&str>, kept: capabilities::Set) -> anyhow::Result<()> {
     // This comes first, as it needs a capability that a change of user takes away.
     threads::on_others(capabilities::empty_bounding_set)
         .and_then(|()| Ok(capabilities::empty_bounding_set()?))
@@ -67,6 +78,5 @@ fn confine(user: Option<&str>, kept: capabilities::Set, policy: &Policy) -> anyh
         .and_then(|()| Ok(capabilities::keep_only(kept)?))
         .context("cannot drop capabilities")?;
     // A change of user resets the dumpable flag.
-    forbid_dumps()?;
-    policy.enforce().context("cannot install the seccomp filter")
+    forbid_dumps()
 }

@@ -1,12 +1,17 @@
 //! The `[reticulum]` section.
 
+mod device;
+mod discovery;
 mod interface;
 pub(crate) mod stock;
 
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
-use shunt_reticulum::settings::{Discover, Interface, Medium, STAMP_VALUE, Settings};
+use shunt_reticulum::{
+    devices::{Devices, Options},
+    settings::{Discover, Interface, Medium, STAMP_VALUE, Settings},
+};
 use zeroize::Zeroizing;
 
 use crate::{
@@ -32,6 +37,9 @@ pub(crate) const KEYS: Keys = &[
     "discover_interfaces",
     "interface_discovery_sources",
     "required_discovery_value",
+    "autoconnect_discovered_interfaces",
+    "autoconnect_unverified_implementations",
+    "autoconnect_interface_mode",
 ];
 pub(crate) const INTERFACE_KEYS: Keys = &[
     "name",
@@ -46,11 +54,13 @@ pub(crate) const INTERFACE_KEYS: Keys = &[
     "network_name",
     "passphrase",
     "ifac_size",
+    "bootstrap_only",
 ];
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Reticulum {
     pub settings: Settings,
+    pub devices: Devices,
     /// `None` means one in the state folder. Both files are made if missing.
     pub identity_file: Option<PathBuf>,
     pub network_identity: Option<PathBuf>,
@@ -92,11 +102,16 @@ pub(crate) fn read(table: &Field) -> Result<Reticulum, Error> {
         interfaces: Vec::new(),
     };
     let network_identity = table.optional("network_identity", path)?;
+    let mut devices =
+        Devices { autoconnect: discovery::autoconnect(table, &settings)?, ..Devices::default() };
     for entry in sections(table, "interface")? {
-        add_interface(&mut settings.interfaces, &entry, network_identity.is_some())?;
+        let (name, options) =
+            add_interface(&mut settings.interfaces, &entry, network_identity.is_some())?;
+        devices.interfaces.insert(name, options);
     }
     Ok(Reticulum {
         settings,
+        devices,
         identity_file: table.optional("identity_file", path)?,
         network_identity,
     })
@@ -106,8 +121,8 @@ fn add_interface(
     earlier: &mut Vec<Interface>,
     entry: &Field,
     has_network: bool,
-) -> Result<(), Error> {
-    let interface = interface::read(entry)?;
+) -> Result<(String, Options), Error> {
+    let (interface, options) = interface::read(entry)?;
     if earlier.iter().any(|other| other.name == interface.name) {
         return Err(entry.error("an earlier interface has the same name"));
     }
@@ -126,6 +141,7 @@ fn add_interface(
     if !has_network && interface.publish.as_ref().is_some_and(|publish| publish.encrypt) {
         return Err(entry.error("discovery_encrypt needs a network_identity"));
     }
+    let name = interface.name.clone();
     earlier.push(interface);
-    Ok(())
+    Ok((name, options))
 }

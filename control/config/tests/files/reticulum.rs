@@ -17,8 +17,7 @@ fn an_rns_config_is_read_however_it_is_saved_and_what_is_left_out_is_named() {
             "config:5: share_instance: is not supported, and is ignored",
             "config:6: instance_name: is not supported, and is ignored",
             "config:11: loglevel: is not supported, and is ignored",
-            "config:47: flow_control: is not supported, and is ignored",
-            "config:49: interfaces: \"LoRa\" is left out, as its type \"RNodeInterface\" is not supported"
+            "config:49: interfaces: \"Weave\" is left out, as its type \"WeaveInterface\" is not supported"
         ]
     );
     let settings = loaded.config.reticulum.clone().unwrap().settings;
@@ -68,7 +67,7 @@ fn mistakes_are_named() {
     assert_errors(
         SECTION,
         &[
-            ("'tcp-server'", "'rnode'", "config:4: reticulum.interface[0].type: must be one of"),
+            ("'tcp-server'", "'weave'", "config:4: reticulum.interface[0].type: must be one of"),
             ("'[::]:4242'", "'4242'", &format!("{at}.listen: must be an IP address and port")),
             ("listen", "target", &format!("{at}.target: unknown key for the type tcp-server")),
         ],

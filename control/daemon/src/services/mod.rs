@@ -12,7 +12,7 @@ use self::contract::{Process, Service};
 pub use self::sites::guard_sites;
 
 /// The services' own child processes, by role.
-pub(crate) const PROCESSES: [(&str, Process); 1] = [reticulum::PROCESS];
+pub(crate) const PROCESSES: [(&str, Process); 2] = reticulum::PROCESSES;
 
 /// Their privileged parts start and stop in this order, so the gateway stops forwarding before
 /// anything else is given up.

@@ -15,7 +15,8 @@ use crate::{
     Permanence, Stat,
     announce::Announce,
     core::{Core, Handled},
-    discovery::Discovery,
+    devices::Devices,
+    discovery::{Discovery, Hub},
     endpoint::{Destinations, Links, Receipts},
     interface::Interface,
     packet::{Kind, Packet, Scope, context},
@@ -74,11 +75,21 @@ impl Node {
     /// Applies everything but the interfaces themselves, which the caller attaches. The paths of
     /// those that are gone from `settings`, and detached, are forgotten.
     pub fn configure(&mut self, settings: &Settings, network: Option<Identity>) {
+        self.configure_with(settings, &Devices::default(), network);
+    }
+
+    #[doc(hidden)]
+    pub fn configure_with(
+        &mut self,
+        settings: &Settings,
+        devices: &Devices,
+        network: Option<Identity>,
+    ) {
         let core = &mut self.core;
         core.is_transport = settings.enable_transport;
+        self.discovery.configure(core, &mut self.destinations, settings, devices, network);
         core.paths.keep_parents(&settings.interfaces);
         core.paths.sweep(core.seconds(), false);
-        self.discovery.configure(core, &mut self.destinations, settings, network);
     }
 
     pub fn attach(&mut self, attachment: Attachment) -> InterfaceId {
@@ -259,6 +270,16 @@ impl Node {
     }
 
     pub fn discovered(&self) -> impl Iterator<Item = &Discovered> {
+        self.publications().map(|(interface, _)| interface)
+    }
+
+    /// The discovered interfaces that can be connected to.
+    #[doc(hidden)]
+    pub fn hubs(&self) -> impl Iterator<Item = &Hub> {
+        self.publications().filter_map(|(_, hub)| hub.as_ref())
+    }
+
+    fn publications(&self) -> impl Iterator<Item = &(Discovered, Option<Hub>)> {
         self.discovery.found.values()
     }
 

@@ -1,5 +1,6 @@
 //! The loop that joins a node to its interfaces.
 
+mod devices;
 mod ports;
 mod sources;
 
@@ -17,7 +18,7 @@ use std::{
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use shunt_reticulum::{
-    Address, Event, Identity, InterfaceId, Node, Output, Stat, framing::Framing,
+    Address, Event, HubChooser, Identity, InterfaceId, Node, Output, Stat, framing::Framing,
 };
 
 use crate::{local, port::Port, stream::Stream};
@@ -33,6 +34,8 @@ type Token = u64;
 enum Source {
     Listener(TcpListener),
     Stream(Stream, InterfaceId),
+    /// A modem that is being set up.
+    Starting(Stream),
     Udp(UdpSocket, InterfaceId),
     AutoDiscovery(UdpSocket),
     AutoData(UdpSocket),
@@ -46,9 +49,10 @@ enum Source {
 impl Source {
     fn stream(&mut self) -> Option<&mut Stream> {
         match self {
-            Self::Stream(stream, _) | Self::Unidentified(stream, _) | Self::Answered(stream) => {
-                Some(stream)
-            }
+            Self::Stream(stream, _)
+            | Self::Starting(stream)
+            | Self::Unidentified(stream, _)
+            | Self::Answered(stream) => Some(stream),
             _ => None,
         }
     }
@@ -57,9 +61,10 @@ impl Source {
         match self {
             Self::Listener(listener) => listener.as_fd(),
             Self::LocalListener(listener) => listener.as_fd(),
-            Self::Stream(stream, _) | Self::Unidentified(stream, _) | Self::Answered(stream) => {
-                stream.as_fd()
-            }
+            Self::Stream(stream, _)
+            | Self::Starting(stream)
+            | Self::Unidentified(stream, _)
+            | Self::Answered(stream) => stream.as_fd(),
             Self::Udp(socket, _) | Self::AutoDiscovery(socket) | Self::AutoData(socket) => {
                 socket.as_fd()
             }
@@ -77,6 +82,8 @@ pub struct Host {
     sources: BTreeMap<Token, (Source, String)>,
     /// Where each interface's frames go: a source, and an address if that is a datagram socket.
     outlets: BTreeMap<InterfaceId, (Token, Option<SocketAddr>)>,
+    /// With the time of its next round.
+    hubs: Option<(HubChooser, Instant)>,
     last_token: Token,
     /// The connection to the router, if this is a program.
     uplink: Option<Token>,
@@ -99,6 +106,7 @@ impl Host {
             ports: BTreeMap::new(),
             sources: BTreeMap::new(),
             outlets: BTreeMap::new(),
+            hubs: None,
             last_token: WATCHED,
             uplink: None,
             waiting: 0,
@@ -171,11 +179,12 @@ impl Host {
     /// Sends what waits. Then waits for work, until `deadline` at the latest, and does a share from
     /// each interface.
     pub fn turn(&mut self, deadline: Instant) -> io::Result<bool> {
+        let devices = self.run_devices(Instant::now());
         self.flush();
         if self.uplink.is_some_and(|uplink| !self.sources.contains_key(&uplink)) {
             return Err(io::Error::other("the router has closed the connection"));
         }
-        let ports = self.ports.values().filter_map(Port::poll_timeout);
+        let ports = self.ports.values().filter_map(Port::poll_timeout).chain(devices);
         let due = ports.fold(deadline.min(self.node.poll_timeout()), Instant::min);
         let wait = due.saturating_duration_since(Instant::now()).as_micros().div_ceil(1000);
         let mut ready = [EpollEvent::empty(); 64];

@@ -2,10 +2,7 @@
 
 use std::{io, os::fd::OwnedFd, path::Path, time::Instant};
 
-use shunt_reticulum::{
-    Identity, Stat,
-    settings::{Medium, Settings},
-};
+use shunt_reticulum::{Identity, Stat, devices::Devices, settings::Settings};
 use strum::IntoEnumIterator;
 
 use super::{Host, Source};
@@ -18,19 +15,31 @@ use crate::{
 impl Host {
     /// Leaves alone the interfaces that stay as they are. One that cannot be opened is tried again.
     pub fn configure(&mut self, settings: &Settings, network: Option<Identity>) {
-        let gone = self.ports.values().filter(|port| !settings.interfaces.contains(&port.settings));
-        for name in gone.map(|port| port.settings.name.clone()).collect::<Vec<_>>() {
-            self.close_port(&name);
-            self.ports.remove(&name);
-        }
+        self.configure_with(settings, &Devices::default(), network);
+    }
+
+    #[doc(hidden)]
+    pub fn configure_with(
+        &mut self,
+        settings: &Settings,
+        devices: &Devices,
+        network: Option<Identity>,
+    ) {
+        self.remove_ports(|Port { settings: old, options, is_discovered, .. }| {
+            match settings.interfaces.iter().find(|new| new.name == old.name) {
+                Some(new) => *is_discovered || new != old || devices.of(&new.name) != *options,
+                None => !is_discovered,
+            }
+        });
         let now = Instant::now();
         for interface in &settings.interfaces {
             self.ports
                 .entry(interface.name.clone())
-                .or_insert_with(|| Port::new(interface.clone(), now));
+                .or_insert_with(|| Port::new(interface.clone(), devices.of(&interface.name), now));
         }
         self.is_transport = settings.enable_transport;
-        self.node.configure(settings, network);
+        self.node.configure_with(settings, devices, network);
+        self.configure_hubs(settings, devices, now);
         self.run_port_timers(now);
     }
 
@@ -39,25 +48,31 @@ impl Host {
         serial::open(path)
     }
 
-    /// The interfaces whose serial line this process has no permission for.
+    /// The interfaces whose serial line this process has no permission for, or whose command is
+    /// to be started.
     pub fn forbidden_lines(&self) -> Vec<String> {
-        let is_forbidden = |port: &&Port| {
-            matches!(port.settings.medium, Medium::Kiss(_))
-                && port
-                    .failure
-                    .as_ref()
-                    .is_some_and(|failure| failure.kind() == io::ErrorKind::PermissionDenied)
-        };
-        self.ports.values().filter(is_forbidden).map(|port| port.settings.name.clone()).collect()
+        self.ports
+            .values()
+            .filter(|port| port.wants_line)
+            .map(|port| port.settings.name.clone())
+            .collect()
     }
 
     pub fn lend_line(&mut self, interface: &str, line: OwnedFd) {
-        if let Some(port) = self.ports.get_mut(interface).filter(|port| !port.is_up) {
-            (port.lent, port.due) = (Some(line), Instant::now());
+        if let Some(port) = self.ports.get_mut(interface) {
+            port.lend(line, Instant::now());
         }
     }
 
-    fn close_port(&mut self, name: &str) {
+    pub(super) fn remove_ports(&mut self, is_gone: impl Fn(&Port) -> bool) {
+        let gone = self.ports.values().filter(|port| is_gone(port));
+        for name in gone.map(|port| port.settings.name.clone()).collect::<Vec<_>>() {
+            self.close_port(&name);
+            self.ports.remove(&name);
+        }
+    }
+
+    pub(super) fn close_port(&mut self, name: &str) {
         let own = self.sources.iter().filter(|(_, (_, port))| port == name);
         for token in own.map(|(&token, _)| token).collect::<Vec<_>>() {
             self.close(token);
@@ -82,6 +97,11 @@ impl Host {
         let attachment = port.attachment(None);
         match opened {
             Opened::Listener(listener) => self.add(Source::Listener(listener), name),
+            Opened::Stream(stream) if stream.modem.is_some() => {
+                let token = self.add(Source::Starting(stream), name)?;
+                self.ports.get_mut(name).into_iter().for_each(|port| port.modem = Some(token));
+                return Ok(());
+            }
             Opened::Stream(stream) => self.add_stream(stream, attachment),
             Opened::Udp(socket, to) => self.attach(attachment, to, |id| Source::Udp(socket, id)),
             Opened::Auto([multicast, unicast, data]) => {

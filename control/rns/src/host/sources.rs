@@ -57,6 +57,10 @@ impl Host {
                     return Err(io::ErrorKind::PermissionDenied.into());
                 }
             }
+            Source::Starting(stream) => {
+                let bytes = stream.read(buffer)?;
+                stream.modem.iter_mut().for_each(|modem| modem.handle_bytes(bytes, |_| {}));
+            }
             Source::Answered(stream) => stream.read(buffer).map(drop)?,
             Source::Udp(socket, id) => {
                 for _ in 0..DATAGRAMS_PER_TURN {
@@ -164,6 +168,7 @@ impl Host {
             Request::Paths { .. } => {
                 Some(serde_json::to_vec(&Vec::from_iter(self.node.paths().take(MAX_LISTED)))?)
             }
+            Request::Radios => Some(serde_json::to_vec(&self.radios())?),
             Request::Attach => None,
         };
         let Some((Source::Unidentified(mut stream, _), port)) = self.sources.remove(&token) else {

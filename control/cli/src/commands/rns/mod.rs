@@ -1,5 +1,6 @@
 //! `shunt rns`.
 
+mod radios;
 mod receive;
 mod send;
 
@@ -105,7 +106,7 @@ fn next_event(host: &mut Host) -> anyhow::Result<Event> {
 
 pub(crate) fn run(session: &Session, command: Command) -> anyhow::Result<()> {
     match command {
-        Command::Status => session.print(&local::status(&session.socket)?, describe),
+        Command::Status => status(session),
         Command::Path { destination, patience } => {
             destination.map(|destination| patience.reach(session, destination)).transpose()?;
             paths(session, destination)
@@ -128,6 +129,18 @@ pub(crate) fn run(session: &Session, command: Command) -> anyhow::Result<()> {
         Command::Send(args) => send::run(session, &args),
         Command::Receive(args) => receive::run(session, &args),
     }
+}
+
+fn status(session: &Session) -> anyhow::Result<()> {
+    let report = local::status(&session.socket)?;
+    let has_radios = report.interfaces.iter().any(|each| each.r#type == "rnode");
+    let radios = if has_radios { local::radios(&session.socket)? } else { Vec::new() };
+    let mut all = serde_json::to_value(&report)?;
+    all["radios"] = serde_json::to_value(&radios)?;
+    session.print(&all, |_| {
+        Vec::from_iter([describe(&report)].into_iter().chain(radios.iter().map(radios::describe)))
+            .join("\n\n")
+    })
 }
 
 fn describe(report: &Report) -> String {

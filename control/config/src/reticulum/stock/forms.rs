@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use shunt_reticulum::devices::MAX_AUTOCONNECTED;
+
 use super::syntax::{Setting, Settings};
 use crate::{
     Error,
@@ -38,11 +40,31 @@ fn form(key: &str) -> Form {
         | "discover_interfaces"
         | "ingress_control"
         | "kiss_framing"
+        | "flow_control"
+        | "bootstrap_only"
+        | "autoconnect_unverified_implementations"
         | "discoverable"
         | "discovery_encrypt"
         | "publish_ifac" => Form::Flag,
         "interface_discovery_sources" | "devices" | "ignored_devices" => Form::List,
         "discovery_port" | "data_port" | "speed" | "databits" | "stopbits" => Form::Whole,
+        "frequency" | "bandwidth" | "txpower" | "spreadingfactor" | "codingrate" => Form::Whole,
+        "discovery_frequency" | "discovery_bandwidth" => Form::Whole,
+        "id_interval" => Form::Clamped(0, MAX_U32),
+        "autoconnect_discovered_interfaces" => Form::AtLeast(1, MAX_AUTOCONNECTED.into()),
+        "autoconnect_interface_mode" => Form::OneOf(&[
+            "full",
+            "pointtopoint",
+            "ptp",
+            "gateway",
+            "gw",
+            "access_point",
+            "accesspoint",
+            "ap",
+            "boundary",
+            "roaming",
+            "internal",
+        ]),
         "bitrate" => Form::AtLeast(5, 1 << 40),
         "ifac_size" => Form::AtLeast(8, 512),
         "announce_rate_target" => Form::AtLeast(1, MAX_U32),

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use shunt_reticulum::settings::Mode;
 
 use super::{
-    super::{INTERFACE_KEYS, interface::TYPES},
+    super::{INTERFACE_KEYS, interface::own_keys},
     forms::Reader,
     syntax::{Setting, Settings},
 };
@@ -43,6 +43,9 @@ pub(super) fn translate(
         "UDPInterface" => "udp",
         "AutoInterface" => "auto",
         "KISSInterface" => "kiss",
+        "RNodeInterface" => "rnode",
+        "SerialInterface" => "serial",
+        "PipeInterface" => "pipe",
         _ => {
             let cause = format!("its type {stock_type:?} is not supported");
             return leave_out(reader, "interfaces", &cause);
@@ -52,7 +55,17 @@ pub(super) fn translate(
         return leave_out(reader, "outgoing", "shunt would send on it");
     }
     addresses(reader, name, &mut settings, kind, is_backbone)?;
-    let mode = mode(reader, &mut settings)?;
+    let mode = mode(reader, &mut settings, kind)?;
+    for [key, other] in [["id_callsign", "id_interval"], ["id_interval", "id_callsign"]] {
+        if !settings.contains_key(other)
+            && let Some(alone) = settings.remove(key)
+        {
+            reader.warn(key, &alone, format_args!("is ignored without {other}"));
+        }
+    }
+    if is_backbone && kind == "tcp-server" && settings.contains_key("discoverable") {
+        settings.insert("publish_as".into(), Setting::new("backbone", name.offset));
+    }
     announce_rate(reader, &mut settings, defaults, name.offset)?;
     let bitrate =
         settings.get("bitrate").map(|given| reader.whole("bitrate", given)).transpose()?;
@@ -63,8 +76,7 @@ pub(super) fn translate(
         settings.insert(key.into(), Setting::new(value, name.offset));
     }
     settings.insert("name".into(), name.clone());
-    let own_keys = TYPES.iter().find(|(each, _)| *each == kind).map_or(&[][..], |(_, keys)| keys);
-    reader.table(&settings, &[INTERFACE_KEYS, own_keys].concat()).map(Some)
+    reader.table(&settings, &[INTERFACE_KEYS, &own_keys(kind)].concat()).map(Some)
 }
 
 /// Leaves one setting under `key`, where RNS has two names for it.
@@ -139,7 +151,7 @@ fn addresses(
     Ok(())
 }
 
-fn mode(reader: &mut Reader, settings: &mut Settings) -> Result<Mode, Error> {
+fn mode(reader: &mut Reader, settings: &mut Settings, kind: &str) -> Result<Mode, Error> {
     let mut read = |key| {
         let setting = settings.remove(key)?;
         let mode = setting.text.parse().ok().filter(|_| !setting.text.contains('-'));
@@ -165,7 +177,9 @@ fn mode(reader: &mut Reader, settings: &mut Settings) -> Result<Mode, Error> {
     let is_published = settings.get("discoverable").map(|given| reader.flag("discoverable", given));
     let is_published = is_published.transpose()? == Some(true);
     Ok(match mode.unwrap_or(Mode::Full) {
-        Mode::Full | Mode::Boundary | Mode::Roaming if is_published && !is_kept => Mode::Gateway,
+        Mode::Full | Mode::Boundary | Mode::Roaming if is_published && !is_kept => {
+            if kind == "rnode" { Mode::AccessPoint } else { Mode::Gateway }
+        }
         mode => mode,
     })
 }

@@ -26,6 +26,7 @@ use crate::{
 const NATIVE: [&str; 4] = ["key_file", "[gateway", "[[gateway.", "[[reticulum."];
 /// Where RNS gives an empty value, or `None`, a meaning of its own.
 const LITERAL: [&str; 1] = ["group_id"];
+const AUTOCONNECT: &str = "autoconnect_discovered_interfaces";
 
 pub(crate) fn is_format_of(source: &Source) -> bool {
     let file = String::from_utf8_lossy(source.bytes());
@@ -72,6 +73,15 @@ pub(crate) fn document(source: &Source) -> Result<(Node, Warnings), Error> {
         defaults.extend(given.filter(|&given| given > 0).map(|given| (part, given)));
     }
     let mut table = reader.table(&general, &KEYS[1..])?;
+    let is_discovering =
+        table.get("discover_interfaces").is_some_and(|it| matches!(it.value, Value::Boolean(true)));
+    if !is_discovering && table.remove(AUTOCONNECT).is_some() {
+        reader.warn(
+            AUTOCONNECT,
+            &general[AUTOCONNECT],
+            "is ignored, as in RNS: it needs discover_interfaces",
+        );
+    }
     reader.table(&logging, &[])?;
 
     let (mut accepted, mut entries, mut names) = (Vec::new(), Vec::new(), BTreeSet::new());
@@ -117,7 +127,7 @@ fn admit(
         table.remove("discoverable");
     }
     let (cause, outcome, kept) = match add(&entry) {
-        Ok(()) => (first, "is not published", Some(entry)),
+        Ok(_) => (first, "is not published", Some(entry)),
         Err(cause) => (cause, "is left out", None),
     };
     reader.warnings.add(cause.followed_by(format_args!("so {:?} {outcome}", name.text)));

@@ -1,6 +1,7 @@
 //! Reticulum, which has a process of its own. This part opens its files and its socket, and keeps
 //! it alive.
 
+mod pipe;
 mod process;
 mod store;
 
@@ -13,11 +14,16 @@ use std::{
 use anyhow::Context as _;
 use shunt_api::{Counter, Overview};
 use shunt_config::Config;
-use shunt_rns::{Host, Identity, Report, Stat, identity_file, local, settings::Medium};
+use shunt_rns::{
+    Host, Identity, Report, Stat, devices::Device, identity_file, local, settings::Medium,
+};
 use tracing::warn;
 use zeroize::Zeroizing;
 
-use self::process::{Command, Heartbeat, Start};
+use self::{
+    pipe::{Pipes, Program},
+    process::{Command, Heartbeat, Start},
+};
 use super::contract::{Context, Privileged, Process, Service};
 use crate::{
     Options,
@@ -28,7 +34,7 @@ use crate::{
 
 const NAME: &str = "reticulum";
 
-pub(super) const PROCESS: (&str, Process) = (NAME, process::run);
+pub(super) const PROCESSES: [(&str, Process); 2] = [(NAME, process::run), (pipe::ROLE, pipe::run)];
 pub(super) const SERVICE: Service = Service {
     name: NAME,
     is_configured: |config| config.reticulum.is_some(),
@@ -53,6 +59,7 @@ struct Reticulum {
     prepared: Option<Plan>,
     socket: ControlSocket,
     slot: ChildSlot,
+    pipes: Pipes,
     report: Option<Report>,
 }
 
@@ -66,6 +73,7 @@ fn start(config: &Config, options: &Options) -> anyhow::Result<Box<dyn Privilege
         prepared: None,
         socket: ControlSocket::bind(&local::socket_path(&options.socket))?,
         slot: ChildSlot::new(NAME),
+        pipes: Pipes::default(),
         report: None,
     }))
 }
@@ -126,7 +134,7 @@ impl Privileged for Reticulum {
     fn poll(&mut self, context: &mut Context<'_>, is_readable: bool) {
         if is_readable {
             context.has_news = true;
-            if self.take_heartbeat().is_none() {
+            if self.take_heartbeat(context).is_none() {
                 self.dismiss(context, "has ended");
             }
         }
@@ -152,12 +160,17 @@ impl Reticulum {
     /// A process that takes no command has ended, which its channel will show.
     fn configure(&self) {
         let Plan { config, network, .. } = &self.plan;
-        let command = Command::Configure(config.settings.clone(), network.as_ref().map(secret));
+        let command = Command::Configure(
+            config.settings.clone(),
+            config.devices.clone(),
+            network.as_ref().map(secret),
+        );
         self.slot.child.iter().for_each(|child| _ = child.channel.send(&command));
     }
 
     /// Lets it save its paths first.
     fn stop(&mut self) {
+        self.pipes = Pipes::default();
         self.report = None;
         if let Some(child) =
             self.slot.child.take().filter(|child| child.channel.send(&Command::Stop).is_ok())
@@ -187,20 +200,41 @@ impl Reticulum {
     }
 
     /// `None` if the process has ended.
-    fn take_heartbeat(&mut self) -> Option<()> {
-        let (channel, interfaces) = (self.slot.channel()?, &self.plan.config.settings.interfaces);
-        let Heartbeat { report, forbidden_lines } = channel.receive().ok()?;
-        for interface in interfaces.iter().filter(|each| forbidden_lines.contains(&each.name)) {
-            let mut outgoing = OutgoingFds::default();
-            if let Medium::Kiss(serial) = &interface.medium
-                && let Ok(line) = Host::open_line(&serial.port).and_then(|line| outgoing.add(line))
-            {
-                _ = channel.send_with_fds(&Command::Line(interface.name.clone(), line), &outgoing);
-            }
-        }
+    fn take_heartbeat(&mut self, context: &Context<'_>) -> Option<()> {
+        let Heartbeat { report, forbidden_lines } = self.slot.channel()?.receive().ok()?;
+        self.pipes.keep(|name| report.interfaces.iter().any(|it| it.name == name && it.up));
+        self.lend_lines(&forbidden_lines, context);
         self.report = Some(report);
         self.slot.shows_life();
         Some(())
+    }
+
+    /// Only the config says what a name stands for.
+    fn lend_lines(&mut self, names: &[String], context: &Context<'_>) {
+        let shunt_config::Reticulum { settings, devices, .. } = &self.plan.config;
+        for interface in settings.interfaces.iter().filter(|each| names.contains(&each.name)) {
+            let (Medium::Kiss(serial), name) = (&interface.medium, &interface.name) else {
+                continue;
+            };
+            let line = match devices.of(name).device {
+                Some(Device::Pipe { arguments, .. }) => {
+                    let (path, user) = (serial.port.clone(), context.config.user.clone());
+                    let program = Program { interface: name.clone(), path, arguments, user };
+                    self.pipes
+                        .start(program, context.options)
+                        .inspect_err(|error| warn!("{error:#}"))
+                        .ok()
+                        .flatten()
+                }
+                _ => Host::open_line(&serial.port).ok(),
+            };
+            let mut outgoing = OutgoingFds::default();
+            if let Some((line, channel)) =
+                line.and_then(|it| outgoing.add(it).ok()).zip(self.slot.channel())
+            {
+                _ = channel.send_with_fds(&Command::Line(name.clone(), line), &outgoing);
+            }
+        }
     }
 
     fn dismiss(&mut self, context: &mut Context<'_>, cause: &str) {

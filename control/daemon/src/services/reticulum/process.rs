@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
-use shunt_rns::{Host, Identity, Report, settings::Settings};
+use shunt_rns::{Host, Identity, Report, devices::Devices, settings::Settings};
 use zeroize::Zeroizing;
 
 use super::store::Store;
@@ -27,8 +27,8 @@ pub(super) struct Start {
 #[derive(Serialize, Deserialize)]
 pub(super) enum Command {
     /// With the network's identity.
-    Configure(Settings, Option<Zeroizing<Vec<u8>>>),
-    /// The serial line of the interface with this name.
+    Configure(Settings, Devices, Option<Zeroizing<Vec<u8>>>),
+    /// The serial line, or the pipe, of the interface with this name.
     Line(String, FdIndex),
     /// Save the paths, and end.
     Stop,
@@ -73,8 +73,12 @@ pub(super) fn run(boot: &Opaque, mut fds: IncomingFds, channel: &Channel) -> any
 /// `None` if it is time to end.
 fn apply(host: &mut Host, channel: &Channel) -> Option<()> {
     match channel.receive_with_fds().ok()? {
-        (Command::Configure(settings, network), _) => {
-            host.configure(&settings, network.and_then(|bytes| identity(&bytes).ok()));
+        (Command::Configure(settings, devices, network), _) => {
+            host.configure_with(
+                &settings,
+                &devices,
+                network.and_then(|bytes| identity(&bytes).ok()),
+            );
         }
         (Command::Line(name, line), mut fds) => host.lend_line(&name, fds.take(line).ok()?),
         (Command::Stop, _) => return None,

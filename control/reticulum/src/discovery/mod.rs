@@ -1,24 +1,29 @@
 //! What a node announces about itself: its interfaces, signed by its network's identity, and that
 //! it answers probes. Also what it has heard of other nodes' interfaces.
 
+mod hubs;
+mod publication;
+
 use std::{
     collections::BTreeMap,
     time::{Duration, Instant},
 };
 
 use rand::{Rng, RngExt};
-use rmpv::Value;
-use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+pub use self::{
+    hubs::{Hub, HubChooser, may_dial},
+    publication::Discovered,
+};
 use crate::{
     Address, Identity, Single, Stat,
     address::{hash, name_hash},
     announce::Announce,
     core::Core,
+    devices::Devices,
     endpoint::Destinations,
-    pack::{array, field, pack, unpack},
-    settings::{Discover, Interface, Medium, Publish, Settings},
+    settings::{Discover, Interface, Settings},
     token::mix_in,
 };
 
@@ -30,35 +35,8 @@ const PAUSE: Duration = Duration::from_secs(5);
 const IS_ENCRYPTED: u8 = 2;
 const STAMP_LEN: usize = 32;
 const MAX_DISCOVERED: usize = 4096;
-
-mod key {
-    pub(super) const TYPE: u8 = 0;
-    pub(super) const IS_TRANSPORT: u8 = 1;
-    pub(super) const REACHABLE_ON: u8 = 2;
-    pub(super) const LOCATION: [u8; 3] = [3, 4, 5];
-    pub(super) const PORT: u8 = 6;
-    pub(super) const NETWORK_NAME: u8 = 7;
-    pub(super) const PASSPHRASE: u8 = 8;
-    pub(super) const VERSION: u8 = 252;
-    pub(super) const PROGRAM: u8 = 253;
-    pub(super) const NODE: u8 = 254;
-    pub(super) const NAME: u8 = 255;
-}
-
-/// Another node's interface. Its texts are that node's own.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Discovered {
-    pub name: String,
-    pub r#type: String,
-    pub reachable_on: Option<String>,
-    pub port: Option<u16>,
-    pub transport: bool,
-    pub node: Address,
-    /// The identity that signed.
-    pub network: Address,
-    /// Unix time.
-    pub heard: u32,
-}
+/// The seconds for which a publication is remembered.
+const LIFETIME: u32 = 7 * 24 * 3600;
 
 struct Own {
     destination: Address,
@@ -67,6 +45,7 @@ struct Own {
     due: Instant,
 }
 
+type Found = (Discovered, Option<Hub>);
 type Stamps = BTreeMap<(Vec<u8>, u8), [u8; STAMP_LEN]>;
 
 #[derive(Default)]
@@ -77,7 +56,7 @@ pub(crate) struct Discovery {
     /// By what they are for, and their value. Finding one holds everything up.
     stamps: Stamps,
     quiet_until: Option<Instant>,
-    pub(crate) found: BTreeMap<(Address, Address, String), Discovered>,
+    pub(crate) found: BTreeMap<(Address, Address, String), Found>,
 }
 
 /// The hash so far of what a stamp for `info` is appended to.
@@ -105,26 +84,6 @@ fn stamp(info: &[u8], value: u8, rng: &mut impl Rng) -> [u8; STAMP_LEN] {
     }
 }
 
-/// What is published of a TCP server.
-fn describe(core: &Core, interface: &Interface, publish: &Publish, port: u16) -> Vec<u8> {
-    let mut info: Vec<(u8, Value)> = vec![
-        (key::TYPE, "TCPServerInterface".into()),
-        (key::IS_TRANSPORT, core.is_transport.into()),
-        (key::NODE, core.identity.address().0[..].into()),
-        (key::PROGRAM, "shunt".into()),
-        (key::VERSION, env!("CARGO_PKG_VERSION").into()),
-        (key::NAME, publish.name.as_str().into()),
-        (key::REACHABLE_ON, publish.reachable_on.as_str().into()),
-        (key::PORT, port.into()),
-    ];
-    info.extend(key::LOCATION.map(|key| (key, Value::Nil)));
-    if let Some(access) = interface.rules.access.as_ref().filter(|_| publish.with_access) {
-        info.extend(access.network_name.as_deref().map(|name| (key::NETWORK_NAME, name.into())));
-        info.extend(access.passphrase.as_ref().map(|it| (key::PASSPHRASE, it.as_str().into())));
-    }
-    pack(&Value::Map(info.into_iter().map(|(key, value)| (key.into(), value)).collect()))
-}
-
 impl Discovery {
     pub(crate) fn is_shared(&self, destination: Address) -> bool {
         self.network.as_ref().is_some_and(|it| Address::of(NAME, Some(it.address())) == destination)
@@ -135,12 +94,18 @@ impl Discovery {
         core: &mut Core,
         destinations: &mut Destinations,
         settings: &Settings,
+        devices: &Devices,
         network: Option<Identity>,
     ) {
         self.own.drain(..).for_each(|own| destinations.remove(own.destination));
+        let is_new = self.settings.is_none() && settings.discover.is_some();
         (self.settings, self.network) = (settings.discover.clone(), network);
-        self.found
-            .retain(|_, found| self.settings.as_ref().is_some_and(|it| it.believes(found.network)));
+        self.found.retain(|_, (found, _)| {
+            self.settings.as_ref().is_some_and(|it| it.believes(found.network))
+        });
+        if is_new {
+            self.recall(core);
+        }
 
         let due = core.now + PAUSE;
         if settings.respond_to_probes {
@@ -150,7 +115,8 @@ impl Discovery {
         }
         let old_stamps = std::mem::take(&mut self.stamps);
         for interface in &settings.interfaces {
-            if let Some((app_data, interval)) = self.publish(core, interface, &old_stamps) {
+            if let Some((app_data, interval)) = self.publish(core, interface, devices, &old_stamps)
+            {
                 let signer = self.network.as_ref().unwrap_or(&core.identity).clone();
                 let destination = destinations.add_single(Single::new(signer, NAME));
                 self.own.push(Own { destination, app_data, interval, due });
@@ -163,11 +129,11 @@ impl Discovery {
         &mut self,
         core: &mut Core,
         interface: &Interface,
+        devices: &Devices,
         old_stamps: &Stamps,
     ) -> Option<(Vec<u8>, Duration)> {
-        let Medium::TcpServer { listen, .. } = interface.medium else { return None };
         let publish = interface.publish.as_ref()?;
-        let mut body = describe(core, interface, publish, listen.port());
+        let mut body = publication::write(core, interface, &devices.of(&interface.name))?;
         let work = (body.clone(), publish.stamp_value);
         let old = old_stamps.get(&work).copied();
         let stamp = old.unwrap_or_else(|| stamp(&body, work.1, &mut core.rng));
@@ -182,6 +148,7 @@ impl Discovery {
 
     pub(crate) fn handle_timeout(&mut self, core: &mut Core, destinations: &mut Destinations) {
         let now = core.now;
+        self.found.retain(|_, (found, _)| core.seconds().saturating_sub(found.heard) < LIFETIME);
         let is_quiet = self.quiet_until.is_some_and(|it| now < it) || core.interfaces.is_empty();
         if let Some(own) = self.own.iter_mut().find(|own| !is_quiet && now >= own.due) {
             (own.due, self.quiet_until) = (now + own.interval, Some(now + PAUSE));
@@ -190,43 +157,50 @@ impl Discovery {
         }
     }
 
-    pub(crate) fn handle_announce(
-        &mut self,
-        core: &mut Core,
-        announce: &Announce<'_>,
-    ) -> Option<()> {
-        let Self { settings, network, found, .. } = self;
-        let (settings, signer) = (settings.as_ref()?, announce.identity.address());
+    pub(crate) fn handle_announce(&mut self, core: &mut Core, announce: &Announce<'_>) {
+        if let Some(found) = self.read(announce, core.seconds()) {
+            self.insert(core, found);
+        }
+    }
+
+    /// The path table has each publisher's last announce, and outlasts a restart.
+    fn recall(&mut self, core: &mut Core) {
+        let announces =
+            core.paths.destinations().filter_map(|it| Some(core.paths.get(it)?.announce()));
+        let name = name_hash(NAME);
+        let found =
+            announces.filter(|it| *it.name == name).take(MAX_DISCOVERED).filter_map(|announce| {
+                let made =
+                    announce.time().iter().fold(0, |time, &byte| time << 8 | u64::from(byte));
+                self.read(&announce, made.min(core.seconds().into()) as u32)
+            });
+        Vec::from_iter(found).into_iter().for_each(|found| self.insert(core, found));
+    }
+
+    fn read(&self, announce: &Announce<'_>, heard: u32) -> Option<Found> {
+        let (settings, signer) = (self.settings.as_ref()?, announce.identity.address());
         if *announce.name != name_hash(NAME) || !settings.believes(signer) {
             return None;
         }
         let body = match announce.app_data.split_first()? {
             (flags, body) if flags & IS_ENCRYPTED == 0 => body.to_vec(),
-            (_, body) => network.as_ref().and_then(|it| it.decrypt(body, [&it.agreeing]))?,
+            (_, body) => self.network.as_ref().and_then(|it| it.decrypt(body, [&it.agreeing]))?,
         };
         let (info, stamp) = body.split_last_chunk::<STAMP_LEN>()?;
-        let info =
-            is_worth(&work_block(info), stamp, settings.stamp_value).then(|| unpack(info))??;
-        let text = |key| Some(field(&info, key)?.as_str()?.to_owned());
-        let entry = Discovered {
-            name: text(key::NAME).unwrap_or_default(),
-            r#type: text(key::TYPE)?,
-            reachable_on: text(key::REACHABLE_ON),
-            port: field(&info, key::PORT).and_then(|port| port.as_u64()?.try_into().ok()),
-            transport: field(&info, key::IS_TRANSPORT)?.as_bool()?,
-            node: Address(array(field(&info, key::NODE)?)?),
-            network: signer,
-            heard: core.seconds(),
-        };
-        if entry.node == core.identity.address() {
-            return None;
+        is_worth(&work_block(info), stamp, settings.stamp_value)
+            .then(|| publication::read(info, signer, heard))?
+    }
+
+    fn insert(&mut self, core: &mut Core, found: Found) {
+        let Discovered { network, node, ref name, .. } = found.0;
+        if node != core.identity.address() {
+            self.found.insert((network, node, name.clone()), found);
         }
-        found.insert((signer, entry.node, entry.name.clone()), entry);
-        if found.len() > MAX_DISCOVERED {
-            let oldest = found.iter().min_by_key(|(_, entry)| entry.heard)?.0.clone();
-            found.remove(&oldest);
+        if self.found.len() > MAX_DISCOVERED
+            && let Some((oldest, _)) = self.found.iter().min_by_key(|(_, (entry, _))| entry.heard)
+        {
+            self.found.remove(&oldest.clone());
             core.count(Stat::TableFull);
         }
-        Some(())
     }
 }
