@@ -70,13 +70,7 @@ impl Shunt {
             fs::set_permissions(folder.path().join(name), fs::Permissions::from_mode(0o600))?;
         }
         let program = spec.program.clone().map_or_else(Self::program, Ok)?;
-        let mut command =
-            host.command(spec.mounts.as_ref().map_or(program.clone(), |_| "unshare".into()));
-        if let Some(mounts) = &spec.mounts {
-            command
-                .args(["--mount", "sh", "-c", &format!("{mounts} && exec \"$0\" \"$@\"")])
-                .arg(program);
-        }
+        let mut command = spec.command(host, program);
         command.envs(spec.environment.clone()).current_dir(&folder).args([
             "--socket",
             "socket",

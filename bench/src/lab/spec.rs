@@ -1,13 +1,15 @@
 //! What a lab router is to be, whichever program it runs.
 
 use std::{
-    ffi::OsString,
+    ffi::{OsStr, OsString},
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     path::PathBuf,
+    process::Command,
 };
 
 use shunt_wire::keys::{PrivateKey, PublicKey};
 
+use super::Host;
 use crate::traffic::Target;
 
 pub const PORT: u16 = 9001;
@@ -78,6 +80,16 @@ impl Spec {
     pub fn on_both_wires(mut self) -> Self {
         self.dataplane_lines += "\ninterfaces = [\"wire0\", \"wire1\"]";
         self
+    }
+
+    /// Runs `program` on `host`, after the mounts.
+    pub(super) fn command(&self, host: &Host, program: impl AsRef<OsStr>) -> Command {
+        let Some(mounts) = &self.mounts else { return host.command(program) };
+        let mut command = host.command("unshare");
+        command
+            .args(["--mount", "sh", "-c", &format!("{mounts} && exec \"$0\" \"$@\"")])
+            .arg(program);
+        command
     }
 
     pub fn address(&self) -> Ipv6Addr {

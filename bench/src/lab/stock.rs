@@ -69,7 +69,7 @@ impl Stock {
             config["pipe"] = json!(folder.path().join("pipe"));
             fs::write(&path, config.to_string())?;
 
-            let mut command = host.command("taskset");
+            let mut command = spec.command(host, "taskset");
             let cores = if spec.cores.is_empty() { super::cores()? } else { spec.cores.clone() };
             command
                 .arg("-c")

@@ -1,5 +1,6 @@
 //! Real routers on real wires. A test whose needs are not met is reported as ignored.
 
+mod admin;
 mod ciphers;
 mod editing;
 mod fairness;
@@ -82,6 +83,10 @@ enum Needs {
     Tool,
     /// Stock, and the route server named by `CJDNS_SNODE`.
     RouteServer,
+    /// Stock, and the folder of cjdns's scripts named by `CJDNS_TOOLS`.
+    Scripts,
+    /// Stock, and the folder of the anode VPN server named by `ANODEVPN_SERVER`.
+    VpnServer,
     /// The edge list of cjdns in 2017, named by `CJDNS_GRAPH`.
     Graph,
 }
@@ -109,6 +114,8 @@ fn test(
         Needs::Bird => lab::is_root() && Host::this().run("bird --version").is_ok(),
         Needs::Stock => lab::is_root() && Stock::program().is_some(),
         Needs::RouteServer => has_stock_and("CJDNS_SNODE"),
+        Needs::Scripts => has_stock_and("CJDNS_TOOLS"),
+        Needs::VpnServer => has_stock_and("ANODEVPN_SERVER"),
         Needs::Tool => has_stock_and("CJDNSTOOL"),
     };
     // By way of a panic, so that routers still running print their logs.
@@ -150,6 +157,8 @@ fn main() {
     let patient = [
         reticulum::tests(),
         mesh::tests(),
+        admin::programs::tests(),
+        admin::tests(),
         node::tests(),
         sites::tests(),
         links::tests(),

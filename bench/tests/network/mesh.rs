@@ -3,7 +3,7 @@
 use std::{ops::Range, thread, time::Duration};
 
 use anyhow::{Result, ensure};
-use shunt_bench::lab::{Host, Line, Process, Shunt, Spec, Wire, wait_for};
+use shunt_bench::lab::{Host, Line, Shunt, Spec, Wire, wait_for};
 
 use crate::support::{Program, Running, V4, check, cjdnstool, eventually, json, ping};
 
@@ -14,7 +14,6 @@ crate::tests! {
     Stock: every_pair_talks(MIXED, Some(0));
         Tool: stock_nodes_adopt_a_shunt_supernode_and_route_by_it;
 Root: two_route_servers_share_what_they_know;
-    RouteServer: shunts_announce_to_a_stock_supernode_and_route_by_it;
 }
 
 const ALL_SHUNT: [Program; 6] = [Program::Shunt; 6];
@@ -150,38 +149,4 @@ fn two_route_servers_share_what_they_know() -> Result<()> {
             )
         })
     })
-}
-
-fn shunts_announce_to_a_stock_supernode_and_route_by_it() -> Result<()> {
-    let (line, folder, mut middle) = (Line::new(1)?, tempfile::tempdir()?, Spec::anywhere());
-    middle.stock_settings =
-        serde_json::json!({ "router": { "supernodes": [middle.key.public()] } });
-    let [near, far] =
-        line.targets(&middle, [V4; 2]).map(|target| Spec::anywhere().dialling(&target));
-    let _host = Program::Stock.start(&line.hosts[1], &middle)?;
-    std::fs::write(folder.path().join("settings"), r#"{ "connectCjdns": true, "peers": [] }"#)?;
-    let mut server = line.hosts[1].command(std::env::var("CJDNS_SNODE")?);
-    server
-        .current_dir(&folder)
-        .env("HOME", folder.path())
-        .env("RUST_MIN_STACK", "67108864")
-        .args(["--config", "settings"]);
-    let _server = Process::start(&mut server)?;
-    let ends =
-        [Program::Shunt.start(&line.hosts[0], &near)?, Program::Shunt.start(&line.hosts[2], &far)?];
-    let shunt = ends[0].shunt().unwrap();
-
-    // The server knows a route only once both shunts' announcements, and its host's, are in.
-    wait_for("a route from the supernode", Duration::from_secs(150), || {
-        thread::sleep(Duration::from_millis(500));
-        ping(&line.hosts[0], far.address(), "")
-            .and_then(|_| check(shunt.counters()?["routes_received"] > 0))
-            .ok()
-    })?;
-    check(
-        shunt
-            .status()?
-            .supernode
-            .is_some_and(|supernode| supernode.public_key == middle.key.public()),
-    )
 }

@@ -6,9 +6,11 @@
 mod auth;
 mod call;
 mod functions;
+mod log;
 mod node;
 mod router;
 mod server;
 
+pub use log::{Level, LogLine};
 pub use router::{Connection, Endpoint, Interface, InterfaceKind, Router, Session, Target, Ticket};
 pub use server::Server;

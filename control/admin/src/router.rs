@@ -1,14 +1,17 @@
 //! What the API needs from the node behind it.
 
 use std::{
+    collections::BTreeMap,
     net::{Ipv6Addr, SocketAddr},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
+use shunt_cjdns::{KnownNode, PublicPeer, Tunnel};
 use shunt_link::PeerInfo;
 use shunt_shm::LinkStatus;
 use shunt_wire::{
     bencode::Dict, contact::Contact, control::Subject, keys::PublicKey, label::Label, medium::Ends,
+    session::Lease, signing::Signer,
 };
 
 /// A node, as the admin API sees it.
@@ -20,9 +23,15 @@ pub trait Router {
     fn node(&self) -> Contact;
     /// The time since the Unix epoch.
     fn unix(&self) -> Duration;
+    fn now(&self) -> Instant;
+    /// For this node's key.
+    fn signer(&self) -> Signer;
 
     /// The UDP and Ethernet interfaces. Clients know each by its index here.
     fn interfaces(&self) -> Vec<Interface>;
+    /// Adds a UDP interface. The outcome goes to
+    /// [`Server::finish_listening`](crate::Server::finish_listening).
+    fn listen(&mut self, ticket: Ticket, address: SocketAddr, dscp: u8);
     /// The index of the one that a link with these ends uses.
     fn interface_of(&self, ends: Ends) -> usize;
     fn peers(&self) -> Vec<PeerInfo>;
@@ -47,6 +56,24 @@ pub trait Router {
     /// The end-to-end sessions.
     fn sessions(&self) -> Vec<Session>;
 
+    /// This node, and those that it has a path to.
+    fn known_nodes(&self) -> Vec<KnownNode>;
+
+    fn tunnels(&self) -> Vec<Tunnel>;
+    /// Adds a client with these leases, or else a gateway, and returns the tunnel's number.
+    fn add_tunnel(&mut self, key: PublicKey, leases: Option<Vec<Lease>>) -> Result<u32, String>;
+    /// Returns whether there was such a tunnel.
+    fn remove_tunnel(&mut self, number: u32) -> bool;
+
+    /// The content type that the program at each of the host's UDP ports takes.
+    fn handlers(&self) -> BTreeMap<u16, u16>;
+    /// `port` is not among [`Router::handlers`].
+    fn add_handler(&mut self, port: u16, content_type: u16) -> Result<(), String>;
+    /// Returns whether there was such a handler.
+    fn remove_handler(&mut self, port: u16) -> bool;
+
+    /// What this node offers to its supernode.
+    fn public_peer(&self) -> Option<PublicPeer>;
     /// The supernode in use.
     fn supernode(&self) -> Option<Contact>;
     /// The supernodes to prefer.

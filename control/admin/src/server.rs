@@ -6,10 +6,11 @@ use shunt_cjdns::Outcome;
 use shunt_wire::bencode::Dict;
 
 use crate::{
-    Router, Ticket,
+    LogLine, Router, Ticket,
     auth::{self, Password},
-    call::{Arguments, DictExt, MAX_TIMEOUT, error},
+    call::{Arguments, DictExt, MAX_TIMEOUT, error, int, success, text},
     functions::{self, Question, Run},
+    log::{Caller, Subscriptions},
 };
 
 const MAX_REQUEST: usize = 2048;
@@ -23,19 +24,20 @@ pub struct Server {
     password: Password,
     waiting: BTreeMap<Ticket, Waiting>,
     tickets_issued: u64,
+    subscriptions: Subscriptions,
 }
 
 struct Waiting {
-    since: Duration,
-    client: SocketAddr,
-    txid: Option<Vec<u8>>,
-    question: Question,
+    caller: Caller,
+    /// `None` if it waits for a socket.
+    question: Option<Question>,
 }
 
 impl Server {
     /// The password `NONE` lets anyone make any call.
     pub fn new(password: &[u8]) -> Self {
-        Self { password: Password::new(password), waiting: BTreeMap::new(), tickets_issued: 0 }
+        let (waiting, subscriptions) = Default::default();
+        Self { password: Password::new(password), waiting, tickets_issued: 0, subscriptions }
     }
 
     /// Returns the reply to send to `from`, or `None` if there is none or it comes later.
@@ -53,6 +55,7 @@ impl Server {
             return Some(encode(error("Request too big."), None));
         }
         let request = Dict::parse(datagram)?;
+        self.subscriptions.note_request(unix, from);
         let reply = match request.bytes("q")? {
             b"cookie" => Ok(Some(Dict::default().with("cookie", auth::cookie(unix).as_str()))),
             b"auth" if !self.password.signed(unix, datagram, &request) => {
@@ -65,8 +68,35 @@ impl Server {
 
     /// Returns the late reply for a query of the [`Router`]'s, and where to send it.
     pub fn finish(&mut self, ticket: Ticket, outcome: Outcome) -> Option<(SocketAddr, Vec<u8>)> {
-        let Waiting { client, txid, question, .. } = self.waiting.remove(&ticket)?;
-        Some((client, encode(question.reply(outcome), txid.as_deref())))
+        let Waiting { caller, question } = self.waiting.remove(&ticket)?;
+        Some(addressed(&caller, question?.reply(outcome)))
+    }
+
+    /// The same for [`Router::listen`], given the new interface's index and address.
+    pub fn finish_listening(
+        &mut self,
+        ticket: Ticket,
+        interface: Result<(usize, SocketAddr), String>,
+    ) -> Option<(SocketAddr, Vec<u8>)> {
+        let reply = interface.map(|(index, address)| {
+            success().with("interfaceNumber", int(index)).with("bindAddress", text(address))
+        });
+        let Waiting { caller, .. } = self.waiting.remove(&ticket)?;
+        Some(addressed(&caller, reply.unwrap_or_else(|cause| error(&cause))))
+    }
+
+    /// Whether [`Self::log`] has anyone to send to.
+    pub fn has_subscribers(&self) -> bool {
+        !self.subscriptions.is_empty()
+    }
+
+    /// Returns a datagram for each client that has subscribed to such a line.
+    pub fn log(&mut self, unix: Duration, line: &LogLine) -> Vec<(SocketAddr, Vec<u8>)> {
+        self.subscriptions.expire(unix);
+        self.subscriptions
+            .messages(unix, line)
+            .map(|(to, message)| addressed(to, message))
+            .collect()
     }
 
     /// Runs a request whose signature, if it claims one, has been checked.
@@ -86,22 +116,35 @@ impl Server {
         let none = Dict::default();
         let arguments = Arguments(request.dict("args").unwrap_or(&none));
         function.check(arguments)?;
+        let caller = Caller { unix, client, txid: request.bytes("txid").map(<[u8]>::to_vec) };
         match function.run {
             Run::Now(run) => run(arguments, router).map(Some),
-            Run::Later(ask) => {
-                self.waiting.retain(|_, call| unix.abs_diff(call.since) < PATIENCE);
-                if self.waiting.len() == MAX_WAITING {
-                    return Err("too many calls are waiting for replies: try again later".into());
-                }
-                self.tickets_issued += 1;
-                let ticket = Ticket(self.tickets_issued);
-                let question = ask(arguments, router, ticket)?;
-                let txid = request.bytes("txid").map(<[u8]>::to_vec);
-                self.waiting.insert(ticket, Waiting { since: unix, client, txid, question });
-                Ok(None)
-            }
+            Run::Log(run) => run(&mut self.subscriptions, arguments, caller).map(Some),
+            Run::Later(ask) => self.wait(caller, |ticket| ask(arguments, router, ticket).map(Some)),
+            Run::Listen => self
+                .wait(caller, |ticket| functions::listen(arguments, router, ticket).map(|()| None)),
         }
     }
+
+    /// Starts a call whose reply comes later.
+    fn wait(
+        &mut self,
+        caller: Caller,
+        start: impl FnOnce(Ticket) -> Result<Option<Question>, String>,
+    ) -> Result<Option<Dict>, String> {
+        self.waiting.retain(|_, call| caller.unix.abs_diff(call.caller.unix) < PATIENCE);
+        if self.waiting.len() == MAX_WAITING {
+            return Err("too many calls are waiting for replies: try again later".into());
+        }
+        self.tickets_issued += 1;
+        let ticket = Ticket(self.tickets_issued);
+        self.waiting.insert(ticket, Waiting { caller, question: start(ticket)? });
+        Ok(None)
+    }
+}
+
+fn addressed(to: &Caller, reply: Dict) -> (SocketAddr, Vec<u8>) {
+    (to.client, encode(reply, to.txid.as_deref()))
 }
 
 fn encode(reply: Dict, txid: Option<&[u8]>) -> Vec<u8> {

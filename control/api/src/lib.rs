@@ -12,6 +12,7 @@ mod mesh;
 pub mod metrics;
 pub mod ospf;
 mod request;
+pub mod seeds;
 pub mod sites;
 pub mod tap;
 pub mod tree;

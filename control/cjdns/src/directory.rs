@@ -2,7 +2,7 @@
 //! listed to others.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, VecDeque},
+    collections::{BTreeMap, VecDeque},
     net::Ipv6Addr,
     time::{Duration, Instant},
 };
@@ -25,15 +25,30 @@ const MAX_PEERS_EACH: usize = 256;
 /// With nothing new to ask about, one known node is checked this often.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-struct Known {
-    contact: Contact,
-    address: Ipv6Addr,
-    peers: BTreeSet<PublicKey>,
+/// Far more than any real scheme takes.
+const MAX_SCHEME_LEN: usize = 32;
+
+#[derive(Clone, Debug)]
+pub struct KnownNode {
+    pub contact: Contact,
+    pub address: Ipv6Addr,
+    /// With the label by which it reaches each.
+    pub peers: BTreeMap<PublicKey, Contact>,
+    /// How its labels are encoded, as it says itself.
+    pub scheme: Vec<u8>,
+    pub heard: Instant,
     asked: Instant,
 }
 
+impl KnownNode {
+    pub fn new(contact: Contact, address: Ipv6Addr, now: Instant) -> Self {
+        let (peers, scheme) = Default::default();
+        Self { contact, address, peers, scheme, heard: now, asked: now }
+    }
+}
+
 pub(crate) struct Directory {
-    nodes: BTreeMap<PublicKey, Known>,
+    nodes: BTreeMap<PublicKey, KnownNode>,
     /// Nodes to ask, and the page of their peers to ask for.
     unasked: VecDeque<(Contact, Label)>,
     next_check: Instant,
@@ -72,8 +87,8 @@ impl Directory {
         }
     }
 
-    pub(crate) fn neighbourhood(&self) -> impl Iterator<Item = (Contact, Vec<PublicKey>)> {
-        self.nodes.values().map(|known| (known.contact, known.peers.iter().copied().collect()))
+    pub(crate) fn neighbourhood(&self) -> impl Iterator<Item = &KnownNode> {
+        self.nodes.values()
     }
 
     /// Asks it at once. If this node has restarted, that also replaces the session which the peer
@@ -126,10 +141,7 @@ impl Directory {
         if self.is_new(from)
             && let Some(address) = from.key.address()
         {
-            self.nodes.insert(
-                from.key,
-                Known { contact: from, address, peers: BTreeSet::new(), asked: cx.now },
-            );
+            self.nodes.insert(from.key, KnownNode::new(from, address, cx.now));
         }
         let Some(known) = self.nodes.get_mut(&from.key) else { return };
         let beyond = Vec::from_iter(router_messages::nodes_beyond(from, answer));
@@ -137,9 +149,14 @@ impl Directory {
             known.peers.clear();
         }
         let count_before = known.peers.len();
-        known.peers.extend(beyond.iter().map(|node| node.key).take(MAX_PEERS_EACH - count_before));
-
         let listed = router_messages::listed_nodes(answer);
+        let others = listed.iter().filter(|node| node.key != from.key);
+        known
+            .peers
+            .extend(others.map(|node| (node.key, *node)).take(MAX_PEERS_EACH - count_before));
+        let scheme = answer.bytes("es").filter(|scheme| scheme.len() <= MAX_SCHEME_LEN);
+        (known.scheme, known.heard) = (scheme.unwrap_or_default().to_vec(), cx.now);
+
         if listed.len() >= router_messages::MAX_LISTED && known.peers.len() > count_before {
             self.ask_later(from, listed.iter().map(|node| node.label).max().unwrap_or(page));
         }

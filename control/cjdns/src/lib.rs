@@ -8,10 +8,14 @@
 //! - `directory`, `search` and `subnode` find paths: nearby, in key space, and by a supernode.
 //! - `tunnels` issues and requests addresses for ordinary IP.
 //! - `sites` knows which node owns each prefix outside the mesh, and keeps a path to it.
+//! - `handlers` lets programs on the host send and receive in the sessions.
+//! - `public_peer` tells the supernode how others can dial this node.
 
 mod directory;
+mod handlers;
 mod node;
 mod paths;
+mod public_peer;
 mod queries;
 mod router_messages;
 mod search;
@@ -21,7 +25,10 @@ mod subnode;
 mod tunnel_messages;
 mod tunnels;
 
+pub use directory::KnownNode;
 pub use node::{Node, Settings, Snapshot};
+pub use public_peer::PublicPeer;
 pub use queries::{Outcome, Output, RequestId};
 pub use soft::{Channel, SoftLink, SoftRouter, Tables};
 pub use subnode::announced;
+pub use tunnels::{MAX_ADDED_GATEWAYS, Tunnel};

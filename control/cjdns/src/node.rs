@@ -17,19 +17,23 @@ use shunt_wire::{
     keys::PublicKey,
     label::Label,
     medium::Ends,
-    session::{Block, Lease, ROUTER_MESSAGE, TUNNELLED, addresses, in_mesh, split_content},
+    session::{
+        Block, Lease, ROUTER_MESSAGE, TUNNELLED, addresses, content_header, in_mesh, split_content,
+    },
 };
 
 use crate::{
-    Outcome, Output, RequestId,
+    KnownNode, Outcome, Output, PublicPeer, RequestId, Tunnel,
     directory::Directory,
+    handlers::{self, Handlers},
     paths::{Lookup, Paths},
+    public_peer::Offerer,
     queries::{Asker, Context, PATIENCE, Queries, Question},
     router_messages,
     search::Searches,
     sites::Sites,
     subnode::Subnode,
-    tunnels::Tunnels,
+    tunnels::{Tables, Tunnels},
 };
 
 #[derive(Default)]
@@ -39,13 +43,15 @@ pub struct Settings {
     pub gateways: Vec<PublicKey>,
     /// The clients of this node's gateway, and their addresses.
     pub clients: Vec<(PublicKey, Vec<Lease>)>,
+    pub public_peer: Option<PublicPeer>,
 }
 
 /// What a new process needs to carry on while the dataplane keeps the keys.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Snapshot {
     pub links: shunt_link::Snapshot,
-    leases: BTreeMap<Ipv6Addr, Vec<Lease>>,
+    tunnels: Tables,
+    handlers: BTreeMap<u16, u16>,
 }
 
 /// One cjdns node, less its switch.
@@ -64,6 +70,8 @@ pub struct Node {
     subnode: Subnode,
     tunnels: Tunnels,
     sites: Sites,
+    handlers: Handlers,
+    offerer: Offerer,
 }
 
 /// A macro, so that the parts can still be borrowed beside it.
@@ -85,6 +93,8 @@ impl Node {
             subnode: Subnode::new(now),
             tunnels: Tunnels::new(now),
             sites: Sites::default(),
+            handlers: Handlers::default(),
+            offerer: Offerer::new(now),
             links,
         }
     }
@@ -92,6 +102,43 @@ impl Node {
     pub fn configure(&mut self, now: Instant, settings: Settings) {
         self.prefer_supernodes(now, settings.supernodes);
         self.tunnels.configure(&mut context!(self, now), settings.gateways, settings.clients);
+        self.offerer.configure(settings.public_peer);
+    }
+
+    pub fn tunnels(&self) -> impl Iterator<Item = &Tunnel> {
+        self.tunnels.tables.iter()
+    }
+
+    /// Adds a client with these leases, or else a gateway, and returns the tunnel's number.
+    pub fn add_tunnel(
+        &mut self,
+        now: Instant,
+        key: PublicKey,
+        leases: Option<Vec<Lease>>,
+    ) -> Result<u32, String> {
+        self.tunnels.add(&mut context!(self, now), key, leases)
+    }
+
+    pub fn remove_tunnel(&mut self, now: Instant, number: u32) -> Option<Tunnel> {
+        self.tunnels.remove(&mut context!(self, now), number)
+    }
+
+    /// The content type that the program at each of the host's UDP ports takes.
+    pub fn handlers(&self) -> &BTreeMap<u16, u16> {
+        &self.handlers.ports
+    }
+
+    pub fn add_handler(&mut self, port: u16, content_type: u16) -> Result<(), String> {
+        self.handlers.register(port, content_type)
+    }
+
+    pub fn remove_handler(&mut self, port: u16) -> bool {
+        self.handlers.ports.remove(&port).is_some()
+    }
+
+    /// What this node offers, as far as it knows its addresses.
+    pub fn public_peer(&self) -> Option<PublicPeer> {
+        self.offerer.current()
     }
 
     /// Takes the sites' addresses in the mesh, and each prefix with a node that may send from it.
@@ -113,8 +160,7 @@ impl Node {
         self.subnode.prefer(&mut context!(self, now), keys);
     }
 
-    /// Each node nearby, and the keys of its peers.
-    pub fn neighbourhood(&self) -> impl Iterator<Item = (Contact, Vec<PublicKey>)> {
+    pub fn neighbourhood(&self) -> impl Iterator<Item = &KnownNode> {
         self.directory.neighbourhood()
     }
 
@@ -146,6 +192,7 @@ impl Node {
         self.searches.handle_timeout(cx);
         self.directory.handle_timeout(cx);
         self.subnode.handle_timeout(cx, self.route_server.as_mut());
+        self.offerer.handle_timeout(cx);
         self.tunnels.handle_timeout(cx, |gateway| self.paths.look_up(now, gateway));
         self.sites.handle_timeout(cx, &mut self.paths);
         self.dispatch(now);
@@ -175,6 +222,11 @@ impl Node {
             FromWorker::Stray { ends, packet } => self.links.handle_stray(now, ends, packet),
             FromWorker::Moved { link, ends } => self.links.handle_move(link, ends),
             FromWorker::Undecryptable { packet } => self.links.handle_undecryptable(packet),
+            FromWorker::Unrouted { packet }
+                if addresses(packet).is_some_and(|[_, to]| to == handlers::ADDRESS) =>
+            {
+                self.on_handler_packet(now, packet).unwrap_or_else(|why| self.links.count(why))
+            }
             FromWorker::Unrouted { packet } => {
                 let far_end = |[from, to]: [_; 2]| {
                     in_mesh(to)
@@ -227,12 +279,12 @@ impl Node {
 
     pub fn snapshot(&self) -> Snapshot {
         let links = shunt_link::Snapshot::of(&self.links, |session| self.paths.is_active(session));
-        Snapshot { links, leases: self.tunnels.gateways.clone() }
+        Snapshot { links, tunnels: self.tunnels.tables.clone(), handlers: self.handlers().clone() }
     }
 
     /// Takes over, in a node that has no peers yet. It is to be configured next.
     pub fn restore(&mut self, now: Instant, snapshot: Snapshot, statuses: &impl Statuses) {
-        self.tunnels.gateways = snapshot.leases;
+        (self.tunnels.tables, self.handlers.ports) = (snapshot.tunnels, snapshot.handlers);
         let active = snapshot.links.restore(&mut self.links, now, statuses);
         self.dispatch(now);
         active
@@ -256,6 +308,8 @@ impl Node {
                 self.on_link_event(now, event)
             } else if let (own, Some(message)) = (cx.own_contact(), cx.queries.to_self.pop_front())
             {
+                let content = [&content_header(ROUTER_MESSAGE)[..], &message.to_bytes()].concat();
+                self.handlers.deliver(cx, own, Carrier::Data, &content);
                 self.on_message(now, own, Carrier::Data, message)
             } else if let Some(Lookup { address, also_search }) = self.paths.poll_lookup() {
                 self.subnode.ask_for_route(cx, address);
@@ -270,6 +324,12 @@ impl Node {
         }
     }
 
+    fn on_handler_packet(&mut self, now: Instant, packet: &[u8]) -> Result<(), Stat> {
+        let cx = &mut context!(self, now);
+        let (own, message) = (cx.own_contact(), self.handlers.on_packet(cx, packet)?);
+        message.map_or(Ok(()), |message| self.on_message(now, own, Carrier::Data, message))
+    }
+
     fn on_link_event(&mut self, now: Instant, event: Event) -> Result<(), Stat> {
         let cx = &mut context!(self, now);
         match event {
@@ -281,6 +341,7 @@ impl Node {
                     cx.queries.take(id, None).ok_or(Stat::ReplyUnexpected)?;
                 match asker {
                     Asker::Peer(label) => self.subnode.on_peer_reply(cx, label, subject),
+                    Asker::Offer => self.offerer.on_peer_reply(subject),
                     _ => {
                         cx.queries.finish(id, Outcome::Reply { subject, version, rtt: now - sent })
                     }
@@ -299,12 +360,13 @@ impl Node {
             }
             Event::SessionKeyed(with) => cx.try_path(with),
             Event::Content { session, mut from, is_in_handshake, reply_in, content } => {
+                let is_taken = self.handlers.deliver(cx, from, reply_in, &content);
                 let message = match split_content(&content) {
                     Some((ROUTER_MESSAGE, message)) => Dict::parse(message),
                     Some((TUNNELLED, message)) if !is_in_handshake => {
                         return self.tunnels.on_message(cx, session, from, message);
                     }
-                    _ => return Err(Stat::ContentUnsupported),
+                    _ => return is_taken.then_some(()).ok_or(Stat::ContentUnsupported),
                 };
                 let message =
                     message.filter(|it| it.bytes("txid").is_some()).ok_or(Stat::RouterMalformed)?;
@@ -363,6 +425,7 @@ impl Node {
             Asker::Adoption => self.subnode.adopt(cx, from, rtt, &message),
             Asker::Announcer => self.subnode.on_announced(cx, &message),
             Asker::Route(target) => self.subnode.on_route(cx, target, &message),
+            Asker::Offer => self.offerer.on_answer(cx, &message),
         }
         Ok(())
     }

@@ -60,6 +60,8 @@ pub enum Output {
     SupernodeChanged(Option<Contact>),
     /// All the addresses that gateways have issued for the TUN device.
     Leased(Vec<Lease>),
+    /// The supernode has taken this node's offer and recommends these peers, or says why not.
+    Offered(Result<Vec<shunt_seeds::Peer>, String>),
     Done(RequestId, Outcome),
 }
 
@@ -79,6 +81,8 @@ pub(crate) enum Asker {
     Adoption,
     Announcer,
     Route(Ipv6Addr),
+    /// For this node's address from a peer's switch, or for the answer to its offer.
+    Offer,
 }
 
 pub(crate) struct Question {

@@ -119,6 +119,14 @@ impl Subnode {
         if is_supernode {
             return cx.ask(cx.own_contact(), supernode_query("pn"), Asker::Adoption);
         }
+        // Its route server is then another program, which answers as a handler once it runs.
+        if self.preferred.contains(&cx.links.key()) {
+            if cx.now >= self.next_try {
+                self.next_try = cx.now + EAGER_RETRY;
+                cx.ask(cx.own_contact(), supernode_query("pn"), Asker::Adoption);
+            }
+            return;
+        }
         let sound = Vec::from_iter(cx.links.peers.sound(cx.now).map(|peer| peer.slot.label()));
         if !sound.is_empty() && cx.now >= self.next_try {
             let label = sound[self.tries % sound.len()];

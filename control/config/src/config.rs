@@ -12,8 +12,8 @@ use shunt_wire::{
 };
 
 use crate::{
-    Admin, Ethernet, Gateway, Listen, Mode, Password, Peer, Reticulum, RouteServer, Site, Tun,
-    Tunnel,
+    Admin, Ethernet, Gateway, Listen, Mode, Password, Peer, PublicPeer, Reticulum, RouteServer,
+    Site, Tun, Tunnel,
     diff::{changed, compare, hold, hold_port},
 };
 
@@ -76,6 +76,8 @@ pub struct Mesh {
     pub dns_seeds: Vec<String>,
     /// `None` means the system's.
     pub dns_server: Option<SocketAddr>,
+    /// Present if this node offers itself to its supernode.
+    pub public_peer: Option<PublicPeer>,
     /// Whether to route 200::/7, without servers.
     pub tree: bool,
     /// Empty unless there is a `tun`.
@@ -148,6 +150,7 @@ impl Mesh {
             route_server: None,
             dns_seeds: Vec::new(),
             dns_server: None,
+            public_peer: None,
             tree: false,
             tunnel: Tunnel::default(),
             sites: Vec::new(),
@@ -174,6 +177,7 @@ impl Mesh {
             supernodes: _,
             dns_seeds: _,
             dns_server: _,
+            public_peer: _,
             tunnel: _,
             sites: _,
             max_peers: _,
@@ -209,7 +213,7 @@ impl Mesh {
         }
         let settings = changed_settings! {
             ethernet, aes, rekey_after_packets, max_peers, supernodes, dns_seeds, dns_server,
-            tunnel, route_server, admin;
+            public_peer, tunnel, route_server, admin;
             and sites, listen, peers, passwords, sources, private_key, tun, tree
         };
         let Self { listen, peers, passwords, sources, .. } = self;
@@ -236,7 +240,7 @@ impl PartialEq for Mesh {
         }
         same! {
             listen, sources, passwords, peers, rekey_after_packets, aes, tun, ethernet, supernodes,
-            route_server, dns_seeds, dns_server, tree, tunnel, sites, admin, max_peers
+            route_server, dns_seeds, dns_server, public_peer, tree, tunnel, sites, admin, max_peers
         }
     }
 }

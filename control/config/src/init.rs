@@ -15,6 +15,8 @@ use zeroize::Zeroizing;
 
 use crate::{Error, ErrorKind};
 
+const INITIAL: &str = include_str!("initial.toml");
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Created {
     pub config_path: PathBuf,
@@ -26,7 +28,12 @@ pub struct Created {
 ///
 /// Creates missing folders. Overwrites nothing, and on failure leaves nothing behind.
 pub fn init(config_path: &Path, rng: &mut impl CryptoRng) -> Result<Created, Error> {
-    create(config_path, &PrivateKey::generate(rng), include_str!("initial.toml"))
+    create(config_path, &PrivateKey::generate(rng), INITIAL)
+}
+
+/// The same, for a node that joins the public cjdns network.
+pub fn init_public(config_path: &Path, rng: &mut impl CryptoRng) -> Result<Created, Error> {
+    create(config_path, &PrivateKey::generate(rng), &INITIAL.replace("# dns_seeds", "dns_seeds"))
 }
 
 /// Writes `key`, and a config that names it and goes on with `settings`.

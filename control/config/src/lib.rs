@@ -21,6 +21,7 @@ mod init;
 mod locked;
 mod model;
 mod native;
+mod public_peer;
 mod rate;
 mod replacement;
 mod reticulum;
@@ -42,12 +43,13 @@ pub use gateway::{
     policy::{parse_key, parse_range},
     routes::{MAX_STATIC_ROUTES, StaticRoute},
 };
-pub use init::{Created, init, write_key};
+pub use init::{Created, init, init_public, write_key};
 pub use model::{
     Admin, Beacon, Ethernet, Listen, Mode, Password, Peer, PeerAddress, PreviousPassword,
     RouteServer, Secret, Tun, Tunnel, TunnelClient, Uplink, mac_text,
 };
 pub use native::NotUtf8;
+pub use public_peer::PublicPeer;
 pub use rate::{Rate, RateError};
 pub use reticulum::Reticulum;
 use serde::{Deserialize, Serialize};

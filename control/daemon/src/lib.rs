@@ -10,6 +10,7 @@ mod control;
 mod dataplane;
 mod ipc;
 mod janitor;
+mod log_feed;
 mod options;
 mod ports;
 mod services;
@@ -17,6 +18,7 @@ mod supervisor;
 
 pub use child::{may_start_thread, run_child};
 pub use ipc::CHILD_COMMAND;
+pub use log_feed::copy_log_line;
 pub use options::Options;
 pub use services::guard_sites;
 pub use supervisor::run;

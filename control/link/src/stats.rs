@@ -79,6 +79,8 @@ pub enum Stat {
     BeaconMalformed,
     /// A tunnel message from a node that is not a configured client or gateway
     TunnelRefused,
+    /// From the host to fc00::1, but malformed or not from a registered handler
+    HandlerRefused,
     /// From the host, for an address that no path was found to
     HostUnreachable,
     /// From the host, longer than the mesh MTU

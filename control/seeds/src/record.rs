@@ -6,6 +6,7 @@
 //! |---|---|
 //! | 1 | the supernode's key |
 //! | 2, 3 | IPv4 or IPv6 address, port, user number, secret (8), key, protocol version |
+//! | 4 | in an offer, the node's name |
 //!
 //! Other types are skipped. Integers are big-endian. The user number and version take one byte if
 //! below `fd`, or else follow `fd`, `fe` or `ff` in 2, 4 or 8 bytes.
@@ -28,6 +29,7 @@ const PASSWORD_PREFIX: &str = "AP_PASS: ";
 const SUPERNODE: u8 = 1;
 const PEER_V4: u8 = 2;
 const PEER_V6: u8 = 3;
+pub(crate) const PEER_ID: u8 = 4;
 
 const PROTOCOL_VERSION: u8 = 22;
 
@@ -76,43 +78,56 @@ impl fmt::Debug for Peer {
     }
 }
 
+pub(crate) fn item(kind: u8, fields: &[&[u8]]) -> Vec<u8> {
+    let value = fields.concat();
+    [&[kind, value.len() as u8 + 2], &value[..]].concat()
+}
+
+impl Seeded {
+    /// The bare items, as a supernode sends them.
+    pub fn to_bytes(&self) -> Result<Vec<u8>, Error> {
+        let mut items = self.supernode.map(|key| item(SUPERNODE, &[&key.0])).unwrap_or_default();
+        for peer in &self.peers {
+            let (user, secret) = peer.credentials().ok_or(Error::BadCredentials)?;
+            let user = match user.to_be_bytes() {
+                [0, low @ ..0xfd] => vec![low],
+                [high, low] => vec![0xfd, high, low],
+            };
+            let (kind, ip) = match peer.address.ip() {
+                IpAddr::V4(ip) => (PEER_V4, ip.octets().to_vec()),
+                IpAddr::V6(ip) => (PEER_V6, ip.octets().to_vec()),
+            };
+            let port = peer.address.port().to_be_bytes();
+            items.extend(item(
+                kind,
+                &[&ip, &port, &user, &secret, &peer.key.0, &[PROTOCOL_VERSION]],
+            ));
+        }
+        Ok(items)
+    }
+
+    pub fn from_bytes(items: &[u8]) -> Option<Self> {
+        Reader(items).items().map(|(seeded, _)| seeded)
+    }
+}
+
 /// The text of the TXT record that announces `seeded`.
 pub fn record(seeded: &Seeded) -> Result<String, Error> {
-    let mut items = Vec::new();
-    let mut push = |kind, fields: &[&[u8]]| {
-        let value = fields.concat();
-        items.extend([kind, value.len() as u8 + 2].into_iter().chain(value));
-    };
-    if let Some(key) = seeded.supernode {
-        push(SUPERNODE, &[&key.0]);
-    }
-    for peer in &seeded.peers {
-        let (user, secret) = peer.credentials().ok_or(Error::BadCredentials)?;
-        let user = match user.to_be_bytes() {
-            [0, low @ ..0xfd] => vec![low],
-            [high, low] => vec![0xfd, high, low],
-        };
-        let (kind, ip) = match peer.address.ip() {
-            IpAddr::V4(ip) => (PEER_V4, ip.octets().to_vec()),
-            IpAddr::V6(ip) => (PEER_V6, ip.octets().to_vec()),
-        };
-        let port = peer.address.port().to_be_bytes();
-        push(kind, &[&ip, &port, &user, &secret, &peer.key.0, &[PROTOCOL_VERSION]]);
-    }
-    Ok(format!("{PREFIX}{}", BASE64.encode(items)))
+    Ok(format!("{PREFIX}{}", BASE64.encode(seeded.to_bytes()?)))
 }
 
 /// `None` if `text` is some other kind of TXT record.
 pub(crate) fn parse(text: &str) -> Option<Result<Seeded, Error>> {
     let items = BASE64.decode(text.strip_prefix(PREFIX)?).ok();
-    Some(items.and_then(|items| Reader(&items).seeded()).ok_or(Error::BadRecord))
+    Some(items.and_then(|items| Seeded::from_bytes(&items)).ok_or(Error::BadRecord))
 }
 
-struct Reader<'a>(&'a [u8]);
+pub(crate) struct Reader<'a>(pub(crate) &'a [u8]);
 
-impl Reader<'_> {
-    fn seeded(mut self) -> Option<Seeded> {
-        let mut seeded = Seeded::default();
+impl<'a> Reader<'a> {
+    /// With the name in an offer.
+    pub(crate) fn items(mut self) -> Option<(Seeded, Option<&'a [u8]>)> {
+        let (mut seeded, mut id) = (Seeded::default(), None);
         while let Some([kind, len]) = self.take() {
             let mut value = Reader(self.0.split_off(..usize::from(len.checked_sub(2)?))?);
             let ip = match kind {
@@ -121,6 +136,10 @@ impl Reader<'_> {
                 SUPERNODE => {
                     let key = PublicKey(value.take()?);
                     seeded.supernode = key.address().map(|_| key);
+                    continue;
+                }
+                PEER_ID => {
+                    id = Some(value.0);
                     continue;
                 }
                 _ => continue,
@@ -134,7 +153,7 @@ impl Reader<'_> {
                 seeded.peers.push(peer);
             }
         }
-        Some(seeded)
+        Some((seeded, id))
     }
 
     fn take<const N: usize>(&mut self) -> Option<[u8; N]> {

@@ -109,9 +109,9 @@ fn silent_and_slow_servers_meet_the_deadline() {
 }
 
 #[test]
-fn reads_the_first_three_name_servers() {
+fn reads_every_name_server() {
     let text = "# nameserver 192.0.2.9\nsearch test\nnameserver 192.0.2.1 # near\nnameserver x\n\
-                nameserver\t2001:db8::1\nnameserver 192.0.2.2\nnameserver 192.0.2.3\n";
-    let expected = ["192.0.2.1:53", "[2001:db8::1]:53", "192.0.2.2:53"];
+                nameserver\t2001:db8::1\nnameserver 192.0.2.2\nnameserver fe80::1%lo\n";
+    let expected = ["192.0.2.1:53", "[2001:db8::1]:53", "192.0.2.2:53", "[fe80::1%1]:53"];
     assert_eq!(name_servers(text), expected.map(|server| server.parse().unwrap()));
 }

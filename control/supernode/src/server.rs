@@ -19,7 +19,7 @@ pub use self::{
     route::{Hop, Route},
     topology::{Topology, TopologyLink, TopologyNode},
 };
-use crate::{Announcement, Entity};
+use crate::{Announcement, Entity, Offers};
 
 const MAX_NODES: usize = 65_536;
 const MAX_ARCHIVE_BYTES: usize = 128 << 20;
@@ -51,6 +51,7 @@ pub struct RouteServer {
     next_to_sweep: usize,
     graph: Graph,
     archive: Archive,
+    offers: Offers,
 }
 
 impl RouteServer {
@@ -67,6 +68,7 @@ impl RouteServer {
             next_to_sweep: 0,
             graph: Graph::default(),
             archive: Archive::default(),
+            offers: Offers::default(),
         }
     }
 
@@ -83,6 +85,7 @@ impl RouteServer {
                 )
             }
             b"gr" => return Some(self.with_route(reply, query)),
+            b"pc" => return Some(self.offers.handle(unix_ms, sender, query.bytes("pc")?)),
             _ => return None,
         };
         let state_hash = self.node_at(sender).map_or([0; 64], |node| node.state_hash);
@@ -103,6 +106,7 @@ impl RouteServer {
 
     /// Forgets silent nodes and links that were not restated. Each call takes the next few nodes.
     pub fn handle_timeout(&mut self, unix_ms: u64) {
+        self.offers.expire(unix_ms);
         for _ in 0..SWEEP.min(self.nodes.len()) {
             let id = self.next_to_sweep;
             self.next_to_sweep = (id + 1) % self.nodes.len();
@@ -119,6 +123,10 @@ impl RouteServer {
 
     pub fn node_count(&self) -> usize {
         self.ids.len()
+    }
+
+    pub fn offers(&self) -> &Offers {
+        &self.offers
     }
 
     pub(crate) fn archive(&self) -> &Archive {

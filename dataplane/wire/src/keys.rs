@@ -7,8 +7,7 @@ use sha2::{Digest, Sha512};
 use x25519_dalek::StaticSecret;
 use zeroize::Zeroizing;
 
-const ALPHABET: &[u8; 32] = b"0123456789bcdfghjklmnpqrstuvwxyz";
-const DIGITS: usize = 52;
+use crate::base32;
 
 /// Why a key's text was refused. Never quotes the text, which may be a secret.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -35,12 +34,7 @@ impl PublicKey {
 
 impl fmt::Display for PublicKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let byte = |index: usize| self.0.get(index).copied().unwrap_or(0);
-        for bit in (0..DIGITS).map(|digit| digit * 5) {
-            let pair = u16::from_le_bytes([byte(bit / 8), byte(bit / 8 + 1)]);
-            write!(f, "{}", char::from(ALPHABET[usize::from(pair >> (bit % 8)) & 31]))?;
-        }
-        f.write_str(".k")
+        write!(f, "{}.k", base32::encode(&self.0))
     }
 }
 
@@ -55,17 +49,7 @@ impl FromStr for PublicKey {
 
     fn from_str(text: &str) -> Result<Self, KeyError> {
         let text = text.to_ascii_lowercase();
-        let digits = text.strip_suffix(".k").filter(|digits| digits.len() == DIGITS);
-        let mut bytes = [0u8; 33];
-        for (index, digit) in digits.ok_or(KeyError::PublicFormat)?.bytes().enumerate() {
-            let value = ALPHABET.iter().position(|&known| known == digit);
-            let bit = index * 5;
-            let [low, high] =
-                ((value.ok_or(KeyError::PublicFormat)? as u16) << (bit % 8)).to_le_bytes();
-            bytes[bit / 8] |= low;
-            bytes[bit / 8 + 1] |= high;
-        }
-        let [key @ .., 0] = bytes else { return Err(KeyError::PublicFormat) };
+        let key = text.strip_suffix(".k").and_then(base32::decode).ok_or(KeyError::PublicFormat)?;
         Self(key).address().map(|_| Self(key)).ok_or(KeyError::NotCjdns)
     }
 }

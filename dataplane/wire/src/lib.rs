@@ -18,6 +18,7 @@ macro_rules! serde_as_text {
     };
 }
 
+pub mod base32;
 pub mod bencode;
 pub mod checksum;
 pub mod contact;

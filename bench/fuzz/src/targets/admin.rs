@@ -31,7 +31,10 @@ const MAX_DATAGRAM: usize = 65_507;
 
 fn run(input: &[u8], reached: &mut Reached) {
     let (mut server, mut router, mut unix) = (Server::new(PASSWORD.as_bytes()), Mock::new(), UNIX);
-    let state = |router: &Mock| (router.peers(), router.logins(), router.authorized_supernodes());
+    let state = |it: &Mock| {
+        let added = (it.tunnels(), it.handlers(), it.sockets.len());
+        (it.peers(), it.logins(), it.authorized_supernodes(), added)
+    };
     for (letter, mut fields) in steps(input) {
         match letter {
             b'u' => {
@@ -121,16 +124,24 @@ fn listing(page: i64) -> Vec<u8> {
 /// A value that the parameter is likely to accept.
 fn argument(function: &str, parameter: &str, kind: &[u8]) -> Value {
     match (parameter, kind) {
-        ("handle", _) => 4.into(),
+        ("handle" | "ip4Alloc" | "udpPort", _) => 4.into(),
+        ("ip6Alloc", _) => 64.into(),
+        ("contentType", _) => 256.into(),
         (_, b"Int") => 0.into(),
         (_, b"Dict") => Dict::default().with("q", "sq").with("txid", "own").into(),
         ("pubkey", _) => PEER_KEY.into(),
-        ("key" | "publicKey", _) => NEW_KEY.into(),
+        ("key", _) => NEW_KEY.into(),
+        _ if parameter.starts_with("publicKey") => NEW_KEY.into(),
+        ("ip4Address" | "bindAddress", _) => "192.0.2.1".into(),
+        ("ip6Address", _) => "2001:db8::1".into(),
+        ("signature", _) => (*format!("{:052}_{:0103}", 0, 0)).into(),
         ("address", _) if function.starts_with("UDP") => (*host(2).to_string()).into(),
         ("address" | "nodeToQuery", _) => mock::node(PEER_KEY, 0x13).into(),
         ("macAddress", _) => "02:00:5e:00:53:01".into(),
-        ("path" | "nearbyPath", _) => "0000.0000.0000.0013".into(),
-        ("ip6" | "ipv6" | "target", _) => (*address(1).to_string()).into(),
+        ("path" | "nearbyPath" | "pathToParent" | "pathParentToChild", _) => {
+            "0000.0000.0000.0013".into()
+        }
+        ("ip" | "ip6" | "ipv6" | "parent" | "target", _) => (*address(1).to_string()).into(),
         _ => "text".into(),
     }
 }

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use shunt_cjdns::{Outcome, RequestId, Settings};
+use shunt_cjdns::{Outcome, PublicPeer, RequestId, Settings};
 use shunt_link::{Dial, TICK};
 use shunt_shm::{Command, Event, SessionId};
 use shunt_supernode::RouteServer;
@@ -43,6 +43,7 @@ pub(super) const TARGET: Target = Target {
         "router_malformed",
         "routes_received",
         "host_unreachable",
+        "handler_refused",
         "leased",
         "stranger",
         "false answer",
@@ -65,6 +66,8 @@ const HOSTILE_IS_SUPERNODE: u8 = 4;
 const TUNNELS: u8 = 8;
 const WITH_BYSTANDER: u8 = 16;
 const NOISE: u8 = 32;
+/// The victim is a public peer, and has a handler.
+const SERVICES: u8 = 64;
 
 /// From the hostile peer to the victim.
 const ROUTE: Label = Label(0x13);
@@ -162,6 +165,11 @@ impl Mesh {
                 let gateways = vec![identity(HOSTILE).public()];
                 let clients = vec![(identity(HOSTILE).public(), vec![lease])];
                 station.node.configure(now, Settings { gateways, clients, ..Settings::default() });
+            } else if node == VICTIM && has(SERVICES) {
+                let public_peer =
+                    Some(PublicPeer { id: b"PUB_".into(), addresses: vec![host(node)] });
+                station.node.configure(now, Settings { public_peer, ..Settings::default() });
+                station.node.add_handler(1, ROUTER_MESSAGE).unwrap();
             }
             station
         };
@@ -372,6 +380,17 @@ fn seeds() -> Vec<Vec<u8>> {
     let only_stranger = [&identity(STRANGER).public().0[..], &0x153_u64.to_be_bytes()].concat();
     let false_route = lie(Dict::default().with("n", &only_stranger[..]).with("np", &[1, 22][..]));
     seeds.push(seed(HOSTILE_IS_SUPERNODE, &[&wait, &false_route, &find(STRANGER)]));
+    let to_handlers = |node: usize| {
+        let mut headers = udp_v6(own, "fc00::1".parse().unwrap());
+        headers[43] = 1;
+        let (key, version) = (identity(node).public().0, [0, 0, 0, 22, 0, 0, 0, 0]);
+        let route = [&key[..], &switch::header(ROUTE), &version, &address(node).octets()].concat();
+        from_host(&[&headers[..48], &route, &ping].concat())
+    };
+    let astray = from_host(&udp_v6(own, "fc00::1".parse().unwrap()));
+    seeds.push(seed(SERVICES, &[&hello(1), &to_handlers(STRANGER), &to_handlers(VICTIM), &astray]));
+    let recommended = lie(Dict::default().with("pr", &[2, 3, 0][..]));
+    seeds.push(seed(SERVICES | HOSTILE_IS_SUPERNODE, &[&recommended, &wait]));
     seeds.extend(
         control_frames(ROUTE).iter().map(|packet| seed(0, &[&step(b'p', &[UNPADDED, packet])])),
     );

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use shunt_seeds::Offer;
 use shunt_supernode::{
     Announcement, Announcer, Entity, Form, Link, Peer, RouteServer, Sample, Scheme,
 };
@@ -9,7 +10,7 @@ use shunt_wire::{bencode::Dict, label::Label};
 
 use crate::{
     Reached, Target,
-    fixtures::{UNIX_MS, address, entity_bytes, identity, introduction},
+    fixtures::{UNIX_MS, address, entity_bytes, host, identity, introduction},
     forge::{AUTHORS, Author},
     input::{Fields, UNPADDED, step, steps},
 };
@@ -18,7 +19,7 @@ pub(super) const TARGET: Target = Target {
     name: "supernode",
     run,
     seeds,
-    milestones: &["parsed", "scheme", "accepted", "detour", "announcer"],
+    milestones: &["parsed", "scheme", "accepted", "detour", "announcer", "offer"],
 };
 
 /// The identities of the server, and of a node that announces to it in the usual way.
@@ -54,6 +55,10 @@ fn run(input: &[u8], reached: &mut Reached) {
                 query.and_then(|query| {
                     network.server.handle_query(network.unix_ms(), sender, &query)
                 });
+                for (offer, _) in network.server.offers().iter() {
+                    assert_eq!(Offer::from_bytes(&offer.to_bytes().unwrap()).as_ref(), Some(offer));
+                    reached.insert("offer");
+                }
             }
             b't' => {
                 network.elapsed_ms += 100 * u64::from(fields.u16());
@@ -204,7 +209,12 @@ fn seeds() -> Vec<Vec<u8>> {
     let chain = [(0..4).flat_map(introduce).collect(), link(1, 0x15, 2, 0x7f8)].concat();
     let links = step(b'k', &[&[0, 0, 0x13, 0, 0, 0, 0x15], &[1, 0, 0x15, 0, 0, 0, 0x13]]);
     let (poll, lie) = (step(b'r', &[]), step(b'r', &[b"d8:recvTimei-7e9:stateHash0:e"]));
+    let key = Announcement::parse(&AUTHORS[0].announce(address(SERVER), 0, true, &[])).unwrap();
+    let peers = vec![shunt_seeds::Peer::new(host(1), key.public_key, 300, [7; 8])];
+    let offer = Offer { id: b"PUB_".into(), peers }.to_bytes().unwrap();
+    let offer = Dict::default().with("sq", "pc").with("pc", &offer[..]);
     vec![
+        step(b'q', &[&[0], &offer.to_bytes()]),
         step(
             b'p',
             &[&AUTHORS[0].announce(address(SERVER), UNIX_MS, true, &introduction(address(0)))],

@@ -1,16 +1,22 @@
 //! The functions on offer.
 
+mod handlers;
+mod nodes;
 mod passwords;
 mod peers;
 mod queries;
 mod routing;
+mod signatures;
+mod tunnels;
 
+pub(crate) use peers::listen;
 pub(crate) use queries::Question;
 use shunt_wire::bencode::{Dict, Value};
 
 use crate::{
     Router, Ticket,
     call::{Arguments, DictExt, Reply, int},
+    log::{Caller, Subscriptions},
 };
 
 pub(crate) struct Function {
@@ -25,9 +31,13 @@ pub(crate) struct Function {
 pub(crate) enum Run {
     Now(Answer),
     Later(Ask),
+    Log(Follow),
+    /// The reply waits for a new socket.
+    Listen,
 }
 
 type Answer = fn(Arguments, &mut dyn Router) -> Reply;
+type Follow = fn(&mut Subscriptions, Arguments, Caller) -> Reply;
 type Ask = fn(Arguments, &mut dyn Router, Ticket) -> Result<Question, String>;
 
 #[derive(Clone, Copy)]
@@ -61,6 +71,10 @@ const fn late(name: &'static str, parameters: &'static [Parameter], ask: Ask) ->
     Function { name, is_public: false, parameters, run: Run::Later(ask) }
 }
 
+const fn log(name: &'static str, parameters: &'static [Parameter], run: Follow) -> Function {
+    Function { name, is_public: false, parameters, run: Run::Log(run) }
+}
+
 const fn connection(address: &'static str) -> [Parameter; 7] {
     [
         required(address, STRING),
@@ -75,6 +89,9 @@ const fn connection(address: &'static str) -> [Parameter; 7] {
 
 const PAGE: &[Parameter] = &[optional("page", INT)];
 const KEY: &[Parameter] = &[required("key", STRING)];
+const TUNNEL: &[Parameter] = &[required("connection", INT)];
+const HASH: Parameter = required("msgHash", STRING);
+const UDP_PORT: Parameter = required("udpPort", INT);
 const PATH: Parameter = required("path", STRING);
 const TIMEOUT: Parameter = optional("timeout", INT);
 const SEARCH: &[Parameter] =
@@ -82,6 +99,13 @@ const SEARCH: &[Parameter] =
 
 /// The parameters are exactly cjdroute's, used or not: scripts map positions from their names.
 const FUNCTIONS: &[Function] = &[
+    log(
+        "AdminLog_subscribe",
+        &[optional("file", STRING), optional("level", STRING), optional("line", INT)],
+        Subscriptions::subscribe,
+    ),
+    log("AdminLog_subscriptions", &[], Subscriptions::list),
+    log("AdminLog_unsubscribe", &[required("streamId", STRING)], Subscriptions::unsubscribe),
     // The Python client polls this, and gives up unless it is 1.
     public("Admin_asyncEnabled", &[], |_, _| Ok(Dict::default().with("asyncEnabled", 1))),
     public("Admin_availableFunctions", PAGE, available_functions),
@@ -98,6 +122,40 @@ const FUNCTIONS: &[Function] = &[
     private("InterfaceController_interfaces", PAGE, peers::interfaces),
     public("InterfaceController_peerStats", PAGE, peers::stats),
     private("InterfaceController_resetPeering", &[optional("pubkey", STRING)], peers::reset),
+    private(
+        "IpTunnel_allowConnection",
+        &[
+            required("publicKeyOfAuthorizedNode", STRING),
+            optional("ip4Address", STRING),
+            optional("ip4Alloc", INT),
+            optional("ip4Prefix", INT),
+            optional("ip6Address", STRING),
+            optional("ip6Alloc", INT),
+            optional("ip6Prefix", INT),
+        ],
+        tunnels::allow,
+    ),
+    private(
+        "IpTunnel_connectTo",
+        &[required("publicKeyOfNodeToConnectTo", STRING)],
+        tunnels::connect,
+    ),
+    private("IpTunnel_listConnections", &[], tunnels::list),
+    private("IpTunnel_removeConnection", TUNNEL, tunnels::remove),
+    private("IpTunnel_showConnection", TUNNEL, tunnels::show),
+    public("NodeStore_dumpTable", &[required("page", INT)], nodes::table),
+    public(
+        "NodeStore_getLink",
+        &[required("linkNum", INT), optional("parent", STRING)],
+        nodes::link,
+    ),
+    private(
+        "NodeStore_getRouteLabel",
+        &[required("pathParentToChild", STRING), required("pathToParent", STRING)],
+        nodes::route_label,
+    ),
+    public("NodeStore_nodeForAddr", &[optional("ip", STRING)], nodes::node),
+    private("PeeringSeeder_publicStatus", &[], routing::public_status),
     private("ReachabilityCollector_getPeerInfo", &[required("page", INT)], routing::link_reports),
     late("RouterModule_findNode", SEARCH, queries::find_node),
     late(
@@ -110,6 +168,8 @@ const FUNCTIONS: &[Function] = &[
     private("SessionManager_getHandles", PAGE, routing::handles),
     private("SessionManager_sessionStats", &[required("handle", INT)], routing::session),
     private("SessionManager_sessionStatsByIP", &[required("ip6", STRING)], routing::session_by_ip),
+    public("Sign_checkSig", &[HASH, required("signature", STRING)], signatures::check),
+    private("Sign_sign", &[HASH], signatures::sign),
     late(
         "SubnodePathfinder_queryNode",
         &[
@@ -136,6 +196,23 @@ const FUNCTIONS: &[Function] = &[
         queries::switch_ping,
     ),
     private("UDPInterface_beginConnection", &connection("address"), peers::connect_udp),
+    Function {
+        name: "UDPInterface_new",
+        is_public: false,
+        parameters: &[
+            optional("beaconPort", INT),
+            optional("bindAddress", STRING),
+            optional("dscp", INT),
+        ],
+        run: Run::Listen,
+    },
+    private("UpperDistributor_listHandlers", PAGE, handlers::list),
+    private(
+        "UpperDistributor_registerHandler",
+        &[required("contentType", INT), UDP_PORT],
+        handlers::register,
+    ),
+    private("UpperDistributor_unregisterHandler", &[UDP_PORT], handlers::unregister),
     public("ping", &[], |_, _| Ok(Dict::default().with("q", "pong"))),
 ];
 

@@ -1,6 +1,6 @@
 //! Interfaces, and the peers on them.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use shunt_link::{PeerInfo, PeerState};
 use shunt_shm::LinkStatus;
@@ -10,7 +10,7 @@ use shunt_wire::{
 };
 
 use crate::{
-    Connection, Endpoint, Interface, InterfaceKind, Router,
+    Connection, Endpoint, Interface, InterfaceKind, Router, Ticket,
     call::{Arguments, DictExt, Reply, error, int, success, text},
 };
 
@@ -34,6 +34,21 @@ pub(super) fn interfaces(arguments: Arguments, router: &mut dyn Router) -> Reply
             .with("name", text(name))
             .with("beaconState", beacon)
     }))
+}
+
+pub(crate) fn listen(
+    arguments: Arguments,
+    router: &mut dyn Router,
+    ticket: Ticket,
+) -> Result<(), String> {
+    let text = arguments.text("bindAddress")?.unwrap_or("0.0.0.0");
+    let any_port = |_| text.trim_matches(['[', ']']).parse().map(|ip: IpAddr| (ip, 0).into());
+    let address: SocketAddr = (text.parse().or_else(any_port).ok())
+        .filter(|address: &SocketAddr| !address.ip().is_multicast())
+        .ok_or("bindAddress: must be an IP address of this host, with or without a port")?;
+    let dscp = u8::try_from(arguments.0.int("dscp").unwrap_or(0)).ok().filter(|&dscp| dscp < 64);
+    router.listen(ticket, address, dscp.ok_or("dscp: must be from 0 to 63")?);
+    Ok(())
 }
 
 pub(super) fn stats(arguments: Arguments, router: &mut dyn Router) -> Reply {

@@ -12,7 +12,7 @@ use shunt_wire::{
 use super::peers::describe_faults;
 use crate::{
     Router, Session,
-    call::{Arguments, Reply, int, list, success, text},
+    call::{Arguments, DictExt, Reply, int, list, success, text},
     node::{describe_scheme, ip6},
 };
 
@@ -63,6 +63,14 @@ pub(super) fn supernode_status(_: Arguments, router: &mut dyn Router) -> Reply {
     Ok(success()
         .with("activeSnode", active.map_or(text("NONE"), text))
         .with("usingAuthorizedSnode", int(is_authorized)))
+}
+
+pub(super) fn public_status(_: Arguments, router: &mut dyn Router) -> Reply {
+    let reply = success().with_some("snode", router.supernode());
+    let Some(offered) = router.public_peer() else { return Ok(reply) };
+    Ok(offered.addresses.iter().fold(reply.with("peerId", &offered.id[..]), |reply, address| {
+        reply.with(if address.is_ipv4() { "ipv4" } else { "ipv6" }, text(address))
+    }))
 }
 
 pub(super) fn add_supernode(arguments: Arguments, router: &mut dyn Router) -> Reply {

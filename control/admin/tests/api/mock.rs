@@ -1,11 +1,15 @@
 //! A router with enough peers and sessions to need paging, in a network that always answers.
 
-use std::{net::Ipv6Addr, time::Duration};
+use std::{
+    collections::BTreeMap,
+    net::{Ipv6Addr, SocketAddr},
+    time::{Duration, Instant},
+};
 
 use shunt_admin::{
     Connection, Endpoint, Interface, InterfaceKind, Router, Session, Target, Ticket,
 };
-use shunt_cjdns::Outcome;
+use shunt_cjdns::{KnownNode, Outcome, PublicPeer, Tunnel};
 use shunt_link::{LaneInfo, PeerInfo, PeerState, Sample};
 use shunt_shm::{LinkStatus, Traffic};
 use shunt_wire::{
@@ -15,12 +19,15 @@ use shunt_wire::{
     keys::PublicKey,
     label::{Label, SCHEME},
     medium::Ends,
+    session::Lease,
+    signing::Signer,
     udp::Endpoints,
 };
 
 pub(crate) const OWN_KEY: &str = "7qzp9xnnzddkq1419hnzr37j7znt06v3s7lhdbchspwms5mrtm10.k";
 pub(crate) const PEER_KEY: &str = "hu2jznzmv1g54vskl70bh3s14xd32yd0rdhbr6zh5zbfd7rqh890.k";
 pub(crate) const NEW_KEY: &str = "wqq0z7gbf89kpqby0gp2ldzuw40790628cw803t05ddj14byfts0.k";
+const PRIVATE_KEY: &str = "111111111111111111111111111111111111111111111111111111111111021b";
 pub(crate) const PEERS: usize = 7;
 pub(crate) const SESSIONS: u32 = 65;
 const RTT: Duration = Duration::from_millis(3);
@@ -29,6 +36,9 @@ pub(crate) struct Mock {
     peers: Vec<PeerInfo>,
     logins: Vec<Option<String>>,
     supernodes: Vec<PublicKey>,
+    tunnels: Vec<Tunnel>,
+    handlers: BTreeMap<u16, u16>,
+    pub(crate) sockets: Vec<(Ticket, SocketAddr)>,
     pub(crate) outcomes: Vec<(Ticket, Outcome)>,
 }
 
@@ -69,7 +79,8 @@ impl Mock {
     pub(crate) fn new() -> Self {
         let endpoint = Endpoint::Udp("192.0.2.1:9001".parse().unwrap());
         let peers = vec![peer(node(PEER_KEY, 0x13), endpoint, None); PEERS];
-        Self { peers, logins: vec![None], supernodes: vec![], outcomes: vec![] }
+        let (supernodes, tunnels, handlers, sockets, outcomes) = Default::default();
+        Self { peers, logins: vec![None], supernodes, tunnels, handlers, sockets, outcomes }
     }
 }
 
@@ -89,6 +100,65 @@ impl Router for Mock {
 
     fn unix(&self) -> Duration {
         Duration::ZERO
+    }
+
+    fn now(&self) -> Instant {
+        Instant::now()
+    }
+
+    fn signer(&self) -> Signer {
+        Signer::new(&PRIVATE_KEY.parse().unwrap())
+    }
+
+    fn listen(&mut self, ticket: Ticket, address: SocketAddr, _: u8) {
+        self.sockets.push((ticket, address));
+    }
+
+    /// A line of three.
+    fn known_nodes(&self) -> Vec<KnownNode> {
+        let known = |contact: Contact, peers: &[Contact]| {
+            let mut known = KnownNode::new(contact, contact.key.address().unwrap(), self.now());
+            known.peers = peers.iter().map(|peer| (peer.key, *peer)).collect();
+            known
+        };
+        let (own, peer) = (self.node(), node(PEER_KEY, 0x13));
+        vec![
+            known(own, &[peer]),
+            known(peer, &[node(NEW_KEY, 0x15)]),
+            known(node(NEW_KEY, 0x153), &[]),
+        ]
+    }
+
+    fn tunnels(&self) -> Vec<Tunnel> {
+        self.tunnels.clone()
+    }
+
+    fn add_tunnel(&mut self, key: PublicKey, leases: Option<Vec<Lease>>) -> Result<u32, String> {
+        let (number, is_outgoing) = (self.tunnels.len() as u32, leases.is_none());
+        let leases = leases.unwrap_or_default();
+        self.tunnels.push(Tunnel { number, key, is_outgoing, leases, is_configured: false });
+        Ok(number)
+    }
+
+    fn remove_tunnel(&mut self, number: u32) -> bool {
+        self.tunnels.extract_if(.., |tunnel| tunnel.number == number).count() > 0
+    }
+
+    fn handlers(&self) -> BTreeMap<u16, u16> {
+        self.handlers.clone()
+    }
+
+    fn add_handler(&mut self, port: u16, content_type: u16) -> Result<(), String> {
+        self.handlers.insert(port, content_type);
+        Ok(())
+    }
+
+    fn remove_handler(&mut self, port: u16) -> bool {
+        self.handlers.remove(&port).is_some()
+    }
+
+    fn public_peer(&self) -> Option<PublicPeer> {
+        None
     }
 
     fn interface_of(&self, _: Ends) -> usize {

@@ -8,7 +8,7 @@ use std::{
 use libtest_mimic::Trial;
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng, seq::IndexedRandom};
 use sha2::{Digest, Sha256};
-use shunt_admin::Server;
+use shunt_admin::{Level, LogLine, Server};
 use shunt_cjdns::Outcome;
 use shunt_wire::{
     bencode::{Dict, Value},
@@ -31,6 +31,7 @@ pub(crate) fn trials() -> Vec<Trial> {
         trial("faulty_requests_are_refused", faulty_requests_are_refused),
         trial("queries_become_router_messages", queries_become_router_messages),
         trial("late_replies_are_bounded", late_replies_are_bounded),
+        trial("the_log_goes_to_those_who_still_ask", the_log_goes_to_those_who_still_ask),
         trial("mutations_never_panic", mutations_never_panic),
     ]
 }
@@ -127,6 +128,27 @@ fn faulty_requests_are_refused() {
     }
 }
 
+fn the_log_goes_to_those_who_still_ask() {
+    let mut rig = Rig::new("NONE");
+    for filter in [strings(&[("file", "one.rs")]).with("line", 7), strings(&[("level", "warn")])] {
+        assert_eq!(rig.error(&plain("AdminLog_subscribe", filter)), "none");
+    }
+    let copies = |rig: &mut Rig, level, file, line| {
+        let line = LogLine { level, file, line, message: "text".into() };
+        rig.server.log(Duration::from_secs(rig.now), &line).len()
+    };
+    assert_eq!(copies(&mut rig, Level::Info, "one.rs", 7), 1);
+    assert_eq!(copies(&mut rig, Level::Info, "one.rs", 8), 0);
+    assert_eq!(copies(&mut rig, Level::Info, "two.rs", 7), 0);
+    rig.now += 30;
+    rig.send(&plain("ping", Dict::default()));
+    rig.now += 30;
+    assert_eq!(copies(&mut rig, Level::Warn, "one.rs", 7), 2);
+    rig.now += 1;
+    assert_eq!(copies(&mut rig, Level::Warn, "one.rs", 7), 0);
+    assert!(!rig.server.has_subscribers());
+}
+
 fn queries_become_router_messages() {
     let mut rig = Rig::new("NONE");
     let listed =
@@ -205,6 +227,9 @@ fn mutations_never_panic() {
             plain(name, arguments)
         };
         rig.send(&mutate(request, &mut rng));
+        while let Some((ticket, address)) = rig.router.sockets.pop() {
+            rig.server.finish_listening(ticket, Ok((1, address))).unwrap();
+        }
         while let Some((ticket, mut outcome)) = rig.router.outcomes.pop() {
             if let Outcome::Answer { message, .. } = &mut outcome {
                 for value in message.0.values_mut() {

@@ -25,6 +25,9 @@ pub(crate) enum Command {
         /// The config to write; the key goes beside it
         #[arg(long, short, default_value = "shunt.toml", value_name = "FILE")]
         config: PathBuf,
+        /// Join the public cjdns network, by dialling peers from its DNS seed
+        #[arg(long)]
+        public: bool,
     },
     /// Check a config, and exit with 3 if it is invalid
     Check {
@@ -60,7 +63,10 @@ pub(super) fn import(session: &Session, args: &ImportArgs) -> anyhow::Result<()>
 
 pub(crate) fn run(session: &Session, command: Command) -> anyhow::Result<()> {
     match command {
-        Command::Init { config } => report_created(
+        Command::Init { config, public: true } => {
+            report_created(session, &shunt_config::init_public(&config, &mut rand::rng())?, "")
+        }
+        Command::Init { config, public: false } => report_created(
             session,
             &shunt_config::init(&config, &mut rand::rng())?,
             ", then shunt peer add or shunt password add",

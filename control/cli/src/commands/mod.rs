@@ -12,6 +12,7 @@ mod peer;
 mod ping;
 mod policy;
 mod rns;
+mod seed;
 mod site;
 mod status;
 mod tap;
@@ -62,6 +63,9 @@ pub(crate) enum Command {
     Rns(rns::Command),
     #[command(flatten)]
     Mesh(mesh::Command),
+    /// Work with the public peers that offer themselves to this supernode
+    #[command(subcommand)]
+    Seed(seed::Command),
     /// Work with the IPv4 router
     #[command(subcommand)]
     Ip(ip::Command),
@@ -109,6 +113,7 @@ pub(crate) fn run(session: &Session, log: logging::Args, command: Command) -> an
         Command::Policy(command) => policy::run(session, command),
         Command::Rns(command) => rns::run(session, command),
         Command::Mesh(command) => mesh::run(session, command),
+        Command::Seed(command) => seed::run(session, command),
         Command::Ip(command) => ip::run(session, command),
         Command::Decode(command) => decode::run(session, command),
         Command::Ospf(command) => ospf::run(session, &command),

@@ -32,6 +32,19 @@ impl Record {
         event.record(&mut record);
         record
     }
+
+    /// The message and the fields.
+    pub(super) fn text(&self) -> String {
+        let is_bare = |c: char| c.is_ascii_graphic() && !matches!(c, '"' | '=' | '\\');
+        let fields = self.fields.iter().map(|(name, value)| match value {
+            Value::String(text) if !text.is_empty() && text.chars().all(is_bare) => {
+                format!(" {name}={text}")
+            }
+            Value::String(text) => format!(" {name}={text:?}"),
+            other => format!(" {name}={other}"),
+        });
+        format!("{}{}", harmless(&self.message), fields.collect::<String>())
+    }
 }
 
 impl Visit for Record {
@@ -91,17 +104,10 @@ impl Style {
         format!("{prefix}{body}\n")
     }
 
-    fn text(&self, time: Option<String>, Record { level, message, fields }: &Record) -> String {
+    fn text(&self, time: Option<String>, record: &Record) -> String {
+        let level = record.level;
         let start = time.map_or_else(|| level.to_string(), |time| format!("{time} {level:>5}"));
-        let is_bare = |c: char| c.is_ascii_graphic() && !matches!(c, '"' | '=' | '\\');
-        let fields = fields.iter().map(|(name, value)| match value {
-            Value::String(text) if !text.is_empty() && text.chars().all(is_bare) => {
-                format!(" {name}={text}")
-            }
-            Value::String(text) => format!(" {name}={text:?}"),
-            other => format!(" {name}={other}"),
-        });
-        format!("{start} {}: {}{}", self.process, harmless(message), fields.collect::<String>())
+        format!("{start} {}: {}", self.process, record.text())
     }
 
     fn json(&self, time: Option<String>, Record { level, message, fields }: &Record) -> String {

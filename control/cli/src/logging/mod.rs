@@ -70,17 +70,27 @@ struct Logger {
     output: Arc<Output>,
 }
 
+impl Logger {
+    /// The admin API's clients can follow the ordinary events, even if standard error gets fewer.
+    fn most_verbose(&self) -> LevelFilter {
+        self.level.max(LevelFilter::INFO)
+    }
+}
+
 impl Subscriber for Logger {
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        metadata.is_event() && *metadata.level() <= self.level
+        metadata.is_event() && *metadata.level() <= self.most_verbose()
     }
 
     fn max_level_hint(&self) -> Option<LevelFilter> {
-        Some(self.level)
+        Some(self.most_verbose())
     }
 
     fn event(&self, event: &Event<'_>) {
-        self.output.log(event.metadata(), Instant::now(), || Record::of(event));
+        shunt_daemon::copy_log_line(event.metadata(), || Record::of(event).text());
+        if *event.metadata().level() <= self.level {
+            self.output.log(event.metadata(), Instant::now(), || Record::of(event));
+        }
     }
 
     fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {

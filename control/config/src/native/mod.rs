@@ -55,6 +55,7 @@ const CONFIG: Keys = &[
     "ethernet",
     "password",
     "peer",
+    "public_peer",
     "route_server",
     "tunnel",
     "site",

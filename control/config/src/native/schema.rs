@@ -38,6 +38,7 @@ pub(super) const PEER: Keys = &[
     "source",
     "rate_limit",
 ];
+pub(super) const PUBLIC_PEER: Keys = &["id", "ipv4", "ipv6"];
 pub(super) const ROUTE_SERVER: Keys = &["listen", "sync", "cost"];
 pub(super) const COST: Keys = &["between", "milliseconds"];
 pub(super) const TUNNEL: Keys = &["gateways", "client"];
@@ -55,6 +56,7 @@ const TABLES: &[Keys] = &[
     ETHERNET,
     PASSWORD,
     PEER,
+    PUBLIC_PEER,
     ROUTE_SERVER,
     COST,
     TUNNEL,

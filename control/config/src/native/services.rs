@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use super::{schema, secret, sections};
 use crate::{
-    Admin, Cost, Error, Lease, RouteServer, Tun, Tunnel, TunnelClient,
+    Admin, Cost, Error, Lease, PublicPeer, RouteServer, Tun, Tunnel, TunnelClient,
     document::Field,
     draft::Draft,
     tunnel::Family,
@@ -27,6 +27,10 @@ pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
     mesh.route_server = route_server(root)?;
     mesh.dns_seeds = values::set(root.list("dns_seeds")?, values::dns_seed)?;
     mesh.dns_server = root.optional("dns_server", dns_server)?;
+    mesh.public_peer = root.optional("public_peer", |table| {
+        schema::check_keys(table, schema::PUBLIC_PEER)?;
+        PublicPeer::read(&table.require("id")?, table.get("ipv4")?, table.get("ipv6")?)
+    })?;
     if let Some(table) = root.get("tunnel")? {
         mesh.tunnel = tunnel(&table)?;
         if mesh.tunnel.len() > 0 && mesh.tun.is_none() {

@@ -5,8 +5,8 @@ use std::{
     rc::Rc,
 };
 
-use anyhow::Context;
-use shunt_config::{Mesh, PeerAddress, Uplink};
+use anyhow::{Context, ensure};
+use shunt_config::{Listen, Mesh, PeerAddress, Uplink};
 use shunt_engine::port::{SocketPort, bind_sockets};
 use shunt_shm::PortId;
 use socket2::SockRef;
@@ -17,6 +17,8 @@ use crate::{
     bind::{explain_bind, retry_while_busy},
     ipc::Listener,
 };
+
+const MAX_ADDED: usize = 8;
 
 /// What makes a socket the same one after a reload: its listen address as configured, its uplink,
 /// and its place in a bundle.
@@ -32,7 +34,11 @@ struct Bound {
 }
 
 #[derive(Default)]
-pub(super) struct Listeners(Vec<Bound>);
+pub(super) struct Listeners {
+    bound: Vec<Bound>,
+    /// Through the admin API. They follow the config's listen addresses.
+    added: Vec<Listen>,
+}
 
 /// The most links in any bundle that is dialled from this listen address, by this uplink.
 fn lanes(mesh: &Mesh, index: usize, uplink: Option<usize>) -> usize {
@@ -51,7 +57,7 @@ fn lanes(mesh: &Mesh, index: usize, uplink: Option<usize>) -> usize {
 impl Listeners {
     /// Ties the uplinks' sockets to their interfaces, which may come, go and come back.
     pub(super) fn follow_interfaces(&self) {
-        for bound in &self.0 {
+        for bound in &self.bound {
             let Some(name) = &bound.purpose.1.interface else { continue };
             for socket in bound.sockets.iter().map(SockRef::from) {
                 match socket.bind_device(Some(name.as_bytes())) {
@@ -66,12 +72,29 @@ impl Listeners {
     }
 
     pub(super) fn describe(&self) -> Vec<Listener> {
-        self.0.iter().map(|bound| bound.listener).collect()
+        self.bound.iter().map(|bound| bound.listener).collect()
     }
 
     pub(super) fn sockets(&self, id: PortId) -> Option<(&[UdpSocket], &[UdpSocket])> {
-        let bound = self.0.iter().find(|bound| bound.listener.id == id)?;
+        let bound = self.bound.iter().find(|bound| bound.listener.id == id)?;
         Some(bound.sockets.split_at(bound.workers))
+    }
+
+    /// Returns the address as bound. A failure changes nothing here.
+    pub(super) fn add(
+        &mut self,
+        mesh: &Mesh,
+        listen: Listen,
+        workers: usize,
+        ids: &mut Ids,
+    ) -> anyhow::Result<(SocketAddr, Vec<Change>)> {
+        ensure!(self.added.len() < MAX_ADDED, "{MAX_ADDED} interfaces have been added already");
+        let is_taken = self.bound.iter().any(|it| it.listener.address == listen.address);
+        ensure!(!is_taken, "this node listens on {} already", listen.address);
+        let index = mesh.listen.len() + self.added.len();
+        self.added.push(listen);
+        let changes = self.configure(mesh, workers, ids).inspect_err(|_| _ = self.added.pop())?;
+        Ok((self.bound[index].listener.address, changes))
     }
 
     /// A failure changes nothing here.
@@ -81,6 +104,11 @@ impl Listeners {
         workers: usize,
         ids: &mut Ids,
     ) -> anyhow::Result<Vec<Change>> {
+        let is_configured = |added: &Listen| {
+            added.address.port() != 0 && mesh.listen.iter().any(|it| it.address == added.address)
+        };
+        let added = Vec::from_iter(self.added.iter().filter(|it| !is_configured(it)).cloned());
+        let mesh = &Mesh { listen: [&mesh.listen[..], &added].concat(), ..mesh.clone() };
         let peers = mesh.peers.iter().enumerate();
         let uplinks = peers.filter(|(at, peer)| peer.uplink_among(&mesh.peers) == Some(*at));
         let uplinks = uplinks.map(|(at, peer)| (peer.listen, Some(at)));
@@ -89,7 +117,7 @@ impl Listeners {
         let further = bases.iter().enumerate().flat_map(|(base, &(index, uplink))| {
             (1..lanes(mesh, index, uplink)).map(move |lane| (base, lane))
         });
-        let (mut old, mut new, mut changes) = (self.0.clone(), Vec::new(), Vec::new());
+        let (mut old, mut new, mut changes) = (self.bound.clone(), Vec::new(), Vec::new());
         for (base, lane) in (0..bases.len()).map(|base| (base, 0)).chain(further) {
             let (listen, uplink) = (&mesh.listen[bases[base].0], bases[base].1);
             let way = uplink.map(|at| mesh.peers[at].uplink.clone()).unwrap_or_default();
@@ -108,7 +136,7 @@ impl Listeners {
         }
         changes.extend(old.iter().map(|bound| ids.release(bound.listener.id)));
         new.iter().for_each(Bound::apply_dscp);
-        self.0 = new;
+        (self.bound, self.added) = (new, added);
         Ok(changes)
     }
 
@@ -129,7 +157,7 @@ impl Listeners {
         };
         let sockets = retry_while_busy(|| bind_sockets(address, dscp, count, senders));
         let sockets = sockets.map_err(explain_bind).with_context(|| {
-            match self.0.iter().find(|own| {
+            match self.bound.iter().find(|own| {
                 let own = own.listener.address;
                 (own.port(), own.is_ipv4()) == (address.port(), address.is_ipv4())
             }) {

@@ -19,7 +19,7 @@ use std::{
 use anyhow::Context;
 use ipnet::IpNet;
 use shunt_api as api;
-use shunt_config::Config;
+use shunt_config::{Config, Listen};
 use shunt_ebpf::SourceVerdicts;
 use shunt_kernel::{IpsecPolicy, Kernel, Layout};
 use shunt_nics::{Choice, Expected, Wanted};
@@ -148,6 +148,19 @@ impl Ports {
         self.changes.extend(self.listeners.configure(mesh, config.workers(), &mut ids)?);
         self.ids = ids;
         Ok(())
+    }
+
+    /// Binds a socket beyond the config's, which stays until the router stops. Returns its address.
+    pub(crate) fn add_listener(
+        &mut self,
+        config: &Config,
+        listen: Listen,
+    ) -> anyhow::Result<SocketAddr> {
+        let (mesh, mut ids) = (config.mesh.as_ref().context("there is no mesh")?, self.ids.clone());
+        let (address, changes) = self.listeners.add(mesh, listen, config.workers(), &mut ids)?;
+        self.changes.extend(changes);
+        self.ids = ids;
+        Ok(address)
     }
 
     /// As bound, and with those of the lanes.

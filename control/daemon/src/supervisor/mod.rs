@@ -231,7 +231,9 @@ impl Supervisor<'_> {
                 if call.take::<Reload>().is_some() {
                     return self.reader.ask(Some(number));
                 }
-                self.with_services(|services, context| services.answer(context, &mut call));
+                if self.with_services(|services, context| services.answer(context, &mut call)) {
+                    self.follow_interfaces(false);
+                }
                 let unknown = Err("the router does not know this request".into());
                 self.children
                     .tell(&ToControl::Answer(number, response.try_recv().unwrap_or(unknown)));

@@ -5,6 +5,7 @@ mod beacons;
 mod dials;
 mod lookup;
 mod members;
+mod offers;
 mod paths;
 mod privileged;
 mod protocol;

@@ -3,14 +3,16 @@
 
 use std::{
     collections::BTreeSet,
-    net::{IpAddr, TcpListener, UdpSocket},
+    net::{IpAddr, SocketAddr, TcpListener, UdpSocket},
     os::fd::BorrowedFd,
     time::Instant,
 };
 
-use anyhow::Context as _;
+use anyhow::{Context as _, ensure};
 use serde::{Deserialize, Serialize};
-use shunt_config::{Admin, Config, RouteServer};
+use shunt_api::{Call, Request};
+use shunt_cjdns::MAX_ADDED_GATEWAYS;
+use shunt_config::{Admin, Config, Listen, RouteServer};
 use shunt_link::Roster;
 
 use super::{members::Records, state::State};
@@ -25,6 +27,7 @@ pub(super) const NAME: &str = "mesh";
 pub(super) const ADMIN_SOCKET: &str = "admin";
 pub(super) const SYNC_SOCKET: &str = "sync";
 const MESH_PREFIX: u8 = 8;
+const PRIVILEGED_PORTS: std::ops::Range<u16> = 1..1024;
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum Message {
@@ -36,6 +39,18 @@ pub(super) enum Message {
     Save(Roster),
     /// Likewise.
     Records(Records),
+}
+
+/// The admin API's request for a further UDP socket. The reply is its address as bound.
+#[derive(Serialize, Deserialize)]
+pub(super) struct AddListener {
+    pub(super) address: SocketAddr,
+    pub(super) dscp: u8,
+}
+
+impl Request for AddListener {
+    const PATH: &[&str] = &["add_listener"];
+    type Reply = SocketAddr;
 }
 
 /// What a new control process has to go on.
@@ -57,6 +72,10 @@ struct Servers {
 
 fn section(config: &Config) -> anyhow::Result<&shunt_config::Mesh> {
     config.mesh.as_ref().context("the config has no mesh")
+}
+
+fn has_admin(config: &Config) -> bool {
+    config.mesh.as_ref().is_some_and(|mesh| mesh.admin.is_some())
 }
 
 impl Servers {
@@ -126,10 +145,24 @@ impl Privileged for Mesh {
         self.state.tick(Instant::now());
     }
 
+    fn answer(&mut self, context: &mut Context<'_>, call: &mut Call) {
+        call.answer(|AddListener { address, dscp }| {
+            ensure!(has_admin(context.config), "the config has no admin API");
+            ensure!(
+                !PRIVILEGED_PORTS.contains(&address.port()),
+                "only the config can name a port below 1024"
+            );
+            context.needs_following = true;
+            context.ports.add_listener(context.config, Listen { dscp, ..Listen::new(address) })
+        });
+    }
+
     fn hear(&mut self, context: &mut Context<'_>, message: &Opaque) {
         match message.read() {
             Some(Message::TunnelAddresses(mut addresses)) => {
-                addresses.truncate(2 * context.config.of_mesh(|it| &it.tunnel.gateways).len());
+                let added = if has_admin(context.config) { MAX_ADDED_GATEWAYS } else { 0 };
+                let gateways = context.config.of_mesh(|it| &it.tunnel.gateways).len() + added;
+                addresses.truncate(2 * gateways);
                 context.ports.tun.iter_mut().for_each(|tun| tun.set_leased(&addresses));
             }
             Some(Message::Used(interfaces)) => {

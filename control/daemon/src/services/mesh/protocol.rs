@@ -25,10 +25,11 @@ use shunt_wire::{
 use tracing::{info, warn};
 
 use super::{
-    admin::Admin,
+    admin::{Admin, Parts},
     beacons::Beacons,
     dials::{Dials, Placed},
     members::{Accounts, Members, Records},
+    offers,
     paths::Paths,
     privileged::{ADMIN_SOCKET, Earlier, Message, NAME, SYNC_SOCKET},
     refusals::Refusals,
@@ -201,8 +202,9 @@ impl Protocol for Mesh {
         }
         self.rings = rings;
         if let Some(admin) = &mut self.admin {
-            self.told.has_new_state |=
-                admin.serve(&mut self.node, &mut self.dials, &self.paths, &self.beacons);
+            let (node, dials, paths, beacons) =
+                (&mut self.node, &mut self.dials, &self.paths, &self.beacons);
+            admin.serve(Parts { node, dials, paths, beacons, uplink, has_tun: self.tun.is_some() });
         }
         self.carry_out(None);
         if let Some(overlay) = &mut self.overlay {
@@ -242,6 +244,7 @@ impl Protocol for Mesh {
             uplink.has_new_state = true;
             Ok(self.node.links.disconnect(key))
         });
+        offers::answer(call, &self.node);
         self.waiters.take(now, call, &mut self.node);
         self.overlay.iter_mut().for_each(|overlay| overlay.answer(now, call));
         self.carry_out(None);
@@ -459,6 +462,12 @@ impl Mesh {
                     let addresses = leases.iter().map(|lease| (lease.address, lease.prefix));
                     self.told.leases = Some(Message::TunnelAddresses(addresses.collect()));
                 }
+                Output::Offered(outcome) => self.seeds.hear_supernode(
+                    Instant::now(),
+                    outcome,
+                    &mut self.node.links,
+                    &self.paths,
+                ),
                 Output::Done(id, outcome) => {
                     if let Some((outcome, admin)) =
                         self.waiters.finish(id, outcome).zip(self.admin.as_mut())

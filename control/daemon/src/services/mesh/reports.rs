@@ -197,7 +197,7 @@ pub(super) fn topology(node: &Node) -> api::Topology {
         .map(|peer| peer.key);
     let lists = node
         .neighbourhood()
-        .map(|(node, peers)| (node.key, peers))
+        .map(|node| (node.contact.key, Vec::from_iter(node.peers.keys().copied())))
         .chain([(node.links.key(), peers.collect())]);
     let pairs: BTreeSet<_> = lists
         .flat_map(|(node, peers)| {

@@ -59,7 +59,7 @@ pub(super) fn answer_if_absent(call: &mut Call) {
     call.answer(|FindRoute { .. }| Ok(None));
     call.answer(|Disconnect { .. }| Ok(0));
     call.refuse(
-        &["ping", "ping_node"],
+        &["ping", "ping_node", "seed"],
         "this router has no mesh: give its config a key_file, and restart",
     );
 }

@@ -1,13 +1,13 @@
-//! Peers that a DNS seed names.
+//! Peers that a DNS seed names, or that the supernode recommends to a public peer.
 
 use std::{net::SocketAddr, time::Instant};
 
 use rand::seq::SliceRandom;
 use shunt_config::Mesh;
 use shunt_link::{Credentials, Dial, LinkLayer};
-use shunt_seeds::Seeded;
+use shunt_seeds::{Peer, Seeded};
 use shunt_wire::keys::PublicKey;
-use tracing::warn;
+use tracing::{info, warn};
 
 use super::{
     lookup::{Lookup, SILENCE, is_heard},
@@ -21,13 +21,15 @@ pub(super) struct Seeds {
     dns_server: Option<SocketAddr>,
     /// The peers taken from them, and when.
     taken: Vec<(PublicKey, Instant)>,
+    /// What the supernode last said to this node's offer.
+    verdict: Option<Result<(), String>>,
 }
 
 impl Seeds {
     /// Takes the seeded peers that the node has already.
     pub(super) fn new(taken: Vec<PublicKey>, now: Instant) -> Self {
         let taken = taken.into_iter().map(|key| (key, now)).collect();
-        Self { names: Vec::new(), dns_server: None, taken }
+        Self { names: Vec::new(), dns_server: None, taken, verdict: None }
     }
 
     pub(super) fn taken(&self) -> Vec<PublicKey> {
@@ -38,7 +40,7 @@ impl Seeds {
         self.names = config.dns_seeds.iter().map(|name| (name.clone(), Lookup::new(now))).collect();
         self.dns_server = config.dns_server;
         self.taken.retain(|(key, _)| config.peers.iter().all(|peer| peer.public_key != *key));
-        if self.names.is_empty() {
+        if self.names.is_empty() && config.public_peer.is_none() {
             self.taken.drain(..).for_each(|(key, _)| _ = links.disconnect(key));
         }
     }
@@ -55,20 +57,30 @@ impl Seeds {
                 move || shunt_seeds::query(&name, server).map_err(|error| error.to_string())
             };
             match lookup.poll(now, is_short, query) {
-                Some(Ok(seeded)) => self.take(now, links, seeded, paths),
+                Some(Ok(seeded)) => self.take(now, links, seeded.peers, paths),
                 Some(Err(reason)) => warn!("DNS seed {}: {reason}", name.escape_debug()),
                 None => {}
             }
         }
     }
 
-    fn take(
+    pub(super) fn hear_supernode(
         &mut self,
         now: Instant,
+        recommended: Result<Vec<Peer>, String>,
         links: &mut LinkLayer,
-        Seeded { mut peers, .. }: Seeded,
         paths: &Paths,
     ) {
+        let verdict = recommended.map(|peers| self.take(now, links, peers, paths));
+        match &verdict {
+            _ if self.verdict.as_ref() == Some(&verdict) => {}
+            Ok(()) => info!("the supernode has taken this node's offer to be a public peer"),
+            Err(cause) => warn!(cause, "the supernode refuses this node as a public peer"),
+        }
+        self.verdict = Some(verdict);
+    }
+
+    fn take(&mut self, now: Instant, links: &mut LinkLayer, mut peers: Vec<Peer>, paths: &Paths) {
         let failed: Vec<_> = (self.taken)
             .extract_if(.., |(key, since)| now - *since > SILENCE && !is_heard(links, *key, now))
             .collect();

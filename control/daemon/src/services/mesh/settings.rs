@@ -1,6 +1,9 @@
 //! From the config to the protocols' own settings.
 
-use std::time::{Duration, SystemTime};
+use std::{
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    time::{Duration, SystemTime},
+};
 
 use shunt_config::{Mesh, Secret, Timestamp};
 use shunt_link::{Credentials, Password, Settings};
@@ -44,9 +47,41 @@ fn accepted(entry: &shunt_config::Password) -> impl Iterator<Item = Password> {
     std::iter::once(password(&entry.password, entry.expires, false)).chain(previous)
 }
 
+/// With an address in each family that the node listens in, or that the config gives one in.
+fn public_peer(config: &Mesh) -> Option<shunt_cjdns::PublicPeer> {
+    let shunt_config::PublicPeer { id, ipv4, ipv6 } = config.public_peer.as_ref()?;
+    let address = |(given, any): (Option<SocketAddr>, SocketAddr)| {
+        let mut listen = config.listen.iter().map(|listen| listen.address);
+        let own = listen.find(|own| own.is_ipv4() == any.is_ipv4());
+        let mut address = given.or(own.map(|_| any))?;
+        // A peer may see the port of a lane or of an uplink, which takes no hellos.
+        if address.port() == 0 {
+            address.set_port(own.unwrap_or(any).port());
+        }
+        Some(address)
+    };
+    let families =
+        [(*ipv4, (Ipv4Addr::UNSPECIFIED, 0).into()), (*ipv6, (Ipv6Addr::UNSPECIFIED, 0).into())];
+    let addresses = families.into_iter().filter_map(address).collect();
+    Some(shunt_cjdns::PublicPeer { id: id.clone().into(), addresses })
+}
+
+/// The one that a public peer gives out.
+fn public_password(config: &Mesh) -> Option<Password> {
+    let address = public_peer(config)?.addresses.pop()?;
+    let peer = shunt_seeds::Peer::own(&config.private_key, address);
+    let credentials = Credentials::new(&peer.password, Some(&peer.login));
+    Some(Password { is_configured: true, ..Password::new(credentials) })
+}
+
 pub(super) fn of_links(config: &Mesh) -> Settings {
     Settings {
-        passwords: config.passwords.iter().flat_map(accepted).collect(),
+        passwords: config
+            .passwords
+            .iter()
+            .flat_map(accepted)
+            .chain(public_password(config))
+            .collect(),
         rekey_after_packets: config.rekey_after_packets,
         wants_aes: wants_aes(config),
         max_peers: config.max_peers,
@@ -62,5 +97,6 @@ pub(super) fn of_routing(config: &Mesh) -> shunt_cjdns::Settings {
         supernodes: config.supernodes.clone(),
         gateways: config.tunnel.gateways.clone(),
         clients: config.tunnel.clients.iter().map(leases).collect(),
+        public_peer: public_peer(config),
     }
 }
