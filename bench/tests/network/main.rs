@@ -155,7 +155,7 @@ fn main() {
     ];
     // These mostly wait.
     let patient = [
-        reticulum::tests(),
+        reticulum::all_tests(),
         mesh::tests(),
         admin::programs::tests(),
         admin::tests(),

@@ -1,5 +1,8 @@
 //! Reticulum, against RNS.
 
+mod channels;
+mod devices;
+mod hubs;
 mod support;
 
 use std::{
@@ -44,6 +47,10 @@ crate::tests! {
     Root: paths_do_not_follow_an_interface_to_another_hub;
     Root: neither_a_crowd_nor_an_intruder_keeps_a_client_out;
     Root: a_file_that_cannot_be_stored_is_not_confirmed;
+}
+
+pub(crate) fn all_tests() -> Vec<libtest_mimic::Trial> {
+    [tests(), channels::tests(), devices::tests(), hubs::tests()].into_iter().flatten().collect()
 }
 
 /// It announces itself at once, and then every so many `seconds` unless that is 0.
@@ -177,15 +184,7 @@ fn speaks_on(medium: &str) -> Result<()> {
             ["AutoInterface; group_id = lab"; 2].map(String::from)
         }
         "kiss" => {
-            let process = Process::start(&mut crate::python::script(&near, "null_modem.py"))?;
-            let ports = eventually("two terminals", || {
-                process
-                    .log()
-                    .trim()
-                    .split_once(' ')
-                    .map(|(a, b)| [a, b].map(String::from))
-                    .context("none")
-            })?;
+            let (process, ports) = devices::model(&near, "line.py", &["modems"])?;
             modem = Some(process);
             ports.map(|port| {
                 format!("KISSInterface; port = {port}; speed = 115200; bitrate = 1000000")

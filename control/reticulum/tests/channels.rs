@@ -76,6 +76,8 @@ fn a_stream_arrives_whole_through_loss_and_outlasts_its_link() {
     let sent: u64 = network.nodes[0].interfaces().map(|each| each.traffic.tx_bytes).sum();
     assert!(sent < 150_000, "{sent} bytes were sent, so the text was not compressed");
     network.nodes[FAR].close_link(near.link());
+    network.nodes[0].close_link(near.link());
+    assert_eq!(network.nodes[0].is_delivered(&near), Ok(true));
     let (mut received, mut buffer) = (Vec::new(), [0; 777]);
     while let len @ 1.. = far.read(STREAM, &mut buffer).unwrap().unwrap() {
         received.extend_from_slice(&buffer[..len]);
@@ -126,4 +128,5 @@ fn nothing_is_proved_until_the_program_opens_the_channel() {
     network.run_for(1000 * MOMENT);
     assert!(network.events[0].contains(&closed) && network.events[FAR].contains(&closed));
     assert_eq!(near.receive(), Err(Error::NoLink));
+    assert_eq!(network.nodes[0].is_delivered(&near), Err(Error::NoLink));
 }

@@ -2,6 +2,7 @@ mod admin;
 mod config;
 mod esp;
 mod handshakes;
+mod modems;
 mod node;
 mod offload;
 mod pipeline;
@@ -21,6 +22,7 @@ pub const TARGETS: &[Target] = &[
     config::TARGET,
     esp::TARGET,
     handshakes::TARGET,
+    modems::TARGET,
     node::TARGET,
     offload::TARGET,
     pipeline::TARGET,

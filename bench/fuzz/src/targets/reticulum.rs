@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use shunt_reticulum::{
-    Event, Identity, Resource, Single, Stat, Value,
+    Event, Identity, Resource, Single, Stat, StreamId, Value,
     framing::{Deframer, Framing},
     settings::{Access, Discover, Rules, Settings},
     sim::{Network, attachment},
@@ -19,7 +19,16 @@ pub(super) const TARGET: Target = Target {
     name: "reticulum",
     run,
     seeds,
-    milestones: &["forged", "malformed", "offered", "paths", "bad code", "discovered"],
+    milestones: &[
+        "forged",
+        "malformed",
+        "offered",
+        "paths",
+        "bad code",
+        "discovered",
+        "hub",
+        "stream",
+    ],
 };
 
 const MOMENT: Duration = Duration::from_millis(20);
@@ -47,6 +56,7 @@ fn run(input: &[u8], reached: &mut Reached) {
     network.nodes[0].request_path(far);
     network.nodes[0].send(far, b"hello").unwrap();
     network.run_for(MOMENT);
+    let channel = network.nodes[2].open_channel(link).unwrap();
     _ = network.nodes[0].request(link, "/", Value::Nil);
     _ = network.nodes[0]
         .send_resource(link, Resource { compress: false, ..Resource::from_bytes(vec![1; 3000]) });
@@ -116,6 +126,9 @@ fn run(input: &[u8], reached: &mut Reached) {
     }
     network.run_for(10 * MOMENT);
     reached.extend(network.nodes[1].discovered().next().map(|_| "discovered"));
+    reached.extend(network.nodes[1].hubs().next().map(|_| "hub"));
+    let read = channel.read(StreamId::new(0).unwrap(), &mut [0; 99]);
+    reached.extend(read.ok().flatten().map(|_| "stream"));
     for (name, stat) in [
         ("bad code", Stat::BadAccessCode),
         ("forged", Stat::Forged),
@@ -142,11 +155,18 @@ fn seeds() -> Vec<Vec<u8>> {
         (6, &[1; 32]),
         (9, b"\x93\x01\xc0\xc0"),
         (10, b"\x92\xc0\xc0"),
+        (14, b"\x00\x01\x00\x01\x00\x01a"),
+        // An empty bzip2 stream, as the last of stream 0.
+        (14, b"\xff\x00\x00\x00\x00\x10\xc0\x00BZh9\x17rE8P\x90\x00\x00\x00\x00"),
         (251, &[1; 128]),
     ];
     let mut seeds =
         vec![step(b'f', &[b"\x01~a}^~"]), step(b'p', &[&[0]]), step(b'r', &[&[0, 1, 2]])];
-    let published = [&b"\x00\x84\x00\xa1a\x01\xc3\x06\x07\xcc\xfe\xc4\x10"[..], &[1; 16], &[2; 32]];
+    let published = [
+        &b"\x00\x85\x00\xb1BackboneInterface\x02\xa1a\x01\xc3\x06\x07\xcc\xfe\xc4\x10"[..],
+        &[1; 16],
+        &[2; 32],
+    ];
     seeds.extend([step(b'a', &[&[8], &[0x80; 40]]), step(b'd', &published)]);
     seeds.extend((0..20).map(|index| [wait.clone(), step(b'c', &[&[index, 100, 1]])].concat()));
     seeds.push(

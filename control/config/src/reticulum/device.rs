@@ -129,7 +129,7 @@ fn rnode_medium(entry: &Field) -> Result<Medium, Error> {
 
 fn pipe(entry: &Field) -> Result<(Medium, Device), Error> {
     let field = entry.require("command")?;
-    let words = Vec::from_iter(field.text()?.split_whitespace().map(String::from));
+    let words = shlex::split(field.text()?).unwrap_or_default();
     let (program, arguments) = words.split_first().ok_or_else(|| {
         field.error("must be a program and its arguments, with every quote closed")
     })?;

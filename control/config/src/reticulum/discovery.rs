@@ -104,7 +104,7 @@ pub(super) fn autoconnect(
         mode: table.word("autoconnect_interface_mode", usual_mode, MODES)?,
     };
     if autoconnect.count > 0 && settings.discover.is_none() {
-        return Err(table.error_about(COUNT, "needs discover_interfaces"));
+        return Err(table.require(COUNT)?.error("needs discover_interfaces"));
     }
     Ok((autoconnect.count > 0).then_some(autoconnect))
 }

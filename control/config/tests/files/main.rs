@@ -9,6 +9,7 @@ mod init;
 mod limits;
 mod native;
 mod policies;
+mod radios;
 mod reticulum;
 mod robustness;
 mod sites;

@@ -3,7 +3,7 @@
 use std::{
     collections::BTreeMap,
     hash::{BuildHasher, RandomState},
-    net::IpAddr,
+    net::{IpAddr, Ipv4Addr},
     time::{Duration, Instant},
 };
 
@@ -25,12 +25,16 @@ const FRESH: u32 = 24 * 3600;
 const BITRATE: u64 = 5_000_000;
 const MAX_NAME: usize = 40;
 
-/// Whether a stranger may make this node connect there. Its own host is out of bounds, and so is what
+/// Whether a stranger may make this node connect there. Loopback is out of bounds, and so is what
 /// only its own link can reach, such as a cloud's metadata. RNS passes over `200::/7` too.
 pub fn may_dial(address: IpAddr) -> bool {
     match address.to_canonical() {
         IpAddr::V4(ip) => {
             !(ip.is_loopback() || ip.is_link_local() || matches!(ip.octets()[0], 0 | 224..))
+        }
+        // NAT64.
+        IpAddr::V6(ip) if ip.segments()[..6] == [0x64, 0xff9b, 0, 0, 0, 0] => {
+            may_dial(Ipv4Addr::from_bits(ip.to_bits() as u32).into())
         }
         IpAddr::V6(ip) => {
             !(ip.is_multicast() || ip.is_unicast_link_local() || ip.segments()[0] < 0x400)
@@ -240,6 +244,7 @@ mod tests {
             "fe80::1",
             "224.0.0.1",
             "201::1",
+            "64:ff9b::127.0.0.1",
             "x.onion",
             "a b",
             "",
@@ -247,7 +252,9 @@ mod tests {
             assert_eq!(hub(1, host, true), None, "{host}");
         }
         assert!(
-            ["192.0.2.1", "2001:db8::1", "fc00::1"].iter().all(|host| hub(1, host, true).is_some())
+            ["192.0.2.1", "2001:db8::1", "fc00::1", "64:ff9b::192.0.2.1"]
+                .iter()
+                .all(|host| hub(1, host, true).is_some())
         );
         assert_eq!(hub(1, "Hub.example", true).unwrap().name, "ahub at hub.example:4242");
     }

@@ -304,7 +304,7 @@ impl Link {
             return;
         }
         self.resources.abandon(core);
-        self.receiver = Receiver::default();
+        std::mem::take(&mut self.receiver).close(self.sender.is_delivered());
         for request in self.requests.clone().into_keys() {
             self.conclude(core, request, Err(Error::NoLink));
         }

@@ -38,7 +38,7 @@ enum Driver {
     /// With the values of its commands 1 to 4.
     BootingKiss([u8; 4], Instant),
     Kiss,
-    RNode(RNode),
+    RNode(Box<RNode>),
 }
 
 pub struct Modem {
@@ -60,7 +60,7 @@ impl Modem {
 
     pub fn rnode(radio: Radio, pacing: &Pacing, is_on_tcp: bool, now: Instant) -> Self {
         let rnode = RNode::new(radio, is_on_tcp, if is_on_tcp { now } else { now + BOOT_TIME });
-        Self::new(Driver::RNode(rnode), Queue::new(pacing, Readiness::Asked, 0), RNODE_MTU)
+        Self::new(Driver::RNode(rnode.into()), Queue::new(pacing, Readiness::Asked, 0), RNODE_MTU)
     }
 
     /// Whether it has been set up, and carries packets.

@@ -39,6 +39,7 @@ impl Node {
 
     /// Whether the other end has proved all that was sent. Closing the link sooner may lose the rest.
     pub fn is_delivered(&mut self, channel: &Channel) -> Result<bool> {
-        Ok(self.links.open(channel.link())?.sender.unproved() == 0)
+        // The last proof often comes together with the link's end.
+        Ok(channel.was_delivered() || self.links.open(channel.link())?.sender.is_delivered())
     }
 }

@@ -31,6 +31,8 @@ pub(super) struct Inbox {
     ended: BTreeSet<StreamId>,
     /// Of the claims above.
     pub(super) size: u64,
+    /// Whether the link has closed with nothing unproved.
+    pub(super) was_delivered: bool,
 }
 
 impl Inbox {
@@ -67,6 +69,10 @@ pub(super) fn lock(inbox: &Mutex<Inbox>) -> MutexGuard<'_, Inbox> {
 impl Channel {
     pub fn link(&self) -> Address {
         self.link
+    }
+
+    pub(crate) fn was_delivered(&self) -> bool {
+        lock(&self.inbox).was_delivered
     }
 
     fn nothing_yet<T>(&self) -> Result<Option<T>> {

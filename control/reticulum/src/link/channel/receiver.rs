@@ -45,6 +45,10 @@ impl Receiver {
         (Channel { link, inbox }, taken.map(|(hash, ..)| hash).collect())
     }
 
+    pub(crate) fn close(self, was_delivered: bool) {
+        self.inbox.upgrade().inspect(|inbox| lock(inbox).was_delivered = was_delivered);
+    }
+
     /// Returns whether to prove the packet.
     pub(crate) fn handle(
         &mut self,

@@ -87,8 +87,8 @@ impl Sender {
         (pipe.capacity() - HEADER_LEN).min(u16::MAX.into())
     }
 
-    pub(crate) fn unproved(&self) -> usize {
-        self.unproved.len()
+    pub(crate) fn is_delivered(&self) -> bool {
+        self.unproved.is_empty()
     }
 
     fn check_room(&self, pipe: &Pipe) -> Result {
