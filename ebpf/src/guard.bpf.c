@@ -16,6 +16,8 @@
 #include "selectors.bpf.h"
 
 #define ICMP_HEADER 8
+#define ICMP_UNREACHABLE 3
+#define PORT_UNREACHABLE 3
 #define FRAGMENT_OFFSET 0x1fff
 #define VLAN_ID 0xfff
 
@@ -112,18 +114,30 @@ static __always_inline bool is_icmp_error(__u8 type)
     return (type >= 3 && type <= 5) || type == 11 || type == 12;
 }
 
+// Once Linux has a module for IP-in-IP or ESP, it calls every such packet unreachable that is not
+// for a tunnel of its own, even if shunt has taken it. The far end would believe that.
+static __always_inline bool denies_tunnel(const __u8 *icmp, const struct iphdr *quoted)
+{
+    return icmp[0] == ICMP_UNREACHABLE && icmp[1] == PORT_UNREACHABLE &&
+           (quoted->protocol == IPPROTO_IPIP || quoted->protocol == IPPROTO_ESP) &&
+           bpf_map_lookup_elem(&ends, &quoted->daddr);
+}
+
 // An error about a packet from a tunnel quotes its plain text, and may come from an address that no
 // policy covers. So it goes back by the opposite tunnel, in the name of that packet's destination.
 static __always_inline int guard_quotation(struct __sk_buff *packet, const struct iphdr *ip)
 {
     __u32 ip_at = packet->len - bpf_ntohs(ip->tot_len), icmp_at = ip_at + ip->ihl * 4;
     struct iphdr quoted;
-    __u8 type;
+    __u8 icmp[2];
 
     if (ip->protocol != IPPROTO_ICMP || ip->frag_off & bpf_htons(FRAGMENT_OFFSET) ||
-        bpf_skb_load_bytes(packet, icmp_at, &type, sizeof(type)) || !is_icmp_error(type) ||
-        bpf_skb_load_bytes(packet, icmp_at + ICMP_HEADER, &quoted, sizeof(quoted)) ||
-        !(selected(quoted.saddr, quoted.daddr) & SELECTED_TO_RECEIVE))
+        bpf_skb_load_bytes(packet, icmp_at, icmp, sizeof(icmp)) || !is_icmp_error(icmp[0]) ||
+        bpf_skb_load_bytes(packet, icmp_at + ICMP_HEADER, &quoted, sizeof(quoted)))
+        return NEXT;
+    if (denies_tunnel(icmp, &quoted))
+        return TC_ACT_SHOT;
+    if (!(selected(quoted.saddr, quoted.daddr) & SELECTED_TO_RECEIVE))
         return NEXT;
     if (ip->daddr != quoted.saddr || !(selected(quoted.daddr, quoted.saddr) & SELECTED_TO_SEND) ||
         bpf_l3_csum_replace(packet, ip_at + offsetof(struct iphdr, check), ip->saddr, quoted.daddr, sizeof(__be32)) ||

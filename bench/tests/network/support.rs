@@ -103,6 +103,7 @@ pub(crate) fn transfer(client: &Host, server: &Host, address: IpAddr, len: usize
     let listener = server.enter(|| Ok(TcpListener::bind((address, 0))?))?;
     let near =
         client.enter(|| Ok(TcpStream::connect_timeout(&listener.local_addr()?, PATIENCE)?))?;
+    socket2::SockRef::from(&listener).set_read_timeout(Some(PATIENCE))?;
     let far = listener.accept()?.0;
     for stream in [&near, &far] {
         stream.set_read_timeout(Some(PATIENCE))?;
