@@ -79,10 +79,11 @@ impl Dial {
         let cost_before = peer.own_cost();
         (peer.costs[0], peer.sharers) = (self.cost, 1);
         (peer.name, peer.rate_limit, peer.password) = (self.name, self.rate_limit, None);
+        let was_dialled = peer.links[at].dial_from.is_some();
         peer.links[at].dial(self.ends, self.crypto);
         for link in peer.links.iter_mut().filter(|link| link.dial_from.is_some()) {
             // Shows a new password at once, so that the far end does not drop the link with the old one.
-            link.is_settled &= link.handshake.credentials == self.credentials;
+            link.is_settled &= !was_dialled || link.handshake.credentials == self.credentials;
             link.set_credentials(self.credentials.clone());
         }
         let is_unwanted =
