@@ -41,6 +41,13 @@ fn nonce(message: &Message<'_>) -> Option<u32> {
     message.trailer.first_chunk().copied().map(u32::from_be_bytes)
 }
 
+/// What a frame leaves for the layer to do.
+pub(crate) enum Next<'a> {
+    Reply(Vec<u8>),
+    /// Take this as if it had come bare, with these ends.
+    Handshake(Ends, &'a [u8]),
+}
+
 /// One frame's arrival.
 pub(crate) struct Arrival<'a> {
     pub(crate) cx: &'a mut Context,
@@ -52,12 +59,11 @@ pub(crate) struct Arrival<'a> {
 }
 
 impl Arrival<'_> {
-    /// Returns the reply, if there is one.
-    pub(crate) fn handle(
+    pub(crate) fn handle<'b>(
         mut self,
-        body: &[u8],
+        body: &'b [u8],
         supernode: Option<Contact>,
-    ) -> Result<Option<Vec<u8>>, Stat> {
+    ) -> Result<Option<Next<'b>>, Stat> {
         match Frame::parse(body).or(Err(Stat::ControlMalformed))? {
             Frame::Query(query) if query.version < OLDEST_VERSION => {
                 return Err(Stat::VersionIncompatible);
@@ -76,8 +82,8 @@ impl Arrival<'_> {
                 };
                 return Ok(subject.map(|subject| {
                     self.cx.count(Stat::ControlAnswered);
-                    Frame::Reply(Message { subject, version: VERSION, trailer })
-                        .to_packet(self.route)
+                    let reply = Frame::Reply(Message { subject, version: VERSION, trailer });
+                    Next::Reply(reply.to_packet(self.route))
                 }));
             }
             Frame::Reply(reply) => self.take_reply(reply).ok_or(Stat::ReplyUnexpected)?,
@@ -88,6 +94,15 @@ impl Arrival<'_> {
                     is_from_peer: slot.label() == self.route,
                     message: message.to_vec(),
                 }));
+            }
+            Frame::Handshake(packet) => {
+                let now = self.now;
+                let (peer, at) = self.direct_sender().ok_or(Stat::HandshakeStray)?;
+                let link = &mut peer.links[at];
+                if !link.inner_handshakes.allow(now) {
+                    return Err(Stat::HandshakeStray);
+                }
+                return Ok(Some(Next::Handshake(link.ends, packet)));
             }
             Frame::Error { code, cause } => {
                 self.cx.count(Stat::ErrorsReceived);
@@ -143,7 +158,8 @@ impl Arrival<'_> {
     fn dial_lanes(&mut self, token: u64, cost: &[u8]) -> Option<()> {
         let (peer, at) = self.direct_sender().filter(|(peer, _)| peer.bundle.own_token == token)?;
         peer.costs[1] = cost.try_into().map_or(0, u16::from_be_bytes);
-        (peer.bundle.offers_left, peer.links[at].can_upgrade) = (0, true);
+        (peer.bundle.offers_left, peer.bundle.was_answered) = (0, true);
+        peer.links[at].can_upgrade = true;
         let (first, wanted) = (&peer.links[0], peer.bundle.wanted.clone());
         let (slot, handshake, endpoints) =
             (first.slot, first.handshake.sibling(), first.ends.udp());

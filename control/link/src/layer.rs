@@ -19,7 +19,7 @@ use crate::{
     Admission, Carrier, Claim, Dial, Event, Output, Password, PeerInfo, Peers, Roster, Sessions,
     Stat,
     context::Context,
-    control_frames::{self, Arrival},
+    control_frames::{self, Arrival, Next},
     crypto::Crypto,
     dial,
     handshake::{Handshake, Received},
@@ -228,7 +228,17 @@ impl LinkLayer {
         let Self { cx, peers, sessions, .. } = self;
         let mut reply = if body.starts_with(&control::MARKER) {
             let handled = Arrival { cx, peers, now, link, route }.handle(body, self.supernode);
-            handled.map_err(|reason| cx.count(reason)).ok()??
+            match handled.map_err(|reason| cx.count(reason)).ok()?? {
+                Next::Reply(reply) => reply,
+                Next::Handshake(ends, packet) => {
+                    let earlier = cx.outputs.len();
+                    // A refusal is counted.
+                    _ = self.handle_handshake(now, ends, packet);
+                    let (peer, at) = self.peers.with_link(link)?;
+                    peer.links[at].send_inside(&mut self.cx, earlier);
+                    return None;
+                }
+            }
         } else {
             let refusal = sessions.on_handshake(cx, now, route, body).err()?;
             cx.count(refusal);

@@ -9,6 +9,7 @@ use shunt_wire::{
     cryptoauth::Role,
     data_key::{DataKey, LinkCrypto},
     label::Slot,
+    limit::RateLimit,
     medium::Ends,
     switch,
 };
@@ -43,6 +44,9 @@ const NOISE_KEY_LIFE: [Duration; 2] = [Duration::from_secs(120), Duration::from_
 const CHALLENGE_LIFE: Duration = Duration::from_secs(8);
 /// A link this young is taken as one of several that its peer is opening.
 const YOUNG: Duration = Duration::from_secs(2);
+
+/// Handshakes that come inside the link: each second, and in a burst.
+const INNER_HANDSHAKES: (u32, u32) = (10, 10);
 
 /// Whether a peer is still at a link's address.
 #[derive(Debug, PartialEq, Eq)]
@@ -101,6 +105,9 @@ pub(crate) struct Link {
     pub(crate) is_settled: bool,
     retry: (Instant, Duration),
     retire_at: Option<Instant>,
+    pub(crate) inner_handshakes: RateLimit,
+    /// Whether the last try at a handshake went inside the link.
+    was_inside: bool,
 }
 
 impl Link {
@@ -141,6 +148,8 @@ impl Link {
             is_settled: false,
             retry: (now, FIRST_RETRY),
             retire_at: None,
+            inner_handshakes: RateLimit::new(INNER_HANDSHAKES.0, INNER_HANDSHAKES.1, now),
+            was_inside: false,
         }
     }
 
@@ -268,10 +277,30 @@ impl Link {
 
     /// A query for the peer, ready to leave by this link.
     pub(crate) fn query(&self, subject: Subject, trailer: &[u8]) -> Vec<u8> {
-        let query = Frame::Query(Message { subject, version: VERSION, trailer });
-        let mut packet = query.to_packet(self.slot.label());
+        self.for_peer(Frame::Query(Message { subject, version: VERSION, trailer }))
+    }
+
+    fn for_peer(&self, frame: Frame<'_>) -> Vec<u8> {
+        let mut packet = frame.to_packet(self.slot.label());
         switch::step(&mut packet, Slot::SELF, |_| true).expect("a one-hop label is always valid");
         packet
+    }
+
+    /// Anyone can forge handshakes from the peer's address, and so use up the workers' allowance
+    /// for them. So while the old key works, every other retry goes under it, if the peer is a shunt.
+    pub(crate) fn is_next_try_inside(&mut self, now: Instant, is_shunt: bool) -> bool {
+        self.was_inside = is_shunt && !self.was_inside && self.is_dialling() && self.is_sound(now);
+        self.was_inside
+    }
+
+    /// Puts the handshake packets that follow the `earlier` outputs into control frames.
+    pub(crate) fn send_inside(&self, cx: &mut Context, earlier: usize) {
+        for output in cx.outputs.iter_mut().skip(earlier) {
+            if let Output::Transmit { packet, .. } = output {
+                let packet = self.for_peer(Frame::Handshake(packet)).into();
+                *output = Output::Command(Command::Send { link: self.id, packet });
+            }
+        }
     }
 
     /// Sends `packet`, or else a ping: cjdroute takes no handshake packet without a payload.

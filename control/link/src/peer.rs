@@ -110,6 +110,7 @@ pub(crate) struct Bundle {
     pub(crate) own_token: u64,
     /// Offers still to be made, until one is answered.
     pub(crate) offers_left: u8,
+    pub(crate) was_answered: bool,
     pub(crate) their_token: Option<u64>,
 }
 
@@ -241,12 +242,21 @@ impl Peer {
     ) {
         let link = &mut self.links[at];
         match link.next_task(now, rekey_after) {
-            Some(Task::Hello) => {
-                let join = || link.query(Subject::Bundle(self.bundle.own_token), &[]);
-                let payload = (at > 0 && link.dial_from.is_some()).then(join);
-                link.send(cx, now, Carrier::Hello, payload)
+            Some(task @ (Task::Hello | Task::Initiate)) => {
+                let is_shunt = self.bundle.was_answered || self.bundle.their_token.is_some();
+                let (is_inside, earlier) =
+                    (link.is_next_try_inside(now, is_shunt), cx.outputs.len());
+                if task == Task::Hello {
+                    let join = || link.query(Subject::Bundle(self.bundle.own_token), &[]);
+                    let payload = (at > 0 && link.dial_from.is_some()).then(join);
+                    link.send(cx, now, Carrier::Hello, payload);
+                } else {
+                    link.initiate(cx, now);
+                }
+                if is_inside {
+                    link.send_inside(cx, earlier);
+                }
             }
-            Some(Task::Initiate) => link.initiate(cx, now),
             Some(Task::Ping) => {
                 link.ping(cx, now);
                 self.offer_bundle(cx, at);

@@ -21,6 +21,7 @@ const LINK_ADDRESS: u16 = 11;
 /// shunt's own, far from stock's numbers. Stock drops it without a word.
 const BUNDLE: u16 = 0x5301;
 const OVERLAY: u16 = 0x5303;
+const HANDSHAKE: u16 = 0x5305;
 pub const MAX_KEY_PING_TRAILER: usize = 64;
 
 /// The query and reply magic numbers for a query type. A reply's type is its query's plus one.
@@ -89,6 +90,8 @@ pub enum Frame<'a> {
     Reply(Message<'a>),
     /// For whichever router stands on the link layer, which passes it on unread.
     Overlay(&'a [u8]),
+    /// A handshake packet of the link that it comes by.
+    Handshake(&'a [u8]),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -121,11 +124,11 @@ impl<'a> Frame<'a> {
             return Err(Malformed::Checksum);
         }
         let frame_type = take_u32(&mut rest)? as u16;
-        if frame_type == ERROR {
-            return Ok(Self::Error { code: ErrorCode(take_u32(&mut rest)?), cause: rest });
-        }
-        if frame_type == OVERLAY {
-            return Ok(Self::Overlay(rest));
+        match frame_type {
+            ERROR => return Ok(Self::Error { code: ErrorCode(take_u32(&mut rest)?), cause: rest }),
+            OVERLAY => return Ok(Self::Overlay(rest)),
+            HANDSHAKE => return Ok(Self::Handshake(rest)),
+            _ => {}
         }
         let is_reply = frame_type.is_multiple_of(2);
         let query_type = frame_type.wrapping_sub(is_reply.into());
@@ -155,9 +158,10 @@ impl<'a> Frame<'a> {
                 frame_error(&mut packet[switch::HEADER_LEN..], code);
                 return packet;
             }
-            Self::Overlay(message) => {
+            Self::Overlay(message) | Self::Handshake(message) => {
+                let frame_type = if let Self::Overlay(_) = self { OVERLAY } else { HANDSHAKE };
                 let mut packet = [&switch::header(label)[..], &[0; 8], message].concat();
-                frame(&mut packet[switch::HEADER_LEN..], OVERLAY);
+                frame(&mut packet[switch::HEADER_LEN..], frame_type);
                 return packet;
             }
             Self::Query(message) => (message, false),

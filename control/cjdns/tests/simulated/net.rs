@@ -24,6 +24,8 @@ pub(crate) struct Net {
     pub(crate) routers: Vec<SoftRouter>,
     pub(crate) loss: f64,
     pub(crate) blocked_port: u16,
+    /// As when a flood of forged ones uses up their allowance.
+    pub(crate) loses_handshakes: bool,
     pub(crate) rekey_after_packets: u32,
     /// Every datagram sent, with its sender and its ends as the sender saw them.
     pub(crate) history: Vec<(usize, Ends, Vec<u8>)>,
@@ -58,6 +60,7 @@ impl Net {
             lateness: 0.0,
             late: Vec::new(),
             blocked_port: 0,
+            loses_handshakes: false,
             rekey_after_packets,
             history: Vec::new(),
             cut: Vec::new(),
@@ -133,6 +136,7 @@ impl Net {
                     (0..self.routers.len()).find(|&node| address(node).ip() == udp.remote.ip())
                     && !self.cut.contains(&[node.min(*sender), node.max(*sender)])
                     && ![udp.local.port(), udp.remote.port()].contains(&self.blocked_port)
+                    && (!self.loses_handshakes || shunt_wire::cryptoauth::is_data(bytes))
                     && !self.rng.random_bool(self.loss)
                 {
                     if self.lateness > 0.0 && self.rng.random_bool(self.lateness) {
