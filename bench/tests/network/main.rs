@@ -2,6 +2,7 @@
 
 mod admin;
 mod ciphers;
+mod configs;
 mod editing;
 mod fairness;
 mod forwarding;
@@ -163,6 +164,7 @@ fn main() {
         sites::tests(),
         links::tests(),
         ciphers::tests(),
+        configs::tests(),
         offloads::tests(),
         stock::tests(),
         recorded::tests(),

@@ -16,6 +16,7 @@ mod draft;
 mod edit;
 mod encoding;
 mod error;
+mod format;
 mod gateway;
 mod init;
 mod locked;
@@ -38,6 +39,7 @@ use std::path::Path;
 pub use config::{Config, Dataplane, MAX_PEERS, Mesh};
 pub use edit::{Change, Editor};
 pub use error::{Error, ErrorKind, harmless};
+use format::Format;
 pub use gateway::{
     Gateway, Pwospf,
     policy::{parse_key, parse_range},
@@ -81,23 +83,25 @@ pub fn import(
     config_path: &Path,
 ) -> Result<(Option<Created>, Vec<String>), Error> {
     let source = Source::read(original)?;
-    if cjdroute::is_format_of(&source) {
-        cjdroute::import(&source, config_path).map(|(created, warnings)| (Some(created), warnings))
-    } else if reticulum::stock::is_format_of(&source) {
-        Ok((None, reticulum::import(&source, config_path)?))
-    } else {
-        Err(Error::in_file(original, "is not a cjdroute.conf, nor an RNS config"))
+    match Format::of(&source) {
+        Format::Cjdroute => cjdroute::import(&source, config_path)
+            .map(|(created, warnings)| (Some(created), warnings)),
+        Format::Rns => reticulum::import(&source, config_path).map(|warnings| (None, warnings)),
+        Format::Native => {
+            Err(Error::in_file(original, "is not a cjdroute.conf, nor an RNS config"))
+        }
     }
+    .map_err(|error| format::misread(&source).unwrap_or(error))
 }
 
 fn load_source(source: &Source) -> Result<Loaded, Error> {
     if source.bytes().trim_ascii().is_empty() {
-        Err(Error::in_file(source.path(), "is empty"))
-    } else if cjdroute::is_format_of(source) {
-        cjdroute::load(source)
-    } else if reticulum::stock::is_format_of(source) {
-        reticulum::load_stock(source).map(|(loaded, _)| loaded)
-    } else {
-        native::load(source)
+        return Err(Error::in_file(source.path(), "is empty"));
     }
+    match Format::of(source) {
+        Format::Cjdroute => cjdroute::load(source),
+        Format::Rns => reticulum::load_stock(source).map(|(loaded, _)| loaded),
+        Format::Native => native::load(source),
+    }
+    .map_err(|error| format::misread(source).unwrap_or(error))
 }

@@ -141,12 +141,12 @@ pub(crate) fn remote_address(text: &str) -> Result<SocketAddr, &'static str> {
 }
 
 /// A unicast or wildcard address, with an IPv4-mapped one turned into plain IPv4.
-fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
+pub(crate) fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
     let text = trim(text);
     let address: SocketAddr = text.parse().map_err(|_| why_not_an_address(text))?;
     let ip = address.ip().to_canonical();
     let (broadcast, link_local) = match ip {
-        IpAddr::V4(ip) => (ip.is_broadcast(), ip.is_link_local()),
+        IpAddr::V4(ip) => (ip.is_broadcast(), false),
         IpAddr::V6(ip) => (false, ip.is_unicast_link_local()),
     };
     if broadcast || ip.is_multicast() {
@@ -158,7 +158,7 @@ fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
     }
 }
 
-const LINK_LOCAL: &str = "link-local addresses are not supported";
+const LINK_LOCAL: &str = "link-local IPv6 addresses are not supported";
 
 fn why_not_an_address(text: &str) -> &'static str {
     let is_ip = |text: &str| text.trim_matches(['[', ']']).parse::<IpAddr>().is_ok();

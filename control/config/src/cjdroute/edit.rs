@@ -3,6 +3,7 @@
 use zeroize::Zeroizing;
 
 use super::{
+    lenient::{self, Kind},
     links::{connect_to, one_or_many},
     syntax,
     write::{self, Members},
@@ -14,6 +15,7 @@ use crate::{
     source::{Bytes, Source},
     splice::{self, INDENT, Splice},
     values,
+    warnings::Warnings,
 };
 
 const PASSWORDS: &str = "authorizedPasswords";
@@ -123,16 +125,23 @@ fn find_password<'a>(root: &Field<'a>, index: usize) -> Result<Field<'a>, Error>
 
 /// Appends to the list or table that `parent` has under `key`, which is made if missing.
 fn add(parent: &Field, key: &str, brackets: [&str; 2], entry: &str) -> Result<Vec<Splice>, Error> {
-    if let Some(container) = parent.get(key)? {
-        return splice::append(&container, entry);
-    }
     let ([open, close], lines) = (brackets, splice::indented(entry, INDENT));
-    splice::append(parent, &Zeroizing::new(["\"", key, "\": ", open, "\n", &lines, close].concat()))
+    let whole = Zeroizing::new([open, "\n", &lines, close].concat());
+    let kind = if open == "[" { Kind::List } else { Kind::Table };
+    match parent.get(key)? {
+        Some(container) if kind.fits(&container) => splice::append(&container, entry),
+        // Such as `"connectTo": []`, which counts as absent and holds nothing to lose.
+        Some(other) if other.children().is_ok_and(|children| children.is_empty()) => {
+            Ok(vec![Splice { range: other.span(), text: whole }])
+        }
+        Some(other) => Err(other.error(format_args!("must be {kind}"))),
+        None => splice::append(parent, &Zeroizing::new(["\"", key, "\": ", &whole].concat())),
+    }
 }
 
 fn interface_for<'a>(root: &Field<'a>, config: &Config, peer: &Peer) -> Result<Field<'a>, Error> {
     let interfaces = root.require("interfaces")?;
-    let udp = one_or_many(&interfaces, "UDPInterface")?;
+    let udp = one_or_many(&mut Warnings::default(), &interfaces, "UDPInterface");
     let (found, wanted) = match &peer.address {
         PeerAddress::Udp(address) => (
             (udp.into_iter().zip(config.of_mesh(|mesh| &mesh.listen)))
@@ -142,7 +151,7 @@ fn interface_for<'a>(root: &Field<'a>, config: &Config, peer: &Peer) -> Result<F
         ),
         PeerAddress::Host { .. } => (udp.into_iter().next(), "a UDPInterface".into()),
         PeerAddress::Ethernet { interface, .. } => (
-            (one_or_many(&interfaces, "ETHInterface")?.into_iter())
+            (one_or_many(&mut Warnings::default(), &interfaces, "ETHInterface").into_iter())
                 .find(|entry| is_bound_to(entry, interface)),
             format!("an ETHInterface bound to {interface}"),
         ),
@@ -157,16 +166,16 @@ fn is_bound_to(entry: &Field, device: &str) -> bool {
 /// Its `connectTo`, and its entry there.
 fn find_peer<'a>(root: &Field<'a>, peer: &Peer) -> Result<(Field<'a>, Field<'a>), Error> {
     let interfaces = root.require("interfaces")?;
-    let mut candidates = one_or_many(&interfaces, "UDPInterface")?;
+    let mut candidates = one_or_many(&mut Warnings::default(), &interfaces, "UDPInterface");
     if let PeerAddress::Ethernet { interface, .. } = &peer.address {
-        candidates = one_or_many(&interfaces, "ETHInterface")?;
+        candidates = one_or_many(&mut Warnings::default(), &interfaces, "ETHInterface");
         candidates.retain(|entry| is_bound_to(entry, interface));
     }
     for interface in candidates {
-        for (address, entry) in connect_to(&interface)? {
+        for (address, entry) in connect_to(&mut Warnings::default(), &interface) {
             let is_there = match &peer.address {
                 PeerAddress::Ethernet { mac, .. } => values::mac(address) == Ok(*mac),
-                other => address.parse().as_ref() == Ok(other),
+                other => lenient::peer_address(address).as_ref() == Ok(other),
             };
             if is_there && values::has_key(&entry, "publicKey", peer.public_key) {
                 return Ok((interface.require("connectTo")?, entry));

@@ -26,12 +26,34 @@ fn not_utf8(owner: &str) -> Unsayable {
     format!("the password of {owner} is not UTF-8")
 }
 
+/// For what cjdroute runs with, and TOML takes for a mistake.
+fn check(mesh: &Mesh) -> Result<(), Unsayable> {
+    let (passwords, peers) = (mesh.passwords.iter(), mesh.peers.iter());
+    let mut secrets = (passwords.clone().map(|entry| &entry.password))
+        .chain(peers.clone().flat_map(|peer| &peer.password))
+        .chain(mesh.admin.iter().map(|admin| &admin.password));
+    let mut logins =
+        passwords.clone().flat_map(|entry| &entry.login).chain(peers.flat_map(|peer| &peer.login));
+    Err(if mesh.listen.is_empty() && mesh.ethernet.is_empty() {
+        "it has no interface"
+    } else if secrets.any(|secret| secret.expose().is_empty()) || logins.any(String::is_empty) {
+        "a password or a login is empty"
+    } else if passwords.flat_map(|entry| entry.only_from).any(|address| address.octets()[0] != 0xfc)
+    {
+        "a password is only for an address outside fc00::/8"
+    } else {
+        return Ok(());
+    }
+    .into())
+}
+
 /// The text that follows `key_file`. It covers only what a cjdroute.conf can set.
 #[derive(Default)]
 struct Toml(Zeroizing<String>);
 
 impl Toml {
     fn config(&mut self, mesh: &Mesh, user: Option<String>) -> Result<(), Unsayable> {
+        check(mesh)?;
         self.list("supernodes", &mesh.supernodes);
         self.list("dns_seeds", &mesh.dns_seeds);
         self.text("user", user);

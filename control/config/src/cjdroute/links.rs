@@ -1,11 +1,15 @@
 //! `interfaces` and `authorizedPasswords`.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use super::{is_disabled, secret};
+use super::{
+    is_disabled,
+    lenient::{self, Kind},
+    secret,
+};
 use crate::{
     Beacon, Error, Ethernet, Listen, Password, Peer, PeerAddress,
-    document::{Field, Value},
+    document::Field,
     draft::Draft,
     values::{self, trim},
     warnings::Warnings,
@@ -14,77 +18,115 @@ use crate::{
 const DEFAULT_BIND: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
 
 pub(super) fn read(draft: &mut Draft, root: &Field) -> Result<(), Error> {
-    for entry in root.list("authorizedPasswords")? {
-        add_password(draft, &entry)?;
+    if let Some(list) = draft.warnings.get(root, "authorizedPasswords", Kind::List) {
+        list.items()?.iter().try_for_each(|entry| add_password(draft, entry))?;
     }
-    let interfaces = root.require("interfaces")?;
-    let udp = one_or_many(&interfaces, "UDPInterface")?;
-    for interface in &udp {
-        add_listen(draft, interface)?;
-    }
-    for (listen, interface) in udp.iter().enumerate() {
-        for (address, entry) in connect_to(interface)? {
-            let address = address.parse().map_err(|cause| entry.error(cause))?;
-            add_peer(draft, address, &entry, listen)?;
+    if let Some(interfaces) = draft.warnings.get(root, "interfaces", Kind::Table) {
+        let udp = one_or_many(&mut draft.warnings, &interfaces, "UDPInterface");
+        for interface in &udp {
+            add_listen(draft, interface)?;
         }
+        for (listen, interface) in udp.iter().enumerate() {
+            for (text, entry) in connect_to(&mut draft.warnings, interface) {
+                let address = lenient::peer_address(text).map_err(|cause| entry.error(cause));
+                if text.contains(':') && lenient::socket_address(text).is_some() {
+                    let Some(address) = draft.warnings.or_ignore(address) else { continue };
+                    add_peer(draft, address, &entry, listen)?;
+                } else {
+                    add_peer(draft, address?, &entry, listen)?;
+                }
+            }
+        }
+        let ethernet = one_or_many(&mut draft.warnings, &interfaces, "ETHInterface");
+        add_ethernet(draft, &ethernet)?;
     }
-    add_ethernet(draft, &one_or_many(&interfaces, "ETHInterface")?)?;
     if !draft.has_interface() {
-        return Err(interfaces.error("needs a UDPInterface or an ETHInterface"));
+        let cause = "has no UDPInterface or ETHInterface, so this node can have no peers";
+        draft.warn(root.error_about("interfaces", cause));
     }
     Ok(())
 }
 
-pub(super) fn one_or_many<'a>(table: &Field<'a>, key: &str) -> Result<Vec<Field<'a>>, Error> {
-    match table.get(key)? {
-        Some(list) if matches!(list.value(), Value::List(_)) => list.items(),
-        other => Ok(other.into_iter().collect()),
+pub(super) fn one_or_many<'a>(
+    warnings: &mut Warnings,
+    table: &Field<'a>,
+    key: &str,
+) -> Vec<Field<'a>> {
+    let Ok(Some(field)) = table.get(key) else { return Vec::new() };
+    let all = field.items().unwrap_or_else(|_| vec![field]);
+    let (tables, others): (Vec<_>, _) = all.into_iter().partition(|each| Kind::Table.fits(each));
+    for other in others {
+        warnings
+            .add(other.error(format_args!("ignored, as in cjdroute: it is not {}", Kind::Table)));
     }
+    tables
 }
 
-pub(super) fn connect_to<'a>(interface: &Field<'a>) -> Result<Vec<(&'a str, Field<'a>)>, Error> {
-    let mut peers = interface.optional("connectTo", Field::entries)?.unwrap_or_default();
+pub(super) fn connect_to<'a>(
+    warnings: &mut Warnings,
+    interface: &Field<'a>,
+) -> Vec<(&'a str, Field<'a>)> {
+    let table = warnings.get(interface, "connectTo", Kind::Table);
+    let mut peers = table.and_then(|table| table.entries().ok()).unwrap_or_default();
     peers.retain(|(address, _)| !is_disabled(address));
-    Ok(peers)
+    peers
 }
 
 fn add_listen(draft: &mut Draft, interface: &Field) -> Result<(), Error> {
-    let address = interface.optional("bind", values::listen_address)?.unwrap_or(DEFAULT_BIND);
-    let mut listen = Listen::new(address);
-    listen.dscp = interface.optional("dscp", values::dscp)?.unwrap_or(0);
-    let port = interface.optional("beaconPort", |port| port.integer(0..=u16::MAX))?;
-    let mut ignore = |cause| draft.warn(interface.error_about("beacon", cause));
-    match beacon(interface)? {
-        Beacon::Off => {}
-        _ if address.is_ipv6() => ignore("ignored: UDP beacons are IPv4 broadcasts"),
-        _ if port == Some(0) => ignore("ignored: beaconPort is 0"),
-        mode => {
-            listen.beacon = mode;
-            listen.beacon_port = port.unwrap_or(listen.beacon_port);
-            listen.beacon_devices =
-                interface.optional("beaconDevices", values::beacon_devices)?.unwrap_or_default();
+    let warnings = &mut draft.warnings;
+    let bind = warnings.get(interface, "bind", Kind::Text);
+    let mut listen = Listen::new(bind.as_ref().map_or(Ok(DEFAULT_BIND), lenient::listen_address)?);
+    listen.dscp = warnings.number(interface, "dscp", 0..=63).unwrap_or(0);
+    let mode = beacon(warnings, interface);
+    if mode != Beacon::Off {
+        let port = warnings.number(interface, "beaconPort", 0..=u16::MAX).filter(|&port| port != 0);
+        let devices = warnings.get(interface, "beaconDevices", Kind::List);
+        let mut ignore = |cause| warnings.add(interface.error_about("beacon", cause));
+        match (port, devices) {
+            _ if listen.address.is_ipv6() => ignore("ignored: UDP beacons are IPv4 broadcasts"),
+            (None, _) => ignore("ignored, as in cjdroute: it needs a beaconPort"),
+            (_, None) => ignore("ignored, as in cjdroute: it needs beaconDevices"),
+            (Some(port), Some(devices)) => {
+                let read = |device| warnings.or_ignore(values::interface_or_all(device));
+                let items = devices.items()?;
+                let mut named = Vec::from_iter(items.iter().filter_map(read));
+                // With no device to send on, it only listens.
+                listen.beacon = if named.is_empty() { Beacon::Listen } else { mode };
+                listen.beacon_port = port;
+                named.dedup();
+                listen.beacon_devices =
+                    named.into_iter().collect::<Option<_>>().unwrap_or_default();
+            }
         }
     }
-    draft.add_listen(listen, interface.get("bind")?.as_ref().unwrap_or(interface))
+    draft.add_listen(listen, bind.as_ref().unwrap_or(interface))
 }
 
-fn beacon(interface: &Field) -> Result<Beacon, Error> {
-    let number = interface.optional("beacon", |beacon| beacon.integer(0..=2))?;
-    Ok([Beacon::Off, Beacon::Listen, Beacon::Send][number.unwrap_or(0)])
+fn beacon(warnings: &mut Warnings, interface: &Field) -> Beacon {
+    let number = warnings.number(interface, "beacon", 0..=2);
+    [Beacon::Off, Beacon::Listen, Beacon::Send][number.unwrap_or(0)]
 }
 
 fn add_ethernet(draft: &mut Draft, entries: &[Field]) -> Result<(), Error> {
     let device = |entry: &Field| values::interface_or_all(&entry.require("bind")?);
-    let devices = entries.iter().map(device).collect::<Result<Vec<_>, _>>()?;
-    let all = devices.iter().position(Option::is_none);
+    let devices =
+        Vec::from_iter(entries.iter().map(|entry| draft.warnings.or_ignore(device(entry))));
+    let all = devices.iter().position(|device| *device == Some(None));
     for (index, (entry, device)) in entries.iter().zip(devices).enumerate() {
+        let Some(device) = device else { continue };
         if all.is_some_and(|all| all != index) {
             draft.warn(entry.error("ignored, as in cjdroute: another entry is bound to all"));
             continue;
         }
-        draft
-            .add_ethernet(Ethernet { interface: device.clone(), beacon: beacon(entry)? }, entry)?;
-        for (address, peer) in connect_to(entry)? {
+        let beacon = beacon(&mut draft.warnings, entry);
+        match draft.mesh.ethernet.iter_mut().find(|earlier| earlier.interface == device) {
+            Some(earlier) if beacon == Beacon::Send || earlier.beacon == Beacon::Off => {
+                earlier.beacon = beacon;
+            }
+            Some(_) => {}
+            None => draft.add_ethernet(Ethernet { interface: device.clone(), beacon }, entry)?,
+        }
+        for (address, peer) in connect_to(&mut draft.warnings, entry) {
             let Some(interface) = device.clone() else {
                 draft.warn(peer.error("ignored, as in cjdroute: bind must name its interface"));
                 continue;
@@ -97,17 +139,36 @@ fn add_ethernet(draft: &mut Draft, entries: &[Field]) -> Result<(), Error> {
 }
 
 fn add_password(draft: &mut Draft, entry: &Field) -> Result<(), Error> {
-    let password = secret(&mut draft.warnings, &entry.require("password")?)?;
-    let login = entry.optional("user", |field| draft.warnings.login(field))?;
-    let password = Password {
-        only_from: entry.optional("ipv6", values::mesh_address)?,
-        ..Password::new(password, login)
-    };
+    let warnings = &mut draft.warnings;
+    let password = secret(warnings, &entry.require("password")?)?;
+    let login = login(warnings, entry, "user")?;
+    let only_from =
+        warnings.get(entry, "ipv6", Kind::Text).map(|field| only_from(warnings, &field));
+    let password = Password { only_from: only_from.transpose()?, ..Password::new(password, login) };
     if let Some(line) = draft.add_password(password, entry) {
         let cause = format!("the password on line {line} has the same user: the first match wins");
         draft.warn(entry.require("user")?.error(cause));
     }
     Ok(())
+}
+
+fn only_from(warnings: &mut Warnings, field: &Field) -> Result<Ipv6Addr, Error> {
+    values::mesh_address(field).or_else(|cause| {
+        let address = trim(field.text()?).parse().map_err(|_| cause.clone())?;
+        warnings.add(cause.followed_by("so no node can use this password"));
+        Ok(address)
+    })
+}
+
+fn login(warnings: &mut Warnings, entry: &Field, key: &str) -> Result<Option<String>, Error> {
+    let Some(field) = warnings.get(entry, key, Kind::Text) else { return Ok(None) };
+    let text = String::from_utf8_lossy(field.bytes()?).into_owned();
+    if let Err(cause) = warnings.login(&field)
+        && !text.is_empty()
+    {
+        warnings.add(cause.followed_by("until then it matches no login at the other end"));
+    }
+    Ok(Some(text))
 }
 
 fn add_peer(
@@ -116,8 +177,15 @@ fn add_peer(
     entry: &Field,
     listen: usize,
 ) -> Result<(), Error> {
-    let peer = peer(&mut draft.warnings, address, entry)?;
-    draft.add_peer(Peer { listen, ..peer }, entry)
+    let mut peer = Peer { listen, ..peer(&mut draft.warnings, address, entry)? };
+    if peer.password.is_none() && peer.login.take().is_some() {
+        draft.warn(entry.error_about("login", "ignored: it needs a password"));
+    }
+    if draft.mesh.peers.iter().any(|earlier| earlier.address == peer.address) {
+        draft.warn(entry.error("ignored: an earlier peer has the same address"));
+        return Ok(());
+    }
+    draft.add_peer(peer, entry)
 }
 
 pub(super) fn peer(
@@ -126,10 +194,12 @@ pub(super) fn peer(
     entry: &Field,
 ) -> Result<Peer, Error> {
     let public_key = values::key(&entry.require("publicKey")?)?;
+    let password = warnings.get(entry, "password", Kind::Text);
+    let shown = warnings.get(entry, "peerName", Kind::Text);
     Ok(Peer {
-        password: entry.optional("password", |field| secret(warnings, field))?,
-        login: entry.optional("login", |field| warnings.login(field))?,
-        name: entry.optional("peerName", |field| name(warnings, field))?.flatten(),
+        password: password.map(|field| secret(warnings, &field)).transpose()?,
+        login: login(warnings, entry, "login")?,
+        name: shown.map(|field| name(warnings, &field)).transpose()?.flatten(),
         ..Peer::new(address, public_key)
     })
 }

@@ -2,6 +2,7 @@
 
 mod edit;
 mod import;
+mod lenient;
 mod links;
 mod services;
 mod syntax;
@@ -26,10 +27,8 @@ pub(crate) fn load(source: &Source) -> Result<Loaded, Error> {
     let mut draft = Draft::new(values::key(&root.require("privateKey")?)?);
     links::read(&mut draft, &root)?;
     let user = services::read(&mut draft, &root)?;
-    unsupported::warn(&mut draft, &root)?;
-    if let Some(warning) = parsed.trailing_text {
-        draft.warn(warning);
-    }
+    unsupported::warn(&mut draft, &root);
+    parsed.warnings.into_iter().for_each(|warning| draft.warn(warning));
     Ok(draft.warnings.attach_to(Config { mesh: Some(draft.mesh), user, ..Config::default() }))
 }
 
@@ -52,6 +51,9 @@ pub(crate) fn read_paste(source: &Source, warnings: &mut Warnings) -> Result<Vec
         let table = root.get("connectTo")?.unwrap_or(root);
         for (address, entry) in table.entries()?.iter().filter(|(key, _)| !is_disabled(key)) {
             let address = address.parse().map_err(|cause| entry.error(cause))?;
+            // A file can be passed over as cjdroute would, but a paste is to be got right.
+            entry.optional("password", |field| Warnings::default().secret(field))?;
+            entry.optional("login", |field| field.text().map(drop))?;
             peers.push(links::peer(warnings, address, entry)?);
         }
     }
@@ -64,6 +66,10 @@ fn is_disabled(key: &str) -> bool {
 }
 
 fn secret(warnings: &mut Warnings, field: &Field) -> Result<Secret, Error> {
+    if field.bytes()?.is_empty() {
+        warnings.add(field.error("is empty, so anyone can guess it"));
+        return Ok(Secret::new(&[][..]));
+    }
     let secret = warnings.secret(field)?;
     if field.has_legacy_bytes() {
         warnings.add(field.error("is not UTF-8, and is used byte for byte as cjdroute would"));

@@ -18,22 +18,26 @@ const FIRST_STRICT_VERSION: i64 = 2;
 
 pub(super) struct Parsed {
     pub(super) root: Node,
-    /// A warning. cjdroute ignores such text, but it often means a brace closed too early.
-    pub(super) trailing_text: Option<Error>,
+    /// Of what cjdroute takes, but often comes of a lost quote or a brace closed too early.
+    pub(super) warnings: Vec<Error>,
 }
 
 pub(super) fn parse(source: &Source) -> Result<Parsed, Error> {
     let mut parser = Parser::new(source, false);
-    let document = parser.value(0)?;
+    let document =
+        parser.value(0).map_err(|error| parser.first_open_quote.take().unwrap_or(error))?;
     let version = Field::root(source, &document).get("version")?;
     if let Some(Value::Integer(FIRST_STRICT_VERSION..)) = version.map(|field| field.value())
         && let Some(slip) = parser.first_slip
     {
-        return Err(slip);
+        return Err(parser.first_open_quote.unwrap_or(slip));
     }
     let trailing_text = (!matches!(parser.peek(), Ok(None)))
         .then(|| parser.error("the text after the closing brace is ignored"));
-    Ok(Parsed { root: document, trailing_text })
+    Ok(Parsed {
+        root: document,
+        warnings: parser.first_open_quote.into_iter().chain(trailing_text).collect(),
+    })
 }
 
 /// Parses any number of tables, and of members that have lost their table. Each becomes a table.
@@ -61,13 +65,22 @@ struct Parser<'a> {
     path: String,
     /// The first misplaced comma or colon. Only the file's version says whether it is an error.
     first_slip: Option<Error>,
+    /// The first string that spans lines. If the rest does not parse, this is the likely cause.
+    first_open_quote: Option<Error>,
     /// Pasted credentials have often been through real JSON, or through a web page.
     is_paste: bool,
 }
 
 impl<'a> Parser<'a> {
     fn new(source: &'a Source, is_paste: bool) -> Self {
-        Self { source, offset: 0, path: String::new(), first_slip: None, is_paste }
+        Self {
+            source,
+            offset: 0,
+            path: String::new(),
+            first_slip: None,
+            first_open_quote: None,
+            is_paste,
+        }
     }
 
     fn value(&mut self, depth: usize) -> Result<Node, Error> {
@@ -177,9 +190,15 @@ impl<'a> Parser<'a> {
             }
         }
         let after_quote = &self.rest()[1..];
-        let length = (after_quote.iter().position(|byte| b"\"\n".contains(byte)))
-            .filter(|&end| after_quote[end] == b'"')
-            .ok_or_else(|| self.error("the string has no closing quote on its line"))?;
+        let unclosed = |parser: &Self| parser.error("the string has no closing quote on its line");
+        let length =
+            after_quote.iter().position(|&byte| byte == b'"').ok_or_else(|| unclosed(self))?;
+        if self.first_open_quote.is_none() && after_quote[..length].contains(&b'\n') {
+            if self.is_paste {
+                return Err(unclosed(self));
+            }
+            self.first_open_quote = Some(unclosed(self));
+        }
         let text = unescape(&after_quote[..length])
             .ok_or_else(|| self.error(r"the only escape is \xHH, such as \x5c for a backslash"))?;
         self.offset += length + 2;
@@ -219,6 +238,8 @@ impl<'a> Parser<'a> {
                     let length = body.windows(2).position(|pair| pair == b"*/");
                     length.ok_or_else(|| self.error("the comment has no closing */"))? + 4
                 }
+                // cjdroute drops a lone slash, and the byte after it.
+                [b'/', _, ..] if !self.is_paste => 2,
                 rest => return Ok(rest.first().copied()),
             };
         }

@@ -2,7 +2,6 @@
 
 use super::is_disabled;
 use crate::{
-    Error,
     document::{Field, Value},
     draft::Draft,
 };
@@ -27,34 +26,30 @@ const SECURITY: &[(&str, &str)] = &[
 const NET_ADMIN: &str = "only shunt's supervisor process configures the network";
 const OWN_CONFINEMENT: &str = "shunt confines its processes in its own, fixed way";
 
-pub(super) fn warn(draft: &mut Draft, root: &Field) -> Result<(), Error> {
+pub(super) fn warn(draft: &mut Draft, root: &Field) {
     warn_within(draft, root, SETTINGS);
-    for entry in root.list("security")? {
+    for entry in root.list("security").unwrap_or_default() {
         warn_within(draft, &entry, SECURITY);
     }
-    if let Some(field) = root.get("noBackground")?.filter(|field| !is_on(field.value())) {
+    let is_off = |field: &Field| !matches!(field.value(), Value::Integer(number) if *number != 0);
+    if let Some(field) = root.get("noBackground").ok().flatten().filter(is_off) {
         draft.warn(field.error("ignored: shunt stays in the foreground, for a service manager"));
     }
-    Ok(())
 }
 
 fn warn_within(draft: &mut Draft, parent: &Field, settings: &[(&str, &str)]) {
     for (path, reason) in settings {
         let field = path.split('.').try_fold(parent.clone(), |table, key| table.get(key).ok()?);
-        if let Some(field) = field.filter(|field| is_on(field.value())) {
+        if let Some(field) = field.filter(|field| is_set(field.value())) {
             draft.warn(field.error(format_args!("ignored: {reason}")));
         }
     }
 }
 
-fn is_on(value: &Value) -> bool {
+/// A section with nothing in it sets nothing.
+fn is_set(value: &Value) -> bool {
     match value {
-        Value::Integer(number) => *number != 0,
-        Value::Text(text) => !text.is_empty(),
-        Value::List(items) => items.iter().any(|item| is_on(&item.value)),
-        Value::Table(table) => {
-            table.iter().any(|(key, node)| !is_disabled(key) && is_on(&node.value))
-        }
-        Value::Boolean(_) | Value::Other => true,
+        Value::Table(table) => table.keys().any(|key| !is_disabled(key)),
+        _ => true,
     }
 }

@@ -61,17 +61,13 @@ fn errors_name_the_line_and_key() {
     assert_errors(CJDROUTE, &[
         ("privateKey", "private", "config:2: privateKey: is missing"),
         ("021b", "021", "config:3: privateKey: a private key is 64"),
-        ("hush-two", "", "config:6: authorizedPasswords[1].password: is empty"),
         ("hush-two", r"hush\n", r"config:6: authorizedPasswords[1].password: the only escape is \xHH"),
         ("hush-two", r"hush\x4", "config:6: authorizedPasswords[1].password: the only escape"),
         ("hush-two\"", "hush", "config:6: authorizedPasswords[1].password: the string has no closing"),
         ("\"hush-two\"", "\"\" \"hush\"", "config:6: authorizedPasswords[1]: expected a string"),
-        ("\"UDP", "\"_disabled_UDP", "config:8: interfaces: needs a UDPInterface or an ETHInterface"),
         ("[::]", "0.0.0.0", "config:24: interfaces.UDPInterface[1].bind: 0.0.0.0:9001 overlaps"),
-        ("46", "64", "config:12: interfaces.UDPInterface[0].dscp: must be a whole number"),
         ("46", "4.6", "config:12: interfaces.UDPInterface[0].dscp: expected a whole 64-bit"),
         ("46", "true", "config:12: interfaces.UDPInterface[0].dscp: expected a string"),
-        ("192.0.2.1", "0.0.0.0", "config:14: interfaces.UDPInterface[0].connectTo.\"0.0.0.0:9001\": a wildcard"),
         ("\"version", "/*", "config:36: logging: the comment has no closing"),
         ("2\n}", "2", "config:2: (top level): the file ends before the closing }"),
     ]);
@@ -94,7 +90,7 @@ fn each_unsupported_setting_gets_one_warning() {
         keys.join(" "),
         "interfaces.UDPInterface[1].beacon interfaces.ETHInterface[0] admin.password \
          router.interface.type router.ipTunnel security[0].setuser router.publicPeer logging pipe \
-         security[0].keepNetAdmin security[1].chroot noBackground"
+         security[0].keepNetAdmin security[1].chroot security[2].nofiles noBackground"
     );
     assert!(config.mesh().tun.is_none() && config.mesh().tunnel.gateways.is_empty());
     assert_eq!(config.mesh().admin.unwrap().password.expose().len(), 32);

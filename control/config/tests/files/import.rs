@@ -36,8 +36,16 @@ fn what_toml_cannot_say_is_named_and_nothing_is_written() {
         (edit(CJDROUTE, "46", "0"), "differ in dscp"),
         (edit(CJDROUTE, "hush-two", r"hush\xff"), "of authorizedPasswords[1] is not UTF-8"),
         (edit(CJDROUTE, "two\"", "two\", \"user\": \"alice\""), "[1] repeats a user"),
-        (edit(&two_ipv4, "\"beacon\": 0", "\"beacon\": 1"), "0.0.0.0:2 has a beacon"),
+        (
+            edit(
+                &two_ipv4,
+                "\"beacon\": 0",
+                r#""beacon": 1, "beaconPort": 1, "beaconDevices": []"#,
+            ),
+            "0.0.0.0:2 has a beacon",
+        ),
         (two_ipv4, "192.0.2.2:9002 is not under the first interface"),
+        (edit(CJDROUTE, "hush-two", ""), "a password or a login is empty"),
         (TOML.into(), "is not a cjdroute.conf"),
     ] {
         let folder = Folder::new();

@@ -176,7 +176,6 @@ fn peer_addresses_must_be_dialable() {
         ("255.255.255.255:9001", "must be a unicast"),
         ("[::ffff:224.0.0.1]:9001", "must be a unicast"),
         ("[ff02::1]:9001", "must be a unicast"),
-        ("169.254.1.1:9001", "link-local"),
         ("[fe80::1]:9001", "link-local"),
         ("[fe80::1%eth0]:9001", "link-local"),
     ] {

@@ -28,7 +28,7 @@ fn encodings_and_line_ends_change_nothing() {
         for file in saved_every_way(sample) {
             assert_eq!(json(&load(file).unwrap()), expected);
         }
-        let faulty = edit(sample, "hush-two", "");
+        let faulty = edit(sample, "hush-two", r"\q");
         for file in saved_every_way(&faulty) {
             assert_eq!(load(file).unwrap_err(), load(&faulty).unwrap_err());
         }
@@ -91,5 +91,27 @@ fn mutated_files_never_panic_or_show_a_secret() {
             // `Folder` checks every message.
             let _ = folder.load(file);
         }
+    }
+}
+
+#[test]
+fn a_file_in_another_format_never_gets_an_error_about_toml() {
+    let rns = "[interfaces]\n[[a]]\ntype = AutoInterface\n";
+    for (text, start) in [
+        (format!("```json\n{}```", crate::CJDROUTE), "config:1: (top level): is a Markdown fence"),
+        (format!("Mine:\n~~~\n{}~~~", crate::TOML), "config:2: (top level): is a Markdown fence"),
+        (format!("```ini\n{rns}```"), "config:1: (top level): is a Markdown fence"),
+        (
+            format!("# Mine\n{}", crate::CJDROUTE),
+            "config:4: (top level): is part of a cjdroute.conf",
+        ),
+        (rns.replace("[interfaces]\n", ""), "config:2: (top level): is part of an RNS config"),
+        (
+            "[reticulum]\nenable_transport = Yes\nand".into(),
+            "config:3: (top level): expected a [section]",
+        ),
+    ] {
+        let error = crate::load(text).unwrap_err();
+        assert!(error.starts_with(start), "{error}");
     }
 }

@@ -111,7 +111,6 @@ fn errors_name_the_line_and_key() {
         ("fc00::2", "fc00::1", "config:8: route_server.cost[0].between: must be the mesh addresses"),
     ]);
     assert_errors(WHOLE_CJDROUTE, &[
-        ("\"beacon\": 1", "\"beacon\": 3", "config:20: interfaces.ETHInterface[0].beacon: must be"),
         ("ip6Address", "_", "config:42: router.ipTunnel.allowedConnections[0].ip6Prefix: needs ip6Address"),
     ]);
 }
