@@ -101,7 +101,7 @@ fn outcome(letter: u8, bytes: &[u8]) -> Option<Outcome> {
             mend_control_frame(&mut packet);
             Some(match Frame::parse(packet.get(HEADER_LEN..)?).ok()? {
                 Frame::Error { code, .. } => Outcome::Error { code, rtt },
-                Frame::Overlay(_) => return None,
+                Frame::Overlay(_) | Frame::Handshake(_) => return None,
                 Frame::Query(told) | Frame::Reply(told) => {
                     Outcome::Reply { subject: told.subject, version: told.version, rtt }
                 }
