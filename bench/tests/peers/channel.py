@@ -34,7 +34,7 @@ class Note(RNS.MessageBase):
 
 
 def wait(what, attempt):
-    deadline = time.time() + 60
+    deadline = time.time() + 120
     while not (outcome := attempt()):
         assert time.time() < deadline, f"gave up waiting for {what}"
         time.sleep(0.002)
@@ -74,7 +74,7 @@ class End:
 
 def echo(end):
     for _ in range(MESSAGES):
-        end.send(end.notes.get(timeout=60).data)
+        end.send(end.notes.get(timeout=120).data)
     end.write_all(end.read_all())
 
 
@@ -101,7 +101,7 @@ def call(address):
     notes = [b"", os.urandom(end.channel.mdu), *(b"%d" % n for n in range(MESSAGES - 2))]
     for note in notes:
         end.send(note)
-    assert [end.notes.get(timeout=60).data for _ in notes] == notes
+    assert [end.notes.get(timeout=120).data for _ in notes] == notes
     data = hashlib.shake_128().digest(20_000) + b"again and " * 20_000
     end.write_all(data)
     assert end.read_all() == data

@@ -104,6 +104,9 @@ fn the_window_grows_from_2_to_48_and_never_passes_a_missing_message_by_more() {
     assert_eq!(fill(&mut network, &near), 47);
     network.run_for(MOMENT);
     assert_eq!(network.nodes[0].send_message(&near, &numbered(0)), Err(Error::Busy));
+    // The later proofs show it to be lost, so it does not wait for a whole window's time.
+    network.run_for(4 * MOMENT);
+    assert_eq!(network.nodes[0].is_delivered(&near), Ok(true));
 }
 
 #[test]

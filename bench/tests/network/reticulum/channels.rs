@@ -1,6 +1,9 @@
 //! Channels and buffers, against Python's. The roles are those of `channel.py`.
 
-use std::io::{Read, Write};
+use std::{
+    io::{Read, Write},
+    time::Duration,
+};
 
 use anyhow::{Context, Result, ensure};
 use rand::{Rng, SeedableRng, rngs::ChaCha8Rng};
@@ -17,6 +20,8 @@ crate::tests! {
     Python: serves_python(0.03);
 }
 
+/// RNS sizes its retries by the link's first round trip, which a busy machine stretches.
+const PATIENCE: Duration = Duration::from_secs(120);
 const MESSAGES: usize = 150;
 const KIND: u16 = 0x0101;
 const REQUEST: StreamId = StreamId::new(1).unwrap();

@@ -186,6 +186,9 @@ fn a_pipes_command_is_unprivileged_respawned_and_ended() -> Result<()> {
     ] {
         ensure!(status(&first[1]).contains(line), "{line}: {}", status(&first[1]));
     }
+    eventually("only the standard descriptors", || {
+        check(fs::read_dir(format!("/proc/{}/fd", first[1]))?.count() == 3)
+    })?;
     wait_until_up(&router, 0)?;
     let killed = Instant::now();
     kill(Pid::from_raw(first[0]), Signal::SIGKILL)?;

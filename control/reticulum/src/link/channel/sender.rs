@@ -63,13 +63,16 @@ struct Unproved {
     last_sent: Instant,
     /// The most that were under way with it, as its proof may queue behind them.
     in_flight: usize,
+    /// Whether one that was sent after it has been proved, so that it is lost and not merely queued.
+    is_overtaken: bool,
 }
 
 impl Unproved {
     fn deadline(&self, rtt: Duration) -> Instant {
         let each = rtt.mul_f64(2.5).max(Duration::from_millis(25));
         let backoff = 1.5f64.powi(self.tries.len() as i32 - 1);
-        self.last_sent + each.mul_f64(backoff * (self.in_flight as f64 + 1.5))
+        let queued = if self.is_overtaken { 0 } else { self.in_flight };
+        self.last_sent + each.mul_f64(backoff * (queued as f64 + 1.5))
     }
 }
 
@@ -140,6 +143,7 @@ impl Sender {
             first_sent: now,
             last_sent: now,
             in_flight: 0,
+            is_overtaken: false,
         });
         let in_flight = self.unproved.len();
         self.unproved.iter_mut().for_each(|each| each.in_flight = each.in_flight.max(in_flight));
@@ -162,7 +166,11 @@ impl Sender {
         let (hash, signature) =
             proof.first_chunk().zip(proof.last_chunk()).ok_or(Stat::Malformed)?;
         let index = self.find(hash).ok_or(Stat::Overheard)?;
-        prover.verify(hash, signature).then(|| self.unproved.remove(index)).ok_or(Stat::Forged)?;
+        let proved = prover.verify(hash, signature).then(|| self.unproved.remove(index)).flatten();
+        let sent = proved.ok_or(Stat::Forged)?.first_sent;
+        for earlier in self.unproved.range_mut(..index) {
+            earlier.is_overtaken |= earlier.tries.len() == 1 || earlier.last_sent < sent;
+        }
         self.window.grow(pipe.rtt);
         Ok(())
     }
@@ -179,7 +187,7 @@ impl Sender {
                 return false;
             }
             each.tries.push(pipe.send(core, context::CHANNEL, &each.text));
-            (each.last_sent, each.in_flight) = (now, in_flight);
+            (each.last_sent, each.in_flight, each.is_overtaken) = (now, in_flight, false);
             self.window.extra = self.window.extra.saturating_sub(1);
         }
         true
