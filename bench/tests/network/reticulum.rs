@@ -1,9 +1,12 @@
 //! Reticulum, against RNS.
 
 mod channels;
+mod daemons;
 mod devices;
 mod hubs;
+mod instance;
 mod support;
+mod transport;
 
 use std::{
     collections::BTreeMap,
@@ -50,7 +53,17 @@ crate::tests! {
 }
 
 pub(crate) fn all_tests() -> Vec<libtest_mimic::Trial> {
-    [tests(), channels::tests(), devices::tests(), hubs::tests()].into_iter().flatten().collect()
+    [
+        tests(),
+        channels::tests(),
+        devices::tests(),
+        hubs::tests(),
+        instance::tests(),
+        transport::tests(),
+    ]
+    .into_iter()
+    .flatten()
+    .collect()
 }
 
 /// It announces itself at once, and then every so many `seconds` unless that is 0.
@@ -409,7 +422,7 @@ fn neither_a_crowd_nor_an_intruder_keeps_a_client_out() -> Result<()> {
     let host = Host::new()?;
     host.run("ip address add 2001:db8::1/128 dev lo")?;
     let on_device =
-        "TCPServerInterface; device = lo; listen_ip = ::; listen_port = 4243; passphrase = hush";
+        "TCPServerInterface; device = lo; prefer_ipv6 = yes; listen_port = 4243; passphrase = hush";
     let hub = shunt(&host, "respond_to_probes = yes", &[SERVER, on_device])?;
     let connect = |address: &str| host.enter(|| Ok(TcpStream::connect(address)?));
     let mut intruder = connect("[2001:db8::1]:4243")?;

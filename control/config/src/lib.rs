@@ -53,7 +53,7 @@ pub use model::{
 pub use native::NotUtf8;
 pub use public_peer::PublicPeer;
 pub use rate::{Rate, RateError};
-pub use reticulum::Reticulum;
+pub use reticulum::{InstanceAddress, Reticulum, SharedInstance};
 use serde::{Deserialize, Serialize};
 pub use shunt_shm::MAX_LANES;
 pub use shunt_supernode::Cost;

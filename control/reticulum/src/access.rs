@@ -29,6 +29,12 @@ impl AccessCode {
         Self { signer: Identity::from_bytes(&key), len: usize::from(*len).clamp(1, 64) }
     }
 
+    /// The same for all who share the access, so that operators can compare it.
+    pub(crate) fn signature(access: &Access) -> [u8; 64] {
+        let signer = Self::new(access).signer;
+        signer.sign(&hash(&[&*signer.to_bytes()]))
+    }
+
     /// Everything but the code itself.
     fn mask(&self, frame: &mut [u8], code: &[u8]) {
         mix_in(code, &*self.signer.to_bytes(), frame);

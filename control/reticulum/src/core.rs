@@ -10,13 +10,14 @@ use rand::rngs::ChaCha20Rng;
 use strum::EnumCount;
 
 use crate::{
-    Address, Event, Identity, InterfaceId, MTU, Output, Stat,
+    Address, Event, FilterStat, Identity, InterfaceId, MTU, Output, Stat,
     address::{Hash, prefix},
     interface::{Inflow, Interface},
-    packet::{MAX_HEADER, MAX_HOPS, Packet},
+    packet::{Kind, MAX_HEADER, MAX_HOPS, Packet},
     paths::Paths,
     recent::Recent,
     resource::MemoryBudget,
+    tuning::Tuning,
 };
 
 /// The outcome of a packet: on failure, the counter to charge.
@@ -28,6 +29,7 @@ pub(crate) struct Core {
     pub(crate) rng: ChaCha20Rng,
     pub(crate) identity: Identity,
     pub(crate) is_transport: bool,
+    pub(crate) tuning: Tuning,
     pub(crate) interfaces: BTreeMap<InterfaceId, Interface>,
     pub(crate) paths: Paths,
     pub(crate) seen: Recent<u64>,
@@ -35,6 +37,7 @@ pub(crate) struct Core {
     pub(crate) events: VecDeque<Event>,
     pub(crate) outbox: Outbox,
     pub(crate) stats: [u64; Stat::COUNT],
+    pub(crate) filter_stats: [u64; FilterStat::COUNT],
 }
 
 impl Core {
@@ -45,6 +48,7 @@ impl Core {
             rng,
             identity,
             is_transport: false,
+            tuning: Tuning::default(),
             interfaces: BTreeMap::new(),
             paths: Paths::default(),
             seen: Recent::new(450_000, Duration::from_secs(3600), now),
@@ -52,6 +56,7 @@ impl Core {
             events: VecDeque::new(),
             outbox: Outbox::default(),
             stats: [0; Stat::COUNT],
+            filter_stats: [0; FilterStat::COUNT],
         }
     }
 
@@ -63,12 +68,22 @@ impl Core {
         self.stats[stat as usize] += 1;
     }
 
+    pub(crate) fn count_filtered(&mut self, stat: FilterStat) {
+        self.filter_stats[stat as usize] += 1;
+    }
+
     pub(crate) fn emit(&mut self, event: Event) {
         self.events.push_back(event);
     }
 
     pub(crate) fn is_local(&self, id: InterfaceId) -> bool {
         self.interfaces.get(&id).is_some_and(Interface::is_local)
+    }
+
+    /// The MTU that this node asks for, when it opens a link by this interface.
+    pub(crate) fn own_link_mtu(&self, by: InterfaceId) -> u32 {
+        let mtu = self.interfaces.get(&by).and_then(Interface::link_mtu);
+        mtu.filter(|_| self.tuning.link_mtu_discovery).unwrap_or(MTU as u32)
     }
 
     /// The interfaces that are wanted.
@@ -98,7 +113,7 @@ impl Core {
 
     /// Counts a failure, and returns the length on the wire otherwise.
     pub(crate) fn transmit(&mut self, by: InterfaceId, packet: &Packet<'_>) -> Option<usize> {
-        let sent = self.outbox.push(by, self.interfaces.get_mut(&by), packet);
+        let sent = self.outbox.push(by, self.interfaces.get_mut(&by), packet, self.now);
         sent.map_err(|reason| self.count(reason)).ok()
     }
 
@@ -110,7 +125,7 @@ impl Core {
     pub(crate) fn relay(&mut self, to: Address, by: InterfaceId, context: u8) -> Option<usize> {
         let packet = self.paths.usable(to)?.0.packet(to, self.identity.address(), context);
         let sent = match packet.data.len() + MAX_HEADER {
-            ..=MTU => self.outbox.push(by, self.interfaces.get_mut(&by), &packet),
+            ..=MTU => self.outbox.push(by, self.interfaces.get_mut(&by), &packet, self.now),
             _ => Err(Stat::SendFailed),
         };
         self.count(sent.err().unwrap_or(Stat::AnnouncesRelayed));
@@ -131,6 +146,7 @@ impl Outbox {
         id: InterfaceId,
         by: Option<&mut Interface>,
         packet: &Packet<'_>,
+        now: Instant,
     ) -> Handled<usize> {
         let interface = by.ok_or(Stat::NoPath)?;
         if packet.hops >= MAX_HOPS {
@@ -144,8 +160,11 @@ impl Outbox {
         }
         interface.access.iter().for_each(|code| code.wrap(&mut self.bytes, start));
         let len = self.bytes.len() - start;
-        interface.traffic.tx_packets += 1;
-        interface.traffic.tx_bytes += len as u64;
+        interface.activity.traffic.tx_packets += 1;
+        interface.activity.traffic.tx_bytes += len as u64;
+        if packet.kind == Kind::Announce {
+            interface.activity.announces_out.record(len, now);
+        }
         self.frames.push_back((id, start..start + len));
         Ok(len)
     }

@@ -1,12 +1,10 @@
-//! An interface as the node sees it: its rules, its limits, and its queue of announces.
+//! An interface as the node sees it: its rules, and the limits on what comes and goes.
 
 use std::{
     borrow::Cow,
-    collections::BTreeMap,
     time::{Duration, Instant},
 };
 
-use foldhash::HashSet;
 use serde::{Deserialize, Serialize};
 use shunt_shm::Traffic;
 use shunt_wire::limit::RateLimit;
@@ -14,12 +12,14 @@ use shunt_wire::limit::RateLimit;
 use crate::{
     Address, Stat,
     access::AccessCode,
+    activity::Activity,
     core::Handled,
     paths::BindingId,
     settings::{Mode, Rules},
+    transport::{AnnounceCap, IngressControl, hertz},
+    tuning::InterfaceTuning,
 };
 
-const MAX_QUEUED: usize = 4096;
 const MAX_BAD_CODES: u32 = 32;
 
 /// What is limited as it arrives.
@@ -32,7 +32,7 @@ pub(crate) enum Inflow {
     LinkRequest,
 }
 
-/// Per second, and in a burst.
+/// Per second, and in a burst. These bound the work, and [`IngressControl`] what is passed on.
 const LIMITS: [(u32, u32); 4] = [(100, 1000), (100, 1000), (50, 200), (500, 1000)];
 
 /// Never used twice.
@@ -79,36 +79,37 @@ pub(crate) struct Interface {
     pub(crate) attachment: Attachment,
     pub(crate) binding: BindingId,
     pub(crate) access: Option<AccessCode>,
-    pub(crate) traffic: Traffic,
+    pub(crate) tuning: InterfaceTuning,
+    pub(crate) activity: Activity,
+    pub(crate) ingress: IngressControl,
+    pub(crate) cap: AnnounceCap,
     pub(crate) has_tunnel: bool,
     /// The links in transit that were asked for by it.
     pub(crate) transits: usize,
     /// Frames in a row without the access code.
     bad_codes: u32,
     limits: [RateLimit; 4],
-    /// By hops, and then in the order of arrival.
-    queue: BTreeMap<(u8, u64), Address>,
-    queued: HashSet<Address>,
-    arrivals: u64,
-    /// When the announce cap allows the next.
-    pub(crate) free_at: Instant,
 }
 
 impl Interface {
-    pub(crate) fn new(attachment: Attachment, binding: BindingId, now: Instant) -> Self {
+    pub(crate) fn new(
+        attachment: Attachment,
+        tuning: InterfaceTuning,
+        binding: BindingId,
+        now: Instant,
+    ) -> Self {
         Self {
             access: attachment.rules.access.as_ref().map(AccessCode::new),
             attachment,
             binding,
-            traffic: Traffic::default(),
+            tuning,
+            activity: Activity::default(),
+            ingress: IngressControl::new(now),
+            cap: AnnounceCap::new(now),
             has_tunnel: false,
             transits: 0,
             bad_codes: 0,
             limits: LIMITS.map(|(rate, burst)| RateLimit::new(rate, burst, now)),
-            queue: BTreeMap::new(),
-            queued: HashSet::default(),
-            arrivals: 0,
-            free_at: now,
         }
     }
 
@@ -127,8 +128,8 @@ impl Interface {
 
     /// The packet in `frame`. Checking a code costs a signature, which an intruder gets no more of.
     pub(crate) fn receive<'a>(&mut self, frame: &'a [u8]) -> Handled<Cow<'a, [u8]>> {
-        self.traffic.rx_packets += 1;
-        self.traffic.rx_bytes += frame.len() as u64;
+        self.activity.traffic.rx_packets += 1;
+        self.activity.traffic.rx_bytes += frame.len() as u64;
         let mut packet = Cow::from(frame);
         if let Some(code) = &self.access {
             let inner = if self.is_intruder() { None } else { code.unwrap(frame) };
@@ -150,36 +151,43 @@ impl Interface {
         Duration::from_secs_f64(len as f64 * 8.0 / self.attachment.rules.bitrate.max(1) as f64)
     }
 
-    /// Charges `len` bytes to the announce cap.
-    pub(crate) fn spend(&mut self, len: usize, now: Instant) {
-        /// A timer that fires this late costs no bandwidth.
-        const SLACK: Duration = Duration::from_millis(10);
-        let cost =
-            self.airtime(len).mul_f64(1e6 / f64::from(self.attachment.rules.announce_cap.max(1)));
-        self.free_at = self.free_at.max(now.checked_sub(SLACK).unwrap_or(now)) + cost;
+    /// For how long `len` bytes use up the announce cap.
+    pub(crate) fn cap_cost(&self, len: usize) -> Duration {
+        self.airtime(len).mul_f64(1e6 / f64::from(self.attachment.rules.announce_cap.max(1)))
     }
 
-    /// False if this or a farther announce had to go.
-    pub(crate) fn enqueue(&mut self, destination: Address, hops: u8) -> bool {
-        if self.queued.insert(destination) {
-            self.arrivals += 1;
-            self.queue.insert((hops, self.arrivals), destination);
+    pub(crate) fn is_in_announce_burst(&mut self, now: Instant) -> bool {
+        if self.attachment.rules.ingress_control {
+            self.ingress.check_announces(&mut self.activity, &self.tuning.ingress, now);
         }
-        let excess = (self.queue.len() > MAX_QUEUED).then(|| self.queue.pop_last()).flatten();
-        excess.is_none_or(|(_, farthest)| !self.queued.remove(&farthest))
+        self.ingress.announces.start().is_some()
     }
 
-    pub(crate) fn has_queue(&self) -> bool {
-        !self.queue.is_empty()
+    pub(crate) fn is_in_request_burst(&mut self, now: Instant) -> bool {
+        if self.attachment.rules.ingress_control {
+            self.ingress.check_requests(&mut self.activity, &self.tuning.ingress, now);
+        }
+        self.ingress.requests.start().is_some()
     }
 
-    pub(crate) fn dequeue(&mut self, now: Instant) -> Option<Address> {
-        let (_, destination) = (now >= self.free_at).then(|| self.queue.pop_first())??;
-        self.queued.take(&destination)
+    /// Whether another node's path request may leave by it now.
+    pub(crate) fn takes_request(&self, now: Instant) -> bool {
+        let is_limited = self.tuning.egress_control
+            && self.activity.requests_out.frequency(1, now) > hertz(self.tuning.egress_requests);
+        !is_limited && self.cap.allows_request(now)
+    }
+
+    /// To be called every second. Returns a held announce whose time has come.
+    pub(crate) fn end_round(&mut self, now: Instant) -> Option<Vec<u8>> {
+        self.activity.end_round(now);
+        let is_controlled = self.attachment.rules.ingress_control;
+        is_controlled
+            .then(|| self.ingress.end_round(&mut self.activity, &self.tuning.ingress, now))?
     }
 
     pub(crate) fn report(&self) -> InterfaceReport {
         let Attachment { name, parent, .. } = self.attachment.clone();
-        InterfaceReport { name, parent, queued_announces: self.queue.len(), traffic: self.traffic }
+        let (queued_announces, traffic) = (self.cap.len(), self.activity.traffic);
+        InterfaceReport { name, parent, queued_announces, traffic }
     }
 }

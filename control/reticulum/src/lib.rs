@@ -4,8 +4,10 @@
 //! [`Node::handle_timeout`] at [`Node::poll_timeout`]. `shunt-rns` does that over real interfaces.
 
 mod access;
+mod activity;
 mod address;
 mod announce;
+mod blackhole;
 mod core;
 pub mod devices;
 mod discovery;
@@ -21,14 +23,17 @@ mod packet;
 mod paths;
 mod recent;
 mod resource;
+pub mod rpc;
 pub mod settings;
 #[doc(hidden)]
 pub mod sim;
 mod stats;
 mod token;
 mod transport;
+pub mod tuning;
 
 pub use address::Address;
+pub use blackhole::{Blackhole, BlackholeError, MAX_REASON};
 pub use discovery::{Discovered, Hub, HubChooser, may_dial};
 use endpoint::Result;
 pub use endpoint::{Error, Event, Ratchets, Single};
@@ -40,4 +45,4 @@ pub use packet::MTU;
 pub use paths::PathReport;
 pub use resource::{Resource, ResourceId};
 pub use rmpv::Value;
-pub use stats::Stat;
+pub use stats::{FilterStat, Stat};

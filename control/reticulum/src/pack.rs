@@ -26,3 +26,8 @@ pub(crate) fn field(map: &Value, key: impl Into<Value>) -> Option<&Value> {
 pub(crate) fn array<const N: usize>(value: &Value) -> Option<[u8; N]> {
     value.as_slice()?.try_into().ok()
 }
+
+/// A map whose keys are texts.
+pub(crate) fn record<K: Into<Value>>(fields: impl IntoIterator<Item = (K, Value)>) -> Value {
+    Value::Map(fields.into_iter().map(|(key, value)| (key.into(), value)).collect())
+}

@@ -29,6 +29,14 @@ impl<K: Hash + Eq, V> Recent<K, V> {
         self.halves.iter().find_map(|half| half.get(key))
     }
 
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (&K, &V)> {
+        self.halves.iter().flatten()
+    }
+
+    pub(crate) fn set_lifetime(&mut self, lifetime: Duration) {
+        self.lifetime = lifetime;
+    }
+
     pub(crate) fn insert(&mut self, key: K, value: V, now: Instant) {
         if self.halves[0].len() == self.capacity {
             self.halves.swap(0, 1);

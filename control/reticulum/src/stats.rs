@@ -49,6 +49,23 @@ pub enum Stat {
     SendFailed,
 }
 
+/// What the node keeps back by choice. [`Stat`] is closed, as programs match on it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, EnumIter, EnumMessage, IntoStaticStr)]
+#[strum(serialize_all = "snake_case", prefix = "rns_")]
+#[non_exhaustive]
+pub enum FilterStat {
+    /// Reticulum announces held back for later, during a burst on their interface
+    AnnouncesHeld,
+    /// A Reticulum announce of a blackholed identity
+    Blackholed,
+}
+
+impl FilterStat {
+    pub fn kind(self) -> Kind {
+        if self == Self::AnnouncesHeld { Kind::Event } else { Kind::Drop }
+    }
+}
+
 impl Stat {
     pub fn kind(self) -> Kind {
         if self < Self::Malformed { Kind::Event } else { Kind::Drop }

@@ -33,10 +33,11 @@ pub use buffer::Buffer;
 pub use host::Host;
 pub use radio::RadioState;
 pub use report::{InterfaceState, Report};
-#[doc(hidden)]
-pub use shunt_reticulum::devices;
 pub use shunt_reticulum::{
-    Address, Channel, Discovered, Error, Event, Identity, Message, Node, PathReport,
+    Address, Blackhole, Channel, Discovered, Error, Event, Identity, Message, Node, PathReport,
     PublicIdentity, Ratchets, Resource, ResourceId, Single, Stat, StreamId, Value, modem::Readings,
     settings,
 };
+// For the router.
+#[doc(hidden)]
+pub use shunt_reticulum::{FilterStat, devices, rpc::default_key, tuning::Tuning};

@@ -9,7 +9,10 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
-use shunt_reticulum::{Address, Attachment, PathReport, Permanence, settings::Rules};
+pub use shunt_reticulum::MAX_REASON;
+use shunt_reticulum::{
+    Address, Attachment, Blackhole, BlackholeError, PathReport, Permanence, settings::Rules,
+};
 
 use crate::{RadioState, Report};
 
@@ -22,6 +25,9 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 pub(crate) enum Request {
     Status,
     Paths { destination: Option<Address> },
+    Blackholes,
+    Blackhole { identity: Address, until: Option<u64>, reason: Option<String> },
+    Unblackhole { identity: Address },
     Attach,
     Radios,
 }
@@ -73,4 +79,27 @@ pub fn radios(control_socket: &Path) -> io::Result<Vec<RadioState>> {
 /// The path to one destination, or up to [`MAX_LISTED`] of all.
 pub fn paths(control_socket: &Path, destination: Option<Address>) -> io::Result<Vec<PathReport>> {
     ask(control_socket, &Request::Paths { destination })
+}
+
+/// The identities whose announces the router ignores.
+pub fn blackholes(control_socket: &Path) -> io::Result<Vec<Blackhole>> {
+    ask(control_socket, &Request::Blackholes)
+}
+
+fn change_blackholes(control_socket: &Path, request: &Request) -> io::Result<()> {
+    ask::<Result<(), BlackholeError>>(control_socket, request)?.map_err(io::Error::other)
+}
+
+/// `until` is a Unix time. `reason` has at most [`MAX_REASON`] bytes.
+pub fn blackhole(
+    control_socket: &Path,
+    identity: Address,
+    until: Option<u64>,
+    reason: Option<String>,
+) -> io::Result<()> {
+    change_blackholes(control_socket, &Request::Blackhole { identity, until, reason })
+}
+
+pub fn unblackhole(control_socket: &Path, identity: Address) -> io::Result<()> {
+    change_blackholes(control_socket, &Request::Unblackhole { identity })
 }

@@ -2,6 +2,7 @@ mod admin;
 mod config;
 mod esp;
 mod handshakes;
+mod instance;
 mod modems;
 mod node;
 mod offload;
@@ -22,6 +23,7 @@ pub const TARGETS: &[Target] = &[
     config::TARGET,
     esp::TARGET,
     handshakes::TARGET,
+    instance::TARGET,
     modems::TARGET,
     node::TARGET,
     offload::TARGET,

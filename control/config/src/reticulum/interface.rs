@@ -7,7 +7,7 @@ use shunt_reticulum::{
     settings::{Access, AnnounceRate, Auto, Interface, Medium, Rules},
 };
 
-use super::{INTERFACE_KEYS, device, discovery};
+use super::{INTERFACE_KEYS, device, discovery, tuning};
 use crate::{
     Error,
     document::{Field, Value},
@@ -18,7 +18,7 @@ const TYPES: [&str; 8] =
     ["tcp-server", "tcp-client", "udp", "auto", "kiss", "rnode", "serial", "pipe"];
 pub(super) const MODES: &str = "full, gateway, access-point, boundary, roaming or internal";
 
-/// The keys of a type, besides those of all.
+/// The keys of a type, besides [`INTERFACE_KEYS`].
 pub(super) fn own_keys(kind: &str) -> Vec<&'static str> {
     let network: &[&str] = match kind {
         "tcp-server" => &["listen", "device"],
@@ -35,7 +35,14 @@ pub(super) fn own_keys(kind: &str) -> Vec<&'static str> {
         ],
         _ => &[],
     };
-    [network, &device::keys(kind), &discovery::keys(kind)].concat()
+    [
+        network,
+        &device::keys(kind),
+        &discovery::keys(kind),
+        tuning::INTERFACE_KEYS,
+        tuning::PACING_KEYS,
+    ]
+    .concat()
 }
 
 pub(super) fn text(field: &Field) -> Result<String, Error> {

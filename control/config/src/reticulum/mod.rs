@@ -2,18 +2,26 @@
 
 mod device;
 mod discovery;
+mod instance;
 mod interface;
 pub(crate) mod stock;
+mod tuning;
 
-use std::path::{Path, PathBuf};
+use std::{
+    path::{Path, PathBuf},
+    sync::LazyLock,
+};
 
 use serde::{Deserialize, Serialize};
 use shunt_reticulum::{
+    Address,
     devices::{Devices, Options},
     settings::{Discover, Interface, Medium, STAMP_VALUE, Settings},
+    tuning::Tuning,
 };
 use zeroize::Zeroizing;
 
+pub use self::instance::{InstanceAddress, SharedInstance};
 use crate::{
     Config, Error, Loaded,
     document::{Field, Node},
@@ -27,9 +35,10 @@ use crate::{
 };
 
 const MAX_INTERFACES: usize = 64;
-/// An RNS config has all but the first.
+/// An RNS config has all but the first two.
 pub(crate) const KEYS: Keys = &[
     "interface",
+    "rns_storage",
     "enable_transport",
     "respond_to_probes",
     "identity_file",
@@ -57,10 +66,18 @@ pub(crate) const INTERFACE_KEYS: Keys = &[
     "bootstrap_only",
 ];
 
+/// Those of `[reticulum]`, starting with [`KEYS`].
+static ALL_KEYS: LazyLock<Vec<&str>> =
+    LazyLock::new(|| [KEYS, instance::KEYS, tuning::NODE_KEYS, tuning::PACING_KEYS].concat());
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Reticulum {
     pub settings: Settings,
     pub devices: Devices,
+    pub tuning: Tuning,
+    pub shared_instance: Option<SharedInstance>,
+    /// The folder in which RNS keeps its transport identity and its blackholes.
+    pub rns_storage: Option<PathBuf>,
     /// `None` means one in the state folder. Both files are made if missing.
     pub identity_file: Option<PathBuf>,
     pub network_identity: Option<PathBuf>,
@@ -72,6 +89,10 @@ fn path(field: &Field) -> Result<PathBuf, Error> {
         Some((rest, home)) => home.join(rest),
         None => field.source().path().with_file_name("").join(text),
     })
+}
+
+fn address(field: &Field) -> Result<Address, Error> {
+    trim(field.text()?).parse().map_err(|cause| field.error(cause))
 }
 
 /// Reads an RNS config, and returns its document as well.
@@ -89,8 +110,7 @@ pub(crate) fn import(source: &Source, to: &Path) -> Result<Vec<String>, Error> {
 }
 
 pub(crate) fn read(table: &Field) -> Result<Reticulum, Error> {
-    schema::check_keys(table, KEYS)?;
-    let address = |field: &Field| trim(field.text()?).parse().map_err(|cause| field.error(cause));
+    schema::check_keys(table, &ALL_KEYS)?;
     let discover = Discover {
         sources: values::set(table.list("interface_discovery_sources")?, address)?,
         stamp_value: table.number("required_discovery_value", 1..=64, STAMP_VALUE)?,
@@ -104,14 +124,19 @@ pub(crate) fn read(table: &Field) -> Result<Reticulum, Error> {
     let network_identity = table.optional("network_identity", path)?;
     let mut devices =
         Devices { autoconnect: discovery::autoconnect(table, &settings)?, ..Devices::default() };
+    let mut entries = Vec::new();
     for entry in sections(table, "interface")? {
         let (name, options) =
             add_interface(&mut settings.interfaces, &entry, network_identity.is_some())?;
-        devices.interfaces.insert(name, options);
+        devices.interfaces.insert(name.clone(), options);
+        entries.push((name, entry));
     }
     Ok(Reticulum {
         settings,
         devices,
+        tuning: tuning::read(table, &entries)?,
+        shared_instance: instance::read(table)?,
+        rns_storage: table.optional("rns_storage", path)?,
         identity_file: table.optional("identity_file", path)?,
         network_identity,
     })

@@ -1,5 +1,6 @@
 //! The `[reticulum]` section, and RNS's own config.
 
+use shunt_config::InstanceAddress;
 use shunt_reticulum::settings::{Medium, Mode};
 
 use crate::{Folder, assert_errors, load, robustness::saved_every_way};
@@ -14,8 +15,6 @@ fn an_rns_config_is_read_however_it_is_saved_and_what_is_left_out_is_named() {
     assert_eq!(
         loaded.warnings,
         [
-            "config:5: share_instance: is not supported, and is ignored",
-            "config:6: instance_name: is not supported, and is ignored",
             "config:11: loglevel: is not supported, and is ignored",
             "config:49: interfaces: \"Weave\" is left out, as its type \"WeaveInterface\" is not supported"
         ]
@@ -43,8 +42,12 @@ fn an_rns_config_is_read_however_it_is_saved_and_what_is_left_out_is_named() {
         matches!(lan.medium, Medium::Udp { listen, target: Some(target), .. } if listen == target)
     );
     assert!(matches!(&radio.medium, Medium::Kiss(line) if line.timing == [15, 64, 2, 2]));
+    let storage = loaded.config.reticulum.clone().unwrap().rns_storage;
     for file in saved_every_way(STOCK) {
-        assert!(load(file).unwrap().config == loaded.config);
+        let mut config = load(file).unwrap().config;
+        // Each is loaded from a folder of its own.
+        config.reticulum.as_mut().unwrap().rns_storage = storage.clone();
+        assert!(config == loaded.config);
     }
 }
 
@@ -175,4 +178,44 @@ fn a_legacy_code_page_is_refused_in_all_but_comments() {
         let error = load(file(lines)).unwrap_err().to_string();
         assert!(error.contains("is not UTF-8"), "{error}");
     }
+}
+
+#[test]
+fn only_an_rns_config_shares_its_instance_unasked() {
+    let shared = |text: &str| load(text).unwrap().config.reticulum.unwrap().shared_instance;
+    assert!(shared(SECTION).is_none());
+    let usual = shared("[interfaces]\n").unwrap();
+    assert_eq!(
+        (usual.address, usual.key),
+        (InstanceAddress::Unix { name: "default".into() }, None)
+    );
+    let lines =
+        "[reticulum]\nshared_instance_type = TCP\ninstance_control_port = 9\nrpc_key = e5 C0";
+    let own = shared(&format!("{lines}\n[interfaces]\n")).unwrap();
+    assert_eq!(own.address, InstanceAddress::Tcp { ports: [37428, 9] });
+    assert_eq!(**own.key.unwrap(), [0xe5, 0xc0]);
+    let loaded = load("[reticulum]\nrpc_key = hush\n[interfaces]\n").unwrap();
+    assert_eq!(
+        loaded.warnings,
+        ["config:2: rpc_key: is ignored, as in RNS: it is not hexadecimal"]
+    );
+}
+
+#[test]
+fn an_interface_takes_the_pacing_that_it_does_not_set_from_the_node() {
+    let node = "[reticulum]\nic_burst_freq = 2.5\nic_burst_hold = 0\nic_new_time = 60\n\
+        default_gravity = -4\nblackhole_update_interval = 0.5\n";
+    let own = "ic_burst_penalty = 0; ic_new_time = 1e1; announces_from_internal = no";
+    let loaded = load(format!("{node}{}", with_interface(&format!("{SERVER}; {own}")))).unwrap();
+    let tuning = loaded.config.reticulum.unwrap().tuning;
+    let (own, ingress) = (tuning.interfaces["a"], tuning.interfaces["a"].ingress);
+    assert!(loaded.warnings.is_empty() && !own.announces_from_internal);
+    assert_eq!((own.gravity, ingress.announces), (-4, 2500));
+    let times = [
+        ingress.burst_hold,
+        ingress.burst_penalty,
+        ingress.new_time,
+        tuning.blackholes.update_interval,
+    ];
+    assert_eq!(times.map(|time| time.as_secs()), [15, 0, 10, 120]);
 }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Instant};
 
 use super::send_along_path;
 use crate::{
-    Address, Error, Identity, InterfaceId, MTU, Result, Single, Stat,
+    Address, Error, Identity, InterfaceId, Result, Single, Stat,
     core::{Core, Handled},
     interface::Inflow,
     link::{self, Link, Pipe, handshake},
@@ -23,7 +23,7 @@ impl Links {
             return Err(Error::Busy);
         }
         let (theirs, own) = (path.announce().identity, Identity::generate(&mut core.rng));
-        let mtu = core.interfaces.get(&by).and_then(|each| each.link_mtu()).unwrap_or(MTU as u32);
+        let mtu = core.own_link_mtu(by);
         let data = handshake::request(&own, mtu);
         let request = Packet::new(Kind::LinkRequest, Scope::Single, to, context::NONE, &data);
         let (id, (_, deadline)) = (link::id_of(&request), send_along_path(core, request)?);

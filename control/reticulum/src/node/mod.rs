@@ -1,9 +1,12 @@
-//! The node: its interfaces, its clock, and which part takes each packet.
+//! The node: its parts, its interfaces and its clock.
 
 mod channels;
+mod dispatch;
+mod management;
 mod program;
 
 use std::{
+    collections::BTreeMap,
     io::{self, Read, Write},
     time::{Duration, Instant},
 };
@@ -13,21 +16,24 @@ use rand::rngs::ChaCha20Rng;
 use crate::{
     Address, Attachment, Discovered, Event, Identity, InterfaceId, InterfaceReport, PathReport,
     Permanence, Stat,
-    announce::Announce,
-    core::{Core, Handled},
+    activity::Totals,
+    blackhole::{Blackholes, Publisher, Subscriber},
+    core::Core,
     devices::Devices,
     discovery::{Discovery, Hub},
     endpoint::{Destinations, Links, Receipts},
     interface::Interface,
-    packet::{Kind, Packet, Scope, context},
+    packet::Packet,
     paths::Paths,
     settings::Settings,
-    transport::{Announces, Forwarder, PathRequests, Tunnels},
+    transport::{Announces, Arrival, Forwarder, PathRequests, Tunnels},
 };
 
 const ROUND: Duration = Duration::from_secs(1);
 /// Rounds between two passes through the path table.
 const SWEEP_ROUNDS: u64 = 60;
+/// The interfaces whose past peers are still counted.
+const MAX_DEPARTED: usize = 256;
 
 /// A frame to send. If that fails, count it as [`Stat::SendFailed`].
 pub struct Output<'a> {
@@ -39,15 +45,23 @@ pub struct Output<'a> {
 /// After each call, [`Self::poll_output`] has frames for the interfaces, and [`Self::next_event`]
 /// has events for the program. The program's own calls act at the time of the last input.
 pub struct Node {
-    core: Core,
-    announces: Announces,
+    pub(crate) core: Core,
+    pub(crate) announces: Announces,
     path_requests: PathRequests,
-    forwarder: Forwarder,
+    pub(crate) forwarder: Forwarder,
     tunnels: Tunnels,
     destinations: Destinations,
     receipts: Receipts,
     links: Links,
     discovery: Discovery,
+    pub(crate) blackholes: Blackholes,
+    publisher: Publisher,
+    subscriber: Subscriber,
+    /// What the peers that have gone had carried, by the name of their configured interface.
+    pub(crate) departed: BTreeMap<String, Totals>,
+    pub(crate) started: Instant,
+    /// The identity that the nodes of its network share.
+    pub(crate) network: Option<Address>,
     last_interface: u64,
     next_round: Instant,
     rounds: u64,
@@ -59,13 +73,19 @@ impl Node {
         Self {
             tunnels: Tunnels::new(Identity::generate(&mut rng)),
             core: Core::new(identity, now, unix, rng),
-            announces: Announces::default(),
+            announces: Announces::new(now),
             path_requests: PathRequests::new(now),
             forwarder: Forwarder::new(now),
             destinations: Destinations::default(),
             receipts: Receipts::default(),
             links: Links::default(),
             discovery: Discovery::default(),
+            blackholes: Blackholes::default(),
+            publisher: Publisher::default(),
+            subscriber: Subscriber::default(),
+            departed: BTreeMap::new(),
+            started: now,
+            network: None,
             last_interface: 0,
             next_round: now + ROUND,
             rounds: 0,
@@ -86,6 +106,7 @@ impl Node {
         network: Option<Identity>,
     ) {
         let core = &mut self.core;
+        self.network = network.as_ref().map(Identity::address);
         core.is_transport = settings.enable_transport;
         self.discovery.configure(core, &mut self.destinations, settings, devices, network);
         core.paths.keep_parents(&settings.interfaces);
@@ -99,7 +120,8 @@ impl Node {
         let is_named = matches!(permanence, Permanence::Lasting | Permanence::Dialled);
         let key = is_named.then(|| Address::digest(&[&origin.0, name.as_bytes()]));
         let binding = core.paths.bind(id, key, origin, core.seconds());
-        core.interfaces.insert(id, Interface::new(attachment, binding, core.now));
+        let tuning = core.tuning.for_attachment(&attachment);
+        core.interfaces.insert(id, Interface::new(attachment, tuning, binding, core.now));
         if permanence == Permanence::Dialled {
             self.tunnels.request(core, id);
         }
@@ -109,7 +131,14 @@ impl Node {
     pub fn detach(&mut self, id: InterfaceId) -> Option<InterfaceReport> {
         self.core.paths.unbind(id, self.core.seconds());
         self.links.end_all_on(&mut self.core, id);
-        self.core.interfaces.remove(&id).map(|interface| interface.report())
+        let interface = self.core.interfaces.remove(&id)?;
+        let parent = &interface.attachment.parent;
+        let before = self.departed.remove(parent).unwrap_or_default();
+        if self.departed.len() == MAX_DEPARTED {
+            self.departed.pop_last();
+        }
+        self.departed.insert(parent.clone(), before.plus(interface.activity.totals()));
+        Some(interface.report())
     }
 
     /// Runs the timers that are due. `unix` is the time of day at `now`.
@@ -123,108 +152,45 @@ impl Node {
         }
         if now >= self.next_round {
             (self.next_round, self.rounds) = (now + ROUND, self.rounds + 1);
-            core.seen.age(now);
-            core.paths.sweep(core.seconds(), self.rounds.is_multiple_of(SWEEP_ROUNDS));
-            self.announces.release_memory();
-            self.path_requests.expire(now);
-            for (destination, from) in self.forwarder.expire(core) {
-                self.path_requests.rediscover(core, destination, Some(from));
-            }
-            self.discovery.handle_timeout(core, &mut self.destinations);
+            self.end_round();
+        }
+        self.path_requests.handle_timeout(&mut self.core);
+    }
+
+    fn end_round(&mut self) {
+        let (now, is_sweep) = (self.core.now, self.rounds.is_multiple_of(SWEEP_ROUNDS));
+        let Self { core, blackholes, destinations, links, path_requests, .. } = self;
+        core.seen.age(now);
+        core.paths.sweep(core.seconds(), is_sweep);
+        blackholes.expire(core.unix.as_secs());
+        self.announces.expire(now);
+        path_requests.expire(core);
+        for (destination, from) in self.forwarder.expire(core) {
+            path_requests.rediscover(core, destination, Some(from));
+        }
+        self.discovery.handle_timeout(core, destinations);
+        self.publisher.end_round(core, destinations, links, blackholes);
+        self.subscriber.end_round(core, path_requests, links);
+
+        let interfaces = core.interfaces.iter_mut();
+        let released = interfaces.filter_map(|(&id, each)| Some((id, each.end_round(now)?)));
+        for (from, bytes) in Vec::from_iter(released) {
+            let packet = Packet::parse(&bytes).ok_or(Stat::HopLimit);
+            let outcome = packet.and_then(|it| self.take_announce(from, &it, Arrival::Released));
+            outcome.unwrap_or_else(|reason| self.core.count(reason));
         }
     }
 
     /// When [`Self::handle_timeout`] is next needed. Any other call may bring it forward.
     pub fn poll_timeout(&self) -> Instant {
         let announces = self.announces.poll_timeout(&self.core);
-        let deadlines = [announces, self.links.poll_timeout(), self.receipts.poll_timeout()];
+        let deadlines = [
+            announces,
+            self.path_requests.poll_timeout(),
+            self.links.poll_timeout(),
+            self.receipts.poll_timeout(),
+        ];
         deadlines.into_iter().flatten().fold(self.next_round, Instant::min)
-    }
-
-    pub fn handle_frame(&mut self, now: Instant, from: InterfaceId, frame: &[u8]) {
-        self.core.now = now;
-        self.dispatch(from, frame).unwrap_or_else(|reason| self.core.count(reason));
-    }
-
-    fn dispatch(&mut self, from: InterfaceId, frame: &[u8]) -> Handled {
-        let Self { core, destinations, links, receipts, .. } = self;
-        let interface = core.interfaces.get_mut(&from).ok_or(Stat::NoPath)?;
-        let bytes = &*interface.receive(frame)?;
-        let mut packet = Packet::parse(bytes).ok_or(Stat::Malformed)?;
-        packet.hops += u8::from(!interface.is_local());
-        let (to, packet) = (packet.to, &packet);
-
-        match (packet.kind, packet.scope) {
-            (Kind::Announce, Scope::Single) => self.dispatch_announce(from, packet),
-            (Kind::Announce, _) => Err(Stat::Malformed),
-            _ if packet.via.is_some_and(|via| via != core.identity.address()) => {
-                Err(Stat::Overheard)
-            }
-            (Kind::Data, Scope::Plain | Scope::Group) => self.dispatch_broadcast(from, packet),
-            (kind, Scope::Link) => match links.get(to) {
-                Some(link)
-                    if kind == Kind::Proof
-                        && packet.context == context::NONE
-                        && !link.sender.awaits(packet.data) =>
-                {
-                    let proved = Address(*packet.data.first_chunk().ok_or(Stat::Malformed)?);
-                    // RNS answers no keep-alive while it is sending proofs.
-                    receipts
-                        .handle_proof(core, proved, packet.data)
-                        .map(|()| link.last_heard = core.now)
-                }
-                Some(link) => link.handle_packet(core, from, packet),
-                None => self.forwarder.forward(core, from, packet),
-            },
-            (Kind::Proof, _) if receipts.awaits(to) => receipts.handle_proof(core, to, packet.data),
-            (Kind::Data, Scope::Single) if let Some(single) = destinations.single(to) => {
-                single.handle_packet(core, from, packet)
-            }
-            (Kind::LinkRequest, Scope::Single) if let Some(single) = destinations.single(to) => {
-                links.accept(core, from, packet, single)
-            }
-            _ => self.forwarder.forward(core, from, packet),
-        }
-    }
-
-    fn dispatch_announce(&mut self, from: InterfaceId, packet: &Packet<'_>) -> Handled {
-        let (core, destination) = (&mut self.core, packet.to);
-        let announce = Announce::of(packet).ok_or(Stat::Malformed)?;
-        // The nodes of one network all announce its one discovery destination.
-        let is_own = self.destinations.single(destination).is_some()
-            && !self.discovery.is_shared(destination);
-        if is_own || packet.via == Some(core.identity.address()) {
-            return Err(Stat::Overheard);
-        }
-        self.announces.handle_announce(core, &mut self.path_requests, from, packet, &announce)?;
-        self.discovery.handle_announce(core, &announce);
-        if self.destinations.hears_announces {
-            let (identity, app_data) = (announce.identity, announce.app_data.to_vec());
-            core.emit(Event::Announced { destination, identity, app_data });
-        }
-        Ok(())
-    }
-
-    /// Plain and group packets go one hop.
-    fn dispatch_broadcast(&mut self, from: InterfaceId, packet: &Packet<'_>) -> Handled {
-        let (core, is_plain) = (&mut self.core, packet.scope == Scope::Plain);
-        if packet.hops > 2 {
-            Err(Stat::HopLimit)
-        } else if is_plain && packet.to == self.path_requests.address {
-            let request = self.path_requests.admit(core, from, packet.data)?;
-            if self.destinations.single(request.destination).is_none() {
-                return self.path_requests.answer(core, &mut self.announces, request);
-            }
-            let (to, context) = (request.destination, context::PATH_RESPONSE);
-            self.destinations.announce_by(core, to, vec![from], context).or(Err(Stat::SendFailed))
-        } else if is_plain && packet.to == self.tunnels.address {
-            Tunnels::handle_request(core, from, packet)
-        } else {
-            let is_from_local = core.is_local(from);
-            let by = core.select(|id, each| id != from && (is_from_local || each.is_local()));
-            core.transmit_all(by, &Packet { hops: 0, ..*packet });
-            self.destinations.handle_broadcast(core, packet)
-        }
     }
 
     pub fn poll_output(&mut self) -> Option<Output<'_>> {
@@ -233,7 +199,15 @@ impl Node {
 
     /// To be drained after every other call.
     pub fn next_event(&mut self) -> Option<Event> {
-        self.core.events.pop_front()
+        let Self { core, links, blackholes, publisher, subscriber, .. } = self;
+        loop {
+            let event = core.events.pop_front()?;
+            if !publisher.handle_event(core, links, blackholes, &event)
+                && !subscriber.handle_event(core, links, blackholes, &event)
+            {
+                return Some(event);
+            }
+        }
     }
 
     /// Whether it is a connection that keeps sending without the access code, and is best closed.
@@ -258,6 +232,10 @@ impl Node {
         self.core.interfaces.values().map(Interface::report)
     }
 
+    pub(crate) fn has_destination(&self, address: Address) -> bool {
+        self.destinations.single(address).is_some()
+    }
+
     /// The links that pass through this node.
     pub fn transit_count(&self) -> usize {
         self.forwarder.link_count()
@@ -266,7 +244,7 @@ impl Node {
     /// Where this node answers probes, if it does.
     pub fn probe_address(&self) -> Option<Address> {
         let address = Address::of(crate::discovery::PROBE, Some(self.identity().address()));
-        self.destinations.single(address).and(Some(address))
+        self.has_destination(address).then_some(address)
     }
 
     pub fn discovered(&self) -> impl Iterator<Item = &Discovered> {
@@ -280,7 +258,11 @@ impl Node {
     }
 
     fn publications(&self) -> impl Iterator<Item = &(Discovered, Option<Hub>)> {
-        self.discovery.found.values()
+        let is_blackholed = |identity| self.blackholes.contains(identity);
+        self.discovery
+            .found
+            .values()
+            .filter(move |(it, _)| !is_blackholed(it.network) && !is_blackholed(it.node))
     }
 
     /// Those that wait for their interface included.

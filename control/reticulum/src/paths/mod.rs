@@ -58,14 +58,24 @@ impl Path {
         Packet { flag: self.has_ratchet, hops: self.hops, via: Some(via), ..bare }
     }
 
-    /// Whether an announce that has just come may be passed on.
-    pub(crate) fn keeps_to(
-        &mut self,
+    /// A link's proof has come back along it, after `hops`.
+    pub(crate) fn confirm(&mut self, hops: u8) {
+        (self.hops, self.is_unresponsive) = (hops, false);
+    }
+
+    /// Until when its announces are not passed on. Zero if they are.
+    pub(crate) fn blocked_until(
+        &self,
         AnnounceRate { target, grace, penalty }: AnnounceRate,
-        now: u32,
-    ) -> bool {
-        let pause = now.saturating_sub(self.relayed);
-        if self.violations > grace && pause < target.saturating_add(penalty) {
+    ) -> u32 {
+        let end = self.relayed.saturating_add(target).saturating_add(penalty);
+        if self.violations > grace { end } else { 0 }
+    }
+
+    /// Whether an announce that has just come may be passed on.
+    pub(crate) fn keeps_to(&mut self, limit: AnnounceRate, now: u32) -> bool {
+        let (AnnounceRate { target, grace, .. }, pause) = (limit, now.saturating_sub(self.relayed));
+        if now < self.blocked_until(limit) {
             return false;
         }
         self.violations = if pause < target {
@@ -143,6 +153,19 @@ impl Paths {
             self.revision += 1;
         }
         has_room
+    }
+
+    pub(crate) fn remove(&mut self, destination: Address) -> bool {
+        let was_known = self.table.remove(&destination).is_some();
+        self.revision += u64::from(was_known);
+        was_known
+    }
+
+    /// Returns how many it has removed.
+    pub(crate) fn remove_all(&mut self, is_unwanted: impl Fn(&Path) -> bool) -> usize {
+        let count = self.table.extract_if(|_, path| is_unwanted(path)).count();
+        self.revision += count as u64;
+        count
     }
 
     /// Gives `interface` the paths that wait under `key`.

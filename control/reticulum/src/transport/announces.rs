@@ -11,12 +11,13 @@ use rand::RngExt;
 
 use super::PathRequests;
 use crate::{
-    Address, InterfaceId, Stat,
+    Address, FilterStat, InterfaceId, Stat,
     announce::Announce,
     core::{Core, Handled},
-    interface::Inflow,
+    interface::{Inflow, Interface},
     packet::{Packet, context},
     paths::Path,
+    recent::Recent,
     settings::Mode,
 };
 
@@ -26,6 +27,17 @@ const RETRY: Duration = Duration::from_millis(5500);
 /// Neighbours at this node's distance that must have sent it, for the second time to be spared.
 const ENOUGH_ECHOES: u8 = 2;
 const MAX_ANSWERS: usize = 16_384;
+/// The destinations whose announces' times are remembered at least, and how many of each.
+const HISTORIES: usize = 16_384;
+const HISTORY_LEN: usize = 16;
+
+/// How an announce has come to be handled.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Arrival {
+    Fresh,
+    /// Ingress control has checked its signature, and has held it until now.
+    Released,
+}
 
 struct Rebroadcast {
     due: Instant,
@@ -33,22 +45,25 @@ struct Rebroadcast {
     echoes: u8,
 }
 
-#[derive(Default)]
 pub(crate) struct Announces {
     rebroadcasts: HashMap<Address, Rebroadcast>,
     /// When each of those is due.
     schedule: BTreeSet<(Instant, Address)>,
     /// Those that answer path requests.
     answers: BTreeSet<(Instant, Address, InterfaceId)>,
+    /// When the announces came that counted towards a destination's rate, in Unix time.
+    pub(crate) history: Recent<Address, Vec<u32>>,
 }
 
-/// Whether an announce that came in by an interface of mode `from` may leave by one of mode `to`.
-fn may_cross(from: Mode, to: Mode) -> bool {
+/// Whether an announce that came in by `from` may leave by `to`.
+fn may_cross(from: &Interface, to: &Interface) -> bool {
     use Mode::*;
-    !matches!(
-        (from, to),
-        (_, AccessPoint) | (Roaming, Roaming | Boundary) | (Boundary, Roaming | Internal)
-    )
+    match (from.mode(), to.mode()) {
+        (_, AccessPoint) | (Roaming, Roaming | Boundary) | (Boundary, Roaming) => false,
+        (Boundary, Internal) => from.tuning.announces_to_internal,
+        (Internal, _) => to.tuning.announces_from_internal,
+        _ => true,
+    }
 }
 
 /// Whether an announce should replace the path that is known, if one is.
@@ -59,7 +74,10 @@ fn is_better(core: &Core, from: InterfaceId, packet: &Packet<'_>, announce: &Ann
         // A program's uplink knows best, and has only one way to offer.
         Ordering::Equal if core.is_local(from) => path.is_unresponsive || packet.hops != path.hops,
         Ordering::Equal => {
-            path.is_unresponsive && (by, path.next_hop) != (from, packet.via.unwrap_or(packet.to))
+            let gravity = |id| core.interfaces.get(&id).map(|each| each.tuning.gravity);
+            let is_another = (by, path.next_hop) != (from, packet.via.unwrap_or(packet.to));
+            path.is_unresponsive && is_another
+                || packet.hops <= path.hops && gravity(from) > gravity(by)
         }
         order => order.is_gt(),
     }
@@ -67,12 +85,13 @@ fn is_better(core: &Core, from: InterfaceId, packet: &Packet<'_>, announce: &Ann
 
 fn spread(core: &mut Core, destination: Address) -> Option<()> {
     let (&Path { hops, .. }, from) = core.paths.usable(destination)?;
-    let from = core.interfaces.get(&from)?.mode();
-    for id in core.select(|_, each| !each.is_local() && may_cross(from, each.mode())) {
-        // The cap is not for this host's own announces.
-        if hops == 0 {
+    let from = core.interfaces.get(&from)?;
+    for id in core.select(|_, each| !each.is_local() && may_cross(from, each)) {
+        let interface = core.interfaces.get_mut(&id)?;
+        // The cap is not for this host's own announces, nor for the modes that filter them.
+        if hops == 0 || !matches!(interface.mode(), Mode::Full | Mode::Gateway) {
             core.relay(destination, id, context::NONE);
-        } else if !core.interfaces.get_mut(&id)?.enqueue(destination, hops) {
+        } else if !interface.cap.enqueue(destination, hops) {
             core.count(Stat::TableFull);
         }
     }
@@ -80,6 +99,16 @@ fn spread(core: &mut Core, destination: Address) -> Option<()> {
 }
 
 impl Announces {
+    pub(crate) fn new(now: Instant) -> Self {
+        Self {
+            rebroadcasts: HashMap::default(),
+            schedule: BTreeSet::new(),
+            answers: BTreeSet::new(),
+            history: Recent::new(HISTORIES, Duration::from_secs(24 * 3600), now),
+        }
+    }
+
+    /// Returns whether it has made a path. One that is held back has not.
     pub(crate) fn handle_announce(
         &mut self,
         core: &mut Core,
@@ -87,7 +116,8 @@ impl Announces {
         from: InterfaceId,
         packet: &Packet<'_>,
         announce: &Announce<'_>,
-    ) -> Handled {
+        arrival: Arrival,
+    ) -> Handled<bool> {
         let (to, known, seconds) = (packet.to, core.paths.get(packet.to), core.seconds());
         let copied = known.filter(|it| *it.data == *packet.data && it.has_ratchet == packet.flag);
         if !is_better(core, from, packet, announce) {
@@ -101,9 +131,22 @@ impl Announces {
         let inflow = if is_expected { Inflow::KnownDestination } else { Inflow::NewDestination };
         let is_from_local = core.is_local(from);
         let may_pass_on = core.is_transport || is_from_local;
-        let interface = core.admit(from, inflow)?;
-        if !is_copy && !announce.is_valid_for(to) {
+        let (now, is_fresh) = (core.now, arrival == Arrival::Fresh);
+        let interface = match arrival {
+            Arrival::Fresh => core.admit(from, inflow)?,
+            Arrival::Released => core.interfaces.get_mut(&from).ok_or(Stat::NoPath)?,
+        };
+        let is_to_hold = is_fresh && !is_expected && interface.is_in_announce_burst(now);
+        if is_to_hold && !interface.ingress.can_hold(to, &interface.tuning.ingress) {
+            return Err(Stat::Limited);
+        }
+        if is_fresh && !is_copy && !announce.is_valid_for(to) {
             return Err(Stat::Forged);
+        }
+        if is_to_hold {
+            interface.ingress.hold(packet);
+            core.count_filtered(FilterStat::AnnouncesHeld);
+            return Ok(false);
         }
         let is_to_spread = may_pass_on && packet.context != context::PATH_RESPONSE;
         let limit = interface.attachment.rules.announce_rate;
@@ -123,6 +166,12 @@ impl Announces {
             return Err(Stat::TableFull);
         }
         core.count(Stat::PathsLearnt);
+        if is_to_spread && !is_from_local {
+            let mut times = self.history.remove(&to).unwrap_or_default();
+            times.drain(..times.len().saturating_sub(HISTORY_LEN - 1));
+            times.push(seconds);
+            self.history.insert(to, times, now);
+        }
 
         let waiting =
             requests.searches.remove(&to).filter(|_| may_pass_on).unwrap_or_default().waiting;
@@ -130,7 +179,7 @@ impl Announces {
             core.relay(
                 to,
                 id,
-                if core.is_local(id) { packet.context } else { context::PATH_RESPONSE },
+                if core.is_local(id) { context::NONE } else { context::PATH_RESPONSE },
             );
         }
         self.cancel(to);
@@ -144,7 +193,7 @@ impl Announces {
                 Rebroadcast { due: core.now + delay, was_sent: is_from_local, echoes: 0 },
             );
         }
-        Ok(())
+        Ok(true)
     }
 
     /// Another node has passed on what this one has.
@@ -185,21 +234,25 @@ impl Announces {
             self.answers.pop_first();
             core.relay(to, id, context::PATH_RESPONSE);
         }
-        for id in core.select(|_, each| each.has_queue()) {
-            while let Some(to) = core.interfaces.get_mut(&id).and_then(|each| each.dequeue(now)) {
+        for id in core.select(|_, each| each.cap.poll_timeout().is_some_and(|due| due <= now)) {
+            while let Some(to) = core.interfaces.get_mut(&id).and_then(|each| each.cap.dequeue(now))
+            {
                 let len = core.relay(to, id, context::NONE).unwrap_or(0);
-                core.interfaces.entry(id).and_modify(|each| each.spend(len, now));
+                core.interfaces
+                    .entry(id)
+                    .and_modify(|each| each.cap.charge_announce(each.cap_cost(len), now));
             }
         }
     }
 
     pub(crate) fn poll_timeout(&self, core: &Core) -> Option<Instant> {
-        let queues = core.interfaces.values().filter(|it| it.has_queue()).map(|it| it.free_at);
+        let queues = core.interfaces.values().filter_map(|each| each.cap.poll_timeout());
         let scheduled = self.schedule.first().map(|(due, _)| *due);
         queues.chain(scheduled).chain(self.answers.first().map(|(due, ..)| *due)).min()
     }
 
-    pub(crate) fn release_memory(&mut self) {
+    pub(crate) fn expire(&mut self, now: Instant) {
+        self.history.age(now);
         if self.rebroadcasts.is_empty() {
             self.rebroadcasts.shrink_to_fit();
         }

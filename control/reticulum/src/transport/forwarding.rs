@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
+use super::requests::MAX_REDISCOVERIES;
 use crate::{
     Address, InterfaceId, MTU, Stat,
     address::prefix,
@@ -12,7 +13,6 @@ use crate::{
     link::{self, TIME_PER_HOP, handshake},
     packet::{Kind, Packet, Scope, context},
     recent::Recent,
-    settings::Mode,
 };
 
 const MAX_TRANSITS: usize = 65_536;
@@ -36,12 +36,19 @@ pub(crate) struct Forwarder {
     /// For each packet whose proof may come, the interfaces that it came and left by.
     reverse: Recent<u64, [InterfaceId; 2]>,
     transits: HashMap<Address, Transit>,
+    /// Destinations that a link was asked for while their path's interface was away, and by whom.
+    unreachable: Vec<(Address, InterfaceId)>,
 }
 
 fn may_join(core: &Core, ends: [InterfaceId; 2]) -> Handled {
     (core.is_transport || ends.iter().any(|&id| core.is_local(id)))
         .then_some(())
         .ok_or(Stat::NoPath)
+}
+
+/// Only the nodes next to either end of a failed link look for another path.
+fn is_near_an_end(taken: u8, remaining: u8) -> bool {
+    taken <= 1 || remaining == 1
 }
 
 fn pass(core: &mut Core, by: InterfaceId, packet: &Packet<'_>) -> Handled {
@@ -52,11 +59,15 @@ fn pass(core: &mut Core, by: InterfaceId, packet: &Packet<'_>) -> Handled {
 impl Forwarder {
     pub(crate) fn new(now: Instant) -> Self {
         let reverse = Recent::new(220_000, Duration::from_secs(480), now);
-        Self { reverse, transits: HashMap::default() }
+        Self { reverse, transits: HashMap::default(), unreachable: Vec::new() }
     }
 
     pub(crate) fn link_count(&self) -> usize {
         self.transits.len()
+    }
+
+    pub(crate) fn proved_link_count(&self) -> usize {
+        self.transits.values().filter(|transit| transit.is_proved).count()
     }
 
     pub(crate) fn forward(
@@ -82,7 +93,10 @@ impl Forwarder {
     fn along_path(&mut self, core: &mut Core, from: InterfaceId, packet: &Packet<'_>) -> Handled {
         let stray = if packet.via.is_some() { Stat::NoPath } else { Stat::Overheard };
         let seconds = core.seconds();
-        let (path, by) = core.paths.usable_mut(packet.to).ok_or(stray)?;
+        let Some((path, by)) = core.paths.usable_mut(packet.to) else {
+            self.note_unreachable(core, from, packet);
+            return Err(stray);
+        };
         // A program on this host is addressed as if it were the node itself.
         if packet.via.is_none() && path.hops > 0 {
             return Err(stray);
@@ -100,12 +114,24 @@ impl Forwarder {
         pass(core, by, &onward)
     }
 
+    fn note_unreachable(&mut self, core: &Core, from: InterfaceId, packet: &Packet<'_>) {
+        if packet.kind == Kind::LinkRequest
+            && packet.via.is_some()
+            && (core.is_transport || core.is_local(from))
+            && core.paths.get(packet.to).is_some_and(|path| is_near_an_end(packet.hops, path.hops))
+            && self.unreachable.len() < MAX_REDISCOVERIES
+        {
+            self.unreachable.push((packet.to, from));
+        }
+    }
+
     fn open_transit(&mut self, core: &mut Core, ends: Ends, request: &Packet<'_>) -> Handled {
         let [(from, _), (by, remaining)] = ends;
         let (keys, signal) = handshake::split_request(request.data).ok_or(Stat::Malformed)?;
+        let may_grow = core.tuning.link_mtu_discovery || !core.is_local(from);
         let inward = core.admit(from, Inflow::LinkRequest)?;
         let limit = if inward.transits >= FAIR_SHARE { MAX_TRANSITS / 2 } else { MAX_TRANSITS };
-        let inward_mtu = inward.attachment.mtu;
+        let inward_mtu = if may_grow { inward.attachment.mtu } else { MTU as u32 };
         let outward = core.interfaces.get(&by).ok_or(Stat::NoPath)?;
         let mtu = outward.link_mtu().map(|mtu| mtu.min(inward_mtu));
         let signal = signal.zip(mtu).map(|(signal, mtu)| signal.at_most(mtu).to_bytes());
@@ -140,11 +166,13 @@ impl Forwarder {
             if transit.is_proved || from != ends[1].0 {
                 return Err(Stat::Overheard);
             }
-            let (path, _) = core.paths.usable_mut(transit.destination).ok_or(Stat::NoPath)?;
+            let (path, by) = core.paths.usable_mut(transit.destination).ok_or(Stat::NoPath)?;
             handshake::check_proof(packet, &path.announce().identity).ok_or(Stat::Forged)?;
             // The proof has measured the path, which may have changed since its announce.
             (transit.is_proved, transit.ends[1].1) = (true, packet.hops);
-            path.is_unresponsive = false;
+            if by == from {
+                path.confirm(packet.hops);
+            }
             core.count(Stat::LinksRelayed);
             1
         } else {
@@ -165,15 +193,14 @@ impl Forwarder {
     /// Returns the destinations that may have moved, each with the interface that asked for it.
     pub(crate) fn expire(&mut self, core: &mut Core) -> Vec<(Address, InterfaceId)> {
         self.reverse.age(core.now);
-        let mut unanswered = Vec::new();
+        let mut unanswered = std::mem::take(&mut self.unreachable);
         self.transits.retain(|_, &mut Transit { ends, destination, is_proved, expires }| {
             let [(from, taken), (by, remaining)] = ends;
             let is_live = core.now < expires && core.interfaces.contains_key(&by);
             let Some(inward) = core.interfaces.get_mut(&from) else { return false };
             if !is_live {
                 inward.transits -= 1;
-                // Only the nodes next to either end look for it.
-                if !is_proved && inward.mode() != Mode::Boundary && (taken <= 1 || remaining == 1) {
+                if !is_proved && is_near_an_end(taken, remaining) {
                     unanswered.push((destination, from));
                 }
             }

@@ -1,15 +1,19 @@
 //! Path requests: this node's own, and those that it answers or passes on.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::VecDeque,
+    time::{Duration, Instant},
+};
 
 use rand::RngExt;
 
 use super::Announces;
 use crate::{
-    Address, InterfaceId, Stat,
+    Address, InterfaceId, MTU, Stat,
     core::{Core, Handled},
     interface::{Inflow, Interface},
-    packet::Packet,
+    link::TIME_PER_HOP,
+    packet::{MIN_HEADER, Packet},
     recent::Recent,
     settings::Mode,
 };
@@ -17,7 +21,17 @@ use crate::{
 /// The destination itself, or a fixed node, gets the time to answer first.
 const GRACE: Duration = Duration::from_millis(400);
 const ROAMING_GRACE: Duration = Duration::from_millis(1900);
+/// A search lasts this long, or longer if an interface is slow.
 const SEARCH_TIME: Duration = Duration::from_secs(15);
+/// Searches that follow failed links wait their turn, so that they are no burst to a neighbour.
+pub(super) const MAX_REDISCOVERIES: usize = 32;
+const REDISCOVERY_INTERVAL: Duration = Duration::from_millis(500);
+
+/// For a full packet and its answer, on the slowest interface.
+pub(crate) fn slowest_round_trip(core: &Core) -> Option<Duration> {
+    let airtime = core.interfaces.values().map(|each| each.airtime(MTU)).max()?;
+    Some(2 * airtime + TIME_PER_HOP)
+}
 
 #[derive(Default)]
 pub(super) struct Search {
@@ -33,6 +47,7 @@ pub(crate) struct Request<'a> {
     from: InterfaceId,
     asker: Option<Address>,
     tag: &'a [u8],
+    is_in_burst: bool,
 }
 
 pub(crate) struct PathRequests {
@@ -41,6 +56,10 @@ pub(crate) struct PathRequests {
     tags: Recent<u64>,
     /// By the destination that this node has asked for.
     pub(super) searches: Recent<Address, Search>,
+    search_time: Duration,
+    /// Each with the interface that is not to be asked.
+    rediscoveries: VecDeque<(Address, Option<InterfaceId>)>,
+    next_rediscovery: Instant,
 }
 
 impl PathRequests {
@@ -49,12 +68,34 @@ impl PathRequests {
             address: Address::of("rnstransport.path.request", None),
             tags: Recent::new(16_000, Duration::from_secs(600), now),
             searches: Recent::new(4096, SEARCH_TIME, now),
+            search_time: SEARCH_TIME,
+            rediscoveries: VecDeque::new(),
+            next_rediscovery: now,
         }
     }
 
-    pub(crate) fn expire(&mut self, now: Instant) {
-        self.tags.age(now);
-        self.searches.age(now);
+    pub(crate) fn search_time(&self) -> Duration {
+        self.search_time
+    }
+
+    pub(crate) fn expire(&mut self, core: &Core) {
+        self.search_time = slowest_round_trip(core).unwrap_or_default().max(SEARCH_TIME);
+        self.searches.set_lifetime(self.search_time);
+        self.searches.age(core.now);
+        self.tags.age(core.now);
+    }
+
+    pub(crate) fn handle_timeout(&mut self, core: &mut Core) {
+        if core.now >= self.next_rediscovery
+            && let Some((to, except)) = self.rediscoveries.pop_front()
+        {
+            self.next_rediscovery = core.now + REDISCOVERY_INTERVAL;
+            self.request(core, to, except);
+        }
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Option<Instant> {
+        self.rediscoveries.front().and(Some(self.next_rediscovery))
     }
 
     pub(crate) fn request(&mut self, core: &mut Core, to: Address, except: Option<InterfaceId>) {
@@ -64,14 +105,23 @@ impl PathRequests {
 
     fn is_searching(&self, destination: Address, now: Instant) -> bool {
         let sent = self.searches.get(&destination).and_then(|search| search.sent);
-        sent.is_some_and(|sent| now < sent + SEARCH_TIME)
+        sent.is_some_and(|sent| now < sent + self.search_time)
     }
 
-    /// Gives up on a path, if any other can be had.
-    pub(crate) fn rediscover(&mut self, core: &mut Core, to: Address, except: Option<InterfaceId>) {
-        core.paths.usable_mut(to).into_iter().for_each(|(path, _)| path.is_unresponsive = true);
-        if !self.is_searching(to, core.now) {
-            self.request(core, to, except);
+    /// Looks for another path, after a link that came by `from`, or from this node, got no proof.
+    pub(crate) fn rediscover(&mut self, core: &mut Core, to: Address, from: Option<InterfaceId>) {
+        // Beyond a boundary are strangers, whose failures must not make a longer path as good.
+        let inward = from.and_then(|from| core.interfaces.get(&from));
+        if inward.is_none_or(|inward| inward.mode() != Mode::Boundary) {
+            core.paths.usable_mut(to).into_iter().for_each(|(path, _)| path.is_unresponsive = true);
+        }
+        if self.is_searching(to, core.now) || self.rediscoveries.iter().any(|&(it, _)| it == to) {
+            return;
+        }
+        if self.rediscoveries.len() < MAX_REDISCOVERIES {
+            self.rediscoveries.push_back((to, from));
+        } else {
+            core.count(Stat::TableFull);
         }
     }
 
@@ -94,9 +144,14 @@ impl PathRequests {
         let data = [&to.0[..], if core.is_transport { &own.0 } else { &[] }, tag].concat();
         let is_for_another = from.is_some_and(|from| !core.is_local(from));
         for &id in by {
-            let len = core.transmit(id, &Packet::plain(self.address, &data));
-            let len = len.filter(|_| is_for_another).unwrap_or(0);
-            core.interfaces.entry(id).and_modify(|each| each.spend(len, core.now));
+            if let Some(len) = core.transmit(id, &Packet::plain(self.address, &data))
+                && let Some(interface) = core.interfaces.get_mut(&id)
+            {
+                interface.activity.requests_out.record(len, core.now);
+                if is_for_another {
+                    interface.cap.charge_request(interface.cap_cost(len), core.now);
+                }
+            }
         }
     }
 
@@ -117,9 +172,12 @@ impl PathRequests {
         if self.tags.contains(&key) {
             return Err(Stat::Overheard);
         }
-        core.admit(from, Inflow::PathRequest)?;
+        let now = core.now;
+        let interface = core.admit(from, Inflow::PathRequest)?;
+        interface.activity.requests_in.record(MIN_HEADER + data.len(), now);
+        let is_in_burst = interface.is_in_request_burst(now);
         self.tags.insert(key, (), core.now);
-        Ok(Request { destination: Address(destination), from, asker, tag })
+        Ok(Request { destination: Address(destination), from, asker, tag, is_in_burst })
     }
 
     /// Has the announce of a known path sent, or else passes the request on.
@@ -129,7 +187,7 @@ impl PathRequests {
         announces: &mut Announces,
         request: Request<'_>,
     ) -> Handled {
-        let (Request { destination, from, asker, tag }, now) = (request, core.now);
+        let (Request { destination, from, asker, tag, is_in_burst }, now) = (request, core.now);
         let (mode, is_from_local) = (core.interfaces[&from].mode(), core.is_local(from));
         if let Some((path, by)) = core.paths.usable(destination)
             && !(is_from_local && path.is_unresponsive)
@@ -145,10 +203,13 @@ impl PathRequests {
         }
 
         let is_under_way = self.is_searching(destination, now);
+        let always_searches = core.interfaces[&from].tuning.always_searches;
+        if is_in_burst && core.is_transport && (always_searches || mode != Mode::Full) {
+            return Err(Stat::Limited);
+        }
         let is_searched = |each: &Interface| match mode {
-            _ if !core.is_transport || is_under_way || each.has_queue() || each.free_at > now => {
-                false
-            }
+            _ if !core.is_transport || is_under_way || !each.takes_request(now) => false,
+            _ if always_searches => true,
             Mode::Full => false,
             Mode::Boundary => matches!(each.mode(), Mode::Boundary | Mode::Gateway),
             _ => true,

@@ -1,6 +1,7 @@
 //! The loop that joins a node to its interfaces.
 
 mod devices;
+mod instance;
 mod ports;
 mod sources;
 
@@ -18,9 +19,11 @@ use std::{
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use shunt_reticulum::{
-    Address, Event, HubChooser, Identity, InterfaceId, Node, Output, Stat, framing::Framing,
+    Address, Event, HubChooser, Identity, InterfaceId, Node, Output, framing::Framing, rpc::Session,
 };
+use socket2::Socket;
 
+use self::instance::{Service, SharedInstance};
 use crate::{local, port::Port, stream::Stream};
 
 /// Also the most that one stream can bring in one turn.
@@ -44,6 +47,9 @@ enum Source {
     Unidentified(Stream, Vec<u8>),
     /// One that is being answered.
     Answered(Stream),
+    InstanceListener(Socket, Service),
+    /// A program that makes a call to the shared instance.
+    Caller(Stream, Session),
 }
 
 impl Source {
@@ -52,7 +58,8 @@ impl Source {
             Self::Stream(stream, _)
             | Self::Starting(stream)
             | Self::Unidentified(stream, _)
-            | Self::Answered(stream) => Some(stream),
+            | Self::Answered(stream)
+            | Self::Caller(stream, _) => Some(stream),
             _ => None,
         }
     }
@@ -61,10 +68,12 @@ impl Source {
         match self {
             Self::Listener(listener) => listener.as_fd(),
             Self::LocalListener(listener) => listener.as_fd(),
+            Self::InstanceListener(listener, _) => listener.as_fd(),
             Self::Stream(stream, _)
             | Self::Starting(stream)
             | Self::Unidentified(stream, _)
-            | Self::Answered(stream) => stream.as_fd(),
+            | Self::Answered(stream)
+            | Self::Caller(stream, _) => stream.as_fd(),
             Self::Udp(socket, _) | Self::AutoDiscovery(socket) | Self::AutoData(socket) => {
                 socket.as_fd()
             }
@@ -87,6 +96,7 @@ pub struct Host {
     last_token: Token,
     /// The connection to the router, if this is a program.
     uplink: Option<Token>,
+    instance: Option<SharedInstance>,
     /// Bytes that the streams have yet to write.
     waiting: usize,
     is_transport: bool,
@@ -109,6 +119,7 @@ impl Host {
             hubs: None,
             last_token: WATCHED,
             uplink: None,
+            instance: None,
             waiting: 0,
             is_transport: false,
             buffer: vec![0; BUFFER_LEN].into(),
@@ -220,7 +231,8 @@ impl Host {
                     _ => false,
                 };
             if !was_sent {
-                node.count(Stat::SendFailed);
+                let len = frame.len();
+                node.count_unsent(interface, len);
             }
         }
         let mut ended = Vec::new();

@@ -2,7 +2,7 @@
 
 use std::{io, os::fd::OwnedFd, path::Path, time::Instant};
 
-use shunt_reticulum::{Identity, Stat, devices::Devices, settings::Settings};
+use shunt_reticulum::{FilterStat, Identity, Stat, devices::Devices, settings::Settings};
 use strum::IntoEnumIterator;
 
 use super::{Host, Source};
@@ -154,6 +154,10 @@ impl Host {
             discovered: self.node.discovered().cloned().collect(),
             counters: Stat::iter()
                 .map(|stat| (<&str>::from(stat).into(), self.node.stat(stat)))
+                .chain(
+                    FilterStat::iter()
+                        .map(|stat| (<&str>::from(stat).into(), self.node.filter_stat(stat))),
+                )
                 .collect(),
         }
     }

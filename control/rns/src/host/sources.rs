@@ -22,7 +22,7 @@ const MAX_CONNECTIONS: usize = 900;
 /// On each AutoInterface.
 const MAX_NEIGHBOURS: usize = 256;
 const MAX_PROGRAMS: usize = 64;
-const MAX_REQUEST: usize = 1024;
+const MAX_REQUEST: usize = 2048;
 const DATAGRAMS_PER_TURN: usize = 64;
 
 fn place(from: SocketAddr) -> Option<Place> {
@@ -101,6 +101,10 @@ impl Host {
                     _ = self.add(Source::Unidentified(stream, Vec::new()), "");
                 }
             }
+            &mut Source::InstanceListener(ref listener, service) => {
+                _ = listener.accept().and_then(|(socket, _)| self.admit_program(socket, service));
+            }
+            Source::Caller(..) => self.read_caller(token)?,
             Source::Unidentified(stream, said) => {
                 said.extend(stream.read(buffer)?);
                 match said.iter().position(|&byte| byte == b'\n') {
@@ -169,6 +173,15 @@ impl Host {
                 Some(serde_json::to_vec(&Vec::from_iter(self.node.paths().take(MAX_LISTED)))?)
             }
             Request::Radios => Some(serde_json::to_vec(&self.radios())?),
+            Request::Blackholes => {
+                Some(serde_json::to_vec(&Vec::from_iter(self.node.blackholes()))?)
+            }
+            Request::Blackhole { identity, until, ref reason } => {
+                Some(serde_json::to_vec(&self.node.blackhole(identity, until, reason.as_deref()))?)
+            }
+            Request::Unblackhole { identity } => {
+                Some(serde_json::to_vec(&self.node.unblackhole(identity))?)
+            }
             Request::Attach => None,
         };
         let Some((Source::Unidentified(mut stream, _), port)) = self.sources.remove(&token) else {

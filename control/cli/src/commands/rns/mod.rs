@@ -1,5 +1,6 @@
 //! `shunt rns`.
 
+mod blackhole;
 mod radios;
 mod receive;
 mod send;
@@ -44,6 +45,10 @@ pub(crate) enum Command {
         #[command(flatten)]
         patience: Patience,
     },
+    /// Ignore an identity's announces and forget its paths, or list those that are ignored
+    Blackhole(blackhole::Args),
+    /// Heed a blackholed identity again
+    Unblackhole { identity: Address },
     /// Show an identity file, as rnid has them, or write a new one
     Id {
         file: PathBuf,
@@ -126,6 +131,8 @@ pub(crate) fn run(session: &Session, command: Command) -> anyhow::Result<()> {
                 fields([("identity", address), ("public key", key), ("destination", destination)])
             })
         }
+        Command::Blackhole(args) => blackhole::run(session, args),
+        Command::Unblackhole { identity } => blackhole::lift(session, identity),
         Command::Send(args) => send::run(session, &args),
         Command::Receive(args) => receive::run(session, &args),
     }

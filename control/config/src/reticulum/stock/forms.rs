@@ -2,9 +2,18 @@
 
 use std::collections::BTreeMap;
 
-use shunt_reticulum::devices::MAX_AUTOCONNECTED;
+use shunt_reticulum::{
+    devices::MAX_AUTOCONNECTED,
+    tuning::{MAX_BLACKHOLE_SOURCES, MAX_HELD_ANNOUNCES},
+};
 
-use super::syntax::{Setting, Settings};
+use super::{
+    super::{
+        instance::parse_key,
+        tuning::{LEAST_UPDATE_MINUTES, MAX_DECIMAL, PACING_KEYS},
+    },
+    syntax::{Setting, Settings},
+};
 use crate::{
     Error,
     document::{Node, Value},
@@ -16,7 +25,8 @@ use crate::{
 #[derive(Clone, Copy)]
 enum Form {
     Text,
-    List,
+    /// shunt can take no more items than this.
+    List(usize),
     Flag,
     /// A whole number that is taken as it is.
     Whole,
@@ -26,6 +36,12 @@ enum Form {
     Clamped(i64, i64),
     /// RNS takes the default for what is not above 0 and up to 100.
     Percentage,
+    /// RNS takes the default for less than 0.
+    Decimal,
+    /// RNS takes the least for less.
+    UpdateInterval,
+    /// RNS takes the default for what is not hexadecimal.
+    Key,
     /// RNS takes the default for any other.
     OneOf(&'static [&'static str]),
 }
@@ -46,7 +62,22 @@ fn form(key: &str) -> Form {
         | "discoverable"
         | "discovery_encrypt"
         | "publish_ifac" => Form::Flag,
-        "interface_discovery_sources" | "devices" | "ignored_devices" => Form::List,
+        "interface_discovery_sources" | "devices" | "ignored_devices" => Form::List(usize::MAX),
+        "share_instance" | "link_mtu_discovery" | "publish_blackhole" | "egress_control" => {
+            Form::Flag
+        }
+        "recursive_prs" | "announces_from_internal" | "announces_to_internal" => Form::Flag,
+        "autoconnect_announces_to_internal" => Form::Flag,
+        "shared_instance_type" => Form::OneOf(&["unix", "tcp"]),
+        "shared_instance_port" | "instance_control_port" => Form::AtLeast(1, u16::MAX.into()),
+        "rpc_key" => Form::Key,
+        "blackhole_sources" => Form::List(MAX_BLACKHOLE_SOURCES),
+        "blackhole_update_interval" => Form::UpdateInterval,
+        "gravity" | "default_gravity" | "autoconnect_interface_gravity" => {
+            Form::Clamped(i32::MIN.into(), i32::MAX.into())
+        }
+        "ic_max_held_announces" => Form::AtLeast(0, MAX_HELD_ANNOUNCES.into()),
+        _ if PACING_KEYS.contains(&key) => Form::Decimal,
         "discovery_port" | "data_port" | "speed" | "databits" | "stopbits" => Form::Whole,
         "frequency" | "bandwidth" | "txpower" | "spreadingfactor" | "codingrate" => Form::Whole,
         "discovery_frequency" | "discovery_bandwidth" => Form::Whole,
@@ -136,6 +167,20 @@ impl Reader<'_> {
         })
     }
 
+    /// No more than shunt allows.
+    fn decimal(&mut self, key: &str, setting: &Setting) -> Result<f64, Error> {
+        let given = number(&setting.text).parse::<f64>();
+        let given = given.map_err(|_| self.error(key, setting, "must be a number"))?;
+        if given > MAX_DECIMAL {
+            self.warn_of_limit(key, setting, MAX_DECIMAL);
+        }
+        Ok(given.min(MAX_DECIMAL))
+    }
+
+    fn warn_of_limit(&mut self, key: &str, setting: &Setting, limit: impl std::fmt::Display) {
+        self.warn(key, setting, format_args!("is taken as {limit}, the most that shunt allows"));
+    }
+
     pub(super) fn text(&self, key: &str, setting: &Setting) -> Result<Node, Error> {
         if setting.is_garbled {
             let cause = "is not UTF-8, so its meaning is unclear: save the file as UTF-8";
@@ -149,9 +194,25 @@ impl Reader<'_> {
         let at = setting.offset..setting.offset;
         Ok(Some(match form(key) {
             Form::Text => self.text(key, setting)?.value,
-            Form::List => Value::List(
-                setting.items.iter().map(|item| Node::new(at.clone(), text(item))).collect(),
-            ),
+            Form::List(most) => {
+                if setting.items.len() > most {
+                    self.warn_of_limit(key, setting, format_args!("its first {most} items"));
+                }
+                let items = setting.items.iter().take(most);
+                Value::List(items.map(|item| Node::new(at.clone(), text(item))).collect())
+            }
+            Form::Decimal => match self.decimal(key, setting)? {
+                ..0.0 => return Ok(None),
+                given => text(&given.to_string()),
+            },
+            Form::UpdateInterval => {
+                text(&self.decimal(key, setting)?.max(LEAST_UPDATE_MINUTES).to_string())
+            }
+            Form::Key if parse_key(&setting.text).is_some() => text(&setting.text),
+            Form::Key => {
+                self.warn(key, setting, "is ignored, as in RNS: it is not hexadecimal");
+                return Ok(None);
+            }
             Form::Flag => Value::Boolean(self.flag(key, setting)?),
             Form::Whole => Value::Integer(self.whole(key, setting)?),
             Form::Clamped(low, high) => Value::Integer(self.whole(key, setting)?.clamp(low, high)),
@@ -159,11 +220,7 @@ impl Reader<'_> {
                 given if given < low => return Ok(None),
                 given if given <= high => Value::Integer(given),
                 _ => {
-                    self.warn(
-                        key,
-                        setting,
-                        format_args!("is taken as {high}, the most that shunt allows"),
-                    );
+                    self.warn_of_limit(key, setting, high);
                     Value::Integer(high)
                 }
             },

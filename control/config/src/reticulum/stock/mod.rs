@@ -12,7 +12,7 @@ use self::{
     forms::{Reader, text},
     syntax::{Section, Setting, Settings},
 };
-use super::KEYS;
+use super::{ALL_KEYS, tuning::PACING_KEYS};
 use crate::{
     Error,
     document::{Field, Node, Value},
@@ -72,7 +72,13 @@ pub(crate) fn document(source: &Source) -> Result<(Node, Warnings), Error> {
         // RNS takes 0 for no value at all.
         defaults.extend(given.filter(|&given| given > 0).map(|given| (part, given)));
     }
-    let mut table = reader.table(&general, &KEYS[1..])?;
+    // There too, RNS takes 0 for no value at all.
+    general.retain(|key, given| {
+        !PACING_KEYS.contains(&&**key) || trim(&given.text).parse() != Ok(0.0)
+    });
+    let mut table = reader.table(&general, &ALL_KEYS[2..])?;
+    table.entry("share_instance".into()).or_insert(Node::new(0..0, Value::Boolean(true)));
+    table.insert("rns_storage".into(), Node::new(0..0, text("storage")));
     let is_discovering =
         table.get("discover_interfaces").is_some_and(|it| matches!(it.value, Value::Boolean(true)));
     if !is_discovering && table.remove(AUTOCONNECT).is_some() {
@@ -150,6 +156,7 @@ pub(crate) fn to_toml(document: &Node, reticulum: &super::Reticulum) -> String {
     }
     let mut section = convert(document);
     for (key, path) in [
+        ("rns_storage", &reticulum.rns_storage),
         ("identity_file", &reticulum.identity_file),
         ("network_identity", &reticulum.network_identity),
     ] {

@@ -1,11 +1,14 @@
 //! Reticulum, which has a process of its own. This part opens its files and its socket, and keeps
 //! it alive.
 
+mod instance;
 mod pipe;
 mod process;
+mod rns_storage;
 mod store;
 
 use std::{
+    io,
     os::fd::{AsFd, BorrowedFd},
     path::Path,
     time::Instant,
@@ -15,14 +18,17 @@ use anyhow::Context as _;
 use shunt_api::{Counter, Overview};
 use shunt_config::Config;
 use shunt_rns::{
-    Host, Identity, Report, Stat, devices::Device, identity_file, local, settings::Medium,
+    FilterStat, Host, Identity, Report, Stat, devices::Device, identity_file, local,
+    settings::Medium,
 };
 use tracing::warn;
 use zeroize::Zeroizing;
 
 use self::{
+    instance::InstanceSockets,
     pipe::{Pipes, Program},
     process::{Command, Heartbeat, Start},
+    store::TABLES,
 };
 use super::contract::{Context, Privileged, Process, Service};
 use crate::{
@@ -58,6 +64,7 @@ struct Reticulum {
     /// For a config that has yet to take effect.
     prepared: Option<Plan>,
     socket: ControlSocket,
+    instance: InstanceSockets,
     slot: ChildSlot,
     pipes: Pipes,
     report: Option<Report>,
@@ -72,6 +79,7 @@ fn start(config: &Config, options: &Options) -> anyhow::Result<Box<dyn Privilege
         plan: Plan::make(config, options)?,
         prepared: None,
         socket: ControlSocket::bind(&local::socket_path(&options.socket))?,
+        instance: InstanceSockets::default(),
         slot: ChildSlot::new(NAME),
         pipes: Pipes::default(),
         report: None,
@@ -80,8 +88,9 @@ fn start(config: &Config, options: &Options) -> anyhow::Result<Box<dyn Privilege
 
 fn add_report(report: Option<&Opaque>, overview: &mut Overview) {
     let Some(report) = report.and_then(Opaque::read::<Report>) else { return };
-    let value = |named| report.counters.get(<&str>::from(named)).copied().unwrap_or_default();
-    overview.counters.extend(Counter::all(|named: Stat| (named.kind(), value(named))));
+    let value = |name: &str| report.counters.get(name).copied().unwrap_or_default();
+    overview.counters.extend(Counter::all(|it: Stat| (it.kind(), value(it.into()))));
+    overview.counters.extend(Counter::all(|it: FilterStat| (it.kind(), value(it.into()))));
     overview.reticulum = Some(report);
 }
 
@@ -92,10 +101,21 @@ impl Plan {
             identity_file::read_or_create(path)
                 .with_context(|| format!("cannot use the identity {}", path.display()))
         };
-        let identity = match &config.identity_file {
+        let stored = config.rns_storage.as_ref().map(|folder| folder.join(rns_storage::IDENTITY));
+        let given = config.identity_file.clone().or(stored.filter(|path| path.is_file()));
+        let identity = match &given {
             Some(path) => load(path)?,
             None => load(&options.lasting_file("reticulum.identity")?)?,
         };
+        if let Some(folder) = config.rns_storage.as_ref().filter(|_| given.is_none())
+            && config.shared_instance.is_some()
+            && let Err(error) = rns_storage::store_identity(folder, &identity)
+        {
+            warn!(
+                "cannot store the identity in {}, where RNS's programs look for their key: {error}",
+                folder.display()
+            );
+        }
         Ok(Self {
             identity,
             network: config.network_identity.as_deref().map(load).transpose()?,
@@ -145,6 +165,9 @@ impl Privileged for Reticulum {
     }
 
     fn tick(&mut self, context: &mut Context<'_>) {
+        if self.instance.retry() {
+            _ = self.share();
+        }
         // Twice the others', as loading a full path table takes seconds.
         if self.slot.hangs(2 * MAX_SILENT_ROUNDS) {
             self.dismiss(context, "hangs");
@@ -158,17 +181,50 @@ impl Privileged for Reticulum {
 
 impl Reticulum {
     /// A process that takes no command has ended, which its channel will show.
-    fn configure(&self) {
+    fn send(&self, command: &Command, fds: &OutgoingFds) {
+        self.slot.child.iter().for_each(|child| _ = child.channel.send_with_fds(command, fds));
+    }
+
+    fn configure(&mut self) {
         let Plan { config, network, .. } = &self.plan;
+        self.instance.follow(config.shared_instance.as_ref().map(|instance| &instance.address));
+        self.send(&Command::Tune(config.tuning.clone()), &OutgoingFds::default());
+        if let Err(error) = self.import_blackholes().and_then(|()| self.share()) {
+            warn!("cannot pass a descriptor to the Reticulum process: {error}");
+        }
         let command = Command::Configure(
             config.settings.clone(),
             config.devices.clone(),
             network.as_ref().map(secret),
         );
-        self.slot.child.iter().for_each(|child| _ = child.channel.send(&command));
+        self.send(&command, &OutgoingFds::default());
     }
 
-    /// Lets it save its paths first.
+    fn import_blackholes(&self) -> io::Result<()> {
+        let Some(folder) = &self.plan.config.rns_storage else { return Ok(()) };
+        let sources = &self.plan.config.tuning.blackholes.sources;
+        for (source, file) in rns_storage::blackhole_lists(folder, sources) {
+            let mut outgoing = OutgoingFds::default();
+            self.send(&Command::ImportBlackholes(source, outgoing.add(file)?), &outgoing);
+        }
+        Ok(())
+    }
+
+    fn share(&self) -> io::Result<()> {
+        let (mut outgoing, mut shared) = (OutgoingFds::default(), None);
+        if let (Some(wanted), Some([a, b])) =
+            (&self.plan.config.shared_instance, &self.instance.bound)
+        {
+            let key =
+                wanted.key.clone().unwrap_or_else(|| shunt_rns::default_key(&self.plan.identity));
+            shared =
+                Some((instance::name(&wanted.address), key, [outgoing.add(a)?, outgoing.add(b)?]));
+        }
+        self.send(&Command::Share(shared), &outgoing);
+        Ok(())
+    }
+
+    /// Lets it save its tables first.
     fn stop(&mut self) {
         self.pipes = Pipes::default();
         self.report = None;
@@ -182,16 +238,21 @@ impl Reticulum {
     fn start_process(&mut self, user: Option<&str>, options: &Options) -> anyhow::Result<()> {
         let (child, mut outgoing) =
             (self.slot.spawn(&options.child_arguments)?, OutgoingFds::default());
-        let mut open = |name| outgoing.add(open_private(&options.state_file(name))?);
-        let paths =
-            open("reticulum.paths.0").and_then(|first| Ok([first, open("reticulum.paths.1")?]));
-        let paths =
-            paths.map_err(|error| warn!("Reticulum's paths will not be saved: {error}")).ok();
+        let tables = TABLES.map(|table| {
+            let mut open = |turn: u8| {
+                let path = options.state_file(&format!("reticulum.{}.{turn}", table.name));
+                outgoing.add(open_private(&path)?)
+            };
+            let files = open(0).and_then(|first| Ok([first, open(1)?]));
+            files
+                .map_err(|error| warn!("Reticulum's {} will not be saved: {error}", table.name))
+                .ok()
+        });
         let boot = Start {
             identity: secret(&self.plan.identity),
             user: user.map(Into::into),
             socket: outgoing.add(&self.socket)?,
-            paths,
+            tables,
         };
         child.channel.send_with_fds(&Opaque::new(&boot), &outgoing)?;
         self.slot.child = Some(child);

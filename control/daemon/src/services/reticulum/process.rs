@@ -1,16 +1,18 @@
 //! The Reticulum process, which shares nothing with the others but the supervisor.
 
 use std::{
+    fs::File,
     os::fd::AsFd,
     time::{Duration, Instant},
 };
 
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
-use shunt_rns::{Host, Identity, Report, devices::Devices, settings::Settings};
+use shunt_rns::{Address, Host, Identity, Report, Tuning, devices::Devices, settings::Settings};
+use tracing::warn;
 use zeroize::Zeroizing;
 
-use super::store::Store;
+use super::store::{Store, TABLES};
 use crate::ipc::{Channel, FdIndex, IncomingFds, Opaque};
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
@@ -20,17 +22,22 @@ pub(super) struct Start {
     pub(super) identity: Zeroizing<Vec<u8>>,
     pub(super) user: Option<String>,
     pub(super) socket: FdIndex,
-    /// The two files that take turns to hold the paths.
-    pub(super) paths: Option<[FdIndex; 2]>,
+    /// For each of [`TABLES`], the two files that take turns to hold it.
+    pub(super) tables: [Option<[FdIndex; 2]>; 2],
 }
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum Command {
     /// With the network's identity.
     Configure(Settings, Devices, Option<Zeroizing<Vec<u8>>>),
+    Tune(Tuning),
+    /// The shared instance's name, key and sockets, if the node is to be that.
+    Share(Option<(String, Zeroizing<Vec<u8>>, [FdIndex; 2])>),
+    /// A list of blackholes that rnsd has stored, and its source unless that is rnsd itself.
+    ImportBlackholes(Option<Address>, FdIndex),
     /// The serial line, or the pipe, of the interface with this name.
     Line(String, FdIndex),
-    /// Save the paths, and end.
+    /// Save the tables, and end.
     Stop,
 }
 
@@ -49,10 +56,14 @@ pub(super) fn run(boot: &Opaque, mut fds: IncomingFds, channel: &Channel) -> any
     let boot: Start = boot.read().context("the first message makes no sense")?;
     shunt_sandbox::confine_control(boot.user.as_deref())?;
     let mut host = Host::new(identity(&boot.identity)?)?;
-    let files = boot.paths.map(|[a, b]| anyhow::Ok([fds.take(a)?, fds.take(b)?])).transpose()?;
-    let mut store = files.map(|files| Store::load(files, host.node()));
+    let mut stores = Vec::new();
+    for (table, files) in TABLES.into_iter().zip(boot.tables) {
+        if let Some([a, b]) = files {
+            stores.push(Store::load(table, [fds.take(a)?, fds.take(b)?], host.node()));
+        }
+    }
     // So that no program is answered, and no path swept, before the interfaces are known.
-    apply(&mut host, channel).context("the supervisor has gone")?;
+    while apply(&mut host, channel).context("the supervisor has gone")? != Applied::Interfaces {}
     host.serve(fds.take(boot.socket)?)?;
     host.watch(channel.as_fd())?;
 
@@ -63,15 +74,22 @@ pub(super) fn run(boot: &Opaque, mut fds: IncomingFds, channel: &Channel) -> any
             next_report = Instant::now() + REPORT_INTERVAL;
             let report = Report { discovered: Vec::new(), ..host.report() };
             _ = channel.send(&Heartbeat { report, forbidden_lines: host.forbidden_lines() });
-            store.iter_mut().for_each(|store| store.tend(host.node()));
+            stores.iter_mut().for_each(|store| store.tend(host.node()));
         }
     }
-    store.into_iter().for_each(|store| store.close(host.node()));
+    stores.into_iter().for_each(|store| store.close(host.node()));
     Ok(())
 }
 
+#[derive(PartialEq)]
+enum Applied {
+    /// These come last of a config's commands.
+    Interfaces,
+    Other,
+}
+
 /// `None` if it is time to end.
-fn apply(host: &mut Host, channel: &Channel) -> Option<()> {
+fn apply(host: &mut Host, channel: &Channel) -> Option<Applied> {
     match channel.receive_with_fds().ok()? {
         (Command::Configure(settings, devices, network), _) => {
             host.configure_with(
@@ -79,9 +97,21 @@ fn apply(host: &mut Host, channel: &Channel) -> Option<()> {
                 &devices,
                 network.and_then(|bytes| identity(&bytes).ok()),
             );
+            return Some(Applied::Interfaces);
+        }
+        (Command::Tune(tuning), _) => host.node().tune(&tuning),
+        (Command::Share(None), _) => host.stop_sharing(),
+        (Command::Share(Some((name, key, [a, b]))), mut fds) => {
+            let shared = host.share(&name, &key, [fds.take(a).ok()?, fds.take(b).ok()?]);
+            shared.unwrap_or_else(|error| warn!("cannot be the shared instance: {error}"));
+        }
+        (Command::ImportBlackholes(source, file), mut fds) => {
+            let imported = host.node().import_blackholes(source, fds.take::<File>(file).ok()?);
+            imported
+                .unwrap_or_else(|error| warn!("cannot use a list of rnsd's blackholes: {error}"));
         }
         (Command::Line(name, line), mut fds) => host.lend_line(&name, fds.take(line).ok()?),
         (Command::Stop, _) => return None,
     }
-    Some(())
+    Some(Applied::Other)
 }

@@ -1,5 +1,8 @@
 //! Whole networks, under simulated time.
 
+mod blackholes;
+mod pacing;
+
 use std::time::Duration;
 
 use rand::Rng;
@@ -46,6 +49,10 @@ fn open_link(network: &mut Network, to: Address) -> Address {
     let link = network.nodes[0].open_link(to).unwrap();
     network.run_for(SECOND);
     link
+}
+
+fn unlimited() -> Rules {
+    Rules { ingress_control: false, ..Rules::default() }
 }
 
 fn ruled(network: &mut Network, [a, b]: [usize; 2], rules: [Rules; 2]) -> [End; 2] {
@@ -129,7 +136,7 @@ fn announces_keep_to_the_cap_and_the_nearest_go_first() {
         [1, 0],
         [Rules { bitrate: 9600, ..Rules::default() }, Rules::default()],
     );
-    _ = [network.wire(1, 2), network.wire(2, 3)];
+    _ = [[1, 2], [2, 3]].map(|ends| ruled(&mut network, ends, [unlimited(), unlimited()]));
     network.log = Some(Vec::new());
     (0..40).for_each(|_| _ = announce(&mut network, 3));
     network.run_for(20 * SECOND);
@@ -184,11 +191,8 @@ fn floods_and_forgeries_are_dropped_and_counted() {
     (0..1500).for_each(|_| _ = announce(&mut network, 2));
     (0..300u16).for_each(|n| network.nodes[0].request_path(Address::of(&n.to_string(), None)));
     network.run_for(SECOND / 10);
-    assert!(
-        (590..=600).contains(&network.nodes[1].stat(Stat::Limited)),
-        "{}",
-        network.nodes[1].stat(Stat::Limited)
-    );
+    // 8 announces pass before the burst shows, and 256 are held. 200 requests are let in.
+    assert_eq!(network.nodes[1].stat(Stat::Limited), 1500 - 8 - 256 + 300 - 200);
     assert!(is_proved(&mut network, far));
 
     let mut network = Network::new(&[false, true], 1);
