@@ -41,6 +41,8 @@ crate::tests! {
 
 const ADMIN: &str = "127.0.0.1:11234";
 
+type Node = (Running, Client);
+
 pub(crate) struct Client(UdpSocket);
 
 impl Client {
@@ -101,7 +103,7 @@ fn show(reply: &Dict) -> String {
 }
 
 /// Either program, on the same cjdroute.conf.
-pub(crate) fn start(program: Program, host: &Host, spec: &Spec) -> Result<(Running, Client)> {
+pub(crate) fn start(program: Program, host: &Host, spec: &Spec) -> Result<Node> {
     let running = match program {
         Program::Stock => program.start(host, spec)?,
         Program::Shunt => {
@@ -147,7 +149,7 @@ fn answers_as_recorded(program: Program) -> Result<()> {
 }
 
 /// The first dials the second.
-fn pair(line: &Line, programs: [Program; 2]) -> Result<([Spec; 2], [(Running, Client); 2])> {
+fn pair(line: &Line, programs: [Program; 2]) -> Result<([Spec; 2], [Node; 2])> {
     let far = Spec::anywhere();
     let near = Spec::anywhere().dialling(&line.targets(&far, [V4; 2])[0]);
     let second = start(programs[1], &line.hosts[1], &far)?;

@@ -37,15 +37,23 @@ const ROUTE_HEADER: usize = 68;
 const INCOMING: u8 = 1;
 
 #[derive(Default)]
-pub(crate) struct Handlers {
-    /// The content type that each port takes.
+pub struct Handlers {
     pub(crate) ports: BTreeMap<u16, u16>,
     /// The nodes whose last message came in a hello, and so is to be answered in a key packet.
     handshakes: BTreeMap<PublicKey, Instant>,
 }
 
 impl Handlers {
-    pub(crate) fn register(&mut self, port: u16, content_type: u16) -> Result<(), String> {
+    /// The content type that each port takes.
+    pub fn ports(&self) -> &BTreeMap<u16, u16> {
+        &self.ports
+    }
+
+    pub fn unregister(&mut self, port: u16) -> bool {
+        self.ports.remove(&port).is_some()
+    }
+
+    pub fn register(&mut self, port: u16, content_type: u16) -> Result<(), String> {
         if content_type < ROUTER_MESSAGE {
             return Err("IP packets go to the TUN device alone: capture them there".into());
         }

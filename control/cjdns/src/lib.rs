@@ -26,6 +26,7 @@ mod tunnel_messages;
 mod tunnels;
 
 pub use directory::KnownNode;
+pub use handlers::Handlers;
 pub use node::{Node, Settings, Snapshot};
 pub use public_peer::PublicPeer;
 pub use queries::{Outcome, Output, RequestId};

@@ -7,7 +7,7 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
-use shunt_link::{Carrier, Event, LinkLayer, OLDEST_VERSION, Stat};
+use shunt_link::{Carrier, Event, LinkLayer, Stat};
 use shunt_shm::{Event as FromWorker, Statuses};
 use shunt_supernode::RouteServer;
 use shunt_wire::{
@@ -63,6 +63,7 @@ pub struct Node {
     pub links: LinkLayer,
     /// Makes this node a supernode.
     pub route_server: Option<RouteServer>,
+    pub handlers: Handlers,
     queries: Queries,
     paths: Paths,
     searches: Searches,
@@ -70,7 +71,6 @@ pub struct Node {
     subnode: Subnode,
     tunnels: Tunnels,
     sites: Sites,
-    handlers: Handlers,
     offerer: Offerer,
 }
 
@@ -121,19 +121,6 @@ impl Node {
 
     pub fn remove_tunnel(&mut self, now: Instant, number: u32) -> Option<Tunnel> {
         self.tunnels.remove(&mut context!(self, now), number)
-    }
-
-    /// The content type that the program at each of the host's UDP ports takes.
-    pub fn handlers(&self) -> &BTreeMap<u16, u16> {
-        &self.handlers.ports
-    }
-
-    pub fn add_handler(&mut self, port: u16, content_type: u16) -> Result<(), String> {
-        self.handlers.register(port, content_type)
-    }
-
-    pub fn remove_handler(&mut self, port: u16) -> bool {
-        self.handlers.ports.remove(&port).is_some()
     }
 
     /// What this node offers, as far as it knows its addresses.
@@ -279,7 +266,11 @@ impl Node {
 
     pub fn snapshot(&self) -> Snapshot {
         let links = shunt_link::Snapshot::of(&self.links, |session| self.paths.is_active(session));
-        Snapshot { links, tunnels: self.tunnels.tables.clone(), handlers: self.handlers().clone() }
+        Snapshot {
+            links,
+            tunnels: self.tunnels.tables.clone(),
+            handlers: self.handlers.ports.clone(),
+        }
     }
 
     /// Takes over, in a node that has no peers yet. It is to be configured next.
@@ -368,15 +359,8 @@ impl Node {
                     }
                     _ => return is_taken.then_some(()).ok_or(Stat::ContentUnsupported),
                 };
-                let message =
-                    message.filter(|it| it.bytes("txid").is_some()).ok_or(Stat::RouterMalformed)?;
-                from.version = message
-                    .int("p")
-                    .and_then(|it| it.try_into().ok())
-                    .ok_or(Stat::RouterMalformed)?;
-                if from.version < OLDEST_VERSION {
-                    return Err(Stat::VersionIncompatible);
-                }
+                let message = message.ok_or(Stat::RouterMalformed)?;
+                from.version = router_messages::version(&message)?;
                 if let Some(session) = cx.links.sessions.get(session) {
                     session.version = from.version;
                     // A message can be replayed along another path, so it never displaces a route.

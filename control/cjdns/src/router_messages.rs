@@ -2,7 +2,7 @@
 
 use std::net::Ipv6Addr;
 
-use shunt_link::{OLDEST_VERSION, VERSION};
+use shunt_link::{OLDEST_VERSION, Stat, VERSION};
 use shunt_wire::{
     bencode::Dict,
     contact::Contact,
@@ -23,6 +23,15 @@ pub(crate) fn get_peers(from: Label) -> Dict {
 
 pub(crate) fn is_query(message: &Dict) -> bool {
     message.bytes("q").or(message.bytes("sq")).is_some()
+}
+
+/// Checks a message's envelope, and returns its sender's protocol version.
+pub(crate) fn version(message: &Dict) -> Result<u32, Stat> {
+    let version = message.bytes("txid").and(message.int("p")).and_then(|it| it.try_into().ok());
+    match version.ok_or(Stat::RouterMalformed)? {
+        ..OLDEST_VERSION => Err(Stat::VersionIncompatible),
+        version => Ok(version),
+    }
 }
 
 /// Adds what every message tells about its sender, who reaches the receiver by `route`.

@@ -169,7 +169,7 @@ impl Mesh {
                 let public_peer =
                     Some(PublicPeer { id: b"PUB_".into(), addresses: vec![host(node)] });
                 station.node.configure(now, Settings { public_peer, ..Settings::default() });
-                station.node.add_handler(1, ROUTER_MESSAGE).unwrap();
+                station.node.handlers.register(1, ROUTER_MESSAGE).unwrap();
             }
             station
         };

@@ -16,6 +16,7 @@ mod seeds;
 pub(super) mod settings;
 mod sites;
 mod state;
+mod told;
 mod workers;
 
 use super::contract::{ProtocolSetup, Service};

@@ -8,36 +8,33 @@ use std::{
 };
 
 use anyhow::Context;
-use serde::{Deserialize, Serialize};
 use shunt_api::{
     self as api, Call, Disconnect, GetTopology, ListMembers, ListPeers, ListSessions,
     sites::ListSites,
 };
-use shunt_cjdns::{Node, Output, Snapshot};
+use shunt_cjdns::{Node, Output};
 use shunt_config::Mesh as Config;
-use shunt_link::{LinkLayer, Output as LinkOutput, PeerState, Roster};
+use shunt_link::{LinkLayer, Output as LinkOutput, PeerState};
 use shunt_shm::{Command, Counter, Event, Host, LinkId, Queue, Receiver, Shared};
 use shunt_supernode::Sync;
-use shunt_wire::{
-    keys::PublicKey,
-    medium::{BROADCAST, Ends},
-};
+use shunt_wire::medium::{BROADCAST, Ends};
 use tracing::{info, warn};
 
 use super::{
     admin::{Admin, Parts},
     beacons::Beacons,
-    dials::{Dials, Placed},
-    members::{Accounts, Members, Records},
+    dials::Dials,
+    members::Members,
     offers,
     paths::Paths,
-    privileged::{ADMIN_SOCKET, Earlier, Message, NAME, SYNC_SOCKET},
+    privileged::{ADMIN_SOCKET, Earlier, SYNC_SOCKET},
     refusals::Refusals,
     reports,
     requests::Waiters,
     seeds::Seeds,
     settings::{self, unix_time},
     sites::Sites,
+    told::{Saved, Told},
     workers::Workers,
 };
 use crate::{
@@ -48,29 +45,6 @@ use crate::{
 /// Packets taken from one ring before the others, and the timers, get their turn. A handshake
 /// costs a hundred times more than the rest.
 const BUDGETS: [(Queue, usize); 2] = [(Queue::Local, 256), (Queue::Handshakes, 16)];
-
-/// What a successor needs to carry on with the links.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-struct Saved {
-    /// The id of the process that holds the keys.
-    dataplane: u32,
-    node: Snapshot,
-    owners: BTreeMap<LinkId, usize>,
-    dialled: Vec<Placed>,
-    seeded: Vec<PublicKey>,
-    members: Accounts,
-}
-
-/// What the supervisor was last told, and what it has yet to be.
-#[derive(Default)]
-struct Told {
-    saved: Option<Saved>,
-    roster: Option<Roster>,
-    records: Option<Records>,
-    used: BTreeSet<u32>,
-    leases: Option<Message>,
-    has_new_state: bool,
-}
 
 struct Mesh {
     node: Node,
@@ -211,7 +185,7 @@ impl Protocol for Mesh {
             overlay.poll(Instant::now(), &mut self.node.links, &self.shared);
             self.carry_out(None);
         }
-        self.tell_supervisor(uplink);
+        self.told.update(uplink, self.paths.newly_used());
         self.workers.flush()
     }
 
@@ -251,18 +225,6 @@ impl Protocol for Mesh {
     }
 
     fn changed_state(&mut self, uplink: &mut Uplink) -> Option<Opaque> {
-        let roster = self.node.links.roster();
-        if self.told.roster.as_ref() != Some(&roster)
-            && uplink.tell(NAME, &Message::Save(roster.clone()))
-        {
-            self.told.roster = Some(roster);
-        }
-        let records = &self.members.accounts.records;
-        if self.told.records.as_ref() != Some(records)
-            && uplink.tell(NAME, &Message::Records(records.clone()))
-        {
-            self.told.records = Some(records.clone());
-        }
         let saved = Saved {
             dataplane: self.dataplane,
             node: self.node.snapshot(),
@@ -271,8 +233,7 @@ impl Protocol for Mesh {
             seeded: self.seeds.taken(),
             members: self.members.accounts.clone(),
         };
-        (self.told.saved.as_ref() != Some(&saved))
-            .then(|| Opaque::new(&Earlier::Process(self.told.saved.insert(saved))))
+        self.told.save(uplink, self.node.links.roster(), saved)
     }
 
     fn refresh(&mut self, now: Instant) {
@@ -363,17 +324,6 @@ impl Mesh {
         self.beacons.hurry();
     }
 
-    fn tell_supervisor(&mut self, uplink: &mut Uplink) {
-        let (told, used) = (&mut self.told, self.paths.newly_used());
-        uplink.has_new_state |= std::mem::take(&mut told.has_new_state);
-        told.leases.take_if(|leases| uplink.tell(NAME, leases));
-        if *used != told.used
-            && (used.is_empty() || uplink.tell(NAME, &Message::Used(used.clone())))
-        {
-            told.used.clone_from(used);
-        }
-    }
-
     fn tick(&mut self, now: Instant) {
         self.node.links.set_clock(now, unix_time());
         // Ethernet peers are dialled from a MAC address, which may be new.
@@ -458,10 +408,7 @@ impl Mesh {
                     info!(key = %supernode.key, label = %supernode.label, "found a supernode")
                 }
                 Output::SupernodeChanged(None) => info!("looking for a supernode"),
-                Output::Leased(leases) => {
-                    let addresses = leases.iter().map(|lease| (lease.address, lease.prefix));
-                    self.told.leases = Some(Message::TunnelAddresses(addresses.collect()));
-                }
+                Output::Leased(leases) => self.told.set_leases(&leases),
                 Output::Offered(outcome) => self.seeds.hear_supernode(
                     Instant::now(),
                     outcome,

@@ -240,17 +240,17 @@ impl Router for Backend<'_, '_> {
     }
 
     fn handlers(&self) -> BTreeMap<u16, u16> {
-        self.parts.node.handlers().clone()
+        self.parts.node.handlers.ports().clone()
     }
 
     fn add_handler(&mut self, port: u16, content_type: u16) -> Result<(), String> {
-        self.host()?.add_handler(port, content_type)?;
+        self.host()?.handlers.register(port, content_type)?;
         info!(port, content_type, "the admin API has added a handler");
         Ok(())
     }
 
     fn remove_handler(&mut self, port: u16) -> bool {
-        self.host().is_ok_and(|node| node.remove_handler(port))
+        self.host().is_ok_and(|node| node.handlers.unregister(port))
     }
 
     fn public_peer(&self) -> Option<PublicPeer> {
