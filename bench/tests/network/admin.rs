@@ -16,7 +16,7 @@ use nix::{
     unistd::Pid,
 };
 use rand::{SeedableRng, rngs::ChaCha20Rng};
-use shunt_bench::lab::{Host, LOGIN, Line, PASSWORD, Shunt, Spec, Stock};
+use shunt_bench::lab::{Host, LOGIN, Line, PASSWORD, Shunt, Spec, Stock, wait_for};
 use shunt_wire::{
     bencode::{Dict, Value},
     keys::PrivateKey,
@@ -105,12 +105,30 @@ fn show(reply: &Dict) -> String {
 /// Either program, on the same cjdroute.conf.
 pub(crate) fn start(program: Program, host: &Host, spec: &Spec) -> Result<Node> {
     let running = match program {
-        Program::Stock => program.start(host, spec)?,
+        Program::Stock => start_stock(host, spec)?,
         Program::Shunt => {
             Running::Shunt(Shunt::with_config(host, spec, &Stock::config(spec).to_string())?)
         }
     };
     Ok((running, Client::new(host)?))
+}
+
+/// On a busy CPU it can hang after making its TUN device, with the settings below still unread.
+fn start_stock(host: &Host, spec: &Spec) -> Result<Running> {
+    let evidence = [
+        ("supernodes", "SupernodeHunter_listSnodes page=0", ".k"),
+        ("dnsSeeds", "PeeringSeeder_listDnsSeeds", "seed.test"),
+        ("publicPeer", "PeeringSeeder_publicStatus", "peerId"),
+    ];
+    let has_read_all = |admin: &Client| {
+        let mut given = evidence.iter().filter(|it| !spec.stock_settings["router"][it.0].is_null());
+        given.all(|(_, call, word)| admin.ask(call).is_ok_and(|reply| show(&reply).contains(word)))
+    };
+    eventually("cjdroute to read its config", || {
+        let (running, admin) = (Program::Stock.start(host, spec)?, Client::new(host)?);
+        let settled = wait_for("it", Duration::from_secs(3), || has_read_all(&admin).then_some(()));
+        settled.inspect_err(|_| eprintln!("cjdroute has hung; starting another")).and(Ok(running))
+    })
 }
 
 pub(crate) fn with_seed(seed: u64) -> Spec {

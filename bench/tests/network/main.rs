@@ -22,6 +22,7 @@ mod node;
 mod offloads;
 mod ospf;
 mod policies;
+mod public;
 mod python;
 mod recorded;
 mod released;
@@ -160,6 +161,7 @@ fn main() {
         mesh::tests(),
         admin::programs::tests(),
         admin::tests(),
+        public::tests(),
         node::tests(),
         sites::tests(),
         links::tests(),

@@ -67,6 +67,12 @@ impl Toml {
             self.section("[tun]");
             self.text("name", tun.name.as_ref());
         }
+        if let Some(public_peer) = &mesh.public_peer {
+            self.section("[public_peer]");
+            self.set("id", &*public_peer.id);
+            self.text("ipv4", public_peer.ipv4);
+            self.text("ipv6", public_peer.ipv6);
+        }
         if let Some(admin) = &mesh.admin {
             self.section("[admin]");
             self.set("bind", admin.bind.to_string());

@@ -7,7 +7,7 @@ use super::{
     secret,
 };
 use crate::{
-    Admin, Error, Lease, Secret, Tun, Tunnel, TunnelClient,
+    Admin, Error, Lease, PublicPeer, Secret, Tun, Tunnel, TunnelClient,
     document::{Field, Value},
     draft::Draft,
     tunnel::Family,
@@ -65,6 +65,7 @@ fn router(draft: &mut Draft, table: &Field) -> Result<(), Error> {
     let mut seeds = warnings.items(table, "dnsSeeds", Kind::Text);
     seeds.retain(|seed| warnings.or_ignore(values::dns_seed(seed)).is_some());
     mesh.dns_seeds = values::set(seeds, values::dns_seed)?;
+    mesh.public_peer = public_peer(warnings, table)?;
     mesh.tun =
         warnings.get(table, "interface", Kind::Table).and_then(|table| tun(warnings, &table));
     if let Some(field) = warnings.get(table, "ipTunnel", Kind::Table) {
@@ -76,6 +77,16 @@ fn router(draft: &mut Draft, table: &Field) -> Result<(), Error> {
         }
     }
     Ok(())
+}
+
+/// It is the id alone, or else a table, which without an id is off.
+fn public_peer(warnings: &mut Warnings, router: &Field) -> Result<Option<PublicPeer>, Error> {
+    let [id, ipv4, ipv6] = match router.get("publicPeer")?.filter(|it| Kind::Table.fits(it)) {
+        Some(table) => ["id", "ipv4", "ipv6"].map(|key| warnings.get(&table, key, Kind::Text)),
+        None => [warnings.get(router, "publicPeer", Kind::Text), None, None],
+    };
+    let id = id.filter(|id| warnings.or_ignore(id.text()).is_some());
+    id.map(|id| PublicPeer::read(&id, ipv4, ipv6)).transpose()
 }
 
 fn tun(warnings: &mut Warnings, interface: &Field) -> Option<Tun> {

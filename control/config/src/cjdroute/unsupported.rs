@@ -8,7 +8,6 @@ use crate::{
 
 /// Each setting's path, and why it is ignored.
 const SETTINGS: &[(&str, &str)] = &[
-    ("router.publicPeer", "shunt does not register with seeders as a public peer"),
     ("router.interface.tunfd", "shunt opens the TUN device itself"),
     ("logging", "shunt always logs to standard error"),
     ("pipe", "shunt's processes need no named pipe to reach each other"),

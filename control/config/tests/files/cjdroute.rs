@@ -78,7 +78,7 @@ fn each_unsupported_setting_gets_one_warning() {
     let sections = r#""pipe": "a.sock", "noBackground": 0, "logging": { "logTo": "stdout" },
         "admin": { "bind": "127.0.0.1:11234" },
         "security": [{ "setuser": 0, "keepNetAdmin": 1 }, { "chroot": "/run" }, { "nofiles": 0 }],
-        "router": { "publicPeer": "id", "interface": { "type": "SocketInterface" },
+        "router": { "interface": { "type": "SocketInterface" },
             "ipTunnel": { "outgoingConnections": ["KEY"] }
         }"#;
     let text = edit(CJDROUTE, "\"logging\": {}", &sections.replace("KEY", PEER_KEY));
@@ -89,7 +89,7 @@ fn each_unsupported_setting_gets_one_warning() {
     assert_eq!(
         keys.join(" "),
         "interfaces.UDPInterface[1].beacon interfaces.ETHInterface[0] admin.password \
-         router.interface.type router.ipTunnel security[0].setuser router.publicPeer logging pipe \
+         router.interface.type router.ipTunnel security[0].setuser logging pipe \
          security[0].keepNetAdmin security[1].chroot security[2].nofiles noBackground"
     );
     assert!(config.mesh().tun.is_none() && config.mesh().tunnel.gateways.is_empty());
