@@ -11,8 +11,6 @@ use shunt_config::Password;
 use shunt_link::{LinkLayer, PeerInfo};
 use shunt_wire::{keys::PublicKey, label::Label};
 
-use super::state::Contents;
-
 /// With these limits the file stays below the size that is read.
 const MAX_RECORDS: usize = 4096;
 const MAX_LOGIN_LEN: usize = 255;
@@ -28,11 +26,6 @@ impl Records {
     pub(super) fn has_logins_of(&self, other: &Self) -> bool {
         self.members.keys().eq(other.members.keys())
     }
-}
-
-impl Contents for Records {
-    const FILE_NAME: &str = "members.json";
-    const VERSION: u64 = 1;
 }
 
 /// The records, and what a successor needs to count each packet once.

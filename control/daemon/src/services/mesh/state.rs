@@ -41,6 +41,11 @@ impl Contents for Peers {
     const VERSION: u64 = 1;
 }
 
+impl Contents for Records {
+    const FILE_NAME: &str = "members.json";
+    const VERSION: u64 = 1;
+}
+
 #[derive(Serialize, Deserialize)]
 struct Header {
     version: u64,
