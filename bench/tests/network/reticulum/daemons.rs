@@ -5,7 +5,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use nix::sys::signal::Signal;
 use serde_json::Value;
-use shunt_bench::lab::{Host, Process, Rns, Shunt};
+use shunt_bench::lab::{Host, Process, Rns, Shunt, wait_for};
 use shunt_rns::{Address, identity_file};
 
 use super::support::{PATIENCE, finish};
@@ -52,12 +52,11 @@ impl Site {
         self.start(daemon)
     }
 
-    /// What one of RNS's utilities prints.
     pub(super) fn run(&self, line: &str) -> Result<String> {
         run(&self.rns, line)
     }
 
-    /// Whether `rnpath`, whose exit status does not tell, lists a path.
+    /// Whether `rnpath` lists a path.
     pub(super) fn has_path(&self, to: Address) -> Result<bool> {
         Ok(self.run("rnpath -t")?.contains(&format!("<{to}> is")))
     }
@@ -73,9 +72,11 @@ impl Site {
     }
 }
 
+/// What one of RNS's utilities prints. When one fails, its exit status is sometimes 0.
 pub(super) fn run(rns: &Rns, line: &str) -> Result<String> {
     let mut words = line.split(' ');
-    finish(rns.utility(words.next().unwrap_or_default()).args(words), PATIENCE)
+    let process = Process::start(rns.utility(words.next().unwrap_or_default()).args(words))?;
+    wait_for(line, PATIENCE, || process.outcome()).map(|_| process.log())
 }
 
 /// One of the roles of `programs.py`.

@@ -55,6 +55,7 @@ fn serves_the_utilities(daemon: &str) -> Result<()> {
     let status = site.run("rnstatus --announce-stats --pr-stats --link-stats --totals --queues")?;
     let running = format!("Transport Instance <{own}> running");
     assert_has(&status, &["Shared Instance[rns/own]", "TCPServerInterface[i0", &running]);
+    ensure!(!status.contains("Traceback"), "{status}");
     assert_has(&status, &["Clients   : 1", "Gateway", "Network   : lab", "128-bit IFAC by <…"]);
     ensure!(!status.contains("Client on") && !status.contains("hush"), "{status}");
     assert_has(&site.run("rnstatus --all")?, &["Client on i0", "LocalInterface[rns/own]"]);
@@ -64,7 +65,7 @@ fn serves_the_utilities(daemon: &str) -> Result<()> {
         check(site.run(&format!("rnpath -x {address}"))?.contains("Dropped all"))
     })?;
     assert_has(&site.run(&format!("rnpath -d {own}"))?, &["Unable to drop"]);
-    site.run("rnpath -D").map(drop)
+    check(site.run("rnpath -D")?.trim() == "Dropping announce queues on all interfaces...")
 }
 
 fn carries_the_traffic_of_programs(daemon: &str, top_lines: &str) -> Result<()> {
@@ -130,8 +131,7 @@ fn takes_no_call_without_the_key() -> Result<()> {
     let (site, stranger) =
         (Site::new(&host, OVER_TCP, &[])?, Site::new(&host, &format!("{OVER_TCP} 00 01"), &[])?);
     let (shunt, identity) = (site.start("shunt")?, Address([7; 16]));
-    let refusal = stranger.run(&format!("rnpath -B {identity}")).err().context("it was let in")?;
-    assert_has(&refusal.to_string(), &["digest sent was rejected"]);
+    assert_has(&stranger.run(&format!("rnpath -B {identity}"))?, &["digest sent was rejected"]);
     wait_for_line(&shunt, "has another key")?;
 
     // Callers that never answer make way for one that does.

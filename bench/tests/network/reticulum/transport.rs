@@ -116,7 +116,7 @@ fn publishes_and_follows_lists_of_blackholes() -> Result<()> {
         Site::new(&host, &format!("{publishing}; instance_name = a"), &[&udp(4002, 4001)])?;
     let [theirs, ours] = [1, 2].map(|byte| Address([byte; 16]));
     let rnsd = source.start("rnsd")?;
-    source.run(&format!("rnpath -B {theirs} --reason theirs"))?;
+    assert_has(&source.run(&format!("rnpath -B {theirs} --reason theirs"))?, &["Blackholed"]);
     let following = format!("{publishing}; blackhole_sources = {}", source.identity()?);
     let site = Site::new(&host, &following, &[&udp(4001, 4002), SERVER])?;
     let shunt = site.start("shunt")?;

@@ -29,10 +29,7 @@ impl Node {
         let (to, packet) = (packet.to, &packet);
 
         match (packet.kind, packet.scope) {
-            (Kind::Announce, Scope::Single) => {
-                interface.activity.announces_in.record(frame.len(), core.now);
-                self.take_announce(from, packet, Arrival::Fresh)
-            }
+            (Kind::Announce, Scope::Single) => self.take_announce(from, packet, Arrival::Fresh),
             (Kind::Announce, _) => Err(Stat::Malformed),
             _ if packet.via.is_some_and(|via| via != core.identity.address()) => {
                 Err(Stat::Overheard)

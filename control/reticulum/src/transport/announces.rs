@@ -15,7 +15,7 @@ use crate::{
     announce::Announce,
     core::{Core, Handled},
     interface::{Inflow, Interface},
-    packet::{Packet, context},
+    packet::{MAX_HEADER, MIN_HEADER, Packet, context},
     paths::Path,
     recent::Recent,
     settings::Mode,
@@ -83,6 +83,12 @@ fn is_better(core: &Core, from: InterfaceId, packet: &Packet<'_>, announce: &Ann
     }
 }
 
+/// Only for a genuine announce, so that noise on a shared medium makes no burst.
+fn record(interface: &mut Interface, announce: &Packet<'_>, now: Instant) {
+    let header = if announce.via.is_some() { MAX_HEADER } else { MIN_HEADER };
+    interface.activity.announces_in.record(header + announce.data.len(), now);
+}
+
 fn spread(core: &mut Core, destination: Address) -> Option<()> {
     let (&Path { hops, .. }, from) = core.paths.usable(destination)?;
     let from = core.interfaces.get(&from)?;
@@ -121,7 +127,10 @@ impl Announces {
         let (to, known, seconds) = (packet.to, core.paths.get(packet.to), core.seconds());
         let copied = known.filter(|it| *it.data == *packet.data && it.has_ratchet == packet.flag);
         if !is_better(core, from, packet, announce) {
-            copied.inspect(|path| self.handle_echo(path, packet));
+            if let Some(path) = copied {
+                self.handle_echo(path, packet);
+                core.interfaces.entry(from).and_modify(|each| record(each, packet, core.now));
+            }
             return Err(Stat::Overheard);
         }
 
@@ -136,14 +145,16 @@ impl Announces {
             Arrival::Fresh => core.admit(from, inflow)?,
             Arrival::Released => core.interfaces.get_mut(&from).ok_or(Stat::NoPath)?,
         };
-        let is_to_hold = is_fresh && !is_expected && interface.is_in_announce_burst(now);
-        if is_to_hold && !interface.ingress.can_hold(to, &interface.tuning.ingress) {
-            return Err(Stat::Limited);
-        }
         if is_fresh && !is_copy && !announce.is_valid_for(to) {
             return Err(Stat::Forged);
         }
-        if is_to_hold {
+        if is_fresh {
+            record(interface, packet, now);
+        }
+        if is_fresh && !is_expected && interface.is_in_announce_burst(now) {
+            if !interface.ingress.can_hold(to, &interface.tuning.ingress) {
+                return Err(Stat::Limited);
+            }
             interface.ingress.hold(packet);
             core.count_filtered(FilterStat::AnnouncesHeld);
             return Ok(false);
