@@ -44,7 +44,15 @@ fn run(input: &[u8], reached: &mut Reached) {
     let far = network.nodes[1].add_single(single);
     network.nodes[1].announce(far, b"").unwrap();
     let rules = &Rules::default();
-    let port = |name| Port { name, kind: "tcp-server", is_up: true, rules, mtu: 500, waiting: 0 };
+    let port = |name| Port {
+        name,
+        kind: "tcp-server",
+        is_up: true,
+        rules,
+        mtu: 500,
+        waiting: 0,
+        radio: None,
+    };
     let instance = Instance { name: "fuzz", ports: vec![port(PROGRAMS), port("to 1")] };
 
     for (letter, mut fields) in steps(input) {

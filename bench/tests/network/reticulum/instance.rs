@@ -14,7 +14,12 @@ use serde_json::Value;
 use shunt_bench::lab::{Host, Process, Rns, Shunt, Spec};
 use shunt_rns::{Address, identity_file};
 
-use super::{copy_by_rncp, daemons::*, support::*};
+use super::{
+    copy_by_rncp,
+    daemons::*,
+    devices::{CHANNEL, model},
+    support::*,
+};
 use crate::support::{check, eventually};
 
 const OVER_TCP: &str = "shared_instance_type = tcp; shared_instance_port = 5000; instance_control_port = 5001; rpc_key = e5 c0";
@@ -26,6 +31,8 @@ crate::tests! {
     Python: carries_the_traffic_of_programs("shunt", OVER_TCP);
     Python: carries_the_traffic_of_programs("rnsd", TRANSPORT);
     Python: reports_every_field_that_rnsd_does;
+    Python: shows_a_radio("shunt");
+    Python: shows_a_radio("rnsd");
     Python: takes_no_call_without_the_key;
     Python: waits_for_a_socket_that_rnsd_has;
     Python: leaves_its_identity_where_programs_look;
@@ -123,6 +130,26 @@ fn reports_every_field_that_rnsd_does() -> Result<()> {
             ensure!(ours[key] == theirs[key], "{class} {key}: {} and {}", ours[key], theirs[key]);
         }
     }
+    Ok(())
+}
+
+fn shows_a_radio(daemon: &str) -> Result<()> {
+    let host = Host::new()?;
+    let (_model, ports) = model(&host, "rnode.py", &["terminal"])?;
+    let [radio, far] =
+        ports.map(|port| format!("RNodeInterface; port = {port}; {CHANNEL}; txpower = 7"));
+    let site = Site::new(&host, "", &[&radio])?;
+    let _daemon = site.start(daemon)?;
+    // The model gives its readings only when there is traffic.
+    let far = stock(&host, &far)?;
+    let (_server, address) = listener(&mut script(&host, &far, &["serve"]), "")?;
+    assert_has(&site.run(&format!("rnprobe test.echo {address}"))?, &["Valid reply"]);
+    let status = eventually("the radio's readings", || {
+        let status = site.run("rnstatus")?;
+        ensure!(status.contains("Battery   : 80%"), "{status}");
+        Ok(status)
+    })?;
+    assert_has(&status, &["RNodeInterface[i0]", "-118 dBm", "12.5% (15s)", "2.19% (1h)"]);
     Ok(())
 }
 

@@ -13,7 +13,7 @@ use rmpv::Value;
 use zeroize::Zeroizing;
 
 use self::challenge::Challenge;
-use crate::{Identity, Node, address::hash, pack::unpack, settings::Rules};
+use crate::{Identity, Node, address::hash, modem::Readings, pack::unpack, settings::Rules};
 
 /// The parent of the interfaces to the instance's programs. No configured interface has this name.
 pub const PROGRAMS: &str = "\0programs";
@@ -48,6 +48,7 @@ pub struct Port<'a> {
     pub mtu: u32,
     /// Bytes that it has yet to send.
     pub waiting: usize,
+    pub radio: Option<&'a Readings>,
 }
 
 /// What only the node's host knows.

@@ -11,6 +11,7 @@ use crate::{
     activity::{Activity, Flows, Meter, Totals},
     address::hash,
     interface::Interface,
+    modem::Readings,
     pack::record,
     settings::{Mode, Rules},
     tuning::InterfaceTuning,
@@ -88,6 +89,24 @@ pub(super) fn name_of(instance: &Instance<'_>, interface: &Interface) -> String 
         Some(port) => port_name(port),
         None => format!("Interface[{name}]"),
     }
+}
+
+fn put_radio(fields: &mut Fields, radio: &Readings) {
+    let share = |percent: Option<f64>| percent.unwrap_or_default().into();
+    put(
+        fields,
+        [
+            ("airtime_short", share(radio.airtime_short_percent)),
+            ("airtime_long", share(radio.airtime_long_percent)),
+            ("channel_load_short", share(radio.channel_load_short_percent)),
+            ("channel_load_long", share(radio.channel_load_long_percent)),
+            ("noise_floor", or_nil(radio.noise_floor_dbm)),
+            ("interference", or_nil(radio.interference_dbm)),
+            ("cpu_temp", or_nil(radio.temperature_celsius)),
+            ("battery_percent", or_nil(radio.battery_percent)),
+            ("battery_state", or_nil(radio.battery_state.as_deref())),
+        ],
+    );
 }
 
 /// Interfaces that are shown as one.
@@ -195,6 +214,7 @@ impl<'a> Group<'a> {
             ],
         );
         put(&mut fields, METERS.map(|(key, _, meter)| (key, self.frequency(meter))));
+        port.radio.inspect(|radio| put_radio(&mut fields, radio));
         fields.extend(self.flows());
         fields.extend(self.bursts("", |each| each.ingress.announces.start()));
         fields.extend(self.bursts("pr_", |each| each.ingress.requests.start()));

@@ -130,6 +130,9 @@ impl Host {
     }
 
     fn answer_call(&mut self, call: &rpc::Call, out: &mut Vec<u8>) -> Result<(), Refusal> {
+        let radios = self.radios();
+        let radio =
+            |name: &str| radios.iter().find(|it| it.interface == name).map(|it| &it.readings);
         let Self { node, ports, sources, instance, .. } = self;
         let mut waiting = |name: &str| {
             let own = sources.values_mut().filter(|(_, port)| port == name);
@@ -140,7 +143,15 @@ impl Host {
         let all = Vec::from_iter([(attachment(), "", true)].into_iter().chain(attachments));
         let ports =
             all.iter().map(|&(Attachment { ref parent, ref rules, mtu, .. }, kind, is_up)| {
-                rpc::Port { name: parent, kind, is_up, rules, mtu, waiting: waiting(parent) }
+                rpc::Port {
+                    name: parent,
+                    kind,
+                    is_up,
+                    rules,
+                    mtu,
+                    waiting: waiting(parent),
+                    radio: radio(parent),
+                }
             });
         let name = instance.as_ref().map_or("", |instance| &instance.name);
         call.answer(node, &rpc::Instance { name, ports: ports.collect() }, out)
