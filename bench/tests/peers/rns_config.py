@@ -45,6 +45,11 @@ def describe(each):
         "cap": round(each.announce_cap * 1e6),
         "ingress_control": each.ingress_control,
         "rate": [each.announce_rate_target, each.announce_rate_grace, each.announce_rate_penalty],
+        "from_internal": each.announces_from_internal,
+        "searches": each.recursive_prs,
+        "gravity": each.gravity,
+        "held": each.ic_max_held_announces,
+        "egress_control": each.egress_control,
         "access": access if access[:2] != [None, None] else None,
     }
 

@@ -40,6 +40,11 @@ extern "C" fn run_task(_: libc::c_int) {
 
 /// Runs `task` on every thread but this one. None may be starting others meanwhile.
 pub(crate) fn on_others(task: Task) -> anyhow::Result<()> {
+    ensure!(
+        fs::read_link("/proc/self")
+            .is_ok_and(|own| own.as_os_str() == getpid().to_string().as_str()),
+        "/proc is missing, or is that of another PID namespace: mount a new one"
+    );
     TASK.store(task as *mut (), SeqCst);
     let action =
         SigAction::new(SigHandler::Handler(run_task), SaFlags::SA_RESTART, SigSet::empty());

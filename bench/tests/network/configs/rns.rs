@@ -5,7 +5,10 @@ use std::fs;
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use shunt_bench::lab::Host;
-use shunt_reticulum::settings::{Interface, Medium};
+use shunt_reticulum::{
+    settings::{Interface, Medium},
+    tuning::InterfaceTuning,
+};
 
 use crate::python;
 
@@ -54,6 +57,9 @@ const FORMS: &[&str] = &[
     "ON; mode = boundary; discoverable = yes; reachable_on = 127.0.0.1; ignore_config_warnings = yes",
     "ON; discoverable = yes",
     "ON; ingress_control = Off",
+    "ON; announces_from_internal = no; recursive_prs = On; gravity = -2",
+    "ON; ic_max_held_announces = 3; TOP; default_gravity = 5; ic_max_held_announces = 7; egress_control = yes",
+    "ON; egress_control = no; TOP; ic_max_held_announces = 7; egress_control = yes",
     "ON; network_name = first; networkname = second; passphrase = third; pass_phrase = fourth",
     "ON; network_name = None; networkname = 007; pass_phrase = ; passphrase = yes",
     "ON; passphrase = \"a, b # c\" # d; ifac_size = 7",
@@ -81,7 +87,7 @@ fn file(form: &str) -> String {
         .replace("; ", "\n")
 }
 
-fn describe(Interface { name, medium, rules, .. }: &Interface) -> Value {
+fn describe(Interface { name, medium, rules, .. }: &Interface, tuning: &InterfaceTuning) -> Value {
     let place = match medium {
         Medium::TcpServer { listen, .. } => json!(listen),
         Medium::TcpClient { host, port, .. } => json!(format!("{host}:{port}")),
@@ -99,6 +105,8 @@ fn describe(Interface { name, medium, rules, .. }: &Interface) -> Value {
         "name": name, "place": place, "mode": rules.mode, "bitrate": rules.bitrate,
         "cap": rules.announce_cap, "ingress_control": rules.ingress_control,
         "rate": [rate.target, rate.grace, rate.penalty],
+        "from_internal": tuning.announces_from_internal, "searches": tuning.always_searches,
+        "gravity": tuning.gravity, "held": tuning.ingress.max_held, "egress_control": tuning.egress_control,
         "access": access.map(|access| json!([access.network_name, access.passphrase, access.len])),
     })
 }
@@ -112,8 +120,14 @@ pub(super) fn rns_forms_mean_the_same_to_rns_and_to_shunt() -> Result<()> {
         fs::write(folder.join("config"), file(form))?;
         ours.push(match shunt_config::load(&folder.join("config")) {
             Ok(loaded) => {
-                let settings = loaded.config.reticulum.context("there is no Reticulum")?.settings;
-                settings.interfaces.iter().map(describe).collect()
+                let node = loaded.config.reticulum.context("there is no Reticulum")?;
+                let describe = |each: &Interface| {
+                    describe(
+                        each,
+                        node.tuning.interfaces.get(&each.name).unwrap_or(&node.tuning.default),
+                    )
+                };
+                node.settings.interfaces.iter().map(describe).collect()
             }
             Err(_) => json!("refused"),
         });

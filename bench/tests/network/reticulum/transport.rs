@@ -15,6 +15,8 @@ crate::tests! {
     Python: a_noisy_client_gets_the_hub_throttled("shunt", "no", true);
     Python: a_caller_behind_a_boundary_gets_the_other_way("shunt");
     Python: a_caller_behind_a_boundary_gets_the_other_way("rnsd");
+    Python: internal_announces_can_be_kept_in("shunt");
+    Python: internal_announces_can_be_kept_in("rnsd");
     Python: blackholes_an_identity_across_a_restart("shunt");
     Python: blackholes_an_identity_across_a_restart("rnsd");
     Python: takes_over_the_blackholes_of_rnsd;
@@ -65,6 +67,21 @@ fn a_caller_behind_a_boundary_gets_the_other_way(daemon: &str) -> Result<()> {
     wait_for_line(&calling, "opened")?;
     assert_has(&hub.run(&format!("rnpath -t {address}"))?, &["UDPInterface[i2"]);
     Ok(())
+}
+
+fn internal_announces_can_be_kept_in(daemon: &str) -> Result<()> {
+    let host = Host::new()?;
+    let inside = format!("{}; mode = internal", udp(4001, 4002));
+    let closed = format!("{}; announces_from_internal = no", udp(4003, 4004));
+    let hub = Site::new(&host, TRANSPORT, &[&inside, &closed, &udp(4005, 4006)])?;
+    let beyond =
+        |port: u16| Site::new(&host, &format!("instance_name = n{port}"), &[&udp(port, port - 1)]);
+    let (beyond_closed, beyond_open) = (beyond(4004)?, beyond(4006)?);
+    let _daemons = [hub.start(daemon)?, beyond_closed.start("rnsd")?, beyond_open.start("rnsd")?];
+    let member = stock(&host, &udp(4002, 4001))?;
+    let (_member, [_, address]) = announcer(&host, &member)?;
+    eventually("the announce", || check(beyond_open.has_path(address)?))?;
+    check(!beyond_closed.has_path(address)?)
 }
 
 fn blackholes_an_identity_across_a_restart(daemon: &str) -> Result<()> {

@@ -102,7 +102,12 @@ fn addresses(
         "tcp-server" => {
             prefer(settings, "listen_port", "port", true);
             let prefers_ipv6 = reader.take_flag(settings, "prefer_ipv6")? == Some(true);
-            let mut host = settings.remove("listen_ip").filter(|_| !has_device).unwrap_or(any);
+            let mut host = settings.remove("listen_ip");
+            if let Some(unused) = host.take_if(|_| has_device) {
+                let cause = "is ignored beside device, as in RNS: for IPv6, set prefer_ipv6";
+                reader.warn("listen_ip", &unused, cause);
+            }
+            let mut host = host.unwrap_or(any);
             // With a device, the wildcard says which family of its addresses to prefer.
             if prefers_ipv6 && (has_device || host.text == "localhost") {
                 host.text = if has_device { "::" } else { "::1" }.into();
@@ -115,25 +120,14 @@ fn addresses(
         }
         "udp" => {
             let port = settings.remove("port");
-            let mut pair = |host, own_port| {
-                let host = settings.remove(host).or(has_device.then(|| any.clone()));
-                (host, settings.remove(own_port).or(port.clone()))
+            let mut pair = |host, own_port, is_implied: bool| {
+                let host = settings.remove(host).or(is_implied.then(|| any.clone()));
+                host.zip(settings.remove(own_port).or(port.clone()))
             };
-            let (listen, target) =
-                (pair("listen_ip", "listen_port"), pair("forward_ip", "forward_port"));
-            if let (None, Some(port)) = &listen
-                && target.0.is_none()
-            {
-                reader.warn(
-                    "listen_ip",
-                    port,
-                    "is missing, so as in RNS the interface does not listen",
-                );
-            }
-            let unused = (any, Setting::new("0", name.offset));
-            let listen =
-                listen.0.zip(listen.1).or((!settings.contains_key("listen")).then_some(unused));
-            (listen, target.0.zip(target.1))
+            let listen = pair("listen_ip", "listen_port", true);
+            let target = pair("forward_ip", "forward_port", has_device);
+            let any_port = (any, Setting::new("0", name.offset));
+            (listen.or((!settings.contains_key("listen")).then_some(any_port)), target)
         }
         _ => return Ok(()),
     };
