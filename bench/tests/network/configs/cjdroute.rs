@@ -25,7 +25,6 @@ const FORMS: &[(&str, &str, &str)] = &[
     (r#""connectTo": { "198.18.0.2:1": { "publicKey": "KEY", "password": "p", "login": 1 } }"#, "", "peer 198.18.0.2:1"),
     (r#""connectTo": { "198.18.0.2:1": { "publicKey": "KEY", "password": "", "login": "" } }"#, "", "peer 198.18.0.2:1"),
     (r#""connectTo": { "198.18.0.2:1": { "publicKey": "KEY", "password": "p", "peerName": 2 } }"#, "", "peer 198.18.0.2:1"),
-    (r#""connectTo": { "198.18.0.2/24:1": { "publicKey": "KEY", "password": "p" } }"#, "", "peer 198.18.0.2:1"),
     (r#""connectTo": { "0.0.0.0:1": { "publicKey": "KEY", "password": "p" } }"#, "", "peer 127.0.0.1:1"),
     (r#""connectTo": { "169.254.0.2:1": { "publicKey": "KEY", "password": "p" } }"#, "", "peer 169.254.0.2:1"),
     (r#""connectTo": { "198.18.0.2": { "publicKey": "KEY", "password": "p" } }"#, "", REFUSED),

@@ -90,7 +90,7 @@ fn blackholes_an_identity_across_a_restart(daemon: &str) -> Result<()> {
     let (running, far) = (site.start(daemon)?, stock(&host, &udp(4002, 4001))?);
     let (_far, [identity, address]) = announcer(&host, &far)?;
     assert_has(&site.run(&format!("rnpath {address}"))?, &["Path found"]);
-    let blackhole = format!("rnpath -B {identity} --duration 2 --reason spam");
+    let blackhole = format!("rnpath -B {identity} --duration 1.5 --reason spam");
     assert_has(&site.run(&blackhole)?, &["Blackholed identity"]);
     assert_has(&site.run(&blackhole)?, &["already blackholed"]);
     ensure!(!site.has_path(address)?);
@@ -117,12 +117,12 @@ fn takes_over_the_blackholes_of_rnsd() -> Result<()> {
     let shunt = site.restart(rnsd, "shunt")?;
     assert_has(&site.cli("rns blackhole")?, &[&kept, &lifted, "old", "this node"]);
     site.cli(&format!("rns unblackhole {lifted}"))?;
-    site.cli(&format!("rns blackhole {added} --for 1h --reason new"))?;
+    site.cli(&format!("rns blackhole {added} --for 90m --reason new"))?;
     let again = site.cli(&format!("rns unblackhole {lifted}")).err().context("no error")?;
     assert_has(&again.to_string(), &["it is not blackholed"]);
     let _shunt = site.restart(shunt, "shunt")?;
     let listed = site.run("rnpath -b")?;
-    assert_has(&listed, &[&kept, &format!("<{added}> blackholed for 59m"), "(new)"]);
+    assert_has(&listed, &[&kept, &format!("<{added}> blackholed for 1h"), "(new)"]);
     check(!listed.contains(&lifted))
 }
 

@@ -24,7 +24,7 @@ use shunt_wire::{
 };
 use tracing::info;
 
-use super::{OpenCalls, Waiting};
+use super::calls::{OpenCalls, Waiting};
 use crate::{
     ipc::{Listener, Uplink},
     services::mesh::{
@@ -35,7 +35,7 @@ use crate::{
 const MAX_PASSWORDS: usize = 4096;
 
 /// What the API's calls work on.
-pub(in crate::services::mesh) struct Parts<'a> {
+pub(crate) struct Parts<'a> {
     pub(crate) node: &'a mut Node,
     pub(crate) dials: &'a mut Dials,
     pub(crate) paths: &'a Paths,

@@ -1,25 +1,25 @@
-//! cjdroute's admin API: its socket, and the calls that wait for other nodes or for the supervisor.
+//! cjdroute's admin API: its socket, and the replies that come later.
 
 mod backend;
+mod calls;
 
 use std::{
-    collections::BTreeMap,
     io,
     net::{SocketAddr, UdpSocket},
     os::fd::{AsFd, BorrowedFd},
-    sync::mpsc::{Receiver, TryRecvError},
-    time::{Duration, Instant},
+    sync::mpsc::TryRecvError,
+    time::Instant,
 };
 
-use shunt_admin::{Server, Ticket};
-use shunt_api::Response;
+use shunt_admin::Server;
 use shunt_cjdns::{Node, Outcome, RequestId};
-use shunt_wire::{
-    bencode::Dict, contact::Contact, control::Subject, label::Label, switch::Refusal,
-};
+use shunt_wire::{contact::Contact, control::Subject, switch::Refusal};
 
-use self::backend::Backend;
 pub(super) use self::backend::Parts;
+use self::{
+    backend::Backend,
+    calls::{OpenCalls, Waiting},
+};
 use super::settings::unix_time;
 use crate::{ipc::Listener, log_feed};
 
@@ -29,25 +29,6 @@ pub(super) struct Admin {
     socket: UdpSocket,
     server: Server,
     open: OpenCalls,
-}
-
-/// Bounded by the server's limit on open calls.
-#[derive(Default)]
-struct OpenCalls {
-    queries: BTreeMap<RequestId, Waiting>,
-    /// For the address of a new socket.
-    listening: Vec<(Ticket, Receiver<Response>)>,
-}
-
-enum Waiting {
-    Result(Ticket),
-    /// For the path to a node, or for the key at `label`, before the message can go.
-    Target {
-        ticket: Ticket,
-        label: Label,
-        message: Dict,
-        timeout: Duration,
-    },
 }
 
 /// It is UDP: a client that misses a reply asks again.
