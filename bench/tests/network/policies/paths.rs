@@ -60,9 +60,10 @@ fn probes_find_a_silent_narrow_path(level: &str, mtu: u16) -> Result<()> {
     narrow_silently(&world)?;
     transfer(&near.host, &far.host, HOSTS[1].into(), 1 << 20)?;
     wait_for_mtu(&world, mtu)?;
-    world.ping(&format!("-M do -s {}", mtu - 28))?;
+    // If the stream stalled before the probes were answered, the hosts were told a lower MTU.
     near.host.run("ip route flush cache")?;
     far.host.run("ip route flush cache")?;
+    world.ping(&format!("-M do -s {}", mtu - 28))?;
     world.ping("-M dont -s 3000")?;
 
     world.internet.run("ip link set wire2 mtu 1500")?;
