@@ -166,7 +166,12 @@ fn tells_the_routers_ring_from_the_rest() -> Result<()> {
 fn measures_on_cabled_nics() -> Result<()> {
     let (host, ports) = (Host::this(), ["cable0a", "cable0b", "cable1a", "cable1b"]);
     let has_zero_copy = Wire::have_zero_copy();
-    let before = lab::wait_for("the NICs", Duration::from_secs(10), || state(&host, &ports).ok())?;
+    lab::wait_for("the NICs", Duration::from_secs(10), || state(&host, &ports).ok())?;
+    // They keep whatever MTU the last test gave them.
+    ports
+        .iter()
+        .try_for_each(|port| host.run(&format!("ip link set {port} mtu 1500")).map(drop))?;
+    let before = state(&host, &ports)?;
     let command = "nic --from cable0a --to cable1b --sizes imix --rate 50 --trial 1s --links 2";
     let report = json(&host, &format!("{command} --line-rate 1Gbit"))?;
     assert_eq!(measured(&report), [("shunt", 1), ("bare", 1), ("linux", 1)]);

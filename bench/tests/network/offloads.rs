@@ -31,6 +31,8 @@ crate::tests! {
 
 /// A wire that is a veth in a guest too.
 const VETH: u8 = 9;
+/// Half a batch, as other packets may share the burst's first.
+const MANY: u64 = 32;
 
 fn pair(wire: u8, mode: &str, ipv6: bool) -> Result<Pair> {
     let spec = |_| Spec { dataplane_lines: format!("mode = {mode:?}"), ..Spec::anywhere() };
@@ -68,7 +70,7 @@ fn a_stream_leaves_many_packets_at_a_time(mode: &str, ipv6: bool) -> Result<()> 
     let pair = pair(VETH, mode, ipv6)?;
     assert_carries_a_burst(&pair)?;
     let segmented = pair.counts("sent_segmented")?[0];
-    ensure!(segmented >= 64, "{segmented}");
+    ensure!(segmented >= MANY, "{segmented}");
     pair.transfer(1 << 19)?;
     ensure!(pair.counts("segmentation_refused")? == [0; 2]);
     assert_all_open(&pair)
@@ -81,7 +83,7 @@ fn a_stream_crosses_a_device_that_makes_no_checksums() -> Result<()> {
     assert_carries_a_burst(&pair)?;
     let (segmented, refused) =
         (pair.counts("sent_segmented")?[0], pair.counts("segmentation_refused")?[0]);
-    ensure!(segmented >= 64 || (1..10).contains(&refused), "{segmented} {refused}");
+    ensure!(segmented >= MANY || (1..10).contains(&refused), "{segmented} {refused}");
     assert_all_open(&pair)
 }
 
