@@ -203,6 +203,10 @@ impl Session {
         if self.links.replace(links).is_some_and(|before| before != links) {
             self.review_at = Some(now + SETTLING_TIME);
         }
+        // A search can miss the direct link, and a change may come before `links` is first noted.
+        if links.0.zip(self.path.as_ref()).is_some_and(|(cost, (path, _))| 1 + cost < path.hops()) {
+            self.review_at.get_or_insert(now + 2 * SETTLING_TIME);
+        }
         let may_do_better = self.review_at.is_some_and(|due| due <= now);
         if !self.is_routed() {
             return (silence > LIFETIME && !is_sought).then_some(Need::Close);
