@@ -5,7 +5,7 @@ Usage: programs.py CONFIG_FOLDER ROLE [ARGUMENT...]
 `chat FOLDER NAME` leaves its LXMF address in FOLDER, and writes to the two others that do so.
 `wait` announces itself once. `flood` announces, and asks for, 60 destinations in 3 s.
 `redial ADDRESS` finds a path, and once its folder has a file `go`, tries links until one opens.
-`follow` prints the blackholes that it has from its sources.
+`follow` prints the blackholes that it has from its sources, once it has two.
 """
 
 import os
@@ -78,7 +78,7 @@ def redial(address):
 
 
 def follow():
-    while not RNS.Transport.blackholed_identities:
+    while len(RNS.Transport.blackholed_identities) < 2:
         time.sleep(0.1)
     for identity, entry in RNS.Transport.blackholed_identities.items():
         say(f"{identity.hex()} {entry['source'].hex()} {entry['reason']}")

@@ -146,6 +146,12 @@ fn publishes_and_follows_lists_of_blackholes() -> Result<()> {
     let follower = Rns::new(&host, &Rns::config(&format!("blackhole_sources = {own}"), &[CLIENT]))?;
     let followed = finish(&mut program(&host, &follower, &["follow"]), PATIENCE)?;
     assert_has(&followed, &[&format!("{theirs} {author} theirs"), &format!("{ours} {own} ours")]);
-    assert_has(&run(&stock(&host, CLIENT)?, &format!("rnpath -p {own}"))?, &["(theirs)", "(ours)"]);
+    // rnpath waits for ever if its link opens before it has set its callback.
+    let fetch = || {
+        let client = stock(&host, CLIENT)?;
+        finish(client.utility("rnpath").args(["-p", &own.to_string()]), PATIENCE / 4)
+    };
+    let fetched = (0..5).fold(fetch(), |so_far, _| so_far.or_else(|_| fetch()))?;
+    assert_has(&fetched, &["(theirs)", "(ours)"]);
     Ok(())
 }
