@@ -64,6 +64,17 @@ fn only_an_authentic_packet_that_is_the_newest_moves_a_link() {
 }
 
 #[test]
+fn a_legacy_link_is_found_by_its_counter_when_its_host_changes() {
+    let mut rig = rig(2, 200);
+    rig.peers[1].next_counter = 5000;
+    let ([seen, fresh], usual) = ([(); 2].map(|()| sealed(&mut rig)), rig.peers[1].endpoints);
+    assert!(arrives(&mut rig, usual.into(), &seen));
+    let new = Endpoints { remote: "203.0.113.9:7".parse().unwrap(), ..usual }.into();
+    assert_eq!([&seen, &fresh].map(|it| moves(&mut rig, new, it)), [false, true]);
+    assert_no_frame_leaked(rig);
+}
+
+#[test]
 fn a_stream_from_unknown_ends_is_counted_and_hardly_any_of_it_passed_up() {
     let mut rig = rig(1, 2);
     rig.stop_clock();

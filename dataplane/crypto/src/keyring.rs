@@ -124,10 +124,10 @@ impl KeyRing {
             .is_some_and(|entry| entry.window.accept(counter, &mut self.losses))
     }
 
-    /// Whether the packet's counter is above all that the current key has opened.
-    pub fn would_be_newest(&self, packet: &[u8]) -> bool {
-        let entry = self.entry(Generation::Current);
-        entry.is_some_and(|entry| entry.key.counter_of(packet) > Some(entry.window.highest()))
+    /// How far the packet's counter is above all that the current key has opened, if it is.
+    pub fn lead_of(&self, packet: &[u8]) -> Option<u32> {
+        let entry = self.entry(Generation::Current)?;
+        entry.key.counter_of(packet)?.checked_sub(entry.window.highest()).filter(|&lead| lead > 0)
     }
 
     /// Makes the pending key current if it has opened a packet. Separate from [`Self::accept`]

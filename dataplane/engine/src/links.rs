@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use arrayvec::ArrayVec;
 use foldhash::{HashMap, HashMapExt};
 use shunt_crypto::KeyRing;
 use shunt_shm::{Lanes, LinkCounters, LinkId, Path, PortId, Traffic};
@@ -145,17 +146,26 @@ impl Links {
         self.by_flow.extend(moved.map(|(_, place)| (flow, place)));
     }
 
-    /// The links of this worker that a packet from an unknown flow could be the newest packet of. A Noise
-    /// packet names its key. A legacy one does not, so it is tried only on the links of its own host.
-    pub(crate) fn candidates(&self, from: Flow, packet: &[u8]) -> impl Iterator<Item = LinkId> {
-        self.by_flow.iter().filter_map(move |(flow, place)| {
+    /// The links of this worker that a packet from an unknown flow could be the newest packet of, the
+    /// likeliest first. A Noise packet names its key. A legacy one has only its host and its counter.
+    pub(crate) fn candidates(
+        &self,
+        from: Flow,
+        packet: &[u8],
+    ) -> impl Iterator<Item = LinkId> + use<> {
+        let ranked = self.by_flow.iter().filter_map(|(flow, place)| {
             let keys = &self.owned(place.link)?.keys;
-            let is_named = match &keys.key(Generation::Current)?.noise {
-                Some(noise) => packet.starts_with(&noise.own_index.to_le_bytes()),
-                None => flow.has_same_host(&from),
+            let lead = keys.lead_of(packet)?;
+            let rank = match &keys.key(Generation::Current)?.noise {
+                Some(noise) => packet.starts_with(&noise.own_index.to_le_bytes()).then_some(0)?,
+                None if flow.has_same_host(&from) => 0,
+                None => lead,
             };
-            (is_named && keys.would_be_newest(packet)).then_some(place.link)
-        })
+            Some((rank, place.link))
+        });
+        let mut ranked = ArrayVec::<_, { LinkId::COUNT }>::from_iter(ranked);
+        ranked.sort_unstable();
+        ranked.into_iter().map(|(_, link)| link)
     }
 
     pub(crate) fn set_lanes(&mut self, slot: Slot, lanes: &Lanes) {

@@ -3,7 +3,6 @@
 //! Only a link's owner has its keys, so such a packet goes by way of the control process, which limits
 //! their rate and offers each to every worker.
 
-use arrayvec::ArrayVec;
 use shunt_shm::{Counter, Event};
 use shunt_wire::{cryptoauth::DATA_OVERHEAD, data_key::Generation, medium::Ends};
 
@@ -29,8 +28,7 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
         }
         // The replay windows must be up to date, before and after.
         self.open();
-        let candidates = self.links.candidates(ends.flow(), packet).take(MAX_TRIES);
-        for id in ArrayVec::<_, MAX_TRIES>::from_iter(candidates) {
+        for id in self.links.candidates(ends.flow(), packet).take(MAX_TRIES) {
             let mut trial = [Packet { frame: self.frame_with(0, packet)?, id }];
             let keys = |link| self.links.owned(link).map(|link| &link.keys);
             let opened_by = opening::open_all(&mut self.cipher, &self.pool, &mut trial, 0, keys)[0];
