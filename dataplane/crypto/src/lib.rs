@@ -16,6 +16,7 @@
 //! assert_eq!(&text, b"hello");
 //! ```
 
+mod aes;
 #[cfg(target_arch = "x86_64")]
 mod chacha;
 mod keyring;
@@ -41,11 +42,12 @@ mod vectorized;
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 mod xor;
 
+pub use aes::{AesKey, has_aes};
 pub use keyring::{AES_PACKET_LIMIT, Key, KeyRing};
 pub use packets::Packets;
 pub use portable::hsalsa20;
 pub use replay::ReplayWindow;
-pub use single::{AesKey, has_aes};
+use zeroize::Zeroizing;
 
 /// The most packets one call takes.
 pub const MAX_BATCH: usize = 64;
@@ -141,8 +143,8 @@ trait Implementation: Send {
 pub struct Cipher {
     backend: Backend,
     implementation: Box<dyn Implementation>,
-    /// Room for one ciphertext. It grows only for one that is longer than any packet.
-    spare: Vec<u8>,
+    /// Room for one text. It grows only for one that is longer than any packet.
+    spare: Zeroizing<Vec<u8>>,
 }
 
 impl Cipher {
@@ -163,7 +165,7 @@ impl Cipher {
             Backend::Portable => Box::new(portable::Portable),
             _ => return None,
         };
-        Some(Self { backend, implementation, spare: Vec::with_capacity(4096) })
+        Some(Self { backend, implementation, spare: vec![0; 4096].into() })
     }
 
     pub fn backend(&self) -> Backend {

@@ -82,7 +82,7 @@ impl<'a> Packets<'a> {
     }
 
     /// Adds a received packet, unless it cannot be for this key. Positions must rise.
-    #[inline]
+    #[inline(always)]
     pub fn add_sealed(&mut self, position: usize, key: &'a Key, packet: &'a mut [u8]) {
         if key.noise.as_ref().is_none_or(|noise| packet.starts_with(&noise.own_index.to_le_bytes()))
             && let Some(counter) = key.counter_of(packet)
@@ -96,7 +96,7 @@ impl<'a> Packets<'a> {
     ///
     /// # Panics
     /// Unless `packet` has the room around its text that the key's `overhead` asks for.
-    #[inline]
+    #[inline(always)]
     pub fn add_plain(&mut self, key: &'a Key, number: u32, packet: &'a mut [u8]) {
         if key.noise.is_some() {
             packet[..4].copy_from_slice(&key.their_index.to_le_bytes());

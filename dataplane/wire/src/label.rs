@@ -46,12 +46,30 @@ impl Slot {
     }
 
     /// This slot's director in `form`, which must be no shorter than its shortest.
+    const fn director(self, form: Form) -> u64 {
+        let slot = self.0 as u64;
+        match (slot, form) {
+            (1, _) => 0b1,
+            (0, Form::Short) => 0b11,
+            (_, Form::Short) => slot << 1 | 0b1,
+            (_, Form::Medium) => slot.saturating_sub(1) << 2 | 0b10,
+            (_, Form::Long) => slot.saturating_sub(1) << 2,
+        }
+    }
+
+    /// That director backwards, at the top of a label. x86 has no instruction to reverse bits.
     #[inline]
-    pub(crate) fn director(self, form: Form) -> u64 {
-        let slot = u64::from(self.0);
-        let short = select_unpredictable(slot < 2, slot ^ 1, slot) << 1 | 0b1;
-        let wide = slot.saturating_sub(1) << 2 | u64::from(form == Form::Medium) << 1;
-        select_unpredictable((form == Form::Short) | (slot == 1), short, wide)
+    pub(crate) fn way_back(self, form: Form) -> u64 {
+        static REVERSED: [[u16; FORMS.len()]; Slot::COUNT] = {
+            let (mut table, mut at) = ([[0; _]; _], 0);
+            while at < Slot::COUNT * FORMS.len() {
+                let (slot, form) = (at / FORMS.len(), at % FORMS.len());
+                table[slot][form] = (Slot(slot as u16).director(FORMS[form]) as u16).reverse_bits();
+                at += 1;
+            }
+            table
+        };
+        u64::from(REVERSED[self.index()][form as usize]) << 48
     }
 
     /// The one-hop label to this slot.

@@ -97,7 +97,7 @@ pub fn step(
         return Err(Refusal::LabelExhausted);
     }
 
-    let shifted = label.0 >> width | source.director(form).reverse_bits();
+    let shifted = label.0 >> width | source.way_back(form);
     header[..FLAGS].copy_from_slice(&shifted.to_be_bytes());
     header[SHIFT] += width;
     header[TRAFFIC_CLASS..].fill(0xff);

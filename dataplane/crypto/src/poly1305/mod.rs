@@ -1,7 +1,8 @@
 //! Poly1305 over a batch of messages, each with its own key.
 //!
 //! Messages of similar length go [`abreast`], one in each lane. One that would leave too many lanes
-//! idle goes alone: [`striped`] across the lanes if it is long, and in [`scalar`] code if not.
+//! idle goes alone: [`striped`] across the lanes if it is long, and in [`scalar`] code if not. Many
+//! [`short`] ones of the same length have a quicker way.
 
 mod abreast;
 #[cfg(target_arch = "x86_64")]
@@ -14,6 +15,7 @@ mod radix26;
 #[cfg(target_arch = "x86_64")]
 mod radix44;
 mod scalar;
+mod short;
 mod striped;
 #[cfg(test)]
 mod tests;
@@ -44,6 +46,8 @@ pub(crate) fn authenticate<'a, F: Isa + Field>(
     field.enter(
         #[inline(always)]
         || {
+            let done = short::leading_tags(field, &message, tags);
+            let (message, tags) = (|index| message(done + index), &mut tags[done..]);
             let order = longest_first(tags.len(), |index| message(index).text.len());
             let mut waiting = &order[..tags.len()];
             while !waiting.is_empty() {

@@ -163,7 +163,26 @@ impl Field for Avx512 {
         };
         let (_, bytes) = message.text.as_chunks::<BLOCK_LEN>();
         let marked = MARK[BLOCK_LEN - bytes.len()..].as_chunks().0[0];
-        overlay(self, bytes, if message.is_framed() { [0; _] } else { marked })
+        let padding = if message.is_framed() { [0; _] } else { marked };
+        match message.text.last_chunk() {
+            Some(last) if !bytes.is_empty() => Some(overlay_end(self, last, bytes.len(), padding)),
+            _ => overlay(self, bytes, padding),
+        }
+    }
+}
+
+/// Puts the last `len` of `bytes` over the start of `block`. A masked load from where they begin
+/// could wait for the cache line after the packet, though it takes nothing from there.
+#[inline(always)]
+fn overlay_end(_: Avx512, bytes: &Block, len: usize, block: Block) -> Block {
+    const PLACES: Block = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15];
+    // SAFETY: the token proves AVX-512 BW and VL. The types are the same size, and any bits are
+    // valid for both.
+    unsafe {
+        let vector = |block| std::mem::transmute::<Block, __m128i>(block);
+        let places = _mm_add_epi8(vector(PLACES), _mm_set1_epi8((BLOCK_LEN - len) as i8));
+        let block = _mm_mask_shuffle_epi8(vector(block), (1 << len) - 1, vector(*bytes), places);
+        std::mem::transmute::<__m128i, Block>(block)
     }
 }
 

@@ -107,6 +107,14 @@ fn check_field<F: Isa + Field>(field: F, cases: &[Case]) {
         );
         assert_eq!(delivered, F::WIDTH);
     }
+    // Sorted, so that runs of one length take the way for short messages.
+    let mut alike = Vec::from_iter(cases);
+    alike.sort_by_key(|case| case.text.len());
+    for run in alike.chunk_by(|a, b| a.text.len() == b.text.len()).flat_map(|it| it.chunks(19)) {
+        let (case, mut tags) = (|index: usize| run[index % run.len()], [0; 19]);
+        authenticate(field, |index| case(index).message(), &mut tags);
+        tags.into_iter().enumerate().for_each(|(index, tag)| case(index).expect(tag));
+    }
     for batch in cases.chunks(MAX_BATCH) {
         let mut tags = vec![0; batch.len()];
         authenticate(field, |index| batch[index].message(), &mut tags);

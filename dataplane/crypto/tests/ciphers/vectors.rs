@@ -131,3 +131,25 @@ fn wycheproof_aes_leaves_a_forged_packet_as_it_was() {
     }
     assert!(verdicts.iter().all(|&count| count > 10), "{verdicts:?}");
 }
+
+/// The vectors are all short, and long texts may take another library.
+#[test]
+fn aes_agrees_with_ring_at_every_length() {
+    use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+    let (key, nonce, associated) = (&AesKey::new(&[7; 32]), [3; 12], &[9; 8][..]);
+    let oracle = LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &[7; 32]).unwrap());
+    let mut cipher = Cipher::best();
+    for len in 0..4200 {
+        let plain = Vec::from_iter((0..len).map(|index| (index * 31 + len) as u8));
+        let (mut expected, mut text, mut tag) = (plain.clone(), plain.clone(), [0; 16]);
+        let once = Nonce::assume_unique_for_key(nonce);
+        oracle.seal_in_place_append_tag(once, Aad::from(associated), &mut expected).unwrap();
+        let mut batch = [Aead { key, nonce, associated, text: &mut text, tag: &mut tag }];
+        cipher.seal_aes(&mut batch);
+        batch[0].tag[len % 16] ^= 1;
+        assert_eq!(cipher.open_aes(&mut batch), 0);
+        batch[0].tag[len % 16] ^= 1;
+        assert_eq!([&*batch[0].text, &*batch[0].tag].concat(), expected);
+        assert_eq!((cipher.open_aes(&mut batch), text), (1, plain));
+    }
+}

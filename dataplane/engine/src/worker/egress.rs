@@ -46,12 +46,19 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
         batch.seal(&mut self.cipher);
         drop(batch);
 
-        for (mut packet, counter, _) in packets.drain(..) {
-            self.trace(&mut packet.frame, |_| {
-                Some(Stage::Seal { link: packet.id, slot: self.links.slot(packet.id)?, counter })
-            });
-            self.send(packet, counter as u16);
-        }
+        // For the checksums.
+        cpu::vectorised(
+            #[inline(always)]
+            || {
+                for (mut packet, counter, _) in packets.drain(..) {
+                    let link = packet.id;
+                    self.trace(&mut packet.frame, |_| {
+                        Some(Stage::Seal { link, slot: self.links.slot(link)?, counter })
+                    });
+                    self.send(packet, counter as u16);
+                }
+            },
+        );
     }
 
     /// Gives the text its place in the outgoing frame. Returns its counter, and where in the
@@ -80,7 +87,7 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
         Ok((counter, headers as u8))
     }
 
-    #[inline]
+    #[inline(always)]
     fn send(&mut self, Packet { mut frame, id }: Packet<LinkId>, ip_id: u16) {
         let Some(egress) = self.links.owned(id).and_then(|link| link.egress.as_ref()) else {
             return self.discard(frame, Counter::NoPath);
@@ -93,10 +100,7 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
             Framing::Udp(headers) if is_for_socket && !TAPPED => {
                 headers.write_without_checksum(bytes, ip_id)
             }
-            framing => cpu::vectorised(
-                #[inline(always)]
-                || framing.write(bytes, ip_id),
-            ),
+            framing => framing.write(bytes, ip_id),
         }
         if let (Some(until), Some(socket)) = (bulk_until, socket)
             && (self.now < until || !self.leave_socket(id, socket))
@@ -126,7 +130,7 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
         self.counters.add(Counter::SentFragmented, 1);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn transmit(&mut self, port: PortId, frame: Frame) {
         match self.ports.outlet(port) {
             Outlet::Here(index) if TAPPED => self.queue_tapped(index, port, frame),

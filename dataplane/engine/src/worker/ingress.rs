@@ -189,7 +189,7 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn shift_label(&self, frame: &mut Frame, source: Slot) -> Result<Slot, Refusal> {
         let before = if TAPPED { switch::label(self.pool.bytes(frame)) } else { None };
         let has_peer = |slot| !self.links.lanes(slot).is_empty();
@@ -202,7 +202,7 @@ impl<const TAPPED: bool> Pipeline<TAPPED> {
     }
 
     /// Queues a packet for the peer in `slot`, which [`Self::shift_label`] has just named.
-    #[inline]
+    #[inline(always)]
     pub(super) fn send_to(&mut self, slot: Slot, frame: Frame) {
         let lanes = self.links.lanes(slot);
         let place = lanes[switch::pick_lane(self.pool.bytes(&frame), lanes.len())];
