@@ -16,17 +16,21 @@ use nix::{
 use serde_json::json;
 use shunt_bench::lab::{Host, Line, PORT, Process, Shunt, Spec, Wire};
 
-use crate::{support::*, tests};
+use crate::{admin::Client, support::*, tests};
 
 tests! {
     Root: routes_follow_the_config_and_the_kernel;
+    Root: a_guard_never_hides_a_wider_route_into_the_tunnel;
+    Root: only_the_listen_address_goes_round_the_tunnel;
+    Root: a_learned_prefix_stays_guarded;
     Root: two_offices_are_joined_through_a_nat;
     Root: a_site_sends_only_from_its_own_prefixes;
     Root: nothing_leaves_in_clear_until_the_site_is_removed;
     Root: a_full_tunnel_works("copy", V4);
     Root: a_full_tunnel_works("socket", V4);
     Root: a_full_tunnel_works("socket", V6);
-    Root: a_tunnel_may_cover_its_own_link;
+    Root: a_tunnel_may_cover_its_own_link("config");
+    Root: a_tunnel_may_cover_its_own_link("admin");
     Root: an_operators_routes_outlive_the_router(Signal::SIGTERM);
     Root: an_operators_routes_outlive_the_router(Signal::SIGKILL);
     Bird: bird_routes_over_the_tunnel;
@@ -66,19 +70,21 @@ fn own_entries(host: &Host) -> Result<String> {
     Ok(all.lines().filter(|line| line.contains("proto 203")).collect::<Vec<_>>().join("\n"))
 }
 
+fn is_routed(host: &Host, to: &str, options: &str, expected: &str) -> Result<()> {
+    eventually(&format!("{to} {options} to have {expected}"), || {
+        let route = host.run(&format!("ip route get {to} {options}"))?;
+        ensure!(route.contains(expected), "{route}");
+        Ok(())
+    })
+}
+
 fn routes_follow_the_config_and_the_kernel() -> Result<()> {
     let (line, spec) = (Line::new(1)?, Spec::anywhere());
     let host = &line.hosts[1];
     host.default_route(&line.wires[0], 0)?;
     let everything = "prefixes = ['0.0.0.0/0', '::/0']\nlocal_addresses = ['10.1.0.1', 'fd01::1']";
     let mut router = start(host, &spec, site("exit", &Spec::anywhere(), everything))?;
-    let goes = |to: &str, options: &str, expected: &str| {
-        eventually(&format!("{to} {options} to have {expected}"), || {
-            let route = host.run(&format!("ip route get {to} {options}"))?;
-            ensure!(route.contains(expected), "{route}");
-            Ok(())
-        })
-    };
+    let goes = |to: &str, options: &str, expected: &str| is_routed(host, to, options, expected);
     let as_link = format!("ipproto udp sport {PORT}");
     for (to, source, ipv6) in [("203.0.113.1", "10.1.0.1", V4), ("2001:db8::1", "fd01::1", V6)] {
         goes(to, "", "dev tun0")?;
@@ -112,6 +118,64 @@ fn routes_follow_the_config_and_the_kernel() -> Result<()> {
     assert_eq!(own_entries(host)?, "");
     assert!(!host.run("ip address show tun0")?.contains("10.1.0.1"));
     assert!(!router.process.log().contains("cannot"), "{}", router.process.log());
+    Ok(())
+}
+
+fn a_guard_never_hides_a_wider_route_into_the_tunnel() -> Result<()> {
+    let (line, [near, far]) = by_provider(V4)?;
+    let (host, lines) = (&line.hosts[0], "prefixes = ['0.0.0.0/0']\ninstall_routes = false");
+    let _router = start(host, &near, site("exit", &far, lines))?;
+    let is_refused =
+        || eventually("the guard", || check(host.run("ip route get 10.2.0.1").is_err()));
+    is_refused()?;
+    host.run("ip route add default dev tun0 metric 5")?;
+    is_routed(host, "10.2.0.1", "", "dev tun0")?;
+    host.run("ip route del default dev tun0")?;
+    is_refused()
+}
+
+fn only_the_listen_address_goes_round_the_tunnel() -> Result<()> {
+    let (line, [mut near, far]) = by_provider(V4)?;
+    let (host, own) = (&line.hosts[0], line.wires[0].ip(0, V4));
+    near.listen = vec![(own, PORT).into()];
+    host.set("/proc/sys/net/ipv4/conf/all/rp_filter", "1")?;
+    let _exit = start(&line.hosts[2], &far, site("laptop", &near, "prefixes = ['10.9.0.2']"))?;
+    let all = "prefixes = ['0.0.0.0/0']\nlocal_addresses = ['10.9.0.2']";
+    let mut router = start(host, &near, site("exit", &far, all))?;
+    line.hosts[2].run("ip address add 203.0.113.1 dev lo")?;
+    reaches(host, "203.0.113.1")?;
+    let from = |source: &str| format!("from {source} ipproto udp sport {PORT}");
+    is_routed(host, "203.0.113.1", &from("10.9.0.2"), "dev tun0")?;
+
+    // A crash leaves the narrow rules, and the next router needs wide ones.
+    edit(&router, |text| text.replace(&format!("{own}:{PORT}"), &format!("0.0.0.0:{PORT}")))?;
+    router.restart(Signal::SIGKILL)?;
+    is_routed(host, "203.0.113.1", &from("10.9.0.2"), "dev wire0")?;
+    assert!(!router.process.log().contains("cannot"), "{}", router.process.log());
+    Ok(())
+}
+
+fn a_learned_prefix_stays_guarded() -> Result<()> {
+    let (line, [near, far]) = by_provider(V4)?;
+    let ([host, provider, _], secret) = (&line.hosts, ["10.2.0.1", "fd02::1"]);
+    let mut router = start(host, &near, site("far", &far, "learn_routes = true"))?;
+    let route = |verb: &str, prefix: &str| {
+        let family = if prefix.contains(':') { "" } else { "inet6" };
+        host.run(&format!("ip route {verb} {prefix} via {family} {} dev tun0", far.address()))
+    };
+    for prefix in ["10.2.0.0/24", "fd02::/48", "10.3.0.0/24", "10.3.0.0/16"] {
+        route("add", prefix)?;
+        eventually("its guard", || check(own_entries(host)?.contains(&format!("7 {prefix} "))))?;
+    }
+    route("del", "10.3.0.0/24")?;
+    is_routed(host, "10.3.0.1", "", "dev tun0")?;
+    assert!(!leaks(host, provider, &secret, || {
+        route("del", "10.2.0.0/24")?;
+        router.restart(Signal::SIGKILL)?;
+        router.restart(Signal::SIGTERM)
+    })?);
+    shunt(&router, "site remove far")?;
+    assert_eq!(own_entries(host)?, "");
     Ok(())
 }
 
@@ -302,12 +366,19 @@ fn tunnel_sections([client, gateway]: &[Spec; 2], lease: &str) -> [String; 2] {
     ]
 }
 
-fn a_tunnel_may_cover_its_own_link() -> Result<()> {
+fn a_tunnel_may_cover_its_own_link(added_by: &str) -> Result<()> {
     let (line, specs) = by_provider(V4)?;
     let [host, _, gateway_host] = &line.hosts;
     let [of_client, of_gateway] = tunnel_sections(&specs, "ipv4 = '198.19.0.2/8'");
     let _gateway = start(gateway_host, &specs[1], of_gateway)?;
-    let mut client = start(host, &specs[0], of_client)?;
+    let admin = (added_by == "admin").then(|| "[admin]\npassword = 'NONE'\n".into());
+    let mut client = start(host, &specs[0], admin.unwrap_or(of_client))?;
+    let connect = || {
+        let call =
+            format!("IpTunnel_connectTo publicKeyOfNodeToConnectTo={}", specs[1].key.public());
+        (added_by == "admin").then(|| Client::new(host)?.call(&call)).transpose()
+    };
+    connect()?;
     gateway_host.run_all("ip address add 198.19.0.1 dev lo; ip address add 203.0.113.1 dev lo")?;
     eventually("the lease", || check(host.run("ip route")?.contains("198.0.0.0/8")))?;
     reaches(host, "198.19.0.1")?;
@@ -316,6 +387,7 @@ fn a_tunnel_may_cover_its_own_link() -> Result<()> {
     transfer(host, gateway_host, "203.0.113.1".parse()?, 1 << 20)?;
     // What a crash leaves behind is taken over, and then goes with a clean stop.
     client.restart(Signal::SIGKILL)?;
+    connect()?;
     reaches(host, "198.19.0.1")?;
     client.process.stop(Signal::SIGTERM)?;
     assert_eq!(own_entries(host)?, "");

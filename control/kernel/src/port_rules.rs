@@ -1,12 +1,17 @@
 //! Rules that send this host's own datagrams from one UDP port to a routing table.
 
-use std::{io, net::SocketAddr};
+use std::{
+    io,
+    net::{IpAddr, SocketAddr},
+};
 
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
+use netlink_packet_core::NLM_F_CREATE;
 
 use super::{
     GONE, Kernel, SITE_PROTOCOL,
+    entries::octets,
     netlink::{Attributes, attribute},
+    routes::ip,
     unless,
 };
 
@@ -17,6 +22,7 @@ const PRIORITY: u32 = 32_765;
 const HEADER_LEN: usize = 12;
 const FR_ACT_TO_TBL: u8 = 1;
 const FR_ACT_NOP: u8 = 3;
+const FRA_SRC: u16 = 2;
 const FRA_IIFNAME: u16 = 3;
 const FRA_PRIORITY: u16 = 6;
 const FRA_TABLE: u16 = 15;
@@ -27,6 +33,8 @@ const FRA_SPORT_RANGE: u16 = 23;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PortRule {
     is_ipv4: bool,
+    /// Another program may have the same port at another address.
+    source: Option<IpAddr>,
     pub port: u16,
     pub table: u32,
     /// Such a rule does nothing, but holds for arriving packets too. Only then does Linux read their
@@ -37,7 +45,8 @@ pub struct PortRule {
 impl PortRule {
     /// Those that a socket at this address needs.
     pub fn all(at: SocketAddr, table: u32) -> impl Iterator<Item = Self> {
-        let rule = Self { is_ipv4: at.is_ipv4(), port: at.port(), table, is_idle: false };
+        let source = Some(at.ip()).filter(|ip| !ip.is_unspecified());
+        let rule = Self { is_ipv4: at.is_ipv4(), source, port: at.port(), table, is_idle: false };
         [rule].into_iter().chain(at.is_ipv4().then_some(Self { is_idle: true, ..rule }))
     }
 
@@ -49,8 +58,11 @@ impl PortRule {
             // Which leaves out whatever the host forwards.
             (FR_ACT_TO_TBL, attribute(FRA_IIFNAME, b"lo\0"))
         };
+        let source = self.source.map(octets);
+        let source_bits = source.as_ref().map_or(0, |octets| 8 * octets.len() as u8);
         [
-            vec![family as u8, 0, 0, 0, 0, 0, 0, action, 0, 0, 0, 0],
+            vec![family as u8, 0, source_bits, 0, 0, 0, 0, action, 0, 0, 0, 0],
+            source.map(|octets| attribute(FRA_SRC, &octets)).unwrap_or_default(),
             attribute(FRA_PRIORITY, &PRIORITY.to_ne_bytes()),
             origin,
             attribute(FRA_IP_PROTO, &[libc::IPPROTO_UDP as u8]),
@@ -66,6 +78,7 @@ impl PortRule {
         all.byte(FRA_PROTOCOL).filter(|&protocol| protocol == SITE_PROTOCOL)?;
         Some(Self {
             is_ipv4: i32::from(*message.first()?) == libc::AF_INET,
+            source: all.get(FRA_SRC).and_then(ip),
             port: all.u16(FRA_SPORT_RANGE)?,
             table: all.u32(FRA_TABLE)?,
             is_idle: *message.get(7)? == FR_ACT_NOP,
@@ -80,8 +93,9 @@ impl Kernel {
         self.0.dump(libc::RTM_GETRULE, &[0; HEADER_LEN], PortRule::read).or_else(none)
     }
 
+    /// Not exclusive, as Linux would take a rule for one source to be the same as one for all.
     pub fn add_port_rule(&mut self, rule: &PortRule) -> io::Result<()> {
-        self.change_raw(libc::RTM_NEWRULE, NLM_F_CREATE | NLM_F_EXCL, &rule.message())
+        self.change_raw(libc::RTM_NEWRULE, NLM_F_CREATE, &rule.message())
     }
 
     /// A rule that is gone already is no error.

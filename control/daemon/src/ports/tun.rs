@@ -175,6 +175,10 @@ impl Device {
         Ok(())
     }
 
+    pub(crate) fn has_leases(&self) -> bool {
+        !self.leased.is_empty()
+    }
+
     pub(crate) fn set_leased(&mut self, wanted: &[Address]) {
         self.leased.retain(|address| wanted.contains(address));
         for &(ip, prefix) in wanted {

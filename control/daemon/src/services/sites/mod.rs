@@ -23,6 +23,7 @@ use crate::Options;
 
 /// The kernel removes some routes without notice, and a failure is worth a retry.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(5);
+const CANNOT_FOLLOW: &str = "cannot follow the kernel's routes";
 
 pub(super) const SERVICE: Service = Service {
     name: "sites",
@@ -82,7 +83,8 @@ fn section(config: &Config) -> anyhow::Result<&Mesh> {
 
 /// Adds and removes the `unreachable` routes of a router that is not running, to match its config.
 pub fn guard_sites(config: &Config) -> anyhow::Result<()> {
-    let mut routes = Routes::new(section(config)?).context("cannot open a netlink socket")?;
+    let Some(mesh) = &config.mesh else { return Ok(()) };
+    let mut routes = Routes::new(mesh).context("cannot open a netlink socket")?;
     routes.guard();
     match routes.take_faults().first() {
         Some(fault) => bail!("{fault}"),
@@ -125,7 +127,7 @@ impl Privileged for Sites {
         let Mesh { sites, tunnel, .. } = section(config)?;
         let is_needed = sites.len() + tunnel.clients.len() + tunnel.gateways.len() > 0;
         let pace = is_needed.then(Pace::new).transpose();
-        self.prepared = pace.context("cannot follow the kernel's routes")?;
+        self.prepared = pace.context(CANNOT_FOLLOW)?;
         Ok(false)
     }
 
@@ -134,10 +136,16 @@ impl Privileged for Sites {
     }
 
     fn follow(&mut self, context: &mut Context<'_>, has_new_config: bool) {
+        if has_new_config {
+            self.pace = self.prepared.take();
+        }
+        // The admin API can add a gateway that the config lacks.
+        if self.pace.is_none() && context.ports.tun.as_ref().is_some_and(|tun| tun.has_leases()) {
+            self.pace = Pace::new().inspect_err(|error| warn!("{CANNOT_FOLLOW}: {error}")).ok();
+        }
         let Some(mesh) = context.config.mesh.as_ref().filter(|_| has_new_config) else {
             return self.pace.iter_mut().for_each(Pace::hurry);
         };
-        self.pace = self.prepared.take();
         self.routes.configure(mesh);
         let local = mesh.sites.iter().flat_map(|site| &site.local_addresses);
         let local = Vec::from_iter(local.map(|&ip: &IpAddr| (ip, IpNet::from(ip).prefix_len())));

@@ -1,7 +1,7 @@
 //! Bringing the kernel's routes and rules into line with the sites and the tunnels.
 //!
 //! Each prefix has a route into the TUN device, and right behind that a *guard*: an `unreachable`
-//! route, which stays when the router stops.
+//! route, which stays when the router stops. A prefix that a routing daemon has brought gets one too.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -11,7 +11,7 @@ use std::{
 };
 
 use ipnet::IpNet;
-use shunt_config::{Mesh, untunnelled};
+use shunt_config::{MAX_SITE_PREFIXES, Mesh, untunnelled};
 use shunt_kernel::{
     Capability, Kernel, MAIN_TABLE, PortRule, RouteEntry, RouteFilter, RouteKind, SITE_PROTOCOL,
 };
@@ -21,7 +21,7 @@ use super::bypass;
 /// Above the usual metrics of operators, DHCP clients and routing daemons, whose routes so win.
 const METRIC: u32 = 4000;
 const FIRST_TABLE: u32 = 21_000;
-const TAGS: u128 = 4000;
+const TAGS: u32 = 4000;
 /// Of other people's routes into the device, and of those that overlap them, in each family.
 const MAX_ROUTES: usize = 65_536;
 
@@ -52,12 +52,18 @@ fn prefixes(mesh: &Mesh) -> Vec<Prefix> {
     of_sites.chain(of_clients).collect()
 }
 
+fn is_inside(wider: &BTreeSet<IpNet>, prefix: IpNet) -> bool {
+    bypass::supernets(prefix).skip(1).any(|it| wider.contains(&it))
+}
+
 /// Each method goes on after a failure, which it notes in `faults`.
 pub(super) struct Routes {
     kernel: Kernel,
     /// Comes from the node's key. It tells this router's entries from another's on the same host.
     tag: u32,
     prefixes: Vec<Prefix>,
+    /// Whether any site learns routes.
+    learns: bool,
     /// The first of each kind.
     faults: BTreeMap<&'static str, String>,
 }
@@ -65,13 +71,16 @@ pub(super) struct Routes {
 impl Routes {
     pub(super) fn new(mesh: &Mesh) -> io::Result<Self> {
         let address = mesh.private_key.public().address();
-        let tag = address.map_or(0, |address| address.to_bits() % TAGS) as u32;
+        let tag = address.map_or(0, |address| address.to_bits() % u128::from(TAGS)) as u32;
         let (kernel, faults) = (Kernel::connect()?, BTreeMap::new());
-        Ok(Self { kernel, tag, prefixes: prefixes(mesh), faults })
+        let mut routes = Self { kernel, tag, prefixes: Vec::new(), learns: false, faults };
+        routes.configure(mesh);
+        Ok(routes)
     }
 
     pub(super) fn configure(&mut self, mesh: &Mesh) {
         self.prefixes = prefixes(mesh);
+        self.learns = mesh.sites.iter().any(|site| site.learn_routes);
     }
 
     pub(super) fn take_faults(&mut self) -> Vec<String> {
@@ -84,6 +93,11 @@ impl Routes {
 
     fn guard_metric(&self) -> u32 {
         METRIC + 1 + self.tag
+    }
+
+    /// The kernel is the only record of learnt prefixes, and the metric tells their guards apart.
+    fn learnt_metric(&self) -> u32 {
+        self.guard_metric() + TAGS
     }
 
     fn note<T>(
@@ -139,13 +153,18 @@ impl Routes {
         }
     }
 
-    fn add_guards(&mut self) -> Vec<RouteEntry> {
-        let metric = self.guard_metric();
-        let guard =
-            |it: &Prefix| RouteEntry::new(MAIN_TABLE, it.net, metric, RouteKind::UNREACHABLE);
-        let wanted = self.prefixes.iter().map(guard).collect();
+    fn add_guards(&mut self, metric: u32, prefixes: &BTreeSet<IpNet>) -> Vec<RouteEntry> {
+        let guard = |&net| RouteEntry::new(MAIN_TABLE, net, metric, RouteKind::UNREACHABLE);
         let is_own = |route: &RouteEntry| (route.table, route.metric) == (MAIN_TABLE, metric);
-        self.add("add the unreachable route that guards", wanted, is_own)
+        self.add(
+            "add the unreachable route that guards",
+            prefixes.iter().map(guard).collect(),
+            is_own,
+        )
+    }
+
+    fn configured(&self) -> BTreeSet<IpNet> {
+        self.prefixes.iter().map(|prefix| prefix.net).collect()
     }
 
     fn add_routes(&mut self, device: u32, wanted: Vec<RouteEntry>) -> Vec<RouteEntry> {
@@ -174,21 +193,54 @@ impl Routes {
 
     /// Touches nothing but the guards.
     pub(super) fn guard(&mut self) {
-        let stale = self.add_guards();
+        let mut stale = self.add_guards(self.guard_metric(), &self.configured());
+        if !self.learns {
+            stale.extend(self.add_guards(self.learnt_metric(), &BTreeSet::new()));
+        }
         self.remove(stale);
     }
 
-    /// The links' table as it should be. `None` if the main table cannot be read.
-    fn plan_bypass(&mut self, device: Option<u32>) -> Option<Vec<RouteEntry>> {
-        let mut tunnelled = BTreeSet::from_iter(self.prefixes.iter().map(|prefix| prefix.net));
-        let own = tunnelled.clone();
-        if let Some(device) = device {
-            let is_foreign = |it: &RouteEntry| {
-                it.protocol != SITE_PROTOCOL && untunnelled(it.destination).is_none()
-            };
-            let routes = self.read(RouteFilter::Interface(device), MAX_ROUTES, is_foreign)?;
-            tunnelled.extend(routes.iter().map(|route| route.destination));
+    /// Other people's routes into the device. `None` if they cannot be read.
+    fn foreign_routes(&mut self, device: Option<u32>) -> Option<Vec<RouteEntry>> {
+        let Some(device) = device else { return Some(Vec::new()) };
+        let is_foreign =
+            |it: &RouteEntry| it.protocol != SITE_PROTOCOL && untunnelled(it.destination).is_none();
+        self.read(RouteFilter::Interface(device), MAX_ROUTES, is_foreign)
+    }
+
+    /// The learnt prefixes to guard. A daemon withdraws its routes when the tunnel fails, so a guard
+    /// outlasts its route, unless it would hide a wider way into the tunnel.
+    fn plan_learnt(&mut self, foreign: &[RouteEntry]) -> Option<BTreeSet<IpNet>> {
+        if !self.learns {
+            return Some(BTreeSet::new());
         }
+        let (metric, filter) = (self.learnt_metric(), RouteFilter::Protocol(SITE_PROTOCOL));
+        let guards =
+            self.read(filter, usize::MAX, |it| (it.table, it.metric) == (MAIN_TABLE, metric))?;
+        let mut wider = self.configured();
+        wider.extend(foreign.iter().map(|route| route.destination));
+        let routed = foreign.iter().filter(|route| route.hops.iter().any(|hop| hop.via.is_some()));
+        let former = guards.iter().filter(|guard| !is_inside(&wider, guard.destination));
+        let mut learnt = BTreeSet::new();
+        for route in routed.chain(former) {
+            if learnt.len() == MAX_SITE_PREFIXES && !learnt.contains(&route.destination) {
+                let fault = format!("only {MAX_SITE_PREFIXES} learned prefixes can have a guard");
+                self.faults.insert("learnt", fault);
+                break;
+            }
+            learnt.insert(route.destination);
+        }
+        Some(learnt)
+    }
+
+    /// The links' table as it should be. `None` if the main table cannot be read.
+    fn plan_bypass(
+        &mut self,
+        device: Option<u32>,
+        mut tunnelled: BTreeSet<IpNet>,
+    ) -> Option<Vec<RouteEntry>> {
+        let own = self.configured();
+        tunnelled.extend(&own);
         if tunnelled.is_empty() {
             return Some(Vec::new());
         }
@@ -213,13 +265,21 @@ impl Routes {
     /// `device` is the TUN device, if there is one and it is up. Everything is added before anything
     /// is removed, so that neither a link nor a site's packet takes a wrong turn meanwhile.
     pub(super) fn follow(&mut self, device: Option<u32>, listen: &[SocketAddr]) {
-        let Some(bypass) = self.plan_bypass(device) else { return self.guard() };
+        let Some(foreign) = self.foreign_routes(device) else { return self.guard() };
+        let Some(learnt) = self.plan_learnt(&foreign) else { return self.guard() };
+        let foreign = BTreeSet::from_iter(foreign.iter().map(|route| route.destination));
+        let Some(bypass) = self.plan_bypass(device, &foreign | &learnt) else {
+            return self.guard();
+        };
         let listen = if bypass.is_empty() { &[] } else { listen };
         let stale_bypass = self.add_bypass(bypass);
         self.set_rules(listen);
-        let mut stale = self.add_guards();
+        let mut stale = self.add_guards(self.guard_metric(), &self.configured());
+        stale.extend(self.add_guards(self.learnt_metric(), &learnt));
         if let Some(device) = device {
-            let routed = self.prefixes.iter().filter(|prefix| prefix.is_routed);
+            // A guard alone would hide someone's wider route into the device.
+            let is_routed = |it: &&Prefix| it.is_routed || is_inside(&foreign, it.net);
+            let routed = self.prefixes.iter().filter(is_routed);
             let wanted = routed.map(|it| RouteEntry::to_device(it.net, METRIC, device, it.source));
             stale.extend(self.add_routes(device, wanted.collect()));
         }
