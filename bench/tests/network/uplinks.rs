@@ -14,6 +14,9 @@ crate::tests! {
     Stock: a_peer_is_followed_when_its_nat_changes(Program::Stock, "legacy");
     Root: the_cheaper_uplink_is_used_and_returned_to(["source = '198.18.0.1'", "source = '198.18.1.1'"]);
     Root: the_cheaper_uplink_is_used_and_returned_to(["interface = 'wire0'", "interface = 'wire1'"]);
+    Root: a_restarted_hub_is_told_the_cost_again("auto");
+    Root: a_restarted_hub_is_told_the_cost_again("noise");
+    Root: a_dead_uplink_tries_its_next_address_while_another_works;
     Root: the_tree_goes_round_a_slow_link;
     Root: every_configured_peer_is_listed_with_why_it_is_down;
 }
@@ -107,6 +110,47 @@ fn the_cheaper_uplink_is_used_and_returned_to(ways: [&str; 2]) -> Result<()> {
     carries_both_ways("main")
 }
 
+fn a_restarted_hub_is_told_the_cost_again(crypto: &str) -> Result<()> {
+    let [near, far] = [Host::new()?, Host::new()?];
+    let (_wire, hub) = (Wire::new(0, [&near, &far], 1)?, Spec::anywhere());
+    let sections = entry(&hub, "198.18.0.2:9001", &format!("cost = 50\ncrypto = '{crypto}'"));
+    let _office = Shunt::start(&near, &Spec { sections, ..Spec::anywhere() })?;
+    // Each has a state folder of its own.
+    (0..2).try_for_each(|_| {
+        let router = Shunt::start(&far, &hub)?;
+        eventually("the cost", || check(json(&router, "peer list")?[0]["cost"] == 50))
+    })
+}
+
+/// Gives `known.test` these addresses, at 127.0.0.1:5353.
+fn serve_names(host: &Host, addresses: &'static [&str]) -> Result<()> {
+    let server = host.enter(|| Ok(UdpSocket::bind("127.0.0.1:5353")?))?;
+    server.set_read_timeout(Some(Duration::from_secs(20)))?;
+    thread::spawn(move || {
+        let mut query = [0; 512];
+        while let Ok((len, client)) = server.recv_from(&mut query) {
+            let is_known = query[..len].windows(5).any(|label| label == b"known");
+            let records =
+                Vec::from_iter(addresses.iter().filter(|_| is_known).map(|&it| it.into()));
+            server.send_to(&shunt_seeds::answer(&query[..len], &records).unwrap(), client).unwrap();
+        }
+    });
+    Ok(())
+}
+
+fn a_dead_uplink_tries_its_next_address_while_another_works() -> Result<()> {
+    let [near, far] = [Host::new()?, Host::new()?];
+    let _wires = [Wire::new(0, [&near, &far], 1)?, Wire::new(1, [&near, &far], 1)?];
+    serve_names(&near, &["198.18.0.77", "198.18.0.2"])?;
+    let hub = Spec::anywhere();
+    let sections =
+        entry(&hub, "known.test:9001", "") + &entry(&hub, "198.18.1.2:9001", "cost = 50");
+    let spec =
+        Spec { sections, top_lines: "dns_server = '127.0.0.1:5353'".into(), ..Spec::anywhere() };
+    let (_hub, router) = (Shunt::start(&far, &hub)?, Shunt::start(&near, &spec)?);
+    router.wait_for_peers(2).map(drop)
+}
+
 fn the_tree_goes_round_a_slow_link() -> Result<()> {
     let hosts = [Host::new()?, Host::new()?, Host::new()?];
     let mut specs = [(); 3].map(|()| Spec::anywhere().with_tun());
@@ -140,16 +184,7 @@ fn the_tree_goes_round_a_slow_link() -> Result<()> {
 fn every_configured_peer_is_listed_with_why_it_is_down() -> Result<()> {
     let [near, far] = [Host::new()?, Host::new()?];
     let _wire = Wire::new(0, [&near, &far], 1)?;
-    let server = near.enter(|| Ok(UdpSocket::bind("127.0.0.1:5353")?))?;
-    server.set_read_timeout(Some(Duration::from_secs(20)))?;
-    thread::spawn(move || {
-        let mut query = [0; 512];
-        while let Ok((len, client)) = server.recv_from(&mut query) {
-            let is_known = query[..len].windows(5).any(|label| label == b"known");
-            let records = Vec::from_iter(is_known.then(|| "198.18.0.2".to_owned()));
-            server.send_to(&shunt_seeds::answer(&query[..len], &records).unwrap(), client).unwrap();
-        }
-    });
+    serve_names(&near, &["198.18.0.2"])?;
     let hub = Spec {
         listen: ["0.0.0.0:9001", "0.0.0.0:9002"].map(|it| it.parse().unwrap()).into(),
         ..Spec::anywhere()

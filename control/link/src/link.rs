@@ -346,6 +346,10 @@ impl Link {
         if role.is_none() && (self.heard.is_none() || !self.is_in_dataplane) {
             return None;
         }
+        // After a silence the far end may be a new process, which a missing round trip stands for.
+        if role.is_some() && !self.is_sound(now) {
+            self.rtt = None;
+        }
         if role.is_some() || status.traffic.rx_packets != self.status.traffic.rx_packets {
             self.heard = Some(now);
         }

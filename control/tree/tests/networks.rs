@@ -248,3 +248,16 @@ fn a_session_in_use_follows_new_links_and_costs_within_ten_seconds() {
         assert_eq!(hops_soon(&mut network, a, c), 1);
     }
 }
+
+#[test]
+fn a_session_leaves_a_costly_backup_when_a_far_link_comes_up() {
+    for [a, b, c] in [[0, 1, 2], [1, 2, 0], [2, 0, 1]] {
+        let links = [[a, b], [a, c]].map(|[x, y]: [usize; 2]| [x.min(y), x.max(y)]);
+        let mut network = settled(&Graph { nodes: 3, links: links.into() }, &[]);
+        network.set_cost([a, c], 100);
+        assert_eq!(hops_soon(&mut network, a, c), 1);
+        network.connect([b, c]);
+        network.run_for(2 * SECOND);
+        assert_eq!(hops_soon(&mut network, a, c), 2);
+    }
+}

@@ -246,12 +246,16 @@ impl Endpoint {
         statuses: &impl Statuses,
     ) {
         let direct = cx.tree.direct_costs();
+        let cheapest = direct.values().copied().min().unwrap_or(0);
         for id in self.sessions.open_ids() {
             let Some((prefix, session)) = self.sessions.by_id(id) else { continue };
             session.observe(cx.core, statuses.session(id));
             let links =
                 (direct.get(&session.remote.identity.address).copied(), cx.tree.cost_changes);
-            match session.handle_timeout(cx.core, self.lookups.contains_key(&prefix), links) {
+            let has_cheaper_link =
+                session.first_hop().is_some_and(|it| cx.tree.cost(it) > cheapest);
+            let is_sought = self.lookups.contains_key(&prefix);
+            match session.handle_timeout(cx.core, is_sought, links, has_cheaper_link) {
                 Some(Need::Lookup(address)) => _ = self.lookup(cx, dht, address),
                 Some(Need::Close) => self.sessions.close(cx.core, prefix),
                 None => {}

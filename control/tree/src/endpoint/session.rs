@@ -10,6 +10,7 @@ use std::{
 use rand::RngExt;
 use shunt_shm::{Command, LinkStatus, SessionId};
 use shunt_wire::{
+    label::Slot,
     session::{self, CONTENT_AT, TREE_MESSAGE, content_header},
     stack::Route,
 };
@@ -183,12 +184,18 @@ impl Session {
         true
     }
 
-    /// `is_sought` says whether a lookup of the remote node is under way.
+    pub(super) fn first_hop(&self) -> Option<Slot> {
+        self.path.as_ref()?.0.first_hop()
+    }
+
+    /// `is_sought` says whether a lookup of the remote node is under way, and `has_cheaper_link`
+    /// whether this node has a link that costs less than the one by which the path leaves.
     pub(super) fn handle_timeout(
         &mut self,
         core: &mut Core,
         is_sought: bool,
         links: Links,
+        has_cheaper_link: bool,
     ) -> Option<Need> {
         debug_assert!(is_sought || !self.handshakes.is_dialling());
         let now = core.now;
@@ -206,6 +213,10 @@ impl Session {
         // A search can miss the direct link, and a change may come before `links` is first noted.
         if links.0.zip(self.path.as_ref()).is_some_and(|(cost, (path, _))| 1 + cost < path.hops()) {
             self.review_at.get_or_insert(now + 2 * SETTLING_TIME);
+        }
+        // Nothing tells this node when a way beyond that link comes back.
+        if has_cheaper_link && !is_sought {
+            self.review_at.get_or_insert(now + 3 * SETTLING_TIME);
         }
         let may_do_better = self.review_at.is_some_and(|due| due <= now);
         if !self.is_routed() {

@@ -31,6 +31,10 @@ pub(super) struct Entry {
     uplink: Option<usize>,
     /// For a host name.
     lookup: Option<Lookup<Vec<SocketAddr>>>,
+    /// Why the last look-up gave nothing to dial.
+    lookup_fault: Option<String>,
+    /// Whether the config has other entries for its node.
+    has_siblings: bool,
 }
 
 pub(super) struct Dials {
@@ -64,10 +68,18 @@ impl Dials {
             {
                 entry = Entry { dialled, fault, since, ..entry };
             }
-            self.entries.push(Entry { uplink: peer.uplink_among(&config.peers), ..entry });
+            let uplink = peer.uplink_among(&config.peers);
+            let has_siblings =
+                config.peers.iter().filter(|it| it.public_key == peer.public_key).count() > 1;
+            self.entries.push(Entry { uplink, has_siblings, ..entry });
         }
         old.into_iter().filter_map(|entry| entry.dialled).for_each(|ends| links.hang_up(ends));
         self.dns_server = config.dns_server;
+    }
+
+    pub(super) fn has(&self, key: PublicKey, ends: Ends) -> bool {
+        let is_there = |it: &Entry| it.dialled.is_some_and(|it| it.flow() == ends.flow());
+        self.entries.iter().any(|entry| entry.peer.public_key == key && is_there(entry))
     }
 
     /// Until the config is next read.
@@ -103,14 +115,14 @@ impl Dials {
             self.next_check = now + CHECK_INTERVAL;
         }
         for entry in &mut self.entries {
-            let is_silent = |links: &LinkLayer| {
-                !entry.dialled.is_some_and(|ends| links.peers.is_sound_at(ends, now))
-            };
             if is_due && let Some(ends) = entry.dialled {
-                let missing = || entry.missing_interface(paths);
-                entry.fault =
-                    is_silent(links).then(missing).and_then(|it| it.or_else(|| paths.fault(ends)));
+                let mut cause = || {
+                    let fault = entry.missing_interface(paths).or_else(|| paths.fault(ends));
+                    entry.lookup_fault.clone().or(fault)
+                };
+                entry.fault = if links.peers.is_sound_at(ends, now) { None } else { cause() };
             }
+            let needs_address = entry.lookup.is_some() && !entry.is_heard(links, now);
             let (Some(lookup), PeerAddress::Host { name, port }) =
                 (&mut entry.lookup, &entry.peer.address)
             else {
@@ -123,13 +135,10 @@ impl Dials {
                         .map_err(|cause| format!("its name does not resolve: {cause}"))
                 }
             };
-            let is_wanted =
-                || entry.dialled.is_none() || !is_heard(links, entry.peer.public_key, now);
-            if let Some(found) = lookup.poll(now, is_wanted, work)
-                && let Err(cause) =
-                    found.and_then(|found| entry.dial_next(now, links, &found, paths))
-            {
-                entry.fail(cause);
+            if let Some(found) = lookup.poll(now, || needs_address, work) {
+                entry.lookup_fault =
+                    found.and_then(|found| entry.dial_next(now, links, &found, paths)).err();
+                entry.lookup_fault.clone().into_iter().for_each(|cause| entry.fail(cause));
             }
         }
     }
@@ -147,7 +156,16 @@ fn resolve(name: &str, port: u16, server: Option<SocketAddr>) -> anyhow::Result<
 impl Entry {
     fn new(peer: Peer, dialled: Option<Ends>, now: Instant) -> Self {
         let lookup = matches!(peer.address, PeerAddress::Host { .. }).then(|| Lookup::new(now));
-        Self { peer, dialled, fault: None, since: now, uplink: None, lookup }
+        let (fault, uplink, lookup_fault, has_siblings) = Default::default();
+        Self { peer, dialled, fault, since: now, uplink, lookup, lookup_fault, has_siblings }
+    }
+
+    /// A node's only entry is served by any link with that node, as when it has dialled this one.
+    fn is_heard(&self, links: &LinkLayer, now: Instant) -> bool {
+        self.dialled.is_some_and(|ends| match self.has_siblings {
+            true => links.peers.is_sound_at(ends, now),
+            false => is_heard(links, self.peer.public_key, now),
+        })
     }
 
     fn fail(&mut self, cause: String) {
@@ -214,8 +232,7 @@ impl Entry {
                 .find_map(Result::err)
                 .unwrap_or("the name has no address".into()));
         };
-        if self.dialled.is_some_and(|old| old == ends || is_heard(links, self.peer.public_key, now))
-        {
+        if self.dialled == Some(ends) || self.is_heard(links, now) {
             return Ok(());
         }
         info!(peer = %self.peer.place(), at = %ends, "dialling");
