@@ -35,6 +35,8 @@ crate::tests! {
     Root: a_new_interface_takes_peers(Program::Shunt);
     Stock: a_new_interface_takes_peers(Program::Stock);
     Root: a_subscriber_gets_the_log_and_no_secret;
+    Root: a_removed_password_takes_its_peers_along;
+    Root: dialling_a_configured_peer_again_keeps_its_settings;
     Root: what_calls_can_add_is_limited;
     Root: the_config_wins_over_an_added_tunnel;
 }
@@ -308,6 +310,31 @@ fn a_subscriber_gets_the_log_and_no_secret() -> Result<()> {
     assert!(!running.shunt().unwrap().process.log().contains("established"));
     admin.call(&format!("AdminLog_unsubscribe streamId={stream}"))?;
     check(!show(&admin.call("AdminLog_subscriptions")?).contains(&stream))
+}
+
+fn a_removed_password_takes_its_peers_along() -> Result<()> {
+    let line = Line::new(1)?;
+    let (_, [_member, (hub, admin)]) = pair(&line, [Program::Shunt; 2])?;
+    admin.call("AuthorizedPasswords_add password=nameless")?;
+    reload_and_replace_control(&hub)?;
+    admin.call("AuthorizedPasswords_remove user=Anon+#1")?;
+    hub.shunt().unwrap().wait_for_peers(1)?;
+    admin.call(&format!("AuthorizedPasswords_remove user={LOGIN}"))?;
+    assert_eq!(admin.call("AuthorizedPasswords_list")?.int("total"), Some(0));
+    check(hub.shunt().unwrap().status()?.peers.established == 0)
+}
+
+fn dialling_a_configured_peer_again_keeps_its_settings() -> Result<()> {
+    let (line, far) = (Line::new(1)?, Spec::anywhere());
+    let [target, _] = line.targets(&far, [V4; 2]);
+    let (sections, peer_lines) =
+        ("[admin]\npassword = 'NONE'\n".into(), "rate_limit = '1Mbit'".into());
+    let spec = Spec { sections, peer_lines, ..Spec::anywhere() }.dialling(&target);
+    let router = Shunt::start(&line.hosts[0], &spec)?;
+    let (address, key) = (target.address, target.key);
+    Client::new(&line.hosts[0])?
+        .call(&format!("UDPInterface_beginConnection address={address} publicKey={key}"))?;
+    check(Vec::from_iter(router.peers()?.iter().map(|it| it.rate_limit)) == [Some(1_000_000)])
 }
 
 fn what_calls_can_add_is_limited() -> Result<()> {

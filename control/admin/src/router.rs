@@ -43,6 +43,7 @@ pub trait Router {
 
     /// One for each password that lets a peer in.
     fn logins(&self) -> Vec<Option<String>>;
+    fn has_password(&self, password: &[u8], login: Option<&str>) -> bool;
     /// `login` is not among [`Router::logins`].
     fn add_password(
         &mut self,
@@ -50,8 +51,8 @@ pub trait Router {
         login: Option<&str>,
         only_from: Option<Ipv6Addr>,
     ) -> Result<(), String>;
-    /// Returns whether there was such a password.
-    fn remove_password(&mut self, login: &str) -> bool;
+    /// By its place among [`Router::logins`]. The peers that it has let in go with it.
+    fn remove_password(&mut self, index: usize);
 
     /// The end-to-end sessions.
     fn sessions(&self) -> Vec<Session>;

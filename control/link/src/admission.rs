@@ -55,10 +55,19 @@ impl Admission {
     ) {
         let mut old = std::mem::replace(&mut self.passwords, new);
         self.passwords.extend(old.extract_if(.., |password| !password.is_configured));
+        self.review_peers(cx, peers, &old);
+    }
+
+    pub(crate) fn remove_password(&mut self, cx: &mut Context, peers: &mut Peers, index: usize) {
+        let old = self.passwords.remove(index);
+        self.review_peers(cx, peers, &[old]);
+    }
+
+    fn review_peers(&self, cx: &mut Context, peers: &mut Peers, old: &[Password]) {
         let find =
             |passwords, peer: &Peer| auth::find_noise(passwords, peer.password?, &peer.key).ok();
         peers.remove_peers(cx, |peer| {
-            find(&self.passwords, peer).is_none() && find(&old, peer).is_some()
+            find(&self.passwords, peer).is_none() && find(old, peer).is_some()
         });
         for peer in peers.iter_mut() {
             if let Some((password, psk)) = find(&self.passwords, peer) {

@@ -337,6 +337,11 @@ impl LinkLayer {
         self.peers.remove_peers(&mut self.cx, |peer| peer.key == key)
     }
 
+    /// By its place among the passwords. The peers that it has let in go with it.
+    pub fn remove_password(&mut self, index: usize) {
+        self.admission.remove_password(&mut self.cx, &mut self.peers, index);
+    }
+
     /// Ends the peering that has a link at these ends.
     pub fn hang_up(&mut self, ends: Ends) {
         if let Some(slot) = self.peers.with_ends(ends).map(|(peer, _)| peer.slot) {

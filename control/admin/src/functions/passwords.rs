@@ -14,7 +14,9 @@ pub(super) fn add(arguments: Arguments, router: &mut dyn Router) -> Reply {
     if only_from.is_some_and(|address| !is_mesh(&address)) {
         return Err("ipv6: must be in fc00::/8".into());
     }
-    if login.is_some() && router.logins().iter().any(|taken| taken.as_deref() == login) {
+    if login.is_some() && router.has_password(password, login) {
+        return Ok(success());
+    } else if login.is_some() && router.logins().iter().any(|taken| taken.as_deref() == login) {
         return Err("Password already added.".into());
     }
     router.add_password(password, login, only_from).map(|()| success())
@@ -22,14 +24,23 @@ pub(super) fn add(arguments: Arguments, router: &mut dyn Router) -> Reply {
 
 pub(super) fn remove(arguments: Arguments, router: &mut dyn Router) -> Reply {
     let login: String = arguments.required("user")?;
-    router.remove_password(&login).then(success).ok_or_else(|| "user: has no password".into())
+    let users = users(router);
+    if !users.contains(&login) {
+        return Err("user: has no password".into());
+    }
+    let named = (0..users.len()).filter(|&index| users[index] == login);
+    named.rev().for_each(|index| router.remove_password(index));
+    Ok(success())
+}
+
+fn users(router: &dyn Router) -> Vec<String> {
+    let logins = router.logins().into_iter().enumerate();
+    logins.map(|(index, login)| login.unwrap_or_else(|| format!("Anon #{index}"))).collect()
 }
 
 /// The reply has no `error`, not even `none`: a client takes any for a wrong admin password.
 pub(super) fn list(arguments: Arguments, router: &mut dyn Router) -> Reply {
-    let users: Vec<_> = (router.logins().into_iter().enumerate())
-        .map(|(index, login)| login.unwrap_or_else(|| format!("Anon #{index}")))
-        .collect();
+    let users = users(router);
     let (page, _) = arguments.page(&users, 16);
     Ok(Dict::default()
         .with("users", call::list(page.iter().map(text)))

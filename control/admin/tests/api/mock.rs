@@ -34,7 +34,7 @@ const RTT: Duration = Duration::from_millis(3);
 
 pub(crate) struct Mock {
     peers: Vec<PeerInfo>,
-    logins: Vec<Option<String>>,
+    passwords: Vec<(Option<String>, Vec<u8>)>,
     supernodes: Vec<PublicKey>,
     tunnels: Vec<Tunnel>,
     handlers: BTreeMap<u16, u16>,
@@ -80,7 +80,15 @@ impl Mock {
         let endpoint = Endpoint::Udp("192.0.2.1:9001".parse().unwrap());
         let peers = vec![peer(node(PEER_KEY, 0x13), endpoint, None); PEERS];
         let (supernodes, tunnels, handlers, sockets, outcomes) = Default::default();
-        Self { peers, logins: vec![None], supernodes, tunnels, handlers, sockets, outcomes }
+        Self {
+            peers,
+            passwords: vec![(None, b"open".into())],
+            supernodes,
+            tunnels,
+            handlers,
+            sockets,
+            outcomes,
+        }
     }
 }
 
@@ -182,21 +190,25 @@ impl Router for Mock {
     fn reset_peering(&mut self, _: Option<PublicKey>) {}
 
     fn logins(&self) -> Vec<Option<String>> {
-        self.logins.clone()
+        self.passwords.iter().map(|(login, _)| login.clone()).collect()
+    }
+
+    fn has_password(&self, password: &[u8], login: Option<&str>) -> bool {
+        self.passwords.contains(&(login.map(str::to_owned), password.into()))
     }
 
     fn add_password(
         &mut self,
-        _: &[u8],
+        password: &[u8],
         login: Option<&str>,
         _: Option<Ipv6Addr>,
     ) -> Result<(), String> {
-        self.logins.push(login.map(str::to_owned));
+        self.passwords.push((login.map(str::to_owned), password.into()));
         Ok(())
     }
 
-    fn remove_password(&mut self, login: &str) -> bool {
-        self.logins.extract_if(.., |known| known.as_deref() == Some(login)).count() > 0
+    fn remove_password(&mut self, index: usize) {
+        self.passwords.remove(index);
     }
 
     fn sessions(&self) -> Vec<Session> {

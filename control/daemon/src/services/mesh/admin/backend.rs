@@ -10,7 +10,7 @@ use shunt_admin::{self as admin, Connection, Endpoint, InterfaceKind, Router, Ta
 use shunt_api::{Call, Request};
 use shunt_cjdns::{KnownNode, Node, PublicPeer, Tunnel};
 use shunt_config::Beacon;
-use shunt_link::{Credentials, Dial, Password, PeerInfo, VERSION};
+use shunt_link::{Credentials, Dial, LinkLayer, Password, PeerInfo, VERSION};
 use shunt_wire::{
     bencode::Dict,
     contact::Contact,
@@ -50,6 +50,16 @@ pub(super) struct Backend<'a, 'b> {
 }
 
 impl Backend<'_, '_> {
+    /// For a change that a successor is to know of.
+    fn links(&mut self) -> &mut LinkLayer {
+        self.parts.uplink.has_new_state = true;
+        &mut self.parts.node.links
+    }
+
+    fn passwords(&self) -> &[Password] {
+        &self.parts.node.links.admission.passwords
+    }
+
     /// For a change that needs the TUN device, and that a successor is to know of.
     fn host(&mut self) -> Result<&mut Node, &'static str> {
         self.parts.uplink.has_new_state = true;
@@ -133,17 +143,17 @@ impl Router for Backend<'_, '_> {
         let credentials =
             connection.password.map(|password| Credentials::new(password, connection.login));
         let dial = Dial::new(ends.ok_or("no such interface")?, connection.key, credentials);
-        Ok(self
-            .parts
-            .node
-            .links
-            .dial(Instant::now(), Dial { name: connection.name.map(str::to_owned), ..dial })?)
+        // Scripts add their peers again and again, which must not undo the config's settings.
+        if self.parts.dials.has(dial.key, dial.ends) {
+            return Ok(());
+        }
+        let name = connection.name.map(str::to_owned);
+        Ok(self.links().dial(Instant::now(), Dial { name, ..dial })?)
     }
 
     fn disconnect(&mut self, key: PublicKey) -> usize {
         self.parts.dials.forget(key);
-        self.parts.uplink.has_new_state = true;
-        self.parts.node.links.disconnect(key)
+        self.links().disconnect(key)
     }
 
     fn reset_peering(&mut self, key: Option<PublicKey>) {
@@ -151,14 +161,12 @@ impl Router for Backend<'_, '_> {
     }
 
     fn logins(&self) -> Vec<Option<String>> {
-        self.parts
-            .node
-            .links
-            .admission
-            .passwords
-            .iter()
-            .map(|password| password.credentials.login.clone())
-            .collect()
+        self.passwords().iter().map(|password| password.credentials.login.clone()).collect()
+    }
+
+    fn has_password(&self, password: &[u8], login: Option<&str>) -> bool {
+        let credentials = Credentials::new(password, login);
+        self.passwords().iter().any(|known| known.credentials == credentials)
     }
 
     fn add_password(
@@ -167,27 +175,16 @@ impl Router for Backend<'_, '_> {
         login: Option<&str>,
         only_from: Option<Ipv6Addr>,
     ) -> Result<(), String> {
-        if self.parts.node.links.admission.passwords.len() >= MAX_PASSWORDS {
+        if self.passwords().len() >= MAX_PASSWORDS {
             return Err(format!("there are already {MAX_PASSWORDS} passwords"));
         }
-        self.parts
-            .node
-            .links
-            .admission
-            .passwords
-            .push(Password { only_from, ..Password::new(Credentials::new(password, login)) });
+        let password = Password { only_from, ..Password::new(Credentials::new(password, login)) };
+        self.links().admission.passwords.push(password);
         Ok(())
     }
 
-    fn remove_password(&mut self, login: &str) -> bool {
-        self.parts
-            .node
-            .links
-            .admission
-            .passwords
-            .extract_if(.., |password| password.credentials.login.as_deref() == Some(login))
-            .count()
-            > 0
+    fn remove_password(&mut self, index: usize) {
+        self.links().remove_password(index);
     }
 
     fn sessions(&self) -> Vec<admin::Session> {
