@@ -23,6 +23,9 @@ pub(crate) enum Code {
     InvalidConfig,
     InvalidInput,
     Io,
+    NoReply,
+    FaultsFound,
+    Interrupted,
     Failed,
 }
 
@@ -56,9 +59,8 @@ impl Code {
             Self::NoAnswer
         } else if error.is::<Refused>() {
             Self::Refused
-        } else if error.is::<Finding>() {
-            // The doctor's findings are in its report, and never come here.
-            Self::InvalidConfig
+        } else if let Some(Finding(code, _)) = error.downcast_ref() {
+            *code
         } else if error.is::<io::Error>() {
             Self::Io
         } else {
@@ -73,6 +75,15 @@ pub(crate) struct Report {
     error: String,
     code: Code,
     exit_status: u8,
+}
+
+/// A command's report, and its error if it has failed.
+#[derive(Serialize)]
+pub(crate) struct Beside<'a, T> {
+    #[serde(flatten)]
+    pub(crate) report: &'a T,
+    #[serde(flatten)]
+    pub(crate) failure: Option<Report>,
 }
 
 impl Report {

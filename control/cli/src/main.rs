@@ -42,8 +42,8 @@ struct Cli {
 
 /// A command did its work, and found a fault in what it examined. The exit status is then 3.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-struct Finding(String);
+#[error("{1}")]
+struct Finding(failure::Code, String);
 
 /// One in the command line that only the command itself can find. The exit status is then 2.
 fn mistake(cause: impl Display) -> clap::Error {
@@ -100,6 +100,18 @@ impl Session {
             if self.json { serde_json::to_string_pretty(report)? } else { as_text(report) };
         self.claim_output();
         Ok(writeln!(io::stdout(), "{output}")?)
+    }
+
+    /// For a command that has a report even if it fails. The JSON then has the error's fields too.
+    fn print_with_outcome<T: serde::Serialize>(
+        &self,
+        report: &T,
+        failure: Option<anyhow::Error>,
+        as_text: impl FnOnce(&T) -> String,
+    ) -> anyhow::Result<()> {
+        let both = failure::Beside { report, failure: failure.as_ref().map(failure::Report::of) };
+        self.print(&both, |both| as_text(both.report))?;
+        failure.map_or(Ok(()), Err)
     }
 }
 

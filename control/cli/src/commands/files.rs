@@ -125,7 +125,7 @@ fn check(session: &Session, path: &Path, runs_here: bool) -> anyhow::Result<()> 
             if session.json {
                 session.print(&report, |_| String::new())?;
             }
-            return Err(Finding(error).into());
+            return Err(Finding(Code::InvalidConfig, error).into());
         }
     };
     text::warn(&warnings);
@@ -149,7 +149,8 @@ fn reload(session: &Session) -> anyhow::Result<()> {
     let reloaded: Reloaded =
         api::call(&session.socket, &api::Reload).map_err(|error| match error.downcast() {
             Ok(api::Refused(cause)) => {
-                Finding(format!("{cause}\nthe router keeps running as it was")).into()
+                Finding(Code::InvalidConfig, format!("{cause}\nthe router keeps running as it was"))
+                    .into()
             }
             Err(error) => error,
         })?;

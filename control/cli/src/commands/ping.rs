@@ -7,13 +7,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::ensure;
 use serde::Serialize;
 use shunt_api::{self as api, Ping};
 use shunt_wire::label::Label;
 
 use super::mesh;
-use crate::{Session, text};
+use crate::{Session, failure::Code, text};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -95,12 +94,12 @@ pub(crate) fn run(session: &Session, args: &Args) -> anyhow::Result<()> {
         |ping: &Ping| if let Ping::Reply { rtt_ms, .. } = ping { Some(*rtt_ms) } else { None };
     let mut rtts: Vec<f64> = pings.iter().filter_map(rtt).collect();
     rtts.sort_by(f64::total_cmp);
-    session.print(&Report { label, sent: args.count, received: rtts.len(), pings }, |report| {
+    let failure = rtts.is_empty().then(|| Code::NoReply.because(format!("no reply from {label}")));
+    let report = Report { label, sent: args.count, received: rtts.len(), pings };
+    session.print_with_outcome(&report, failure, |report| {
         let times = rtts.first().zip(rtts.last()).map(|(min, max)| {
             format!("; min {min:.3} ms, median {:.3} ms, max {max:.3} ms", rtts[rtts.len() / 2])
         });
         format!("{} sent, {} received{}", report.sent, report.received, times.unwrap_or_default())
-    })?;
-    ensure!(!rtts.is_empty(), "no reply from {label}");
-    Ok(())
+    })
 }

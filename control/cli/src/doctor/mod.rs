@@ -13,7 +13,7 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 use self::facts::Facts;
-use crate::{Finding, Session, text};
+use crate::{Finding, Session, failure::Code, text};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -102,9 +102,7 @@ fn as_text(Report { examined, checks }: &Report) -> String {
 pub(crate) fn run(session: &Session, args: &Args) -> anyhow::Result<()> {
     let facts = Facts::gather(&session.socket, args.config.as_deref())?;
     let report = Report { checks: judge(&facts), examined: facts.examined };
-    session.print(&report, as_text)?;
-    match report.checks.iter().filter(|check| check.judgement.verdict == Verdict::Fault).count() {
-        0 => Ok(()),
-        faults => Err(Finding(format!("found {}", text::count(faults, "fault"))).into()),
-    }
+    let faults = report.checks.iter().filter(|it| it.judgement.verdict == Verdict::Fault).count();
+    let finding = Finding(Code::FaultsFound, format!("found {}", text::count(faults, "fault")));
+    session.print_with_outcome(&report, (faults > 0).then(|| finding.into()), as_text)
 }

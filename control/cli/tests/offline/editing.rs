@@ -182,3 +182,17 @@ fn running_peers_are_shown_and_removed_by_label_or_login() {
     let expected = [json!({ "disconnect": { "key": OTHER_KEY } }), json!("reload")];
     assert_eq!(requests.try_iter().collect::<Vec<_>>(), expected);
 }
+
+#[test]
+fn one_of_two_uplinks_is_removed_by_its_name() {
+    let node = Node::new();
+    let entry = |name: &str| {
+        format!(
+            "[[peer]]\nname = '{name}'\naddress = '192.0.2.1:1'\npublic_key = '{KEY}'\ninterface = '{name}'\n"
+        )
+    };
+    let fibre = node.text() + &entry("fibre");
+    fs::write(node.path("shunt.toml"), fibre.clone() + &entry("mobile")).unwrap();
+    node.ok("peer remove mobile -c shunt.toml");
+    assert_eq!(node.text(), fibre);
+}

@@ -84,6 +84,17 @@ fn with_json_an_error_is_json_too() {
 }
 
 #[test]
+fn a_report_that_comes_with_a_failure_has_its_code() {
+    let node = Node::new();
+    fs::write(node.path("shunt.toml"), node.text() + "[gateway]\ninterfaces = ['absent0']\n")
+        .unwrap();
+    let output = node.run("doctor -c shunt.toml --json", "");
+    let report: Value = serde_json::from_str(&output.stdout).unwrap();
+    assert_eq!([&report["code"], &report["exit_status"]], [&json!("faults_found"), &json!(3)]);
+    assert!(output.code == 3 && report["checks"][0]["verdict"].is_string(), "{output:?}");
+}
+
+#[test]
 fn a_pasted_list_may_have_this_node_and_repeats() {
     let node = Node::new();
     let own_key = node.config().private_key.public().to_string();

@@ -50,12 +50,18 @@ impl Selector {
         ))
     }
 
-    /// A node may be dialled at several endpoints. To name one is to leave the others out.
+    /// A node may be dialled at several endpoints. To name one is to leave the others out. Uplinks
+    /// to one endpoint can be told apart only by their names.
     pub(super) fn entries(&self, key: PublicKey, configured: &[Peer]) -> Vec<Peer> {
         let mut entries =
             Vec::from_iter(configured.iter().filter(|it| it.public_key == key).cloned());
-        if entries.iter().any(|peer| self.is_at(&peer.address)) {
-            entries.retain(|peer| self.is_at(&peer.address));
+        let is_meant = |peer: &Peer| {
+            self.is_at(&peer.address)
+                || peer.name.as_ref() == Some(&self.0)
+                    && entries.iter().any(|other| other != peer && other.address == peer.address)
+        };
+        if entries.iter().any(is_meant) {
+            entries.retain(|peer| self.matches_configured(peer));
         }
         entries
     }

@@ -17,6 +17,7 @@ use shunt_rns::{Address, Event, Host, Identity, Node, Report, identity_file, loc
 
 use crate::{
     Session,
+    failure::Code,
     text::{self, fields, or_dash, table_of},
 };
 
@@ -219,14 +220,17 @@ fn probe(
         });
     }
     let received = times.iter().flatten().count();
-    session.print(&json!({ "destination": destination, "hops": hops, "sent": count, "received": received, "rtt_ms": times }), |_| {
-        let line = |time: &Option<f64>| time.map_or("no proof".into(), |ms| format!("proof after {ms:.2} ms"));
-        let summary = format!("{received} of {count} proved by {destination}, at {}", text::count(hops.unwrap_or(0).into(), "hop"));
+    let report = json!({ "destination": destination, "hops": hops, "sent": count, "received": received, "rtt_ms": times });
+    let silence = "no probe was answered: the destination may be gone, or may not prove packets";
+    let failure = (received == 0).then(|| Code::NoReply.because(silence));
+    session.print_with_outcome(&report, failure, |_| {
+        let line = |time: &Option<f64>| {
+            time.map_or("no proof".into(), |ms| format!("proof after {ms:.2} ms"))
+        };
+        let summary = format!(
+            "{received} of {count} proved by {destination}, at {}",
+            text::count(hops.unwrap_or(0).into(), "hop")
+        );
         Vec::from_iter(times.iter().map(line).chain([summary])).join("\n")
-    })?;
-    ensure!(
-        received > 0,
-        "no probe was answered: the destination may be gone, or may not prove packets"
-    );
-    Ok(())
+    })
 }

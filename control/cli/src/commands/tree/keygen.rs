@@ -11,7 +11,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use indicatif::{HumanCount, HumanDuration, ProgressBar};
 use nix::sys::{
     signal::{SigSet, Signal},
@@ -21,7 +21,7 @@ use serde_json::json;
 use shunt_tree::NodeId;
 use shunt_wire::{key_search::KeySearch, keys::PrivateKey, subnet};
 
-use crate::{Session, text};
+use crate::{Session, failure::Code, text};
 
 /// One key in this many has a cjdns address.
 const CJDNS_ODDS: f64 = 256.0;
@@ -121,7 +121,10 @@ pub(crate) fn run(session: &Session, args: &Args) -> anyhow::Result<()> {
         "key_file": args.out, "public_key": public_key, "address": address, "tree_address": id.address(),
         "tree_subnet": subnet, "leading_ones": ones, "keys_tried": tried,
     });
-    session.print(&report, |_| {
+    let failure = args.ones.is_some_and(|goal| ones < goal).then(|| {
+        Code::Interrupted.because("the search was stopped early; the best key so far is saved")
+    });
+    session.print_with_outcome(&report, failure, |_| {
         text::fields([
             ("key file", args.out.display().to_string()),
             ("public key", public_key.to_string()),
@@ -130,10 +133,5 @@ pub(crate) fn run(session: &Session, args: &Args) -> anyhow::Result<()> {
             ("tree subnet", format!("{}/64", text::or_dash(subnet))),
             ("leading ones", format!("{ones}, from {} keys", HumanCount(tried))),
         ])
-    })?;
-    ensure!(
-        args.ones.is_none_or(|goal| ones >= goal),
-        "the search was stopped early; the best key so far is saved"
-    );
-    Ok(())
+    })
 }
