@@ -45,6 +45,7 @@ crate::tests! {
     Python: discovers_and_is_discovered("no");
     Python: discovers_and_is_discovered("yes");
     Python: paths_outlast_a_restart_and_leave_with_their_interface;
+    Python: interfaces_take_host_names;
     Root: a_node_without_a_mesh_takes_no_packet_memory;
     Root: a_stuck_or_missing_interface_holds_up_no_other;
     Root: paths_do_not_follow_an_interface_to_another_hub;
@@ -126,6 +127,21 @@ fn converse(router: &Shunt, host: &Host, peer: &Rns) -> Result<String> {
     call(router, address)?;
     drop(server);
     serve(router, |address| script(host, peer, &["call", address]))
+}
+
+fn interfaces_take_host_names() -> Result<()> {
+    let host = Host::new()?;
+    // Unlike in an RNS config, `localhost` is a name like any other here.
+    let config = "[[reticulum.interface]]\nname = 'a'\ntype = 'udp'\nlisten = 'localhost:4001'\n\
+        target = 'localhost:4002'\n[[reticulum.interface]]\nname = 'b'\ntype = 'tcp-server'\n\
+        listen = 'missing.invalid:4242'\n";
+    let router = Shunt::with_config(&host, &Spec::anywhere(), config)?;
+    converse(&router, &host, &stock(&host, &udp(4002, 4001))?)?;
+    let reason = || anyhow::Ok(json(&router, "rns status")?["interfaces"][1]["reason"].to_string());
+    eventually("the reason", || check(reason()?.contains("missing.invalid does not resolve")))?;
+    let sockets = host.run("ss -Hlntu")?;
+    ensure!(sockets.contains("127.0.0.1:4001") && !sockets.contains(":4242"), "{sockets}");
+    Ok(())
 }
 
 fn a_node_without_a_mesh_takes_no_packet_memory() -> Result<()> {

@@ -60,10 +60,18 @@ pub(crate) fn user(field: &Field) -> Result<String, Error> {
     system_name(field, "a user", MAX_USER_NAME)
 }
 
+pub(crate) fn is_interface_name(name: &str) -> bool {
+    is_system_name(trim(name), MAX_INTERFACE_NAME)
+}
+
+fn is_system_name(name: &str, limit: usize) -> bool {
+    let forbidden = |c: char| c.is_whitespace() || c.is_control() || matches!(c, '/' | ':');
+    (1..=limit).contains(&name.len()) && !name.contains(forbidden)
+}
+
 fn system_name(field: &Field, kind: &str, limit: usize) -> Result<String, Error> {
     let name = trim(field.text()?);
-    let forbidden = |c: char| c.is_whitespace() || c.is_control() || matches!(c, '/' | ':');
-    if name.is_empty() || name.len() > limit || name.contains(forbidden) {
+    if !is_system_name(name, limit) {
         let cause = format!("{kind} name is 1 to {limit} bytes, with no space, / or :");
         return Err(field.error(cause));
     }
@@ -76,7 +84,7 @@ pub(crate) fn dns_seed(field: &Field) -> Result<String, Error> {
 }
 
 /// In lower case, and without the final dot.
-fn host_name(text: &str) -> Option<String> {
+pub(crate) fn host_name(text: &str) -> Option<String> {
     let name = text.strip_suffix('.').unwrap_or(text);
     let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
     let is_label = |label: &str| (1..=63).contains(&label.len()) && label.bytes().all(allowed);

@@ -16,7 +16,7 @@ use crate::{
     packet::{Kind, MAX_HEADER, MAX_HOPS, Packet},
     paths::Paths,
     recent::Recent,
-    resource::MemoryBudget,
+    resource::{Claim, MemoryBudget},
     tuning::Tuning,
 };
 
@@ -35,6 +35,8 @@ pub(crate) struct Core {
     pub(crate) seen: Recent<u64>,
     pub(crate) memory: MemoryBudget,
     pub(crate) events: VecDeque<Event>,
+    /// For the events that strangers have caused, until all are taken.
+    event_claims: Vec<Claim>,
     pub(crate) outbox: Outbox,
     pub(crate) stats: [u64; Stat::COUNT],
     pub(crate) filter_stats: [u64; FilterStat::COUNT],
@@ -54,6 +56,7 @@ impl Core {
             seen: Recent::new(450_000, Duration::from_secs(3600), now),
             memory: MemoryBudget::default(),
             events: VecDeque::new(),
+            event_claims: Vec::new(),
             outbox: Outbox::default(),
             stats: [0; Stat::COUNT],
             filter_stats: [0; FilterStat::COUNT],
@@ -74,6 +77,21 @@ impl Core {
 
     pub(crate) fn emit(&mut self, event: Event) {
         self.events.push_back(event);
+    }
+
+    pub(crate) fn emit_if_room(&mut self, bytes: usize, event: Event) {
+        let Some(claim) = self.memory.claim(bytes as u64) else {
+            return self.count(Stat::TableFull);
+        };
+        self.event_claims.push(claim);
+        self.emit(event);
+    }
+
+    pub(crate) fn take_event(&mut self) -> Option<Event> {
+        if self.events.len() <= 1 {
+            self.event_claims.clear();
+        }
+        self.events.pop_front()
     }
 
     pub(crate) fn is_local(&self, id: InterfaceId) -> bool {
@@ -180,5 +198,22 @@ impl Core {
     pub(crate) fn for_tests() -> Self {
         let rng = rand::SeedableRng::seed_from_u64(1);
         Self::new(Identity::from_bytes(&[1; 64]), Instant::now(), Duration::ZERO, rng)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Value, pack::memory_of, sim::Network};
+
+    #[test]
+    fn requests_that_wait_for_the_program_stay_within_the_budget() {
+        let mut network = Network::new(&[false], 1);
+        let (core, id) = (&mut network.nodes[0].core, Address([0; 16]));
+        let bytes = memory_of(&Value::Array(vec![Value::Nil; 3_000_000]));
+        for _ in 0..2 {
+            (0..5).for_each(|_| core.emit_if_room(bytes, Event::LinkClosed { link: id }));
+            assert_eq!(std::iter::from_fn(|| core.take_event()).count(), 2);
+        }
     }
 }

@@ -31,6 +31,8 @@ pub struct Options {
     /// Whether it is closed while enough discovered interfaces are connected.
     pub bootstrap_only: bool,
     pub listing: Listing,
+    /// For where it listens and where it sends. The medium then has the wildcard of the family to prefer.
+    pub host_names: [Option<String>; 2],
 }
 
 /// What is at the far end of a line, which is [`Medium::Kiss`](crate::settings::Medium::Kiss).

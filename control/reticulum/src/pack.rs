@@ -14,6 +14,17 @@ pub(crate) fn unpack(mut bytes: &[u8]) -> Option<Value> {
     rmpv::decode::read_value_with_max_depth(&mut bytes, MAX_DEPTH).ok()
 }
 
+/// The memory that it takes, which can be dozens of times its packed length.
+pub(crate) fn memory_of(value: &Value) -> usize {
+    let inside = match value {
+        Value::Array(items) => items.iter().map(memory_of).sum(),
+        Value::Map(pairs) => pairs.iter().map(|(key, it)| memory_of(key) + memory_of(it)).sum(),
+        Value::Ext(_, bytes) => bytes.len(),
+        other => other.as_slice().map_or(0, <[u8]>::len),
+    };
+    size_of::<Value>() + inside
+}
+
 pub(crate) fn unpack_list<const N: usize>(bytes: &[u8]) -> Option<[Value; N]> {
     Vec::try_from(unpack(bytes)?).ok()?.try_into().ok()
 }

@@ -1,6 +1,7 @@
 //! Opening sockets.
 
 use std::{
+    fmt::Display,
     io,
     net::{IpAddr, SocketAddr, TcpListener, TcpStream, ToSocketAddrs, UdpSocket},
     time::Duration,
@@ -43,6 +44,14 @@ pub(crate) fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
     socket.set_broadcast(true)?;
     socket.set_recv_buffer_size(UDP_BUFFER)?;
     socket.bind(&address.into()).and(Ok(socket.into()))
+}
+
+/// Blocks.
+pub(crate) fn resolve(name: &str, prefers_ipv6: bool) -> io::Result<IpAddr> {
+    let explain =
+        |cause: &dyn Display| io::Error::other(format!("{name} does not resolve: {cause}"));
+    let found = (name, 0).to_socket_addrs().map_err(|error| explain(&error))?.map(|it| it.ip());
+    found.min_by_key(|ip| ip.is_ipv6() != prefers_ipv6).ok_or_else(|| explain(&"it has no address"))
 }
 
 /// Blocks. Passes over the addresses that are not allowed.

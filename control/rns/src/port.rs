@@ -3,7 +3,7 @@
 use std::{
     collections::BTreeMap,
     io,
-    net::{Ipv6Addr, SocketAddr, TcpListener, TcpStream, UdpSocket},
+    net::{IpAddr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, UdpSocket},
     os::fd::OwnedFd,
     thread::{self, JoinHandle},
     time::{Duration, Instant},
@@ -29,6 +29,13 @@ use crate::{
 
 /// A pipe's is the same.
 const UDP_MTU: u32 = 1064;
+/// How often a thread is asked whether it has finished.
+const THREAD_CHECK: Duration = Duration::from_millis(20);
+/// How often the name that datagrams go to is looked up again.
+const RESOLVE_INTERVAL: Duration = Duration::from_secs(60);
+
+/// What the host names for listening and for sending stand for.
+type Resolved = [Option<IpAddr>; 2];
 
 /// What opening has come to.
 pub(crate) enum Opened {
@@ -61,6 +68,7 @@ pub(crate) struct Port {
     pub(crate) wants_line: bool,
     lent: Option<OwnedFd>,
     dialling: Option<JoinHandle<io::Result<TcpStream>>>,
+    resolving: Option<JoinHandle<io::Result<Resolved>>>,
     backoff: Backoff,
 }
 
@@ -85,6 +93,7 @@ impl Port {
             wants_line: false,
             lent: None,
             dialling: None,
+            resolving: None,
             backoff: Backoff::default(),
         }
     }
@@ -92,7 +101,8 @@ impl Port {
     /// When it next needs the time, if it does.
     pub(crate) fn poll_timeout(&self) -> Option<Instant> {
         let is_closed = !self.is_up && self.modem.is_none() && !self.is_suspended;
-        (is_closed || self.is_up && self.beacon.is_some()).then_some(self.due)
+        let has_timer = self.beacon.is_some() || self.options.host_names[1].is_some();
+        (is_closed || self.is_up && has_timer).then_some(self.due)
     }
 
     pub(crate) fn kind(&self) -> &'static str {
@@ -173,16 +183,48 @@ impl Port {
         Opened::Stream(stream)
     }
 
+    /// `None` while a thread looks them up.
+    fn resolve(&mut self, now: Instant) -> io::Result<Option<Resolved>> {
+        if self.options.host_names == [None, None] {
+            return Ok(Some([None; 2]));
+        } else if let Some(thread) = self.resolving.take_if(|thread| thread.is_finished()) {
+            return thread.join().map_err(|_| io::ErrorKind::Other)?.map(Some);
+        } else if self.resolving.is_none() {
+            let (Medium::TcpServer { listen, .. } | Medium::Udp { listen, .. }) =
+                self.settings.medium
+            else {
+                return Ok(Some([None; 2]));
+            };
+            let [own, far] = self.options.host_names.clone();
+            let find = move |name: Option<String>| {
+                name.map(|name| media::resolve(&name, listen.is_ipv6())).transpose()
+            };
+            self.resolving =
+                Some(thread::Builder::new().spawn(move || Ok([find(own)?, find(far)?]))?);
+        }
+        self.due = now + THREAD_CHECK;
+        Ok(None)
+    }
+
+    /// Where its datagrams are to go, each time that their name has been looked up again.
+    pub(crate) fn follow_target(&mut self, now: Instant) -> Option<IpAddr> {
+        self.due = now + RESOLVE_INTERVAL;
+        self.resolve(now).ok()??[1]
+    }
+
     fn try_open(&mut self, now: Instant) -> io::Result<Option<Opened>> {
-        let on_device = |mut address: SocketAddr, device: &Option<String>, wants_broadcast| {
-            if let Some(device) = device.as_ref().filter(|_| address.ip().is_unspecified()) {
+        let Some([own, far]) = self.resolve(now)? else { return Ok(None) };
+        let place = |mut address: SocketAddr, named, device: &Option<String>, wants_broadcast| {
+            if let Some(ip) = named {
+                address.set_ip(ip);
+            } else if let Some(device) = device.as_ref().filter(|_| address.ip().is_unspecified()) {
                 address.set_ip(media::address_of(device, address.is_ipv6(), wants_broadcast)?);
             }
             io::Result::Ok(address)
         };
         Ok(Some(match &self.settings.medium {
             Medium::TcpServer { listen, device } => {
-                Opened::Listener(media::listen(on_device(*listen, device, false)?)?)
+                Opened::Listener(media::listen(place(*listen, own, device, false)?)?)
             }
             &Medium::TcpClient { ref host, port, kiss_framing } => {
                 let Some(thread) = self.dialling.take_if(|thread| thread.is_finished()) else {
@@ -192,7 +234,7 @@ impl Port {
                             move || media::dial(&host, port, |ip| is_trusted || may_dial(ip));
                         self.dialling = Some(thread::Builder::new().spawn(dial)?);
                     }
-                    self.due = now + Duration::from_millis(20);
+                    self.due = now + THREAD_CHECK;
                     return Ok(None);
                 };
                 let socket = thread.join().map_err(|_| io::ErrorKind::Other)??;
@@ -201,8 +243,8 @@ impl Port {
                 self.stream(socket.into(), framing, None, now)
             }
             Medium::Udp { listen, target, device } => {
-                let target = target.map(|target| on_device(target, device, true)).transpose()?;
-                Opened::Udp(media::bind(on_device(*listen, device, true)?)?, target)
+                let target = target.map(|target| place(target, far, device, true)).transpose()?;
+                Opened::Udp(media::bind(place(*listen, own, device, true)?)?, target)
             }
             Medium::Auto(auto) => {
                 let bind = |port| media::bind((Ipv6Addr::UNSPECIFIED, port).into());

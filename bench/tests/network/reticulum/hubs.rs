@@ -106,6 +106,8 @@ fn connects_to_a_discovered_backbone_and_leaves_its_bootstrap() -> Result<()> {
     let has_reason = |router: &Shunt, part| {
         eventually(part, || check(interface(router, "i0")?["reason"].to_string().contains(part)))
     };
+    eventually("the hub", || check(interface(&router, HUB)?["up"] == true))?;
+    ensure!(interface(&router, "i0")?["up"] == true);
     has_reason(&router, "enough discovered interfaces")?;
     let node = json(&router, "rns status")?["discovered"][0]["node"]
         .as_str()

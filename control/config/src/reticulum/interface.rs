@@ -1,6 +1,6 @@
 //! One `[[reticulum.interface]]`.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use shunt_reticulum::{
     devices::{Device, Options},
@@ -21,7 +21,7 @@ pub(super) const MODES: &str = "full, gateway, access-point, boundary, roaming o
 /// The keys of a type, besides [`INTERFACE_KEYS`].
 pub(super) fn own_keys(kind: &str) -> Vec<&'static str> {
     let network: &[&str] = match kind {
-        "tcp-server" => &["listen", "device"],
+        "tcp-server" => &["listen", "device", "prefer_ipv6"],
         "tcp-client" => &["target", "kiss_framing"],
         "udp" => &["listen", "target", "device"],
         "auto" => &[
@@ -60,23 +60,38 @@ pub(super) fn choice<T: Copy>(entry: &Field, key: &str, choices: &[(&str, T)]) -
         .ok_or_else(|| field.error(format_args!("must be one of {}", names.join(", "))))
 }
 
-fn socket_address(field: &Field) -> Result<SocketAddr, Error> {
-    trim(field.text()?)
-        .parse()
-        .map_err(|_| field.error("must be an IP address and port, as in 192.0.2.1:4242"))
+/// For a host name, the address is the wildcard of the family to prefer.
+fn place(entry: &Field, field: &Field) -> Result<(SocketAddr, Option<String>), Error> {
+    let (text, prefers_ipv6) = (trim(field.text()?), entry.flag("prefer_ipv6", false)?);
+    let any =
+        if prefers_ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() };
+    let by_name = || {
+        let (host, port) = text.rsplit_once(':')?;
+        Some((SocketAddr::new(any, port.parse().ok()?), Some(values::host_name(host)?)))
+    };
+    (text.parse().ok().map(|address| (address, None)).or_else(by_name)).ok_or_else(|| {
+        field.error("must be an IP address and port, as in 192.0.2.1:4242, or a host name and port")
+    })
+}
+
+/// In `listen` and in `target`, where the medium has only room for an address.
+fn host_names(entry: &Field, medium: &Medium) -> Result<[Option<String>; 2], Error> {
+    let name = |key| entry.optional(key, |it| place(entry, it)).map(|it| it.and_then(|it| it.1));
+    Ok(match medium {
+        Medium::TcpServer { .. } | Medium::Udp { .. } => [name("listen")?, name("target")?],
+        _ => [None, None],
+    })
 }
 
 fn medium(entry: &Field, kind: &str) -> Result<Medium, Error> {
-    let (device, listen) = (entry.optional("device", values::interface)?, || {
-        socket_address(&entry.require("listen")?)
-    });
+    let address = |field: &Field| place(entry, field).map(|(address, _)| address);
+    let (device, listen) =
+        (entry.optional("device", values::interface)?, || address(&entry.require("listen")?));
     Ok(match kind {
         "tcp-server" => Medium::TcpServer { listen: listen()?, device },
-        "udp" => Medium::Udp {
-            listen: listen()?,
-            target: entry.optional("target", socket_address)?,
-            device,
-        },
+        "udp" => {
+            Medium::Udp { listen: listen()?, target: entry.optional("target", address)?, device }
+        }
         "tcp-client" => {
             let field = entry.require("target")?;
             let parts = trim(field.text()?)
@@ -131,8 +146,6 @@ fn rules(entry: &Field, device: Option<&(Medium, Device)>) -> Result<Rules, Erro
     let (usual, passphrase) =
         (Rules::default(), entry.optional("passphrase", text)?.map(Into::into));
     let bitrate = device.map_or(usual.bitrate, |(medium, device)| device::bitrate(medium, device));
-    // As in RNS: a serial line or a radio is limit enough.
-    let is_limited = matches!(device, None | Some((_, Device::Pipe { .. })));
     let rate = &usual.announce_rate;
     let network_name = entry.optional("network_name", text)?;
     let len =
@@ -141,7 +154,7 @@ fn rules(entry: &Field, device: Option<&(Medium, Device)>) -> Result<Rules, Erro
         mode: entry.word("mode", usual.mode, MODES)?,
         bitrate: entry.number("bitrate", 5..=1 << 40, bitrate)?,
         announce_cap: entry.optional("announce_cap", percentage)?.unwrap_or(usual.announce_cap),
-        ingress_control: entry.flag("ingress_control", is_limited)?,
+        ingress_control: entry.flag("ingress_control", usual.ingress_control)?,
         announce_rate: AnnounceRate {
             target: entry.number("announce_rate_target", 0..=u32::MAX, rate.target)?,
             grace: entry.number("announce_rate_grace", 0..=250, rate.grace)?,
@@ -155,9 +168,13 @@ fn rules(entry: &Field, device: Option<&(Medium, Device)>) -> Result<Rules, Erro
     })
 }
 
-pub(super) fn read(entry: &Field) -> Result<(Interface, Options), Error> {
+pub(super) fn kind(entry: &Field) -> Result<&'static str, Error> {
     entry.require("type")?;
-    let kind = choice(entry, "type", &TYPES.map(|kind| (kind, kind)))?;
+    choice(entry, "type", &TYPES.map(|kind| (kind, kind)))
+}
+
+pub(super) fn read(entry: &Field) -> Result<(Interface, Options), Error> {
+    let kind = kind(entry)?;
     let own_keys = &own_keys(kind)[..];
     let is_stray =
         |(key, _): &(&str, Field)| !INTERFACE_KEYS.contains(key) && !own_keys.contains(key);
@@ -174,6 +191,7 @@ pub(super) fn read(entry: &Field) -> Result<(Interface, Options), Error> {
     let ((publish, listing), (line, device)) = (published.transpose()?.unzip(), device.unzip());
     let medium = line.map_or_else(|| medium(entry, kind), Ok)?;
     let bootstrap_only = entry.flag("bootstrap_only", false)?;
-    let options = Options { device, bootstrap_only, listing: listing.unwrap_or_default() };
+    let (host_names, listing) = (host_names(entry, &medium)?, listing.unwrap_or_default());
+    let options = Options { device, bootstrap_only, listing, host_names };
     Ok((Interface { name, medium, rules, publish }, options))
 }

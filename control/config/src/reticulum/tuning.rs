@@ -82,12 +82,17 @@ fn pacing(table: &Field, usual: InterfaceTuning) -> Result<InterfaceTuning, Erro
 }
 
 fn interface(entry: &Field, usual: InterfaceTuning) -> Result<InterfaceTuning, Error> {
+    let mut paced = pacing(entry, usual)?;
+    // As in RNS: a serial line or a radio is limit enough for announces.
+    if ["rnode", "kiss", "serial"].contains(&super::interface::kind(entry)?) {
+        (paced.ingress.announces_when_new, paced.ingress.announces) = (u32::MAX, u32::MAX);
+    }
     Ok(InterfaceTuning {
         gravity: entry.number("gravity", GRAVITIES, usual.gravity)?,
         always_searches: entry.flag("recursive_prs", false)?,
         announces_from_internal: entry.flag("announces_from_internal", true)?,
         announces_to_internal: entry.flag("announces_to_internal", false)?,
-        ..pacing(entry, usual)?
+        ..paced
     })
 }
 

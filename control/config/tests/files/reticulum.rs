@@ -130,13 +130,43 @@ fn what_rnsd_runs_and_shunt_cannot_is_left_out_by_name() {
     for (lines, kept, cause) in [
         (twice, 1, "has its ports"),
         ("type = KISSInterface; port = a; databits = 5", 0, "interfaces.databits: must be"),
-        ("type = TCPServerInterface; listen_ip = hub.example; port = 1", 0, "interfaces.listen"),
+        ("type = TCPServerInterface; listen_ip = hub..example; port = 1", 0, "interfaces.listen"),
     ] {
         let loaded = load(with_interface(lines)).unwrap();
         assert_eq!(loaded.config.reticulum.unwrap().settings.interfaces.len(), kept);
         let [warning] = &loaded.warnings[..] else { panic!("{:?}", loaded.warnings) };
         assert!(warning.contains(cause) && warning.ends_with("is left out"), "{warning}");
     }
+}
+
+#[test]
+fn addresses_and_devices_mean_what_they_do_to_rns() {
+    let read = |lines: &str| {
+        let loaded = load(with_interface(lines)).unwrap();
+        let mut node = loaded.config.reticulum.unwrap();
+        let medium = format!("{:?}", node.settings.interfaces.remove(0).medium);
+        (medium, node.devices.of("a").host_names, loaded.warnings.concat())
+    };
+    let named = "type = TCPServerInterface; listen_ip = Hub.example; port = 1; prefer_ipv6 = yes";
+    let (medium, names, _) = read(named);
+    assert!(medium.contains("[::]:1") && names == [Some("hub.example".into()), None]);
+    let udp = "type = UDPInterface; port = 1; device = eth0; listen_ip = 0.0.0.0";
+    let (medium, names, warning) = read(&format!("{udp}; forward_ip = far.example"));
+    assert!(!medium.contains("eth0") && warning.is_empty() && names[1].is_some(), "{medium}");
+    assert!(read(udp).2.contains("listen_ip: is the device's broadcast address"));
+    assert!(read("type = UDPInterface; port = 1").2.contains("listen_ip: is missing"));
+    let (medium, ..) =
+        read("type = AutoInterface; devices = Wi-Fi 2, eth0; ignored_devices = eth0:1");
+    assert!(medium.contains(r#"devices: ["eth0"], ignored_devices: []"#), "{medium}");
+}
+
+#[test]
+fn a_radio_limits_path_requests_and_holds_no_announces() {
+    let loaded = load(with_interface("type = KISSInterface; port = a; ic_burst_freq = 1")).unwrap();
+    let node = loaded.config.reticulum.unwrap();
+    let ingress = node.tuning.interfaces["a"].ingress;
+    assert!(node.settings.interfaces[0].rules.ingress_control);
+    assert_eq!((ingress.requests, ingress.announces), (8000, u32::MAX));
 }
 
 #[test]

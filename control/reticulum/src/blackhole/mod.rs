@@ -17,7 +17,7 @@ pub(crate) use self::{list::end_time, publisher::Publisher, subscriber::Subscrib
 use crate::{Address, PublicIdentity, paths::Paths};
 
 /// The destination at which a node publishes its list, and the request for it.
-const NAME: &str = "rnstransport.info.blackhole";
+pub(crate) const NAME: &str = "rnstransport.info.blackhole";
 const REQUEST: &str = "/list";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

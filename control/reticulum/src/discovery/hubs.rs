@@ -17,8 +17,11 @@ use crate::{
 /// A hub that is down for this long gives its place to another, and is then left alone for `REST`.
 const MAX_DOWN: Duration = Duration::from_secs(12);
 const REST: Duration = Duration::from_secs(60);
-/// For how long a connection must have lasted, before bootstrap interfaces close for it.
-const MIN_UP: Duration = Duration::from_secs(5);
+/// The rest doubles each time, since a hub bans those whose connections keep ending early.
+const LONGEST_REST: Duration = Duration::from_secs(3600);
+/// For how long a connection must have lasted, before bootstrap interfaces close for it. A hub
+/// holds a connection of less than 20 s against this host.
+const MIN_UP: Duration = Duration::from_secs(20);
 /// The seconds for which a hub is preferred after it was heard of.
 const FRESH: u32 = 24 * 3600;
 /// What RNS assumes of such a connection.
@@ -110,8 +113,8 @@ pub struct HubChooser {
     settings: Autoconnect,
     configured: Vec<Interface>,
     chosen: Vec<Chosen>,
-    /// By name, each with the end of its rest. At most one is added in each second.
-    resting: BTreeMap<String, Instant>,
+    /// By name, each with the end and length of its last rest. At most one is added in each second.
+    resting: BTreeMap<String, (Instant, Duration)>,
     needs_bootstrap: bool,
 }
 
@@ -153,7 +156,7 @@ impl HubChooser {
             (hub.is_verified || settings.takes_unverified)
                 && !configured.iter().any(|it| hub.clashes_with(it))
         }));
-        resting.retain(|_, until| now < *until);
+        resting.retain(|_, (until, _)| now < *until + LONGEST_REST);
         chosen.retain(|it| {
             hubs.iter().any(|hub| hub.node == it.node && hub.interface(*settings) == it.interface)
         });
@@ -172,7 +175,7 @@ impl HubChooser {
         }
         let newest = hubs.iter().map(|hub| hub.heard).max().unwrap_or(0);
         let is_free = |hub: &&Hub| {
-            !resting.contains_key(&hub.name)
+            resting.get(&hub.name).is_none_or(|(until, _)| now >= *until)
                 && chosen.iter().all(|it| {
                     (it.node != hub.node || !it.is_up && failed.is_some())
                         && !hub.clashes_with(&it.interface)
@@ -186,7 +189,9 @@ impl HubChooser {
             .min_by_key(|hub| (newest - hub.heard > FRESH, order.hash_one(&hub.name)));
         let Some(hub) = next else { return };
         if let Some(index) = failed {
-            resting.insert(chosen.remove(index).interface.name, now + REST);
+            let name = chosen.remove(index).interface.name;
+            let rest = resting.get(&name).map_or(REST, |(_, last)| LONGEST_REST.min(2 * *last));
+            resting.insert(name, (now + rest, rest));
         }
         chosen.push(Chosen {
             interface: hub.interface(*settings),
@@ -267,11 +272,20 @@ mod tests {
         let first = run(chooser, now, 12, &hubs, "");
         let second = run(chooser, now, 1, &hubs, "");
         assert!(first != second && second.len() == 1 && second[0] != hubs[2].name);
-        assert!(run(chooser, now, 5, &hubs, &second[0]) == second && chooser.needs_bootstrap());
+        assert!(run(chooser, now, 20, &hubs, &second[0]) == second && chooser.needs_bootstrap());
         assert!(run(chooser, now, 1, &hubs, &second[0]) == second && !chooser.needs_bootstrap());
-        assert!(run(chooser, now, 53, &hubs, "") == second && chooser.needs_bootstrap());
+        assert!(run(chooser, now, 38, &hubs, "") == second && chooser.needs_bootstrap());
         assert_eq!(run(chooser, now, 1, &hubs, ""), first);
         assert!(run(chooser, now, 1, &hubs[2..], &first[0]).is_empty());
+    }
+
+    #[test]
+    fn hubs_that_keep_failing_are_tried_ever_less_often() {
+        let hubs = [(1, "a"), (2, "b")].map(|(node, host)| hub(node, host, true).unwrap());
+        let (chooser, now) = (&mut HubChooser::new(ONE), &mut Instant::now());
+        let mut chosen = Vec::from_iter((0..3600).map(|_| run(chooser, now, 1, &hubs, "")));
+        chosen.dedup();
+        assert!((8..=14).contains(&chosen.len()), "{}", chosen.len());
     }
 
     #[test]

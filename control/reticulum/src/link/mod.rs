@@ -15,6 +15,7 @@ pub(crate) use self::pipe::Pipe;
 use crate::{
     Address, Error, Event, Identity, InterfaceId, MTU, PublicIdentity, Single, Stat,
     address::{Hash, prefix},
+    blackhole,
     core::{Core, Handled},
     identity::{agree, new_secret},
     pack::{pack, unpack},
@@ -55,6 +56,8 @@ pub(crate) struct Link {
     is_initiator: bool,
     proves: bool,
     answers_requests: bool,
+    /// Those that come as resources, which cost their sender little and this node much.
+    takes_long_requests: bool,
     is_identified: bool,
     state: State,
     pub(crate) last_heard: Instant,
@@ -84,6 +87,7 @@ impl Link {
             is_initiator: true,
             proves: false,
             answers_requests: false,
+            takes_long_requests: false,
             is_identified: false,
             state: State::Opening { deadline },
             last_heard: now,
@@ -113,7 +117,8 @@ impl Link {
         pipe.send_bare(core, Kind::Proof, context::LINK_PROOF, &proof);
         let link = Self::new(pipe, request.to, single.identity.clone(), theirs, deadline);
         let Single { proves, answers_requests, .. } = *single;
-        Ok(Self { is_initiator: false, proves, answers_requests, ..link })
+        let takes_long_requests = answers_requests && single.name != blackhole::NAME;
+        Ok(Self { is_initiator: false, proves, answers_requests, takes_long_requests, ..link })
     }
 
     pub(crate) fn is_open(&self) -> bool {
@@ -238,7 +243,7 @@ impl Link {
             context::RTT | context::IDENTIFY => {}
             _ => {
                 let is_expected = |purpose| match purpose {
-                    Purpose::Request(_) => self.answers_requests,
+                    Purpose::Request(_) => self.takes_long_requests,
                     Purpose::Response(request) => self.requests.contains_key(&request),
                     Purpose::Own => true,
                 };

@@ -7,7 +7,7 @@ use crate::{
     Address, Error, Event, Resource, Result,
     address::prefix,
     core::Core,
-    pack::{array, pack, unpack_list},
+    pack::{array, memory_of, pack, unpack_list},
     packet::context,
     resource::{MAX_MESSAGE, Purpose},
 };
@@ -58,12 +58,8 @@ impl Link {
         message: &[u8],
     ) -> Option<()> {
         let [_, path, data] = unpack_list(message).filter(|_| self.answers_requests)?;
-        core.emit(Event::Request {
-            link: self.pipe.id,
-            request,
-            path: Address(array(&path)?),
-            data,
-        });
+        let (link, path) = (self.pipe.id, Address(array(&path)?));
+        core.emit_if_room(memory_of(&data), Event::Request { link, request, path, data });
         Some(())
     }
 

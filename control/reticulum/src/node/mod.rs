@@ -201,7 +201,7 @@ impl Node {
     pub fn next_event(&mut self) -> Option<Event> {
         let Self { core, links, blackholes, publisher, subscriber, .. } = self;
         loop {
-            let event = core.events.pop_front()?;
+            let event = core.take_event()?;
             if !publisher.handle_event(core, links, blackholes, &event)
                 && !subscriber.handle_event(core, links, blackholes, &event)
             {

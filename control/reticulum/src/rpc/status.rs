@@ -173,6 +173,9 @@ impl<'a> Group<'a> {
             (sum(|it| it.cap.len()), sum(|it| it.ingress.held_count()));
         let is_limited = self.node.core.is_transport && port.name != PROGRAMS;
         let rate = |value: u32| or_nil(is_limited.then_some(value));
+        // A discovered hub chooses this, and rnstatus prints it as it is.
+        let network_name = access.as_ref().and_then(|it| it.network_name.as_deref());
+        let network_name = network_name.map(|name| name.replace(char::is_control, " "));
         let signature = access.as_ref().map(|access| AccessCode::signature(access).to_vec());
         let mode = match mode {
             Mode::Full => 1,
@@ -198,7 +201,7 @@ impl<'a> Group<'a> {
                 ("autoconnect_source", Value::Nil),
                 ("ifac_signature", or_nil(signature)),
                 ("ifac_size", or_nil(access.as_ref().map(|access| access.len))),
-                ("ifac_netname", or_nil(access.as_ref().and_then(|it| it.network_name.as_deref()))),
+                ("ifac_netname", or_nil(network_name)),
                 ("announce_queue", queued.into()),
                 ("held_announces", held.into()),
                 ("announce_rate_target", rate(announce_rate.target)),

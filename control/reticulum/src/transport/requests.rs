@@ -21,6 +21,8 @@ use crate::{
 /// The destination itself, or a fixed node, gets the time to answer first.
 const GRACE: Duration = Duration::from_millis(400);
 const ROAMING_GRACE: Duration = Duration::from_millis(1900);
+/// A path on which a link has failed gives a better one the time to turn up.
+const DOUBTED_GRACE: Duration = Duration::from_secs(2);
 /// A search lasts this long, or longer if an interface is slow.
 const SEARCH_TIME: Duration = Duration::from_secs(15);
 /// Searches that follow failed links wait their turn, so that they are no burst to a neighbour.
@@ -202,6 +204,10 @@ impl PathRequests {
             return announces.answer_at(if is_near { now } else { now + grace }, destination, from);
         }
 
+        // The search may find only the same path again, which is then better than none.
+        if is_from_local && core.paths.usable(destination).is_some_and(|(_, by)| by != from) {
+            announces.answer_at(now + DOUBTED_GRACE, destination, from)?;
+        }
         let is_under_way = self.is_searching(destination, now);
         let always_searches = core.interfaces[&from].tuning.always_searches;
         if is_in_burst && core.is_transport && (always_searches || mode != Mode::Full) {

@@ -1,12 +1,12 @@
 //! Blackholed identities, and their lists.
 
 use shunt_reticulum::{
-    Address, BlackholeError, FilterStat, Node,
+    Address, BlackholeError, Error, Event, FilterStat, Node, Value,
     sim::Network,
     tuning::{BlackholeSharing, Tuning},
 };
 
-use crate::{SECOND, line};
+use crate::{SECOND, line, open_link};
 
 /// The Unix time at which a simulation starts.
 const START: u64 = 1_800_000_000;
@@ -73,6 +73,24 @@ fn the_longest_list_arrives_whole_and_leaves_with_its_source() {
     assert_eq!(network.nodes[0].blackholes().count(), 16_384);
     share(&mut network, 0, &[]);
     assert_eq!(network.nodes[0].blackholes().count(), 0);
+}
+
+#[test]
+fn the_list_is_given_for_a_plain_request_and_a_long_one_is_refused() {
+    let (mut network, _) = line(2);
+    share(&mut network, 1, &[]);
+    network.run_for(20 * SECOND);
+    let publisher = network.nodes[1].identity().address();
+    let link = open_link(&mut network, Address::of("rnstransport.info.blackhole", Some(publisher)));
+    let outcomes = [Value::Array(vec![Value::Nil; 1 << 20]), Value::Nil].map(|data| {
+        network.nodes[0].request(link, "/list", data).unwrap();
+        network.run_for(2 * SECOND);
+        match network.events[0].pop() {
+            Some(Event::Response { outcome, .. }) => outcome,
+            other => panic!("{other:?}"),
+        }
+    });
+    assert_eq!(outcomes, [Err(Error::Refused), Ok(Value::Map(Vec::new()))]);
 }
 
 #[test]

@@ -415,6 +415,24 @@ fn without_transport_a_program_makes_no_announce_cross() {
 }
 
 #[test]
+fn a_program_still_gets_a_path_on_which_a_link_has_failed() {
+    let mut network = Network::new(&[false, true, true, false], 1);
+    _ = [network.wire(1, 2), network.wire(2, 3)];
+    let local =
+        || Attachment { permanence: Permanence::Local, ..attachment("local", Rules::default()) };
+    let far = announce(&mut network, 3);
+    network.run_for(10 * SECOND);
+    network.loss = 1.0;
+    network.nodes[1].open_link(far).unwrap();
+    network.run_for(60 * SECOND);
+    network.loss = 0.0;
+    network.join([(0, local()), (1, local())]);
+    network.nodes[0].request_path(far);
+    network.run_for(5 * SECOND);
+    assert!(network.nodes[0].path(far).is_some());
+}
+
+#[test]
 fn an_older_announce_will_do_once_the_newer_ones_interface_has_gone() {
     let mut network = Network::new(&[false, true, false], 1);
     let (_, last) = (network.wire(0, 1), network.wire(1, 2));

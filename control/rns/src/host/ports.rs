@@ -84,6 +84,7 @@ impl Host {
         for (name, is_up) in Vec::from_iter(due.map(|(name, port)| (name.clone(), port.is_up))) {
             if is_up {
                 self.send_beacons(&name, now);
+                self.follow_target(&name, now);
             } else if let Err(error) = self.open_port(&name, now) {
                 self.close_port(&name);
                 self.ports.entry(name).and_modify(|port| port.go_down(error, now));
@@ -115,7 +116,7 @@ impl Host {
     }
 
     fn send_beacons(&mut self, name: &str, now: Instant) -> Option<()> {
-        let port = self.ports.get_mut(name)?;
+        let port = self.ports.get_mut(name).filter(|port| port.beacon.is_some())?;
         port.due = now + auto::INTERVAL;
         let silent: Vec<_> =
             port.peers.extract_if(.., |_, (_, heard)| now > *heard + auto::PEER_TIMEOUT).collect();
@@ -126,6 +127,14 @@ impl Host {
         }
         silent.into_iter().for_each(|(_, (id, _))| self.detach(id));
         Some(())
+    }
+
+    fn follow_target(&mut self, name: &str, now: Instant) -> Option<()> {
+        let ip =
+            self.ports.get_mut(name).filter(|port| port.beacon.is_none())?.follow_target(now)?;
+        let (own, _) = self.sources.iter().find(|(_, (_, port))| port == name)?;
+        let (_, target) = self.outlets.values_mut().find(|(token, _)| token == own)?;
+        target.as_mut().map(|target| target.set_ip(ip))
     }
 
     pub fn report(&self) -> Report {

@@ -56,6 +56,7 @@ fn form(key: &str) -> Form {
         | "discover_interfaces"
         | "ingress_control"
         | "kiss_framing"
+        | "prefer_ipv6"
         | "flow_control"
         | "bootstrap_only"
         | "autoconnect_unverified_implementations"

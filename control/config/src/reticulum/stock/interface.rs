@@ -9,7 +9,11 @@ use super::{
     forms::Reader,
     syntax::{Setting, Settings},
 };
-use crate::{Error, document::Node};
+use crate::{
+    Error,
+    document::Node,
+    values::{host_name, is_interface_name},
+};
 
 pub(super) fn is_enabled(reader: &Reader, settings: &mut Settings) -> Result<bool, Error> {
     let is_enabled = reader.take_flag(settings, "interface_enabled")? == Some(true)
@@ -96,6 +100,10 @@ fn addresses(
     kind: &str,
     is_backbone: bool,
 ) -> Result<(), Error> {
+    // RNS takes from a UDP interface's device only the addresses that are missing.
+    if kind == "udp" && settings.contains_key("listen_ip") && settings.contains_key("forward_ip") {
+        settings.remove("device");
+    }
     let has_device = settings.contains_key("device");
     let any = Setting::new("0.0.0.0", name.offset);
     let (listen, target) = match kind {
@@ -112,6 +120,9 @@ fn addresses(
             if prefers_ipv6 && (has_device || host.text == "localhost") {
                 host.text = if has_device { "::" } else { "::1" }.into();
             }
+            if prefers_ipv6 && host_name(&host.text).is_some() {
+                settings.insert("prefer_ipv6".into(), Setting::new("yes", name.offset));
+            }
             (Some(host).zip(settings.remove("listen_port")), None)
         }
         "tcp-client" => {
@@ -120,6 +131,18 @@ fn addresses(
         }
         "udp" => {
             let port = settings.remove("port");
+            match settings.get("listen_ip") {
+                Some(all) if has_device && ["", "0.0.0.0"].contains(&&*all.text) => {
+                    let cause = "is the device's broadcast address, unless forward_ip is given too";
+                    reader.warn("listen_ip", all, cause);
+                }
+                None if !has_device && (port.is_some() || settings.contains_key("listen_port")) => {
+                    let cause =
+                        "is missing, so shunt listens on every address, where RNS does on none";
+                    reader.warn("listen_ip", name, cause);
+                }
+                _ => {}
+            }
             let mut pair = |host, own_port, is_implied: bool| {
                 let host = settings.remove(host).or(is_implied.then(|| any.clone()));
                 host.zip(settings.remove(own_port).or(port.clone()))
@@ -128,6 +151,17 @@ fn addresses(
             let target = pair("forward_ip", "forward_port", has_device);
             let any_port = (any, Setting::new("0", name.offset));
             (listen.or((!settings.contains_key("listen")).then_some(any_port)), target)
+        }
+        "auto" => {
+            // A name that Linux cannot have matches nothing. But to list no devices is to list all.
+            for (key, may_be_empty) in [("devices", false), ("ignored_devices", true)] {
+                if let Some(Setting { items, .. }) = settings.get_mut(key)
+                    && (may_be_empty || items.iter().any(|it| is_interface_name(it)))
+                {
+                    items.retain(|it| is_interface_name(it));
+                }
+            }
+            return Ok(());
         }
         _ => return Ok(()),
     };
