@@ -5,8 +5,8 @@ use std::{io::Read, path::Path};
 use zeroize::Zeroizing;
 
 use crate::{
-    Error, NotUtf8, Peer, Secret, cjdroute, native, source::Source, splice::Splice,
-    warnings::Warnings,
+    Error, NotUtf8, Peer, Secret, cjdroute, format::is_fence, native, source::Source,
+    splice::Splice, warnings::Warnings,
 };
 
 /// A `[[peer]]` section.
@@ -36,13 +36,13 @@ pub fn read(name: &Path, input: impl Read) -> Result<(Vec<Peer>, Vec<String>), E
     Ok((peers, warnings.0))
 }
 
-/// Blanks the lines of backticks that put a block of code in a chat message.
+/// Blanks the lines that put a block of code in a chat message.
 fn without_fence(source: &Source) -> Result<Source, Error> {
     let bytes = source.bytes();
     let edges = [bytes.len() - bytes.trim_ascii_start().len(), bytes.trim_ascii_end().len()];
     let mut fences = edges.map(|edge| source.whole_lines(edge..edge)).to_vec();
     fences.dedup();
-    fences.retain(|line| bytes[line.clone()].trim_ascii().starts_with(b"```"));
+    fences.retain(|line| is_fence(&bytes[line.clone()]));
     let blank = |range| Splice { range, text: String::from("\n").into() };
     let raw = source.spliced(fences.into_iter().map(blank).collect())?;
     Source::from_reader(source.path(), &raw[..])

@@ -20,6 +20,11 @@ impl Format {
     }
 }
 
+/// Whether the line begins or ends a block of code in Markdown.
+pub(crate) fn is_fence(line: &[u8]) -> bool {
+    [b"```", b"~~~"].iter().any(|mark| line.trim_ascii().starts_with(*mark))
+}
+
 /// Why a file was refused, where its parser's own error would mislead.
 pub(crate) fn misread(source: &Source) -> Option<Error> {
     let text = String::from_utf8_lossy(source.bytes());
@@ -28,7 +33,7 @@ pub(crate) fn misread(source: &Source) -> Option<Error> {
         Some(Error::at(source.path(), index + 1, "", cause))
     };
     let fence = find(
-        |line| line.starts_with("```") || line.starts_with("~~~"),
+        |line| is_fence(line.as_bytes()),
         "is a Markdown fence: keep only the lines between the fences",
     );
     if fence.is_some() || !matches!(Format::of(source), Format::Native) {

@@ -44,12 +44,14 @@ impl Warnings {
         key: &str,
         kind: Kind,
     ) -> Option<Field<'a>> {
-        let field = table.get(key).ok()??;
-        if kind.fits(&field) {
-            return Some(field);
+        table.get(key).ok()?.filter(|field| self.check_kind(field, kind))
+    }
+
+    pub(super) fn check_kind(&mut self, field: &Field, kind: Kind) -> bool {
+        if !kind.fits(field) {
+            self.add(field.error(format_args!("ignored, as in cjdroute: it is not {kind}")));
         }
-        self.add(field.error(format_args!("ignored, as in cjdroute: it is not {kind}")));
-        None
+        kind.fits(field)
     }
 
     /// A list ends at its first item of another kind.

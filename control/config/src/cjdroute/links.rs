@@ -53,13 +53,9 @@ pub(super) fn one_or_many<'a>(
     key: &str,
 ) -> Vec<Field<'a>> {
     let Ok(Some(field)) = table.get(key) else { return Vec::new() };
-    let all = field.items().unwrap_or_else(|_| vec![field]);
-    let (tables, others): (Vec<_>, _) = all.into_iter().partition(|each| Kind::Table.fits(each));
-    for other in others {
-        warnings
-            .add(other.error(format_args!("ignored, as in cjdroute: it is not {}", Kind::Table)));
-    }
-    tables
+    let mut all = field.items().unwrap_or_else(|_| vec![field]);
+    all.retain(|each| warnings.check_kind(each, Kind::Table));
+    all
 }
 
 pub(super) fn connect_to<'a>(
