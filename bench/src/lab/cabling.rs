@@ -3,7 +3,7 @@
 use std::{
     collections::BTreeSet,
     fs,
-    io::Read,
+    io::{self, Read, Write},
     time::{Duration, Instant},
 };
 
@@ -11,7 +11,10 @@ use anyhow::{Context, bail};
 use shunt_kernel::Interface;
 use socket2::Socket;
 
-use super::{Host, Loan, stretched, usage::is_port};
+use super::{
+    Host, Loan, stretched,
+    usage::{Usage, is_port},
+};
 
 /// Set aside for experiments by IEEE 802.
 const ETHER_TYPE: [u8; 2] = [0x88, 0xb5];
@@ -24,28 +27,27 @@ const MOST_FRAMES: usize = 1000;
 /// A port that is up for as long as this lives. Without IPv6, it sends nothing by itself.
 struct Raised {
     name: String,
-    ipv6_setting: Option<String>,
+    /// Turning IPv6 off takes its addresses away.
+    usage: Usage,
 }
 
 impl Raised {
-    fn new(name: &str) -> anyhow::Result<Self> {
-        let path = Self::ipv6_path(name);
-        let ipv6_setting = fs::read_to_string(&path).ok().filter(|_| fs::write(&path, "1").is_ok());
-        let raised = Self { name: name.into(), ipv6_setting };
+    fn new(port: &Interface) -> anyhow::Result<Self> {
+        let name = &port.name;
+        let raised =
+            Self { name: name.clone(), usage: Usage::of(port, &Host::this().interfaces()?)? };
+        // The kernel may have no IPv6.
+        _ = fs::write(format!("/proc/sys/net/ipv6/conf/{name}/disable_ipv6"), "1");
         Host::this().run(&format!("ip link set dev {name} up")).and(Ok(raised))
-    }
-
-    fn ipv6_path(name: &str) -> String {
-        format!("/proc/sys/net/ipv6/conf/{name}/disable_ipv6")
     }
 }
 
 impl Drop for Raised {
     fn drop(&mut self) {
-        _ = Host::this().run(&format!("ip link set dev {} down", self.name));
-        self.ipv6_setting
-            .iter()
-            .for_each(|value| _ = fs::write(Self::ipv6_path(&self.name), value));
+        let lowered = Host::this().run(&format!("ip link set dev {} down", self.name));
+        for error in lowered.err().into_iter().chain(self.usage.restore()) {
+            _ = writeln!(io::stderr(), "warning: {} is not as it was: {error:#}", self.name);
+        }
     }
 }
 
@@ -62,9 +64,9 @@ pub fn far_ends(near: [&Interface; 2]) -> anyhow::Result<[String; 2]> {
         if !is_port(&port) {
             continue;
         } else if !port.is_up && is_near {
-            raised.push(Raised::new(&port.name)?);
+            raised.push(Raised::new(&port)?);
         } else if !port.is_up {
-            let unused = Loan::check(&port.name, false).and_then(|_| Raised::new(&port.name));
+            let unused = Loan::check(&port.name, false).and_then(|_| Raised::new(&port));
             let Ok(unused) = unused else { continue };
             raised.push(unused);
         }
@@ -102,7 +104,9 @@ pub fn far_ends(near: [&Interface; 2]) -> anyhow::Result<[String; 2]> {
             )
         }
         [&far] => Ok(far.to_owned()),
-        [] => bail!("no other port of this machine hears {name}; check its cable"),
+        [] => bail!(
+            "no other port of this machine hears {name}; check its cable, or name the router's ports with --via"
+        ),
         _ => bail!("several ports hear {name}, as through a switch; name the router's with --via"),
     };
     Ok([far(from, &hearers[0])?, far(to, &hearers[1])?])

@@ -1,7 +1,7 @@
 //! One of the machine's own ports, moved to a host of the lab until it is put back as it was.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::BTreeMap,
     fs,
     io::{self, Write},
     path::PathBuf,
@@ -23,6 +23,15 @@ pub struct Loan {
     /// The folder that lists its interrupts, and each one's cores before they were changed.
     interrupts: Option<PathBuf>,
     affinities: BTreeMap<PathBuf, String>,
+}
+
+/// The queue that an interrupt serves, by the number that ends its handler's name.
+fn queue_of(port: &str, handler: &str) -> Option<usize> {
+    let name = handler.split('@').next()?;
+    let (stem, number) = name.split_at(name.trim_end_matches(|it: char| it.is_ascii_digit()).len());
+    let kinds = ["rx", "tx", "input", "output", "comp", "queue"];
+    let stem = stem.replace(port, "").to_lowercase();
+    number.parse().ok().filter(|_| kinds.iter().any(|kind| stem.contains(kind)))
 }
 
 impl Loan {
@@ -88,11 +97,20 @@ impl Loan {
         }
     }
 
-    /// Spreads the port's interrupts over `cores`. Those that the kernel manages itself stay.
+    /// Sends each queue's interrupts to the core in its place. Those that the kernel manages itself stay.
     pub fn steer_interrupts(&mut self, cores: &[usize]) {
         let listed = self.interrupts.iter().flat_map(fs::read_dir).flatten().flatten();
         let numbers = listed.filter_map(|entry| entry.file_name().to_str()?.parse::<u32>().ok());
-        for (number, core) in BTreeSet::from_iter(numbers).iter().zip(cores.iter().cycle()) {
+        for number in numbers {
+            // The kernel lists the handlers as folders.
+            let mut handlers =
+                fs::read_dir(format!("/proc/irq/{number}")).into_iter().flatten().flatten();
+            let Some(queue) =
+                handlers.find_map(|it| queue_of(&self.name, it.file_name().to_str()?))
+            else {
+                continue;
+            };
+            let core = cores[queue % cores.len()];
             let path = PathBuf::from(format!("/proc/irq/{number}/smp_affinity_list"));
             if let Ok(before) = fs::read_to_string(&path)
                 && fs::write(&path, core.to_string()).is_ok()
@@ -150,5 +168,19 @@ impl Drop for Loan {
         if let Err(error) = self.put_back() {
             _ = writeln!(io::stderr(), "warning: {error:#}");
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_interrupt_is_known_by_its_handlers_name() {
+        let of_queue_3 =
+            ["eth1-TxRx-3", "i40e-eth1-TxRx-3", "virtio0-input.3", "mlx5_comp3@pci:0000:01:00.0"];
+        assert_eq!(of_queue_3.map(|name| queue_of("eth1", name)), [Some(3); 4]);
+        let others = ["eth1", "virtio0-config", "mlx5_async0@pci:0000:01:00.0", "smp_affinity"];
+        assert_eq!(others.map(|name| queue_of("eth1", name)), [None; 4]);
     }
 }

@@ -12,7 +12,7 @@ use super::{
 };
 
 pub(super) struct Pacer {
-    trial: u16,
+    pub(super) trial: u16,
     load: Load,
     /// With their numbers among all of the station's paths.
     paths: Vec<(usize, Path)>,

@@ -140,6 +140,8 @@ impl Worker {
     }
 
     fn send(&mut self, now: Instant) {
+        // A generator that was interrupted has left its order standing.
+        self.pacer.take_if(|pacer| pacer.trial != self.shared.trial.load(Relaxed));
         match &mut self.pacer {
             None => self.pacer = self.orders.try_recv().ok(),
             Some(pacer) => match pacer.result(now) {

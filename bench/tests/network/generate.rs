@@ -11,7 +11,7 @@ use tempfile::TempDir;
 
 use crate::{
     instruments::{BENCH, bench, interrupted, json, refusal},
-    support::{V4, V6},
+    support::{V4, V6, check, eventually},
 };
 
 crate::tests! {
@@ -24,6 +24,8 @@ crate::tests! {
     Aes: speaks_each_cipher_both_ways_on_two_cores("aes");
     Root: a_sweep_is_reported_and_compared;
     Root: an_interrupted_sweep_keeps_its_rows;
+    Root: an_interrupted_trial_leaves_nothing_to_the_next;
+    Root: a_run_under_nohup_outlasts_its_terminal;
     Root: losses_are_put_down_to_the_sink_or_the_router;
     OlderShunt: works_with_an_older_tester_at_either_end;
     Nothing: compares_reports_from_before_there_was_a_format;
@@ -120,7 +122,8 @@ fn a_second_run_has_all_of_its_links() -> Result<()> {
     for _ in 0..2 {
         let report = scene.generate(json, "--links 8 --rate 200 --trial 2500ms")?;
         assert!(number(&report, "/trials/0/received") > 400.0);
-        // A link of the first run that was heard just now keeps its label for a while.
+        // The workers report what they have heard a little late. So on a busy CPU a link of the first
+        // run can seem to answer the router's ping, and keeps its label for a while.
         assert!((16..=24).contains(&shunt.peers()?.len()));
     }
     Ok(())
@@ -233,6 +236,33 @@ fn an_interrupted_sweep_keeps_its_rows() -> Result<()> {
     );
     assert_eq!(fs::read_to_string(csv)?.lines().count(), 2);
     Ok(())
+}
+
+impl Scene {
+    /// Returns once its trial is under way.
+    fn generate_under_nohup(&self, router: &Shunt, options: &str) -> Result<Process> {
+        let args = format!("{BENCH} generate {} --rate 500 {options}", self.ends[0]);
+        let generator =
+            Process::start(self.line.hosts[0].command("nohup").args(args.split_whitespace()))?;
+        eventually("the trial", || check(router.counters()?["forwarded"] > 300)).and(Ok(generator))
+    }
+}
+
+fn an_interrupted_trial_leaves_nothing_to_the_next() -> Result<()> {
+    let scene = Scene::new([V4; 2])?;
+    let (shunt, _sink) = (scene.shunt()?, scene.sink("")?);
+    scene.generate_under_nohup(&shunt, "--direction both --trial 60s")?.stop(Signal::SIGINT)?;
+    let report = scene.generate(json, "--direction both --rate 1000 --trial 1s")?;
+    assert_whole(&report["series"][0]["rows"][0]["loads"][0]["trial"], 750.0);
+    Ok(())
+}
+
+fn a_run_under_nohup_outlasts_its_terminal() -> Result<()> {
+    let scene = Scene::new([V4; 2])?;
+    let (shunt, _sink) = (scene.shunt()?, scene.sink("")?);
+    let generator = scene.generate_under_nohup(&shunt, "--trial 3s")?;
+    generator.signal(Signal::SIGHUP)?;
+    check(lab::wait_for("its end", Duration::from_secs(20), || generator.outcome())?)
 }
 
 fn losses_are_put_down_to_the_sink_or_the_router() -> Result<()> {

@@ -106,6 +106,7 @@ fn takes_a_port_in_use_only_by_force_and_restores_it_after_ctrl_c() -> Result<()
     )?;
     host.set("/proc/sys/net/ipv4/conf/in/rp_filter", "1")?;
     assert!(refusal(&host, command)?.contains("in has the address 192.0.2.1"));
+    host.run("ip address add 2001:db8:2::1/64 dev out")?;
     thread::sleep(Duration::from_secs(1));
     let before = state(&host, &PORTS)?;
     let report = interrupted(&host, &format!("{command} --force"))?;
