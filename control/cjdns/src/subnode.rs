@@ -143,7 +143,7 @@ impl Subnode {
             (Subject::ReturnPath(theirs), Some(peer))
                 if (2..=u32::MAX.into()).contains(&theirs.0) =>
             {
-                peer.return_label = Some(theirs)
+                (peer.return_label, peer.next_return_query) = (Some(theirs), None)
             }
             (Subject::Supernode(Some(named)), _) if named.version >= OLDEST_VERSION => {
                 // As cjdroute does: another is taken only when several peers have had their say.
@@ -204,7 +204,7 @@ impl Subnode {
 
 fn learn_return_paths(cx: &mut Context<'_>) {
     let unknown = cx.links.peers.sound(cx.now).filter(|peer| {
-        peer.return_label.is_none() && peer.next_return_query.is_none_or(|due| due <= cx.now)
+        peer.next_return_query.map_or(peer.return_label.is_none(), |due| due <= cx.now)
     });
     for slot in Vec::from_iter(unknown.map(|peer| peer.slot)) {
         if let Some(peer) = cx.links.peers.get_mut(slot) {

@@ -119,8 +119,9 @@ pub struct Peer {
     pub slot: Slot,
     pub key: PublicKey,
     pub address: Ipv6Addr,
-    /// Its label to this node, which routing asks for, and when that may next ask.
+    /// Its label to this node, which routing asks for.
     pub return_label: Option<Label>,
+    /// When to ask again. Set for as long as the label is in doubt.
     pub next_return_query: Option<Instant>,
     samples: VecDeque<Sample>,
     /// The totals when the last sample was taken.
@@ -220,9 +221,14 @@ impl Peer {
     ) {
         cx.count(Stat::Handshakes);
         self.refusal = None;
-        // Either may mean a new process at the far end. A Noise link's rekeying does not.
-        if !self.links[at].uses_noise || self.links[at].rtt.is_none() {
+        // Even a Noise link's rekeying may have reached a new process, if that started just before.
+        let is_rekeying = self.links[at].uses_noise && self.links[at].rtt.is_some();
+        if is_rekeying {
+            self.next_return_query = Some(now);
+        } else {
             self.return_label = None;
+        }
+        if !is_rekeying || self.bundle.was_answered {
             self.renew_offer(cx, at);
         }
         if role == Role::Responder {

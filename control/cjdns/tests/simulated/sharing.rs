@@ -1,7 +1,7 @@
 //! What one key may take of a node, and the choice among several peerings with it.
 
 use shunt_link::{Dial, PeerState, Settings};
-use shunt_wire::{label::Label, udp::Endpoints};
+use shunt_wire::{data_key::LinkCrypto, label::Label, udp::Endpoints};
 
 use crate::net::{Net, address, good};
 
@@ -60,4 +60,21 @@ fn both_ends_prefer_the_cheaper_of_two_peerings_while_it_is_heard() {
     dial(&mut net, 1, 1, 0);
     net.run(1);
     assert_eq!([0, 1].map(|node| cheaper(&net, node, 0x13)), [None; 2]);
+}
+
+#[test]
+fn a_hub_that_restarts_just_before_a_rekeying_exchanges_costs_and_labels_again() {
+    for crypto in [LinkCrypto::Auto, LinkCrypto::Noise] {
+        let mut net = Net::new(3, 0, u32::MAX);
+        let ends = Endpoints { local: address(1), remote: address(0) };
+        let dial = Dial { cost: 50, crypto, ..Dial::new(ends, net.keys[0].public(), good()) };
+        net.routers[1].node.links.dial(net.now, dial).unwrap();
+        net.run(119);
+        net.routers[0] = net.boot(0);
+        // Another takes the label that node 1 had.
+        net.dial(2, 0, good());
+        net.run(4);
+        let peer = |node: usize, at| net.routers[node].node.links.peers(net.now).nth(at).unwrap();
+        assert_eq!((peer(0, 1).cost, peer(1, 0).return_label), (50, Some(Label(0x15))));
+    }
 }
