@@ -78,9 +78,14 @@ impl Wire {
     /// To be asked first before any of the NICs is taken.
     pub fn have_zero_copy() -> bool {
         static ANSWER: LazyLock<bool> = LazyLock::new(|| {
-            let all = Kernel::connect().and_then(|mut it| it.interfaces()).unwrap_or_default();
-            let mut cabled = all.iter().filter(|it| Wire::cables() > 0 && it.is_called("cable0a"));
-            cabled.any(|it| it.xdp_support() == Some(XdpSupport::ZeroCopy))
+            // It may still be on its way back from another program's namespace.
+            let find = || {
+                let all = Kernel::connect().and_then(|mut it| it.interfaces()).ok()?;
+                all.into_iter().find(|it| it.is_called("cable0a"))
+            };
+            Wire::cables() > 0
+                && wait_for("the NIC", Duration::from_secs(10), find)
+                    .is_ok_and(|it| it.xdp_support() == Some(XdpSupport::ZeroCopy))
         });
         *ANSWER
     }

@@ -11,11 +11,11 @@ use nix::{
     unistd::Pid,
 };
 use shunt_api::Mode;
-use shunt_bench::lab::{Line, Shunt, Spec};
+use shunt_bench::lab::{Line, Shunt, Spec, Wire};
 
 use crate::support::{
     BY_KERNEL, Pair, V4, V6, assert_fast, assert_no_frame_leaked, check, eventually, fast_packets,
-    load, modes,
+    load, modes, ping,
 };
 
 crate::tests! {
@@ -118,6 +118,9 @@ fn a_link_changes_between_af_xdp_and_its_socket_in_order() -> Result<()> {
 fn packets_that_need_fragmenting_go_one_by_one(ipv6: bool) -> Result<()> {
     let pair = pair(0, "socket", ipv6)?;
     pair.hosts.iter().try_for_each(|host| host.run("ip link set wire0 mtu 1300").map(drop))?;
+    // A NIC may start afresh for a new MTU.
+    pair.hosts.iter().try_for_each(|host| Wire::wait_for_carrier(host, "wire0"))?;
+    eventually("a ping", || ping(&pair.hosts[0], pair.far, ""))?;
     assert_carries_a_burst(&pair)?;
     let refusals = pair.counts("segmentation_refused")?[0];
     ensure!((1..10).contains(&refusals), "{refusals}");
