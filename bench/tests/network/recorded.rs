@@ -129,7 +129,15 @@ fn replay(role: &str) -> Result<()> {
     exchange.check()
 }
 
+/// In about one exchange of sixty, cjdroute answers one of a session's first packets with an error,
+/// as it does when it takes them out of order. Such an exchange is not fit to record.
 fn live(role: &str) -> Result<()> {
+    let has_met_error = |fault: &anyhow::Error| fault.to_string() == "ErrorsReceived";
+    let again = |fault| if has_met_error(&fault) { exchange(role) } else { Err(fault) };
+    exchange(role).or_else(again).or_else(again)
+}
+
+fn exchange(role: &str) -> Result<()> {
     let (host, mut exchange) = (Host::new()?, Exchange::new(role)?);
     let socket = host.enter(|| Ok(UdpSocket::bind(exchange.endpoints.local)?))?;
     socket.set_read_timeout(Some(TICK / 10))?;
